@@ -1,0 +1,111 @@
+"""Linear algebra on stacks of matrices, where one bad matrix gives NaN and spares the rest."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.floating[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+Index: TypeAlias = NDArray[np.intp]
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """Lock `array` in place, so that a frozen value is frozen all the way down."""
+    array.setflags(write=False)
+    return array
+
+
+def chunks(length: int, size: int) -> list[slice]:
+    """Cut ``range(length)`` into near-equal slices of at most `size` (and at least 1)."""
+    number = -(-length // max(size, 1))
+    return [slice(k * length // number, (k + 1) * length // number) for k in range(number)]
+
+
+def symmetric(X: Array) -> Array:
+    """(X + Xᵀ)/2."""
+    return 0.5 * (X + X.mT)
+
+
+def inner(X: Array, Y: Array) -> Array:
+    """tr(XᵀY)."""
+    product: Array = np.einsum("...ij,...ij->...", X, Y)
+    return product
+
+
+def frobenius(X: Array) -> Array:
+    """‖X‖_F."""
+    return np.sqrt(inner(X, X))
+
+
+def finite(X: Array) -> Mask:
+    """Which matrices hold neither NaN nor infinity."""
+    return np.asarray(np.isfinite(X).all(axis=(-2, -1)))
+
+
+def solve(A: Array, B: Array) -> Array:
+    """A⁻¹B, for stacks of one length."""
+    return _sparing(np.linalg.solve, A, B)
+
+
+def inverse(A: Array) -> Array:
+    """A⁻¹."""
+    return _sparing(np.linalg.inv, A)
+
+
+def cholesky(X: Array) -> Array:
+    """The lower triangular L with LLᵀ = X."""
+    return _sparing(np.linalg.cholesky, X)
+
+
+def eigenvalues(X: Array) -> Array:
+    """The eigenvalues of symmetric matrices, in ascending order."""
+    good = finite(X)
+    values = np.full(X.shape[:-1], np.nan)
+    values[good] = np.linalg.eigvalsh(X[good])
+    return values
+
+
+def spectral_norm(X: Array) -> Array:
+    """‖X‖, from the smaller Gram matrix."""
+    scale = np.abs(X).max(axis=(-2, -1), initial=np.finfo(np.float64).tiny)
+    X = X / scale[..., None, None]  # squares must neither overflow nor vanish
+    gram = X @ X.mT.copy() if X.shape[-2] <= X.shape[-1] else X.mT.copy() @ X
+    norm: Array = scale * np.sqrt(eigenvalues(gram)[..., -1])
+    return norm
+
+
+def spectral_radius(F: Array) -> Array:
+    """ρ(F), or infinity for a matrix that is not finite."""
+    if F.shape[-1] == 2:  # LAPACK's overhead would be a third of a policy-gradient step
+        return _radius_of_two(F[..., 0, 0], F[..., 0, 1], F[..., 1, 0], F[..., 1, 1])
+    try:
+        radius: Array = np.abs(np.linalg.eigvals(F)).max(axis=-1)
+    except np.linalg.LinAlgError:
+        radius = np.full(F.shape[:-2], np.inf)
+        good = finite(F)
+        radius[good] = np.abs(np.linalg.eigvals(F[good])).max(axis=-1)
+    return radius
+
+
+def _radius_of_two(a: Array, b: Array, c: Array, d: Array) -> Array:
+    half = 0.5 * (a - d)
+    root = np.sqrt((half * half + b * c).astype(np.complex128))
+    radius: Array = np.fmin(np.abs(np.abs(d + half) + root), np.inf)
+    return radius
+
+
+def _sparing(function: Callable[..., Any], *stacks: Array) -> Array:
+    """Apply a LAPACK routine, halving the stack to isolate the matrices that it refuses."""
+    try:
+        result: Array = function(*stacks)
+    except np.linalg.LinAlgError:
+        half = len(stacks[0]) // 2
+        if half == 0:
+            return np.full(stacks[-1].shape, np.nan)
+        parts = (slice(half), slice(half, None))
+        return np.concatenate([_sparing(function, *(s[part] for s in stacks)) for part in parts])
+    return result

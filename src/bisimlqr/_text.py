@@ -1,0 +1,60 @@
+"""Wording shared by messages, tables and pictures."""
+
+import difflib
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+_DIRECTION_MARKS = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
+
+
+def printable(text: str) -> str:
+    """Spell out the characters with which a user's text could steer a terminal or a page."""
+    return "".join(
+        repr(char)[1:-1]
+        if unicodedata.category(char) in {"Cc", "Cs", "Zl", "Zp"} or char in _DIRECTION_MARKS
+        else char
+        for char in text
+    )
+
+
+def shorten(text: str, width: int) -> str:
+    """Make `text` printable and cut its middle, since names tend to differ at their ends."""
+    text = printable(text)
+    if len(text) <= width:
+        return text
+    head = (width - 3) // 2
+    return f"{text[:head]}...{text[head + 3 - width :]}"
+
+
+def quote(name: str) -> str:
+    """A user's word as it stands in a message."""
+    return f"'{shorten(name, 80)}'"
+
+
+def listing(names: Sequence[str], most: int = 5) -> str:
+    """Quote the first few names and count the rest."""
+    words = [quote(name) for name in names[:most]]
+    if len(names) > most:
+        words.append(f"{len(names) - most} more")
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def counted(number: int, noun: str) -> str:
+    """A number with its noun, such as ``1 task`` or ``1,200 tasks``."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The sentences that follow an unknown word: the nearest known one, then all of them."""
+    spellings = {name.lower(): name for name in known}
+    nearest = difflib.get_close_matches(word.lower()[:80], spellings, n=1)
+    guess = f"Did you mean {quote(spellings[nearest[0]])}? " if nearest else ""
+    return f"{guess}Known: {', '.join(map(printable, spellings.values())) or 'none'}."
+
+
+def install_hint(extra: str) -> str:
+    """The sentence that tells how to get an optional dependency."""
+    return (
+        f'Install the extra bisimlqr[{extra}]: run pip install ".[{extra}]" '
+        "in a checkout of bisimlqr."
+    )

@@ -1,0 +1,1 @@
+"""Costs, their derivatives, and each task's own optimum."""

@@ -1,0 +1,153 @@
+"""Each task's own optimum, from the Riccati equation."""
+
+import contextlib
+import warnings
+import weakref
+
+import attrs
+import numpy as np
+
+from bisimlqr._arrays import EPS, Array, finite, frobenius, inner, read_only, solve, spectral_radius
+from bisimlqr._text import quote
+from bisimlqr.errors import InvalidTaskError, SolverError
+from bisimlqr.lqr.loops import STABLE_BELOW, close_loops
+from bisimlqr.lyapunov.auto import AUTO
+from bisimlqr.tasks.task import Task
+from bisimlqr.tasks.task_set import TaskSet
+
+
+@attrs.frozen(eq=False)
+class Optima:
+    """K*, J*, Σ* and H* = R + BᵀP*B of each task alone."""
+
+    gains: Array = attrs.field(converter=read_only)
+    costs: Array = attrs.field(converter=read_only)
+    sigma: Array = attrs.field(converter=read_only)
+    H: Array = attrs.field(converter=read_only)
+
+
+_known: weakref.WeakKeyDictionary[TaskSet, Optima] = weakref.WeakKeyDictionary()
+
+
+def own_optima(tasks: TaskSet) -> Optima:
+    """Solve P = Q + AᵀPA − AᵀPB(R + BᵀPB)⁻¹BᵀPA for every task, once per `TaskSet`.
+
+    Raises
+    ------
+    InvalidTaskError
+        If a task has no stabilising optimum.
+    """
+    optima = _known.get(tasks)
+    if optima is None:
+        with np.errstate(all="ignore"):
+            optima = _known[tasks] = _solve(tasks)
+    return optima
+
+
+def _solve(tasks: TaskSet) -> Optima:
+    K = _greedy(tasks.A, tasks.B, tasks.R, _doubling(tasks))
+    radii = spectral_radius(tasks.A - tasks.B @ K)
+    for k in np.flatnonzero(radii > 1 - 1e-4):  # near the circle, rounding can fake an optimum
+        _require_optimum(tasks[k])
+        if radii[k] >= STABLE_BELOW:
+            K[k] = _stabilizing_gain(tasks[k])
+
+    # Hewer's iteration converges to the optimum from any stabilising gain. From a good start
+    # it only polishes, and the figures returned are those of a gain that is known to stabilise.
+    _, _, P, sigma = close_loops(tasks, K, AUTO)
+    left = np.arange(len(tasks))
+    last_change = np.full(len(tasks), np.inf)
+    for _ in range(100):
+        some = tasks[left]
+        better = _greedy(some.A, some.B, some.R, P[left])
+        _, _, new_P, new_sigma = close_loops(some, better, AUTO)
+        change = frobenius(better - K[left])
+        fell = inner(new_P, some.sigma0) < (1 - 1e-9) * inner(P[left], some.sigma0)
+        keep = finite(new_P) & (fell | (change < last_change[left]))
+        last_change[left] = change
+        K[left[keep]], P[left[keep]] = better[keep], new_P[keep]
+        sigma[left[keep]] = new_sigma[keep]
+        left = left[keep & (change > 1e-10 * frobenius(better))]
+        if not len(left):
+            break
+    for k in np.flatnonzero(~finite(P) | ~finite(sigma)):
+        raise _unsolved(tasks[k])
+    costs = inner(P, tasks.sigma0).clip(min=0)
+    return Optima(K, costs, sigma, tasks.R + tasks.B.mT @ P @ tasks.B)
+
+
+def _greedy(A: Array, B: Array, R: Array, P: Array) -> Array:
+    """K = (R + BᵀPB)⁻¹BᵀPA."""
+    return solve(R + B.mT @ P @ B, B.mT @ P @ A)
+
+
+def _doubling(tasks: TaskSet) -> Array:
+    """The structure-preserving doubling algorithm, which unlike SciPy's takes a whole stack."""
+    n = tasks.n_states
+    A, G, P = tasks.A, tasks.B @ solve(tasks.R, tasks.B.mT), tasks.Q
+    solution, left = P.copy(), np.arange(len(tasks))
+    for _ in range(60):
+        both = solve(np.eye(n) + G @ P, np.concatenate((A, G), axis=-1))
+        growth = A.mT @ P @ both[..., :n]
+        A, G, P = A @ both[..., :n], G + A @ both[..., n:] @ A.mT, P + growth
+        solution[left] = P
+        going = frobenius(growth) > 1e-12 * frobenius(P)
+        if not going.any():
+            break
+        left, A, G, P = left[going], A[going], G[going], P[going]
+    return solution
+
+
+def _stabilizing_gain(task: Task) -> Array:
+    """A start for Hewer's iteration where doubling fails, as when Q ignores an unstable mode."""
+    from scipy.linalg import solve_discrete_are
+
+    A, B = task.A, task.B
+    for Q, R in (task.Q, task.R), (np.eye(task.n_states), B.T @ B + EPS * task.R):
+        # SciPy raises for some hopeless tasks and returns a gain for others: ρ decides.
+        with contextlib.suppress(np.linalg.LinAlgError, ValueError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            P = solve_discrete_are(A, B, Q, R)
+            K = _greedy(A[None], B[None], R[None], P[None])
+            if spectral_radius(A - B @ K)[0] < STABLE_BELOW:
+                return np.asarray(K[0])
+    _require_optimum(task, tolerance=1e-7)
+    raise _unsolved(task)
+
+
+def _require_optimum(task: Task, tolerance: float = 16 * EPS) -> None:
+    """Hautus' tests: B must reach every mode with |z| ≥ 1, and Q see every one with |z| = 1."""
+    from scipy.linalg import matrix_balance
+
+    A, (scale, _) = matrix_balance(task.A, permute=False, separate=True)
+    B, Q = task.B / scale[:, None], task.Q * np.outer(scale, scale)
+
+    def hidden(A: Array, z: complex, columns: Array) -> bool:
+        lengths = np.linalg.norm(columns, axis=0)
+        columns = columns[:, lengths > 0] / lengths[lengths > 0]
+        values = np.linalg.svd(np.hstack([A - z * np.eye(len(A)), columns]), compute_uv=False)
+        return bool(values[-1] <= tolerance * max(1.0, values[0]))
+
+    prefix = f"Task {quote(str(task.name))} has no stabilising optimum"
+    for pole in np.linalg.eigvals(A):
+        size = abs(pole)
+        if size < 1 - 1e-4:
+            continue
+        where = f"{pole.real:.6g}" if abs(pole.imag) < 1e-6 * size else f"{pole:.6g}"
+        if hidden(A, pole / min(size, 1), B):
+            raise InvalidTaskError(
+                f"{prefix}: no input reaches its mode at z = {where}, so no gain can stabilise "
+                "it. Check A and B, or remove the task."
+            )
+        if size < 1 + 1e-4 and hidden(A.T, pole / size, Q):
+            raise InvalidTaskError(
+                f"{prefix}: Q puts no weight on its mode at z = {where}, on the unit circle, so "
+                "the cost falls as the loop nears instability. Give that mode a weight in Q."
+            )
+
+
+def _unsolved(task: Task) -> SolverError:
+    return SolverError(
+        f"The Riccati equation of task {quote(str(task.name))} is too ill-conditioned for double "
+        "precision: no stabilising optimum was found. Rescale its states, or check its time base."
+    )

@@ -1,0 +1,1 @@
+"""Solvers of the discrete Lyapunov equation X = W + FXFᵀ."""

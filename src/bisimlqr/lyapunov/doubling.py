@@ -1,0 +1,40 @@
+"""The Lyapunov equation as a series, summed by repeated squaring."""
+
+from typing import final
+
+import attrs
+import numpy as np
+
+from bisimlqr._arrays import EPS, Array, inner
+from bisimlqr.lyapunov.base import LyapunovSolver, refined
+from bisimlqr.registry import register
+
+
+@final
+@register("doubling")
+@attrs.frozen
+class DoublingLyapunov(LyapunovSolver):
+    """X = Σₜ FᵗWFᵗᵀ by Smith's doubling: only matrix products, on the whole stack at once.
+
+    Each pass doubles the number of terms, so a pole at 1 − 10⁻⁶ takes about 25. Squaring loses
+    digits when F is far from normal; iterative refinement wins them back.
+    """
+
+    def solve_stack(self, F: Array, W: Array) -> Array:
+        return refined(_series, F, W)
+
+
+def _series(F: Array, W: Array) -> Array:
+    solution = np.full(W.shape, np.nan)
+    left, X = np.arange(len(F)), W
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(64):
+            X = X + F @ X @ np.ascontiguousarray(F.mT)
+            F = F @ F
+            going = inner(F, F) > EPS**2  # far past the last digit, for states in unlike units
+            if not going.all():
+                solution[left[~going]] = X[~going]
+                left, F, X = left[going], F[going], X[going]
+            if not len(left):
+                break
+    return solution

@@ -1,0 +1,38 @@
+"""The Lyapunov equation by SciPy's Bartels–Stewart solver."""
+
+import warnings
+from typing import final
+
+import attrs
+import numpy as np
+
+from bisimlqr._arrays import Array
+from bisimlqr.lyapunov.base import LyapunovSolver, refined
+from bisimlqr.registry import register
+
+
+@final
+@register("schur")
+@attrs.frozen
+class SchurLyapunov(LyapunovSolver):
+    """SciPy's Schur method, one equation at a time: its work does not depend on the poles.
+
+    SciPy maps the equation to continuous time, which loses digits for a pole near −1;
+    iterative refinement wins them back.
+    """
+
+    def solve_stack(self, F: Array, W: Array) -> Array:
+        return refined(_each, F, W)
+
+
+def _each(F: Array, W: Array) -> Array:
+    from scipy.linalg import matrix_balance, solve_discrete_lyapunov
+
+    X = np.empty(W.shape)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # the residual is the judge
+        for k in range(len(F)):
+            balanced, (scale, _) = matrix_balance(F[k], permute=False, separate=True)
+            units = np.outer(scale, scale)
+            X[k] = units * solve_discrete_lyapunov(balanced, W[k] / units, method="bilinear")
+    return X

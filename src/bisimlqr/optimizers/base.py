@@ -1,0 +1,125 @@
+"""The interface of an optimiser, and the one loop that drives them all."""
+
+import enum
+import warnings
+from abc import abstractmethod
+from collections.abc import Generator, Mapping
+from typing import Any, ClassVar, TypeAlias, final
+
+import attrs
+import numpy as np
+
+from bisimlqr._arrays import Array, read_only
+from bisimlqr._parallel import Progress
+from bisimlqr.errors import BisimLQRWarning
+from bisimlqr.lqr.evaluation import Evaluation, require_stable, unstable_tasks
+from bisimlqr.registry import Component, name_of, options_of
+
+
+class Status(enum.StrEnum):
+    """Why an optimiser stopped."""
+
+    CONVERGED = "converged"
+    """It reached a stationary gain. The problem is not convex, so the optimum is local."""
+    MAX_STEPS = "max-steps"
+    """It used up its steps."""
+    STALLED = "stalled"
+    """No step helped, although the gain is not stationary."""
+    DESTABILIZED = "destabilized"
+    """The next step would have made a task unstable, and was not taken."""
+
+
+@final
+@attrs.frozen(eq=False, repr=False)
+class Trajectory:
+    """The iterates of an optimiser, from its start. Each one stabilises every task.
+
+    Attributes
+    ----------
+    gains : ndarray
+        Iterates × inputs × states.
+    costs : ndarray
+        Iterates × tasks.
+    status : Status
+    optimizer : str
+        The optimiser's name.
+    options : mapping
+        Its options.
+    """
+
+    gains: Array = attrs.field(converter=read_only)
+    costs: Array = attrs.field(converter=read_only)
+    status: Status
+    optimizer: str
+    options: Mapping[str, Any]
+
+    @property
+    def gain(self) -> Array:
+        """The last iterate."""
+        return np.asarray(self.gains[-1])
+
+    def __repr__(self) -> str:
+        return (
+            f"<Trajectory of {self.optimizer}: {len(self.gains) - 1} steps, {self.status}, "
+            f"mean cost {self.costs[-1].mean():.6g}>"
+        )
+
+
+Steps: TypeAlias = Generator[Evaluation, None, Status | None]
+"""What `Optimizer.steps` returns."""
+
+
+class Optimizer(Component):
+    """Improves a gain that stabilises every task.
+
+    An implementation supplies `steps`. The driver, `run`, counts them, records them, and
+    refuses one that would destabilise a task.
+
+    Attributes
+    ----------
+    max_steps : int
+        The driver stops after this many. Redeclare it as a field to make it an option.
+    """
+
+    entry_point_group: ClassVar[str] = "bisimlqr.optimizers"
+
+    max_steps: int = 1000
+
+    @abstractmethod
+    def steps(self, start: Evaluation) -> Steps:
+        """Yield ``start.at(gain)`` for each new gain; return when there is no more to do.
+
+        Returning None means `Status.CONVERGED`. Being a generator, the method keeps any state
+        in its own variables, so the optimiser itself stays a frozen set of options.
+        """
+
+    @final
+    def run(self, start: Evaluation, *, progress: Progress | None = None) -> Trajectory:
+        """Follow `steps` from a stable start."""
+        require_stable(start, "An optimiser's start")
+        name = name_of(self)
+        gains, costs = [start.gain], [start.costs]
+        steps = self.steps(start)
+        while True:
+            try:
+                point = next(steps)
+            except StopIteration as stop:
+                status = Status(stop.value or Status.CONVERGED)
+                break
+            if len(gains) > self.max_steps:
+                status = Status.MAX_STEPS
+                break
+            if not point.stable:
+                status = Status.DESTABILIZED
+                warnings.warn(
+                    f"Step {len(gains)} of {name} would destabilise {unstable_tasks(point)}, so "
+                    "it stopped at the last stable gain. Try a smaller step size.",
+                    BisimLQRWarning,
+                    stacklevel=3,
+                )
+                break
+            gains.append(point.gain)
+            costs.append(point.costs)
+            if progress is not None:
+                progress(name, len(gains) - 1, self.max_steps)
+        return Trajectory(np.array(gains), np.array(costs), status, name, options_of(self))

@@ -1,0 +1,44 @@
+"""The paper's optimiser."""
+
+from typing import final
+
+import attrs
+
+from bisimlqr._checks import count, positive
+from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.optimizers.base import Optimizer, Steps
+from bisimlqr.optimizers.newton import whitened_gradient
+from bisimlqr.registry import register
+
+_STEPS_PER_TEST = 100  # the test costs more than a step
+
+
+@final
+@register("policy-gradient")
+@attrs.frozen(kw_only=True)
+class PolicyGradient(Optimizer):
+    """K ← K − α·mean ∇J with a fixed step, exactly as in the paper.
+
+    Parameters
+    ----------
+    step_size : float
+        α. It has the units of gain² / cost, so no value suits every fleet.
+    tolerance : float
+        Stop when the squared Gauss–Newton decrement is below this share of the cost, tested
+        every 100 steps. With 0 it takes all `max_steps`.
+    max_steps : int
+    """
+
+    step_size: float = attrs.field(default=0.01, validator=positive())
+    tolerance: float = attrs.field(default=1e-10, validator=positive(zero=True))
+    max_steps: int = attrs.field(default=100_000, validator=count(least=0))
+
+    def steps(self, start: Evaluation) -> Steps:
+        point, scale = start, self.step_size / len(start.tasks)
+        while True:
+            for _ in range(_STEPS_PER_TEST):
+                point = point.at(point.gain - scale * point.gradients.sum(axis=0))
+                yield point
+            _, gradient = whitened_gradient(point)
+            if gradient @ gradient < self.tolerance * point.costs.mean() or not point.costs.any():
+                return None

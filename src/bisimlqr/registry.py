@@ -1,0 +1,222 @@
+"""Implementations of the five interfaces, by name. Built-ins and plugins take the same path."""
+
+import functools
+import inspect
+import warnings
+from abc import ABC
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
+
+import numpy as np
+
+from bisimlqr._text import printable, quote, suggestion
+from bisimlqr.errors import BisimLQRWarning, InvalidOptionError, PluginError
+
+if TYPE_CHECKING:
+    from importlib.metadata import EntryPoint
+
+
+class Component(ABC):
+    """What the five interfaces share. An interface is a direct subclass of this class."""
+
+    entry_point_group: ClassVar[str]
+
+
+_T = TypeVar("_T", bound=Component)
+_Class = TypeVar("_Class", bound=type[Component])
+
+# A bare type[_T] would make type checkers refuse an abstract class as the argument.
+_Interface = type[_T] | Callable[..., _T]
+
+_classes: dict[tuple[str, str], type[Component]] = {}
+_names: dict[type, str] = {}
+
+
+def register(name: str) -> Callable[[_Class], _Class]:
+    """A class decorator that makes an implementation known as `name`.
+
+    Put it above any ``attrs`` decorator. Running a definition again, as a notebook does,
+    replaces the earlier class.
+
+    Raises
+    ------
+    PluginError
+        If another class has the name, or this one implements none of the interfaces.
+    """
+    if not isinstance(name, str) or not name:
+        raise PluginError('register needs a name, as in @bl.register("mine").')
+
+    def decorate(cls: _Class) -> _Class:
+        if not (isinstance(cls, type) and issubclass(cls, Component)):
+            raise PluginError(f"{cls!r} cannot be registered: it subclasses no interface.")
+        owner = _classes.get((cls.entry_point_group, name), cls)
+        if _path(owner) != _path(cls):
+            raise _clash(name, [_path(owner), _path(cls)])
+        _classes[cls.entry_point_group, name] = cls
+        _names[cls] = name
+        return cls
+
+    return decorate
+
+
+def available(interface: _Interface[_T]) -> list[str]:
+    """The names of an interface's implementations, installed plugins included.
+
+    A plugin that cannot be loaded is left out, with a warning.
+    """
+    group = _group(interface)
+    installed = [point.name for point in _entry_points(group) if _load(point, interface)]
+    return sorted({*_registered(group), *installed})
+
+
+def create(interface: _Interface[_T], name: str, /, **options: Any) -> _T:
+    """Make the implementation of `interface` called `name`, with the given options.
+
+    Raises
+    ------
+    InvalidOptionError
+        If the name or an option is unknown; the message suggests the nearest.
+    PluginError
+        If two packages claim the name, or its plugin cannot be loaded.
+    """
+    cls = lookup(interface, name)
+    try:
+        return cls(**options)
+    except TypeError as error:
+        known = option_defaults(cls)
+        for option in options.keys() - known.keys():
+            raise InvalidOptionError(
+                f"{quote(name)} has no option {quote(option)}. {suggestion(option, known)}"
+            ) from None
+        raise InvalidOptionError(f"{quote(name)} cannot be created: {error}") from error
+
+
+def resolve(interface: _Interface[_T], choice: str | _T) -> _T:
+    """Accept a name or an instance wherever an implementation is wanted."""
+    if isinstance(choice, str):
+        return create(interface, choice)
+    if not isinstance(choice, cast(type, interface)):
+        raise InvalidOptionError(
+            f"Expected the name or an instance of a {interface.__name__}, not {choice!r}."
+        )
+    return choice
+
+
+def lookup(interface: _Interface[_T], name: str) -> type[_T]:
+    """The class called `name`. Only the plugins that claim this name are imported."""
+    group = _group(interface)
+    points = [point for point in _entry_points(group) if point.name == name]
+    owners = {cls: _owner(point) for point in points if (cls := _load(point, interface))}
+    if own := _classes.get((group, name)):
+        owners.setdefault(own, _path(own))
+    if len(owners) > 1:
+        raise _clash(name, list(owners.values()))
+    if owners:
+        return cast(type[_T], next(iter(owners)))
+    if points:
+        raise PluginError(
+            f"{quote(name)} cannot be loaded from {_owner(points[0])}: {_import(points[0])}"
+        )
+    known = sorted({*_registered(group), *(point.name for point in _entry_points(group))})
+    raise InvalidOptionError(
+        f"There is no {interface.__name__} called {quote(name)}. {suggestion(name, known)}"
+    )
+
+
+def origin(interface: _Interface[_T], name: str) -> str:
+    """The distribution that supplies `name`, or else the package that registered it."""
+    cls = lookup(interface, name)
+    for point in _entry_points(_group(interface)):
+        if point.name == name and point.dist and _import(point) is cls:
+            return f"{point.dist.name} {point.dist.version}"
+    return cls.__module__.partition(".")[0]
+
+
+def name_of(component: Component) -> str:
+    """The registered name of an instance, or else the name of its class."""
+    return _names.get(type(component), type(component).__name__)
+
+
+def option_defaults(cls: type) -> dict[str, Any]:
+    """The options that a class takes, each with its default."""
+    return {
+        name: None if parameter.default is parameter.empty else parameter.default
+        for name, parameter in inspect.signature(cls).parameters.items()
+        if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+    }
+
+
+def options_of(component: Component) -> dict[str, Any]:
+    """The options of an instance as JSON values, so that a result can record what made it."""
+    return {
+        name: _plain(getattr(component, name))
+        for name in option_defaults(type(component))
+        if hasattr(component, name)
+    }
+
+
+def _plain(value: object) -> Any:
+    if isinstance(value, Component):
+        return {"name": name_of(value), **options_of(value)}
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float):
+        return value if np.isfinite(value) else repr(value)
+    return value if isinstance(value, int | str | None) else repr(value)
+
+
+def _group(interface: object) -> str:
+    if not (isinstance(interface, type) and Component in interface.__bases__):
+        raise InvalidOptionError(f"Expected an interface such as bl.Optimizer, not {interface!r}.")
+    return cast(type[Component], interface).entry_point_group
+
+
+def _registered(group: str) -> list[str]:
+    return [name for key, name in _classes if key == group]
+
+
+@functools.cache
+def _entry_points(group: str) -> "tuple[EntryPoint, ...]":
+    from importlib.metadata import entry_points
+
+    return tuple(entry_points(group=group))
+
+
+@functools.cache
+def _import(point: "EntryPoint") -> object:
+    """What an entry point names, or the error that its import raised."""
+    try:
+        return point.load()
+    except (Exception, SystemExit) as error:  # a plugin may fail in any way it likes
+        return error
+
+
+def _load(point: "EntryPoint", interface: _Interface[_T]) -> type[Component] | None:
+    found = _import(point)
+    if isinstance(found, type) and issubclass(found, cast(type[Component], interface)):
+        _names.setdefault(found, point.name)
+        return found
+    if isinstance(found, PluginError):
+        raise found
+    cause = repr(found) if isinstance(found, BaseException) else f"not a {interface.__name__}"
+    warnings.warn(
+        f"The plugin {quote(point.name)} from {_owner(point)} is left out: {printable(cause)}",
+        BisimLQRWarning,
+        stacklevel=2,
+    )
+    return None
+
+
+def _path(cls: type) -> str:
+    return f"{cls.__module__}.{cls.__qualname__}"
+
+
+def _owner(point: "EntryPoint") -> str:
+    return f"{point.dist.name} ({point.value})" if point.dist else point.value
+
+
+def _clash(name: str, owners: list[str]) -> PluginError:
+    return PluginError(
+        f"The name {quote(name)} is claimed by {' and by '.join(owners)}. "
+        "Rename or uninstall one of them."
+    )

@@ -1,0 +1,1 @@
+"""Tasks, fleets of them, and the models that draw them."""

@@ -1,0 +1,124 @@
+"""Whatever a user calls a matrix, as a checked float64 array."""
+
+from typing import Any
+
+import numpy as np
+
+from bisimlqr._arrays import EPS, Array, read_only, symmetric
+from bisimlqr.errors import InvalidTaskError
+
+# Relative to the matrix's size: admits a product such as CᵀC, also after a trip through text.
+_ROUNDING = 1e-10
+# Costs multiply several entries, and certificates square the costs.
+_LARGEST_ENTRY = 1e50
+
+
+def real_array(label: str, value: Any) -> Array:
+    """A finite float64 copy of `value`. Converting first keeps integers from wrapping."""
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufcO" or any(
+            entry is None or isinstance(entry, str | bytes)
+            for entry in (array.flat if array.dtype.kind == "O" else ())
+        ):
+            raise TypeError(array.dtype)
+        with np.errstate(over="ignore", invalid="ignore"):
+            array = array.astype(np.complex128 if array.dtype.kind in "cO" else np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InvalidTaskError(
+            f"{label} must hold only numbers, in rows of equal length."
+        ) from error
+    if hasattr(value, "filled") and np.any(value.mask):
+        raise InvalidTaskError(f"{label} has masked entries. Fill them in.")
+    if array.size == 0:
+        raise InvalidTaskError(f"{label} is empty.")
+    if not (np.abs(array) <= _LARGEST_ENTRY).all():
+        place = np.argwhere(~(np.abs(np.atleast_1d(array)) <= _LARGEST_ENTRY))[0]
+        where = f" in row {place[0] + 1}, column {place[1] + 1}" if len(place) == 2 else ""
+        entry = np.atleast_1d(array)[tuple(place)]
+        what = "NaN" if np.isnan(entry) else f"{entry.real:g}"
+        raise InvalidTaskError(
+            f"{label} has {what}{where}. Entries must be finite, and at most "
+            f"{_LARGEST_ENTRY:g} in size."
+        )
+    if array.dtype.kind == "c" and array.imag.any():
+        raise InvalidTaskError(f"{label} has complex entries. Use a real state-space form.")
+    return np.array(array.real, dtype=np.float64, order="C")
+
+
+def dynamics(A: Any, B: Any) -> tuple[Array, Array]:
+    """A as n × n and B as n × m. A flat B is a column."""
+    A, B = real_array("A", A), real_array("B", B)
+    if A.size == 1:
+        A = A.reshape(1, 1)
+    if A.ndim != 2 or A.shape[0] != A.shape[1]:
+        raise InvalidTaskError(f"A must be a square matrix, but is {shape_text(A)}.")
+    n = len(A)
+    if B.ndim < 2 and n in (1, B.size):
+        B = B.reshape(n, -1)
+    if B.ndim != 2 or len(B) != n:
+        hint = " Is it transposed?" if B.ndim == 2 and B.shape[1] == n else ""
+        raise InvalidTaskError(
+            f"B must have one row for each of the {n} states of A, but is {shape_text(B)}.{hint}"
+        )
+    return read_only(A), read_only(B)
+
+
+def weight(label: str, value: Any, size: int, *, definite: bool) -> Array:
+    """A symmetric weight. A scalar is that multiple of I, and a vector a diagonal."""
+    W = real_array(label, value)
+    if W.size == 1:
+        W = W.item() * np.eye(size)
+    elif W.shape in ((size,), (1, size), (size, 1)):
+        W = np.diag(W.ravel())
+    elif W.shape != (size, size):
+        raise InvalidTaskError(
+            f"{label} must be {size} x {size}, a diagonal of length {size} or one number, "
+            f"but is {shape_text(W)}."
+        )
+    single = getattr(value, "dtype", None) == np.float32
+    tolerance = (1e-6 if single else _ROUNDING) * np.abs(W).max()
+    if np.abs(W - W.T).max() > tolerance:
+        raise InvalidTaskError(f"{label} must be symmetric. If it should be, pass (W + W.T) / 2.")
+    W = symmetric(W)
+    values, vectors = np.linalg.eigh(W)
+    if values[0] < -tolerance or (definite and not _is_definite(W)):
+        raise InvalidTaskError(
+            f"{label} must be positive {'definite' if definite else 'semidefinite'}, "
+            f"but its eigenvalues run from {values[0]:.3g} to {values[-1]:.3g}."
+        )
+    if single and values[0] < 0:  # so that the float64 copy passes the tighter test when saved
+        W = symmetric((vectors * values.clip(min=0)) @ vectors.T)
+    return read_only(W)
+
+
+def gain_matrix(value: Any, n_inputs: int, n_states: int) -> Array:
+    """K as m × n, for u = −Kx. A flat K will do where m or n is 1."""
+    K = real_array("The gain", value)
+    if K.ndim < 2 and K.size == n_inputs * n_states and 1 in (n_inputs, n_states):
+        K = K.reshape(n_inputs, n_states)
+    if K.shape != (n_inputs, n_states):
+        hint = " It looks transposed." if K.shape == (n_states, n_inputs) else ""
+        raise InvalidTaskError(
+            f"The gain K must be {n_inputs} x {n_states} (inputs x states, for u = -Kx), "
+            f"but is {shape_text(K)}.{hint}"
+        )
+    return read_only(K)
+
+
+def shape_text(array: Array) -> str:
+    """A shape as a message gives it."""
+    if array.ndim < 2:
+        return f"a vector of length {array.size}" if array.ndim else "one number"
+    return " x ".join(map(str, array.shape))
+
+
+def _is_definite(W: Array) -> bool:
+    """Test with a unit diagonal, so that the units of each state or input do not matter."""
+    diagonal = W.diagonal()
+    if diagonal.min() < 1 / _LARGEST_ENTRY:
+        return False
+    scale = np.sqrt(diagonal)
+    return bool(np.linalg.eigvalsh(W / np.outer(scale, scale))[0] > 4 * len(W) * EPS)

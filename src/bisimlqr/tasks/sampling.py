@@ -1,0 +1,67 @@
+"""Drawing fleets from a model, which may be a name, an instance or a plain function."""
+
+from collections.abc import Callable, Mapping
+from typing import TypeAlias, final
+
+import attrs
+
+from bisimlqr._checks import Seed
+from bisimlqr.errors import InvalidOptionError
+from bisimlqr.registry import resolve
+from bisimlqr.tasks.base import Ranges, TaskModel, checked_ranges
+from bisimlqr.tasks.task import Task
+from bisimlqr.tasks.task_set import TaskSet
+
+Model: TypeAlias = str | TaskModel | Callable[..., Task]
+
+
+def sample(
+    model: Model, n_tasks: int, *, rng: Seed = None, ranges: Ranges | None = None
+) -> TaskSet:
+    """Draw `n_tasks` independent tasks from a model.
+
+    Parameters
+    ----------
+    model : str, TaskModel or callable
+        A function takes the parameters as keywords and returns a `Task`; it needs `ranges`.
+    n_tasks : int
+    rng : int or numpy.random.Generator, optional
+        The same seed gives the same tasks.
+    ranges : mapping of str to (low, high), optional
+        Replaces the model's own range for each parameter named.
+    """
+    model = as_model(model, ranges)
+    return TaskSet(model.task(parameters) for parameters in model.draw(n_tasks, rng=rng))
+
+
+def as_model(model: Model, ranges: Ranges | None = None) -> TaskModel:
+    """The `TaskModel` meant by a name, an instance or a function, with `ranges` in force."""
+    if callable(model) and not isinstance(model, TaskModel | type):
+        if ranges is None:
+            raise InvalidOptionError(
+                'A function needs ranges to serve as a model, as in ranges={"mass": (1, 2)}.'
+            )
+        return _Ranged(model, checked_ranges(ranges))
+    own = resolve(TaskModel, model)  # type: ignore[arg-type]  # which refuses a class
+    return _Ranged(own, {**own.ranges, **checked_ranges(ranges, own.ranges)}) if ranges else own
+
+
+@final
+@attrs.frozen(eq=False)
+class _Ranged(TaskModel):
+    """A model or a function, with ranges given from outside."""
+
+    source: TaskModel | Callable[..., Task]
+    _ranges: Ranges
+
+    @property
+    def ranges(self) -> Ranges:
+        return self._ranges
+
+    def build(self, parameters: Mapping[str, float]) -> Task:
+        if isinstance(self.source, TaskModel):
+            return self.source.build(parameters)
+        try:
+            return self.source(**parameters)
+        except TypeError as error:  # most often a range named unlike the function's argument
+            raise ValueError(error) from error

@@ -1,0 +1,62 @@
+"""From continuous time, or from another library's system object, to discrete matrices."""
+
+from typing import Any
+
+import numpy as np
+
+from bisimlqr._arrays import Array
+from bisimlqr._checks import check_number
+from bisimlqr.errors import InvalidOptionError, InvalidTaskError
+from bisimlqr.tasks.matrices import dynamics
+
+
+def sample_time(dt: object) -> float:
+    """Return `dt` if it is a positive number."""
+    try:
+        return check_number("dt", dt)
+    except InvalidOptionError as error:
+        raise InvalidTaskError(str(error)) from None
+
+
+def zero_order_hold(A: Any, B: Any, dt: float) -> tuple[Array, Array]:
+    """The top rows of exp([[A, B], [0, 0]]·dt)."""
+    from scipy.linalg import expm
+
+    A, B = dynamics(A, B)
+    n, m = B.shape
+    with np.errstate(all="ignore"):
+        held = expm(np.block([[A, B], [np.zeros((m, n + m))]]) * sample_time(dt))
+    if not np.isfinite(held).all():
+        raise InvalidTaskError(f"exp(A dt) overflows at dt = {dt:g}. Check the units of A and dt.")
+    return held[:n, :n], held[:n, n:]
+
+
+def system_matrices(system: Any, dt: float | None) -> tuple[Any, Any, float | None]:
+    """Discrete A, B and the sample time of a python-control or SciPy state-space object."""
+    if not all(hasattr(system, field) for field in ("A", "B", "dt")):
+        raise InvalidTaskError(
+            f"A {type(system).__name__} is not a state-space system. Convert it with "
+            "control.ss(sys) or sys.to_ss(), in the same states for every task."
+        )
+    own = system.dt
+    if own is None:
+        from scipy.signal import lti
+
+        # SciPy marks continuous time with None; python-control means "either" by it.
+        if not isinstance(system, lti):
+            raise InvalidTaskError(
+                "The system has dt=None, so its time base is ambiguous. Create it with dt=0 "
+                "if it is continuous, or with dt=True or its sample time if it is discrete."
+            )
+    if not own:
+        if dt is None:
+            raise InvalidTaskError("The system is continuous. Pass dt, the time between samples.")
+        return *zero_order_hold(system.A, system.B, dt), dt
+    if own is True:
+        return system.A, system.B, dt
+    if dt is not None and not np.isclose(sample_time(dt), own, rtol=1e-9, atol=0):
+        raise InvalidTaskError(
+            f"The system is already discrete with dt = {own:g}, not {dt:g}. "
+            "Leave dt out, or resample the system."
+        )
+    return system.A, system.B, own

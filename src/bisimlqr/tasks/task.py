@@ -1,0 +1,134 @@
+"""One plant with its cost."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, Self, final
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bisimlqr._arrays import Array
+from bisimlqr._text import quote
+from bisimlqr.errors import InvalidTaskError
+from bisimlqr.tasks.matrices import dynamics, weight
+from bisimlqr.tasks.sampling_time import sample_time, system_matrices, zero_order_hold
+
+SAME_VALUES = attrs.cmp_using(eq=np.array_equal)
+
+
+@final
+@attrs.frozen(init=False, unsafe_hash=False)
+class Task:
+    """x⁺ = Ax + Bu, with cost E Σₜ (xᵀQx + uᵀRu) from a start of covariance `sigma0`.
+
+    A task is checked when it is made, and holds read-only float64 copies.
+
+    Parameters
+    ----------
+    A, B : array_like
+        Discrete-time dynamics, n × n and n × m. A flat `B` is a column.
+    Q, R : array_like
+        Weights per step, Q ⪰ 0 and R ≻ 0. A scalar is that multiple of I, a vector a diagonal.
+    sigma0 : array_like, optional
+        Positive definite, in the same forms. The default is I.
+    name : str, optional
+        What messages and reports call this task.
+    dt : float, optional
+        The time between steps. It is only recorded; `from_continuous` discretises.
+
+    Raises
+    ------
+    InvalidTaskError
+        Naming the matrix at fault.
+    """
+
+    A: Array = attrs.field(eq=SAME_VALUES, hash=False)
+    B: Array = attrs.field(eq=SAME_VALUES, hash=False)
+    Q: Array = attrs.field(eq=SAME_VALUES, hash=False)
+    R: Array = attrs.field(eq=SAME_VALUES, hash=False)
+    sigma0: Array = attrs.field(eq=SAME_VALUES, hash=False)
+    name: str | None
+    dt: float | None
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        B: ArrayLike,
+        Q: ArrayLike,
+        R: ArrayLike,
+        *,
+        sigma0: ArrayLike | None = None,
+        name: str | None = None,
+        dt: float | None = None,
+    ) -> None:
+        with naming(name):
+            A, B = dynamics(A, B)
+            n, m = B.shape
+            self.__attrs_init__(
+                A,
+                B,
+                weight("Q", Q, n, definite=False),
+                weight("R", R, m, definite=True),
+                weight("sigma0", 1.0 if sigma0 is None else sigma0, n, definite=True),
+                None if name is None else str(name),
+                None if dt is None else sample_time(dt),
+            )
+
+    @classmethod
+    def from_continuous(
+        cls,
+        A: ArrayLike,
+        B: ArrayLike,
+        Q: ArrayLike,
+        R: ArrayLike,
+        *,
+        dt: float,
+        sigma0: ArrayLike | None = None,
+        name: str | None = None,
+    ) -> Self:
+        """Sample ẋ = Ax + Bu every `dt`, with a zero-order hold. The weights are per step."""
+        with naming(name):
+            A, B = zero_order_hold(A, B, dt)
+        return cls(A, B, Q, R, sigma0=sigma0, name=name, dt=dt)
+
+    @classmethod
+    def from_system(
+        cls,
+        sys: Any,
+        Q: ArrayLike,
+        R: ArrayLike,
+        *,
+        dt: float | None = None,
+        sigma0: ArrayLike | None = None,
+        name: str | None = None,
+    ) -> Self:
+        """Take A and B from a python-control or SciPy state-space object.
+
+        A continuous system needs `dt`, and is sampled as by `from_continuous`. A python-control
+        system whose own ``dt`` is None could be either kind, and is refused.
+        """
+        with naming(name):
+            A, B, dt = system_matrices(sys, dt)
+        return cls(A, B, Q, R, sigma0=sigma0, name=name, dt=dt)
+
+    @property
+    def n_states(self) -> int:
+        """The number of states, n."""
+        return int(self.B.shape[0])
+
+    @property
+    def n_inputs(self) -> int:
+        """The number of inputs, m."""
+        return int(self.B.shape[1])
+
+
+@contextlib.contextmanager
+def naming(name: object) -> Iterator[None]:
+    """Put the task's name in front of any complaint about its matrices."""
+    try:
+        yield
+    except InvalidTaskError as error:
+        if name is None:
+            raise
+        raise InvalidTaskError(f"Task {quote(str(name))}: {error}") from None

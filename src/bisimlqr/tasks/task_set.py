@@ -1,0 +1,146 @@
+"""A fleet: tasks of one size, held as stacks."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias, final, overload
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from bisimlqr._arrays import Array, read_only
+from bisimlqr._text import counted, quote
+from bisimlqr.errors import InvalidTaskError
+from bisimlqr.tasks.task import Task
+
+MATRICES = ("A", "B", "Q", "R", "sigma0")
+
+
+@final
+@attrs.frozen(init=False, repr=False, eq=False)
+class TaskSet(Sequence[Task]):
+    """A sequence of tasks with the same numbers of states and inputs.
+
+    A slice, a list of positions or a boolean mask selects a smaller `TaskSet`. Two sets are
+    equal when their tasks are.
+
+    Parameters
+    ----------
+    tasks : iterable of Task
+        One without a name is called ``task 1``, ``task 2``, … after its place.
+    description : str, optional
+        A title for reports.
+    notes : iterable of str, optional
+        How the tasks were read: the time base, and any defaults. Every analysis repeats them.
+
+    Attributes
+    ----------
+    A, B, Q, R, sigma0 : ndarray
+        The tasks' matrices, stacked along the first axis.
+    names : tuple of str
+    """
+
+    A: Array
+    B: Array
+    Q: Array
+    R: Array
+    sigma0: Array
+    names: tuple[str, ...]
+    _dts: tuple[float | None, ...]
+    description: str
+    notes: tuple[str, ...]
+
+    def __init__(
+        self, tasks: Iterable[Task], *, description: str = "", notes: Iterable[str] = ()
+    ) -> None:
+        members = list(tasks) if isinstance(tasks, Iterable) else [tasks]
+        if not members:
+            raise InvalidTaskError("The fleet is empty. Give it at least one task.")
+        for member in members:
+            if not isinstance(member, Task):
+                raise InvalidTaskError(
+                    f"A fleet is made of Task objects, not of {type(member).__name__}. "
+                    "Use bl.Task(A, B, Q, R), or bl.load(path) for a file."
+                )
+        names = tuple(task.name or default_name(k) for k, task in enumerate(members))
+        for name, task in zip(names, members, strict=True):
+            if task.B.shape != members[0].B.shape:
+                raise InvalidTaskError(
+                    f"Task {quote(name)} has {_size(task)}, but {quote(names[0])} has "
+                    f"{_size(members[0])}. One gain needs A and B of one size in every task."
+                )
+        A, B, Q, R, sigma0 = (
+            read_only(np.array([getattr(task, key) for task in members])) for key in MATRICES
+        )
+        dts = tuple(task.dt for task in members)
+        self.__attrs_init__(A, B, Q, R, sigma0, names, dts, str(description), tuple(notes))
+
+    @property
+    def n_states(self) -> int:
+        """The number of states of each task, n."""
+        return int(self.B.shape[1])
+
+    @property
+    def n_inputs(self) -> int:
+        """The number of inputs of each task, m."""
+        return int(self.B.shape[2])
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @overload
+    def __getitem__(self, index: int | np.integer[Any]) -> Task: ...
+    @overload
+    def __getitem__(self, index: slice | Sequence[int] | NDArray[Any]) -> "TaskSet": ...
+    def __getitem__(self, index: Any) -> "Task | TaskSet":
+        if isinstance(index, int | np.integer):
+            task = object.__new__(Task)  # the matrices were checked on their way in
+            A, B, Q, R, sigma0 = (getattr(self, key)[index] for key in MATRICES)
+            task.__attrs_init__(A, B, Q, R, sigma0, self.names[index], self._dts[index])
+            return task
+        places = np.arange(len(self))[index].tolist()
+        if not places:
+            raise InvalidTaskError("The selection is empty. A fleet needs at least one task.")
+        return replace_unchecked(
+            self,
+            names=tuple(self.names[k] for k in places),
+            _dts=tuple(self._dts[k] for k in places),
+            **{key: read_only(getattr(self, key)[index]) for key in MATRICES},
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, TaskSet)
+            and (self.names, self._dts) == (other.names, other._dts)
+            and all(np.array_equal(getattr(self, key), getattr(other, key)) for key in MATRICES)
+        )
+
+    def __hash__(self) -> int:
+        return hash((len(self), self.A[0, 0, 0], self.B[-1, -1, -1]))
+
+    def __repr__(self) -> str:
+        return f"<TaskSet of {counted(len(self), 'task')} with {_size(self)}>"
+
+
+Tasks: TypeAlias = TaskSet | Iterable[Task]
+
+
+def as_task_set(tasks: Tasks) -> TaskSet:
+    """Accept a plain list wherever a `TaskSet` is wanted."""
+    return tasks if isinstance(tasks, TaskSet) else TaskSet(tasks)
+
+
+def default_name(place: int) -> str:
+    """What a task without a name is called. People count from 1."""
+    return f"task {place + 1}"
+
+
+def replace_unchecked(tasks: TaskSet, **changes: Any) -> TaskSet:
+    """A copy with some fields replaced, for changes that are valid by construction."""
+    copy = object.__new__(TaskSet)
+    fields = attrs.fields(TaskSet)
+    copy.__attrs_init__(*(changes.get(f.name, getattr(tasks, f.name)) for f in fields))
+    return copy
+
+
+def _size(task: Task | TaskSet) -> str:
+    return f"{counted(task.n_states, 'state')} and {counted(task.n_inputs, 'input')}"
