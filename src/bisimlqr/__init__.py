@@ -4,6 +4,16 @@ The public API is what this module exports, with `bisimlqr.report` and `bisimlqr
 """
 
 from bisimlqr._version import __version__
+from bisimlqr.analysis import Analysis, analyze
+from bisimlqr.assumptions import Assumptions, Condition, Verdict, check_assumptions
+from bisimlqr.bisim.base import BisimSolver
+from bisimlqr.bisim.certificates import Certificate, LmiCertificate, LmiCertificates
+from bisimlqr.bisim.closed_form_sdp import ClosedFormSdp
+from bisimlqr.bisim.direct_socp import DirectSocp
+from bisimlqr.bisim.envelope import EnvelopeCertificate
+from bisimlqr.bisim.joint_sdp import JointSdp
+from bisimlqr.bisim.problems import BisimProblems, Candidates
+from bisimlqr.bounds import Bounds
 from bisimlqr.errors import (
     BisimLQRError,
     BisimLQRWarning,
@@ -16,12 +26,20 @@ from bisimlqr.errors import (
     StabilizationError,
     UnstableGainError,
 )
+from bisimlqr.files.gains import load_gain, save_gain
+from bisimlqr.files.task_files import load, load_model, save
 from bisimlqr.lqr.evaluation import Evaluation, evaluate
 from bisimlqr.lyapunov.auto import AutoLyapunov
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.lyapunov.doubling import DoublingLyapunov
 from bisimlqr.lyapunov.kronecker import KroneckerLyapunov
 from bisimlqr.lyapunov.schur import SchurLyapunov
+from bisimlqr.measures.base import Heterogeneity, HeterogeneityMeasure
+from bisimlqr.measures.baseline import Baseline
+from bisimlqr.measures.bisimulation import Bisimulation
+from bisimlqr.measures.envelope import Envelope
+from bisimlqr.measures.exact import Exact
+from bisimlqr.measures.heterogeneity import heterogeneity, track
 from bisimlqr.optimizers.base import Optimizer, Status, Steps, Trajectory
 from bisimlqr.optimizers.newton import Newton
 from bisimlqr.optimizers.optimize import optimize
@@ -36,15 +54,35 @@ from bisimlqr.tasks.task_set import TaskSet
 from bisimlqr.tasks.unicycle import Unicycle
 
 __all__ = [
+    "Analysis",
+    "Assumptions",
     "AutoLyapunov",
+    "Baseline",
     "BisimLQRError",
     "BisimLQRWarning",
+    "BisimProblems",
+    "BisimSolver",
+    "Bisimulation",
+    "Bounds",
+    "Candidates",
+    "Certificate",
+    "ClosedFormSdp",
+    "Condition",
+    "DirectSocp",
     "DoublingLyapunov",
+    "Envelope",
+    "EnvelopeCertificate",
     "Evaluation",
+    "Exact",
     "FileFormatError",
+    "Heterogeneity",
+    "HeterogeneityMeasure",
     "InvalidOptionError",
     "InvalidTaskError",
+    "JointSdp",
     "KroneckerLyapunov",
+    "LmiCertificate",
+    "LmiCertificates",
     "LyapunovSolver",
     "MissingExtraError",
     "Newton",
@@ -63,12 +101,22 @@ __all__ = [
     "Trajectory",
     "Unicycle",
     "UnstableGainError",
+    "Verdict",
     "__version__",
+    "analyze",
     "available",
+    "check_assumptions",
     "create",
     "evaluate",
+    "heterogeneity",
+    "load",
+    "load_gain",
+    "load_model",
     "optimize",
     "register",
     "sample",
+    "save",
+    "save_gain",
     "stabilize",
+    "track",
 ]

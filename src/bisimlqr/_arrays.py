@@ -1,7 +1,7 @@
 """Linear algebra on stacks of matrices, where one bad matrix gives NaN and spares the rest."""
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,8 @@ Mask: TypeAlias = NDArray[np.bool_]
 Index: TypeAlias = NDArray[np.intp]
 
 EPS = float(np.finfo(np.float64).eps)
+
+_Stacks = TypeVar("_Stacks", bound=tuple[NDArray[Any], ...])
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
@@ -23,6 +25,28 @@ def chunks(length: int, size: int) -> list[slice]:
     """Cut ``range(length)`` into near-equal slices of at most `size` (and at least 1)."""
     number = -(-length // max(size, 1))
     return [slice(k * length // number, (k + 1) * length // number) for k in range(number)]
+
+
+def take(stacks: _Stacks, index: Index | Mask | slice | int) -> _Stacks:
+    """The same rows of every array in a named tuple of stacks."""
+    return type(stacks)(*(stack[index] for stack in stacks))
+
+
+def put(stacks: _Stacks, index: Index | Mask, rows: _Stacks) -> None:
+    """Overwrite the rows that `take` would give."""
+    for stack, new in zip(stacks, rows, strict=True):
+        stack[index] = new
+
+
+def join(parts: Sequence[_Stacks]) -> _Stacks:
+    """Named tuples of stacks, end to end."""
+    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def renumbered(i: Index, j: Index) -> tuple[Index, Index]:
+    """The rows that occur in some pairs, and the pairs as positions among those rows."""
+    members, places = np.unique(np.concatenate((i, j)), return_inverse=True)
+    return members, places.reshape(2, -1)
 
 
 def symmetric(X: Array) -> Array:
@@ -51,14 +75,38 @@ def solve(A: Array, B: Array) -> Array:
     return _sparing(np.linalg.solve, A, B)
 
 
-def inverse(A: Array) -> Array:
-    """A⁻¹."""
-    return _sparing(np.linalg.inv, A)
+def transposed(X: Array) -> Array:
+    """Xᵀ as a copy. NumPy multiplies small matrices twice as fast when they are contiguous."""
+    return np.ascontiguousarray(X.mT)
 
 
 def cholesky(X: Array) -> Array:
     """The lower triangular L with LLᵀ = X."""
     return _sparing(np.linalg.cholesky, X)
+
+
+def inverse_cholesky(X: Array) -> Array:
+    """The lower triangular W with WXWᵀ = I.
+
+    NumPy has no triangular inverse, and calls LAPACK once per matrix. With the stack on the last
+    axis, each row of W takes a few long vector operations for all matrices together.
+    """
+    d = X.shape[-1]
+    stack = np.ascontiguousarray(X.reshape(-1, d * d).T).reshape(d, d, -1)
+    L, W = np.empty_like(stack), np.zeros_like(stack)
+    with np.errstate(all="ignore"):
+        for j in range(d):
+            column = stack[j, j:] - np.einsum("ikp,kp->ip", L[j:, :j], L[j, :j])
+            W[j, j] = 1 / np.sqrt(column[0])
+            L[j:, j] = column * W[j, j]
+            W[j, :j] = np.einsum("kp,kip->ip", L[j, :j], W[:j, :j]) * -W[j, j]
+    return np.ascontiguousarray(W.reshape(d * d, -1).T).reshape(X.shape)
+
+
+def trace(X: Array) -> Array:
+    """tr(X)."""
+    total: Array = np.einsum("...ii->...", X)
+    return total
 
 
 def eigenvalues(X: Array) -> Array:
@@ -73,9 +121,19 @@ def spectral_norm(X: Array) -> Array:
     """‖X‖, from the smaller Gram matrix."""
     scale = np.abs(X).max(axis=(-2, -1), initial=np.finfo(np.float64).tiny)
     X = X / scale[..., None, None]  # squares must neither overflow nor vanish
-    gram = X @ X.mT.copy() if X.shape[-2] <= X.shape[-1] else X.mT.copy() @ X
+    gram = X @ transposed(X) if X.shape[-2] <= X.shape[-1] else transposed(X) @ X
     norm: Array = scale * np.sqrt(eigenvalues(gram)[..., -1])
     return norm
+
+
+def least_eigenvalue(X: Array) -> Array:
+    """λ_min(X) for X ≻ 0, from the inverse, where it is the large end and so is accurate."""
+    return spectral_norm(inverse_cholesky(X)) ** -2.0
+
+
+def block_diagonal(X: Array, Y: Array) -> Array:
+    """diag(X, Y)."""
+    return np.block([[X, np.zeros_like(X)], [np.zeros_like(Y), Y]])
 
 
 def spectral_radius(F: Array) -> Array:

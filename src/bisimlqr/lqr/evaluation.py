@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._arrays import EPS, Array, inner, read_only
+from bisimlqr._arrays import EPS, Array, inner, least_eigenvalue, read_only, solve, spectral_norm
 from bisimlqr._text import listing
 from bisimlqr.errors import UnstableGainError
 from bisimlqr.lqr.loops import close_loops
@@ -85,6 +85,18 @@ class Evaluation:
         """J / J*. Where J* = 0 it is 1 if J = 0 too, and infinite otherwise."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return read_only(np.where(self.gaps > 0, 1 + self.gaps / self.optimal_costs, 1.0))
+
+    @functools.cached_property
+    def gamma(self) -> Array:
+        """The paper's γ = 4·λ_min(Σ₀)²·λ_min(R) / ‖Σ*‖, with which ‖∇J‖²_F ≥ γ·(J − J*)."""
+        floor = least_eigenvalue(self.tasks.sigma0) ** 2 * least_eigenvalue(self.tasks.R)
+        return read_only(4 * floor / spectral_norm(own_optima(self.tasks).sigma))
+
+    @functools.cached_property
+    def gamma_at_gain(self) -> Array:
+        """γ(K) = 4·λ_min(H) / ‖Σ⁻¹Σ*Σ⁻¹‖: larger than `gamma`, and as valid at this gain."""
+        spread = solve(self.sigma, solve(self.sigma, own_optima(self.tasks).sigma).mT)
+        return read_only(4 * least_eigenvalue(self.H) / spectral_norm(spread))
 
     @property
     def stable(self) -> bool:

@@ -5,7 +5,7 @@ from typing import final
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import EPS, Array, inner
+from bisimlqr._arrays import EPS, Array, inner, transposed
 from bisimlqr.lyapunov.base import LyapunovSolver, refined
 from bisimlqr.registry import register
 
@@ -29,7 +29,7 @@ def _series(F: Array, W: Array) -> Array:
     left, X = np.arange(len(F)), W
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(64):
-            X = X + F @ X @ np.ascontiguousarray(F.mT)
+            X = X + F @ X @ transposed(F)
             F = F @ F
             going = inner(F, F) > EPS**2  # far past the last digit, for states in unlike units
             if not going.all():

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bisimlqr._arrays import Array, spectral_radius
+from bisimlqr._arrays import Array, spectral_radius, trace
 from bisimlqr._checks import Seed, generator
 from bisimlqr._parallel import Progress
 from bisimlqr._text import listing
@@ -91,7 +91,7 @@ def _attempt(tasks: TaskSet, K: Array) -> tuple[Array, Array]:
 
     # The cost is a barrier only for modes that Q sees, and no task should drown the others.
     own = own_optima(tasks).gains
-    size = np.trace(tasks.Q + own.mT @ tasks.R @ own, axis1=1, axis2=2)
+    size = trace(tasks.Q + own.mT @ tasks.R @ own)
     size = np.where(size > 0, size, 1)[:, None, None]
     Q = tasks.Q / size + 1e-3 * np.eye(tasks.n_states)
     barrier = replace_unchecked(tasks, Q=Q, R=tasks.R / size)

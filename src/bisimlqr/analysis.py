@@ -1,0 +1,197 @@
+"""The main job: one gain, what each task loses by it, and bounds on that loss."""
+
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
+from typing import TypeAlias, final
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bisimlqr._arrays import Array, read_only
+from bisimlqr._parallel import Progress
+from bisimlqr._text import listing
+from bisimlqr._version import __version__
+from bisimlqr.bounds import Bounds, gap_bounds, understated
+from bisimlqr.errors import InvalidOptionError
+from bisimlqr.lqr.evaluation import evaluate, require_stable
+from bisimlqr.lyapunov.base import LyapunovSolver
+from bisimlqr.measures.base import Heterogeneity, HeterogeneityMeasure
+from bisimlqr.optimizers.base import Optimizer, Status, Trajectory
+from bisimlqr.optimizers.optimize import optimize
+from bisimlqr.registry import name_of, resolve
+from bisimlqr.summary import summary_html, summary_text
+from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
+
+Measure: TypeAlias = str | HeterogeneityMeasure
+
+FIGURES = ("costs", "gradients", "radii", "optimal_costs", "gaps", "ratios")
+DEFAULT_MEASURES = ("exact", "envelope", "bisimulation", "baseline")
+_PATIENCE = 30.0  # seconds that a measure may take without being asked for
+
+_STOPS = {
+    Status.MAX_STEPS: "used up its steps",
+    Status.STALLED: "could make no more progress",
+    Status.DESTABILIZED: "stopped because its next step would destabilise a task",
+}
+
+
+@final
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class Analysis:
+    """What `analyze` found. Print it for a table. Arrays have the task axis first.
+
+    Attributes
+    ----------
+    tasks : TaskSet
+    gain : ndarray
+        The shared K, for u = −Kx.
+    costs, gradients, radii, optimal_costs, gaps, ratios : ndarray
+        As in `Evaluation`.
+    trajectory : Trajectory or None
+        How the gain was found; None if it was given.
+    heterogeneity : mapping of str to Heterogeneity
+        By the name of the measure.
+    bounds : mapping of str to Bounds
+        By the same names, for each measure that is a bound.
+    notes : tuple of str
+        How the tasks were read, what was left out, and what did not converge.
+    lyapunov : str
+        The name of the Lyapunov solver.
+    versions : mapping of str to str
+        Of this package and of NumPy, when the analysis was made.
+    """
+
+    tasks: TaskSet
+    gain: Array = attrs.field(converter=read_only)
+    costs: Array = attrs.field(converter=read_only)
+    gradients: Array = attrs.field(converter=read_only)
+    radii: Array = attrs.field(converter=read_only)
+    optimal_costs: Array = attrs.field(converter=read_only)
+    gaps: Array = attrs.field(converter=read_only)
+    ratios: Array = attrs.field(converter=read_only)
+    trajectory: Trajectory | None
+    heterogeneity: Mapping[str, Heterogeneity]
+    bounds: Mapping[str, Bounds]
+    notes: tuple[str, ...]
+    lyapunov: str
+    versions: Mapping[str, str]
+
+    def __repr__(self) -> str:
+        return summary_text(self)
+
+    def _repr_html_(self) -> str:
+        return summary_html(self)
+
+
+def analyze(
+    tasks: Tasks,
+    *,
+    gain: ArrayLike | None = None,
+    optimizer: str | Optimizer = "newton",
+    measures: Measure | Iterable[Measure] | None = None,
+    initial_gain: ArrayLike | None = None,
+    lyapunov: str | LyapunovSolver = "auto",
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> Analysis:
+    """Find one gain for a fleet, measure its heterogeneity, and bound what each task loses.
+
+    Parameters
+    ----------
+    tasks : TaskSet or list of Task
+    gain : array_like, optional
+        Analyse this gain instead of finding one.
+    optimizer : str or Optimizer
+    measures : sequence of str or HeterogeneityMeasure, optional
+        The default is ``exact``, ``envelope``, ``bisimulation`` and ``baseline``, less any that
+        would take over about 30 s.
+    initial_gain : array_like, optional
+        Where the optimiser starts.
+    lyapunov : str or LyapunovSolver
+    executor : concurrent.futures.Executor, optional
+        Runs the chunks of pairs.
+    progress : callable, optional
+        Called as ``progress(stage, done, total)``.
+
+    Raises
+    ------
+    StabilizationError
+        If no gain that stabilises every task is found.
+    UnstableGainError
+        If a gain that was given leaves a task unstable.
+    """
+    tasks = as_task_set(tasks)
+    notes: list[str] = []
+    if measures is None:
+        measures, notes = affordable(tasks, DEFAULT_MEASURES)
+    chosen = _by_name(measures)
+    optimizer, trajectory = resolve(Optimizer, optimizer), None
+    if gain is None:
+        trajectory = optimize(
+            tasks, optimizer, initial_gain=initial_gain, lyapunov=lyapunov, progress=progress
+        )
+        gain = trajectory.gain
+        if stop := _STOPS.get(trajectory.status):
+            notes.append(f"{trajectory.optimizer} {stop}: a better gain may exist.")
+    elif initial_gain is not None:
+        raise InvalidOptionError("Give either gain or initial_gain, not both.")
+    evaluation = evaluate(tasks, gain, lyapunov=lyapunov)
+    require_stable(evaluation, "An analysis")
+
+    results, bounds = {}, {}
+    for name, measure in chosen.items():
+        [result] = measure.measure([evaluation], executor=executor, progress=progress)
+        results[name] = result
+        notes += [f"{name}: {note}" for note in result.notes]
+        low = np.flatnonzero(understated(result.per_task, evaluation.gradients))
+        if not measure.is_bound:
+            notes.append(f"{name}: It is for comparison only, so it gives no gap bounds.")
+        elif len(low):
+            names = listing([tasks.names[k] for k in low])
+            notes.append(f"{name}: It is below the truth for {names}, so it gives no gap bounds.")
+        else:
+            bounds[name] = gap_bounds(evaluation, result.per_task, evaluation.gradients)
+
+    return Analysis(
+        tasks=tasks,
+        **{name: getattr(evaluation, name) for name in ("gain", *FIGURES)},
+        trajectory=trajectory,
+        heterogeneity=results,
+        bounds=bounds,
+        notes=(*tasks.notes, *notes),
+        lyapunov=name_of(evaluation.lyapunov),
+        versions={"bisimlqr": __version__, "numpy": np.__version__},
+    )
+
+
+def affordable(
+    tasks: TaskSet, measures: Iterable[Measure]
+) -> tuple[list[HeterogeneityMeasure], list[str]]:
+    """The measures that are quick enough to run unasked, and a note on each of the others."""
+    kept, notes = [], []
+    for name, measure in _by_name(measures).items():
+        seconds = measure.estimate_seconds(len(tasks), tasks.n_states)
+        if seconds <= _PATIENCE:
+            kept.append(measure)
+        else:
+            time = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
+            notes.append(
+                f"{name} is left out: it would take about {time}. Ask for it with "
+                f'--measure {name} or measures=["{name}"].'
+            )
+    return kept, notes
+
+
+def _by_name(measures: Measure | Iterable[Measure]) -> dict[str, HeterogeneityMeasure]:
+    """A second measure of one name, with other options, becomes ``name-2``."""
+    named: dict[str, HeterogeneityMeasure] = {}
+    if isinstance(measures, str) or not isinstance(measures, Iterable):
+        measures = [measures]
+    for choice in measures:
+        measure = resolve(HeterogeneityMeasure, choice)
+        if measure not in named.values():
+            name = name_of(measure)
+            earlier = sum(name_of(other) == name for other in named.values())
+            named[f"{name}-{earlier + 1}" if earlier else name] = measure
+    return named

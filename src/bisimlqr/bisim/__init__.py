@@ -1,0 +1,1 @@
+"""Bisimulation certificates (M, λ), and the solvers that look for good ones."""

@@ -1,0 +1,95 @@
+"""The SDP at a given rate, in coordinates where it is well posed.
+
+With G = F/√(1 − λ) the problem is to minimise tr(X·Σ₀) subject to X ⪰ σI, X ⪰ EᵀE/σ and
+GᵀXG ⪯ X. Near the largest rate the last cone is a sliver, and solvers fail on it as it stands.
+Its analytic centre is known: X₀ = Σ⁻¹ + GᵀX₀G, where Σ = Σ₀ + GΣGᵀ. In the coordinates made here
+both X₀ and its slack are the identity, and the other data have unit size.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bisimlqr._arrays import (
+    Array,
+    finite,
+    frobenius,
+    inverse_cholesky,
+    put,
+    symmetric,
+    trace,
+    transposed,
+)
+from bisimlqr.bisim.lmi import rounding_allowance
+from bisimlqr.bisim.problems import BisimProblems
+from bisimlqr.lyapunov.auto import AUTO
+
+_RETREATS = 16
+
+
+class Centred(NamedTuple):
+    """Minimise tr(XC) subject to X ⪰ σN, [[X, Eᵀ], [E, σI]] ⪰ 0 and UᵀXV + VᵀXU ⪰ 0.
+
+    X = 2I with σ = 1 is strictly feasible. A solution gives M = TXTᵀ, up to scale. The last
+    constraint is X − GᵀXG = sym((I + G)ᵀX(I − G)), a form that does not cancel for slow poles.
+    """
+
+    C: Array
+    N: Array
+    E: Array
+    U: Array
+    V: Array
+    T: Array
+    rates: Array
+
+    def restore(self, X: Array) -> Array:
+        """M in the problem's own coordinates."""
+        return symmetric(self.T @ X @ transposed(self.T))
+
+
+def centre(problems: BisimProblems, rates: Array) -> Centred:
+    """Centre each problem at its rate, or at a lower one where double precision demands it.
+
+    A long Jordan block or a deadbeat loop needs an M whose condition grows without bound towards
+    the largest rate, and no such M could be checked. T is NaN where no rate helps.
+    """
+    centred = _centre(problems, rates.copy())
+    for _ in range(_RETREATS):
+        failed = ~finite(centred.T)
+        if not failed.any():
+            break
+        most, tried = problems.max_rates[failed], centred.rates[failed]
+        lower = np.maximum(most - 10 * np.maximum(most - tried, 1e-6 * most), tried / 2)
+        put(centred, failed, _centre(problems[failed], lower))
+    return centred
+
+
+@np.errstate(all="ignore")
+def _centre(problems: BisimProblems, rates: Array) -> Centred:
+    G = problems.F / np.sqrt(1 - rates)[:, None, None]
+    identity = np.broadcast_to(np.eye(G.shape[-1]), G.shape)
+
+    # Whiten Σ first: G becomes a contraction, and the second equation is then benign.
+    sigma = symmetric(AUTO.solve_stack(G, _unit_trace(problems.sigma0)))
+    W1 = inverse_cholesky(sigma)
+    L1 = sigma @ transposed(W1)
+    G = W1 @ G @ L1
+    X = symmetric(AUTO.solve_stack(transposed(G), identity))
+    W2 = inverse_cholesky(X)
+    L2t = W2 @ X
+
+    T, W = transposed(L2t @ W1), W2 @ transposed(L1)
+    U, V = L2t @ (identity + G), L2t @ (identity - G)
+    E = problems.E / np.abs(problems.E).max(axis=(1, 2), keepdims=True, initial=1e-300)
+    E = E @ transposed(W)
+    E /= np.maximum(frobenius(E), 1e-300)[:, None, None]
+    C, N = transposed(T) @ problems.sigma0 @ T, W @ transposed(W)
+
+    usable = frobenius(symmetric(transposed(U) @ V) - identity) < 0.5
+    usable &= rounding_allowance(T @ transposed(T), W) < rates / 8
+    T[~usable] = np.nan
+    return Centred(_unit_trace(symmetric(C)), _unit_trace(symmetric(N)), E, U, V, T, rates)
+
+
+def _unit_trace(X: Array) -> Array:
+    return X / trace(X)[:, None, None]

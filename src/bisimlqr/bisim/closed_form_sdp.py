@@ -1,0 +1,28 @@
+"""The default solver."""
+
+from typing import final
+
+import attrs
+
+from bisimlqr.bisim.problems import BisimProblems, Candidates
+from bisimlqr.bisim.sdp import ConvexSolver
+from bisimlqr.registry import register
+
+
+@final
+@register("closed-form-sdp")
+@attrs.frozen(kw_only=True)
+class ClosedFormSdp(ConvexSolver):
+    """The paper's closed-form rate, and the best M at that rate from a linear SDP.
+
+    Parameters
+    ----------
+    backend : {"native", "clarabel", "scs", "mosek"}
+    margin : float
+        The rate is (1 − ρ²)·(1 − margin). The margin is relative, so it suits any sample time.
+    max_iterations : int, optional
+        A cap per solve, in place of the backend's own.
+    """
+
+    def propose(self, problems: BisimProblems) -> Candidates:
+        return self.at_rates(problems, problems.max_rates * (1 - self.margin))

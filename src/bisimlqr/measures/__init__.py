@@ -1,0 +1,1 @@
+"""Measures of how unlike two tasks are under one gain."""

@@ -1,0 +1,154 @@
+"""The interface of a heterogeneity measure, and its result."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any, ClassVar, final
+
+import attrs
+import numpy as np
+
+from bisimlqr._arrays import Array, read_only
+from bisimlqr._checks import check_count
+from bisimlqr._parallel import Progress
+from bisimlqr._text import quote
+from bisimlqr.bisim.certificates import Certificate
+from bisimlqr.errors import InvalidOptionError, SolverError
+from bisimlqr.lqr.evaluation import Evaluation, require_stable
+from bisimlqr.measures.evidence import Evidence
+from bisimlqr.registry import Component, name_of, options_of
+
+
+@final
+@attrs.frozen(eq=False, repr=False)
+class Heterogeneity:
+    """Bounds bᵢⱼ on the gradient gaps ‖∇Jᵢ − ∇Jⱼ‖_F of a fleet under one gain.
+
+    Attributes
+    ----------
+    measure : str
+        The measure's name.
+    options : mapping
+        Its options.
+    pairwise : ndarray
+        bᵢⱼ: symmetric, with a zero diagonal.
+    notes : tuple of str
+        What a reader should know about these values.
+    per_task : ndarray
+        bᵢ = (1/N)·Σⱼ bᵢⱼ.
+    """
+
+    measure: str
+    options: Mapping[str, Any]
+    pairwise: Array = attrs.field(converter=read_only)
+    notes: tuple[str, ...] = ()
+    _evidence: Evidence | None = None
+    per_task: Array = attrs.field(converter=read_only)
+
+    @per_task.default
+    def _row_means(self) -> Array:
+        return np.asarray(self.pairwise.mean(axis=1))
+
+    @property
+    def certified(self) -> bool:
+        """Whether each pair has a `certificate`."""
+        return self._evidence is not None
+
+    def certificate(self, i: int, j: int) -> Certificate:
+        """The bisimulation function behind ``pairwise[i, j]``, to be called as V(Σᵢ, Σⱼ)."""
+        if self._evidence is None:
+            raise InvalidOptionError(
+                f"The measure {quote(self.measure)} has no certificates. "
+                "Use 'bisimulation' or 'envelope'."
+            )
+        i, j, n_tasks = check_count("i", i, 0), check_count("j", j, 0), len(self.pairwise)
+        if i == j or max(i, j) >= n_tasks:
+            raise InvalidOptionError(
+                f"A certificate is for two different tasks from 0 to {n_tasks - 1}, "
+                f"not for ({i}, {j})."
+            )
+        return self._evidence.certificate(i, j)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Heterogeneity of {len(self.pairwise)} tasks by {self.measure}: "
+            f"largest per task {self.per_task.max():.6g}>"
+        )
+
+
+def evidence_of(heterogeneity: Heterogeneity) -> Evidence | None:
+    """All certificates at once, for saving and rechecking. Their form is not public."""
+    return heterogeneity._evidence
+
+
+class HeterogeneityMeasure(Component):
+    """Bounds the gradient gap ‖∇Jᵢ − ∇Jⱼ‖_F for every pair of tasks.
+
+    An implementation supplies `pairwise`, and may override `notes` and `estimate_seconds`.
+    """
+
+    entry_point_group: ClassVar[str] = "bisimlqr.measures"
+
+    @abstractmethod
+    def pairwise(self, evaluation: Evaluation) -> Array:
+        """A symmetric N × N array of bounds. Every task is stable, and the diagonal is ignored."""
+
+    def notes(self, evaluation: Evaluation) -> Sequence[str]:
+        """What a reader should know, such as why a value is infinite."""
+        return ()
+
+    def estimate_seconds(self, n_tasks: int, n_states: int) -> float:
+        """A rough time on one core; 0 if unknown."""
+        return 0.0
+
+    @property
+    def is_bound(self) -> bool:
+        """False for a figure kept only for comparison. No gap bounds are derived from one."""
+        return True
+
+    @final
+    def measure(
+        self,
+        evaluations: Sequence[Evaluation],
+        *,
+        executor: Executor | None = None,
+        progress: Progress | None = None,
+    ) -> list[Heterogeneity]:
+        """Measure one fleet under each of several gains, checking what goes in and comes out."""
+        for evaluation in evaluations:
+            require_stable(evaluation, "Heterogeneity")
+        name, options = name_of(self), options_of(self)
+        results = []
+        for evaluation, (values, evidence) in zip(
+            evaluations, self._compute(evaluations, executor, progress), strict=True
+        ):
+            notes = [*self.notes(evaluation), *(evidence.notes() if evidence else ())]
+            pairwise = _checked(name, values, len(evaluation.tasks))
+            results.append(Heterogeneity(name, options, pairwise, tuple(notes), evidence))
+        return results
+
+    def _compute(
+        self,
+        evaluations: Sequence[Evaluation],
+        executor: Executor | None,
+        progress: Progress | None,
+    ) -> Iterator[tuple[Array, Evidence | None]]:
+        for done, evaluation in enumerate(evaluations):
+            if progress is not None:
+                progress(name_of(self), done, len(evaluations))
+            yield self.pairwise(evaluation), None
+
+
+def _checked(name: str, values: Array, n_tasks: int) -> Array:
+    values = np.array(values, dtype=np.float64)
+    refusal = f"The measure {quote(name)} must return"
+    if values.shape != (n_tasks, n_tasks):
+        raise SolverError(f"{refusal} a {n_tasks} x {n_tasks} array, not shape {values.shape}.")
+    np.fill_diagonal(values, 0)
+    if not (values >= 0).all():
+        raise SolverError(f"{refusal} values that are neither negative nor NaN.")
+    if not (values == values.T).all():
+        if not np.allclose(values, values.T, rtol=1e-3, atol=0):
+            raise SolverError(f"{refusal} a symmetric array.")
+        values = np.maximum(values, values.T)
+    return values

@@ -1,0 +1,96 @@
+"""The measure that the paper compares against."""
+
+import math
+from typing import final
+
+import attrs
+import numpy as np
+
+from bisimlqr._arrays import EPS, Array, eigenvalues, frobenius, least_eigenvalue, spectral_norm
+from bisimlqr._checks import one_of
+from bisimlqr._text import quote
+from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.measures.base import HeterogeneityMeasure
+from bisimlqr.registry import register
+from bisimlqr.tasks.task_set import TaskSet
+
+
+@final
+@register("baseline")
+@attrs.frozen(kw_only=True)
+class Baseline(HeterogeneityMeasure):
+    """One bound for all pairs, from the largest differences in A, B, Q and R.
+
+    This is twice the b̄ of Toso, Zhan, Anderson and Wang (2024), which omits the gradient's factor
+    of 2. It needs one Σ₀ for all tasks and every Q ≻ 0, and is infinite otherwise.
+
+    Parameters
+    ----------
+    as_published : bool
+        Give b̄ itself, to compare with the literature. It can fall below the true gap.
+    """
+
+    as_published: bool = attrs.field(default=False, validator=one_of(False, True))
+
+    def pairwise(self, evaluation: Evaluation) -> Array:
+        value = math.inf if _obstacle(evaluation.tasks) else _published(evaluation)
+        n_tasks = len(evaluation.tasks)
+        return np.full((n_tasks, n_tasks), value if self.as_published else 2 * value)
+
+    def notes(self, evaluation: Evaluation) -> list[str]:
+        obstacle = len(evaluation.tasks) > 1 and _obstacle(evaluation.tasks)
+        return [f"It is infinite, because {obstacle}."] if obstacle else []
+
+    def estimate_seconds(self, n_tasks: int, n_states: int) -> float:
+        return 1e-7 * n_tasks**2 * n_states**2
+
+    @property
+    def is_bound(self) -> bool:
+        return not self.as_published
+
+
+def _obstacle(tasks: TaskSet) -> str:
+    """Why the formula does not apply, or nothing."""
+    for k in np.flatnonzero((tasks.sigma0 != tasks.sigma0[0]).any(axis=(1, 2))):
+        return f"it needs one sigma0 for all tasks, and that of {quote(tasks.names[k])} differs"
+    values = eigenvalues(tasks.Q)
+    for k in np.flatnonzero(values[:, 0] <= 4 * tasks.n_states * EPS * values[:, -1]):
+        return f"it needs every Q positive definite, and that of {quote(tasks.names[k])} is not"
+    return ""
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _published(evaluation: Evaluation) -> float:
+    tasks = evaluation.tasks
+    data = (tasks.A, tasks.B, tasks.Q, tasks.R)
+    a, b, q, r, f, p, k, s = (
+        spectral_norm(X).max()
+        for X in (*data, evaluation.F, evaluation.P, evaluation.gain[None], tasks.sigma0[:1])
+    )
+    J, mu = evaluation.costs.max(), least_eigenvalue(tasks.sigma0[:1])[0]
+    c = J / least_eigenvalue(tasks.Q).min()
+    nu = c / mu
+    u = 4 * f**2 * (q + k**2 * r) * nu**2
+    w = 4 * (r * k + J * b * (b * k + a) / mu) * nu**2 * f * s
+    sensitivities = (
+        c * b * (p + u) + w,
+        c * (f * p + b * p * k + k * u) + k * w,
+        c * b * f * nu,
+        c * (k + k**2 * b * f * nu),
+    )
+    total = sum(_diameter(X) * factor for X, factor in zip(data, sensitivities, strict=True))
+    return math.inf if np.isnan(total) else float(math.sqrt(min(evaluation.gain.shape)) * total)
+
+
+def _diameter(X: Array) -> float:
+    """The largest ‖Xᵢ − Xⱼ‖. The triangle inequality through the mean rules out most pairs."""
+    reach = spectral_norm(X - X.mean(axis=0))
+    order = np.argsort(-reach)
+    X, reach, largest = X[order], reach[order], 0.0
+    for k in range(len(X) - 1):
+        if reach[k] + reach[k + 1] <= largest:
+            break
+        differences = X[k + 1 :][reach[k] + reach[k + 1 :] > largest] - X[k]
+        differences = differences[frobenius(differences) > largest]
+        largest = float(spectral_norm(differences).max(initial=largest))
+    return largest

@@ -1,0 +1,54 @@
+"""The paper's measure."""
+
+from typing import final
+
+import attrs
+import numpy as np
+
+from bisimlqr._arrays import Index
+from bisimlqr.bisim.base import BisimSolver, certify
+from bisimlqr.bisim.closed_form_sdp import ClosedFormSdp
+from bisimlqr.bisim.lmi import Proofs
+from bisimlqr.bisim.loops import Loops
+from bisimlqr.measures.certified import CertifiedMeasure
+from bisimlqr.measures.evidence import LmiEvidence
+from bisimlqr.registry import register, resolve
+
+
+def _solver(choice: str | BisimSolver) -> BisimSolver:
+    return resolve(BisimSolver, choice)
+
+
+@final
+@register("bisimulation")
+@attrs.frozen(kw_only=True)
+class Bisimulation(CertifiedMeasure[Loops, Proofs]):
+    """The paper's measure: one SDP for each pair, and a checked certificate (M, λ).
+
+    It is at least √2·(‖∇Jᵢ‖_F + ‖∇Jⱼ‖_F), so it is not zero even for identical tasks.
+
+    Parameters
+    ----------
+    solver : str or BisimSolver
+    """
+
+    solver: BisimSolver = attrs.field(default=ClosedFormSdp(), converter=_solver)
+
+    def estimate_seconds(self, n_tasks: int, n_states: int) -> float:
+        return n_tasks * (n_tasks - 1) / 2 * self.solver.estimate_seconds(2 * n_states)
+
+    def _prepare(self, loops: Loops) -> Loops:
+        return loops
+
+    def _chunk_size(self, n_states: int) -> int:
+        return self.solver.chunk_size(2 * n_states)
+
+    def _prove(self, piece: tuple[Loops, Index, Index]) -> Proofs:
+        loops, i, j = piece
+        problems = loops.pairs(i, j)
+        if not len(problems):
+            return Proofs(problems.F, np.empty(0), np.empty(0), np.empty(0, dtype=bool))
+        return certify(self.solver, problems)
+
+    def _evidence(self, tasks: Loops, pairs: Proofs) -> LmiEvidence:
+        return LmiEvidence(tasks, pairs)

@@ -1,0 +1,95 @@
+"""The certificates of all pairs of a fleet, held as arrays in the order of `numpy.triu_indices`."""
+
+from typing import TypeAlias
+
+import attrs
+import numpy as np
+
+from bisimlqr._arrays import Array, Mask, chunks, take
+from bisimlqr._text import counted
+from bisimlqr.bisim.certificates import LmiCertificate, LmiCertificates
+from bisimlqr.bisim.envelope import EnvelopeCertificate, Envelopes, Tailed, envelopes_hold
+from bisimlqr.bisim.lmi import Proofs, holds
+from bisimlqr.bisim.loops import Loops
+
+
+@attrs.frozen(eq=False)
+class LmiEvidence:
+    """An (M, λ) for each pair."""
+
+    tasks: Loops
+    pairs: Proofs
+
+    def certificate(self, i: int, j: int) -> LmiCertificate:
+        """The certificate of two different tasks, in either order."""
+        proof = take(self.pairs, np.array([_row(i, j, len(self.tasks.F))]))
+        if i > j:
+            n = self.tasks.F.shape[-1]
+            proof = proof._replace(matrices=np.roll(proof.matrices, (n, n), axis=(1, 2)))
+        return LmiCertificates(self.tasks.pairs(np.array([i]), np.array([j])), proof)[0]
+
+    def hold(self) -> Mask:
+        """Recheck every pair."""
+        i, j = np.triu_indices(len(self.tasks.F), 1)
+        good = np.ones(len(i), dtype=bool)
+        for part in chunks(len(i), 2**18 // self.tasks.F[0].size):
+            good[part] = holds(self.tasks.pairs(i[part], j[part]), take(self.pairs, part))
+        return good
+
+    def notes(self) -> list[str]:
+        """Say how many certificates are weaker than they might be."""
+        return _notes(self.pairs, "the solver did not converge")
+
+
+@attrs.frozen(eq=False)
+class EnvelopeEvidence:
+    """A tail certificate for each task, and a horizon and a rate for each pair."""
+
+    tasks: Tailed
+    pairs: Envelopes
+
+    def certificate(self, i: int, j: int) -> EnvelopeCertificate:
+        """The certificate of two different tasks, in either order."""
+        row = _row(i, j, len(self.tasks.F))
+        return EnvelopeCertificate(
+            take(self.tasks, np.array([i, j])), *(column[row].item() for column in self.pairs)
+        )
+
+    def hold(self) -> Mask:
+        """Recheck every pair."""
+        return envelopes_hold(self.tasks, *np.triu_indices(len(self.tasks.F), 1), self.pairs)
+
+    def notes(self) -> list[str]:
+        """Say how many certificates are weaker than they might be."""
+        return _notes(self.pairs, "a slow pole outlasts the horizon")
+
+
+Evidence: TypeAlias = LmiEvidence | EnvelopeEvidence
+
+
+def square(evidence: Evidence) -> Array:
+    """The pairs' bounds as a symmetric N × N array."""
+    n_tasks = len(evidence.tasks.F)
+    values = np.zeros((n_tasks, n_tasks))
+    values[~np.tri(n_tasks, dtype=bool)] = evidence.pairs.bounds
+    return values + values.T
+
+
+def _row(i: int, j: int, n_tasks: int) -> int:
+    i, j = sorted((i, j))
+    return i * (2 * n_tasks - i - 1) // 2 + j - i - 1
+
+
+def _notes(pairs: Proofs | Envelopes, cause: str) -> list[str]:
+    if pairs.converged.all():
+        return []
+    unproved = np.isinf(pairs.bounds)
+    sentences = {
+        f"{cause}, so the value is valid but may not be the least": ~pairs.converged & ~unproved,
+        "double precision can prove nothing, so the value is infinite": unproved,
+    }
+    return [
+        f"For {rows.sum():,} of {counted(len(rows), 'pair')} {sentence}."
+        for sentence, rows in sentences.items()
+        if rows.any()
+    ]

@@ -1,0 +1,32 @@
+"""The quantity that the other measures bound."""
+
+from typing import final
+
+import attrs
+import numpy as np
+
+from bisimlqr._arrays import Array, chunks, frobenius
+from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.measures.base import HeterogeneityMeasure
+from bisimlqr.registry import register
+
+
+@final
+@register("exact")
+@attrs.frozen
+class Exact(HeterogeneityMeasure):
+    """The gradient gap ‖∇Jᵢ − ∇Jⱼ‖_F itself."""
+
+    def pairwise(self, evaluation: Evaluation) -> Array:
+        return distances(evaluation.gradients)
+
+    def estimate_seconds(self, n_tasks: int, n_states: int) -> float:
+        return 1e-7 * n_tasks**2 * n_states
+
+
+def distances(X: Array) -> Array:
+    """‖Xᵢ − Xⱼ‖_F for all pairs. Importing SciPy's `cdist` would double the command's time."""
+    result = np.empty((len(X), len(X)))
+    for part in chunks(len(X), 2**18 // X.size):
+        result[part] = frobenius(X[part, None] - X)
+    return result

@@ -1,0 +1,127 @@
+"""An analysis in words and one table, for a terminal, a notebook and the report."""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bisimlqr._arrays import Index
+from bisimlqr._tables import (
+    Block,
+    Table,
+    as_html,
+    as_text,
+    bound,
+    gain_lines,
+    loss,
+    number,
+    radius,
+)
+from bisimlqr._text import counted, quote, shorten
+
+if TYPE_CHECKING:
+    from bisimlqr.analysis import Analysis
+
+_MOST_ROWS = 10
+
+
+def summary_text(analysis: "Analysis") -> str:
+    """What ``print(analysis)`` and the command show."""
+    return as_text(_blocks(analysis))
+
+
+def summary_html(analysis: "Analysis") -> str:
+    """The same for a notebook."""
+    return as_html(_blocks(analysis))
+
+
+def worst_first(analysis: "Analysis") -> Index:
+    """The tasks by falling loss."""
+    return np.lexsort((-analysis.gaps, -analysis.ratios))
+
+
+def tightest(analysis: "Analysis") -> str | None:
+    """The measure whose gap bounds are least, if there is one."""
+    return min(analysis.bounds, key=lambda name: analysis.bounds[name].sharp.sum(), default=None)
+
+
+def headline(analysis: "Analysis") -> str:
+    """That one gain serves the fleet, and where it came from."""
+    tasks, trajectory = analysis.tasks, analysis.trajectory
+    fleet = {1: "the task", 2: "both tasks"}.get(len(tasks), f"all {len(tasks):,} tasks")
+    size = f"{counted(tasks.n_states, 'state')}, {counted(tasks.n_inputs, 'input')}"
+    if trajectory is None:
+        return f"The given gain stabilises {fleet} ({size})."
+    steps = counted(len(trajectory.gains) - 1, "step")
+    return f"One gain stabilises {fleet} ({size}); {trajectory.optimizer} took {steps}."
+
+
+def verdict(analysis: "Analysis") -> str:
+    """Which task pays most, and how much."""
+    worst = worst_first(analysis)[0]
+    name, ratio = quote(analysis.tasks.names[worst]), analysis.ratios[worst]
+    if ratio < 1 + 1e-9:
+        return "No task loses anything: this gain is as good as each task's own."
+    if np.isinf(ratio):
+        cost = number(analysis.costs[worst])
+        return f"{name} pays most: {cost}, where a gain of its own would cost nothing."
+    price = f"{number(ratio, 3)} times as much as" if ratio >= 2 else f"{loss(ratio)} more than"
+    sentence = f"{name} pays most: it costs {price} with its own best gain."
+    if len(analysis.tasks) > 2:
+        sentence += f" The median task loses {loss(float(np.median(analysis.ratios)))}."
+    return sentence
+
+
+def task_table(analysis: "Analysis", rows: Iterable[int]) -> Table:
+    """The figures of the chosen tasks, with the tightest measure and its bound."""
+    header = ["task", "radius", "cost", "own best", "loss", "gap"]
+    columns: list[tuple[Any, Callable[[Any], str]]] = [
+        (analysis.tasks.names, str),
+        (analysis.radii, radius),
+        (analysis.costs, number),
+        (analysis.optimal_costs, number),
+        (analysis.ratios, loss),
+        (analysis.gaps, number),
+    ]
+    if name := tightest(analysis):
+        header += ["gap bound", "heterogeneity"]
+        columns += [
+            (analysis.bounds[name].sharp, bound),
+            (analysis.heterogeneity[name].per_task, bound),
+        ]
+    return Table(header, [[show(values[k]) for values, show in columns] for k in rows])
+
+
+def legend(analysis: "Analysis") -> str:
+    """The columns of `task_table`, for a reader who does not know the paper."""
+    text = (
+        "radius: of the slowest pole, stable below 1. own best: the cost with a gain of its own. "
+        "gap: cost - own best."
+    )
+    if name := tightest(analysis):
+        text += (
+            " heterogeneity: how differently this task and the others want the gain changed "
+            f"(measure: {name}); it proves that the gap is at most the gap bound."
+        )
+    return text
+
+
+def _blocks(analysis: "Analysis") -> list[Block]:
+    n_tasks = len(analysis.tasks)
+    rows = range(n_tasks) if n_tasks <= _MOST_ROWS else worst_first(analysis)[:_MOST_ROWS].tolist()
+    cut = [f"These are the worst {len(rows)} of {n_tasks:,} tasks."] if n_tasks > len(rows) else []
+    largest = ", ".join(
+        f"{name} {bound(result.per_task.max(), 3)}"
+        for name, result in analysis.heterogeneity.items()
+    )
+    title = [shorten(analysis.tasks.description, 200)] if analysis.tasks.description else []
+    return [
+        [*title, headline(analysis), *gain_lines(analysis.gain, "u = -Kx with K")],
+        task_table(analysis, rows),
+        " ".join([*cut, verdict(analysis)]),
+        [
+            legend(analysis),
+            *([f"Largest heterogeneity by measure: {largest}."] if largest else []),
+            *(f"Note: {note}" for note in analysis.notes),
+        ],
+    ]
