@@ -41,8 +41,9 @@ def read_rows(text: str, delimiter: str, first_line: int = 1) -> Iterator[tuple[
 def read_grid(text: str) -> list[list[float]]:
     """A matrix of bare numbers, below any title or header."""
     text = re.sub(r"(?m)^#.*", "", text)
-    last = text.rstrip().rpartition("\n")[2]
-    delimiter = next((mark for mark in DELIMITERS if mark in last), " ")
+    # A title's punctuation must not choose the delimiter.
+    figures = "".join(re.findall(r"(?m)^[^a-df-zA-DF-Z\n]*+$", text)).strip() or text
+    delimiter = next((mark for mark in DELIMITERS if mark in figures), " ")
     rows: list[tuple[int, list[str]]] = []
     for line, cells in read_rows(text, delimiter):
         if rows or any(map(is_number, cells)):

@@ -145,8 +145,8 @@ def _check_numbers(table: Row, keys: Collection[str], place: str) -> None:
     for key in (key for key in keys if key in table):
         if isinstance(table[key], bool | str):
             raise FileFormatError(f"{key} in {place} must be given in numbers, without quotes.")
-        if isinstance(table[key], int):
-            real_array(f"{key} in {place}", table[key])  # it may be too long for a float
+        if key in ("dt", "sigma0") or isinstance(table[key], int):
+            real_array(f"{key} in {place}", table[key])  # a whole number may overflow a float
 
 
 def _whole_number(key: str, value: Any, *, least: int) -> int:

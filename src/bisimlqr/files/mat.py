@@ -32,8 +32,18 @@ from bisimlqr.files.variables import (
 # A file is a run of elements, each a type and its bytes. A matrix is itself such a run.
 _Elements: TypeAlias = Iterator[tuple[int, memoryview]]
 _NUMBER_TYPES = {
-    1: "i1", 3: "i2", 5: "i4", 12: "i8", 2: "u1", 4: "u2", 6: "u4", 13: "u8",
-    7: "f4", 9: "f8", 17: "u2", 18: "u4",  # the last two are UTF-16 and UTF-32
+    1: "i1",
+    3: "i2",
+    5: "i4",
+    12: "i8",
+    2: "u1",
+    4: "u2",
+    6: "u4",
+    13: "u8",
+    7: "f4",
+    9: "f8",
+    17: "u2",
+    18: "u4",  # the last two are UTF-16 and UTF-32
 }
 _COMPRESSED, _UTF8 = 15, 16
 
@@ -146,8 +156,8 @@ class _Reader:
         if not wanted or kind == _FUNCTION:
             return Unread()
         if kind == _CHAR:
-            self.budget.spend(40 * count + ITEM_BYTES * shape[0])
-            return self.text(parts, shape) if count else ""
+            self.budget.spend(40 * len(data) + ITEM_BYTES * shape[0])
+            return self.text(parts, shape)
         if kind == _SPARSE:
             rows, starts = self.numbers(parts), self.numbers(parts)
             # MATLAB mislabels the type of a logical matrix's entries, which are all 1.
@@ -166,6 +176,8 @@ class _Reader:
 
     def text(self, parts: _Elements, shape: tuple[int, ...]) -> str | list[str]:
         kind, data = next(parts)
+        if not data:
+            return ""
         if kind != _UTF8:
             return text_rows(self.numbers(iter([(kind, data)])).reshape(shape, order="F"))
         codes = np.frombuffer(str(data, "utf-8", "replace").encode("utf-32-le"), "<u4")

@@ -97,7 +97,7 @@ class FileModel:
         for row, label in zip(rows, labels, strict=True):
             for key in (key for key in self.model.ranges if key not in row):
                 raise FileFormatError(
-                    f"The parameter {quote(key)} is missing in {label}. Add it{self.or_option(key)}."
+                    f"No {quote(key)} is given in {label}. Add it{self.or_option(key)}."
                 )
         return self._fleet(self._build(rows))
 
@@ -128,10 +128,6 @@ class FileModel:
 
 def _choice(in_file: str | None, option: str | TaskModel | None) -> str | TaskModel:
     """The registered name, or the instance, on which the file and the option agree."""
-    if option is None and in_file is None:
-        raise FileFormatError(
-            'No model is named. Pass --model NAME, or add a key such as model = "pendulum".'
-        )
     if option is None:
         return _registered(str(in_file))
     choice = _registered(option) if isinstance(option, str) else resolve(TaskModel, option)

@@ -23,8 +23,7 @@ def naming_file(path: PathLike) -> Iterator[None]:
     try:
         yield
     except BisimLQRError as error:
-        error.args = (f"{name}: {error}",)
-        raise
+        raise type(error)(f"{name}: {error}") from error.__cause__
     except OSError as error:
         raise FileFormatError(f"{name}: {error.strerror or error}.") from error
 

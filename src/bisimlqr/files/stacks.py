@@ -26,6 +26,8 @@ def split_tasks(found: Variables, options: Options, usual_axis: str) -> tuple[li
     }
     stacks = {key: array for key, array in arrays.items() if array.ndim == 3}
     axis, notes = _task_axis(stacks, options, usual_axis)
+    if "format_version" in found and axis == usual_axis:  # written by `save`, so not in doubt
+        notes = []
     each: dict[str, Any] = {key: found[key] for key in MATRICES if isinstance(found.get(key), list)}
     each |= {key: np.moveaxis(stack, _AXES[axis], 0) for key, stack in stacks.items()}
     n_tasks = _count(
@@ -130,5 +132,5 @@ def _parts(key: str, array: NDArray[Any], n_tasks: int, size: int, axis: int) ->
 
 def _fits_all(key: str, array: NDArray[Any], size: int) -> bool:
     if key == "B":
-        return len(array) == size or (array.ndim == 1 and size == 1)
+        return len(array) == size
     return array.shape in ((size,), (1, size), (size, 1), (size, size))

@@ -30,8 +30,13 @@ class Unread:
     kind: str = ""
 
 
+def listed(value: Any) -> list[Any]:
+    """A list as it is, and any other value as a list of one."""
+    return value if isinstance(value, list) else [value]
+
+
 def is_plant(fields: Iterable[str]) -> bool:
-    """Whether a struct with these fields is worth reading."""
+    """Whether A and B are among the fields of a struct, or the variables of a file."""
     return {"a", "b"} <= {field.lower() for field in fields}
 
 
@@ -47,8 +52,6 @@ def read_cells(items: Iterable[Any], wanted: bool) -> Any:
 
 def text_rows(codes: NDArray[Any]) -> str | list[str]:
     """A MATLAB char array. Several rows are several strings, padded with spaces."""
-    if codes.size == 0:
-        return ""
     rows = [
         "".join(map(chr, row)).encode("utf-16", "surrogatepass").decode("utf-16", "replace")
         for row in codes.reshape(len(codes), -1).tolist()
