@@ -3,6 +3,10 @@
 The public API is what this module exports, with `bisimlqr.report` and `bisimlqr.testing`.
 """
 
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from bisimlqr._version import __version__
 from bisimlqr.analysis import Analysis, analyze
 from bisimlqr.assumptions import Assumptions, Condition, Verdict, check_assumptions
@@ -26,8 +30,11 @@ from bisimlqr.errors import (
     StabilizationError,
     UnstableGainError,
 )
+from bisimlqr.files.analysis_files import load_analysis, save_analysis
 from bisimlqr.files.gains import load_gain, save_gain
 from bisimlqr.files.task_files import load, load_model, save
+from bisimlqr.fleet.partition import Partition, partition, partition_path
+from bisimlqr.fleet.validation import Validation, validate
 from bisimlqr.lqr.evaluation import Evaluation, evaluate
 from bisimlqr.lyapunov.auto import AutoLyapunov
 from bisimlqr.lyapunov.base import LyapunovSolver
@@ -41,6 +48,7 @@ from bisimlqr.measures.envelope import Envelope
 from bisimlqr.measures.exact import Exact
 from bisimlqr.measures.heterogeneity import heterogeneity, track
 from bisimlqr.optimizers.base import Optimizer, Status, Steps, Trajectory
+from bisimlqr.optimizers.minimax import Minimax
 from bisimlqr.optimizers.newton import Newton
 from bisimlqr.optimizers.optimize import optimize
 from bisimlqr.optimizers.policy_gradient import PolicyGradient
@@ -52,6 +60,11 @@ from bisimlqr.tasks.sampling import sample
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import TaskSet
 from bisimlqr.tasks.unicycle import Unicycle
+from bisimlqr.verification import Verification, verify
+
+if TYPE_CHECKING:
+    from bisimlqr import report as report
+    from bisimlqr import testing as testing
 
 __all__ = [
     "Analysis",
@@ -84,9 +97,11 @@ __all__ = [
     "LmiCertificate",
     "LmiCertificates",
     "LyapunovSolver",
+    "Minimax",
     "MissingExtraError",
     "Newton",
     "Optimizer",
+    "Partition",
     "Pendulum",
     "PluginError",
     "PolicyGradient",
@@ -101,7 +116,9 @@ __all__ = [
     "Trajectory",
     "Unicycle",
     "UnstableGainError",
+    "Validation",
     "Verdict",
+    "Verification",
     "__version__",
     "analyze",
     "available",
@@ -110,13 +127,26 @@ __all__ = [
     "evaluate",
     "heterogeneity",
     "load",
+    "load_analysis",
     "load_gain",
     "load_model",
     "optimize",
+    "partition",
+    "partition_path",
     "register",
     "sample",
     "save",
+    "save_analysis",
     "save_gain",
     "stabilize",
     "track",
+    "validate",
+    "verify",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import `report` and `testing` on first use: they load Matplotlib and Hypothesis."""
+    if name in ("report", "testing"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

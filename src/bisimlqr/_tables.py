@@ -52,9 +52,14 @@ def as_text(blocks: Iterable[Block]) -> str:
         if isinstance(block, Table):
             return block.text()
         lines = [block] if isinstance(block, str) else block
-        indent = "" if isinstance(block, str) else "  "
+        hanging = 0 if isinstance(block, str) else 2
         return "\n".join(
-            textwrap.fill(printable(line), WIDTH, subsequent_indent=indent, break_on_hyphens=False)
+            textwrap.fill(
+                printable(line),
+                WIDTH,
+                subsequent_indent=" " * (len(line) - len(line.lstrip()) + hanging),
+                break_on_hyphens=False,
+            )
             for line in lines
         )
 

@@ -123,13 +123,22 @@ def lookup(interface: _Interface[_T], name: str) -> type[_T]:
     )
 
 
-def origin(interface: _Interface[_T], name: str) -> str:
-    """The distribution that supplies `name`, or else the package that registered it."""
+def describe(interface: _Interface[_T], name: str) -> dict[str, Any]:
+    """An implementation's name, one-line summary, default options, and who supplies it."""
     cls = lookup(interface, name)
+    origin = cls.__module__.partition(".")[0]
     for point in _entry_points(_group(interface)):
         if point.name == name and point.dist and _import(point) is cls:
-            return f"{point.dist.name} {point.dist.version}"
-    return cls.__module__.partition(".")[0]
+            origin = f"{point.dist.name} {point.dist.version}"
+    return {
+        "name": name,
+        "summary": (cls.__doc__ or "").strip().partition("\n")[0].replace("`", ""),
+        "options": {
+            key: name_of(value) if isinstance(value, Component) else _plain(value)
+            for key, value in option_defaults(cls).items()
+        },
+        "origin": origin,
+    }
 
 
 def name_of(component: Component) -> str:

@@ -1,0 +1,8 @@
+"""``python -m bisimlqr``."""
+
+import sys
+
+from bisimlqr.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

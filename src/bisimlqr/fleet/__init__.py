@@ -1,0 +1,1 @@
+"""A fleet designer's further questions: how many gains, and what about plants not yet seen."""

@@ -1,0 +1,203 @@
+"""One gain per group, where one gain for all costs too much."""
+
+import itertools
+from collections.abc import Sequence
+from typing import final
+
+import attrs
+import numpy as np
+
+from bisimlqr._arrays import Array, Index, read_only
+from bisimlqr._checks import Seed, check_count, check_number, generator
+from bisimlqr._parallel import Progress
+from bisimlqr._tables import Block, Table, as_html, as_text, gain_lines, loss, number
+from bisimlqr._text import counted, listing, quote
+from bisimlqr.errors import InvalidOptionError, StabilizationError
+from bisimlqr.fleet.search import Grouping, Search
+from bisimlqr.lqr.evaluation import evaluate_unchecked
+from bisimlqr.optimizers.newton import Newton
+from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
+
+_MOST_SHOWN = 12
+
+
+@final
+@attrs.frozen(eq=False, repr=False)
+class Partition:
+    """A fleet in groups, each with a gain that stabilises its tasks. Print it for a summary.
+
+    Attributes
+    ----------
+    tasks : TaskSet
+    labels : ndarray of int
+        Each task's group, numbered from 0 in order of first appearance. No group is empty.
+    gains : ndarray
+        Groups × inputs × states, so task i gets ``gains[labels[i]]``.
+    costs, optimal_costs : ndarray
+        Each task's cost under its group's gain, and under a gain of its own.
+    """
+
+    tasks: TaskSet
+    labels: Index = attrs.field(converter=read_only)
+    gains: Array = attrs.field(converter=read_only)
+    costs: Array = attrs.field(converter=read_only)
+    optimal_costs: Array = attrs.field(converter=read_only)
+
+    @property
+    def n_groups(self) -> int:
+        """The number of gains."""
+        return len(self.gains)
+
+    @property
+    def ratios(self) -> Array:
+        """Each task's cost over its own best cost."""
+        return _ratios(self.costs, self.optimal_costs)
+
+    @property
+    def mean_ratio(self) -> float:
+        """The mean cost over the mean of the own best costs."""
+        return float(_ratios(self.costs.mean(), self.optimal_costs.mean()))
+
+    @property
+    def worst_ratio(self) -> float:
+        """The largest of `ratios`."""
+        return float(self.ratios.max())
+
+    def __repr__(self) -> str:
+        return as_text(self._blocks())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._blocks())
+
+    def _blocks(self) -> list[Block]:
+        names, ratios = self.tasks.names, self.ratios
+        lines = []
+        for group, gain in enumerate(self.gains[:_MOST_SHOWN]):
+            members = np.flatnonzero(self.labels == group)
+            lines += [
+                f"Group {group}, {counted(len(members), 'task')}, worst loss "
+                f"{loss(ratios[members].max())}: {listing([names[k] for k in members], most=6)}",
+                *gain_lines(gain, "  K"),
+            ]
+        if self.n_groups > _MOST_SHOWN:
+            lines.append(f"... and {self.n_groups - _MOST_SHOWN} more: see .gains or --json.")
+        return [
+            f"With {counted(self.n_groups, 'gain')} (u = -Kx) for {counted(len(names), 'task')}, "
+            f"the mean cost is {loss(self.mean_ratio)} above that with a gain for each task. "
+            f"{quote(names[ratios.argmax()])} loses most: {loss(self.worst_ratio)}.",
+            lines,
+        ]
+
+
+def partition(
+    tasks: Tasks,
+    n_groups: int | None = None,
+    *,
+    max_loss: float | None = None,
+    rng: Seed = 0,
+    progress: Progress | None = None,
+) -> Partition:
+    """Split a fleet into groups with one gain each.
+
+    The search starts from closed-loop similarity, then alternates between assigning tasks and
+    optimising gains, with restarts. It is a heuristic: a better split may exist. For one seed,
+    more groups never cost more.
+
+    Parameters
+    ----------
+    tasks : TaskSet or list of Task
+    n_groups : int, optional
+        Find this many groups, with the least mean cost.
+    max_loss : float, optional
+        Instead, find the fewest groups in which no task costs over `max_loss` per cent more than
+        with its own gain. A group gets the gain with the least mean cost if that keeps the limit,
+        and the ``minimax`` gain otherwise.
+    rng : int or numpy.random.Generator
+    progress : callable, optional
+
+    Raises
+    ------
+    StabilizationError
+        If no `n_groups` gains are found that stabilise every task between them.
+    """
+    return partition_path(tasks, n_groups, max_loss=max_loss, rng=rng, progress=progress)[-1]
+
+
+def partition_path(
+    tasks: Tasks,
+    n_groups: int | None = None,
+    *,
+    max_loss: float | None = None,
+    rng: Seed = 0,
+    progress: Progress | None = None,
+) -> list[Partition]:
+    """As `partition`, but with every smaller number of groups that stabilises the fleet, too."""
+    tasks = as_task_set(tasks)
+    if (n_groups is None) == (max_loss is None):
+        raise InvalidOptionError(
+            "Give either the number of groups (n_groups, --groups) or the largest loss in per "
+            "cent (max_loss, --max-loss), but not both."
+        )
+    most = len(tasks) if n_groups is None else check_count("The number of groups", n_groups)
+    if most > len(tasks):
+        raise InvalidOptionError(
+            f"{counted(len(tasks), 'task')} cannot fill {most} groups. Ask for fewer groups."
+        )
+    limit = -np.inf
+    if max_loss is not None:
+        limit = 1 + max(check_number("The largest loss", max_loss, zero=True) / 100, 1e-12)
+
+    search = Search(tasks, generator(rng), worst=max_loss is not None)
+    path = []
+    for grouping in itertools.islice(search.path(), most):
+        if progress is not None:
+            progress("partition", len(grouping.gains), most)
+        if np.isfinite(grouping.costs).all():
+            path.append(_in_order(tasks, grouping, search.own.costs))
+            if path[-1].worst_ratio <= limit:
+                return [*path[:-1], _cheaper_within(path[-1], limit)]
+    if not path:
+        left = tuple(tasks.names[k] for k in np.flatnonzero(np.isinf(grouping.costs)))
+        radii = evaluate_unchecked(tasks, grouping.gains[grouping.labels]).radii
+        raise StabilizationError(
+            f"No way was found to stabilise every task with {counted(most, 'gain')}: the best "
+            f"leaves {listing(left)} unstable (spectral radius {radii.max():.6g}). "
+            "Ask for more groups.",
+            float(radii.max()),
+            left,
+        )
+    return path
+
+
+def path_table(path: Sequence[Partition]) -> Table:
+    """The loss against the number of groups; a long path shows its start and its end."""
+    shown = path if len(path) <= _MOST_SHOWN else [*path[: _MOST_SHOWN - 3], *path[-3:]]
+    return Table(
+        ["groups", "mean cost", "mean loss", "worst loss"],
+        [
+            [str(p.n_groups), number(p.costs.mean()), loss(p.mean_ratio), loss(p.worst_ratio)]
+            for p in shown
+        ],
+    )
+
+
+def _in_order(tasks: TaskSet, grouping: Grouping, optimal_costs: Array) -> Partition:
+    order = np.argsort(np.unique(grouping.labels, return_index=True)[1])
+    labels = np.argsort(order)[grouping.labels]
+    return Partition(tasks, labels, grouping.gains[order], grouping.costs, optimal_costs)
+
+
+def _cheaper_within(found: Partition, limit: float) -> Partition:
+    """Give each group its least mean cost, if every task of it then stays within the limit."""
+    gains, costs = found.gains.copy(), found.costs.copy()
+    for group, gain in enumerate(found.gains):
+        members = found.labels == group
+        trajectory = Newton().run(evaluate_unchecked(found.tasks[members], gain))
+        if (trajectory.costs[-1] <= limit * found.optimal_costs[members]).all():
+            gains[group], costs[members] = trajectory.gain, trajectory.costs[-1]
+    return attrs.evolve(found, gains=gains, costs=costs)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _ratios(costs: Array, optimal_costs: Array) -> Array:
+    return np.where(costs > optimal_costs, costs / optimal_costs, 1.0)

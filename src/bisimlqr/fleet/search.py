@@ -1,0 +1,199 @@
+"""A local search for the best groups: assign each task to a gain, refit the gains, repeat."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bisimlqr._arrays import Array, Index, spectral_radius
+from bisimlqr.errors import StabilizationError
+from bisimlqr.lqr.evaluation import evaluate_unchecked
+from bisimlqr.lqr.riccati import own_optima
+from bisimlqr.optimizers.minimax import Minimax
+from bisimlqr.optimizers.newton import Newton
+from bisimlqr.optimizers.stabilization import search_stabilizing, stabilize
+from bisimlqr.tasks.task_set import TaskSet
+
+_PROBES = 16  # own gains under which tasks are compared
+_MOST_CLUSTERED = 256  # clustering is quadratic, so a larger fleet is sampled
+_SMALL_FLEET = 32  # up to here one task moves its group's gain, and single moves pay
+_RESTARTS_UP_TO = 8  # groups; beyond, only the previous grouping is extended
+_ROUNDS = 100
+
+
+class Grouping(NamedTuple):
+    """Gains, what every task would cost under each, and the one that each task has."""
+
+    gains: Array
+    table: Array  # groups × tasks
+    labels: Index
+
+    @property
+    def costs(self) -> Array:
+        """Each task's cost in its own group; infinite while it has no stabilising gain."""
+        return self.table[self.labels, np.arange(len(self.labels))]
+
+
+class Search:
+    """Finds groupings of one fleet, for the least mean cost or else the least worst ratio."""
+
+    def __init__(self, tasks: TaskSet, rng: np.random.Generator, *, worst: bool) -> None:
+        """Restarts meet the same groups again and again, so fitted gains are remembered."""
+        self.tasks, self.rng, self.worst = tasks, rng, worst
+        self.own = own_optima(tasks)
+        self._fitted: dict[bytes, Array] = {}
+        self._tried: set[bytes] = set()
+        self._tree: tuple[Index, Array] | None = None
+
+    def path(self) -> Iterator[Grouping]:
+        """The best grouping found into 1, 2, … N groups. Each starts from the one before."""
+        gain = self.own.gains.mean(axis=0)
+        with contextlib.suppress(StabilizationError):
+            gain = stabilize(self.tasks)
+        best = self._settle(self._grouping([gain]), _ROUNDS)
+        yield best
+        for n_groups in range(2, len(self.tasks) + 1):
+            starts = [self._extend(best, n_groups, greedy=True)]
+            if n_groups <= _RESTARTS_UP_TO:
+                starts += self._restarts(best, n_groups)
+            if len(self.tasks) <= _SMALL_FLEET:
+                settled = sorted(
+                    (self._settle(start, _ROUNDS) for start in starts), key=self._score
+                )
+                best = min(map(self._move_tasks, settled[:3]), key=self._score)
+            else:  # a short race, and only the leader runs to the end
+                leader = min((self._settle(start, 2) for start in starts), key=self._score)
+                best = self._settle(leader, _ROUNDS)
+            yield best
+
+    def _score(self, grouping: Grouping) -> tuple[int, float, float]:
+        """Lower is better: first the tasks left unstable, then the objective."""
+        costs = grouping.costs
+        served = np.isfinite(costs)
+        worst = (costs[served] / self.own.costs[served]).max(initial=0) if self.worst else 0
+        return int((~served).sum()), float(worst), float(costs[served].sum())
+
+    def _regrets(self, costs: Array) -> Array:
+        return costs / self.own.costs - 1 if self.worst else costs - self.own.costs
+
+    def _costs(self, gain: Array) -> Array:
+        return evaluate_unchecked(self.tasks, gain.copy()).costs
+
+    def _grouping(self, gains: list[Array]) -> Grouping:
+        table = np.array([self._costs(gain) for gain in gains])
+        return Grouping(np.array(gains), table, table.argmin(axis=0))
+
+    def _restarts(self, previous: Grouping, n_groups: int) -> list[Grouping]:
+        starts = [self._extend(self._by_similarity(n_groups), n_groups, greedy=True)]
+        for _ in range(4 if len(self.tasks) <= _SMALL_FLEET else 1):
+            seed = self._grouping([self.own.gains[self.rng.integers(len(self.tasks))]])
+            starts += [self._extend(base, n_groups, greedy=False) for base in (seed, previous)]
+        return starts
+
+    def _by_similarity(self, n_groups: int) -> Grouping:
+        """Two tasks are alike in closed loop if the same gains suit them."""
+        from scipy.cluster.hierarchy import fcluster, ward
+
+        if self._tree is None:
+            sample = self.rng.permutation(len(self.tasks))[:_MOST_CLUSTERED]
+            some = self.tasks[sample]
+            probes = [evaluate_unchecked(some, self.own.gains[k]) for k in sample[:_PROBES]]
+            self._tree = sample, ward(1 / np.sqrt([probe.ratios for probe in probes]).T)
+        sample, tree = self._tree
+        clusters = fcluster(tree, n_groups, criterion="maxclust")
+        members = [np.sort(sample[clusters == cluster]) for cluster in np.unique(clusters)]
+        return self._grouping([self._fit(m, self.own.gains[m].mean(axis=0)) for m in members])
+
+    def _extend(self, grouping: Grouping, n_groups: int, *, greedy: bool) -> Grouping:
+        """Add tasks' own gains: the worst served, or drawn by regret as in k-means++."""
+        gains, table, labels = grouping
+        while len(gains) < n_groups:
+            regrets = self._regrets(table.min(axis=0)).clip(min=1e-300)
+            if np.isinf(regrets).any():
+                regrets = np.isinf(regrets).astype(np.float64)
+            k = (
+                regrets.argmax()
+                if greedy
+                else self.rng.choice(len(labels), p=regrets / sum(regrets))
+            )
+            gains = np.concatenate((gains, self.own.gains[k, None]))
+            table = np.vstack((table, self._costs(gains[-1])))
+        return Grouping(gains, table, labels)
+
+    def _settle(self, grouping: Grouping, rounds: int) -> Grouping:
+        """Alternate until no task wants to move. No round raises the score."""
+        for done in range(rounds):
+            moved = self._assign(grouping)
+            if done and (moved.labels == grouping.labels).all():
+                break
+            grouping = self._refit(moved)
+        return grouping
+
+    def _assign(self, grouping: Grouping) -> Grouping:
+        """Move each task to its cheapest gain, and leave no group empty."""
+        gains, table = grouping.gains.copy(), grouping.table.copy()
+        cheapest = table.min(axis=0)
+        moves = cheapest < (1 - 1e-12) * grouping.costs
+        labels = np.where(moves, table.argmin(axis=0), grouping.labels)
+        if (lost := np.isinf(cheapest)).any():
+            loops = self.tasks.A[lost] - self.tasks.B[lost] @ gains[:, None]
+            labels[lost] = spectral_radius(loops).argmin(axis=0)
+        for empty in np.setdiff1d(np.arange(len(gains)), labels):
+            shares = np.bincount(labels)[labels] > 1
+            k = np.where(shares, self._regrets(cheapest), -np.inf).argmax()
+            labels[k], gains[empty] = empty, self.own.gains[k]
+            table[empty] = self._costs(gains[empty])
+        return Grouping(gains, table, labels)
+
+    def _refit(self, grouping: Grouping) -> Grouping:
+        gains, table, labels = grouping.gains.copy(), grouping.table.copy(), grouping.labels
+        for group, old in enumerate(grouping.gains):
+            members = np.flatnonzero(labels == group)
+            new = self._fit(members, old)
+            if not np.array_equal(new, old):
+                costs = self._costs(new)
+                if self._value(costs, members) <= self._value(table[group], members):
+                    gains[group], table[group] = new, costs
+        return Grouping(gains, table, labels)
+
+    def _value(self, costs: Array, members: Index) -> tuple[int, float]:
+        regrets = self._regrets(costs)[members]
+        served = regrets[np.isfinite(regrets)]
+        return len(members) - len(served), served.max(initial=0) if self.worst else served.sum()
+
+    def _fit(self, members: Index, gain: Array) -> Array:
+        """The best gain for a group, from `gain` on; `gain` itself if none stabilises the group."""
+        if len(members) == 1:
+            return np.asarray(self.own.gains[members[0]])
+        key = np.packbits(np.bincount(members, minlength=len(self.tasks))).tobytes()
+        if key not in self._fitted:
+            group = self.tasks[members]
+            point = evaluate_unchecked(group, gain.copy())
+            if not point.stable and key not in self._tried:
+                self._tried.add(key)
+                with contextlib.suppress(StabilizationError):
+                    point = point.at(search_stabilizing(group, self.rng, n_starts=1))
+            if not point.stable:
+                return gain
+            optimizer = Minimax(tolerance=1e-7) if self.worst else Newton(tolerance=1e-11)
+            self._fitted[key] = optimizer.run(point).gain
+        return self._fitted[key]
+
+    def _move_tasks(self, grouping: Grouping) -> Grouping:
+        """Try each task in its second-best group, with both gains refitted."""
+        n_tasks, failures = len(self.tasks), 0
+        for k in itertools.cycle(range(n_tasks)):
+            if failures == n_tasks:
+                break
+            failures += 1
+            labels, others = grouping.labels.copy(), grouping.table[:, k].copy()
+            if (labels == labels[k]).sum() == 1:
+                continue
+            labels[k] = next(group for group in np.argsort(others) if group != labels[k])
+            trial = self._refit(grouping._replace(labels=labels))
+            unserved, worst, total = self._score(grouping)
+            if self._score(trial) < (unserved, worst * (1 - 1e-6), total * (1 - 1e-9)):
+                grouping, failures = self._settle(trial, _ROUNDS), 0
+        return grouping

@@ -1,0 +1,153 @@
+"""A gain on plants that it was not designed for."""
+
+from collections.abc import Mapping
+from typing import final
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bisimlqr._arrays import Array, chunks, read_only
+from bisimlqr._checks import Seed, check_count, check_number, generator
+from bisimlqr._parallel import Progress
+from bisimlqr._tables import Block, Table, as_html, as_text, number, radius
+from bisimlqr.lqr.evaluation import evaluate
+from bisimlqr.tasks.base import Ranges
+from bisimlqr.tasks.sampling import Model, as_model
+
+_LEVELS = (0.5, 0.9, 0.95, 0.99, 1.0)
+_PLANTS_PER_CHUNK = 1000
+
+
+@final
+@attrs.frozen(eq=False, repr=False)
+class Validation:
+    """How a gain fared on fresh draws from a model. Print it for a summary.
+
+    Attributes
+    ----------
+    ranges : mapping of str to (low, high)
+        From which the plants were drawn.
+    parameters : mapping of str to ndarray
+        The draws.
+    radii, ratios : ndarray
+        Each plant's spectral radius, and its cost over its own best cost (infinite if unstable).
+    n_stable : int
+    confidence : float
+    """
+
+    ranges: Ranges
+    parameters: Mapping[str, Array]
+    radii: Array = attrs.field(converter=read_only)
+    ratios: Array = attrs.field(converter=read_only)
+    n_stable: int
+    confidence: float
+
+    @property
+    def stable_share(self) -> float:
+        """The share of the draws that the gain stabilises."""
+        return self.n_stable / len(self.ratios)
+
+    @property
+    def stable_share_lower_bound(self) -> float:
+        """The one-sided Clopper–Pearson bound on the share among all of the model's plants."""
+        from scipy.special import betaincinv
+
+        failures = len(self.ratios) - self.n_stable
+        if not self.n_stable:
+            return 0.0
+        return float(betaincinv(self.n_stable, failures + 1, 1 - self.confidence))
+
+    @property
+    def quantiles(self) -> dict[float, float]:
+        """The ratios that 50, 90, 95, 99 and 100 % of all draws, stable or not, stay within."""
+        values = np.quantile(self.ratios, _LEVELS, method="inverted_cdf")
+        return dict(zip(_LEVELS, values.tolist(), strict=True))
+
+    @property
+    def worst_parameters(self) -> dict[str, float]:
+        """Those of the most unstable plant, or else of the one with the largest ratio."""
+        return {name: float(values[self._worst]) for name, values in self.parameters.items()}
+
+    @property
+    def _worst(self) -> int:
+        return int(np.lexsort((self.radii, self.ratios))[-1])
+
+    def __repr__(self) -> str:
+        return as_text(self._blocks())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._blocks())
+
+    def _blocks(self) -> list[Block]:
+        least = np.floor(1e4 * self.stable_share_lower_bound) / 100  # down, to stay a bound
+        worst = self.worst_parameters
+        return [
+            f"The gain stabilises {self.n_stable:,} of {len(self.ratios):,} fresh plants. With "
+            f"{100 * self.confidence:.10g}% confidence, it stabilises at least {least:.2f}% of "
+            "the model's plants.",
+            Table(
+                ["share of plants", *(f"{level:.0%}" for level in _LEVELS)],
+                [["cost / own best at most", *map(_ratio_text, self.quantiles.values())]],
+            ),
+            Table(
+                ["parameter", "from", "to", "worst plant"],
+                [[name, *map(number, (*self.ranges[name], worst[name]))] for name in worst],
+            ),
+            f"The worst plant has spectral radius {radius(self.radii[self._worst])} "
+            "(stable below 1).",
+        ]
+
+
+def validate(
+    model: Model,
+    gain: ArrayLike,
+    *,
+    n_samples: int = 1000,
+    confidence: float = 0.95,
+    rng: Seed = None,
+    ranges: Ranges | None = None,
+    progress: Progress | None = None,
+) -> Validation:
+    """Try a gain on plants drawn afresh from a model.
+
+    The confidence bound assumes that the draws played no part in choosing the gain. A seed gives
+    other plants here than in `sample`, so the design's seed may be used again.
+
+    Parameters
+    ----------
+    model : str, TaskModel or callable
+        A function takes the parameters as keywords and returns a `Task`; it needs `ranges`.
+    gain : array_like
+    n_samples : int
+    confidence : float
+        Between 0 and 1.
+    rng : int or numpy.random.Generator, optional
+    ranges : mapping of str to (low, high), optional
+        Replaces the model's own range for each parameter named.
+    progress : callable, optional
+    """
+    model = as_model(model, ranges)
+    confidence = check_number("confidence", confidence, below=1)
+    fresh = np.random.default_rng(generator(rng).integers(2**63, size=4))
+    draws = model.draw(check_count("n_samples", n_samples), rng=fresh)
+    figures = []
+    for part in chunks(len(draws), _PLANTS_PER_CHUNK):
+        tasks = [model.task(draw, name=_name(draw)) for draw in draws[part]]
+        evaluation = evaluate(tasks, gain)
+        figures.append((evaluation.radii, evaluation.ratios, evaluation.costs))
+        if progress is not None:
+            progress("validate", part.stop, len(draws))
+    radii, ratios, costs = np.concatenate(figures, axis=1)
+    parameters = {name: read_only(np.array([draw[name] for draw in draws])) for name in draws[0]}
+    n_stable = int(np.isfinite(costs).sum())
+    return Validation(dict(model.ranges), parameters, radii, ratios, n_stable, confidence)
+
+
+def _name(draw: Mapping[str, float]) -> str:
+    """What an error calls a drawn plant."""
+    return ", ".join(f"{key}={value:.4g}" for key, value in draw.items())
+
+
+def _ratio_text(ratio: float) -> str:
+    return number(ratio) if ratio < np.inf else "unbounded"
