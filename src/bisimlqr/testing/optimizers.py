@@ -1,0 +1,112 @@
+"""The conformance check of an `Optimizer`."""
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from bisimlqr._arrays import Array
+from bisimlqr.lqr.evaluation import Evaluation, evaluate
+from bisimlqr.optimizers.base import Optimizer, Status
+from bisimlqr.registry import resolve
+from bisimlqr.tasks.task import Task
+from bisimlqr.testing.examples import fleet
+from bisimlqr.testing.reference import reference
+from bisimlqr.testing.trial import Trial, examples
+
+_FEW_STEPS, _MANY_STEPS = 10, 1000
+# Two tasks of unit size on which fixed steps from 1e-4 to 0.1 all make progress.
+_BENIGN = (
+    Task([[0.6, 0.3], [0, 0.4]], [[0.5, 0], [0.2, 0.6]], [1, 0.5], [[1, 0.2], [0.2, 0.6]]),
+    Task([[0.3, 0], [-0.3, 0.6]], [[0.6, 0.1], [0, 0.4]], [0.6, 1], [0.7, 1], sigma0=[0.8, 1.2]),
+)
+
+
+def check_optimizer(optimizer: str | Optimizer, *, max_examples: int | None = None) -> None:
+    """Check that an optimiser takes true steps on any fleet, and makes progress on a benign one.
+
+    On random fleets it may stall or stop at an unstable step, as a fixed step size must. On a
+    benign fleet of unit size it has up to 1000 steps to lower the mean cost or the largest ratio
+    J/J*, whichever task the start favours. On identical tasks it may claim to have converged only
+    near the optimum that SciPy's Riccati solver gives.
+
+    Parameters
+    ----------
+    optimizer : str or Optimizer
+    max_examples : int, optional
+        The number of random fleets; usually 30.
+
+    Raises
+    ------
+    AssertionError
+        Naming the property that failed.
+    """
+    optimizer = resolve(Optimizer, optimizer)
+    trial = Trial(optimizer)
+    for subject, source in examples(optimizer, max_examples, usual=30):
+        start = evaluate(*fleet(source))
+        with trial.on_fleet(start):
+            _follow(trial, subject, start, _FEW_STEPS)
+    _check_progress(trial, optimizer)
+    _check_convergence(trial, optimizer)
+
+
+def _follow(
+    trial: Trial, optimizer: Optimizer, start: Evaluation, most: int
+) -> tuple[Array, Status]:
+    """The last stable gain and the status, as `Optimizer.run` would give them in `most` steps."""
+    gain, steps = start.gain, optimizer.steps(start)
+    for _ in range(min(most, optimizer.max_steps)):
+        try:
+            point = next(steps)
+        except StopIteration as stop:
+            trial.require(stop.value in (None, *Status), "return a Status or None")
+            return gain, Status(stop.value or Status.CONVERGED)
+        trial.require(
+            isinstance(point, Evaluation)
+            and point.tasks == start.tasks
+            and np.array_equal(point.costs, start.at(point.gain).costs),
+            "yield start.at(gain) for each new gain",
+        )
+        if not point.stable:
+            return gain, Status.DESTABILIZED
+        gain = point.gain
+    return gain, Status.MAX_STEPS
+
+
+def _check_progress(trial: Trial, optimizer: Optimizer) -> None:
+    """From each task's own optimum, both objectives can fall only by heeding the other task."""
+    gains = [_own_gain(task) for task in _BENIGN]
+    least = np.array([reference(task, K).cost for task, K in zip(_BENIGN, gains, strict=True)])
+
+    def excess(K: Array) -> Array:
+        costs = np.array([reference(task, K).cost for task in _BENIGN])
+        return np.array([np.mean(costs - least), np.max(costs / least - 1)])
+
+    for K in gains:
+        start = evaluate(_BENIGN, K)
+        with trial.on_fleet(start):
+            gain, status = _follow(trial, optimizer, start, _MANY_STEPS)
+            left = excess(gain) / excess(K)
+            trial.require(
+                left.min() < 0.99 and status is not Status.DESTABILIZED,
+                "lower the mean cost or the largest ratio of a benign fleet",
+                f"it ends as '{status}' with {left[0]:.1%} of the mean gap that it began with",
+            )
+
+
+def _check_convergence(trial: Trial, optimizer: Optimizer) -> None:
+    """For identical tasks every objective has one stationary gain, their own optimum."""
+    task = _BENIGN[0]
+    start, least = evaluate([task, task], np.zeros((2, 2))), reference(task, _own_gain(task)).cost
+    with trial.on_fleet(start):
+        gain, status = _follow(trial, optimizer, start, _MANY_STEPS)
+        left = (reference(task, gain).cost - least) / (start.costs[0] - least)
+        trial.require(
+            left < 0.01 or status is not Status.CONVERGED,
+            "claim to have converged, as returning None does, only at a stationary gain",
+            f"it stops with {left:.1%} of the gap left",
+        )
+
+
+def _own_gain(task: Task) -> Array:
+    P = solve_discrete_are(task.A, task.B, task.Q, task.R)
+    return np.linalg.solve(task.R + task.B.T @ P @ task.B, task.B.T @ P @ task.A)

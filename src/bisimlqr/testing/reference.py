@@ -1,0 +1,62 @@
+"""Answers from SciPy, with the error that double precision may leave in any computed one."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import LinAlgWarning, solve_discrete_lyapunov
+
+from bisimlqr._arrays import EPS, Array, symmetric
+from bisimlqr.tasks.task import Task
+
+
+class Reference(NamedTuple):
+    """J and ∇J of one task, and bounds on their errors (for ∇J, in the Frobenius norm)."""
+
+    cost: float
+    gradient: Array
+    cost_error: float
+    gradient_error: float
+
+
+def lyapunov(F: Array, W: Array) -> Array:
+    """X = W + FXFᵀ. Refinement makes the accuracy independent of the units of the states."""
+    X = np.zeros_like(W)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", LinAlgWarning)  # its estimate does depend on the units
+        for _ in range(2):
+            X = X + symmetric(solve_discrete_lyapunov(F, W + F @ X @ F.T - X, method="direct"))
+    return X
+
+
+def reference(task: Task, K: Array) -> Reference:
+    """The cost and gradient under a stabilising gain, with first-order error bounds."""
+    A, B, R = task.A, task.B, task.R
+    F, reach = A - B @ K, abs(A) + abs(B) @ abs(K)
+    P, sigma = lyapunov(F.T, task.Q + K.T @ R @ K), lyapunov(F, task.sigma0)
+    E = 2 * (R @ K - B.T @ P @ F)
+
+    unit = 2 * sum(B.shape) * EPS  # two products in a row, each of at most n + m terms
+    d_P = _error(F.T, unit, _root(P) + reach.T @ _root(P) + abs(K).T @ _root(R))
+    d_sigma = _error(F, unit, _root(sigma) + reach @ _root(sigma))
+    d_E = 2 * (unit * abs(R) @ abs(K) + abs(B).T @ (d_P + unit * abs(P)) @ reach)
+    d_gradient = d_E @ abs(sigma) + abs(E) @ d_sigma
+    return Reference(
+        float(np.vdot(P, task.sigma0)),
+        E @ sigma,
+        float(np.vdot(d_P, abs(task.sigma0))),
+        float(np.linalg.norm(d_gradient)),
+    )
+
+
+def _error(F: Array, unit: float, sizes: Array) -> Array:
+    """Bounds on the entries of X = N + FXFᵀ, for a residual with |Nₖₗ| ≤ unit·sizesₖ·sizesₗ.
+
+    Such an N lies between ∓n·unit·diag(sizes²), and the solution keeps that order.
+    """
+    root = _root(lyapunov(F, len(F) * unit * np.diag(sizes**2)))
+    return np.outer(root, root)
+
+
+def _root(X: Array) -> Array:
+    return np.sqrt(abs(X.diagonal()))
