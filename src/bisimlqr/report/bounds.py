@@ -1,0 +1,76 @@
+"""Each bound on the gaps beside the true gaps."""
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from bisimlqr._arrays import Array
+from bisimlqr._tables import number
+from bisimlqr._text import shorten
+from bisimlqr.analysis import Analysis
+from bisimlqr.report.figures import axes_or_new
+from bisimlqr.report.labels import cast, drawable
+from bisimlqr.report.log_axis import log_axis
+from bisimlqr.report.style import CROWD, FAINT, LITERAL, SMALL, legend_above, tidy
+
+KINDS = ("sharp", "limit", "optimum")
+
+
+def plot_bounds(analysis: Analysis, *, ax: Axes | None = None) -> Axes:
+    """Draw the true gaps, and under them each measure's three bounds, on one log axis.
+
+    A row has one mark for each task. Beside it stands the median of bound / gap over the tasks
+    whose gap is not zero. Of more than 10 tasks, the 5 that lose most are named.
+
+    Parameters
+    ----------
+    analysis : Analysis
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    ax = axes_or_new(ax, bounds_height(analysis))
+    labels, rows, heights = ["true gap"], [analysis.gaps], [0.0]
+    for name in sorted(analysis.bounds, key=lambda name: analysis.bounds[name].sharp.max()):
+        for kind in KINDS:
+            labels.append(f"{shorten(name, 16)}: {kind}")
+            rows.append(getattr(analysis.bounds[name], kind))
+            heights.append(heights[-1] + (1.6 if kind == KINDS[0] else 1))
+    places, y = log_axis(ax, "x", np.array(rows)), np.array(heights)
+    ax.axvspan(places[0].min(), places[0].max(), color=FAINT, zorder=0)
+
+    named, others = cast(analysis)
+    entries: list[tuple[Artist, str]] = []
+    # Each task keeps its own level within a row, since on a wide axis they would all coincide.
+    levels = np.linspace(-0.35, 0.35, len(named) + 2)[1:-1]
+    for task, level in zip(named, levels, strict=True):
+        [marks] = ax.plot(places[:, task.place], y + level, linestyle="none", **task.look)
+        entries.append((marks, task.label))
+    if len(others):
+        [marks] = ax.plot(places[:, others].ravel(), y.repeat(len(others)), marker="|", **CROWD)
+        entries.append((marks, f"{len(others):,} others"))
+
+    ax.set_yticks(y, drawable(labels), **LITERAL)
+    ax.get_yticklabels()[0].set_fontweight("bold")
+    ax.set(ylim=(y[-1] + 0.8, -0.8), xlabel="gap, or bound on it")
+    if analysis.bounds and analysis.gaps.any():
+        factors = ["median", *(_excess(row, analysis.gaps) for row in rows[1:])]
+        for height, text in zip(y, factors, strict=True):
+            ax.text(1.02, height, text, va="center", size=SMALL, transform=ax.get_yaxis_transform())
+    tidy(ax)
+    legend_above(ax, entries)
+    return ax
+
+
+def bounds_height(analysis: Analysis) -> float:
+    """Inches that give each row its room."""
+    return 2 + 0.85 * len(analysis.bounds)
+
+
+@np.errstate(over="ignore")
+def _excess(bounds: Array, gaps: Array) -> str:
+    factor = float(f"{np.median(bounds[gaps > 0] / gaps[gaps > 0]):.2g}")
+    return "× " + (f"{factor:,g}" if factor < 1e6 else number(factor).replace("inf", "∞"))

@@ -1,0 +1,52 @@
+"""Making figures, and writing them to files."""
+
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bisimlqr._text import printable
+from bisimlqr.errors import FileFormatError
+from bisimlqr.files.atomic import PathLike, atomic_write, check_writable
+
+WIDTH = 5.4  # inches: narrow enough that the text can still be read on a phone
+DPI = 200
+
+_FORMATS = ("png", "svg", "pdf")
+
+
+def new_figure(height: float = 4.0) -> Figure:
+    """A figure that pyplot knows nothing of."""
+    return Figure((WIDTH, height), layout="constrained")
+
+
+def axes_or_new(ax: Axes | None, height: float = 4.0) -> Axes:
+    """The caller's axes, or new ones from pyplot, so that a notebook or ``show`` finds them."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(WIDTH, height), layout="constrained").add_subplot()
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    """Write a figure in the format that the extension names, whole or not at all."""
+    kind = _format(path)
+    with atomic_write(path) as file:
+        figure.savefig(file, format=kind, dpi=DPI)
+
+
+def check_figure_path(path: PathLike) -> None:
+    """Raise now, before any long work, what `save_figure` would raise afterwards."""
+    _format(path)
+    check_writable(path)
+
+
+def _format(path: PathLike) -> str:
+    kind = Path(path).suffix.lower().removeprefix(".")
+    if kind not in _FORMATS:
+        raise FileFormatError(
+            f"Cannot write {printable(str(Path(path)))}: the name of a picture must end in "
+            ".png, .svg or .pdf."
+        )
+    return kind

@@ -1,0 +1,145 @@
+"""How much each pair of tasks differs, as a heat map."""
+
+import math
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import FuncFormatter
+from scipy.cluster.hierarchy import leaves_list, linkage
+from scipy.spatial.distance import squareform
+
+from bisimlqr._arrays import Array, Index
+from bisimlqr._tables import bound, number
+from bisimlqr._text import quote, shorten, suggestion
+from bisimlqr.analysis import Analysis
+from bisimlqr.errors import InvalidOptionError
+from bisimlqr.report.figures import axes_or_new
+from bisimlqr.report.labels import drawable, task_labels
+from bisimlqr.report.log_axis import log_ticks
+from bisimlqr.report.style import GREY, INK, LITERAL, SMALL, say
+from bisimlqr.summary import tightest, worst_first
+
+MOST_CELLS = 250  # along a side; more would be finer than the pixels
+_MOST_NAMES = 20
+_MOST_WITH_NUMBERS = 6
+
+
+def plot_heterogeneity(
+    analysis: Analysis, measure: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Draw the pairwise heterogeneity bᵢⱼ as a heat map, with similar tasks side by side.
+
+    The order comes from average-linkage clustering. Zero is white and infinity is hatched. With
+    more than 250 tasks, a cell shows the largest value in a block of neighbours.
+
+    Parameters
+    ----------
+    analysis : Analysis
+    measure : str, optional
+        A key of ``analysis.heterogeneity``. The default is the one with the tightest bounds.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    InvalidOptionError
+        If the analysis does not hold `measure`.
+    """
+    if measure is None:
+        measure = default_measure(analysis)
+    elif measure not in analysis.heterogeneity:
+        raise InvalidOptionError(
+            f"The analysis has no measure {quote(str(measure))}. "
+            + suggestion(str(measure), analysis.heterogeneity)
+        )
+    ax = axes_or_new(ax, 4.4)
+    if measure is None:
+        return say(ax, "No heterogeneity was measured.")
+    pairwise = analysis.heterogeneity[measure].pairwise
+    order = _by_similarity(pairwise)
+    _paint(ax, _cells(pairwise, order), len(order), drawable([shorten(measure, 24)])[0])
+
+    labels = task_labels(analysis.tasks.names)
+    if len(order) <= _MOST_NAMES:
+        names = [labels[k] for k in order]
+        ax.set_yticks(range(len(order)), names, **LITERAL)
+        ax.set_xticks(
+            range(len(order)), names, rotation=45, ha="right", rotation_mode="anchor", **LITERAL
+        )
+    else:
+        worst = worst_first(analysis)[0]
+        ax.set_yticks(np.flatnonzero(order == worst), [f"{labels[worst]}\n(pays most)"], **LITERAL)
+        ax.set(xticks=[], xlabel=f"{len(order):,} tasks, ordered by similarity")
+    ax.tick_params(labelsize=SMALL)
+    ax.grid(False)
+    return ax
+
+
+def default_measure(analysis: Analysis) -> str | None:
+    """The measure of the per-task table or, where none gives bounds, the first."""
+    return tightest(analysis) or next(iter(analysis.heterogeneity), None)
+
+
+def _by_similarity(pairwise: Array) -> Index:
+    if len(pairwise) < 3:
+        return np.arange(len(pairwise))
+    distances = squareform(pairwise, checks=False)
+    largest = distances.max(where=np.isfinite(distances), initial=0) or 1
+    distances = np.minimum(distances / largest, 2)  # SciPy refuses infinity
+    tree = linkage(distances, "average", optimal_ordering=len(pairwise) <= 500)  # it is cubic
+    return leaves_list(tree).astype(np.intp)
+
+
+def _cells(pairwise: Array, order: Index) -> Array:
+    """The matrix in `order`, shrunk by taking maxima, so that an outlier stays in sight."""
+    blocks = np.array_split(order, min(len(order), MOST_CELLS))
+    rows = np.array([pairwise[block].max(axis=0) for block in blocks])
+    return np.column_stack([rows[:, block].max(axis=1) for block in blocks])
+
+
+def _paint(ax: Axes, cells: Array, n_tasks: int, measure: str) -> None:
+    ordinary = cells[(cells > 0) & np.isfinite(cells)]
+    high = float(ordinary.max(initial=0)) or 1.0
+    # The few closest pairs of a large fleet would use up half of the colours.
+    low = float(np.quantile(ordinary, 0.01, method="lower")) if len(ordinary) else high
+    low = max(low, 1e-6 * high)
+    norm = LogNorm(low, high) if high > 20 * low else Normalize(1e-6 * high, high)
+    end = n_tasks - 0.5
+    if np.isinf(cells).any():  # their cells are clear, so this shows through
+        ax.add_patch(
+            Rectangle((-0.5, -0.5), n_tasks, n_tasks, fill=False, hatch="xx", color=GREY, zorder=-1)
+        )
+    image = ax.imshow(
+        np.where(cells == 0, 1e-7 * high, cells),  # under either norm, and so white
+        cmap=colormaps["YlGnBu"].with_extremes(under="white"),
+        norm=norm,
+        extent=(-0.5, end, end, -0.5),
+        origin="upper",
+        interpolation="nearest",
+    )
+    if n_tasks <= _MOST_WITH_NUMBERS:
+        middle = math.sqrt(low) * math.sqrt(high) if isinstance(norm, LogNorm) else high / 2
+        for i, j in np.ndindex(cells.shape):
+            value = float(cells[i, j])
+            text = ax.text(j, i, bound(value, 2), ha="center", va="center", size=8, color=INK)
+            if value == math.inf:
+                text.set(text="∞", size=12, backgroundcolor="white")
+            elif value > middle:
+                text.set_color("white")
+    ax.set_title(f"heterogeneity of each pair ({measure})", size=SMALL + 1, **LITERAL)
+    if len(ordinary):
+        bar = ax.figure.colorbar(
+            image,
+            cax=ax.inset_axes((1.04, 0, 0.045, 1)),
+            ticks=list(log_ticks(low, high)) if isinstance(norm, LogNorm) else None,
+            format=FuncFormatter(lambda value, _: number(value)),
+        )
+        bar.minorticks_off()
+        bar.ax.tick_params(labelsize=SMALL)

@@ -1,0 +1,71 @@
+"""Which tasks a picture names, and what it calls them."""
+
+from collections import Counter
+from collections.abc import Sequence
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+from matplotlib.font_manager import FontProperties, findfont, get_font
+from rich.cells import cell_len
+
+from bisimlqr._arrays import Index
+from bisimlqr._text import shorten
+from bisimlqr.analysis import Analysis
+from bisimlqr.report.style import MARKERS, series
+from bisimlqr.summary import worst_first
+
+# True while drawing for a browser, which has fonts for scripts that matplotlib's font lacks.
+FOR_BROWSER = ContextVar("FOR_BROWSER", default=False)
+
+_WIDTH = 20
+_NAMED_IN_A_CROWD = 5
+
+
+class Named(NamedTuple):
+    """A task with a look of its own, the same in every picture."""
+
+    place: int
+    label: str
+    look: dict[str, Any]
+
+
+def cast(analysis: Analysis) -> tuple[list[Named], Index]:
+    """Every task of a small fleet or the worst few of a large one, and the places of the rest."""
+    order, labels = worst_first(analysis), task_labels(analysis.tasks.names)
+    named = range(len(order)) if len(order) <= len(MARKERS) else order[:_NAMED_IN_A_CROWD].tolist()
+    return [Named(k, labels[k], series(rank)) for rank, k in enumerate(named)], order[len(named) :]
+
+
+def task_labels(names: Sequence[str]) -> list[str]:
+    """Short names. One that no longer tells which task it is gets its place, such as ``#3``."""
+    short = [_fitted(name) for name in names]
+    twins = look_alikes(names)
+    return [
+        f"{label} #{k + 1}" if k in twins or label != short[k] else label
+        for k, label in enumerate(drawable(short))
+    ]
+
+
+def look_alikes(names: Sequence[str]) -> set[int]:
+    """The places of the tasks that share a short name."""
+    short = [_fitted(name) for name in names]
+    uses = Counter(short)
+    return {k for k, label in enumerate(short) if uses[label] > 1}
+
+
+def drawable(texts: Sequence[str]) -> list[str]:
+    """Put a question mark for each character that the fonts in use cannot draw."""
+    if FOR_BROWSER.get():
+        missing = {0xFFFE, 0xFFFF}  # XML forbids them
+    else:
+        families = FontProperties().get_family()
+        fonts = [get_font(findfont(FontProperties(family=[family]))) for family in families]
+        codes = set(map(ord, "".join(texts)))
+        missing = {code for code in codes if not any(font.get_char_index(code) for font in fonts)}
+    marks = dict.fromkeys(missing, "?")
+    return [text.translate(marks) for text in texts]
+
+
+def _fitted(name: str) -> str:
+    label = shorten(name, _WIDTH)
+    return label if cell_len(label) <= _WIDTH else shorten(name, _WIDTH // 2 + 1)  # wide scripts

@@ -1,0 +1,65 @@
+"""The look that all pictures share. It is set on artists, never in rcParams."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from rich.cells import cell_len
+
+# Okabe and Ito's colours for colour-blind readers, less the yellow, which is faint on white.
+COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<", ">", "p")
+INK, GREY, FAINT = "#222222", "#8c8c8c", "#e4e4e4"
+SMALL = 9  # points
+
+# Marks that are too many to name. As pixels they cost a file the same however many they are.
+CROWD: dict[str, Any] = {"color": GREY, "linestyle": "none", "alpha": 0.5, "rasterized": True}
+# A text with these properties is never read as mathematics.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def series(k: int) -> dict[str, Any]:
+    """The look of series `k`. Shapes differ too, so that colour is never the only sign."""
+    return {
+        "color": COLOURS[k % len(COLOURS)],
+        "marker": MARKERS[k % len(MARKERS)],
+        "markersize": 6.5,
+        "markeredgecolor": "white",
+        "markeredgewidth": 0.4,
+        "zorder": 3 + 1 / (k + 1),  # the first series lies on top
+    }
+
+
+def tidy(ax: Axes) -> None:
+    """Keep two spines and a faint grid."""
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize=SMALL)
+    ax.grid(color=FAINT, linewidth=0.6)
+    ax.set_axisbelow(True)
+
+
+def legend_above(ax: Axes, entries: Sequence[tuple[Artist, str]]) -> None:
+    """A legend where it hides no data, with its labels taken literally."""
+    handles, labels = zip(*entries, strict=True)
+    legend = ax.legend(
+        handles,
+        ["label"] * len(labels),  # matplotlib drops a label that starts with an underscore
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=max(2, min(5, 58 // (max(map(cell_len, labels)) + 5))),
+        fontsize=SMALL,
+        frameon=False,
+        columnspacing=1.2,
+        handlelength=1.8,
+        handletextpad=0.4,
+    )
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, **LITERAL)
+
+
+def say(ax: Axes, words: str) -> Axes:
+    """Put a sentence in place of a picture that has nothing to show."""
+    ax.text(0.5, 0.5, words, ha="center", va="center", transform=ax.transAxes)
+    ax.set_axis_off()
+    return ax
