@@ -1,0 +1,125 @@
+import base64
+import html
+import re
+from xml.etree import ElementTree
+
+import attrs
+import matplotlib as mpl
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import bisimlqr as bl
+from bisimlqr import report
+from bisimlqr.summary import headline, task_table, verdict
+
+
+@pytest.fixture
+def page(tmp_path):
+    def write(analysis):
+        report.write_html(analysis, tmp_path / "report.html")
+        return (tmp_path / "report.html").read_text("utf-8")
+
+    return write
+
+
+def prose(source):
+    return " ".join(html.unescape(re.sub("<[^>]*>", " ", source.split("<body>")[1])).split())
+
+
+def pictures(source):
+    """The texts in each picture, which must be well-formed XML."""
+    found = re.findall(r'<img src="data:image/svg\+xml;base64,([^"]+)" alt="[^"]+">', source)
+    roots = [ElementTree.fromstring(base64.b64decode(data)) for data in found]
+    return [{text.text for text in root.findall(".//{*}text")} for root in roots]
+
+
+def test_the_page_tells_the_analysis_in_order(six, page):
+    source = page(six)
+    text = prose(source)
+    parts = [
+        headline(six),
+        verdict(six),
+        f"{100 * (six.costs.mean() / six.optimal_costs.mean() - 1):.1f}% of the mean cost",
+        "discrete time at dt = 0.05",
+        *(f"{entry:.6g}" for entry in six.gain[0]),
+        *(" ".join(row) for row in task_table(six, range(6)).rows),
+        "Closed-loop poles",
+        f"bisimlqr {bl.__version__}",
+        "solver = (name = closed-form-sdp, backend = native",
+    ]
+    places = [text.index(part) for part in parts]
+    assert places == sorted(places)
+    assert len(pictures(source)) == source.count("<figcaption>") == 4
+    assert len(source) < 250_000
+
+
+def test_the_page_neither_reads_nor_changes_the_state_of_matplotlib(extremes, page):
+    plain, figures = page(extremes), pyplot.get_fignums()
+    with mpl.rc_context({"text.usetex": True, "axes.facecolor": "black"}):
+        before = dict(mpl.rcParams)
+        assert page(extremes) == plain
+        assert dict(mpl.rcParams) == before
+    assert pyplot.get_fignums() == figures
+
+
+def test_users_words_stay_text(hostile, page):
+    source = page(hostile)
+    assert not re.search('<script|<img src="x|<b>{|[\0\x1b]', source)
+    names = ["<script>", "[/bold]", r"$\x{$", "_low", "倒立摆", "x #7", "x #8"]
+    for words in [*names, r'</title><img src="x">\x1b\ud800', "<b>{{ 7 }}", "no sample time"]:
+        assert words in prose(source)
+    assert [set(names) <= texts for texts in pictures(source)] == [True] * 4
+
+
+def test_the_time_base_of_a_file_comes_before_the_gain(page, tmp_path):
+    (tmp_path / "fleet.toml").write_text("[[tasks]]\nA = 0.5\nB = 1\n")
+    analysis = bl.analyze(bl.load(tmp_path / "fleet.toml"))
+    text = prose(page(analysis))
+    top = text[: text.index("The control law")]
+    assert [note in top for note in analysis.notes] == [True, True]
+    assert top.count("discrete time") == 1
+    for words in ("took no step", "only one task", "Every gap is zero"):
+        assert words in text
+
+
+def test_a_crowd_shows_its_worst_and_folds_the_rest(crowd, page):
+    source = page(crowd)
+    names = [crowd.tasks.names[k] for k in np.argsort(-crowd.ratios)]
+    shown, folded = (re.findall(r'"row">(task \d+)<', part) for part in source.split("<details>"))
+    assert (shown, folded) == (names[:20], names[20:])
+    assert len(source) < 500_000
+
+
+def test_a_run_that_did_not_converge_and_measured_nothing(long_run, page):
+    text = prose(page(long_run))
+    for words in ("not converge (max-steps)", "only a sample", "No heterogeneity", "No measure"):
+        assert words in text
+
+
+def test_a_measure_without_bounds_and_with_infinite_values(extremes, page):
+    measure = bl.Baseline(as_published=True)
+    analysis = bl.analyze(extremes.tasks, gain=extremes.gain, measures=measure)
+    text = prose(page(analysis))
+    for words in (*analysis.notes, "was given", "Hatched cells", "no bounds here", "2 notes"):
+        assert words in text
+
+
+def test_a_fleet_that_could_cost_nothing(page):
+    analysis = bl.analyze([bl.Task(0.5, 1, 0, 1)], gain=[[0.1]], measures=[])
+    assert re.search("Fleet's loss (inf|∞)", prose(page(analysis)))
+
+
+def test_a_huge_gain_is_left_to_a_file(page):
+    task = bl.Task(0.5 * np.eye(45), np.eye(45), 1, 1)
+    assert "too large to show" in page(bl.analyze([task], measures=[]))
+
+
+def test_a_failed_run_leaves_the_old_page(single, tmp_path):
+    path = tmp_path / "report.html"
+    path.write_text("old")
+    with pytest.raises(np.linalg.LinAlgError):
+        report.write_html(attrs.evolve(single, gain=np.full((1, 1), np.nan)), path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+    with pytest.raises(bl.FileFormatError, match="folder does not exist"):
+        report.write_html(single, tmp_path / "no" / "report.html")
