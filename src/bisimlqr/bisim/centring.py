@@ -12,9 +12,9 @@ import numpy as np
 
 from bisimlqr._arrays import (
     Array,
+    cholesky_factors,
     finite,
     frobenius,
-    inverse_cholesky,
     put,
     symmetric,
     trace,
@@ -30,7 +30,7 @@ _RETREATS = 16
 class Centred(NamedTuple):
     """Minimise tr(XC) subject to X ⪰ σN, [[X, Eᵀ], [E, σI]] ⪰ 0 and UᵀXV + VᵀXU ⪰ 0.
 
-    X = 2I with σ = 1 is strictly feasible. A solution gives M = TXTᵀ, up to scale. The last
+    X = 1.5·I with σ = 1 is strictly feasible. A solution gives M = TXTᵀ, up to scale. The last
     constraint is X − GᵀXG = sym((I + G)ᵀX(I − G)), a form that does not cancel for slow poles.
     """
 
@@ -70,13 +70,10 @@ def _centre(problems: BisimProblems, rates: Array) -> Centred:
     identity = np.broadcast_to(np.eye(G.shape[-1]), G.shape)
 
     # Whiten Σ first: G becomes a contraction, and the second equation is then benign.
-    sigma = symmetric(AUTO.solve_stack(G, _unit_trace(problems.sigma0)))
-    W1 = inverse_cholesky(sigma)
-    L1 = sigma @ transposed(W1)
+    L1, W1 = cholesky_factors(symmetric(AUTO.solve_stack(G, _unit_trace(problems.sigma0))))
     G = W1 @ G @ L1
-    X = symmetric(AUTO.solve_stack(transposed(G), identity))
-    W2 = inverse_cholesky(X)
-    L2t = W2 @ X
+    L2, W2 = cholesky_factors(symmetric(AUTO.solve_stack(transposed(G), identity)))
+    L2t = transposed(L2)
 
     T, W = transposed(L2t @ W1), W2 @ transposed(L1)
     U, V = L2t @ (identity + G), L2t @ (identity - G)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._arrays import EPS, Array, Mask, inner, inverse_cholesky, spectral_norm, transposed
+from bisimlqr._arrays import EPS, Array, Mask, cholesky_factors, inner, spectral_norm, transposed
 from bisimlqr.bisim.problems import BisimProblems
 
 
@@ -19,8 +19,8 @@ class Metric(NamedTuple):
     @classmethod
     def of(cls, M: Array) -> "Metric":
         """Factor a stack of symmetric matrices."""
-        W = inverse_cholesky(M)
-        return cls(M @ transposed(W), W, rounding_allowance(M, W))
+        L, W = cholesky_factors(M)
+        return cls(L, W, rounding_allowance(M, W))
 
     def contraction(self, F: Array) -> Array:
         """The least c with FᵀMF ⪯ cM, which is ‖LᵀFL⁻ᵀ‖²."""

@@ -111,7 +111,7 @@ def _stabilizing_gain(task: Task) -> Array:
             K = _greedy(A[None], B[None], R[None], P[None])
             if spectral_radius(A - B @ K)[0] < STABLE_BELOW:
                 return np.asarray(K[0])
-    _require_optimum(task, tolerance=1e-7)
+    _require_optimum(task, tolerance=1e-10)
     raise _unsolved(task)
 
 
@@ -124,7 +124,7 @@ def _require_optimum(task: Task, tolerance: float = 16 * EPS) -> None:
 
     def hidden(A: Array, z: complex, columns: Array) -> bool:
         lengths = np.linalg.norm(columns, axis=0)
-        columns = columns[:, lengths > 0] / lengths[lengths > 0]
+        columns = columns[:, lengths > 0] / lengths[lengths > 0] * max(1, np.abs(A).max())
         values = np.linalg.svd(np.hstack([A - z * np.eye(len(A)), columns]), compute_uv=False)
         return bool(values[-1] <= tolerance * max(1.0, values[0]))
 

@@ -52,14 +52,13 @@ class NewtonSystem(NamedTuple):
         H.reshape(k, -1)[:, :: H.shape[-1] + 1] *= 1 + 1e-14
         return cls(sdp, _small_solver(H) if H.shape[-1] < _LAPACK_FROM else _large_solver(H))
 
-    def direction(self, for_X: Array, for_sigma: Array) -> tuple[Array, Array]:
-        """ΔX and the change of the slacks, for one right-hand side."""
+    def direction(self, for_X: Array, for_sigma: Array) -> Array:
+        """The change of the slacks, for one right-hand side."""
         rows, columns = _triangle(for_X.shape[-1])
         unknowns = self.solve(np.column_stack((for_X[:, rows, columns], for_sigma)))
         d_X = np.zeros_like(for_X)
         d_X[:, rows, columns] = unknowns[:, :-1]
-        d_X = symmetric(d_X)
-        return d_X, linear_part(self.sdp, d_X, unknowns[:, -1])
+        return linear_part(self.sdp, symmetric(d_X), unknowns[:, -1])
 
 
 def _kronecker_block(sdp: Centred, Z: Array, Y: Array) -> Array:
