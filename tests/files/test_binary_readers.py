@@ -222,6 +222,11 @@ def test_a_bad_array(tmp_path, data, words):
     assert words in refusal(zipped(tmp_path, ("A.npy", data), ("B.npy", npy(np.ones(1001)))))
 
 
+def test_small_integers_are_counted_before_they_are_converted(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "ENTRIES", 11)
+    assert "A has 12 entries" in refusal(write(tmp_path / "a.npz", npz(A=A.astype("u1"), B=B)))
+
+
 def test_a_bad_archive(tmp_path):
     assert "appears twice" in refusal(zipped(tmp_path, ("A.npy", npy(1)), ("A", npy(1))))
     assert "damaged" in refusal(zipped(tmp_path, ("A.npy", npy(1)), method=zipfile.ZIP_BZIP2))

@@ -49,6 +49,7 @@ def test_other_programs_read_it(tmp_path):
         ("K.csv", "1,2,3\n3,4,x", "Line 2: 'x' is not a number"),
         ("K.csv", "1,,2", "Line 1: '' is not a number"),
         ("K.csv", "1,234;2", "'1,234' may be 1234 or 1.234"),
+        ("K.csv", "#DIV/0!,2\n3,4.5", "Line 1: '#DIV/0!' is not a number"),
         ("K.csv", "gain", "no numbers"),
         ("K.csv", "1\n" * 1001, "at most 1,000 rows"),
         ("K.csv", "1e999", "The gain has inf"),

@@ -40,7 +40,7 @@ def read_rows(text: str, delimiter: str, first_line: int = 1) -> Iterator[tuple[
 
 def read_grid(text: str) -> list[list[float]]:
     """A matrix of bare numbers, below any title or header."""
-    text = re.sub(r"(?m)^#.*", "", text)
+    text = re.sub(r"(?m)^#(?!\S).*", "", text)
     # A title's punctuation must not choose the delimiter.
     figures = "".join(re.findall(r"(?m)^[^a-df-zA-DF-Z\n]*+$", text)).strip() or text
     delimiter = next((mark for mark in DELIMITERS if mark in figures), " ")
@@ -67,8 +67,8 @@ def read_grid(text: str) -> list[list[float]]:
 
 
 def is_comment(cells: list[str]) -> bool:
-    """A row that starts with # and holds no number, unlike that of a task named #1."""
-    return cells[0].startswith("#") and not any(map(is_number, cells))
+    """A remark after #, as opposed to a task named #1 or a row of errors such as #N/A."""
+    return cells[0].startswith("# " if len(cells) > 1 else "#")
 
 
 def is_number(cell: str) -> bool:

@@ -145,7 +145,9 @@ def _check_numbers(table: Row, keys: Collection[str], place: str) -> None:
     for key in (key for key in keys if key in table):
         if isinstance(table[key], bool | str):
             raise FileFormatError(f"{key} in {place} must be given in numbers, without quotes.")
-        if key in ("dt", "sigma0") or isinstance(table[key], int):
+        if key == "dt" and isinstance(table[key], list | dict):
+            raise FileFormatError(f"dt in {place} must be one number. Each task may have its own.")
+        if isinstance(table[key], int):
             real_array(f"{key} in {place}", table[key])  # a whole number may overflow a float
 
 

@@ -50,6 +50,9 @@ def tasks_from_table(text: str, options: Options) -> tuple[TaskSet, list[str]]:
         limits.check_fleet(len(records))
     if not records:
         raise FileFormatError("The table has a header but no tasks. Add one row for each.")
+    last = max(records)
+    if records[last].get("name", "").lower().rstrip(":") in ("total", "totals", "sum"):
+        raise FileFormatError(f"Line {last} looks like a total. Delete it, or rename that task.")
 
     mark = options.decimal or decimal_mark(
         ((line, row[key]) for line, row in records.items() for key in parameters if key in row),

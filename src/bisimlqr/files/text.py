@@ -45,7 +45,7 @@ def read_text(
     marked = _marked_encoding(data)
     if encoding is not None:
         text = _decode(data, _agreed_encoding(encoding, marked))
-    elif marked or _is_utf8(data):
+    elif marked or _seems_utf8(data):
         text = _decode(data, marked or "utf-8")
     else:
         text = _decode(data, "cp1252")
@@ -75,6 +75,8 @@ def parse_toml(text: str) -> dict[str, Any]:
     _check_brackets(bare)
     if dotted_key := re.search(rf"(?:\.[\w \t-]*+){{{limits.NESTING}}}", bare):
         limits.check_nesting(dotted_key[0].count(".") + 1)
+    if re.search(r"(?<!\w)\w{1000}", bare):  # tomllib spends over 100 bytes on each digit
+        raise FileFormatError("A number or a key has 1,000 characters or more. Shorten it.")
     try:
         return tomllib.loads(text)
     except ValueError as error:
@@ -104,11 +106,9 @@ def _agreed_encoding(encoding: str, marked: str | None) -> str:
     return marked or encoding
 
 
-def _is_utf8(data: bytes) -> bool:
-    try:
-        return data.isascii() or bool(data.decode())
-    except UnicodeDecodeError:
-        return False
+def _seems_utf8(data: bytes) -> bool:
+    """Also true of UTF-8 with a stray byte, which deserves an error and not a code page."""
+    return data.isascii() or not data.decode(errors="ignore").isascii()
 
 
 def _decode(data: bytes, encoding: str) -> str:
@@ -145,6 +145,8 @@ def _syntax_error(kind: str, error: ValueError, text: str) -> FileFormatError:
         number = int(place[1])
         line = "".join(text.split("\n", number)[number - 1 : number]).strip()
         message += f" The line reads {quote(line[:10_000])}."
+        if "\u00a0" in line:
+            message += " It has a no-break space: type a plain one."
         if re.search(r"\[[^\"']*[\d.] *(;| -?\d)", line[:1000]):
             message += " Write a matrix as a list of rows, such as [[1, 2], [3, 4]]."
     return FileFormatError(message)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from bisimlqr._arrays import Array
 from bisimlqr._text import quote
 from bisimlqr.errors import FileFormatError
-from bisimlqr.files.limits import Budget
+from bisimlqr.files import limits
 
 Variables: TypeAlias = dict[str, Any]
 
@@ -60,7 +60,11 @@ def text_rows(codes: NDArray[Any]) -> str | list[str]:
 
 
 def dense(
-    shape: tuple[int, ...], rows: NDArray[Any], starts: NDArray[Any], values: Any, budget: Budget
+    shape: tuple[int, ...],
+    rows: NDArray[Any],
+    starts: NDArray[Any],
+    values: Any,
+    budget: limits.Budget,
 ) -> Array:
     """A matrix from MATLAB's compressed sparse columns."""
     n_rows, n_columns = shape
@@ -82,6 +86,11 @@ def dense(
 def numbers(name: str, value: Any) -> NDArray[Any]:
     """The value if it is an array of numbers."""
     if isinstance(value, np.ndarray):
+        if value.size > limits.ENTRIES:  # small integers grow many times over as they are checked
+            raise FileFormatError(
+                f"{name} has {value.size:,} entries, and the limit for a file is "
+                f"{limits.ENTRIES:,}. Use a smaller fleet."
+            )
         return value
     if value == Unread(PICKLED):
         raise FileFormatError(
