@@ -164,13 +164,13 @@ def test_a_check_cannot_be_emptied():
         testing.check_measure("exact", max_examples=0)
 
 
-def last_error(code, *flags):
+def errors_of(code, *flags):
     run = subprocess.run([sys.executable, *flags, "-c", code], capture_output=True, text=True)
     return run.stderr
 
 
 def test_checks_fail_under_python_o_and_show_the_example():
-    error = last_error(
+    error = errors_of(
         "import bisimlqr as bl, bisimlqr.testing as t; "
         "t.check_measure(bl.Baseline(as_published=True))",
         "-O",
@@ -180,6 +180,6 @@ def test_checks_fail_under_python_o_and_show_the_example():
 
 
 def test_without_hypothesis_the_import_names_the_extra():
-    error = last_error("import sys; sys.modules['hypothesis'] = None; import bisimlqr.testing")
+    error = errors_of("import sys; sys.modules['hypothesis'] = None; import bisimlqr.testing")
     assert "MissingExtraError: bisimlqr.testing needs Hypothesis" in error
     assert "bisimlqr[testing]" in error

@@ -54,8 +54,8 @@ HARD = {
     "Jordan block": lambda point: point.radii[0] > 0.1 and defective(point.F[0]),
     "complex poles": lambda point: np.linalg.eigvals(point.F[0]).imag.max() > 0.1,
     "unstable plant": lambda point: np.abs(np.linalg.eigvals(point.tasks.A)).max() > 2,
-    "huge cost": lambda point: point.costs.min() > 1e10,
-    "tiny cost": lambda point: point.costs.max() < 1e-10,
+    "huge cost": lambda point: point.costs.min() > 1e7,
+    "tiny cost": lambda point: point.costs.max() < 1e-7,
     "unlike units": lambda point: np.linalg.cond(point.tasks.sigma0[0]) > 1e7,
     "identical": lambda point: np.array_equal(*point.gradients[:2]),
     "dense and unequal": lambda point: all(

@@ -1,0 +1,153 @@
+"""Definition 1, Lemma 1 and the inequalities of Lemma 2, for every kind of certificate."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from hypothesis import event, given, settings
+from hypothesis import strategies as st
+from properties.oracles import fractions, semidefinite, share
+
+import bisimlqr as bl
+from bisimlqr.testing import covariances, fleets
+from bisimlqr.testing.examples import Source, fleet
+
+EPS = np.finfo(float).eps
+SOLVERS = {name: bl.create(bl.BisimSolver, name) for name in bl.available(bl.BisimSolver)} | {
+    "sdp on clarabel": bl.ClosedFormSdp(backend="clarabel"),
+    "socp on scs": bl.DirectSocp(backend="scs"),
+    "cut short": bl.ClosedFormSdp(max_iterations=1),
+}
+MEASURES = {name: bl.Bisimulation(solver=solver) for name, solver in SOLVERS.items()} | {
+    "envelope": bl.Envelope(),
+    "envelope, all tail": bl.Envelope(max_horizon=1),
+    "envelope of 5 steps": bl.Envelope(max_horizon=5),
+}
+
+
+def lmis_hold_exactly(V):
+    F, E, M = map(fractions, (V.F, V.E, V.matrix))
+    return (
+        0 < V.rate < 1
+        and (M == M.T).all()
+        and semidefinite(M - E.T @ E)
+        and semidefinite((1 - Fraction(V.rate)) * M - F.T @ M @ F)
+    )
+
+
+def advance(point, X):
+    return point.F @ X @ point.F.mT + point.tasks.sigma0
+
+
+def distance(point, X):
+    return np.linalg.norm(np.subtract(*(point.E @ X)))
+
+
+def rounding(V, point, X):
+    """What V can make of the rounding in X and in one step from it.
+
+    Those errors lie between ∓D for a diagonal D, and V is subadditive. Taking the tasks one at a
+    time keeps their errors from cancelling.
+    """
+    n = X.shape[-1]
+    root = np.sqrt(abs(X + point.tasks.sigma0).diagonal(axis1=1, axis2=2))[..., None]
+    D = 4 * n**2 * EPS * (root + abs(point.F) @ root) ** 2 * np.eye(n)
+    return V(D[0], 0 * D[1]) + V(0 * D[0], D[1])
+
+
+def assert_definition_1(V, point, X):
+    now, slack = V(*X), rounding(V, point, X)
+    assert distance(point, X) <= now + slack
+    assert V(*advance(point, X)) <= (1 - V.rate) * now + V(*point.tasks.sigma0) + slack
+
+
+def assert_lemma_1(V, point):
+    X, slack = point.tasks.sigma0, rounding(V, point, point.sigma) / V.rate
+    first = V(*X)
+    # An envelope's logarithms round by eps times an exponent below 1000, and λ_min(M) by eps times
+    # the condition of M at unit diagonal.
+    condition = 1000
+    if isinstance(V, bl.LmiCertificate) and V.matrix.any():
+        root = np.sqrt(V.matrix.diagonal())
+        condition = 4 * len(root) * np.linalg.cond(V.matrix / np.outer(root, root))
+    assert V.bound == pytest.approx(first / V.rate, rel=EPS * condition, abs=slack)
+    for t in range(2, 8):
+        X = advance(point, X)
+        assert V(*X) <= first * -np.expm1(t * np.log1p(-V.rate)) / V.rate + slack
+    assert V(*point.sigma) <= first / V.rate + slack
+    assert distance(point, point.sigma) <= V.bound + slack
+
+
+@pytest.mark.parametrize("measure", MEASURES.values(), ids=MEASURES)
+@share(0.15)
+@given(pair=fleets(n_tasks=2), backwards=st.booleans(), data=st.data())
+def test_a_certificate_is_a_bisimulation_function(measure, pair, backwards, data):
+    tasks, K = pair
+    order = [1, 0] if backwards else [0, 1]
+    result, point = bl.heterogeneity(tasks, K, measure), bl.evaluate(tasks[order], K)
+    V = result.certificate(*order)
+    assert V.verify()
+    assert V.bound == result.pairwise[0, 1]
+    event(f"finite: {V.bound < np.inf}")
+    if V.bound == np.inf:
+        assert "infinite" in result.notes[-1]
+        return
+    if isinstance(V, bl.LmiCertificate):
+        assert lmis_hold_exactly(V)
+    assert_lemma_1(V, point)
+    arbitrary = covariances(tasks.n_states, singular=True)
+    X, Y = data.draw(arbitrary), data.draw(arbitrary)
+    # Far above Σ₀, the term V(Σ₀) no longer hides a rate that is too high.
+    far = 1e9 * point.sigma
+    for both in [X, Y], [X, X], [X, 0 * X], far, [far[0], 0 * X]:
+        assert_definition_1(V, point, np.array(both))
+
+
+class Tight(bl.BisimSolver):
+    """Proposes a given M at the rate 1, which leaves all of the proving to `solve`."""
+
+    def __init__(self, M):
+        self.M = M
+
+    def propose(self, problems):
+        return bl.Candidates([self.M], [1.0])
+
+
+def tight_certificate(seed, size, decades, radius):
+    """For M = RᵀR, an F and an E that meet both inequalities with equality in every direction."""
+    rng = np.random.default_rng(seed)
+    U = np.linalg.qr(rng.standard_normal((4, size, size))).Q
+    R = U[0] * np.logspace(0, -decades, size) @ U[1] * 10 ** rng.uniform(-3, 3, size)
+    F = np.linalg.solve(R, radius * U[2] @ R)
+    problems = bl.BisimProblems([F], [U[3] @ R], [np.eye(size)], [radius])
+    return Tight(R.T @ R).solve(problems)[0]
+
+
+@given(st.integers(0), st.integers(1, 8), st.floats(0, 7), st.sampled_from([0.3, 0.9, 1 - 1e-6]))
+def test_the_rounding_allowance_makes_both_lmis_hold_exactly(seed, size, decades, radius):
+    V = tight_certificate(seed, size, decades, radius)
+    event(f"finite: {V.bound < np.inf}")
+    if V.bound < np.inf:  # else M is beyond double precision, and rounding may have unsettled F
+        assert V.verify()
+        assert lmis_hold_exactly(V)
+
+
+def test_without_the_allowance_they_do_not(monkeypatch):
+    monkeypatch.setattr("bisimlqr.bisim.lmi.rounding_allowance", lambda M, W: np.zeros(len(M)))
+    assert not all(lmis_hold_exactly(tight_certificate(seed, 3, 2, 0.9)) for seed in range(20))
+
+
+def test_the_exact_test_of_semidefiniteness_sees_one_rounding():
+    assert semidefinite(fractions(np.ones((2, 2))))
+    assert not semidefinite(fractions(np.array([[1, 1], [1, 1 - EPS / 2]])))
+    assert not semidefinite(fractions(np.array([[0, EPS], [EPS, 1]])))
+
+
+@pytest.mark.parametrize("measure", ["bisimulation", "envelope"])
+def test_most_hard_pairs_have_a_finite_and_converged_bound(measure):
+    """Other properties say little of an infinite or unconverged bound, so those must be few."""
+    count = settings().max_examples // 2
+    hard = (fleet(Source.seeded(seed, mild=False), n_tasks=2) for seed in range(count))
+    found = [bl.heterogeneity(*pair, measure).certificate(0, 1) for pair in hard]
+    assert np.mean([V.bound == np.inf for V in found]) <= 0.02
+    assert np.mean([V.converged for V in found]) >= 0.5
