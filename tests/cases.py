@@ -1,8 +1,10 @@
 """Fleets with known answers, shared by the tests."""
 
+import itertools
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import bisimlqr as bl
@@ -24,3 +26,37 @@ def published(name):
     """The list of single plants in darex.json or ctdsx.json; empty where it is absent."""
     path = PLANTS / f"{name}.json"
     return json.loads(path.read_text()) if path.exists() else []
+
+
+def at_optimum(model, n_tasks, seed):
+    """A random fleet and the gain with its least mean cost."""
+    tasks = bl.sample(model, n_tasks, rng=seed)
+    return tasks, bl.optimize(tasks).gain
+
+
+def opposed():
+    """Two tasks that no one gain stabilises: A = 1.5 with B = 1 and with B = -1."""
+    return [bl.Task(1.5, 1, 1, 1, name="push"), bl.Task(1.5, -1, 1, 1, name="pull")]
+
+
+def perturbed(plant, n_tasks, seed, dt=0.02, spread=0.02):
+    """A fleet from one continuous plant, each entry of A and B changed by a few per cent."""
+    rng = np.random.default_rng(seed)
+
+    def vary(matrix):
+        return np.array(matrix) * (1 + spread * rng.standard_normal(np.shape(matrix)))
+
+    return bl.TaskSet(
+        bl.Task.from_continuous(vary(plant["A"]), vary(plant["B"]), 1, 1, dt=dt)
+        for _ in range(n_tasks)
+    )
+
+
+def upper(heterogeneity):
+    """The values of the pairs i < j, in the order of the reference."""
+    return heterogeneity.pairwise[np.triu_indices(len(heterogeneity.pairwise), 1)]
+
+
+def certificates(heterogeneity):
+    pairs = itertools.combinations(range(len(heterogeneity.pairwise)), 2)
+    return [heterogeneity.certificate(i, j) for i, j in pairs]

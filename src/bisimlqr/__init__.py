@@ -7,6 +7,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from bisimlqr._arrays import Array
 from bisimlqr._version import __version__
 from bisimlqr.analysis import Analysis, analyze
 from bisimlqr.assumptions import Assumptions, Condition, Verdict, check_assumptions
@@ -68,6 +69,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Analysis",
+    "Array",
     "Assumptions",
     "AutoLyapunov",
     "Baseline",

@@ -23,7 +23,7 @@ class Table(NamedTuple):
         """Aligned columns for a terminal."""
         from rich.cells import cell_len
 
-        lines = [[shorten(row[0], 26), *row[1:]] for row in (self.header, *self.rows)]
+        lines = [[shorten(row[0], 28), *row[1:]] for row in (self.header, *self.rows)]
         widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
 
         def aligned(row: list[str]) -> str:
@@ -31,6 +31,11 @@ class Table(NamedTuple):
             return "  ".join([row[0] + pads[0], *map(str.__add__, pads[1:], row[1:])]).rstrip()
 
         return "\n".join(map(aligned, lines))
+
+    def markdown(self) -> str:
+        """A table for a document. The cells must be the package's own words."""
+        rule = [":--", *["--:"] * (len(self.header) - 1)]
+        return "\n".join(f"| {' | '.join(row)} |" for row in (self.header, rule, *self.rows))
 
     def html(self) -> str:
         """A bare table for a notebook."""
@@ -101,6 +106,8 @@ def radius(value: float) -> str:
 def loss(ratio: float) -> str:
     """A cost ratio as the per cent lost."""
     percent = 100 * (ratio - 1)
+    if percent == math.inf:
+        return "inf"
     if 0 < percent < 0.005:
         return "<0.01%"
     return f"{percent:.{2 if percent < 1 else 1}f}%" if percent < 100 else f"{number(percent, 3)}%"

@@ -65,7 +65,11 @@ def available(interface: _Interface[_T]) -> list[str]:
     A plugin that cannot be loaded is left out, with a warning.
     """
     group = _group(interface)
-    installed = [point.name for point in _entry_points(group) if _load(point, interface)]
+    installed = [
+        point.name
+        for point in _entry_points(group)
+        if isinstance(_import(point), PluginError) or _load(point, interface)
+    ]  # a clash is raised when its name is used
     return sorted({*_registered(group), *installed})
 
 

@@ -50,10 +50,16 @@ def headline(analysis: "Analysis") -> str:
     tasks, trajectory = analysis.tasks, analysis.trajectory
     fleet = {1: "the task", 2: "both tasks"}.get(len(tasks), f"all {len(tasks):,} tasks")
     size = f"{counted(tasks.n_states, 'state')}, {counted(tasks.n_inputs, 'input')}"
+    if not tasks.notes:  # a fleet from a file states its time base there
+        steps = {task.dt for task in tasks}
+        dt = steps.pop() if len(steps) == 1 else None
+        size += f", dt = {dt:g}" if dt else ", discrete time"
     if trajectory is None:
         return f"The given gain stabilises {fleet} ({size})."
     steps = counted(len(trajectory.gains) - 1, "step")
-    return f"One gain stabilises {fleet} ({size}); {trajectory.optimizer} took {steps}."
+    return (
+        f"One gain stabilises {fleet} ({size}); {steps} of {quote(trajectory.optimizer)} found it."
+    )
 
 
 def verdict(analysis: "Analysis") -> str:
@@ -66,10 +72,7 @@ def verdict(analysis: "Analysis") -> str:
         cost = number(analysis.costs[worst])
         return f"{name} pays most: {cost}, where a gain of its own would cost nothing."
     price = f"{number(ratio, 3)} times as much as" if ratio >= 2 else f"{loss(ratio)} more than"
-    sentence = f"{name} pays most: it costs {price} with its own best gain."
-    if len(analysis.tasks) > 2:
-        sentence += f" The median task loses {loss(float(np.median(analysis.ratios)))}."
-    return sentence
+    return f"{name} pays most: it costs {price} with its own best gain."
 
 
 def task_table(analysis: "Analysis", rows: Iterable[int]) -> Table:
@@ -109,7 +112,8 @@ def legend(analysis: "Analysis") -> str:
 def _blocks(analysis: "Analysis") -> list[Block]:
     n_tasks = len(analysis.tasks)
     rows = range(n_tasks) if n_tasks <= _MOST_ROWS else worst_first(analysis)[:_MOST_ROWS].tolist()
-    cut = [f"These are the worst {len(rows)} of {n_tasks:,} tasks."] if n_tasks > len(rows) else []
+    median = loss(float(np.median(analysis.ratios)))
+    cut = f"These are the worst {len(rows)} of {n_tasks:,} tasks; the median task loses {median}."
     largest = ", ".join(
         f"{name} {bound(result.per_task.max(), 3)}"
         for name, result in analysis.heterogeneity.items()
@@ -118,7 +122,7 @@ def _blocks(analysis: "Analysis") -> list[Block]:
     return [
         [*title, headline(analysis), *gain_lines(analysis.gain, "u = -Kx with K")],
         task_table(analysis, rows),
-        " ".join([*cut, verdict(analysis)]),
+        [cut, verdict(analysis)] if n_tasks > len(rows) else verdict(analysis),
         [
             legend(analysis),
             *([f"Largest heterogeneity by measure: {largest}."] if largest else []),

@@ -137,6 +137,7 @@ def envelopes_hold(tasks: Tailed, i: Index, j: Index, envelopes: Envelopes) -> M
     return np.asarray(good)
 
 
+@np.errstate(invalid="ignore", divide="ignore")  # for a task whose M is 0
 def _outputs(tasks: Tailed, horizon: int) -> tuple[Array, Array, Array]:
     """Y(t) for t < T with time on the last axis, the allowance for its rounding, and w(T)."""
     k, m, n = tasks.E.shape

@@ -21,6 +21,7 @@ _MOST_CLUSTERED = 256  # clustering is quadratic, so a larger fleet is sampled
 _SMALL_FLEET = 32  # up to here one task moves its group's gain, and single moves pay
 _RESTARTS_UP_TO = 8  # groups; beyond, only the previous grouping is extended
 _ROUNDS = 100
+_REFUSALS = 3  # tasks that no group can take, after which the rest are not offered
 
 
 class Grouping(NamedTuple):
@@ -128,7 +129,7 @@ class Search:
             moved = self._assign(grouping)
             if done and (moved.labels == grouping.labels).all():
                 break
-            grouping = self._refit(moved)
+            grouping = self._adopt(self._refit(moved))
         return grouping
 
     def _assign(self, grouping: Grouping) -> Grouping:
@@ -137,9 +138,8 @@ class Search:
         cheapest = table.min(axis=0)
         moves = cheapest < (1 - 1e-12) * grouping.costs
         labels = np.where(moves, table.argmin(axis=0), grouping.labels)
-        if (lost := np.isinf(cheapest)).any():
-            loops = self.tasks.A[lost] - self.tasks.B[lost] @ gains[:, None]
-            labels[lost] = spectral_radius(loops).argmin(axis=0)
+        lost = np.flatnonzero(np.isinf(cheapest))
+        labels[lost] = self._radii(gains, lost).argmin(axis=0)
         for empty in np.setdiff1d(np.arange(len(gains)), labels):
             shares = np.bincount(labels)[labels] > 1
             k = np.where(shares, self._regrets(cheapest), -np.inf).argmax()
@@ -157,6 +157,33 @@ class Search:
                 if self._value(costs, members) <= self._value(table[group], members):
                     gains[group], table[group] = new, costs
         return Grouping(gains, table, labels)
+
+    def _adopt(self, grouping: Grouping) -> Grouping:
+        """Offer tasks that are still unstable to each group, one at a time and hardest last."""
+        refused: list[int] = []
+        while len(refused) < _REFUSALS:
+            served = np.isfinite(grouping.costs)
+            lost = np.setdiff1d(np.flatnonzero(np.isinf(grouping.table).all(axis=0)), refused)
+            if not len(lost):
+                break
+            radii = self._radii(grouping.gains, lost)
+            place = radii.min(axis=0).argmin()
+            k = int(lost[place])
+            for group in np.argsort(radii[:, place]):
+                members = np.union1d(np.flatnonzero(served & (grouping.labels == group)), k)
+                gain = self._fit(members, grouping.gains[group])
+                if np.isfinite((costs := self._costs(gain))[members]).all():
+                    grouping = Grouping(*(array.copy() for array in grouping))
+                    grouping.gains[group], grouping.table[group] = gain, costs
+                    grouping.labels[k] = group
+                    grouping = self._assign(grouping)
+                    break
+            else:
+                refused.append(k)
+        return grouping
+
+    def _radii(self, gains: Array, some: Index) -> Array:
+        return spectral_radius(self.tasks.A[some] - self.tasks.B[some] @ gains[:, None])
 
     def _value(self, costs: Array, members: Index) -> tuple[int, float]:
         regrets = self._regrets(costs)[members]

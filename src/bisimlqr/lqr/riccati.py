@@ -129,7 +129,9 @@ def _require_optimum(task: Task, tolerance: float = 16 * EPS) -> None:
         return bool(values[-1] <= tolerance * max(1.0, values[0]))
 
     prefix = f"Task {quote(str(task.name))} has no stabilising optimum"
-    for pole in np.linalg.eigvals(A):
+    # Rounding splits a repeated pole, but leaves the mean of its parts where it was.
+    poles = np.linalg.eigvals(A)
+    for pole in [*(poles[np.abs(poles - pole) < 1e-3].mean() for pole in poles), *poles]:
         size = abs(pole)
         if size < 1 - 1e-4:
             continue

@@ -7,7 +7,7 @@ from typing import ClassVar, final
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._arrays import EPS, Array, frobenius, spectral_radius, symmetric
+from bisimlqr._arrays import EPS, Array, frobenius, spectral_radius, symmetric, transposed
 from bisimlqr.errors import InvalidOptionError, UnstableGainError
 from bisimlqr.registry import Component
 
@@ -56,13 +56,16 @@ class LyapunovSolver(Component):
 
 def refined(method: Callable[[Array, Array], Array], F: Array, W: Array) -> Array:
     """Solve by `method`, then solve again for the residual wherever it exceeds rounding."""
-    X = method(F, W)
+    X = symmetric(method(F, W))
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(3):
-            residual = symmetric(W + F @ X @ F.mT - X)
-            rounding = 8 * EPS * frobenius(np.abs(F) @ np.abs(X) @ np.abs(F).mT + np.abs(X))
-            rough = frobenius(residual) > rounding
+            residual = W + F @ X @ transposed(F) - X
+            # Entry by entry, so that a state in small units counts as much as the others.
+            roots = np.sqrt(np.abs(X).diagonal(axis1=1, axis2=2))[..., None]
+            sizes = roots + np.abs(F) @ roots
+            rough = np.abs(residual) > 8 * EPS * (sizes * sizes.mT + np.abs(X))
             if not rough.any():
                 break
-            X[rough] += method(F[rough], residual[rough])
+            rows = rough.any(axis=(1, 2))
+            X[rows] += symmetric(method(F[rows], symmetric(residual[rows])))
     return X

@@ -7,7 +7,7 @@ import numpy as np
 
 from bisimlqr._arrays import Array, chunks, solve
 from bisimlqr.errors import SolverError
-from bisimlqr.lyapunov.base import LyapunovSolver
+from bisimlqr.lyapunov.base import LyapunovSolver, refined
 from bisimlqr.registry import register
 
 _ENTRIES_PER_CHUNK = 2**18
@@ -24,14 +24,19 @@ class KroneckerLyapunov(LyapunovSolver):
     """
 
     def solve_stack(self, F: Array, W: Array) -> Array:
-        k, n, _ = F.shape
+        n = F.shape[-1]
         if n > _MOST_STATES:
             raise SolverError(
                 f"'kronecker' is limited to {_MOST_STATES} states, not {n}. Use 'auto'."
             )
-        if k > 1 and k * n**4 > _ENTRIES_PER_CHUNK:
-            parts = chunks(k, _ENTRIES_PER_CHUNK // n**4)
-            return np.concatenate([self.solve_stack(F[part], W[part]) for part in parts])
-        system = np.einsum("kac,kbd->kabcd", -F, F, order="C").reshape(k, n**4)
-        system[:, :: n * n + 1] += 1
-        return solve(system.reshape(k, n * n, n * n), W.reshape(k, n * n, 1)).reshape(k, n, n)
+        return refined(_direct, F, W)  # pivoting can lose digits to the units of the states
+
+
+def _direct(F: Array, W: Array) -> Array:
+    k, n, _ = F.shape
+    if k > 1 and k * n**4 > _ENTRIES_PER_CHUNK:
+        parts = chunks(k, _ENTRIES_PER_CHUNK // n**4)
+        return np.concatenate([_direct(F[part], W[part]) for part in parts])
+    system = np.einsum("kac,kbd->kabcd", -F, F, order="C").reshape(k, n**4)
+    system[:, :: n * n + 1] += 1
+    return solve(system.reshape(k, n * n, n * n), W.reshape(k, n * n, 1)).reshape(k, n, n)

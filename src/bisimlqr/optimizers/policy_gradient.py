@@ -39,6 +39,11 @@ class PolicyGradient(Optimizer):
             for _ in range(_STEPS_PER_TEST):
                 point = point.at(point.gain - scale * point.gradients.sum(axis=0))
                 yield point
-            _, gradient = whitened_gradient(point)
-            if gradient @ gradient < self.tolerance * point.costs.mean() or not point.costs.any():
+            if is_stationary(point, self.tolerance):
                 return None
+
+
+def is_stationary(point: Evaluation, tolerance: float) -> bool:
+    """Whether the squared Gauss–Newton decrement is below this share of the mean cost."""
+    _, gradient = whitened_gradient(point)
+    return bool(gradient @ gradient < tolerance * point.costs.mean() or not point.costs.any())

@@ -18,7 +18,7 @@ SAME_VALUES = attrs.cmp_using(eq=np.array_equal)
 
 
 @final
-@attrs.frozen(init=False, unsafe_hash=False)
+@attrs.frozen(init=False)
 class Task:
     """x⁺ = Ax + Bu, with cost E Σₜ (xᵀQx + uᵀRu) from a start of covariance `sigma0`.
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from bisimlqr._arrays import (
     Array,
+    finite,
     frobenius,
     inner,
     inverse_cholesky,
@@ -65,7 +66,7 @@ def descend(sdp: Centred, point: Iterate, max_iterations: int) -> tuple[Iterate,
     left = np.arange(len(errors))
     for iteration in range(max_iterations + 1):
         W, error = inverse_cholesky(np.stack(point)), _error(sdp, point)
-        sound = np.isfinite(W[..., -1, -1]).all(axis=(0, 2))  # rounding can break either cone
+        sound = finite(W[..., -1, -1].swapaxes(0, 1))  # rounding can break either cone
         put(last, left[sound], take(point, sound))
         errors[left[sound]] = error[sound]
         going = sound & (error > TOLERANCE)

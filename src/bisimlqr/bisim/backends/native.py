@@ -42,7 +42,8 @@ def _anchors(data: Array) -> Mask:
     apart = ~(np.linalg.norm(np.diff(data, axis=0), axis=1) < _NEAR)
     anchors = np.append(True, apart) | np.append(apart, True)
     anchors[::_STRIDE] = True
-    return anchors | (anchors.mean() > 0.5)  # a second batch would cost more than it saves
+    anchors |= anchors.mean() > 0.5  # a second batch would cost more than it saves
+    return np.asarray(anchors)
 
 
 def _between_anchors(

@@ -1,0 +1,64 @@
+"""The ``bisimlqr`` command."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+
+from cyclopts import App, CycloptsError, Parameter
+
+from bisimlqr._version import __version__
+from bisimlqr.cli.analyze import analyze
+from bisimlqr.cli.console import say
+from bisimlqr.cli.listing import list_implementations
+from bisimlqr.cli.partition import partition
+from bisimlqr.cli.reproduce import reproduce
+from bisimlqr.cli.validate import validate
+from bisimlqr.cli.verify import verify
+from bisimlqr.errors import BisimLQRError, SolverError, StabilizationError
+
+_HELP = """One LQR gain for a fleet of plants, with certified bounds on what each plant loses.
+
+Exit status: 0 done, 1 a check or a solver failed, 2 bad input, 3 no common stabilising gain found.
+"""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status. A user's mistake never shows a traceback."""
+    # A task's name may not fit the console's code page.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    app = App(
+        name="bisimlqr",
+        help=_HELP,
+        version=__version__,
+        default_parameter=Parameter(negative=()),
+        suppress_keyboard_interrupt=False,
+        result_action="return_value",
+    )
+    commands: list[Callable[..., object]] = [analyze, verify, partition, validate, reproduce]
+    for place, command in enumerate(commands):
+        app.command(command, sort_key=place)
+    app.command(list_implementations, name="list")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: say(f"warning: {message}")
+            status = app(arguments, exit_on_error=False, print_error=False)
+        sys.stdout.flush()
+    except CycloptsError as error:
+        say(f"error: {' '.join(str(error).split())} See bisimlqr --help.")
+        return 2
+    except BisimLQRError as error:
+        say(f"error: {error}")
+        return {SolverError: 1, StabilizationError: 3}.get(type(error), 2)
+    except MemoryError:
+        say("error: Out of memory. Use a smaller fleet, or fewer measures.")
+        return 1
+    except KeyboardInterrupt:
+        say("Interrupted.")
+        return 130
+    except BrokenPipeError:  # as with `| head`; Python would complain again on its way out
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return int(status or 0)

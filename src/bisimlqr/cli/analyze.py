@@ -1,0 +1,98 @@
+"""``bisimlqr analyze``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import attrs
+from cyclopts import Parameter
+
+from bisimlqr import analysis as library
+from bisimlqr.cli.console import progress_bar, say, show, show_json
+from bisimlqr.cli.methods import Methods, flag
+from bisimlqr.cli.reading import OUTPUT, Gain, Reading, check_outputs, read_gain
+from bisimlqr.cli.workers import Workers
+from bisimlqr.errors import InvalidOptionError
+from bisimlqr.files import gains
+from bisimlqr.files.analysis_files import analysis_to_document, save_analysis
+
+Output = Annotated[Path | None, Parameter(group=OUTPUT)]
+
+
+def analyze(
+    file: Path,
+    /,
+    *,
+    gain: Gain = None,
+    initial_gain: Gain = None,
+    json: Annotated[bool, Parameter(group=OUTPUT)] = False,
+    out: Output = None,
+    html: Output = None,
+    save_gain: Output = None,
+    reading: Reading = Reading(),
+    methods: Methods = Methods(),
+    workers: Workers = Workers(),
+) -> None:
+    """Find one gain for a fleet, and show what each task loses by sharing it.
+
+    Parameters
+    ----------
+    file
+        The tasks: .toml, .json, .mat, .npz, .csv or .tsv.
+    gain
+        Analyse this K (for u = -Kx) instead of finding one: a .mat, .npy, .csv or .json file, or
+        numbers such as "5.1 2.2".
+    initial_gain
+        Start the optimiser from this K, in the same forms.
+    json
+        Print the whole analysis as JSON.
+    out
+        Save the analysis as JSON, for bisimlqr verify.
+    html
+        Write a report: one page that works offline.
+    save_gain
+        Save K as .mat, .npy or .csv.
+    """
+    check_outputs(file, out, html, save_gain)
+    if save_gain:
+        gains.check_gain_path(save_gain)
+    for key in ("optimizer", "step_size", "max_steps") if gain is not None else ():
+        if getattr(methods, key) is not None:
+            raise InvalidOptionError(f"--gain is analysed as it is, so {flag(key)} has no effect.")
+    optimizer, measures, lyapunov = methods.create()
+    tasks = reading.load(file)
+    notes: list[str] = []
+    if methods.measure is None:
+        measures, notes = library.affordable(tasks, measures)
+
+    with workers.executor() as executor, progress_bar() as progress:
+        analysis = library.analyze(
+            tasks,
+            gain=None if gain is None else read_gain("--gain", gain),
+            initial_gain=None
+            if initial_gain is None
+            else read_gain("--initial-gain", initial_gain),
+            optimizer=optimizer,
+            measures=measures,
+            lyapunov=lyapunov,
+            executor=executor,
+            progress=progress,
+        )
+    analysis = attrs.evolve(analysis, notes=(*analysis.notes, *notes))
+
+    # The files come first, so that a closed pipe cannot cost them; the answer is shown regardless.
+    try:
+        if save_gain:
+            gains.save_gain(analysis.gain, save_gain)
+        if out:
+            save_analysis(analysis, out)
+        if html:
+            from bisimlqr.report import write_html
+
+            write_html(analysis, html)
+    finally:
+        if json:
+            show_json(analysis_to_document(analysis), analysis.notes)
+        else:
+            show(analysis)
+    for path in filter(None, (save_gain, out, html)):
+        say(f"Wrote {path}")

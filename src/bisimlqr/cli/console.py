@@ -1,0 +1,67 @@
+"""Results go to standard output; progress, notes and errors to standard error."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from bisimlqr._parallel import Progress
+from bisimlqr._text import printable
+from bisimlqr.files.analysis_files import strict_json
+
+if TYPE_CHECKING:
+    import rich.progress
+
+_QUIET_SECONDS = 0.5  # quick work shows no bar, and does not pay for importing one
+
+
+def say(message: str) -> None:
+    """One line on standard error."""
+    sys.stderr.write(printable(message) + "\n")
+
+
+def show(result: object) -> None:
+    """A result for people."""
+    sys.stdout.write(f"{result}\n")
+
+
+def show_json(document: dict[str, Any], notes: Iterable[str] = ()) -> None:
+    """A result for programs, with nothing else on standard output."""
+    sys.stdout.write(strict_json(document))
+    for note in notes:
+        say(f"Note: {note}")
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[Progress]:
+    """A `progress` argument that draws a bar on a terminal, and clears it at the end."""
+    bar: rich.progress.Progress | None = None
+    due = time.monotonic() + _QUIET_SECONDS
+
+    def report(stage: str, done: int, total: int) -> None:
+        nonlocal bar, due
+        if (now := time.monotonic()) >= due:
+            due = now + 0.05
+            bar = bar or stack.enter_context(_new_bar())
+            bar.update(bar.task_ids[0], description=printable(stage), completed=done, total=total)
+
+    with contextlib.ExitStack() as stack:
+        yield report
+
+
+def _new_bar() -> "rich.progress.Progress":
+    from rich import progress
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    bar = progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+    )
+    bar.add_task("")
+    return bar

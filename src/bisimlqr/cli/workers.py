@@ -1,0 +1,86 @@
+"""The options that spread work over processes or over a Dask cluster."""
+
+import contextlib
+import dataclasses
+import os
+import signal
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from typing import Any
+
+from cyclopts import Group, Parameter
+
+from bisimlqr._checks import check_count
+from bisimlqr._text import install_hint, quote
+from bisimlqr.errors import InvalidOptionError, MissingExtraError
+
+_CONNECT_SECONDS = 10
+
+
+@Parameter(name="*", group=Group("Workers", sort_key=5))
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Workers:
+    """Where the work runs.
+
+    Parameters
+    ----------
+    jobs
+        Use this many processes.
+    dask
+        Use the Dask scheduler at this address. Its workers need bisimlqr and any plugins.
+    """
+
+    jobs: int | None = None
+    dask: str | None = None
+
+    def executor(self, default_jobs: int = 1) -> contextlib.AbstractContextManager[Executor | None]:
+        """An executor for the length of a block, or None to work in this process."""
+        if self.dask is not None:
+            if self.jobs is not None:
+                raise InvalidOptionError("Give either --jobs or --dask, not both.")
+            return _cluster(self.dask)
+        jobs = default_jobs if self.jobs is None else check_count("--jobs", self.jobs)
+        return _processes(jobs) if jobs > 1 else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _processes(jobs: int) -> Iterator[Executor]:
+    import multiprocessing
+    from concurrent.futures import ProcessPoolExecutor
+
+    # Workers inherit these. BLAS threads on top of processes would only fight over the cores.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    others = set(multiprocessing.active_children())
+    pool: Any = ProcessPoolExecutor(
+        min(jobs, 61),  # the most that Windows allows
+        multiprocessing.get_context("spawn"),
+        initializer=signal.signal,
+        initargs=(signal.SIGINT, signal.SIG_IGN),  # Ctrl-C is for this process to handle
+    )
+    pool.max_in_flight = 2 * jobs
+    with pool:
+        try:
+            yield pool
+        except BaseException:
+            for worker in set(multiprocessing.active_children()) - others:
+                worker.terminate()  # leaving the pool would wait for the chunks under way
+            raise
+
+
+@contextlib.contextmanager
+def _cluster(address: str) -> Iterator[Executor]:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise MissingExtraError(f"--dask needs Dask. {install_hint('dask')}") from error
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InvalidOptionError(
+            f"No Dask scheduler answers at {quote(address)}: {error}"
+        ) from error
+    with client:
+        executor = client.get_executor(pure=False)
+        executor.max_in_flight = max(8, 2 * sum(client.nthreads().values()))
+        yield executor

@@ -1,0 +1,117 @@
+"""The paper's figures beside ours."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from bisimlqr._arrays import Array
+from bisimlqr._tables import Table, number
+from bisimlqr.reproduction.studies import OUTCOMES, Result
+
+_NOTHING = "no fleet finished"
+
+
+def claims(results: Mapping[str, Result]) -> Table:
+    """Each number that the paper reports, with ours and whether the two agree."""
+    pendulums = results["pendulums"]
+    rows = [
+        _below("pendulum: largest gap", pendulums, "gaps", 0.15),
+        _below("pendulum: largest b_i", pendulums, "bisimulation", 3),
+        _near("pendulum: baseline", pendulums, "baseline", 2.3e6),
+        _reduction("pendulum: reduction", pendulums, 99.9998),
+    ]
+    for label, prefix in ("unicycle", ""), ("near unicycle", "near-"):
+        pairs = results[f"{prefix}unicycle-pairs"]
+        rows += [
+            _below(f"{label}: largest b_i", results[f"{prefix}unicycles"], "bisimulation", 1),
+            _reduction(f"{label}: reduction", pairs, 99.9996),
+            _reduction(f"{label}: of the means", pairs, 99.9996, of_means=True),
+        ]
+    return Table(["figure", "paper", "fleet drawn", "all fleets", "range", "agrees"], rows)
+
+
+def measures(results: Mapping[str, Result]) -> Table:
+    """The median over fleets of each measure's largest per-task value, at the last iterate."""
+    figures = ("exact", "envelope", "bisimulation", "baseline")
+    return Table(
+        ["study", *figures],
+        [
+            [key, *(_median(_last(result, figure)) for figure in figures)]
+            for key, result in results.items()
+        ],
+    )
+
+
+def outcomes(results: Mapping[str, Result]) -> Table:
+    """How the fleets of each study ended."""
+    return Table(
+        ["study", "step size", "fleets", *OUTCOMES, "median steps"],
+        [
+            [
+                key,
+                f"{result.study.step_size:g}",
+                str(len(result.runs.steps)),
+                *(str(result.count(outcome)) for outcome in OUTCOMES),
+                _median(result.finished("steps")),
+            ]
+            for key, result in results.items()
+        ],
+    )
+
+
+EXPLANATION = (
+    '"fleet drawn" is the first fleet that finished, which the pictures show. "all fleets" is the '
+    "median over those that finished. For a reduction, 1 - max b_i / baseline, it is their mean; "
+    '"of the means" is the other reading of the paper, the reduction between the two averaged '
+    "curves. A figure agrees if the median keeps the paper's limit, or if the baseline, or what a "
+    "reduction leaves of it, is within a factor of 10 of the paper's. The baseline is as "
+    "published, without its factor of 2. Fleets with no common gain or with a destabilising step "
+    "are counted and left out."
+)
+
+
+def _last(result: Result, figure: str) -> Array:
+    return np.asarray(result.finished(figure)[:, -1].max(axis=1))
+
+
+def _median(values: Array) -> str:
+    return number(float(np.median(values)), 3) if len(values) else _NOTHING
+
+
+def _row(label: str, paper: str, cells: list[str], agrees: bool) -> list[str]:
+    if not cells:
+        return [label, paper, _NOTHING, "", "", ""]
+    first, typical, low, high = cells
+    return [label, paper, first, typical, f"{low} to {high}", "yes" if agrees else "no"]
+
+
+def _spread(values: Array) -> list[str]:
+    if not len(values):
+        return []
+    return [number(float(v), 3) for v in (values[0], np.median(values), min(values), max(values))]
+
+
+def _below(label: str, result: Result, figure: str, limit: float) -> list[str]:
+    values = _last(result, figure)
+    agrees = len(values) > 0 and np.median(values) < limit
+    return _row(label, f"below {limit:g}", _spread(values), bool(agrees))
+
+
+def _near(label: str, result: Result, figure: str, paper: float) -> list[str]:
+    values = _last(result, figure)
+    agrees = len(values) > 0 and 0.1 < np.median(values) / paper < 10
+    return _row(label, number(paper), _spread(values), bool(agrees))
+
+
+def _reduction(label: str, result: Result, paper: float, *, of_means: bool = False) -> list[str]:
+    ours, baseline = _last(result, "bisimulation"), _last(result, "baseline")
+    if not len(ours):
+        return _row(label, f"{paper}%", [], agrees=False)
+    left = 100 * ours / baseline
+    typical = 100 * ours.mean() / baseline.mean() if of_means else left.mean()
+    cells = [
+        f"{100 - value:.{max(1, 1 - math.floor(math.log10(value)))}f}%"
+        for value in (left[0], typical, left.max(), left.min())
+    ]
+    return _row(label, f"{paper}%", cells, bool(0.1 < typical / (100 - paper) < 10))

@@ -1,0 +1,80 @@
+import json
+from pathlib import Path
+
+import pytest
+
+import bisimlqr as bl
+
+
+def test_help_and_version(run):
+    assert "partition" in run("--help").out
+    assert run("--version").out.strip() == bl.__version__
+    assert run("analyse fleet.toml").status == 2
+
+
+def test_verify(run):
+    run("analyze fleet.toml --out r.json")
+    assert run("verify r.json")[:2] == (0, f"{bl.verify(bl.load_analysis('r.json'))}\n")
+    assert run("verify opposed.json").status == 2
+
+    document = json.loads(Path("r.json").read_text())
+    document["heterogeneity"]["bisimulation"]["certificates"]["rates"][1] *= 1.01
+    Path("r.json").write_text(json.dumps(document))
+    status, out, _ = run("verify r.json --json")
+    assert (status, json.loads(out)["verified"]) == (1, False)
+    assert "'task 1' and 'task 3'" in out
+
+    document["tasks"]["tasks"][1]["R"] = -1
+    Path("r.json").write_text(json.dumps(document))
+    status, out, _ = run("verify r.json")
+    assert status == 1
+    assert "'task 2'" in out
+
+
+def test_partition(run):
+    status, out, _ = run("partition opposed.json --groups 2 --plot loss.png")
+    assert status == 0
+    assert "stabilise the fleet with 1 gain" in out
+    assert Path("loss.png").read_bytes().startswith(b"\x89PNG")
+
+    document = json.loads(run("partition fleet.toml --max-loss 10 --json").out)
+    assert document["labels"] == bl.partition(bl.load("fleet.toml"), max_loss=10).labels.tolist()
+    assert document["worst_ratio"] <= 1.1 < document["path"][-2]["worst_ratio"]
+
+
+@pytest.mark.parametrize(
+    ("options", "status"),
+    [("--groups 1", 3), ("--groups 3", 2), ("", 2), ("--groups 1 --plot a.b", 2)],
+)
+def test_partition_refusals(run, options, status):
+    assert run(f"partition opposed.json {options}").status == status
+
+
+def test_validate(run):
+    expected = bl.validate("pendulum", [5, 1.5], n_samples=50, rng=3)
+    assert run("validate pendulum --gain 5,1.5 --samples 50 --seed 3").out == f"{expected}\n"
+
+    Path("heavy.toml").write_text('model = "pendulum"\n[ranges]\nmass = [40, 50]\n')
+    document = json.loads(run("validate heavy.toml --gain 5,1.5 --samples 20 --json").out)
+    assert (document["stable_share"], document["quantiles"]["0.5"]) == (0, "inf")
+    assert 40 <= document["worst_parameters"]["mass"] <= 50
+    assert run("validate opposed.json --gain 1").status == 2
+    assert "must be 2 x 3" in run("validate unicycle --gain 1 --samples 2").err
+
+
+def test_list(run):
+    entries = {entry["name"]: entry for entry in json.loads(run("list --json").out)["Optimizer"]}
+    assert entries["policy-gradient"]["options"]["step_size"] == 0.01
+    assert entries["newton"]["origin"] == "bisimlqr"
+    assert "solver=closed-form-sdp" in run("list").out
+
+
+def test_reproduce(run):
+    status, out, _ = run("reproduce --out paper/run --fleets 1 --max-steps 20 --jobs 1")
+    assert status == 0
+    assert "99.9998%" in out
+    folder = Path("paper/run")
+    assert len(list(folder.glob("*.png"))) == 3
+    assert "| pendulum: baseline | 2.3e6 |" in (folder / "results.md").read_text()
+    assert json.loads((folder / "results.json").read_text())["pendulums"]["steps"] == [20]
+    assert run("reproduce --out fleet.toml").status == 2

@@ -1,0 +1,31 @@
+import pickle
+
+import numpy as np
+import pytest
+
+import bisimlqr as bl
+from cases import opposed
+
+
+def test_annealing_finds_a_narrow_window():
+    # |2 − K| < 1 and |2 − 2.99·K| < 1 leave only 1 < K < 1.00334.
+    gain = bl.stabilize([bl.Task(2, 1, 1, 1), bl.Task(2, 2.99, 1, 1)])
+    assert 1 < gain.item() < 3 / 2.99
+
+
+def test_a_few_hard_tasks_in_a_large_fleet():
+    tasks = bl.sample("pendulum", 500, rng=0)
+    stages = []
+    gain = bl.stabilize(tasks, progress=lambda *report: stages.append(report))
+    assert np.abs(np.linalg.eigvals(tasks.A - tasks.B @ gain)).max() < 1
+    assert stages[0][:2] == ("stabilize", 0)
+
+
+def test_a_conflict_is_reported_with_the_best_radius():
+    tasks = [bl.Task(0.1, 0.01, 1, 1, name="bystander"), *opposed()]
+    with pytest.raises(bl.StabilizationError, match=r"radius of 1\.5 .*partition") as caught:
+        bl.stabilize(tasks)
+    error = pickle.loads(pickle.dumps(caught.value))
+    assert error.radius == pytest.approx(1.5, abs=1e-4)
+    assert set(error.conflicts) == {"push", "pull"}
+    assert "bystander" not in str(error)

@@ -1,0 +1,72 @@
+import json
+import sys
+
+import pytest
+
+import bisimlqr as bl
+from cases import ROOT
+
+SAVED = ROOT / "tests" / "data" / "analysis-v1.json"
+
+
+def places(node, path=()):
+    """The path of every number in a document."""
+    if isinstance(node, dict | list):
+        for key in node if isinstance(node, dict) else range(len(node)):
+            yield from places(node[key], (*path, key))
+    elif isinstance(node, float):
+        yield path
+
+
+def verify_changed(path, change, folder):
+    document = node = json.loads(SAVED.read_text())
+    for key in path[:-1]:
+        node = node[key]
+    node[path[-1]] = change(node[path[-1]])
+    (folder / "changed.json").write_text(json.dumps(document))
+    return bl.verify(bl.load_analysis(folder / "changed.json"))
+
+
+def test_a_file_of_format_1_verifies_without_any_solver(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cvxpy", None)
+    monkeypatch.delattr("bisimlqr.bisim.sdp.solve_native")
+    result = bl.verify(bl.load_analysis(SAVED))
+    assert result
+    assert "6 certificates" in str(result)
+
+
+@pytest.mark.parametrize("factor", [0.9999, 1.0001])
+def test_every_changed_number_fails_and_names_a_task(factor, tmp_path):
+    # Options and the sample time are records of the run; nothing is derived from them.
+    paths = [p for p in places(json.loads(SAVED.read_text())) if not {"options", "dt"} & set(p)]
+    assert len(paths) > 200
+    for path in paths:
+        result = verify_changed(path, lambda x: x * factor if x else 1e-4, tmp_path)
+        assert "'task " in str(result), path
+        assert not result
+
+
+@pytest.mark.parametrize(
+    ("path", "value", "message"),
+    [
+        (("heterogeneity", "bisimulation", "certificates", "rates", 1), 0.5, "pair (0, 2)"),
+        (("heterogeneity", "bisimulation", "certificates", "matrices", 2, 0, 0), "inf", "(1, 2)"),
+        (("heterogeneity", "envelope", "certificates", "horizons", 0), 1, "pair (0, 1)"),
+        (("heterogeneity", "envelope", "certificates", "horizons", 0), 1e300, "pair (0, 1)"),
+        (("heterogeneity", "envelope", "certificates"), None, "certificates are missing"),
+        (("bounds", "envelope", "sharp", 2), 0, "'task 3' is below the gap"),
+        (("gain", 0, 0), -5, "does not stabilise"),
+    ],
+)
+def test_failures_say_where(path, value, message, tmp_path):
+    assert message in " ".join(verify_changed(path, lambda _: value, tmp_path).failures)
+
+
+def test_a_measure_without_certificates_is_checked_in_part():
+    class Twice(bl.HeterogeneityMeasure):
+        def pairwise(self, evaluation):
+            return 2 * bl.Exact().pairwise(evaluation)
+
+    result = bl.verify(bl.analyze(bl.sample("pendulum", 3, rng=0), measures=Twice()))
+    assert result
+    assert "'Twice' has no certificates" in result.notes[0]
