@@ -1,0 +1,1 @@
+"""A task model and a heterogeneity measure for bisimlqr."""
