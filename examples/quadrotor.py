@@ -34,6 +34,6 @@ if __name__ == "__main__":
     tasks = bl.TaskSet(map(quadrotor, payloads), description="A planar quadrotor with six payloads")
     analysis = bl.analyze(tasks)
     print(analysis, end="\n\n")
-    print(bl.partition(tasks, max_loss=3), end="\n\n")
+    print(bl.partition(tasks, max_loss=1), end="\n\n")
     print(bl.validate(quadrotor, analysis.gain, ranges={"payload": (0, 5)}, rng=0))
     bl.report.write_html(analysis, "quadrotor.html")

@@ -80,17 +80,6 @@ def transposed(X: Array) -> Array:
     return np.ascontiguousarray(X.mT)
 
 
-def cholesky_factors(X: Array) -> tuple[Array, Array]:
-    """The lower triangular L with LLᵀ = X, and its inverse."""
-    L, W = _factor(X)
-    return _stack_first(L, X.shape), _stack_first(W, X.shape)
-
-
-def inverse_cholesky(X: Array) -> Array:
-    """The lower triangular W with WXWᵀ = I."""
-    return _stack_first(_factor(X)[1], X.shape)
-
-
 def trace(X: Array) -> Array:
     """tr(X)."""
     total: Array = np.einsum("...ii->...", X)
@@ -114,11 +103,6 @@ def spectral_norm(X: Array) -> Array:
     return norm
 
 
-def least_eigenvalue(X: Array) -> Array:
-    """λ_min(X) for X ≻ 0, from the inverse, where it is the large end and so is accurate."""
-    return spectral_norm(inverse_cholesky(X)) ** -2.0
-
-
 def block_diagonal(X: Array, Y: Array) -> Array:
     """diag(X, Y)."""
     return np.block([[X, np.zeros_like(X)], [np.zeros_like(Y), Y]])
@@ -135,28 +119,6 @@ def spectral_radius(F: Array) -> Array:
         good = finite(F)
         radius[good] = np.abs(np.linalg.eigvals(F[good])).max(axis=-1)
     return radius
-
-
-def _factor(X: Array) -> tuple[Array, Array]:
-    """Cholesky's factor and its inverse, with the stack on the last axis.
-
-    NumPy has no triangular inverse, and calls LAPACK once per matrix. In this layout each row
-    takes a few long vector operations for all matrices together.
-    """
-    d = X.shape[-1]
-    stack = np.ascontiguousarray(X.reshape(-1, d * d).T).reshape(d, d, -1)
-    L, W = np.zeros((2, *stack.shape))
-    with np.errstate(all="ignore"):
-        for j in range(d):
-            column = stack[j, j:] - np.einsum("ikp,kp->ip", L[j:, :j], L[j, :j])
-            W[j, j] = 1 / np.sqrt(column[0])
-            L[j:, j] = column * W[j, j]
-            W[j, :j] = np.einsum("kp,kip->ip", L[j, :j], W[:j, :j]) * -W[j, j]
-    return L, W
-
-
-def _stack_first(X: Array, shape: tuple[int, ...]) -> Array:
-    return np.ascontiguousarray(X.reshape(len(X) ** 2, -1).T).reshape(shape)
 
 
 def _radius_of_two(a: Array, b: Array, c: Array, d: Array) -> Array:

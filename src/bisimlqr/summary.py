@@ -56,10 +56,8 @@ def headline(analysis: "Analysis") -> str:
         size += f", dt = {dt:g}" if dt else ", discrete time"
     if trajectory is None:
         return f"The given gain stabilises {fleet} ({size})."
-    steps = counted(len(trajectory.gains) - 1, "step")
-    return (
-        f"One gain stabilises {fleet} ({size}); {steps} of {quote(trajectory.optimizer)} found it."
-    )
+    effort = f"{counted(len(trajectory.gains) - 1, 'step')} of {quote(trajectory.optimizer)}"
+    return f"One gain stabilises {fleet} ({size}), found in {effort}."
 
 
 def verdict(analysis: "Analysis") -> str:

@@ -6,7 +6,8 @@ from typing import final
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import EPS, Array, Mask, chunks, frobenius, least_eigenvalue, spectral_radius
+from bisimlqr._arrays import EPS, Array, Mask, chunks, frobenius, spectral_radius
+from bisimlqr._cholesky import least_eigenvalue
 from bisimlqr._tables import as_text
 from bisimlqr._text import counted, quote
 from bisimlqr.analysis import Analysis

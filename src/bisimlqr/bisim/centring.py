@@ -10,16 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._arrays import (
-    Array,
-    cholesky_factors,
-    finite,
-    frobenius,
-    put,
-    symmetric,
-    trace,
-    transposed,
-)
+from bisimlqr._arrays import Array, finite, frobenius, put, symmetric, trace, transposed
+from bisimlqr._cholesky import cholesky_factors
 from bisimlqr.bisim.lmi import rounding_allowance
 from bisimlqr.bisim.problems import BisimProblems
 from bisimlqr.lyapunov.auto import AUTO

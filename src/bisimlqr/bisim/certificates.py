@@ -8,7 +8,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._arrays import Array, Mask, least_eigenvalue, read_only, take
+from bisimlqr._arrays import Array, Mask, read_only, take
+from bisimlqr._cholesky import least_eigenvalue
 from bisimlqr.bisim.lmi import Proofs, holds, value
 from bisimlqr.bisim.problems import BisimProblems
 from bisimlqr.errors import InvalidOptionError

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._arrays import EPS, Array, Mask, cholesky_factors, inner, spectral_norm, transposed
+from bisimlqr._arrays import EPS, Array, Mask, inner, spectral_norm, transposed
+from bisimlqr._cholesky import cholesky_factors
 from bisimlqr.bisim.problems import BisimProblems
 
 

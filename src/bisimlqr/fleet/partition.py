@@ -77,14 +77,16 @@ class Partition:
             lines += [
                 f"Group {group}, {counted(len(members), 'task')}, worst loss "
                 f"{loss(ratios[members].max())}: {listing([names[k] for k in members], most=6)}",
-                *gain_lines(gain, "  K"),
+                *gain_lines(gain, "  u = -Kx with K"),
             ]
         if self.n_groups > _MOST_SHOWN:
             lines.append(f"... and {self.n_groups - _MOST_SHOWN} more: see .gains or --json.")
         return [
-            f"With {counted(self.n_groups, 'gain')} (u = -Kx) for {counted(len(names), 'task')}, "
-            f"the mean cost is {loss(self.mean_ratio)} above that with a gain for each task. "
-            f"{quote(names[ratios.argmax()])} loses most: {loss(self.worst_ratio)}.",
+            [
+                f"With {counted(self.n_groups, 'gain')} for {counted(len(names), 'task')}, the "
+                f"mean cost is {loss(self.mean_ratio)} above that with a gain for each task.",
+                f"{quote(names[ratios.argmax()])} loses most: {loss(self.worst_ratio)}.",
+            ],
             lines,
         ]
 

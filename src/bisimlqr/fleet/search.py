@@ -1,6 +1,7 @@
 """A local search for the best groups: assign each task to a gain, refit the gains, repeat."""
 
 import contextlib
+import copy
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -173,7 +174,7 @@ class Search:
                 members = np.union1d(np.flatnonzero(served & (grouping.labels == group)), k)
                 gain = self._fit(members, grouping.gains[group])
                 if np.isfinite((costs := self._costs(gain))[members]).all():
-                    grouping = Grouping(*(array.copy() for array in grouping))
+                    grouping = copy.deepcopy(grouping)
                     grouping.gains[group], grouping.table[group] = gain, costs
                     grouping.labels[k] = group
                     grouping = self._assign(grouping)

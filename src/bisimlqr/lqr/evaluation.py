@@ -7,7 +7,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._arrays import EPS, Array, inner, least_eigenvalue, read_only, solve, spectral_norm
+from bisimlqr._arrays import EPS, Array, inner, read_only, solve, spectral_norm
+from bisimlqr._cholesky import least_eigenvalue
 from bisimlqr._text import listing
 from bisimlqr.errors import UnstableGainError
 from bisimlqr.lqr.loops import close_loops
@@ -133,7 +134,7 @@ def evaluate(
     """
     tasks = as_task_set(tasks)
     K = gain_matrix(gain, tasks.n_inputs, tasks.n_states)
-    own_optima(tasks)  # so that a task without an optimum is reported here, not on first use
+    own_optima(tasks, K)  # so that a task without an optimum is reported here, not on first use
     return evaluate_unchecked(tasks, K, resolve(LyapunovSolver, lyapunov))
 
 

@@ -29,8 +29,10 @@ class Optima:
 _known: weakref.WeakKeyDictionary[TaskSet, Optima] = weakref.WeakKeyDictionary()
 
 
-def own_optima(tasks: TaskSet) -> Optima:
+def own_optima(tasks: TaskSet, hint: Array | None = None) -> Optima:
     """Solve P = Q + AᵀPA − AᵀPB(R + BᵀPB)⁻¹BᵀPA for every task, once per `TaskSet`.
+
+    The gain `hint` is a last resort as a start, for a task that it happens to stabilise.
 
     Raises
     ------
@@ -40,17 +42,17 @@ def own_optima(tasks: TaskSet) -> Optima:
     optima = _known.get(tasks)
     if optima is None:
         with np.errstate(all="ignore"):
-            optima = _known[tasks] = _solve(tasks)
+            optima = _known[tasks] = _solve(tasks, hint)
     return optima
 
 
-def _solve(tasks: TaskSet) -> Optima:
+def _solve(tasks: TaskSet, hint: Array | None) -> Optima:
     K = _greedy(tasks.A, tasks.B, tasks.R, _doubling(tasks))
     radii = spectral_radius(tasks.A - tasks.B @ K)
     for k in np.flatnonzero(radii > 1 - 1e-4):  # near the circle, rounding can fake an optimum
         _require_optimum(tasks[k])
         if radii[k] >= STABLE_BELOW:
-            K[k] = _stabilizing_gain(tasks[k])
+            K[k] = _stabilizing_gain(tasks[k], hint)
 
     # Hewer's iteration converges to the optimum from any stabilising gain. From a good start
     # it only polishes, and the figures returned are those of a gain that is known to stabilise.
@@ -98,7 +100,7 @@ def _doubling(tasks: TaskSet) -> Array:
     return solution
 
 
-def _stabilizing_gain(task: Task) -> Array:
+def _stabilizing_gain(task: Task, hint: Array | None) -> Array:
     """A start for Hewer's iteration where doubling fails, as when Q ignores an unstable mode."""
     from scipy.linalg import solve_discrete_are
 
@@ -111,6 +113,8 @@ def _stabilizing_gain(task: Task) -> Array:
             K = _greedy(A[None], B[None], R[None], P[None])
             if spectral_radius(A - B @ K)[0] < STABLE_BELOW:
                 return np.asarray(K[0])
+    if hint is not None and spectral_radius(A - B @ hint[None])[0] < STABLE_BELOW:
+        return hint
     _require_optimum(task, tolerance=1e-10)
     raise _unsolved(task)
 

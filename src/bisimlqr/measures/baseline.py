@@ -6,8 +6,9 @@ from typing import final
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import EPS, Array, eigenvalues, frobenius, least_eigenvalue, spectral_norm
+from bisimlqr._arrays import EPS, Array, eigenvalues, frobenius, spectral_norm
 from bisimlqr._checks import one_of
+from bisimlqr._cholesky import least_eigenvalue
 from bisimlqr._text import quote
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.measures.base import HeterogeneityMeasure

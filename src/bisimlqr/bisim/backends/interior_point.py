@@ -15,13 +15,13 @@ from bisimlqr._arrays import (
     finite,
     frobenius,
     inner,
-    inverse_cholesky,
     put,
     symmetric,
     take,
     trace,
     transposed,
 )
+from bisimlqr._cholesky import inverse_cholesky
 from bisimlqr.bisim.backends.newton_system import NewtonSystem, adjoint, linear_part
 from bisimlqr.bisim.centring import Centred
 
@@ -116,7 +116,7 @@ def _step(sdp: Centred, point: Iterate, W: Array) -> Iterate:
 def _room(D: Array, squarings: int) -> Array:
     """A length t, a little below the largest, for which I + tD ⪰ 0 in all three blocks.
 
-    That needs λ_min(D). A power of cI − D isolates it, at a fifth of the price of LAPACK's
+    That needs λ_min(D). A power of cI − D isolates it, at a third of the price of LAPACK's
     eigenvalues, and errs only on the safe side.
     """
     top = _above_spectrum(D)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._arrays import Array, Index, inner, inverse_cholesky, symmetric, trace, transposed
+from bisimlqr._arrays import Array, Index, inner, symmetric, trace, transposed
+from bisimlqr._cholesky import inverse_cholesky
 from bisimlqr.bisim.centring import Centred
 
 _LAPACK_FROM = 40  # unknowns; below it, one call per problem costs more than the arithmetic
@@ -64,15 +65,15 @@ class NewtonSystem(NamedTuple):
 def _kronecker_block(sdp: Centred, Z: Array, Y: Array) -> Array:
     """The block for ΔX, as a sum of six maps ΔX ↦ AΔXBᵀ: d⁴ work, where a basis takes d⁵."""
     k, _, d = sdp.E.shape
-    both = np.concatenate((sdp.U, sdp.V), axis=1) / 2
-    both_t = 2 * transposed(both)
+    both = np.concatenate((sdp.U, sdp.V), axis=1)
+    both_t = transposed(both) / 2
     z, y = both @ Z[:, 2] @ both_t, both @ Y[:, 2] @ both_t
     u, v = slice(d), slice(d, None)
-    A = np.stack((Z[:, 0], Z[:, 1], z[:, u, u], z[:, v, v], z[:, u, v], z[:, v, u]), axis=1)
-    B = np.stack((Y[:, 0], Y[:, 1], y[:, v, v], y[:, u, u], y[:, v, u], y[:, u, v]), axis=1)
-    left = np.concatenate((A, B), axis=1).reshape(k, 12, d * d)
-    right = np.concatenate((B, A), axis=1).reshape(k, 12, d * d)
-    products = (transposed(left) / 4 @ right).reshape(k, -1)
+    A = Z[:, 0], Z[:, 1], z[:, u, u], z[:, v, v], z[:, u, v], z[:, v, u]
+    B = Y[:, 0], Y[:, 1], y[:, v, v], y[:, u, u], y[:, v, u], y[:, u, v]
+    # Reversed, the list pairs each A with its B and each B with its A, which symmetrises.
+    terms = np.stack((*A, *B[::-1]), axis=1).reshape(k, 12, d * d)
+    products = (terms.mT @ (terms[:, ::-1] / 4)).reshape(k, -1)
     straight, crossed = _places(d)
     block: Array = products.take(straight, axis=1) + products.take(crossed, axis=1)
     return block
