@@ -8,6 +8,7 @@ Near hover the inputs are the changes of thrust from m·g/2. A payload is a poin
 the centre, which adds to the mass and, by the parallel-axis theorem, to the inertia.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import bisimlqr as bl
@@ -34,6 +35,12 @@ if __name__ == "__main__":
     tasks = bl.TaskSet(map(quadrotor, payloads), description="A planar quadrotor with six payloads")
     analysis = bl.analyze(tasks)
     print(analysis, end="\n\n")
-    print(bl.partition(tasks, max_loss=1), end="\n\n")
+    path = bl.partition_path(tasks, max_loss=0.1)
+    print(path[-1], end="\n\n")
     print(bl.validate(quadrotor, analysis.gain, ranges={"payload": (0, 5)}, rng=0))
     bl.report.write_html(analysis, "quadrotor.html")
+
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+    bl.report.plot_poles(analysis, ax=left)
+    bl.report.plot_partitions(path, ax=right)
+    figure.savefig("quadrotor.png")

@@ -1,0 +1,95 @@
+"""What the package is compared with: Clarabel's own API, and plain cvxpy and SciPy loops."""
+
+import contextlib
+import warnings
+from typing import Any
+
+import clarabel
+import cvxpy as cp
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+import bisimlqr as bl
+from bisimlqr._arrays import take
+from bisimlqr.bisim.backends.interior_point import slacks
+from bisimlqr.bisim.centring import centre
+from bisimlqr.measures.certified import loops_of
+
+
+def pair_problems(tasks: bl.TaskSet, gain: bl.Array) -> bl.BisimProblems:
+    """The problem of every pair i < j."""
+    return loops_of(bl.evaluate(tasks, gain)).pairs(*np.triu_indices(len(tasks), 1))
+
+
+def conic_data(problems: bl.BisimProblems) -> list[tuple[Any, ...]]:
+    """Clarabel's arguments for each problem, in our centred coordinates, where it does best."""
+    centred = centre(problems, 0.999 * problems.max_rates)
+    _, m, d = centred.E.shape
+    rows, columns = np.triu_indices(d)
+    unknowns = len(rows) + 1
+    # One unit step in each unknown, then the origin.
+    X = np.zeros((unknowns + 1, d, d))
+    X[np.arange(len(rows)), rows, columns] = X[np.arange(len(rows)), columns, rows] = 1
+    sigma = np.eye(unknowns + 1)[-2]
+
+    def triangle(S: bl.Array) -> bl.Array:
+        j, i = np.tril_indices(S.shape[-1])
+        return S[:, i, j] * np.where(i == j, 1, np.sqrt(2))
+
+    data = []
+    for k in range(len(problems)):
+        S = slacks(take(centred, np.full(len(X), k)), X, sigma)
+        values = np.hstack(
+            [triangle(S[:, 0, :d, :d]), triangle(S[:, 1]), triangle(S[:, 2, :d, :d])]
+        )
+        cost = (X[:-1] * centred.C[k]).sum(axis=(1, 2))
+        A = scipy.sparse.csc_matrix((values[-1] - values[:-1]).T)
+        cones = [clarabel.PSDTriangleConeT(size) for size in (d, d + m, d)]
+        data.append((scipy.sparse.csc_matrix((unknowns, unknowns)), cost, A, values[-1], cones))
+    return data
+
+
+def clarabel_optima(data: list[tuple[Any, ...]], tolerance: float) -> bl.Array:
+    """Clarabel's objectives, unchecked."""
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads = False, 1
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+    return np.array([clarabel.DefaultSolver(*one, settings).solve().obj_val for one in data])
+
+
+def loosest_tolerance(data: list[tuple[Any, ...]]) -> float:
+    """The setting at which Clarabel does the least work and is still accurate to 1e-4."""
+    truth = clarabel_optima(data, 1e-9)
+    for tolerance in 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7:
+        if np.abs(clarabel_optima(data, tolerance) / truth - 1).max() <= 1e-4:
+            return tolerance
+    return 1e-8
+
+
+def cvxpy_loop(problems: bl.BisimProblems) -> None:
+    """Pose and solve each SDP as a notebook would."""
+    for F, E, S, most in zip(
+        problems.F, problems.E, problems.sigma0, problems.max_rates, strict=True
+    ):
+        G = F / np.sqrt(1 - 0.999 * most)
+        X, sigma = cp.Variable(F.shape, symmetric=True), cp.Variable()
+        joint = cp.bmat([[X, E.T], [E, sigma * np.eye(len(E))]])
+        constraints = [X >> sigma * np.eye(len(F)), joint >> 0, X - G.T @ X @ G >> 0]
+        with contextlib.suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
+            cp.Problem(cp.Minimize(cp.trace(X @ S)), constraints).solve(solver="CLARABEL")
+
+
+def scipy_policy_gradient(tasks: bl.TaskSet, K: bl.Array, steps: int) -> bl.Array:
+    """Policy gradient with a loop over the tasks, and the same test of stability."""
+    plants = list(zip(tasks.A, tasks.B, tasks.Q, tasks.R, tasks.sigma0, strict=True))
+    for _ in range(steps):
+        total = np.zeros_like(K)
+        for A, B, Q, R, sigma0 in plants:
+            F = A - B @ K
+            if np.abs(np.linalg.eigvals(F)).max() >= 1:
+                raise ArithmeticError("unstable")
+            P = scipy.linalg.solve_discrete_lyapunov(F.T, Q + K.T @ R @ K)
+            total += 2 * (R @ K - B.T @ P @ F) @ scipy.linalg.solve_discrete_lyapunov(F, sigma0)
+        K = K - 0.01 * total / len(plants)
+    return K

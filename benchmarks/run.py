@@ -1,0 +1,43 @@
+"""Run the benchmarks on one thread, and print them as Markdown tables."""
+
+import argparse
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"):
+    os.environ[variable] = "1"  # read once, when NumPy is first imported
+
+import kernels  # noqa: E402
+import quality  # noqa: E402
+import scaling  # noqa: E402
+import speed  # noqa: E402
+
+
+def main() -> None:
+    """Print each table as its rows are measured."""
+    tables = {
+        "speed": speed.rows,
+        "scaling": scaling.rows,
+        "kernels": kernels.rows,
+        "tightness": quality.tightness,
+        "plants": lambda: quality.plants(options.ctdsx),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; the default is all")
+    parser.add_argument("--ctdsx", type=Path, help="a JSON list of continuous plants (name, A, B)")
+    options = parser.parse_args()
+
+    packages = ("numpy", "scipy", "clarabel", "cvxpy")
+    print(f"Python {platform.python_version()},", ", ".join(f"{p} {version(p)}" for p in packages))
+    for name in options.tables or [name for name in tables if name != "plants" or options.ctdsx]:
+        rows = tables[name]()
+        header = next(rows)
+        print(f"\n## {name}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+        for row in rows:
+            print(f"| {' | '.join(row)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,86 @@
+"""Every example of the manual and the README, run in order in a folder of its own.
+
+Blocks of Python and of shell commands are executed. A comment on the line before a block changes
+that: ``file: NAME`` saves the block, ``output`` compares it with what the last one printed, and
+``run by`` names what else runs it.
+"""
+
+import contextlib
+import io
+import os
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+import types
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+from cases import ROOT
+
+BLOCK = re.compile(r"^(?:<!-- ([^\n]*) -->\n)?```(\S*)[^\n]*\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+PLUGIN_PAGE = ROOT / "docs" / "plugins.md"
+PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").glob("*.md")) - {PLUGIN_PAGE})]
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="the examples are for a POSIX shell")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.setitem(sys.modules, "page", types.ModuleType("page"))
+    yield tmp_path
+    plt.close("all")
+
+
+def shell(script):
+    done = subprocess.run(["sh", "-ec", script], capture_output=True, text=True)
+    assert done.returncode == 0, f"{script}\n{done.stdout}\n{done.stderr}"
+    return done.stdout
+
+
+def follow(page):
+    """Run a page, and return all that it printed."""
+    printed = []
+    for comment, language, text in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if comment.startswith("file: "):
+            Path(comment.removeprefix("file: ")).write_text(text, encoding="utf-8")
+        elif comment == "output":
+            assert printed[-1] == text
+        elif comment.startswith("run by"):
+            continue
+        elif language == "sh":
+            printed.append(shell(text))
+        elif language == "python":
+            with contextlib.redirect_stdout(io.StringIO()) as output:
+                exec(compile(text, page.name, "exec"), vars(sys.modules["page"]))
+            printed.append(output.getvalue())
+    return "".join(printed)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page):
+    shutil.copytree(ROOT / "examples", "examples")
+    assert "Traceback" not in follow(page)
+
+
+def test_the_quadrotor_example(capsys):
+    runpy.run_path(str(ROOT / "examples" / "quadrotor.py"), run_name="__main__")
+    assert "stabilises all 6 tasks" in capsys.readouterr().out
+    assert {path.name for path in Path().iterdir()} == {"quadrotor.html", "quadrotor.png"}
+
+
+@pytest.mark.installs
+def test_the_plugin_page(tmp_path_factory, monkeypatch):
+    site = str(tmp_path_factory.mktemp("site"))  # keeps the plugin out of this environment
+    monkeypatch.setenv("PIP_TARGET", site)
+    monkeypatch.setenv("PYTHONPATH", site)
+    printed = follow(PLUGIN_PAGE)
+    assert "1 passed" in printed
+    assert "via-mean (via-mean 0.1)" in printed
+    assert "by measure: via-mean" in printed
+    assert "Success" in shell("mypy --strict via_mean.py test_via_mean.py")
