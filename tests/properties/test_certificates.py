@@ -13,6 +13,7 @@ from bisimlqr.testing import covariances, fleets
 from bisimlqr.testing.examples import Source, fleet
 
 EPS = np.finfo(float).eps
+LOGS = 1000 * EPS  # an envelope's logarithms round by eps times an exponent below 1000
 SOLVERS = {name: bl.create(bl.BisimSolver, name) for name in bl.available(bl.BisimSolver)} | {
     "sdp on clarabel": bl.ClosedFormSdp(backend="clarabel"),
     "socp on scs": bl.DirectSocp(backend="scs"),
@@ -33,6 +34,15 @@ def lmis_hold_exactly(V):
         and semidefinite(M - E.T @ E)
         and semidefinite((1 - Fraction(V.rate)) * M - F.T @ M @ F)
     )
+
+
+def linear_form(M, X):
+    """tr(MX)/√λ_min(M), and its relative error: eps times the condition of M at unit diagonal."""
+    if not M.any():
+        return 0, 0
+    units = np.sqrt(np.outer(M.diagonal(), M.diagonal()))
+    found = np.vdot(M, X) * np.sqrt(np.linalg.norm(np.linalg.inv(M / units) / units, 2))
+    return found, 8 * len(M) * EPS * np.linalg.cond(M / units)
 
 
 def advance(point, X):
@@ -64,13 +74,8 @@ def assert_definition_1(V, point, X):
 def assert_lemma_1(V, point):
     X, slack = point.tasks.sigma0, rounding(V, point, point.sigma) / V.rate
     first = V(*X)
-    # An envelope's logarithms round by eps times an exponent below 1000, and λ_min(M) by eps times
-    # the condition of M at unit diagonal.
-    condition = 1000
-    if isinstance(V, bl.LmiCertificate) and V.matrix.any():
-        root = np.sqrt(V.matrix.diagonal())
-        condition = 4 * len(root) * np.linalg.cond(V.matrix / np.outer(root, root))
-    assert V.bound == pytest.approx(first / V.rate, rel=EPS * condition, abs=slack)
+    accuracy = linear_form(V.matrix, V.sigma0)[1] if isinstance(V, bl.LmiCertificate) else LOGS
+    assert V.bound == pytest.approx(first / V.rate, rel=accuracy, abs=slack)
     for t in range(2, 8):
         X = advance(point, X)
         assert V(*X) <= first * -np.expm1(t * np.log1p(-V.rate)) / V.rate + slack
@@ -94,6 +99,8 @@ def test_a_certificate_is_a_bisimulation_function(measure, pair, backwards, data
         return
     if isinstance(V, bl.LmiCertificate):
         assert lmis_hold_exactly(V)
+        expected, accuracy = linear_form(V.matrix, V.sigma0)
+        assert V(*point.tasks.sigma0) == pytest.approx(np.sqrt(2) * expected, rel=accuracy, abs=0)
     assert_lemma_1(V, point)
     arbitrary = covariances(tasks.n_states, singular=True)
     X, Y = data.draw(arbitrary), data.draw(arbitrary)
@@ -101,6 +108,24 @@ def test_a_certificate_is_a_bisimulation_function(measure, pair, backwards, data
     far = 1e9 * point.sigma
     for both in [X, Y], [X, X], [X, 0 * X], far, [far[0], 0 * X]:
         assert_definition_1(V, point, np.array(both))
+
+
+@share(0.5)
+@given(fleets(n_tasks=2), st.integers(1, 5))
+def test_the_tail_of_an_envelope_meets_the_conditions_of_its_proof(pair, horizon):
+    """Definition 1 has room to spare at most covariances, so a tail too small could hide in it."""
+    point = bl.evaluate(*pair)
+    V = bl.heterogeneity(*pair, bl.Envelope(max_horizon=horizon)).certificate(0, 1)
+    event(f"finite: {V.bound < np.inf}")
+    if V.bound == np.inf:
+        return
+    start, tail = point.tasks.sigma0, 0
+    for F, E, X, M in zip(point.F, point.E, start, V._tasks.matrices, strict=True):
+        assert lmis_hold_exactly(bl.LmiCertificate(F, E, X, M, V.rate, V.bound, V.converged))
+        power = np.linalg.matrix_power(fractions(F), V.horizon)
+        w, accuracy = linear_form(M, (power @ fractions(X) @ power.T).astype(float))
+        tail += (1 - accuracy - LOGS) * w
+    assert tail <= (1 - V.rate) ** V.horizon * V(*start) + rounding(V, point, start)
 
 
 class Tight(bl.BisimSolver):

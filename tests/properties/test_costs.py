@@ -6,6 +6,7 @@ from hypothesis import given
 from properties.oracles import cost, finite_differences, least_cost, share
 
 import bisimlqr as bl
+from bisimlqr.lqr.riccati import own_optima
 from bisimlqr.testing import fleets
 from bisimlqr.testing.reference import reference
 
@@ -51,4 +52,9 @@ def test_the_gap_is_the_distance_to_the_least_cost(fleet):
     (task,), K = fleet
     point = bl.evaluate([task], K)
     gap = float(cost(task, K) - least_cost(task, K))
-    assert abs(point.gaps[0] - gap) <= reference(task, K).cost_error
+    # The gap is ‖K − K*‖² in the norm of H* and Σ, and a solve with H* rounds K* by eps·cond(H*).
+    (best,), (H,) = own_optima(point.tasks).gains, own_optima(point.tasks).H
+    condition = np.linalg.cond(H / np.sqrt(np.outer(H.diagonal(), H.diagonal())))
+    moved = 4 * len(H) * EPS * condition * np.sqrt(np.vdot(H @ best @ point.sigma[0], best))
+    allowed = reference(task, K).cost_error + moved * (2 * np.sqrt(abs(gap)) + moved)
+    assert abs(point.gaps[0] - gap) <= allowed

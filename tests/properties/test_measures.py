@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 import pytest
-from hypothesis import event, given
+from hypothesis import event, example, given
 from hypothesis import strategies as st
 from properties.oracles import share
 
@@ -33,6 +33,7 @@ def rounding(tasks, K):
 
 @share(0.15)
 @given(fleets())
+@example((bl.TaskSet([bl.Task(0, 1, 1, 1)] * 2), np.zeros((1, 1))))  # E = 0
 def test_exact_is_the_least_measure_and_the_joint_search_only_helps(fleet):
     b = {name: bl.heterogeneity(*fleet, measure).pairwise for name, measure in MEASURES.items()}
     for name, values in b.items():

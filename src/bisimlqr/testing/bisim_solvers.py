@@ -8,7 +8,7 @@ from scipy.linalg import eigh
 from bisimlqr._arrays import EPS, Array, chunks, symmetric
 from bisimlqr.bisim.base import BisimSolver
 from bisimlqr.bisim.problems import BisimProblems, Candidates
-from bisimlqr.lqr.evaluation import evaluate
+from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.measures.certified import loops_of
 from bisimlqr.registry import resolve
 from bisimlqr.testing.examples import Source, fleet
@@ -60,7 +60,7 @@ def check_bisim_solver(solver: str | BisimSolver, *, max_examples: int | None = 
 
 def _problems(source: Source) -> BisimProblems:
     """The pairs of a fleet, or its single tasks. Some hard ones have E = 0."""
-    loops = loops_of(evaluate(*fleet(source, n_tasks=3)))
+    loops = loops_of(evaluate_unchecked(*fleet(source, n_tasks=3)))
     loops = loops._replace(E=source.pick([1, 1, 1], [0]) * loops.E)
     if source.pick([True, True, False]):
         return loops.pairs(*np.triu_indices(3, 1))
