@@ -87,7 +87,7 @@ def docs(session: nox.Session) -> None:
 @nox.session
 def browser(session: nox.Session) -> None:
     """Open the HTML report in headless Chromium, which must be on the PATH."""
-    if not any(map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])):
+    if not any(map(shutil.which, ["chromium", "chromium-browser"])):
         session.error("Install Chromium first; on Debian, apt-get install chromium.")
     install_wheel(session, "testing", "playwright")
     session.run("pytest", "-q", "tests/browser")

@@ -4,13 +4,13 @@ import tomllib
 
 import numpy as np
 import pytest
-from cases import PLANTS, needs_plants
 from files.samples import CLEAN, TOML, A, B, fleet, refusal, write
 
 import bisimlqr as bl
 from bisimlqr.files import limits
 from bisimlqr.files.task_files import load
 from bisimlqr.files.text import read_json
+from cases import PLANTS, needs_plants
 
 JSON = json.dumps(tomllib.loads(TOML), indent=2)
 SCALAR = "[[tasks]]\nA = -2\nB = 3\n"

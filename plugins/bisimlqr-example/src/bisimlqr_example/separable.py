@@ -23,4 +23,5 @@ class Separable(bl.HeterogeneityMeasure):
         problems = bl.BisimProblems(evaluation.F, evaluation.E, evaluation.tasks.sigma0)
         # These bounds come from checked certificates. Their factor √2 is needed only for pairs.
         c = solver.solve(problems).bounds / np.sqrt(2)
-        return np.add.outer(c, c)
+        bounds: bl.Array = c[:, None] + c
+        return bounds
