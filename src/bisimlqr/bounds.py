@@ -5,8 +5,8 @@ from typing import final
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import Array, Mask, frobenius, read_only
-from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr._arrays import EPS, Array, Mask, frobenius, read_only
+from bisimlqr.lqr.evaluation import Evaluation, terms_of_E
 
 
 @final
@@ -35,7 +35,9 @@ class Bounds:
 @np.errstate(over="ignore")
 def gap_bounds(evaluation: Evaluation, per_task: Array, gradients: Array) -> Bounds:
     """The bounds that follow from the per-task measure bᵢ and the tasks' gradients."""
-    squared = (per_task + frobenius(gradients.mean(axis=0))) ** 2
+    # `sharp` can be attained, so the rounding of a gradient must not be able to undercut it.
+    rounding = 16 * EPS * frobenius(terms_of_E(evaluation) @ np.abs(evaluation.sigma))
+    squared = (per_task + frobenius(gradients.mean(axis=0)) + rounding) ** 2
     paper = squared / evaluation.gamma
     return Bounds(8 * paper, 3 * paper, squared / evaluation.gamma_at_gain)
 

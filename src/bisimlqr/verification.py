@@ -12,7 +12,13 @@ from bisimlqr._tables import as_text
 from bisimlqr._text import counted, quote
 from bisimlqr.analysis import Analysis
 from bisimlqr.bounds import gap_bounds
-from bisimlqr.lqr.evaluation import Evaluation, evaluate, evaluate_unchecked, unstable_tasks
+from bisimlqr.lqr.evaluation import (
+    Evaluation,
+    evaluate,
+    evaluate_unchecked,
+    terms_of_E,
+    unstable_tasks,
+)
 from bisimlqr.measures.base import Heterogeneity, evidence_of
 from bisimlqr.measures.baseline import Baseline
 from bisimlqr.measures.exact import distances
@@ -154,10 +160,7 @@ class _Check:
                 return
 
     def _slack_of_E(self) -> Array:
-        """E is a difference that vanishes at an optimum, so its error is that of its terms."""
-        true, tasks = self.rebuilt, self.rebuilt.tasks
-        A, B, R, K, P = map(np.abs, (tasks.A, tasks.B, tasks.R, true.gain, true.P))
-        return _tolerance(true) * frobenius(R @ K + B.mT @ P @ (A + B @ K))
+        return _tolerance(self.rebuilt) * frobenius(terms_of_E(self.rebuilt))
 
     def _differences(self, label: str, value: Array, truth: Array, slack: Array) -> Iterator[str]:
         for k in np.flatnonzero((value != truth) & ~(np.abs(value - truth) <= slack))[:_MOST_NAMED]:

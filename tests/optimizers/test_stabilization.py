@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import bisimlqr as bl
+from bisimlqr.optimizers.stabilization import search_stabilizing
+from bisimlqr.testing.examples import Source, fleet
 from cases import opposed
 
 
@@ -19,6 +21,13 @@ def test_a_few_hard_tasks_in_a_large_fleet():
     gain = bl.stabilize(tasks, progress=lambda *report: stages.append(report))
     assert np.abs(np.linalg.eigvals(tasks.A - tasks.B @ gain)).max() < 1
     assert stages[0][:2] == ("stabilize", 0)
+
+
+def test_later_starts_succeed_where_the_first_fails():
+    tasks, _ = fleet(Source.seeded(175, mild=False), n_tasks=3)
+    with pytest.raises(bl.StabilizationError):
+        search_stabilizing(tasks, np.random.default_rng(0), n_starts=1)
+    assert bl.evaluate(tasks, bl.stabilize(tasks)).stable
 
 
 def test_a_conflict_is_reported_with_the_best_radius():

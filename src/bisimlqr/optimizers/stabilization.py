@@ -73,6 +73,8 @@ def _starts(tasks: TaskSet, rng: np.random.Generator) -> Iterator[Array]:
     own = own_optima(tasks).gains
     yield own.mean(axis=0)
     yield np.zeros_like(own[0])
+    # The least Σ‖A − BK‖²_F: where the loops can be made small, that finds them.
+    yield np.linalg.lstsq(np.concatenate(tasks.B), np.concatenate(tasks.A))[0]
     while True:
         blend = np.tensordot(rng.dirichlet(np.full(len(own), 1 / len(own))), own, axes=1)
         yield blend + own.std(axis=0) * rng.standard_normal(blend.shape) * rng.uniform()
