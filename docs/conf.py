@@ -21,4 +21,6 @@ napoleon_use_ivar = True
 napoleon_use_rtype = False
 
 html_theme = "furo"
+html_static_path = ["wide.css"]
+html_css_files = ["wide.css"]
 html_title = f"bisimlqr {release}"

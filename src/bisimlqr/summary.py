@@ -93,18 +93,18 @@ def task_table(analysis: "Analysis", rows: Iterable[int]) -> Table:
     return Table(header, [[show(values[k]) for values, show in columns] for k in rows])
 
 
-def legend(analysis: "Analysis") -> str:
+def legend(analysis: "Analysis") -> list[str]:
     """The columns of `task_table`, for a reader who does not know the paper."""
-    text = (
-        "radius: of the slowest pole, stable below 1. own best: the cost with a gain of its own. "
-        "gap: cost - own best."
-    )
+    lines = [
+        "radius: of the slowest pole, stable below 1. own best: cost with its own gain. "
+        "gap: the difference."
+    ]
     if name := tightest(analysis):
-        text += (
-            " heterogeneity: how differently this task and the others want the gain changed "
-            f"(measure: {name}); it proves that the gap is at most the gap bound."
-        )
-    return text
+        lines += [
+            f"heterogeneity ({name}): how differently it and the others want the gain changed.",
+            "gap bound: the most that the gap can be, as proved from the heterogeneity alone.",
+        ]
+    return lines
 
 
 def _blocks(analysis: "Analysis") -> list[Block]:
@@ -122,7 +122,7 @@ def _blocks(analysis: "Analysis") -> list[Block]:
         task_table(analysis, rows),
         [cut, verdict(analysis)] if n_tasks > len(rows) else verdict(analysis),
         [
-            legend(analysis),
+            *legend(analysis),
             *([f"Largest heterogeneity by measure: {largest}."] if largest else []),
             *(f"Note: {note}" for note in analysis.notes),
         ],

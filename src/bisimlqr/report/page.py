@@ -73,7 +73,7 @@ def _render(analysis: Analysis) -> str:
         css_hash=base64.b64encode(hashlib.sha256(css.encode()).digest()).decode(),
         headline=headline(analysis),
         verdict=verdict(analysis),
-        legend=legend(analysis),
+        legend=" ".join(legend(analysis)),
         reading=[*_time_base(analysis), *analysis.tasks.notes],
         worst=names[order[0]],
         slowest=names[analysis.radii.argmax()],
