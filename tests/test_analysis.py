@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -61,6 +62,21 @@ def test_scaling_all_weights_scales_every_figure(scale):
     assert_allclose(analysis.gaps, scale * plain.gaps, rtol=1e-6)
     for name, bounds in plain.bounds.items():
         assert_allclose(analysis.bounds[name].sharp, scale * bounds.sharp, rtol=1e-4)
+
+
+def test_a_bound_that_is_attained_is_not_undercut_by_rounding():
+    K = 0.999999996190214
+    gap = 2 * Fraction(K) ** 2 / (1 - Fraction(K) ** 2)
+    assert bl.analyze([bl.Task(0, 1, 1, 1)], gain=K).bounds["exact"].sharp[0] >= gap
+
+
+def test_ill_conditioned_states_get_a_note():
+    left, _, right = np.linalg.svd(np.random.default_rng(0).standard_normal((3, 3)))
+    T = left @ np.diag([1, 3e2, 1e5]) @ right
+    A = T @ np.diag([0.99, 0.9, 0.5]) @ np.linalg.inv(T)
+    analysis = bl.analyze([bl.Task(A, np.eye(3), 1, 1, name="skewed")], gain=np.zeros((3, 3)))
+    assert "Rounding moves the cost of 'skewed'" in analysis.notes[0]
+    assert "'skewed' are too ill-conditioned" in bl.verify(analysis).notes[0]
 
 
 def test_slow_measures_are_left_out_with_a_note():

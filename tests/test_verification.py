@@ -1,6 +1,8 @@
 import json
 import sys
 
+import attrs
+import numpy as np
 import pytest
 
 import bisimlqr as bl
@@ -60,6 +62,30 @@ def test_every_changed_number_fails_and_names_a_task(factor, tmp_path):
 )
 def test_failures_say_where(path, value, message, tmp_path):
     assert message in " ".join(verify_changed(path, lambda _: value, tmp_path).failures)
+
+
+@pytest.mark.parametrize("unit", [1, 1e3, 1e5])
+def test_a_consistent_forgery_fails_in_any_units(unit):
+    A = [[1, 0.01 / unit], [0, 1]]
+    weights = {"Q": [1, unit**-2], "R": 0.1, "sigma0": [1, unit**2]}
+    honest = bl.analyze([bl.Task(A, [0, 0.01 * unit / mass], **weights) for mass in (1, 1.001)])
+    forged = attrs.evolve(
+        honest,
+        gradients=0 * honest.gradients,
+        heterogeneity={"exact": bl.Heterogeneity("exact", {}, np.zeros((2, 2)))},
+        bounds={"exact": bl.Bounds(*np.zeros((3, 2)))},
+    )
+    assert bl.verify(honest)
+    assert "gradient of 'task 1' is wrong" in bl.verify(forged).failures[0]
+
+
+def test_values_under_a_false_name_fail():
+    honest = bl.analyze(bl.sample("pendulum", 2, rng=0), measures=[bl.Baseline(as_published=True)])
+    renamed = attrs.evolve(honest, heterogeneity={"envelope": honest.heterogeneity["baseline"]})
+    promoted = attrs.evolve(honest, bounds={"baseline": bl.Bounds(*np.ones((3, 2)))})
+    assert bl.verify(honest)
+    assert "values of 'baseline'" in bl.verify(renamed).failures[0]
+    assert "no bound" in bl.verify(promoted).failures[-1]
 
 
 def test_a_measure_without_certificates_is_checked_in_part():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
+from operator import attrgetter
 from typing import TypeAlias, final
 
 import attrs
@@ -14,7 +15,8 @@ from bisimlqr._text import listing
 from bisimlqr._version import __version__
 from bisimlqr.bounds import Bounds, gap_bounds, understated
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.lqr.evaluation import evaluate, require_stable
+from bisimlqr.lqr.evaluation import Evaluation, evaluate, require_stable
+from bisimlqr.lqr.rounding import Rounding
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.measures.base import Heterogeneity, HeterogeneityMeasure
 from bisimlqr.optimizers.base import Optimizer, Status, Trajectory
@@ -28,6 +30,7 @@ Measure: TypeAlias = str | HeterogeneityMeasure
 FIGURES = ("costs", "gradients", "radii", "optimal_costs", "gaps", "ratios")
 DEFAULT_MEASURES = ("exact", "envelope", "bisimulation", "baseline")
 _PATIENCE = 30.0  # seconds that a measure may take without being asked for
+_ACCURACY = 1e-6  # of a cost, beyond which there is a note
 
 _STOPS = {
     Status.MAX_STEPS: "used up its steps",
@@ -139,19 +142,23 @@ def analyze(
     evaluation = evaluate(tasks, gain, lyapunov=lyapunov)
     require_stable(evaluation, "An analysis")
 
+    rounding = Rounding(evaluation)
+    error = 10 * rounding.of(attrgetter("gradients"))
+    notes += _accuracy_notes(evaluation, rounding)
+
     results, bounds = {}, {}
     for name, measure in chosen.items():
         [result] = measure.measure([evaluation], executor=executor, progress=progress)
         results[name] = result
         notes += [f"{name}: {note}" for note in result.notes]
-        low = np.flatnonzero(understated(result.per_task, evaluation.gradients))
+        low = np.flatnonzero(understated(result.per_task, evaluation.gradients, error))
         if not measure.is_bound:
             notes.append(f"{name}: It is for comparison only, so it gives no gap bounds.")
         elif len(low):
             names = listing([tasks.names[k] for k in low])
             notes.append(f"{name}: It is below the truth for {names}, so it gives no gap bounds.")
         else:
-            bounds[name] = gap_bounds(evaluation, result.per_task, evaluation.gradients)
+            bounds[name] = gap_bounds(evaluation, result.per_task, evaluation.gradients, error)
 
     return Analysis(
         tasks=tasks,
@@ -181,6 +188,16 @@ def affordable(
                 f'--measure {name} or measures=["{name}"].'
             )
     return kept, notes
+
+
+def _accuracy_notes(evaluation: Evaluation, rounding: Rounding) -> list[str]:
+    errors = rounding.of(attrgetter("costs")) / evaluation.costs.clip(min=1e-300)
+    rough = [evaluation.tasks.names[k] for k in np.flatnonzero(errors > _ACCURACY)]
+    note = (
+        f"Rounding moves the cost of {listing(rough)} by up to {errors.max():.0e} of its size, and "
+        "the gradients and the heterogeneity by more. Better conditioned states would help."
+    )
+    return [note] if rough else []
 
 
 def _by_name(measures: Measure | Iterable[Measure]) -> dict[str, HeterogeneityMeasure]:

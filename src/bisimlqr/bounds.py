@@ -5,8 +5,8 @@ from typing import final
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import EPS, Array, Mask, frobenius, read_only
-from bisimlqr.lqr.evaluation import Evaluation, terms_of_E
+from bisimlqr._arrays import Array, Mask, frobenius, read_only
+from bisimlqr.lqr.evaluation import Evaluation
 
 
 @final
@@ -33,16 +33,17 @@ class Bounds:
 
 
 @np.errstate(over="ignore")
-def gap_bounds(evaluation: Evaluation, per_task: Array, gradients: Array) -> Bounds:
-    """The bounds that follow from the per-task measure bᵢ and the tasks' gradients."""
-    # `sharp` can be attained, so the rounding of a gradient must not be able to undercut it.
-    rounding = 16 * EPS * frobenius(terms_of_E(evaluation) @ np.abs(evaluation.sigma))
-    squared = (per_task + frobenius(gradients.mean(axis=0)) + rounding) ** 2
+def gap_bounds(evaluation: Evaluation, per_task: Array, gradients: Array, error: Array) -> Bounds:
+    """The bounds that follow from the per-task measure bᵢ and the tasks' gradients.
+
+    `sharp` can be attained, so each gradient's rounding `error` is added to δᵢ.
+    """
+    squared = (per_task + frobenius(gradients.mean(axis=0)) + error) ** 2
     paper = squared / evaluation.gamma
     return Bounds(8 * paper, 3 * paper, squared / evaluation.gamma_at_gain)
 
 
-def understated(per_task: Array, gradients: Array) -> Mask:
+def understated(per_task: Array, gradients: Array, error: Array) -> Mask:
     """The tasks where bᵢ < ‖∇Jᵢ − mean ∇J‖_F. The bounds rest on there being none."""
-    rounding = 1e-12 * float(frobenius(gradients).max())
-    return per_task + rounding < frobenius(gradients - gradients.mean(axis=0))
+    offsets = frobenius(gradients - gradients.mean(axis=0))
+    return np.asarray(per_task + error + error.mean() < (1 - 1e-12) * offsets)

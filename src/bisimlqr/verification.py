@@ -1,30 +1,40 @@
 """Rechecking an analysis from its tasks and its gain, without any SDP solver or optimiser."""
 
+import math
+import re
 from collections.abc import Iterator
+from operator import attrgetter
 from typing import final
 
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import EPS, Array, Mask, chunks, frobenius, spectral_radius
-from bisimlqr._cholesky import least_eigenvalue
+from bisimlqr._arrays import EPS, Array, Mask, chunks, frobenius
 from bisimlqr._tables import as_text
-from bisimlqr._text import counted, quote
+from bisimlqr._text import counted, listing, quote
 from bisimlqr.analysis import Analysis
 from bisimlqr.bounds import gap_bounds
 from bisimlqr.lqr.evaluation import (
     Evaluation,
     evaluate,
     evaluate_unchecked,
-    terms_of_E,
     unstable_tasks,
 )
+from bisimlqr.lqr.rounding import Rounding
 from bisimlqr.measures.base import Heterogeneity, evidence_of
 from bisimlqr.measures.baseline import Baseline
 from bisimlqr.measures.exact import distances
 from bisimlqr.optimizers.base import Trajectory
 
 _MOST_NAMED = 5  # failures of one kind
+_MARGIN = 100  # times the rounding seen here, for what another machine may do
+_LABELS = {
+    "costs": "cost",
+    "optimal_costs": "own best cost",
+    "gaps": "gap",
+    "ratios": "ratio",
+    "radii": "radius",
+}
 
 
 @final
@@ -68,20 +78,15 @@ def verify(analysis: Analysis) -> Verification:
     if not evaluation.stable:
         return Verification((f"The gain does not stabilise {unstable_tasks(evaluation)}.",))
     with np.errstate(all="ignore"):  # the numbers under test may be anything
-        check = _Check(analysis, evaluation)
+        check = _Check(analysis, evaluation, Rounding(evaluation, optima=True))
         failures = [*check.figures(), *check.bounds()]
         for name, result in analysis.heterogeneity.items():
-            failures += [f"{quote(name)}: {failure}" for failure in check.measure(result)]
+            failures += [f"{quote(name)}: {failure}" for failure in check.measure(name, result)]
         if analysis.trajectory is not None:
             failures += check.trajectory(analysis.trajectory)
-    results, n_tasks = analysis.heterogeneity, len(analysis.tasks)
-    notes = [
-        f"{quote(name)} has no certificates, so it was checked only against the true gradient gaps."
-        for name, result in results.items()
-        if not result.certified and result.measure not in ("exact", "baseline")
-    ]
-    n_certified = sum(result.certified for result in results.values())
-    return Verification(tuple(failures), n_certified * n_tasks * (n_tasks - 1) // 2, tuple(notes))
+        notes = tuple(check.notes())
+    n_certified = sum(result.certified for result in analysis.heterogeneity.values())
+    return Verification(tuple(failures), n_certified * math.comb(len(analysis.tasks), 2), notes)
 
 
 @attrs.frozen
@@ -90,59 +95,57 @@ class _Check:
 
     saved: Analysis
     rebuilt: Evaluation
+    rounding: Rounding
 
     def figures(self) -> Iterator[str]:
-        saved, true = self.saved, self.rebuilt
-        tolerance = _tolerance(true)
-        # Repeated poles move by a root of the rounding, so see what a nudge does to them.
-        nudge = 4 * EPS * np.random.default_rng(0).standard_normal(true.F.shape)
-        nudged = spectral_radius(true.F + frobenius(true.F)[:, None, None] * nudge)
-        for label, value, truth, slack in (
-            ("cost", saved.costs, true.costs, tolerance * true.costs),
-            ("own best cost", saved.optimal_costs, true.optimal_costs, tolerance * true.costs),
-            ("gap", saved.gaps, true.gaps, tolerance * true.costs),
-            ("ratio", saved.ratios, true.ratios, np.nan_to_num(tolerance * true.ratios, posinf=0)),
-            ("radius", saved.radii, true.radii, 1e-10 + 10 * np.abs(nudged - true.radii)),
-        ):
-            yield from self._differences(label, value, truth, slack)
-        slack = self._slack_of_E() * frobenius(true.sigma)
-        yield from self._tasks("gradient", frobenius(saved.gradients - true.gradients) <= slack)
+        for key, label in _LABELS.items():
+            value, truth = getattr(self.saved, key), getattr(self.rebuilt, key)
+            yield from self._within(label, value, truth, truth, self._slack(key))
+        errors = frobenius(self.saved.gradients - self.rebuilt.gradients)
+        yield from self._tasks("gradient", errors <= self._slack("gradients"))
 
     def bounds(self) -> Iterator[str]:
-        saved, tolerance = self.saved, 10 * _tolerance(self.rebuilt)
+        saved, true, error = self.saved, self.rebuilt, self._slack("gradients")
+        share = sum(self._slack(key) / getattr(true, key) for key in ("gamma", "gamma_at_gain"))
         for name, bounds in saved.bounds.items():
-            again = gap_bounds(self.rebuilt, saved.heterogeneity[name].per_task, saved.gradients)
+            per_task = saved.heterogeneity[name].per_task
+            ends = [gap_bounds(true, per_task, saved.gradients, k * error) for k in (0, 10)]
             for kind, values in attrs.asdict(bounds, recurse=False).items():
-                label, truth = f"{kind} bound from {quote(name)}", getattr(again, kind)
-                slack = np.nan_to_num(tolerance * truth, posinf=0)
-                yield from self._differences(label, values, truth, slack)
-                holds = values >= self.rebuilt.gaps - tolerance * self.rebuilt.costs
+                label = f"{kind} bound from {quote(name)}"
+                low, high = (getattr(end, kind) for end in ends)
+                yield from self._within(label, values, low, high, share * _finite(low))
+                holds = values >= true.gaps - self._slack("gaps")
                 yield from self._tasks(label, holds, "is below the gap")
 
-    def measure(self, result: Heterogeneity) -> Iterator[str]:
+    def measure(self, name: str, result: Heterogeneity) -> Iterator[str]:
         values, gaps = result.pairwise, distances(self.saved.gradients)
-        upper = np.triu_indices(len(values), 1)
+        upper, means = np.triu_indices(len(values), 1), values.mean(axis=1)
+        if not re.fullmatch(rf"{re.escape(result.measure)}(-\d+)?", name):
+            yield f"These are the values of {quote(result.measure)}."
         yield from self._tasks("value against itself", values.diagonal() == 0, "is not 0")
         yield from self._pairs("value", (values == values.T)[upper], "is not symmetric")
-        means = values.mean(axis=1)
-        slack = np.nan_to_num(1e-12 * means, posinf=0)
-        yield from self._differences("per-task value", result.per_task, means, slack)
+        yield from self._within("per-task value", result.per_task, means, means, _least(means))
 
+        slack = self._slack("gradients")
         if evidence := evidence_of(result):
-            close = frobenius(evidence.tasks.E - self.rebuilt.E) <= self._slack_of_E()
-            yield from self._tasks("matrix E", close)
+            errors = frobenius((evidence.tasks.E - self.rebuilt.E) @ self.rebuilt.sigma)
+            yield from self._tasks("matrix E", errors <= slack)
             yield from self._pairs("certificate", evidence.hold(), "does not prove its value")
         elif result.measure in ("bisimulation", "envelope"):
             yield "The certificates are missing."
         elif result.measure == "exact":
-            yield from self._pairs("value", np.isclose(values, gaps, rtol=1e-10, atol=0)[upper])
+            yield from self._pairs("value", (np.abs(values - gaps) <= _least(gaps))[upper])
         elif result.measure == "baseline":
             baseline = Baseline(as_published=result.options.get("as_published") is True)
-            rtol = 10 * _tolerance(self.rebuilt).max()
-            same = np.isclose(values, baseline.pairwise(self.rebuilt), rtol=rtol, atol=0)
+            truth = baseline.pairwise(self.rebuilt)
+            # Nudged, the tasks have unequal Σ₀, which the formula refuses; so go by its inputs.
+            share = 10 * _finite(self._slack("costs") / self.rebuilt.costs).max() + 1e-9
+            same = (values == truth) | (np.abs(values - truth) <= share * _finite(truth))
             yield from self._pairs("value", same[upper])
+            if not baseline.is_bound and name in self.saved.bounds:
+                yield "As published it is no bound, so it can give no gap bounds."
         else:
-            above = values + 1e-12 * frobenius(self.saved.gradients).max() >= gaps
+            above = values + slack + slack[:, None] >= gaps
             yield from self._pairs("value", above[upper], "is below the true gradient gap")
 
     def trajectory(self, trajectory: Trajectory) -> Iterator[str]:
@@ -153,19 +156,39 @@ class _Check:
             gains = trajectory.gains[part]
             repeated = tasks[np.tile(np.arange(len(tasks)), len(gains))]
             again = evaluate_unchecked(repeated, gains.repeat(len(tasks), axis=0))
-            error = np.abs(trajectory.costs[part].ravel() - again.costs)
-            good = (error <= _tolerance(again) * again.costs).reshape(len(gains), -1)
+            excess = np.abs(trajectory.costs[part].ravel() - again.costs) - _least(again.costs)
+            if not (excess <= 0).all():
+                excess -= _MARGIN * _finite(Rounding(again).of(attrgetter("costs")))
+            good = (excess <= 0).reshape(len(gains), -1)
             for k in np.flatnonzero(~good.all(axis=1)):
                 yield from self._tasks(f"cost at iterate {part.start + k}", good[k])
                 return
 
-    def _slack_of_E(self) -> Array:
-        return _tolerance(self.rebuilt) * frobenius(terms_of_E(self.rebuilt))
+    def notes(self) -> Iterator[str]:
+        """What could be checked only in part."""
+        loose = np.flatnonzero(self._slack("costs") > 1e-4 * self.rebuilt.costs)
+        if len(loose):
+            names = listing([self.saved.tasks.names[k] for k in loose])
+            yield f"The figures of {names} are too ill-conditioned to be checked to four digits."
+        for name, result in self.saved.heterogeneity.items():
+            if not result.certified and result.measure not in ("exact", "baseline"):
+                yield f"{quote(name)} has no certificates: it was checked only against the truth."
 
-    def _differences(self, label: str, value: Array, truth: Array, slack: Array) -> Iterator[str]:
-        for k in np.flatnonzero((value != truth) & ~(np.abs(value - truth) <= slack))[:_MOST_NAMED]:
+    def _slack(self, key: str) -> Array:
+        """How far one of the evaluation's figures may be from ours, for each task."""
+        value = getattr(self.rebuilt, key)
+        floor = _least(frobenius(value) if value.ndim == 3 else value)
+        if key == "gaps":  # which are set to 0 below the last digit of the cost
+            floor = floor + 2 * EPS * self.rebuilt.costs
+        return floor + _MARGIN * self.rounding.of(attrgetter(key))
+
+    def _within(
+        self, label: str, value: Array, low: Array, high: Array, slack: Array
+    ) -> Iterator[str]:
+        good = (value == low) | (low - slack <= value) & (value <= high + slack)
+        for k in np.flatnonzero(~good)[:_MOST_NAMED]:
             name = quote(self.saved.tasks.names[k])
-            yield f"The {label} of {name} is {value[k]:.12g}, but should be {truth[k]:.12g}."
+            yield f"The {label} of {name} is {value[k]:.12g}, but should be {low[k]:.12g}."
 
     def _tasks(self, label: str, good: Mask, complaint: str = "is wrong") -> Iterator[str]:
         for k in np.flatnonzero(~good)[:_MOST_NAMED]:
@@ -178,7 +201,10 @@ class _Check:
             yield f"The {label} of {pair} {complaint}."
 
 
-def _tolerance(evaluation: Evaluation) -> Array:
-    """Relative, for each task: rounding times the condition of its Lyapunov equation."""
-    growth = frobenius(evaluation.sigma) / least_eigenvalue(evaluation.tasks.sigma0)
-    return np.clip(100 * EPS * growth * (1 + frobenius(evaluation.F) ** 2), 1e-10, 1e-6)
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0)
+
+
+def _least(values: Array) -> Array:
+    """The slack that even a well-conditioned figure gets."""
+    return 1e-12 * _finite(values)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 
 import bisimlqr as bl
@@ -35,6 +36,18 @@ def test_the_gain_does_not_depend_on_units(optimizer):
     assert_allclose(
         bl.optimize(scaled, optimizer).gain @ T, bl.optimize(tasks, optimizer).gain, 1e-5
     )
+
+
+def test_newton_leaves_the_saddle_of_a_symmetric_fleet():
+    A = [[1.4, 0.67], [-0.87, -0.19]]
+    tasks = [bl.Task(A, [-0.94 * sign, 1.38 * sign], 1, 0.1) for sign in (1, -1)]
+    trajectory = bl.optimize(tasks)
+    assert_allclose(trajectory.gains[0], 0, atol=1e-12)
+    search = scipy.optimize.minimize(
+        lambda K: bl.evaluate(tasks, K).costs.mean(), [0.01, 0.01], method="Nelder-Mead"
+    )
+    assert trajectory.costs[-1].mean() == pytest.approx(search.fun, rel=1e-5)
+    assert search.fun < 0.9 * trajectory.costs[0].mean()
 
 
 def test_newton_leaves_the_edge_of_stability_quickly():

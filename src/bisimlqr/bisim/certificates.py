@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from bisimlqr._arrays import Array, Mask, read_only, take
 from bisimlqr._cholesky import least_eigenvalue
+from bisimlqr._tables import bound
 from bisimlqr.bisim.lmi import Proofs, holds, value
 from bisimlqr.bisim.problems import BisimProblems
 from bisimlqr.errors import InvalidOptionError
@@ -46,7 +47,7 @@ class Certificate(ABC):
         """Recheck the conditions and the bound from the data held, without any solver."""
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: bound {self.bound:.6g} at rate {self.rate:.6g}>"
+        return f"<{type(self).__name__}: bound {bound(self.bound, 6)} at rate {self.rate:.6g}>"
 
 
 @final

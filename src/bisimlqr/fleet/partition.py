@@ -15,6 +15,7 @@ from bisimlqr._text import counted, listing, quote
 from bisimlqr.errors import InvalidOptionError, StabilizationError
 from bisimlqr.fleet.search import Grouping, Search
 from bisimlqr.lqr.evaluation import evaluate_unchecked
+from bisimlqr.optimizers.minimax import require_ratios
 from bisimlqr.optimizers.newton import Newton
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
@@ -103,7 +104,7 @@ def partition(
 
     The search starts from closed-loop similarity, then alternates between assigning tasks and
     optimising gains, with restarts. It is a heuristic: a better split may exist. For one seed,
-    more groups never cost more.
+    more groups never raise the objective: the mean cost, or with `max_loss` the worst loss.
 
     Parameters
     ----------
@@ -147,6 +148,7 @@ def partition_path(
         )
     limit = -np.inf
     if max_loss is not None:
+        require_ratios(tasks)
         limit = 1 + max(check_number("The largest loss", max_loss, zero=True) / 100, 1e-12)
 
     search = Search(tasks, generator(rng), worst=max_loss is not None)

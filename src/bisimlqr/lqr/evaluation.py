@@ -151,13 +151,6 @@ def evaluate_unchecked(tasks: TaskSet, K: Array, lyapunov: LyapunovSolver = AUTO
         return Evaluation(tasks, K, lyapunov, F, radii, P, sigma, E, costs, E @ sigma)
 
 
-def terms_of_E(evaluation: Evaluation) -> Array:
-    """The size of each entry's terms. E cancels at an optimum, so this sets its rounding."""
-    tasks = evaluation.tasks
-    A, B, R, K, P = map(np.abs, (tasks.A, tasks.B, tasks.R, evaluation.gain, evaluation.P))
-    return np.asarray(R @ K + B.mT @ P @ (A + B @ K))
-
-
 def require_stable(evaluation: Evaluation, purpose: str) -> None:
     """Raise `UnstableGainError`, naming the unstable tasks and what needed them stable."""
     if not evaluation.stable:

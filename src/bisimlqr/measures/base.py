@@ -11,6 +11,7 @@ import numpy as np
 from bisimlqr._arrays import Array, read_only
 from bisimlqr._checks import check_count
 from bisimlqr._parallel import Progress
+from bisimlqr._tables import bound
 from bisimlqr._text import quote
 from bisimlqr.bisim.certificates import Certificate
 from bisimlqr.errors import InvalidOptionError, SolverError
@@ -72,7 +73,7 @@ class Heterogeneity:
     def __repr__(self) -> str:
         return (
             f"<Heterogeneity of {len(self.pairwise)} tasks by {self.measure}: "
-            f"largest per task {self.per_task.max():.6g}>"
+            f"largest per task {bound(self.per_task.max(), 6)}>"
         )
 
 

@@ -20,7 +20,7 @@ class Status(enum.StrEnum):
     """Why an optimiser stopped."""
 
     CONVERGED = "converged"
-    """It reached a stationary gain. The problem is not convex, so the optimum is local."""
+    """It reached a stationary gain. The problem is not convex, so a better one may exist."""
     MAX_STEPS = "max-steps"
     """It used up its steps."""
     STALLED = "stalled"

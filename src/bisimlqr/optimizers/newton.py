@@ -40,21 +40,23 @@ class Newton(Optimizer):
         # An optimal cost of zero is only ever approached, so no relative test would end.
         while (cost := point.costs.mean()) > EPS**2 * start.costs.mean():
             T, gradient = whitened_gradient(point)
-            if gradient @ gradient <= self.tolerance * cost:
+            better, size = None, gradient @ gradient
+            if size > self.tolerance * cost:
+                # An accuracy that grows with the gradient's makes convergence quadratic.
+                step, downhill = _conjugate_gradients(point, T, -gradient, min(1e-2, size / cost))
+                step += downhill
+                decrement, direction = float(-gradient @ step), _as_gain(point, T, step)
+                if decrement >= _NOISE * cost:
+                    if not (better := _line_search(point, direction, decrement)):
+                        return Status.STALLED
+                elif decrement <= previous / 2:  # the cost can no longer judge a step; this can
+                    trial, previous = point.at(point.gain + direction), decrement
+                    better = trial if trial.costs.mean() <= (1 + _NOISE) * cost else None
+            if not better:
+                better, previous = _leave_saddle(point, T), np.inf
+            if not better:
                 break
-            step = _newton_step(point, T, gradient)
-            decrement = float(-gradient @ step)
-            direction = (T @ step).reshape(point.gain.shape)
-            if decrement < _NOISE * cost:
-                # The cost can no longer judge a step, but the gradient can.
-                trial = point.at(point.gain + direction)
-                if decrement > previous / 2 or not trial.costs.mean() <= (1 + _NOISE) * cost:
-                    break
-                point, previous = trial, decrement
-            elif better := _line_search(point, direction, decrement):
-                point = better
-            else:
-                return Status.STALLED
+            point = better
             yield point
         return Status.CONVERGED
 
@@ -65,24 +67,46 @@ def whitened_gradient(point: Evaluation) -> tuple[Array, Array]:
     return T, T.T @ point.gradients.mean(axis=0).ravel()
 
 
-def _newton_step(point: Evaluation, T: Array, gradient: Array) -> Array:
-    """Truncated conjugate gradients; SciPy's would not stop at negative curvature."""
-    step, residual, search = np.zeros_like(gradient), -gradient, -gradient
-    size = gradient @ gradient
-    enough = size * min(1e-2, size / point.costs.mean())  # which makes convergence quadratic
-    for _ in range(min(2 * len(gradient), 100)):
-        change = (T @ search).reshape(point.gain.shape)
-        product = T.T @ hessian_products(point, change).mean(axis=0).ravel()
+def _as_gain(point: Evaluation, T: Array, step: Array) -> Array:
+    return np.asarray(T @ step).reshape(point.gain.shape)
+
+
+def _conjugate_gradients(
+    point: Evaluation, T: Array, target: Array, accuracy: float
+) -> tuple[Array, Array]:
+    """Solve Hessian·step = target, or stop at a direction of negative curvature.
+
+    Returns the step and that direction, or zeros for it. SciPy's `cg` would not stop there.
+    """
+    step, residual, search = np.zeros_like(target), target, target
+    size = target @ target
+    enough = accuracy * size
+    for _ in range(min(2 * len(target), 100)):
+        product = T.T @ hessian_products(point, _as_gain(point, T, search)).mean(axis=0).ravel()
         curvature = search @ product
         if not curvature > 0:
-            return step + search
+            return step, search
         step = step + size / curvature * search
         residual = residual - size / curvature * product
         size, before = residual @ residual, size
         if size <= enough:
             break
         search = residual + size / before * search
-    return step
+    return step, np.zeros_like(step)
+
+
+def _leave_saddle(point: Evaluation, T: Array) -> Evaluation | None:
+    """A cheaper gain near a stationary one. In a symmetric fleet the start itself is a saddle."""
+    probe = np.random.default_rng(0).standard_normal(len(T))
+    _, downhill = _conjugate_gradients(point, T, probe, 1e-4)
+    if downhill.any():
+        cost = point.costs.mean()
+        direction = _as_gain(point, T, downhill * np.sqrt(cost / (downhill @ downhill)))
+        for length in (-0.5) ** np.arange(20):
+            trial = point.at(point.gain + length * direction)
+            if trial.costs.mean() < (1 - 100 * _NOISE) * cost:
+                return trial
+    return None
 
 
 def _line_search(point: Evaluation, direction: Array, decrement: float) -> Evaluation | None:
