@@ -86,6 +86,35 @@ def test_slow_measures_are_left_out_with_a_note():
     assert "1 x 30: see" in str(analysis)
 
 
+def test_slow_poles_count_against_the_envelope():
+    def kept(pole):
+        tasks = [bl.Task(pole, 0, 1, r) for r in range(1, 21)]
+        return list(bl.analyze(tasks, measures="envelope", patience=0.02).heterogeneity)
+
+    assert (kept(0.5), kept(1 - 1e-5)) == (["envelope"], [])
+
+
+def test_mixed_sample_times_get_a_note():
+    analysis = bl.analyze([bl.Task.from_continuous(1, 1, 1, 1, dt=dt) for dt in (0.1, 0.01)])
+    assert "from 0.01 to 0.1" in analysis.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: bl.analyze(PENDULUMS, progress=True), "progress must be a function"),
+        (lambda: bl.analyze(PENDULUMS, executor=2), "executor must be"),
+        (lambda: bl.analyze(PENDULUMS, patience=-1), "patience must be"),
+        (lambda: bl.verify("result.json"), "bl.Analysis, not str"),
+        (lambda: bl.save_analysis("result.json", None), "bl.Analysis, not str"),
+        (lambda: bl.report.write_html(PENDULUMS, "page.html"), "bl.Analysis, not TaskSet"),
+    ],
+)
+def test_arguments_of_the_wrong_kind(call, message):
+    with pytest.raises(bl.InvalidOptionError, match=message):
+        call()
+
+
 def test_choosing_measures():
     joint = bl.Bisimulation(solver="joint-sdp")
     analysis = bl.analyze(PENDULUMS, measures=["bisimulation", joint, "bisimulation"])

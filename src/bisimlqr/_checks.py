@@ -3,13 +3,15 @@
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import attrs
 import numpy as np
 
 from bisimlqr._text import suggestion
 from bisimlqr.errors import InvalidOptionError
+
+_T = TypeVar("_T")
 
 Seed: TypeAlias = int | np.random.Generator | None
 Validator: TypeAlias = Callable[[Any, "attrs.Attribute[Any]", Any], None]
@@ -33,6 +35,15 @@ def check_number(name: str, value: object, *, below: float = math.inf, zero: boo
     kind = "zero or a positive number" if zero else "a positive number"
     limit = f" below {below:g}" if below < math.inf else ""
     raise InvalidOptionError(f"{name} must be {kind}{limit}, not {value!r}.")
+
+
+def check_kind(name: str, value: object, kind: type[_T]) -> _T:
+    """Return `value` if it is of this class, and not, say, the path of a file that holds one."""
+    if not isinstance(value, kind):
+        raise InvalidOptionError(
+            f"{name} must be of the type bl.{kind.__name__}, not {type(value).__name__}."
+        )
+    return value
 
 
 def generator(rng: Seed) -> np.random.Generator:

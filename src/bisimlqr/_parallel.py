@@ -5,13 +5,22 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from typing import TypeAlias, TypeVar
 
-from bisimlqr.errors import SolverError
+from bisimlqr.errors import InvalidOptionError, SolverError
 
 Progress: TypeAlias = Callable[[str, int, int], None]
 """Called as ``progress(stage, done, total)``. A stage may end before it reaches its total."""
 
 _Piece = TypeVar("_Piece")
 _Result = TypeVar("_Result")
+
+
+def reporter(progress: Progress | None) -> Progress:
+    """Something to call, whether or not the user wants reports."""
+    if progress is not None and not callable(progress):
+        raise InvalidOptionError(
+            f"progress must be a function of (stage, done, total), such as print, not {progress!r}."
+        )
+    return progress or (lambda stage, done, total: None)
 
 
 def map_pieces(
@@ -27,12 +36,15 @@ def map_pieces(
 
     Pieces are drawn only as places come free, so memory stays bounded however many there are.
     """
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InvalidOptionError(
+            f"executor must be a concurrent.futures.Executor, not {executor!r}."
+        )
     results: dict[int, _Result] = {}
     running: dict[Future[_Result], int] = {}
 
     def report() -> None:
-        if progress is not None:
-            progress(stage, len(results), total)
+        reporter(progress)(stage, len(results), total)
 
     def collect() -> None:
         for future in wait(running, return_when=FIRST_COMPLETED).done:

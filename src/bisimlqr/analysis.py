@@ -1,5 +1,6 @@
 """The main job: one gain, what each task loses by it, and bounds on that loss."""
 
+import math
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from operator import attrgetter
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bisimlqr._arrays import Array, read_only
+from bisimlqr._checks import check_number
 from bisimlqr._parallel import Progress
 from bisimlqr._text import listing
 from bisimlqr._version import __version__
@@ -29,7 +31,7 @@ Measure: TypeAlias = str | HeterogeneityMeasure
 
 FIGURES = ("costs", "gradients", "radii", "optimal_costs", "gaps", "ratios")
 DEFAULT_MEASURES = ("exact", "envelope", "bisimulation", "baseline")
-_PATIENCE = 30.0  # seconds that a measure may take without being asked for
+PATIENCE = 30.0  # seconds that a measure may take without being asked for
 _ACCURACY = 1e-6  # of a cost, beyond which there is a note
 
 _STOPS = {
@@ -93,6 +95,7 @@ def analyze(
     gain: ArrayLike | None = None,
     optimizer: str | Optimizer = "newton",
     measures: Measure | Iterable[Measure] | None = None,
+    patience: float | None = None,
     initial_gain: ArrayLike | None = None,
     lyapunov: str | LyapunovSolver = "auto",
     executor: Executor | None = None,
@@ -107,8 +110,10 @@ def analyze(
         Analyse this gain instead of finding one.
     optimizer : str or Optimizer
     measures : sequence of str or HeterogeneityMeasure, optional
-        The default is ``exact``, ``envelope``, ``bisimulation`` and ``baseline``, less any that
-        would take over about 30 s.
+        The default is ``exact``, ``envelope``, ``bisimulation`` and ``baseline``.
+    patience : float, optional
+        Leave out, with a note, any measure whose estimated time is over this many seconds. The
+        default is 30 for the default measures, and no limit for measures that are asked for.
     initial_gain : array_like, optional
         Where the optimiser starts.
     lyapunov : str or LyapunovSolver
@@ -125,10 +130,12 @@ def analyze(
         If a gain that was given leaves a task unstable.
     """
     tasks = as_task_set(tasks)
-    notes: list[str] = []
-    if measures is None:
-        measures, notes = affordable(tasks, DEFAULT_MEASURES)
-    chosen = _by_name(measures)
+    chosen = _by_name(DEFAULT_MEASURES if measures is None else measures)
+    if patience is None:
+        patience = PATIENCE if measures is None else math.inf
+    elif patience != math.inf:
+        check_number("patience", patience, zero=True)
+    notes = _sample_time_notes(tasks)
     optimizer, trajectory = resolve(Optimizer, optimizer), None
     if gain is None:
         trajectory = optimize(
@@ -148,6 +155,9 @@ def analyze(
 
     results, bounds = {}, {}
     for name, measure in chosen.items():
+        if (seconds := measure.estimate_seconds(evaluation)) > patience:
+            notes.append(_left_out(name, seconds))
+            continue
         [result] = measure.measure([evaluation], executor=executor, progress=progress)
         results[name] = result
         notes += [f"{name}: {note}" for note in result.notes]
@@ -172,22 +182,22 @@ def analyze(
     )
 
 
-def affordable(
-    tasks: TaskSet, measures: Iterable[Measure]
-) -> tuple[list[HeterogeneityMeasure], list[str]]:
-    """The measures that are quick enough to run unasked, and a note on each of the others."""
-    kept, notes = [], []
-    for name, measure in _by_name(measures).items():
-        seconds = measure.estimate_seconds(len(tasks), tasks.n_states)
-        if seconds <= _PATIENCE:
-            kept.append(measure)
-        else:
-            time = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
-            notes.append(
-                f"{name} is left out: it would take about {time}. Ask for it with "
-                f'--measure {name} or measures=["{name}"].'
-            )
-    return kept, notes
+def _left_out(name: str, seconds: float) -> str:
+    time = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
+    return (
+        f"{name} is left out: it would take about {time}. Ask for it with --measure {name} or "
+        f'measures=["{name}"].'
+    )
+
+
+def _sample_time_notes(tasks: TaskSet) -> list[str]:
+    steps = {task.dt for task in tasks if task.dt}
+    if len(steps) < 2:
+        return []
+    return [
+        f"The sample times run from {min(steps):g} to {max(steps):g}. Costs are per step, so the "
+        "faster sampled tasks weigh more in the mean."
+    ]
 
 
 def _accuracy_notes(evaluation: Evaluation, rounding: Rounding) -> list[str]:

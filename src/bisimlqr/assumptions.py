@@ -8,12 +8,12 @@ import attrs
 import numpy as np
 
 from bisimlqr._arrays import Array, eigenvalues, read_only
-from bisimlqr._checks import check_count
+from bisimlqr._checks import check_count, check_kind
 from bisimlqr._parallel import Progress
 from bisimlqr.lqr.curvature import hessians
 from bisimlqr.lqr.evaluation import evaluate
 from bisimlqr.measures.base import HeterogeneityMeasure
-from bisimlqr.measures.heterogeneity import checked_trajectory, log_spaced, track
+from bisimlqr.measures.heterogeneity import log_spaced, track
 from bisimlqr.optimizers.base import Trajectory
 from bisimlqr.tasks.task_set import Tasks, as_task_set
 
@@ -27,7 +27,7 @@ class Verdict(enum.StrEnum):
 
 
 @final
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, repr=False)
 class Condition:
     """One inequality of Theorem 3, with its two sides for each task.
 
@@ -44,7 +44,7 @@ class Condition:
     right: Array = attrs.field(converter=read_only)
     verdict: Verdict
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         if self.verdict is Verdict.NOT_APPLICABLE:
             return f"{self.statement}: {self.verdict}"
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -54,7 +54,7 @@ class Condition:
 
 
 @final
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, repr=False)
 class Assumptions:
     """The two conditions of Theorem 3, sampled along a trajectory.
 
@@ -73,7 +73,7 @@ class Assumptions:
     heterogeneity: Condition
     iterates: tuple[int, ...]
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return f"{self.step_size}\n{self.heterogeneity}"
 
 
@@ -100,7 +100,7 @@ def check_assumptions(
     executor : concurrent.futures.Executor, optional
     progress : callable, optional
     """
-    tasks, gains = as_task_set(tasks), checked_trajectory(trajectory).gains
+    tasks, gains = as_task_set(tasks), check_kind("trajectory", trajectory, Trajectory).gains
     iterates = log_spaced(len(gains), check_count("max_iterates", max_iterates, 2))
     b = track(tasks, trajectory, measure, iterates=iterates, executor=executor, progress=progress)
     start = evaluate(tasks, gains[0])

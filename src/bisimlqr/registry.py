@@ -101,7 +101,8 @@ def resolve(interface: _Interface[_T], choice: str | _T) -> _T:
         return create(interface, choice)
     if not isinstance(choice, cast(type, interface)):
         raise InvalidOptionError(
-            f"Expected the name or an instance of a {interface.__name__}, not {choice!r}."
+            f"Expected a name or an instance of {interface.__name__}, not {choice!r}."
+            + (" Add () to make one." if isinstance(choice, type) else "")
         )
     return choice
 
@@ -211,7 +212,7 @@ def _load(point: "EntryPoint", interface: _Interface[_T]) -> type[Component] | N
         return found
     if isinstance(found, PluginError):
         raise found
-    cause = repr(found) if isinstance(found, BaseException) else f"not a {interface.__name__}"
+    cause = repr(found) if isinstance(found, BaseException) else f"no {interface.__name__}"
     warnings.warn(
         f"The plugin {quote(point.name)} from {_owner(point)} is left out: {printable(cause)}",
         BisimLQRWarning,

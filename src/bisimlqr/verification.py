@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from bisimlqr._arrays import EPS, Array, Mask, chunks, frobenius
+from bisimlqr._checks import check_kind
 from bisimlqr._tables import as_text
 from bisimlqr._text import counted, listing, quote
 from bisimlqr.analysis import Analysis
@@ -74,6 +75,7 @@ def verify(analysis: Analysis) -> Verification:
     Each number is compared with what its own inputs give, within the rounding that another
     machine could cause.
     """
+    check_kind("analysis", analysis, Analysis)
     evaluation = evaluate(analysis.tasks, analysis.gain)
     if not evaluation.stable:
         return Verification((f"The gain does not stabilise {unstable_tasks(evaluation)}.",))

@@ -113,6 +113,22 @@ def test_mistakes(run, line, status, message):
     assert outcome.err.count("\n") == 1
 
 
+def test_continuous_matrices_read_as_discrete_are_pointed_out_on_failure(run):
+    np.savez("plants.npz", A=[[[3.0]], [[3.0]]], B=[[[1.0]], [[9.0]]])
+    for line in (
+        "analyze plants.npz",
+        "analyze plants.npz --gain 4",
+        "partition plants.npz --groups 1",
+    ):
+        assert "--continuous" in run(line).err
+    assert run("analyze plants.npz --continuous --dt 0.01").status == 0
+
+
+def test_a_saved_analysis_is_not_a_task_file(run):
+    run("analyze fleet.toml --out r.json")
+    assert "is a saved analysis" in run("analyze r.json").err
+
+
 def test_a_destabilising_step_is_a_warning(run, recwarn):
     status, out, err = run("analyze fleet.toml --optimizer policy-gradient --step-size 1000")
     assert status == 0

@@ -62,6 +62,21 @@ def test_validate(run):
     assert "must be 2 x 3" in run("validate unicycle --gain 1 --samples 2").err
 
 
+def test_validate_keeps_to_the_sample_time_of_the_design(run):
+    run("analyze fleet.toml --dt 0.01 --out fine.json")
+    assert "Pass --dt 0.01" in run("validate pendulum --gain fine.json --samples 5").err
+    for model in "pendulum", "fleet.toml":
+        assert "at dt = 0.01" in run(f"validate {model} --gain fine.json --samples 5 --dt .01").out
+
+
+def test_a_task_file_sets_the_options_of_its_model(run):
+    text = 'model = "pendulum"\nn_tasks = 2\n[options]\ngravity = 1.6\n'
+    Path("moon.toml").write_text(text)
+    assert bl.load("moon.toml") == bl.sample(bl.Pendulum(gravity=1.6), 2, rng=0)
+    Path("moon.toml").write_text(text.replace("gravity", "gravty"))
+    assert "Did you mean 'gravity'" in run("analyze moon.toml").err
+
+
 def test_list(run):
     entries = {entry["name"]: entry for entry in json.loads(run("list --json").out)["Optimizer"]}
     assert entries["policy-gradient"]["options"]["step_size"] == 0.01

@@ -86,8 +86,8 @@ def test_a_loss_that_only_the_minimax_gain_keeps_needs_one_group():
         ({"n_groups": 0}, "at least 1"),
         ({"n_groups": 1.5}, "whole number"),
         ({"max_loss": -1}, "largest loss"),
-        ({}, "either"),
-        ({"n_groups": 2, "max_loss": 1}, "not both"),
+        ({}, "exactly one"),
+        ({"n_groups": 2, "max_loss": 1}, "exactly one"),
     ],
 )
 def test_bad_arguments(options, message):

@@ -30,6 +30,12 @@ def test_later_starts_succeed_where_the_first_fails():
     assert bl.evaluate(tasks, bl.stabilize(tasks)).stable
 
 
+def test_the_odd_one_out_is_named():
+    crowd = [bl.Task(1.5, 1 + 0.01 * k, 1, 1) for k in range(12)]
+    with pytest.raises(bl.StabilizationError, match="with 'pull', 'task"):
+        bl.stabilize([*crowd, opposed()[1]])
+
+
 def test_a_conflict_is_reported_with_the_best_radius():
     tasks = [bl.Task(0.1, 0.01, 1, 1, name="bystander"), *opposed()]
     with pytest.raises(bl.StabilizationError, match=r"radius of 1\.5 .*partition") as caught:

@@ -1,3 +1,4 @@
+import copy
 import pickle
 
 import attrs
@@ -56,6 +57,8 @@ def test_a_task_is_a_frozen_copy():
     with pytest.raises(attrs.exceptions.FrozenInstanceError):
         task.name = "other"
     assert pickle.loads(pickle.dumps(task)) == task
+    assert not copy.deepcopy(task).A.flags.writeable
+    assert not copy.deepcopy(bl.TaskSet([task])).A.flags.writeable
     assert len({task, bl.Task(A, B, 1, 1)}) == 1
 
 

@@ -3,13 +3,12 @@
 from pathlib import Path
 from typing import Annotated
 
-import attrs
 from cyclopts import Parameter
 
 from bisimlqr import analysis as library
 from bisimlqr.cli.console import progress_bar, say, show, show_json
 from bisimlqr.cli.methods import Methods, flag
-from bisimlqr.cli.reading import OUTPUT, Gain, Reading, check_outputs, read_gain
+from bisimlqr.cli.reading import OUTPUT, Gain, Reading, check_outputs, read_gain, stating_time_base
 from bisimlqr.cli.workers import Workers
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.files import gains
@@ -60,11 +59,8 @@ def analyze(
             raise InvalidOptionError(f"--gain is analysed as it is, so {flag(key)} has no effect.")
     optimizer, measures, lyapunov = methods.create()
     tasks = reading.load(file)
-    notes: list[str] = []
-    if methods.measure is None:
-        measures, notes = library.affordable(tasks, measures)
 
-    with workers.executor() as executor, progress_bar() as progress:
+    with stating_time_base(tasks), workers.executor() as executor, progress_bar() as progress:
         analysis = library.analyze(
             tasks,
             gain=None if gain is None else read_gain("--gain", gain),
@@ -73,11 +69,11 @@ def analyze(
             else read_gain("--initial-gain", initial_gain),
             optimizer=optimizer,
             measures=measures,
+            patience=None if methods.measure else library.PATIENCE,
             lyapunov=lyapunov,
             executor=executor,
             progress=progress,
         )
-    analysis = attrs.evolve(analysis, notes=(*analysis.notes, *notes))
 
     # The files come first, so that a closed pipe cannot cost them; the answer is shown regardless.
     try:

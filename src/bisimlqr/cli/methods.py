@@ -49,7 +49,7 @@ class Methods:
     lyapunov
         The Lyapunov solver.
     option
-        NAME.OPTION=VALUE for any implementation in use, such as envelope.max_horizon=1024.
+        NAME.OPTION=VALUE for any of these methods, such as envelope.max_horizon=1024.
     """
 
     optimizer: str | None = None
@@ -90,7 +90,8 @@ class Methods:
             raise InvalidOptionError(f"Nothing in use takes {flag(key)}. {_SHORTCUTS[key]}")
         for name in addressed.keys() - set(made):
             raise InvalidOptionError(
-                f"--option names {quote(name)}, but this run uses {listing(made, most=20)}."
+                f"--option names {quote(name)}, but this run uses {listing(made, most=20)}. "
+                "A model's options go in the task file, under options."
             )
         return chosen
 

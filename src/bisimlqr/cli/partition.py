@@ -8,7 +8,7 @@ from cyclopts import Parameter
 from bisimlqr._tables import as_text
 from bisimlqr._text import counted
 from bisimlqr.cli.console import progress_bar, say, show, show_json
-from bisimlqr.cli.reading import OUTPUT, Reading, check_outputs
+from bisimlqr.cli.reading import OUTPUT, Reading, check_outputs, stating_time_base
 from bisimlqr.files.analysis_files import numbers
 from bisimlqr.fleet.partition import Partition, partition_path, path_table
 
@@ -47,12 +47,14 @@ def partition(
 
         check_figure_path(plot)
     tasks = reading.load(file)
-    with progress_bar() as progress:
+    with stating_time_base(tasks), progress_bar() as progress:
         path = partition_path(tasks, groups, max_loss=max_loss, rng=seed, progress=progress)
 
     notes, found = list(tasks.notes), path[-1]
     if (fewest := path[0].n_groups) > 1:
         notes.append(f"No way was found to stabilise the fleet with {counted(fewest - 1, 'gain')}.")
+    if max_loss is not None and len(path) > 1:
+        notes.append("The rows above the last make the worst loss least, not the mean cost.")
     if plot:
         _draw(path, plot)
     if json:

@@ -1,7 +1,9 @@
 """The options that say how to read a fleet, and matrices typed on the command line."""
 
+import contextlib
 import dataclasses
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -9,7 +11,13 @@ from cyclopts import Group, Parameter
 
 from bisimlqr._arrays import Array
 from bisimlqr._text import quote
-from bisimlqr.errors import InvalidOptionError
+from bisimlqr.errors import (
+    InvalidOptionError,
+    InvalidTaskError,
+    SolverError,
+    StabilizationError,
+    UnstableGainError,
+)
 from bisimlqr.files.atomic import check_writable
 from bisimlqr.files.gains import load_gain
 from bisimlqr.files.task_files import load
@@ -67,6 +75,16 @@ class Reading:
             if options[key] is not None:
                 options[key] = parse_matrix(f"--{key}", options[key])
         return load(path, **options)
+
+
+@contextlib.contextmanager
+def stating_time_base(tasks: TaskSet) -> Iterator[None]:
+    """Continuous matrices read as discrete tend to be unstable, so say which on such an error."""
+    try:
+        yield
+    except (InvalidTaskError, SolverError, StabilizationError, UnstableGainError) as error:
+        error.args = (f"{error} {tasks.notes[0]}",)
+        raise
 
 
 def parse_matrix(option: str, text: str) -> Array:

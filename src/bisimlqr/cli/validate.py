@@ -1,5 +1,6 @@
 """``bisimlqr validate``."""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -7,7 +8,9 @@ from cyclopts import Parameter
 
 from bisimlqr.cli.console import progress_bar, show, show_json
 from bisimlqr.cli.reading import read_gain
-from bisimlqr.files.analysis_files import numbers
+from bisimlqr.errors import InvalidOptionError
+from bisimlqr.files.analysis_files import numbers, saved_sample_time
+from bisimlqr.files.document import model_from_document
 from bisimlqr.files.task_files import load_model
 from bisimlqr.fleet import validation
 
@@ -20,6 +23,7 @@ def validate(
     samples: Annotated[int, Parameter(name=("--samples", "--n-samples"))] = 1000,
     confidence: float = 0.95,
     seed: int = 0,
+    dt: float | None = None,
     json: bool = False,
 ) -> None:
     """Try a gain on plants drawn afresh from a model.
@@ -36,17 +40,29 @@ def validate(
         Of the lower bound on the share that the gain stabilises.
     seed
         The same seed gives the same plants.
+    dt
+        The model's time between samples, if it is not the default or in the file.
     json
         Print the findings as JSON.
     """
+    if Path(model).suffix:
+        source = load_model(model, dt=dt)
+    else:
+        source = model_from_document({"model": model}, dt)
     with progress_bar() as progress:
         result = validation.validate(
-            load_model(model) if Path(model).suffix else model,
+            source,
             read_gain("--gain", gain),
             n_samples=samples,
             confidence=confidence,
             rng=seed,
             progress=progress,
+        )
+    designed = saved_sample_time(gain) if gain.lower().endswith(".json") else None
+    if designed and result.dt and not math.isclose(designed, result.dt):
+        raise InvalidOptionError(
+            f"The gain was found at dt = {designed:g}, but the model has dt = {result.dt:g}. Pass "
+            f"--dt {designed:g}; or, if the difference is meant, give the gain from --save-gain."
         )
     if not json:
         show(result)
@@ -56,7 +72,7 @@ def validate(
         {
             "n_samples": samples,
             "seed": seed,
-            **{key: getattr(result, key) for key in (*plain, "worst_parameters")},
+            **{key: getattr(result, key) for key in (*plain, "dt", "worst_parameters")},
             "quantiles": {str(level): numbers(ratio) for level, ratio in result.quantiles.items()},
             "ratios": numbers(result.ratios),
         }

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bisimlqr._arrays import Array, spectral_radius
+from bisimlqr._checks import check_kind
 from bisimlqr.analysis import FIGURES, Analysis
 from bisimlqr.bisim.envelope import Envelopes, Tailed
 from bisimlqr.bisim.lmi import Proofs
@@ -42,7 +43,7 @@ def save_analysis(analysis: Analysis, path: PathLike) -> None:
     FileFormatError
         If the file cannot be written, or would be too large for `load_analysis`.
     """
-    tasks = analysis.tasks
+    tasks = check_kind("analysis", analysis, Analysis).tasks
     data = strict_json(analysis_to_document(analysis)).encode()
     with naming_file(path):
         limits.check_fleet(len(tasks), tasks.n_states, tasks.n_inputs)
@@ -68,6 +69,14 @@ def load_analysis(path: PathLike) -> Analysis:
             raise FileFormatError("This is no saved analysis. Make one with analyze --out FILE.")
         check_version(document["format_version"])
         return _analysis(Fields(document))
+
+
+def saved_sample_time(path: PathLike) -> float | None:
+    """The one sample time of an analysis's tasks. Any other JSON file has none."""
+    document = read_json(path, max_bytes=limits.ANALYSIS_BYTES)
+    tasks = document.get("tasks") if isinstance(document, dict) else None
+    dt = tasks.get("dt") if isinstance(tasks, dict) else None
+    return dt if isinstance(dt, float) else None
 
 
 def strict_json(document: dict[str, Any]) -> str:

@@ -20,7 +20,7 @@ from bisimlqr.tasks.task_set import MATRICES, TaskSet, default_name
 FORMAT_VERSION = 1
 
 _SHARED = (*MATRICES, "dt")
-_OF_MODELS = ("model", "ranges", "n_tasks", "seed")
+_OF_MODELS = ("model", "options", "ranges", "n_tasks", "seed")
 _TOP = ("format_version", "description", "time", *_SHARED, *_OF_MODELS, "tasks")
 
 
@@ -64,12 +64,12 @@ def tasks_from_document(document: Any, options: Options | None = None) -> TaskSe
     return tasks_from_matrices(rows, continuous, options, top.get("description", ""))
 
 
-def model_from_document(document: Any) -> TaskModel:
+def model_from_document(document: Any, dt: float | None = None) -> TaskModel:
     """The model that the content of a task file names, with the file's ranges."""
     top = _top_level(document)
     if "model" not in top:
         raise FileFormatError('The file names no model. Add a key such as model = "pendulum".')
-    return _model(top, Options()).with_ranges()
+    return _model(top, Options(dt=dt)).with_ranges()
 
 
 def check_version(version: object) -> None:
@@ -86,6 +86,10 @@ def _top_level(document: Any) -> Row:
     for word in document if isinstance(document, Mapping) else ():
         if spelling(word, ["format_version"]):
             check_version(document[word])
+    if isinstance(document, Mapping) and {"gain", "heterogeneity"} <= document.keys():
+        raise FileFormatError(
+            "This is a saved analysis, not a task file. Pass it to bisimlqr verify or to --gain."
+        )
     top = known_keys(document, _TOP, "the file")
     for key in ("description", "model"):
         if not isinstance(top.get(key, ""), str):

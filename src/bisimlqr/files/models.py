@@ -44,7 +44,7 @@ class FileModel:
             )
         model = resolve(TaskModel, choice)
         takes = option_defaults(type(model)) if isinstance(choice, str) else {}
-        settings = {}
+        settings = known_keys(top.get("options", {}), takes.keys() - set(_SETTINGS), "options")
         for name in _SETTINGS:
             if spelling(name, model.ranges):
                 continue

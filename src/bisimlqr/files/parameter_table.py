@@ -51,7 +51,7 @@ def tasks_from_table(text: str, options: Options) -> tuple[TaskSet, list[str]]:
     if not records:
         raise FileFormatError("The table has a header but no tasks. Add one row for each.")
     last = max(records)
-    if records[last].get("name", "").lower().rstrip(":") in ("total", "totals", "sum"):
+    if records[last].get("name", "").lower().rstrip(":") in ("total", "totals", "sum", "average"):
         raise FileFormatError(f"Line {last} looks like a total. Delete it, or rename that task.")
 
     mark = options.decimal or decimal_mark(

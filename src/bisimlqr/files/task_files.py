@@ -101,11 +101,11 @@ def load(
     return replace_unchecked(tasks, notes=(*tasks.notes, *notes))
 
 
-def load_model(path: PathLike) -> TaskModel:
+def load_model(path: PathLike, *, dt: float | None = None) -> TaskModel:
     """The model that a TOML or JSON task file names, ready to draw from.
 
     The file's ``ranges`` replace the model's own, and its top-level Q, R, sigma0 and dt apply
-    as in `load`. The file needs no tasks.
+    as in `load`, as does the keyword `dt`. The file needs no tasks.
 
     Raises
     ------
@@ -114,7 +114,7 @@ def load_model(path: PathLike) -> TaskModel:
     """
     with naming_file(path):
         parse = _PARSERS[extension(path, _PARSERS)]
-        return model_from_document(parse(read_text(path)[0]))
+        return model_from_document(parse(read_text(path)[0]), dt)
 
 
 def save(tasks: Tasks, path: PathLike) -> None:

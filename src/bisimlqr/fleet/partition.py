@@ -9,7 +9,7 @@ import numpy as np
 
 from bisimlqr._arrays import Array, Index, read_only
 from bisimlqr._checks import Seed, check_count, check_number, generator
-from bisimlqr._parallel import Progress
+from bisimlqr._parallel import Progress, reporter
 from bisimlqr._tables import Block, Table, as_html, as_text, gain_lines, loss, number
 from bisimlqr._text import counted, listing, quote
 from bisimlqr.errors import InvalidOptionError, StabilizationError
@@ -77,11 +77,13 @@ class Partition:
             members = np.flatnonzero(self.labels == group)
             lines += [
                 f"Group {group}, {counted(len(members), 'task')}, worst loss "
-                f"{loss(ratios[members].max())}: {listing([names[k] for k in members], most=6)}",
+                f"{loss(ratios[members].max())}: {listing([names[k] for k in members], most=10)}",
                 *gain_lines(gain, "  u = -Kx with K"),
             ]
         if self.n_groups > _MOST_SHOWN:
-            lines.append(f"... and {self.n_groups - _MOST_SHOWN} more: see .gains or --json.")
+            lines.append(f"... and {self.n_groups - _MOST_SHOWN} more groups.")
+        if self.n_groups > _MOST_SHOWN or np.bincount(self.labels).max() > 10:
+            lines.append("Every task's group and gain is in .labels and .gains, and in --json.")
         return [
             [
                 f"With {counted(self.n_groups, 'gain')} for {counted(len(names), 'task')}, the "
@@ -138,8 +140,8 @@ def partition_path(
     tasks = as_task_set(tasks)
     if (n_groups is None) == (max_loss is None):
         raise InvalidOptionError(
-            "Give either the number of groups (n_groups, --groups) or the largest loss in per "
-            "cent (max_loss, --max-loss), but not both."
+            "Give exactly one of the number of groups (n_groups, --groups) and the largest loss "
+            "in per cent (max_loss, --max-loss)."
         )
     most = len(tasks) if n_groups is None else check_count("The number of groups", n_groups)
     if most > len(tasks):
@@ -154,8 +156,8 @@ def partition_path(
     search = Search(tasks, generator(rng), worst=max_loss is not None)
     path = []
     for grouping in itertools.islice(search.path(), most):
-        if progress is not None:
-            progress("partition", len(grouping.gains), most)
+        done = len(grouping.gains)  # how many groups a limit on the loss will take is unknown
+        reporter(progress)(f"partition ({counted(done, 'group')})", done, n_groups or done + 1)
         if np.isfinite(grouping.costs).all():
             path.append(_in_order(tasks, grouping, search.own.costs))
             if path[-1].worst_ratio <= limit:
@@ -177,7 +179,7 @@ def path_table(path: Sequence[Partition]) -> Table:
     """The loss against the number of groups; a long path shows its start and its end."""
     shown = path if len(path) <= _MOST_SHOWN else [*path[: _MOST_SHOWN - 3], *path[-3:]]
     return Table(
-        ["groups", "mean cost", "mean loss", "worst loss"],
+        ["groups", "mean cost", "above own best", "worst task's loss"],
         [
             [str(p.n_groups), number(p.costs.mean()), loss(p.mean_ratio), loss(p.worst_ratio)]
             for p in shown

@@ -46,7 +46,7 @@ class Search:
         self.tasks, self.rng, self.worst = tasks, rng, worst
         self.own = own_optima(tasks)
         self._fitted: dict[bytes, Array] = {}
-        self._tried: set[bytes] = set()
+        self._hopeless: list[frozenset[int]] = []  # and no more hope for a group that holds one
         self._tree: tuple[Index, Array] | None = None
 
     def path(self) -> Iterator[Grouping]:
@@ -199,10 +199,12 @@ class Search:
         if key not in self._fitted:
             group = self.tasks[members]
             point = evaluate_unchecked(group, gain.copy())
-            if not point.stable and key not in self._tried:
-                self._tried.add(key)
-                with contextlib.suppress(StabilizationError):
+            together = frozenset(members.tolist())
+            if not point.stable and not any(map(together.issuperset, self._hopeless)):
+                try:
                     point = point.at(search_stabilizing(group, self.rng, n_starts=1))
+                except StabilizationError:
+                    self._hopeless.append(together)
             if not point.stable:
                 return gain
             optimizer = Minimax(tolerance=1e-7) if self.worst else Newton(tolerance=1e-11)

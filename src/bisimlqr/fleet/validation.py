@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bisimlqr._arrays import Array, chunks, read_only
 from bisimlqr._checks import Seed, check_count, check_number, generator
-from bisimlqr._parallel import Progress
+from bisimlqr._parallel import Progress, reporter
 from bisimlqr._tables import Block, Table, as_html, as_text, number, radius
 from bisimlqr.lqr.evaluation import evaluate
 from bisimlqr.tasks.base import Ranges
@@ -34,6 +34,8 @@ class Validation:
         Each plant's spectral radius, and its cost over its own best cost (infinite if unstable).
     n_stable : int
     confidence : float
+    dt : float or None
+        The plants' sample time, if they all state the same one.
     """
 
     ranges: Ranges
@@ -42,6 +44,7 @@ class Validation:
     ratios: Array = attrs.field(converter=read_only)
     n_stable: int
     confidence: float
+    dt: float | None
 
     @property
     def stable_share(self) -> float:
@@ -83,9 +86,12 @@ class Validation:
         least = np.floor(1e4 * self.stable_share_lower_bound) / 100  # down, to stay a bound
         worst = self.worst_parameters
         return [
-            f"The gain stabilises {self.n_stable:,} of {len(self.ratios):,} fresh plants. With "
-            f"{100 * self.confidence:.10g}% confidence, it stabilises at least {least:.2f}% of "
-            "the model's plants.",
+            [
+                f"The gain stabilises {self.n_stable:,} of {len(self.ratios):,} fresh plants, in "
+                f"discrete time{f' at dt = {self.dt:g}' if self.dt else ''}.",
+                f"With {100 * self.confidence:.10g}% confidence, it stabilises at least "
+                f"{least:.2f}% of the model's plants.",
+            ],
             Table(
                 ["share of plants", *(f"{level:.0%}" for level in _LEVELS)],
                 [["cost / own best at most", *map(_ratio_text, self.quantiles.values())]],
@@ -131,17 +137,18 @@ def validate(
     confidence = check_number("confidence", confidence, below=1)
     fresh = np.random.default_rng(generator(rng).integers(2**63, size=4))
     draws = model.draw(check_count("n_samples", n_samples), rng=fresh)
-    figures = []
+    figures, steps = [], set()
     for part in chunks(len(draws), _PLANTS_PER_CHUNK):
         tasks = [model.task(draw, name=_name(draw)) for draw in draws[part]]
         evaluation = evaluate(tasks, gain)
+        steps |= {task.dt for task in tasks}
         figures.append((evaluation.radii, evaluation.ratios, evaluation.costs))
-        if progress is not None:
-            progress("validate", part.stop, len(draws))
+        reporter(progress)("validate", part.stop, len(draws))
     radii, ratios, costs = np.concatenate(figures, axis=1)
     parameters = {name: read_only(np.array([draw[name] for draw in draws])) for name in draws[0]}
     n_stable = int(np.isfinite(costs).sum())
-    return Validation(dict(model.ranges), parameters, radii, ratios, n_stable, confidence)
+    dt = steps.pop() if len(steps) == 1 else None
+    return Validation(dict(model.ranges), parameters, radii, ratios, n_stable, confidence, dt)
 
 
 def _name(draw: Mapping[str, float]) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from bisimlqr._arrays import Array, read_only
 from bisimlqr._checks import check_count
-from bisimlqr._parallel import Progress
+from bisimlqr._parallel import Progress, reporter
 from bisimlqr._tables import bound
 from bisimlqr._text import quote
 from bisimlqr.bisim.certificates import Certificate
@@ -98,7 +98,7 @@ class HeterogeneityMeasure(Component):
         """What a reader should know, such as why a value is infinite."""
         return ()
 
-    def estimate_seconds(self, n_tasks: int, n_states: int) -> float:
+    def estimate_seconds(self, evaluation: Evaluation) -> float:
         """A rough time on one core; 0 if unknown."""
         return 0.0
 
@@ -135,8 +135,7 @@ class HeterogeneityMeasure(Component):
         progress: Progress | None,
     ) -> Iterator[tuple[Array, Evidence | None]]:
         for done, evaluation in enumerate(evaluations):
-            if progress is not None:
-                progress(name_of(self), done, len(evaluations))
+            reporter(progress)(name_of(self), done, len(evaluations))
             yield self.pairwise(evaluation), None
 
 

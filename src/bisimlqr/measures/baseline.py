@@ -42,7 +42,8 @@ class Baseline(HeterogeneityMeasure):
         obstacle = len(evaluation.tasks) > 1 and _obstacle(evaluation.tasks)
         return [f"It is infinite, because {obstacle}."] if obstacle else []
 
-    def estimate_seconds(self, n_tasks: int, n_states: int) -> float:
+    def estimate_seconds(self, evaluation: Evaluation) -> float:
+        n_tasks, n_states = len(evaluation.tasks), evaluation.tasks.n_states
         return 1e-7 * n_tasks**2 * n_states**2
 
     @property
@@ -56,7 +57,9 @@ def _obstacle(tasks: TaskSet) -> str:
         return f"it needs one sigma0 for all tasks, and that of {quote(tasks.names[k])} differs"
     values = eigenvalues(tasks.Q)
     for k in np.flatnonzero(values[:, 0] <= 4 * tasks.n_states * EPS * values[:, -1]):
-        return f"it needs every Q positive definite, and that of {quote(tasks.names[k])} is not"
+        return (
+            f"it needs every Q definite, and that of {quote(tasks.names[k])} is (nearly) singular"
+        )
     return ""
 
 

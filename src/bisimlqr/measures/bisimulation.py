@@ -10,6 +10,7 @@ from bisimlqr.bisim.base import BisimSolver, certify
 from bisimlqr.bisim.closed_form_sdp import ClosedFormSdp
 from bisimlqr.bisim.lmi import Proofs
 from bisimlqr.bisim.loops import Loops
+from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.measures.certified import CertifiedMeasure
 from bisimlqr.measures.evidence import LmiEvidence
 from bisimlqr.registry import register, resolve
@@ -34,7 +35,8 @@ class Bisimulation(CertifiedMeasure[Loops, Proofs]):
 
     solver: BisimSolver = attrs.field(default=ClosedFormSdp(), converter=_solver)
 
-    def estimate_seconds(self, n_tasks: int, n_states: int) -> float:
+    def estimate_seconds(self, evaluation: Evaluation) -> float:
+        n_tasks, n_states = len(evaluation.tasks), evaluation.tasks.n_states
         return n_tasks * (n_tasks - 1) / 2 * self.solver.estimate_seconds(2 * n_states)
 
     def _prepare(self, loops: Loops) -> Loops:

@@ -3,12 +3,14 @@
 from typing import final
 
 import attrs
+import numpy as np
 
 from bisimlqr._arrays import Index
 from bisimlqr._checks import count
-from bisimlqr.bisim.envelope import Envelopes, Tailed
+from bisimlqr.bisim.envelope import Envelopes, Tailed, longest_horizon
 from bisimlqr.bisim.envelope_search import search_envelopes
 from bisimlqr.bisim.loops import Loops
+from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.measures.certified import CertifiedMeasure
 from bisimlqr.measures.evidence import EnvelopeEvidence
 from bisimlqr.registry import register
@@ -31,8 +33,12 @@ class Envelope(CertifiedMeasure[Tailed, Envelopes]):
 
     max_horizon: int = attrs.field(default=2**15, validator=count())
 
-    def estimate_seconds(self, n_tasks: int, n_states: int) -> float:
-        return n_tasks * (n_tasks - 1) / 2 * (4e-6 + 1e-6 * n_states**2)
+    def estimate_seconds(self, evaluation: Evaluation) -> float:
+        m, n = evaluation.tasks.n_inputs, evaluation.tasks.n_states
+        longest = min(self.max_horizon, longest_horizon(n))
+        # A pair is followed for as long as its slower task needs; the k-th is the slower of k.
+        horizons = np.minimum(25 / (1 - np.sort(evaluation.radii) ** 2), longest)
+        return float(np.arange(len(horizons)) @ horizons) * (1.5e-8 + 2e-9 * m * n + 1e-10 * n**3)
 
     def _prepare(self, loops: Loops) -> Tailed:
         return Tailed.of(loops)

@@ -20,7 +20,8 @@ class Exact(HeterogeneityMeasure):
     def pairwise(self, evaluation: Evaluation) -> Array:
         return distances(evaluation.gradients)
 
-    def estimate_seconds(self, n_tasks: int, n_states: int) -> float:
+    def estimate_seconds(self, evaluation: Evaluation) -> float:
+        n_tasks, n_states = len(evaluation.tasks), evaluation.tasks.n_states
         return 1e-7 * n_tasks**2 * n_states
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bisimlqr._arrays import Array, chunks
-from bisimlqr._checks import check_count
+from bisimlqr._checks import check_count, check_kind
 from bisimlqr._parallel import Progress
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lqr.evaluation import evaluate
@@ -78,7 +78,8 @@ def track(
         Iterates × tasks.
     """
     tasks, measure = as_task_set(tasks), resolve(HeterogeneityMeasure, measure)
-    gains = _chosen_gains(checked_trajectory(trajectory), check_count("every", every), iterates)
+    check_kind("trajectory", trajectory, Trajectory)
+    gains = _chosen_gains(trajectory, check_count("every", every), iterates)
     start = evaluate(tasks, gains[0])
     rows = []
     # Certificates are dropped after each batch, so a long trajectory needs no more memory.
@@ -94,15 +95,6 @@ def log_spaced(length: int, most: int) -> list[int]:
     if length <= most:
         return list(range(length))
     return sorted({round(place) - 1 for place in np.geomspace(1, length, most).tolist()})
-
-
-def checked_trajectory(trajectory: Trajectory) -> Trajectory:
-    """Refuse a gain or an analysis passed in a trajectory's place."""
-    if not isinstance(trajectory, Trajectory):
-        raise InvalidOptionError(
-            f"Expected a Trajectory from bl.optimize, not {type(trajectory).__name__}."
-        )
-    return trajectory
 
 
 def _chosen_gains(trajectory: Trajectory, every: int, iterates: Sequence[int] | None) -> Array:

@@ -10,7 +10,8 @@ import attrs
 import numpy as np
 
 from bisimlqr._arrays import Array, read_only
-from bisimlqr._parallel import Progress
+from bisimlqr._checks import check_kind
+from bisimlqr._parallel import Progress, reporter
 from bisimlqr.errors import BisimLQRWarning
 from bisimlqr.lqr.evaluation import Evaluation, require_stable, unstable_tasks
 from bisimlqr.registry import Component, name_of, options_of
@@ -106,6 +107,7 @@ class Optimizer(Component):
             except StopIteration as stop:
                 status = Status(stop.value or Status.CONVERGED)
                 break
+            check_kind("What an optimiser yields, start.at(gain),", point, Evaluation)
             if len(gains) > self.max_steps:
                 status = Status.MAX_STEPS
                 break
@@ -120,6 +122,5 @@ class Optimizer(Component):
                 break
             gains.append(point.gain)
             costs.append(point.costs)
-            if progress is not None:
-                progress(name, len(gains) - 1, self.max_steps)
+            reporter(progress)(name, len(gains) - 1, self.max_steps)
         return Trajectory(np.array(gains), np.array(costs), status, name, options_of(self))

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bisimlqr._arrays import Array, spectral_radius, trace
+from bisimlqr._arrays import Array, frobenius, spectral_radius, trace
 from bisimlqr._checks import Seed, generator
-from bisimlqr._parallel import Progress
+from bisimlqr._parallel import Progress, reporter
 from bisimlqr._text import listing
 from bisimlqr.errors import StabilizationError
 from bisimlqr.lqr.evaluation import evaluate_unchecked
@@ -52,14 +52,13 @@ def search_stabilizing(
     """`stabilize`, with a chosen number of starts."""
     best = np.full(len(tasks), np.inf)
     for done, start in enumerate(itertools.islice(_starts(tasks, rng), n_starts)):
-        if progress is not None:
-            progress("stabilize", done, n_starts)
+        reporter(progress)("stabilize", done, n_starts)
         K, radii = _attempt(tasks, start)
         if radii.max() < 1 and evaluate_unchecked(tasks, K.copy()).stable:
             return K
         best = min(best, radii, key=np.max)
-    held = [k for k in np.argsort(-best, kind="stable") if best[k] >= min(1, 0.999 * best.max())]
-    conflicts = tuple(tasks.names[k] for k in held)
+    held = np.flatnonzero(best >= min(1, 0.999 * best.max()))
+    conflicts = tuple(tasks.names[k] for k in held[_unlike_first(own_optima(tasks).gains[held])])
     raise StabilizationError(
         f"No gain that stabilises every task was found, though one may exist. The best reached a "
         f"spectral radius of {best.max():.6g} (it must be below 1), with {listing(conflicts)} in "
@@ -67,6 +66,18 @@ def search_stabilizing(
         float(best.max()),
         conflicts,
     )
+
+
+def _unlike_first(gains: Array) -> list[int]:
+    """An order that opens with gains far from one another, so a message names each side."""
+    distances = frobenius(gains - np.median(gains, axis=0))
+    first: list[int] = []
+    for _ in range(min(len(gains), 5)):
+        first.append(int(distances.argmax()))
+        away = frobenius(gains - gains[first[-1]])
+        distances = np.minimum(distances, away) if len(first) > 1 else away
+        distances[first] = -1
+    return first + [k for k in range(len(gains)) if k not in first]
 
 
 def _starts(tasks: TaskSet, rng: np.random.Generator) -> Iterator[Array]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import jinja2
 
+from bisimlqr._checks import check_kind
 from bisimlqr._tables import Table, bound, loss, number, radius
 from bisimlqr._text import counted, printable, shorten
 from bisimlqr.analysis import Analysis
@@ -42,6 +43,7 @@ def write_html(analysis: Analysis, path: PathLike) -> None:
     FileFormatError
         If `path` cannot be written.
     """
+    check_kind("analysis", analysis, Analysis)
     with atomic_write(path) as file:
         file.write(_render(analysis).encode())
 

@@ -2,19 +2,21 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, Self, final
+from typing import Any, Self, TypeVar, cast, final
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._arrays import Array
+from bisimlqr._arrays import Array, read_only
 from bisimlqr._text import quote
 from bisimlqr.errors import InvalidTaskError
 from bisimlqr.tasks.matrices import dynamics, weight
 from bisimlqr.tasks.sampling_time import sample_time, system_matrices, zero_order_hold
 
-SAME_VALUES = attrs.cmp_using(eq=np.array_equal)
+_T = TypeVar("_T")
+
+_SAME_VALUES = attrs.cmp_using(eq=np.array_equal)
 
 
 @final
@@ -43,11 +45,11 @@ class Task:
         Naming the matrix at fault.
     """
 
-    A: Array = attrs.field(eq=SAME_VALUES, hash=False)
-    B: Array = attrs.field(eq=SAME_VALUES, hash=False)
-    Q: Array = attrs.field(eq=SAME_VALUES, hash=False)
-    R: Array = attrs.field(eq=SAME_VALUES, hash=False)
-    sigma0: Array = attrs.field(eq=SAME_VALUES, hash=False)
+    A: Array = attrs.field(eq=_SAME_VALUES, hash=False)
+    B: Array = attrs.field(eq=_SAME_VALUES, hash=False)
+    Q: Array = attrs.field(eq=_SAME_VALUES, hash=False)
+    R: Array = attrs.field(eq=_SAME_VALUES, hash=False)
+    sigma0: Array = attrs.field(eq=_SAME_VALUES, hash=False)
     name: str | None
     dt: float | None
 
@@ -112,6 +114,9 @@ class Task:
             A, B, dt = system_matrices(sys, dt)
         return cls(A, B, Q, R, sigma0=sigma0, name=name, dt=dt)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return assemble, (Task, *attrs.astuple(self, recurse=False))
+
     @property
     def n_states(self) -> int:
         """The number of states, n."""
@@ -121,6 +126,13 @@ class Task:
     def n_inputs(self) -> int:
         """The number of inputs, m."""
         return int(self.B.shape[1])
+
+
+def assemble(cls: type[_T], *values: Any) -> _T:
+    """A task or a fleet from fields that are valid already. NumPy's copies lose their lock."""
+    made: Any = object.__new__(cls)
+    made.__attrs_init__(*(read_only(v) if isinstance(v, np.ndarray) else v for v in values))
+    return cast(_T, made)
 
 
 @contextlib.contextmanager

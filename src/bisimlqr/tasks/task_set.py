@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from bisimlqr._arrays import Array, read_only
 from bisimlqr._text import counted, quote
 from bisimlqr.errors import InvalidTaskError
-from bisimlqr.tasks.task import Task
+from bisimlqr.tasks.task import Task, assemble
 
 MATRICES = ("A", "B", "Q", "R", "sigma0")
 
@@ -93,10 +93,10 @@ class TaskSet(Sequence[Task]):
     def __getitem__(self, index: slice | Sequence[int] | NDArray[Any]) -> "TaskSet": ...
     def __getitem__(self, index: Any) -> "Task | TaskSet":
         if isinstance(index, int | np.integer):
-            task = object.__new__(Task)  # the matrices were checked on their way in
-            A, B, Q, R, sigma0 = (getattr(self, key)[index] for key in MATRICES)
-            task.__attrs_init__(A, B, Q, R, sigma0, self.names[index], self._dts[index])
-            return task
+            matrices = (getattr(self, key)[index] for key in MATRICES)
+            return assemble(Task, *matrices, self.names[index], self._dts[index])
+        if isinstance(index, str):
+            raise TypeError("A TaskSet is indexed by place; tasks.names.index(name) gives one.")
         places = np.arange(len(self))[index].tolist()
         if not places:
             raise InvalidTaskError("The selection is empty. A fleet needs at least one task.")
@@ -104,7 +104,7 @@ class TaskSet(Sequence[Task]):
             self,
             names=tuple(self.names[k] for k in places),
             _dts=tuple(self._dts[k] for k in places),
-            **{key: read_only(getattr(self, key)[index]) for key in MATRICES},
+            **{key: getattr(self, key)[index] for key in MATRICES},
         )
 
     def __eq__(self, other: object) -> bool:
@@ -116,6 +116,9 @@ class TaskSet(Sequence[Task]):
 
     def __hash__(self) -> int:
         return hash((len(self), self.A[0, 0, 0], self.B[-1, -1, -1]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return assemble, (TaskSet, *attrs.astuple(self, recurse=False))
 
     def __repr__(self) -> str:
         return f"<TaskSet of {counted(len(self), 'task')} with {_size(self)}>"
@@ -136,10 +139,8 @@ def default_name(place: int) -> str:
 
 def replace_unchecked(tasks: TaskSet, **changes: Any) -> TaskSet:
     """A copy with some fields replaced, for changes that are valid by construction."""
-    copy = object.__new__(TaskSet)
     fields = attrs.fields(TaskSet)
-    copy.__attrs_init__(*(changes.get(f.name, getattr(tasks, f.name)) for f in fields))
-    return copy
+    return assemble(TaskSet, *(changes.get(f.name, getattr(tasks, f.name)) for f in fields))
 
 
 def _size(task: Task | TaskSet) -> str:
