@@ -73,12 +73,12 @@ class Evaluation:
 
     @functools.cached_property
     def gaps(self) -> Array:
-        """J − J*, as tr(Σ(K − K*)ᵀH*(K − K*)), which does not cancel near the optimum."""
+        """J − J*. Where that would cancel, it is found as tr(Σ(K − K*)ᵀH*(K − K*))."""
         optima = own_optima(self.tasks)
         error = self.gain - optima.gains
-        gaps = inner(optima.H @ error @ self.sigma, error)
+        quadratic = inner(optima.H @ error @ self.sigma, error)
+        gaps = np.where(optima.costs < 0.99 * self.costs, self.costs - optima.costs, quadratic)
         gaps[gaps < EPS * self.costs] = 0  # below the last digit of the cost
-        gaps[np.isinf(self.costs)] = np.inf
         return read_only(gaps)
 
     @functools.cached_property
