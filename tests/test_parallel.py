@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import textwrap
+import time
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 
 import pytest
@@ -215,3 +216,18 @@ class TestDask:
     def test_a_bad_address(self, client, tmp_path, capsys):
         assert main(command(tmp_path, "--dask", "no-such-protocol://127.0.0.1")) == 2
         assert "No Dask scheduler" in capsys.readouterr().err
+
+    @pytest.mark.skipif(os.name != "posix", reason="needs process groups")
+    def test_ctrl_c(self, client, tmp_path):
+        def started(_):
+            for _ in range(1200):
+                if workers(tmp_path):
+                    return
+                time.sleep(0.05)
+
+        arguments = "--dask", client.scheduler.address, "--option", "traced.sleep=600"
+        status, err = interrupt(command(tmp_path, *arguments), started)
+        assert workers(tmp_path)
+        assert (status, err.splitlines()[-1]) == (130, "Interrupted.")
+        assert "Traceback" not in err
+        client.restart()  # the workers are still asleep

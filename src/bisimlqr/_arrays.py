@@ -1,7 +1,7 @@
 """Linear algebra on stacks of matrices, where one bad matrix gives NaN and spares the rest."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, TypeVar
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,41 +12,11 @@ Index: TypeAlias = NDArray[np.intp]
 
 EPS = float(np.finfo(np.float64).eps)
 
-_Stacks = TypeVar("_Stacks", bound=tuple[NDArray[Any], ...])
-
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
     """Lock `array` in place, so that a frozen value is frozen all the way down."""
     array.setflags(write=False)
     return array
-
-
-def chunks(length: int, size: int) -> list[slice]:
-    """Cut ``range(length)`` into near-equal slices of at most `size` (and at least 1)."""
-    number = -(-length // max(size, 1))
-    return [slice(k * length // number, (k + 1) * length // number) for k in range(number)]
-
-
-def take(stacks: _Stacks, index: Index | Mask | slice | int) -> _Stacks:
-    """The same rows of every array in a named tuple of stacks."""
-    return type(stacks)(*(stack[index] for stack in stacks))
-
-
-def put(stacks: _Stacks, index: Index | Mask, rows: _Stacks) -> None:
-    """Overwrite the rows that `take` would give."""
-    for stack, new in zip(stacks, rows, strict=True):
-        stack[index] = new
-
-
-def join(parts: Sequence[_Stacks]) -> _Stacks:
-    """Named tuples of stacks, end to end."""
-    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def renumbered(i: Index, j: Index) -> tuple[Index, Index]:
-    """The rows that occur in some pairs, and the pairs as positions among those rows."""
-    members, places = np.unique(np.concatenate((i, j)), return_inverse=True)
-    return members, places.reshape(2, -1)
 
 
 def symmetric(X: Array) -> Array:

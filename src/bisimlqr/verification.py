@@ -9,8 +9,9 @@ from typing import final
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import EPS, Array, Mask, chunks, frobenius
+from bisimlqr._arrays import EPS, Array, Mask, frobenius
 from bisimlqr._checks import check_kind
+from bisimlqr._stacks import chunks
 from bisimlqr._tables import as_text
 from bisimlqr._text import counted, listing, quote
 from bisimlqr.analysis import Analysis

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._arrays import Array, finite, frobenius, put, symmetric, trace, transposed
+from bisimlqr._arrays import Array, finite, frobenius, symmetric, trace, transposed
 from bisimlqr._cholesky import cholesky_factors
+from bisimlqr._stacks import put
 from bisimlqr.bisim.lmi import rounding_allowance
 from bisimlqr.bisim.problems import BisimProblems
 from bisimlqr.lyapunov.auto import AUTO

@@ -6,9 +6,10 @@ from concurrent.futures import Executor
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._arrays import Array, chunks
+from bisimlqr._arrays import Array
 from bisimlqr._checks import check_count, check_kind
 from bisimlqr._parallel import Progress
+from bisimlqr._stacks import chunks
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lqr.evaluation import evaluate
 from bisimlqr.measures.base import Heterogeneity, HeterogeneityMeasure

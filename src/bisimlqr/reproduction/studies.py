@@ -8,8 +8,9 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import Array, Index, chunks, join
+from bisimlqr._arrays import Array, Index
 from bisimlqr._parallel import Progress, map_pieces
+from bisimlqr._stacks import chunks, join
 from bisimlqr.errors import StabilizationError
 from bisimlqr.lqr.evaluation import evaluate
 from bisimlqr.measures.baseline import Baseline

@@ -5,7 +5,8 @@ import math
 import numpy as np
 from scipy.linalg import eigh
 
-from bisimlqr._arrays import EPS, Array, chunks, symmetric
+from bisimlqr._arrays import EPS, Array, symmetric
+from bisimlqr._stacks import chunks
 from bisimlqr.bisim.base import BisimSolver
 from bisimlqr.bisim.problems import BisimProblems, Candidates
 from bisimlqr.lqr.evaluation import evaluate_unchecked

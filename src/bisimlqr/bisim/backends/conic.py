@@ -8,16 +8,8 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from bisimlqr._arrays import (
-    Array,
-    Mask,
-    eigenvalues,
-    finite,
-    inner,
-    spectral_norm,
-    symmetric,
-    take,
-)
+from bisimlqr._arrays import Array, Mask, eigenvalues, finite, inner, spectral_norm, symmetric
+from bisimlqr._stacks import take
 from bisimlqr._text import install_hint
 from bisimlqr.bisim.centring import Centred
 from bisimlqr.bisim.lmi import Metric
