@@ -46,7 +46,9 @@ PLUGIN = """
             assert isinstance(bl.create(bl.BisimSolver, "traced"), Traced)
             if self.sleep:
                 print("working", flush=True)
-                time.sleep(self.sleep)
+                deadline = time.monotonic() + self.sleep
+                while time.monotonic() < deadline and not (folder / "wake").exists():
+                    time.sleep(0.05)
             return bl.ClosedFormSdp().propose(problems)
 """
 
@@ -226,8 +228,10 @@ class TestDask:
                 time.sleep(0.05)
 
         arguments = "--dask", client.scheduler.address, "--option", "traced.sleep=600"
-        status, err = interrupt(command(tmp_path, *arguments), started)
+        try:
+            status, err = interrupt(command(tmp_path, *arguments), started)
+        finally:
+            (tmp_path / "wake").touch()  # the cluster outlives the command
         assert workers(tmp_path)
         assert (status, err.splitlines()[-1]) == (130, "Interrupted.")
         assert "Traceback" not in err
-        client.restart()  # the workers are still asleep
