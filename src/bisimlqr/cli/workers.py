@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import os
 import signal
 from collections.abc import Iterator
 from concurrent.futures import Executor
@@ -45,27 +44,38 @@ class Workers:
 
 @contextlib.contextmanager
 def _processes(jobs: int) -> Iterator[Executor]:
-    import multiprocessing
-    from concurrent.futures import ProcessPoolExecutor
+    # The standard library's pool can hang for ever if its workers are stopped with work queued.
+    from loky import ProcessPoolExecutor
 
-    # Workers inherit these. BLAS threads on top of processes would only fight over the cores.
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
-    others = set(multiprocessing.active_children())
-    pool: Any = ProcessPoolExecutor(
-        min(jobs, 61),  # the most that Windows allows
-        multiprocessing.get_context("spawn"),
-        initializer=signal.signal,
-        initargs=(signal.SIGINT, signal.SIG_IGN),  # Ctrl-C is for this process to handle
-    )
-    pool.max_in_flight = 2 * jobs
-    with pool:
-        try:
-            yield pool
-        except BaseException:
-            for worker in set(multiprocessing.active_children()) - others:
-                worker.terminate()  # leaving the pool would wait for the chunks under way
-            raise
+    class Pool(ProcessPoolExecutor):  # type: ignore[misc]  # loky has no types
+        max_in_flight = 2 * jobs
+
+        def submit(self, *call: Any) -> Any:
+            with _holding_ctrl_c():  # which workers started here inherit: it is ours to handle
+                future = super().submit(*call)
+                future.cancel = lambda: False  # a cancelled one would break the shutdown below
+            return future
+
+    # BLAS threads on top of processes would only fight over the cores.
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    pool = Pool(jobs, env=threads)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(kill_workers=True)  # without waiting for chunks that nobody wants now
+
+
+@contextlib.contextmanager
+def _holding_ctrl_c() -> Iterator[None]:
+    """Deliver Ctrl-C only after the block, where the system can."""
+    with contextlib.ExitStack() as stack:
+        if hasattr(signal, "pthread_sigmask"):
+            from multiprocessing import resource_tracker
+
+            resource_tracker.ensure_running()  # started in the block, it would lift the mask
+            before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
+        yield
 
 
 @contextlib.contextmanager
