@@ -71,8 +71,10 @@ def longest_horizon(n_states: int) -> int:
     return max(2, 1 << (max(_ENTRIES_HELD // n_states**2, 1).bit_length() - 1))
 
 
-def log_terms(tasks: Tailed, i: Index, j: Index, horizon: int) -> Iterator[tuple[Index, Array]]:
-    """The logarithms of V's T + 1 terms before the division by rᵗ, a few pairs at a time.
+def envelope_terms(
+    tasks: Tailed, i: Index, j: Index, horizon: int
+) -> Iterator[tuple[Index, Array]]:
+    """V's T + 1 terms before the division by rᵗ, a few pairs at a time.
 
     Yields the pairs' positions with their terms. Outputs belong to tasks, so they are computed
     once for as many tasks as memory allows.
@@ -92,8 +94,6 @@ def log_terms(tasks: Tailed, i: Index, j: Index, horizon: int) -> Iterator[tuple
             terms[:, :-1] = np.sqrt(np.einsum("pet,pet->pt", difference, difference))
             terms[:, :-1] += allowances[a] + allowances[b]
             terms[:, -1] = tails[a] + tails[b]
-            with np.errstate(divide="ignore"):
-                np.log(terms, out=terms)
             yield rows[part], terms
 
 
@@ -102,9 +102,9 @@ def envelope_values(tasks: Tailed, i: Index, j: Index, horizons: Index, rates: A
     values = np.empty(len(i))
     for horizon in np.unique(horizons).tolist():
         group = np.flatnonzero(horizons == horizon)
-        for rows, terms in log_terms(tasks, i[group], j[group], horizon):
+        for rows, terms in envelope_terms(tasks, i[group], j[group], horizon):
             growth = -np.log1p(-rates[group[rows], None]) * np.arange(horizon + 1)
-            values[group[rows]] = np.exp((terms + growth).max(axis=1))
+            values[group[rows]] = (terms * np.exp(growth)).max(axis=1)
     return values
 
 

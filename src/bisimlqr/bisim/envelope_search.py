@@ -4,7 +4,7 @@ import numpy as np
 
 from bisimlqr._arrays import Array, Index, Mask
 from bisimlqr._stacks import put, take
-from bisimlqr.bisim.envelope import MOST_DECAY, Envelopes, Tailed, log_terms, longest_horizon
+from bisimlqr.bisim.envelope import MOST_DECAY, Envelopes, Tailed, envelope_terms, longest_horizon
 
 # Horizons are measured in time constants of the slower task.
 _SHORTEST, _LONGEST = 6, 100
@@ -23,7 +23,7 @@ def search_envelopes(tasks: Tailed, i: Index, j: Index, max_horizon: int) -> Env
     while going.any():
         horizon = int(horizons[going].min())
         group = np.flatnonzero(going & (horizons == horizon))
-        for rows, terms in log_terms(tasks, i[group], j[group], horizon):
+        for rows, terms in envelope_terms(tasks, i[group], j[group], horizon):
             pairs = group[rows]
             rates, bounds, tail_binds = _best_rates(terms, caps[pairs])
             settled = ~tail_binds | (horizon >= _LONGEST / caps[pairs] + 4 * n)
@@ -38,17 +38,18 @@ def search_envelopes(tasks: Tailed, i: Index, j: Index, max_horizon: int) -> Env
 
 @np.errstate(all="ignore")
 def _best_rates(terms: Array, caps: Array) -> tuple[Array, Array, Mask]:
-    """Minimise maxₜ(termₜ + t·s) − log(1 − e⁻ˢ) over s = −log(1 − λ), by cutting planes.
+    """Minimise maxₜ(log termₜ + t·s) − log(1 − e⁻ˢ) over s = −log(1 − λ), by cutting planes.
 
     Term t alone is least at s = log(1 + 1/t). So the optimum lies where an early term that still
     falls meets a late one that already rises, and each pass over the terms replaces one of the two.
     """
+    terms = np.log(terms)
     rows, times = np.arange(len(terms)), np.arange(terms.shape[1], dtype=np.float64)
     tail = terms.shape[1] - 1
     most = np.minimum(-np.log1p(-caps), MOST_DECAY / tail)
     own_best = np.log1p(1 / times)
     early, late = np.zeros_like(rows), np.full_like(rows, tail)
-    s, least, slopes = np.empty(len(rows)), np.full(len(rows), np.inf), most.copy()
+    least, slopes = np.full(len(rows), np.inf), most.copy()
     scratch = np.empty_like(terms)
     for _ in range(_CUTS):
         crossing = (terms[rows, early] - terms[rows, late]) / (late - early)
