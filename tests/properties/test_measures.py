@@ -25,6 +25,12 @@ def value(name, tasks, K):
     return result.pairwise[0, 1], solved
 
 
+def retreated(name, tasks, K):
+    """Whether the closed-form rate was beyond double precision, so that a lower one was taken."""
+    result = bl.heterogeneity(tasks, K, MEASURES[name])
+    return result.certificate(0, 1).rate < 0.995 * (1 - bl.evaluate(tasks, K).radii.max() ** 2)
+
+
 def rounding(tasks, K):
     """How far a computed gradient gap may be from the true one, for each pair."""
     errors = np.array([reference(task, K).gradient_error for task in tasks])
@@ -72,5 +78,12 @@ def test_a_measure_is_symmetric_and_linear_in_the_weights_and_in_sigma0(name, pa
     for changed, factor, slack in (tasks[::-1], 1, 0), (scaled(tasks, c, s), c * s, noise):
         after, second = value(name, changed, K)
         event(f"converged: {first and second}")
-        assert not first or before <= (1 + STOPPING) * after / factor + slack
-        assert not second or after / factor <= (1 + STOPPING) * before + slack
+        # An answer that did not converge is looser, unless it is for a lower rate. Then only the
+        # least bound over all rates is sure to be below it.
+        low, other_low = before, after
+        if first and not second and retreated(name, changed, K):
+            low = value("joint-sdp", tasks, K)[0]
+        if second and not first and retreated(name, tasks, K):
+            other_low = value("joint-sdp", changed, K)[0]
+        assert not first or low <= (1 + STOPPING) * after / factor + slack
+        assert not second or other_low / factor <= (1 + STOPPING) * before + slack
