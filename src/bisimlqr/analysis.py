@@ -25,7 +25,7 @@ from bisimlqr.optimizers.base import Optimizer, Status, Trajectory
 from bisimlqr.optimizers.optimize import optimize
 from bisimlqr.registry import name_of, resolve
 from bisimlqr.summary import summary_html, summary_text
-from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
+from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, sample_times
 
 Measure: TypeAlias = str | HeterogeneityMeasure
 
@@ -191,7 +191,7 @@ def _left_out(name: str, seconds: float) -> str:
 
 
 def _sample_time_notes(tasks: TaskSet) -> list[str]:
-    steps = {task.dt for task in tasks if task.dt}
+    steps = {dt for dt in sample_times(tasks) if dt}
     if len(steps) < 2:
         return []
     return [

@@ -18,6 +18,7 @@ from bisimlqr._tables import (
     radius,
 )
 from bisimlqr._text import counted, quote, shorten
+from bisimlqr.tasks.task_set import sample_times
 
 if TYPE_CHECKING:
     from bisimlqr.analysis import Analysis
@@ -51,7 +52,7 @@ def headline(analysis: "Analysis") -> str:
     fleet = {1: "the task", 2: "both tasks"}.get(len(tasks), f"all {len(tasks):,} tasks")
     size = f"{counted(tasks.n_states, 'state')}, {counted(tasks.n_inputs, 'input')}"
     if not tasks.notes:  # a fleet from a file states its time base there
-        steps = {task.dt for task in tasks}
+        steps = set(sample_times(tasks))
         dt = steps.pop() if len(steps) == 1 else None
         size += f", dt = {dt:g}" if dt else ", discrete time"
     if trajectory is None:

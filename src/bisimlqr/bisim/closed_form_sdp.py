@@ -25,4 +25,4 @@ class ClosedFormSdp(ConvexSolver):
     """
 
     def propose(self, problems: BisimProblems) -> Candidates:
-        return self.at_rates(problems, problems.max_rates * (1 - self.margin))
+        return self.at_rates(problems, self._closed_form_rates(problems))

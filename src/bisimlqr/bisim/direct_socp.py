@@ -33,4 +33,4 @@ class DirectSocp(ConvexSolver):
     backend: str = attrs.field(default="clarabel", validator=one_of(*SETTINGS))
 
     def propose(self, problems: BisimProblems) -> Candidates:
-        return self.at_rates(problems, problems.max_rates * (1 - self.margin))
+        return self.at_rates(problems, self._closed_form_rates(problems))

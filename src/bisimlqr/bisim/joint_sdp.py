@@ -50,7 +50,7 @@ class JointSdp(ConvexSolver):
             keep_better(best, other)
             return other.bounds
 
-        best = attempt(most * (1 - self.margin))
+        best = attempt(self._closed_form_rates(problems))
         top = math.log(1 / self.margin - 1)
         low, high = np.full(len(problems), min(-5, top - 5)), np.full(len(problems), top)
         inside = low + _GOLDEN * (high - low)

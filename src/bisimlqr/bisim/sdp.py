@@ -28,6 +28,9 @@ class ConvexSolver(BisimSolver):
         default=None, validator=attrs.validators.optional(count())
     )
 
+    def _closed_form_rates(self, problems: BisimProblems) -> Array:
+        return problems.max_rates * (1 - self.margin)
+
     def at_rates(self, problems: BisimProblems, rates: Array) -> Candidates:
         """The best M for each problem at its rate."""
         size = problems.F.shape[-1]

@@ -15,7 +15,7 @@ from bisimlqr.files.options import WEIGHTS, Options, Row
 from bisimlqr.files.plants import is_continuous, tasks_from_matrices
 from bisimlqr.tasks.base import TaskModel
 from bisimlqr.tasks.matrices import real_array
-from bisimlqr.tasks.task_set import MATRICES, TaskSet, default_name
+from bisimlqr.tasks.task_set import MATRICES, TaskSet, default_name, sample_times
 
 FORMAT_VERSION = 1
 
@@ -36,7 +36,7 @@ def tasks_to_document(tasks: TaskSet) -> dict[str, Any]:
     document["time"] = "discrete"
     columns = {"name": list(tasks.names), "A": tasks.A.tolist(), "B": tasks.B.tolist()}
     settings = {key: _shortest(getattr(tasks, key)) for key in WEIGHTS}
-    for key, values in {"dt": [task.dt for task in tasks], **settings}.items():
+    for key, values in {"dt": list(sample_times(tasks)), **settings}.items():
         if any(value != values[0] for value in values):
             columns[key] = values
         elif values[0] is not None:

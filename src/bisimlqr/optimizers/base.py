@@ -98,7 +98,7 @@ class Optimizer(Component):
     def run(self, start: Evaluation, *, progress: Progress | None = None) -> Trajectory:
         """Follow `steps` from a stable start."""
         require_stable(start, "An optimiser's start")
-        name = name_of(self)
+        name, report = name_of(self), reporter(progress)
         gains, costs = [start.gain], [start.costs]
         steps = self.steps(start)
         while True:
@@ -122,5 +122,5 @@ class Optimizer(Component):
                 break
             gains.append(point.gain)
             costs.append(point.costs)
-            reporter(progress)(name, len(gains) - 1, self.max_steps)
+            report(name, len(gains) - 1, self.max_steps)
         return Trajectory(np.array(gains), np.array(costs), status, name, options_of(self))

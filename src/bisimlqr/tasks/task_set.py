@@ -132,6 +132,11 @@ def as_task_set(tasks: Tasks) -> TaskSet:
     return tasks if isinstance(tasks, TaskSet) else TaskSet(tasks)
 
 
+def sample_times(tasks: TaskSet) -> tuple[float | None, ...]:
+    """Each task's `dt`, without making a `Task` of every row."""
+    return tasks._dts
+
+
 def default_name(place: int) -> str:
     """What a task without a name is called. People count from 1."""
     return f"task {place + 1}"
