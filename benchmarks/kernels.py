@@ -7,8 +7,8 @@ import scipy.linalg
 from timing import Rows, faster, race
 
 import bisimlqr as bl
-from bisimlqr._arrays import spectral_radius
-from bisimlqr._cholesky import inverse_cholesky
+from bisimlqr._support.arrays import spectral_radius
+from bisimlqr._support.cholesky import inverse_cholesky
 from bisimlqr.bisim.backends.interior_point import _room
 from bisimlqr.lqr.riccati import own_optima
 

@@ -11,7 +11,7 @@ import scipy.linalg
 import scipy.sparse
 
 import bisimlqr as bl
-from bisimlqr._stacks import take
+from bisimlqr._support.stacks import take
 from bisimlqr.bisim.backends.interior_point import slacks
 from bisimlqr.bisim.centring import centre
 from bisimlqr.measures.certified import loops_of

@@ -13,7 +13,7 @@ from bisimlqr.registry import describe, lookup
 
 # By the first part of the module that defines each public name.
 SECTIONS = {
-    "Analysis": ("analysis", "bounds", "verification", "assumptions"),
+    "Analysis": ("analysis",),
     "Tasks and models": ("tasks",),
     "Files": ("files",),
     "Evaluation": ("lqr", "lyapunov"),

@@ -7,10 +7,14 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from bisimlqr._arrays import Array
-from bisimlqr._version import __version__
-from bisimlqr.analysis import Analysis, analyze
-from bisimlqr.assumptions import Assumptions, Condition, Verdict, check_assumptions
+from bisimlqr._support.arrays import Array
+from bisimlqr._support.version import __version__
+from bisimlqr.analysis.analyze import analyze
+from bisimlqr.analysis.assumptions import Assumptions, Condition, Verdict, check_assumptions
+from bisimlqr.analysis.bounds import Bounds
+from bisimlqr.analysis.result import Analysis
+from bisimlqr.analysis.tracking import track
+from bisimlqr.analysis.verification import Verification, verify
 from bisimlqr.bisim.base import BisimSolver
 from bisimlqr.bisim.certificates import Certificate, LmiCertificate, LmiCertificates
 from bisimlqr.bisim.closed_form_sdp import ClosedFormSdp
@@ -18,7 +22,6 @@ from bisimlqr.bisim.direct_socp import DirectSocp
 from bisimlqr.bisim.envelope import EnvelopeCertificate
 from bisimlqr.bisim.joint_sdp import JointSdp
 from bisimlqr.bisim.problems import BisimProblems, Candidates
-from bisimlqr.bounds import Bounds
 from bisimlqr.errors import (
     BisimLQRError,
     BisimLQRWarning,
@@ -31,9 +34,9 @@ from bisimlqr.errors import (
     StabilizationError,
     UnstableGainError,
 )
-from bisimlqr.files.analysis_files import load_analysis, save_analysis
-from bisimlqr.files.gains import load_gain, save_gain
-from bisimlqr.files.task_files import load, load_model, save
+from bisimlqr.files.fleets.task_files import load, load_model, save
+from bisimlqr.files.results.analyses import load_analysis, save_analysis
+from bisimlqr.files.results.gains import load_gain, save_gain
 from bisimlqr.fleet.partition import Partition, partition, partition_path
 from bisimlqr.fleet.validation import Validation, validate
 from bisimlqr.lqr.evaluation import Evaluation, evaluate
@@ -47,7 +50,7 @@ from bisimlqr.measures.baseline import Baseline
 from bisimlqr.measures.bisimulation import Bisimulation
 from bisimlqr.measures.envelope import Envelope
 from bisimlqr.measures.exact import Exact
-from bisimlqr.measures.heterogeneity import heterogeneity, track
+from bisimlqr.measures.heterogeneity import heterogeneity
 from bisimlqr.optimizers.base import Optimizer, Status, Steps, Trajectory
 from bisimlqr.optimizers.minimax import Minimax
 from bisimlqr.optimizers.newton import Newton
@@ -61,7 +64,6 @@ from bisimlqr.tasks.sampling import sample
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import TaskSet
 from bisimlqr.tasks.unicycle import Unicycle
-from bisimlqr.verification import Verification, verify
 
 if TYPE_CHECKING:
     from bisimlqr import report as report

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
 
 import numpy as np
 
-from bisimlqr._text import printable, quote, suggestion
+from bisimlqr._support.text import printable, quote, suggestion
 from bisimlqr.errors import BisimLQRWarning, InvalidOptionError, PluginError
 
 if TYPE_CHECKING:

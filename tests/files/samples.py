@@ -10,7 +10,7 @@ import scipy.io
 import scipy.sparse
 
 import bisimlqr as bl
-from bisimlqr.files.task_files import load
+from bisimlqr.files.fleets.task_files import load
 
 # No matrix is symmetric and no two are alike, so a wrong axis cannot pass.
 A = np.array([[[1, 2], [0, 1]], [[1, 3], [0, 2]], [[0, 4], [1, 3]]], dtype=float)

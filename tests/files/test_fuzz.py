@@ -10,8 +10,8 @@ from files.samples import CSV, NAMES, TOML, A, B, cells, mat, mat73, npy, npz, p
 from scipy.sparse import csc_array
 
 import bisimlqr as bl
-from bisimlqr.files.gains import load_gain
-from bisimlqr.files.task_files import load
+from bisimlqr.files.fleets.task_files import load
+from bisimlqr.files.results.gains import load_gain
 
 PAGES = {"A": pages(A), "B": cells(B), "Q": csc_array(np.eye(2)), "names": cells(NAMES), "Ts": 0.1}
 STRUCTS = {"plants": structs(A=A + 0j, B=B, name=NAMES, Ts=[0, 0, 0]), "dt": 0.1, "opts": {"x": 1}}

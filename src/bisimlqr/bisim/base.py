@@ -5,8 +5,8 @@ from typing import ClassVar, final
 
 import numpy as np
 
-from bisimlqr._arrays import Mask, finite, symmetric, trace
-from bisimlqr._stacks import chunks, join, put, take
+from bisimlqr._support.arrays import Mask, finite, symmetric, trace
+from bisimlqr._support.stacks import chunks, join, put, take
 from bisimlqr.bisim.centring import centre
 from bisimlqr.bisim.certificates import LmiCertificates
 from bisimlqr.bisim.lmi import Proofs, prove

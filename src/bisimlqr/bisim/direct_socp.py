@@ -4,7 +4,7 @@ from typing import ClassVar, final
 
 import attrs
 
-from bisimlqr._checks import one_of
+from bisimlqr._support.checks import one_of
 from bisimlqr.bisim.backends.conic import SETTINGS, Form
 from bisimlqr.bisim.problems import BisimProblems, Candidates
 from bisimlqr.bisim.sdp import ConvexSolver

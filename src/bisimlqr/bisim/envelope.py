@@ -15,9 +15,9 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._arrays import Array, Index, Mask, frobenius, inner
-from bisimlqr._cholesky import least_eigenvalue
-from bisimlqr._stacks import chunks, renumbered, take
+from bisimlqr._support.arrays import Array, Index, Mask, frobenius, inner
+from bisimlqr._support.cholesky import least_eigenvalue
+from bisimlqr._support.stacks import chunks, renumbered, take
 from bisimlqr.bisim.centring import centre
 from bisimlqr.bisim.certificates import Certificate, square_matrices
 from bisimlqr.bisim.lmi import Proofs, holds, prove

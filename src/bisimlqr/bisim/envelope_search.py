@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bisimlqr._arrays import Array, Index, Mask
-from bisimlqr._stacks import put, take
+from bisimlqr._support.arrays import Array, Index, Mask
+from bisimlqr._support.stacks import put, take
 from bisimlqr.bisim.envelope import MOST_DECAY, Envelopes, Tailed, envelope_terms, longest_horizon
 
 # Horizons are measured in time constants of the slower task.

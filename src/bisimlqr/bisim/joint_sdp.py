@@ -6,7 +6,7 @@ from typing import final
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import Array
+from bisimlqr._support.arrays import Array
 from bisimlqr.bisim.base import keep_better
 from bisimlqr.bisim.lmi import Proofs, prove
 from bisimlqr.bisim.problems import BisimProblems, Candidates

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._arrays import EPS, Array, Mask, inner, spectral_norm, transposed
-from bisimlqr._cholesky import cholesky_factors
+from bisimlqr._support.arrays import EPS, Array, Mask, inner, spectral_norm, transposed
+from bisimlqr._support.cholesky import cholesky_factors
 from bisimlqr.bisim.problems import BisimProblems
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._arrays import Array, Index, block_diagonal
+from bisimlqr._support.arrays import Array, Index, block_diagonal
 from bisimlqr.bisim.problems import BisimProblems
 
 

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._arrays import Array, Index, Mask, spectral_radius
+from bisimlqr._support.arrays import Array, Index, Mask, spectral_radius
 from bisimlqr.errors import InvalidOptionError, UnstableGainError
 
 

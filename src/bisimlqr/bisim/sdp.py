@@ -4,8 +4,8 @@ from typing import ClassVar
 
 import attrs
 
-from bisimlqr._arrays import Array
-from bisimlqr._checks import count, one_of, positive
+from bisimlqr._support.arrays import Array
+from bisimlqr._support.checks import count, one_of, positive
 from bisimlqr.bisim.backends.conic import SETTINGS, Form, solve_conic
 from bisimlqr.bisim.backends.native import solve_native
 from bisimlqr.bisim.base import BisimSolver

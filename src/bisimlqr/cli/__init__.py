@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 from cyclopts import App, CycloptsError, Parameter
 
-from bisimlqr._version import __version__
+from bisimlqr._support.version import __version__
 from bisimlqr.cli.analyze import analyze
 from bisimlqr.cli.console import say
 from bisimlqr.cli.listing import list_implementations

@@ -5,14 +5,14 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from bisimlqr import analysis as library
+from bisimlqr.analysis import analyze as library
 from bisimlqr.cli.console import progress_bar, say, show, show_json
 from bisimlqr.cli.methods import Methods, flag
 from bisimlqr.cli.reading import OUTPUT, Gain, Reading, check_outputs, read_gain, stating_time_base
 from bisimlqr.cli.workers import Workers
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.files import gains
-from bisimlqr.files.analysis_files import analysis_to_document, save_analysis
+from bisimlqr.files.results import gains
+from bisimlqr.files.results.analyses import analysis_to_document, save_analysis
 
 Output = Annotated[Path | None, Parameter(group=OUTPUT)]
 

@@ -6,9 +6,9 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from bisimlqr._parallel import Progress
-from bisimlqr._text import printable
-from bisimlqr.files.analysis_files import strict_json
+from bisimlqr._support.parallel import Progress
+from bisimlqr._support.text import printable
+from bisimlqr.files.results.analyses import strict_json
 
 if TYPE_CHECKING:
     import rich.progress

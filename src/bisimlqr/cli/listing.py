@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bisimlqr._tables import as_text
+from bisimlqr._support.tables import as_text
 from bisimlqr.cli.console import say, show, show_json
 from bisimlqr.errors import PluginError
 from bisimlqr.registry import Component, available, describe

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 from cyclopts import Group, Parameter
 
-from bisimlqr._text import listing, quote
-from bisimlqr.analysis import DEFAULT_MEASURES
+from bisimlqr._support.text import listing, quote
+from bisimlqr.analysis.analyze import DEFAULT_MEASURES
 from bisimlqr.bisim.base import BisimSolver
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lyapunov.base import LyapunovSolver

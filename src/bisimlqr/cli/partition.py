@@ -5,11 +5,11 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from bisimlqr._tables import as_text
-from bisimlqr._text import counted
+from bisimlqr._support.tables import as_text
+from bisimlqr._support.text import counted
 from bisimlqr.cli.console import progress_bar, say, show, show_json
 from bisimlqr.cli.reading import OUTPUT, Reading, check_outputs, stating_time_base
-from bisimlqr.files.analysis_files import numbers
+from bisimlqr.files.results.analyses import numbers
 from bisimlqr.fleet.partition import Partition, partition_path, path_table
 
 

@@ -9,8 +9,8 @@ from typing import Annotated, Literal
 
 from cyclopts import Group, Parameter
 
-from bisimlqr._arrays import Array
-from bisimlqr._text import quote
+from bisimlqr._support.arrays import Array
+from bisimlqr._support.text import quote
 from bisimlqr.errors import (
     InvalidOptionError,
     InvalidTaskError,
@@ -18,9 +18,9 @@ from bisimlqr.errors import (
     StabilizationError,
     UnstableGainError,
 )
-from bisimlqr.files.atomic import check_writable
-from bisimlqr.files.gains import load_gain
-from bisimlqr.files.task_files import load
+from bisimlqr.files.fleets.task_files import load
+from bisimlqr.files.formats.atomic import check_writable
+from bisimlqr.files.results.gains import load_gain
 from bisimlqr.tasks.matrices import real_array
 from bisimlqr.tasks.task_set import TaskSet
 

@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
-from bisimlqr._checks import check_count
-from bisimlqr._tables import as_text
+from bisimlqr._support.checks import check_count
+from bisimlqr._support.tables import as_text
 from bisimlqr.cli.console import progress_bar, say, show
 from bisimlqr.cli.workers import Workers
 

@@ -9,9 +9,9 @@ from cyclopts import Parameter
 from bisimlqr.cli.console import progress_bar, show, show_json
 from bisimlqr.cli.reading import read_gain
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.files.analysis_files import numbers, saved_sample_time
-from bisimlqr.files.document import model_from_document
-from bisimlqr.files.task_files import load_model
+from bisimlqr.files.fleets.document import model_from_document
+from bisimlqr.files.fleets.task_files import load_model
+from bisimlqr.files.results.analyses import numbers, saved_sample_time
 from bisimlqr.fleet import validation
 
 

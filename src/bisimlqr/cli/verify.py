@@ -4,10 +4,10 @@ from pathlib import Path
 
 import attrs
 
-from bisimlqr import verification
+from bisimlqr.analysis import verification
 from bisimlqr.cli.console import show, show_json
 from bisimlqr.errors import InvalidTaskError
-from bisimlqr.files.analysis_files import load_analysis
+from bisimlqr.files.results.analyses import load_analysis
 
 
 def verify(file: Path, /, *, json: bool = False) -> int:

@@ -9,8 +9,8 @@ from typing import Any
 
 from cyclopts import Group, Parameter
 
-from bisimlqr._checks import check_count
-from bisimlqr._text import install_hint, quote
+from bisimlqr._support.checks import check_count
+from bisimlqr._support.text import install_hint, quote
 from bisimlqr.errors import InvalidOptionError, MissingExtraError
 
 _CONNECT_SECONDS = 10

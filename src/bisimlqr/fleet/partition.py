@@ -7,11 +7,11 @@ from typing import final
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import Array, Index, read_only
-from bisimlqr._checks import Seed, check_count, check_number, generator
-from bisimlqr._parallel import Progress, reporter
-from bisimlqr._tables import Block, Table, as_html, as_text, gain_lines, loss, number
-from bisimlqr._text import counted, listing, quote
+from bisimlqr._support.arrays import Array, Index, read_only
+from bisimlqr._support.checks import Seed, check_count, check_number, generator
+from bisimlqr._support.parallel import Progress, reporter
+from bisimlqr._support.tables import Block, Table, as_html, as_text, gain_lines, loss, number
+from bisimlqr._support.text import counted, listing, quote
 from bisimlqr.errors import InvalidOptionError, StabilizationError
 from bisimlqr.fleet.search import Grouping, Search
 from bisimlqr.lqr.evaluation import evaluate_unchecked

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._arrays import Array, Index, spectral_radius
+from bisimlqr._support.arrays import Array, Index, spectral_radius
 from bisimlqr.errors import StabilizationError
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.lqr.riccati import own_optima

@@ -7,11 +7,11 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._arrays import Array, read_only
-from bisimlqr._checks import Seed, check_count, check_number, generator
-from bisimlqr._parallel import Progress, reporter
-from bisimlqr._stacks import chunks
-from bisimlqr._tables import Block, Table, as_html, as_text, number, radius
+from bisimlqr._support.arrays import Array, read_only
+from bisimlqr._support.checks import Seed, check_count, check_number, generator
+from bisimlqr._support.parallel import Progress, reporter
+from bisimlqr._support.stacks import chunks
+from bisimlqr._support.tables import Block, Table, as_html, as_text, number, radius
 from bisimlqr.lqr.evaluation import evaluate
 from bisimlqr.tasks.base import Ranges
 from bisimlqr.tasks.sampling import Model, as_model

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bisimlqr._arrays import Array, symmetric
+from bisimlqr._support.arrays import Array, symmetric
 from bisimlqr.lqr.evaluation import Evaluation
 
 

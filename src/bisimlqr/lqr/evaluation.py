@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._arrays import EPS, Array, inner, read_only, solve, spectral_norm
-from bisimlqr._cholesky import least_eigenvalue
-from bisimlqr._text import listing
+from bisimlqr._support.arrays import EPS, Array, inner, read_only, solve, spectral_norm
+from bisimlqr._support.cholesky import least_eigenvalue
+from bisimlqr._support.text import listing
 from bisimlqr.errors import UnstableGainError
 from bisimlqr.lqr.loops import close_loops
 from bisimlqr.lqr.riccati import own_optima

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bisimlqr._arrays import EPS, Array, spectral_radius, symmetric
+from bisimlqr._support.arrays import EPS, Array, spectral_radius, symmetric
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.tasks.task_set import TaskSet
 

@@ -7,8 +7,17 @@ import weakref
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import EPS, Array, finite, frobenius, inner, read_only, solve, spectral_radius
-from bisimlqr._text import quote
+from bisimlqr._support.arrays import (
+    EPS,
+    Array,
+    finite,
+    frobenius,
+    inner,
+    read_only,
+    solve,
+    spectral_radius,
+)
+from bisimlqr._support.text import quote
 from bisimlqr.errors import InvalidTaskError, SolverError
 from bisimlqr.lqr.loops import STABLE_BELOW, close_loops
 from bisimlqr.lyapunov.auto import AUTO

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bisimlqr._arrays import EPS, Array, frobenius, symmetric
+from bisimlqr._support.arrays import EPS, Array, frobenius, symmetric
 from bisimlqr.errors import BisimLQRError
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
 from bisimlqr.lqr.riccati import own_optima

@@ -4,7 +4,7 @@ from typing import final
 
 import attrs
 
-from bisimlqr._arrays import Array
+from bisimlqr._support.arrays import Array
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.lyapunov.doubling import DoublingLyapunov
 from bisimlqr.lyapunov.kronecker import KroneckerLyapunov

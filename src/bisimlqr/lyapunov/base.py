@@ -7,7 +7,7 @@ from typing import ClassVar, final
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._arrays import EPS, Array, frobenius, spectral_radius, symmetric, transposed
+from bisimlqr._support.arrays import EPS, Array, frobenius, spectral_radius, symmetric, transposed
 from bisimlqr.errors import InvalidOptionError, UnstableGainError
 from bisimlqr.registry import Component
 

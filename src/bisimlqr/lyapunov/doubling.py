@@ -5,7 +5,7 @@ from typing import final
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import EPS, Array, inner, transposed
+from bisimlqr._support.arrays import EPS, Array, inner, transposed
 from bisimlqr.lyapunov.base import LyapunovSolver, refined
 from bisimlqr.registry import register
 

@@ -5,8 +5,8 @@ from typing import final
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import Array, solve
-from bisimlqr._stacks import chunks
+from bisimlqr._support.arrays import Array, solve
+from bisimlqr._support.stacks import chunks
 from bisimlqr.errors import SolverError
 from bisimlqr.lyapunov.base import LyapunovSolver, refined
 from bisimlqr.registry import register

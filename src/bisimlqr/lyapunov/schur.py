@@ -6,7 +6,7 @@ from typing import final
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import Array
+from bisimlqr._support.arrays import Array
 from bisimlqr.lyapunov.base import LyapunovSolver, refined
 from bisimlqr.registry import register
 

@@ -8,11 +8,11 @@ from typing import Any, ClassVar, final
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import Array, read_only
-from bisimlqr._checks import check_count
-from bisimlqr._parallel import Progress, reporter
-from bisimlqr._tables import bound
-from bisimlqr._text import quote
+from bisimlqr._support.arrays import Array, read_only
+from bisimlqr._support.checks import check_count
+from bisimlqr._support.parallel import Progress, reporter
+from bisimlqr._support.tables import bound
+from bisimlqr._support.text import quote
 from bisimlqr.bisim.certificates import Certificate
 from bisimlqr.errors import InvalidOptionError, SolverError
 from bisimlqr.lqr.evaluation import Evaluation, require_stable

@@ -6,10 +6,10 @@ from typing import final
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import EPS, Array, eigenvalues, frobenius, spectral_norm
-from bisimlqr._checks import one_of
-from bisimlqr._cholesky import least_eigenvalue
-from bisimlqr._text import quote
+from bisimlqr._support.arrays import EPS, Array, eigenvalues, frobenius, spectral_norm
+from bisimlqr._support.checks import one_of
+from bisimlqr._support.cholesky import least_eigenvalue
+from bisimlqr._support.text import quote
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.measures.base import HeterogeneityMeasure
 from bisimlqr.registry import register

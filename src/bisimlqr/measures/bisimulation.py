@@ -5,7 +5,7 @@ from typing import final
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import Index
+from bisimlqr._support.arrays import Index
 from bisimlqr.bisim.base import BisimSolver, certify
 from bisimlqr.bisim.closed_form_sdp import ClosedFormSdp
 from bisimlqr.bisim.lmi import Proofs

@@ -5,8 +5,8 @@ from typing import final
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import Index
-from bisimlqr._checks import count
+from bisimlqr._support.arrays import Index
+from bisimlqr._support.checks import count
 from bisimlqr.bisim.envelope import Envelopes, Tailed, longest_horizon
 from bisimlqr.bisim.envelope_search import search_envelopes
 from bisimlqr.bisim.loops import Loops

@@ -5,9 +5,9 @@ from typing import TypeAlias
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import Array, Mask
-from bisimlqr._stacks import chunks, take
-from bisimlqr._text import counted
+from bisimlqr._support.arrays import Array, Mask
+from bisimlqr._support.stacks import chunks, take
+from bisimlqr._support.text import counted
 from bisimlqr.bisim.certificates import LmiCertificate, LmiCertificates
 from bisimlqr.bisim.envelope import EnvelopeCertificate, Envelopes, Tailed, envelopes_hold
 from bisimlqr.bisim.lmi import Proofs, holds

@@ -9,9 +9,9 @@ from typing import Any, ClassVar, TypeAlias, final
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import Array, read_only
-from bisimlqr._checks import check_kind
-from bisimlqr._parallel import Progress, reporter
+from bisimlqr._support.arrays import Array, read_only
+from bisimlqr._support.checks import check_kind
+from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr.errors import BisimLQRWarning
 from bisimlqr.lqr.evaluation import Evaluation, require_stable, unstable_tasks
 from bisimlqr.registry import Component, name_of, options_of

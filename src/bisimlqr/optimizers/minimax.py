@@ -5,9 +5,9 @@ from typing import final
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import Array
-from bisimlqr._checks import count, positive
-from bisimlqr._text import listing
+from bisimlqr._support.arrays import Array
+from bisimlqr._support.checks import count, positive
+from bisimlqr._support.text import listing
 from bisimlqr.errors import InvalidTaskError
 from bisimlqr.lqr.curvature import gauss_newton, hessians, whitening
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked

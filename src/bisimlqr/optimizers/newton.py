@@ -5,8 +5,8 @@ from typing import final
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import EPS, Array
-from bisimlqr._checks import count, positive
+from bisimlqr._support.arrays import EPS, Array
+from bisimlqr._support.checks import count, positive
 from bisimlqr.lqr.curvature import gauss_newton, hessian_products, whitening
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.optimizers.base import Optimizer, Status, Steps

@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from bisimlqr._parallel import Progress
+from bisimlqr._support.parallel import Progress
 from bisimlqr.lqr.evaluation import evaluate
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.optimizers.base import Optimizer, Trajectory

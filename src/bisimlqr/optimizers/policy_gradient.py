@@ -4,7 +4,7 @@ from typing import final
 
 import attrs
 
-from bisimlqr._checks import count, positive
+from bisimlqr._support.checks import count, positive
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.optimizers.base import Optimizer, Steps
 from bisimlqr.optimizers.newton import whitened_gradient

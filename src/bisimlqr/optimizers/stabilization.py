@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bisimlqr._arrays import Array, frobenius, spectral_radius, trace
-from bisimlqr._checks import Seed, generator
-from bisimlqr._parallel import Progress, reporter
-from bisimlqr._text import listing
+from bisimlqr._support.arrays import Array, frobenius, spectral_radius, trace
+from bisimlqr._support.checks import Seed, generator
+from bisimlqr._support.parallel import Progress, reporter
+from bisimlqr._support.text import listing
 from bisimlqr.errors import StabilizationError
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.lqr.riccati import own_optima

@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from bisimlqr._arrays import Array
-from bisimlqr._tables import number
-from bisimlqr._text import shorten
-from bisimlqr.analysis import Analysis
+from bisimlqr._support.arrays import Array
+from bisimlqr._support.tables import number
+from bisimlqr._support.text import shorten
+from bisimlqr.analysis.result import Analysis
 from bisimlqr.report.figures import axes_or_new
 from bisimlqr.report.labels import cast, drawable
 from bisimlqr.report.log_axis import log_axis

@@ -5,9 +5,9 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bisimlqr._text import printable
+from bisimlqr._support.text import printable
 from bisimlqr.errors import FileFormatError
-from bisimlqr.files.atomic import PathLike, atomic_write, check_writable
+from bisimlqr.files.formats.atomic import PathLike, atomic_write, check_writable
 
 WIDTH = 5.4  # inches: narrow enough that the text can still be read on a phone
 DPI = 200

@@ -5,8 +5,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
-from bisimlqr._arrays import Array, Index
-from bisimlqr.analysis import Analysis
+from bisimlqr._support.arrays import Array, Index
+from bisimlqr.analysis.result import Analysis
 from bisimlqr.report.figures import axes_or_new
 from bisimlqr.report.labels import cast
 from bisimlqr.report.log_axis import log_axis

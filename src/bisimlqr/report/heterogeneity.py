@@ -11,16 +11,16 @@ from matplotlib.ticker import FuncFormatter
 from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.spatial.distance import squareform
 
-from bisimlqr._arrays import Array, Index
-from bisimlqr._tables import bound, number
-from bisimlqr._text import quote, shorten, suggestion
-from bisimlqr.analysis import Analysis
+from bisimlqr._support.arrays import Array, Index
+from bisimlqr._support.tables import bound, number
+from bisimlqr._support.text import quote, shorten, suggestion
+from bisimlqr.analysis.result import Analysis
+from bisimlqr.analysis.summary import tightest, worst_first
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.report.figures import axes_or_new
 from bisimlqr.report.labels import drawable, task_labels
 from bisimlqr.report.log_axis import log_ticks
 from bisimlqr.report.style import GREY, INK, LITERAL, SMALL, say
-from bisimlqr.summary import tightest, worst_first
 
 MOST_CELLS = 250  # along a side; more would be finer than the pixels
 _MOST_NAMES = 20

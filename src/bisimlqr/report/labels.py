@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from rich.cells import cell_len
 
-from bisimlqr._arrays import Index
-from bisimlqr._text import shorten
-from bisimlqr.analysis import Analysis
+from bisimlqr._support.arrays import Index
+from bisimlqr._support.text import shorten
+from bisimlqr.analysis.result import Analysis
+from bisimlqr.analysis.summary import worst_first
 from bisimlqr.report.style import MARKERS, series
-from bisimlqr.summary import worst_first
 
 # True while drawing for a browser, which has fonts for scripts that matplotlib's font lacks.
 FOR_BROWSER = ContextVar("FOR_BROWSER", default=False)

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from bisimlqr._arrays import Array
-from bisimlqr._tables import number
+from bisimlqr._support.arrays import Array
+from bisimlqr._support.tables import number
 from bisimlqr.report.style import GREY
 
 _MOST_DECADES = 200  # from 1, which leaves room for the margins below overflow

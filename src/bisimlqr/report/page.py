@@ -9,19 +9,19 @@ from typing import Any
 
 import jinja2
 
-from bisimlqr._checks import check_kind
-from bisimlqr._tables import Table, bound, loss, number, radius
-from bisimlqr._text import counted, printable, shorten
-from bisimlqr.analysis import Analysis
-from bisimlqr.files.atomic import PathLike, atomic_write
-from bisimlqr.files.plants import step_text
+from bisimlqr._support.checks import check_kind
+from bisimlqr._support.tables import Table, bound, loss, number, radius
+from bisimlqr._support.text import counted, printable, shorten
+from bisimlqr.analysis.result import Analysis
+from bisimlqr.analysis.summary import headline, legend, task_table, verdict, worst_first
+from bisimlqr.files.fleets.plants import step_text
+from bisimlqr.files.formats.atomic import PathLike, atomic_write
 from bisimlqr.report.bounds import bounds_height, plot_bounds
 from bisimlqr.report.embedding import embedded
 from bisimlqr.report.gaps import MOST_STEPS, plot_gaps
 from bisimlqr.report.heterogeneity import MOST_CELLS, default_measure, plot_heterogeneity
 from bisimlqr.report.labels import cast, look_alikes
 from bisimlqr.report.poles import plot_poles
-from bisimlqr.summary import headline, legend, task_table, verdict, worst_first
 
 _MOST_ROWS = 20  # in sight; the others unfold
 _MOST_GAIN_ENTRIES = 2000

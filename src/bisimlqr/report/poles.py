@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 from numpy.typing import NDArray
 
-from bisimlqr.analysis import Analysis
+from bisimlqr.analysis.result import Analysis
 from bisimlqr.report.figures import axes_or_new
 from bisimlqr.report.labels import cast
 from bisimlqr.report.style import CROWD, GREY, INK, legend_above, tidy

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bisimlqr._arrays import Array
-from bisimlqr._tables import Table, number
+from bisimlqr._support.arrays import Array
+from bisimlqr._support.tables import Table, number
 from bisimlqr.reproduction.studies import OUTCOMES, Result
 
 _NOTHING = "no fleet finished"

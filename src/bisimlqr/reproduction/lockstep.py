@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._arrays import Array
+from bisimlqr._support.arrays import Array
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.optimizers.base import Status
 from bisimlqr.optimizers.policy_gradient import PolicyGradient, is_stationary

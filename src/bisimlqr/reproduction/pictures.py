@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from bisimlqr._text import counted
+from bisimlqr._support.text import counted
 from bisimlqr.report.style import COLOURS, INK, MARKERS, SMALL, say, tidy
 from bisimlqr.reproduction.studies import Result
 

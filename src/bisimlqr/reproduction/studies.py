@@ -8,16 +8,16 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import Array, Index
-from bisimlqr._parallel import Progress, map_pieces
-from bisimlqr._stacks import chunks, join
+from bisimlqr._support.arrays import Array, Index
+from bisimlqr._support.parallel import Progress, map_pieces
+from bisimlqr._support.stacks import chunks, join
+from bisimlqr.analysis.tracking import log_spaced
 from bisimlqr.errors import StabilizationError
 from bisimlqr.lqr.evaluation import evaluate
 from bisimlqr.measures.baseline import Baseline
 from bisimlqr.measures.bisimulation import Bisimulation
 from bisimlqr.measures.envelope import Envelope
 from bisimlqr.measures.exact import Exact
-from bisimlqr.measures.heterogeneity import log_spaced
 from bisimlqr.optimizers.base import Status
 from bisimlqr.optimizers.policy_gradient import PolicyGradient
 from bisimlqr.optimizers.stabilization import stabilize

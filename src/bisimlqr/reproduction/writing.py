@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from bisimlqr._tables import Block, Table
-from bisimlqr._text import printable
-from bisimlqr._version import __version__
+from bisimlqr._support.tables import Block, Table
+from bisimlqr._support.text import printable
+from bisimlqr._support.version import __version__
 from bisimlqr.errors import FileFormatError
-from bisimlqr.files.analysis_files import numbers, strict_json
-from bisimlqr.files.atomic import atomic_write, check_writable
+from bisimlqr.files.formats.atomic import atomic_write, check_writable
+from bisimlqr.files.results.analyses import numbers, strict_json
 from bisimlqr.report.figures import save_figure
 from bisimlqr.reproduction import comparison
 from bisimlqr.reproduction.pictures import PICTURES, draw

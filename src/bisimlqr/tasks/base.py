@@ -7,8 +7,8 @@ from typing import ClassVar, TypeAlias, final
 import attrs
 import numpy as np
 
-from bisimlqr._checks import Seed, check_count, generator
-from bisimlqr._text import listing, quote, suggestion
+from bisimlqr._support.checks import Seed, check_count, generator
+from bisimlqr._support.text import listing, quote, suggestion
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
 from bisimlqr.registry import Component
 from bisimlqr.tasks.matrices import real_array

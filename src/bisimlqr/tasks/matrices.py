@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bisimlqr._arrays import EPS, Array, read_only, symmetric
+from bisimlqr._support.arrays import EPS, Array, read_only, symmetric
 from bisimlqr.errors import InvalidTaskError
 
 # Relative to the matrix's size: admits a product such as CᵀC, also after a trip through text.

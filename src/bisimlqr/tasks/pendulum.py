@@ -5,7 +5,7 @@ from typing import final
 
 import attrs
 
-from bisimlqr._checks import positive
+from bisimlqr._support.checks import positive
 from bisimlqr.registry import register
 from bisimlqr.tasks.base import Ranges, TaskModel
 from bisimlqr.tasks.task import Task

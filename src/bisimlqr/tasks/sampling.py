@@ -5,7 +5,7 @@ from typing import TypeAlias, final
 
 import attrs
 
-from bisimlqr._checks import Seed
+from bisimlqr._support.checks import Seed
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.registry import resolve
 from bisimlqr.tasks.base import Ranges, TaskModel, checked_ranges

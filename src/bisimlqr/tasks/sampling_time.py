@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from bisimlqr._arrays import Array
-from bisimlqr._checks import check_number
+from bisimlqr._support.arrays import Array
+from bisimlqr._support.checks import check_number
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
 from bisimlqr.tasks.matrices import dynamics
 

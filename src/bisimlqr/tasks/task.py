@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._arrays import Array, read_only
-from bisimlqr._text import quote
+from bisimlqr._support.arrays import Array, read_only
+from bisimlqr._support.text import quote
 from bisimlqr.errors import InvalidTaskError
 from bisimlqr.tasks.matrices import dynamics, weight
 from bisimlqr.tasks.sampling_time import sample_time, system_matrices, zero_order_hold

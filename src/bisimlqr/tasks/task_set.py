@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from bisimlqr._arrays import Array, read_only
-from bisimlqr._text import counted, quote
+from bisimlqr._support.arrays import Array, read_only
+from bisimlqr._support.text import counted, quote
 from bisimlqr.errors import InvalidTaskError
 from bisimlqr.tasks.task import Task, assemble
 

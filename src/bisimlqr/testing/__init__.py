@@ -9,7 +9,7 @@ Every check also requires that the implementation can be pickled, since it must 
 and that it leaves its inputs unchanged.
 """
 
-from bisimlqr._text import install_hint
+from bisimlqr._support.text import install_hint
 from bisimlqr.errors import MissingExtraError
 
 try:

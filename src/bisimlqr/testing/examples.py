@@ -10,7 +10,7 @@ from typing import TypeVar
 import attrs
 import numpy as np
 
-from bisimlqr._arrays import Array, symmetric
+from bisimlqr._support.arrays import Array, symmetric
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import TaskSet
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bisimlqr._arrays import EPS, Array, symmetric
+from bisimlqr._support.arrays import EPS, Array, symmetric
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.registry import resolve
 from bisimlqr.testing.examples import Source, stable

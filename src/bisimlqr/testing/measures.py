@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from bisimlqr._arrays import Array
+from bisimlqr._support.arrays import Array
 from bisimlqr.lqr.evaluation import evaluate
 from bisimlqr.measures.base import HeterogeneityMeasure
 from bisimlqr.registry import resolve

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from bisimlqr._arrays import Array
+from bisimlqr._support.arrays import Array
 from bisimlqr.lqr.evaluation import Evaluation, evaluate
 from bisimlqr.optimizers.base import Optimizer, Status
 from bisimlqr.registry import resolve

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgWarning, solve_discrete_lyapunov
 
-from bisimlqr._arrays import EPS, Array, symmetric
+from bisimlqr._support.arrays import EPS, Array, symmetric
 from bisimlqr.tasks.task import Task
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 from hypothesis import strategies as st
 
-from bisimlqr._arrays import Array
-from bisimlqr._checks import check_count
+from bisimlqr._support.arrays import Array
+from bisimlqr._support.checks import check_count
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import TaskSet
 from bisimlqr.testing.examples import Source, covariance, fleet

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bisimlqr._arrays import Array
-from bisimlqr._text import listing
+from bisimlqr._support.arrays import Array
+from bisimlqr._support.text import listing
 from bisimlqr.lqr.riccati import own_optima
 from bisimlqr.registry import resolve
 from bisimlqr.tasks.base import TaskModel, checked_ranges

@@ -11,9 +11,9 @@ import attrs
 import numpy as np
 from hypothesis import settings
 
-from bisimlqr._arrays import Array
-from bisimlqr._checks import check_count
-from bisimlqr._text import quote
+from bisimlqr._support.arrays import Array
+from bisimlqr._support.checks import check_count
+from bisimlqr._support.text import quote
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.registry import Component, name_of
 from bisimlqr.tasks.task_set import MATRICES

@@ -8,9 +8,17 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from bisimlqr._arrays import Array, Mask, eigenvalues, finite, inner, spectral_norm, symmetric
-from bisimlqr._stacks import take
-from bisimlqr._text import install_hint
+from bisimlqr._support.arrays import (
+    Array,
+    Mask,
+    eigenvalues,
+    finite,
+    inner,
+    spectral_norm,
+    symmetric,
+)
+from bisimlqr._support.stacks import take
+from bisimlqr._support.text import install_hint
 from bisimlqr.bisim.centring import Centred
 from bisimlqr.bisim.lmi import Metric
 from bisimlqr.errors import SolverError

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bisimlqr._arrays import Array, Index, Mask, frobenius
-from bisimlqr._cholesky import inverse_cholesky
-from bisimlqr._stacks import put, take
+from bisimlqr._support.arrays import Array, Index, Mask, frobenius
+from bisimlqr._support.cholesky import inverse_cholesky
+from bisimlqr._support.stacks import put, take
 from bisimlqr.bisim.backends.interior_point import TOLERANCE, Iterate, cold_start, descend, slacks
 from bisimlqr.bisim.centring import Centred
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._arrays import Array, Index, inner, symmetric, trace, transposed
-from bisimlqr._cholesky import inverse_cholesky
+from bisimlqr._support.arrays import Array, Index, inner, symmetric, trace, transposed
+from bisimlqr._support.cholesky import inverse_cholesky
 from bisimlqr.bisim.centring import Centred
 
 _LAPACK_FROM = 40  # unknowns; below it, one call per problem costs more than the arithmetic

@@ -1,0 +1,174 @@
+"""The main job: one gain, what each task loses by it, and bounds on that loss."""
+
+import math
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from operator import attrgetter
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bisimlqr._support.checks import check_number
+from bisimlqr._support.parallel import Progress
+from bisimlqr._support.text import listing
+from bisimlqr._support.version import __version__
+from bisimlqr.analysis.bounds import gap_bounds, understated
+from bisimlqr.analysis.findings import FIGURES
+from bisimlqr.analysis.result import Analysis
+from bisimlqr.errors import InvalidOptionError
+from bisimlqr.lqr.evaluation import Evaluation, evaluate, require_stable
+from bisimlqr.lqr.rounding import Rounding
+from bisimlqr.lyapunov.base import LyapunovSolver
+from bisimlqr.measures.base import HeterogeneityMeasure
+from bisimlqr.optimizers.base import Optimizer, Status
+from bisimlqr.optimizers.optimize import optimize
+from bisimlqr.registry import name_of, resolve
+from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, sample_times
+
+Measure: TypeAlias = str | HeterogeneityMeasure
+
+DEFAULT_MEASURES = ("exact", "envelope", "bisimulation", "baseline")
+PATIENCE = 30.0  # seconds that a measure may take without being asked for
+_ACCURACY = 1e-6  # of a cost, beyond which there is a note
+
+_STOPS = {
+    Status.MAX_STEPS: "used up its steps",
+    Status.STALLED: "could make no more progress",
+    Status.DESTABILIZED: "stopped because its next step would destabilise a task",
+}
+
+
+def analyze(
+    tasks: Tasks,
+    *,
+    gain: ArrayLike | None = None,
+    optimizer: str | Optimizer = "newton",
+    measures: Measure | Iterable[Measure] | None = None,
+    patience: float | None = None,
+    initial_gain: ArrayLike | None = None,
+    lyapunov: str | LyapunovSolver = "auto",
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> Analysis:
+    """Find one gain for a fleet, measure its heterogeneity, and bound what each task loses.
+
+    Parameters
+    ----------
+    tasks : TaskSet or list of Task
+    gain : array_like, optional
+        Analyse this gain instead of finding one.
+    optimizer : str or Optimizer
+    measures : sequence of str or HeterogeneityMeasure, optional
+        The default is ``exact``, ``envelope``, ``bisimulation`` and ``baseline``.
+    patience : float, optional
+        Leave out, with a note, any measure whose estimated time is over this many seconds. The
+        default is 30 for the default measures, and no limit for measures that are asked for.
+    initial_gain : array_like, optional
+        Where the optimiser starts.
+    lyapunov : str or LyapunovSolver
+    executor : concurrent.futures.Executor, optional
+        Runs the chunks of pairs.
+    progress : callable, optional
+        Called as ``progress(stage, done, total)``.
+
+    Raises
+    ------
+    StabilizationError
+        If no gain that stabilises every task is found.
+    UnstableGainError
+        If a gain that was given leaves a task unstable.
+    """
+    tasks = as_task_set(tasks)
+    chosen = _by_name(DEFAULT_MEASURES if measures is None else measures)
+    if patience is None:
+        patience = PATIENCE if measures is None else math.inf
+    elif patience != math.inf:
+        check_number("patience", patience, zero=True)
+    notes = _sample_time_notes(tasks)
+    optimizer, trajectory = resolve(Optimizer, optimizer), None
+    if gain is None:
+        trajectory = optimize(
+            tasks, optimizer, initial_gain=initial_gain, lyapunov=lyapunov, progress=progress
+        )
+        gain = trajectory.gain
+        if stop := _STOPS.get(trajectory.status):
+            notes.append(f"{trajectory.optimizer} {stop}: a better gain may exist.")
+    elif initial_gain is not None:
+        raise InvalidOptionError("Give either gain or initial_gain, not both.")
+    evaluation = evaluate(tasks, gain, lyapunov=lyapunov)
+    require_stable(evaluation, "An analysis")
+
+    rounding = Rounding(evaluation)
+    error = 10 * rounding.of(attrgetter("gradients"))
+    notes += _accuracy_notes(evaluation, rounding)
+
+    results, bounds = {}, {}
+    for name, measure in chosen.items():
+        if (seconds := measure.estimate_seconds(evaluation)) > patience:
+            notes.append(_left_out(name, seconds))
+            continue
+        [result] = measure.measure([evaluation], executor=executor, progress=progress)
+        results[name] = result
+        notes += [f"{name}: {note}" for note in result.notes]
+        low = np.flatnonzero(understated(result.per_task, evaluation.gradients, error))
+        if not measure.is_bound:
+            notes.append(f"{name}: It is for comparison only, so it gives no gap bounds.")
+        elif len(low):
+            names = listing([tasks.names[k] for k in low])
+            notes.append(f"{name}: It is below the truth for {names}, so it gives no gap bounds.")
+        else:
+            bounds[name] = gap_bounds(evaluation, result.per_task, evaluation.gradients, error)
+
+    return Analysis(
+        tasks=tasks,
+        **{name: getattr(evaluation, name) for name in ("gain", *FIGURES)},
+        trajectory=trajectory,
+        heterogeneity=results,
+        bounds=bounds,
+        notes=(*tasks.notes, *notes),
+        lyapunov=name_of(evaluation.lyapunov),
+        versions={"bisimlqr": __version__, "numpy": np.__version__},
+    )
+
+
+def _left_out(name: str, seconds: float) -> str:
+    time = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
+    return (
+        f"{name} is left out: it would take about {time}. Ask for it with --measure {name} or "
+        f'measures=["{name}"].'
+    )
+
+
+def _sample_time_notes(tasks: TaskSet) -> list[str]:
+    steps = {dt for dt in sample_times(tasks) if dt}
+    if len(steps) < 2:
+        return []
+    return [
+        f"The sample times run from {min(steps):g} to {max(steps):g}. Costs are per step, so the "
+        "faster sampled tasks weigh more in the mean."
+    ]
+
+
+def _accuracy_notes(evaluation: Evaluation, rounding: Rounding) -> list[str]:
+    errors = rounding.of(attrgetter("costs")) / evaluation.costs.clip(min=1e-300)
+    rough = [evaluation.tasks.names[k] for k in np.flatnonzero(errors > _ACCURACY)]
+    note = (
+        f"Rounding moves the cost of {listing(rough)} by up to {errors.max():.0e} of its size, and "
+        "the gradients and the heterogeneity by more. Better conditioned states would help."
+    )
+    return [note] if rough else []
+
+
+def _by_name(measures: Measure | Iterable[Measure]) -> dict[str, HeterogeneityMeasure]:
+    """A second measure of one name, with other options, becomes ``name-2``."""
+    named: dict[str, HeterogeneityMeasure] = {}
+    if isinstance(measures, str) or not isinstance(measures, Iterable):
+        measures = [measures]
+    for choice in measures:
+        measure = resolve(HeterogeneityMeasure, choice)
+        if measure not in named.values():
+            name = name_of(measure)
+            earlier = sum(name_of(other) == name for other in named.values())
+            named[f"{name}-{earlier + 1}" if earlier else name] = measure
+    return named

@@ -1,0 +1,33 @@
+"""The figures of an analysis, apart from their wording."""
+
+from collections.abc import Mapping
+
+import attrs
+
+from bisimlqr._support.arrays import Array, read_only
+from bisimlqr.analysis.bounds import Bounds
+from bisimlqr.measures.base import Heterogeneity
+from bisimlqr.optimizers.base import Trajectory
+from bisimlqr.tasks.task_set import TaskSet
+
+FIGURES = ("costs", "gradients", "radii", "optimal_costs", "gaps", "ratios")
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class Findings:
+    """The fields of `Analysis`, which documents them and adds the means to print them."""
+
+    tasks: TaskSet
+    gain: Array = attrs.field(converter=read_only)
+    costs: Array = attrs.field(converter=read_only)
+    gradients: Array = attrs.field(converter=read_only)
+    radii: Array = attrs.field(converter=read_only)
+    optimal_costs: Array = attrs.field(converter=read_only)
+    gaps: Array = attrs.field(converter=read_only)
+    ratios: Array = attrs.field(converter=read_only)
+    trajectory: Trajectory | None
+    heterogeneity: Mapping[str, Heterogeneity]
+    bounds: Mapping[str, Bounds]
+    notes: tuple[str, ...]
+    lyapunov: str
+    versions: Mapping[str, str]

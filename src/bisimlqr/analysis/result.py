@@ -1,0 +1,41 @@
+"""What `analyze` returns."""
+
+from typing import final
+
+import attrs
+
+from bisimlqr.analysis.findings import Findings
+from bisimlqr.analysis.summary import summary_html, summary_text
+
+
+@final
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class Analysis(Findings):
+    """What `analyze` found. Print it for a table. Arrays have the task axis first.
+
+    Attributes
+    ----------
+    tasks : TaskSet
+    gain : ndarray
+        The shared K, for u = −Kx.
+    costs, gradients, radii, optimal_costs, gaps, ratios : ndarray
+        As in `Evaluation`.
+    trajectory : Trajectory or None
+        How the gain was found; None if it was given.
+    heterogeneity : mapping of str to Heterogeneity
+        By the name of the measure.
+    bounds : mapping of str to Bounds
+        By the same names, for each measure that is a bound.
+    notes : tuple of str
+        How the tasks were read, what was left out, and what did not converge.
+    lyapunov : str
+        The name of the Lyapunov solver.
+    versions : mapping of str to str
+        Of this package and of NumPy, when the analysis was made.
+    """
+
+    def __repr__(self) -> str:
+        return summary_text(self)
+
+    def _repr_html_(self) -> str:
+        return summary_html(self)

@@ -1,0 +1,128 @@
+"""An analysis in words and one table, for a terminal, a notebook and the report."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from bisimlqr._support.arrays import Index
+from bisimlqr._support.tables import (
+    Block,
+    Table,
+    as_html,
+    as_text,
+    bound,
+    gain_lines,
+    loss,
+    number,
+    radius,
+)
+from bisimlqr._support.text import counted, quote, shorten
+from bisimlqr.analysis.findings import Findings
+from bisimlqr.tasks.task_set import sample_times
+
+_MOST_ROWS = 10
+
+
+def summary_text(analysis: Findings) -> str:
+    """What ``print(analysis)`` and the command show."""
+    return as_text(_blocks(analysis))
+
+
+def summary_html(analysis: Findings) -> str:
+    """The same for a notebook."""
+    return as_html(_blocks(analysis))
+
+
+def worst_first(analysis: Findings) -> Index:
+    """The tasks by falling loss."""
+    return np.lexsort((-analysis.gaps, -analysis.ratios))
+
+
+def tightest(analysis: Findings) -> str | None:
+    """The measure whose gap bounds are least, if there is one."""
+    return min(analysis.bounds, key=lambda name: analysis.bounds[name].sharp.sum(), default=None)
+
+
+def headline(analysis: Findings) -> str:
+    """That one gain serves the fleet, and where it came from."""
+    tasks, trajectory = analysis.tasks, analysis.trajectory
+    fleet = {1: "the task", 2: "both tasks"}.get(len(tasks), f"all {len(tasks):,} tasks")
+    size = f"{counted(tasks.n_states, 'state')}, {counted(tasks.n_inputs, 'input')}"
+    if not tasks.notes:  # a fleet from a file states its time base there
+        steps = set(sample_times(tasks))
+        dt = steps.pop() if len(steps) == 1 else None
+        size += f", dt = {dt:g}" if dt else ", discrete time"
+    if trajectory is None:
+        return f"The given gain stabilises {fleet} ({size})."
+    effort = f"{counted(len(trajectory.gains) - 1, 'step')} of {quote(trajectory.optimizer)}"
+    return f"One gain stabilises {fleet} ({size}), found in {effort}."
+
+
+def verdict(analysis: Findings) -> str:
+    """Which task pays most, and how much."""
+    worst = worst_first(analysis)[0]
+    name, ratio = quote(analysis.tasks.names[worst]), analysis.ratios[worst]
+    if ratio < 1 + 1e-9:
+        return "No task loses anything: this gain is as good as each task's own."
+    if np.isinf(ratio):
+        cost = number(analysis.costs[worst])
+        return f"{name} pays most: {cost}, where a gain of its own would cost nothing."
+    price = f"{number(ratio, 3)} times as much as" if ratio >= 2 else f"{loss(ratio)} more than"
+    return f"{name} pays most: it costs {price} with its own best gain."
+
+
+def task_table(analysis: Findings, rows: Iterable[int]) -> Table:
+    """The figures of the chosen tasks, with the tightest measure and its bound."""
+    header = ["task", "radius", "cost", "own best", "loss", "gap"]
+    columns: list[tuple[Any, Callable[[Any], str]]] = [
+        (analysis.tasks.names, str),
+        (analysis.radii, radius),
+        (analysis.costs, number),
+        (analysis.optimal_costs, number),
+        (analysis.ratios, loss),
+        (analysis.gaps, number),
+    ]
+    if name := tightest(analysis):
+        header += ["gap bound", "heterogeneity"]
+        columns += [
+            (analysis.bounds[name].sharp, bound),
+            (analysis.heterogeneity[name].per_task, bound),
+        ]
+    return Table(header, [[show(values[k]) for values, show in columns] for k in rows])
+
+
+def legend(analysis: Findings) -> list[str]:
+    """The columns of `task_table`, for a reader who does not know the paper."""
+    lines = [
+        "radius: of the slowest pole, stable below 1. own best: cost with its own gain. "
+        "gap: the difference."
+    ]
+    if name := tightest(analysis):
+        lines += [
+            f"heterogeneity ({name}): how differently it and the others want the gain changed.",
+            "gap bound: the most that the gap can be, as proved from the heterogeneity alone.",
+        ]
+    return lines
+
+
+def _blocks(analysis: Findings) -> list[Block]:
+    n_tasks = len(analysis.tasks)
+    rows = range(n_tasks) if n_tasks <= _MOST_ROWS else worst_first(analysis)[:_MOST_ROWS].tolist()
+    median = loss(float(np.median(analysis.ratios)))
+    cut = f"These are the worst {len(rows)} of {n_tasks:,} tasks; the median task loses {median}."
+    largest = ", ".join(
+        f"{name} {bound(result.per_task.max(), 3)}"
+        for name, result in analysis.heterogeneity.items()
+    )
+    title = [shorten(analysis.tasks.description, 200)] if analysis.tasks.description else []
+    return [
+        [*title, headline(analysis), *gain_lines(analysis.gain, "u = -Kx with K")],
+        task_table(analysis, rows),
+        [cut, verdict(analysis)] if n_tasks > len(rows) else verdict(analysis),
+        [
+            *legend(analysis),
+            *([f"Largest heterogeneity by measure: {largest}."] if largest else []),
+            *(f"Note: {note}" for note in analysis.notes),
+        ],
+    ]

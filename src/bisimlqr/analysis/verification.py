@@ -1,0 +1,213 @@
+"""Rechecking an analysis from its tasks and its gain, without any SDP solver or optimiser."""
+
+import math
+import re
+from collections.abc import Iterator
+from operator import attrgetter
+from typing import final
+
+import attrs
+import numpy as np
+
+from bisimlqr._support.arrays import EPS, Array, Mask, frobenius
+from bisimlqr._support.checks import check_kind
+from bisimlqr._support.stacks import chunks
+from bisimlqr._support.tables import as_text
+from bisimlqr._support.text import counted, listing, quote
+from bisimlqr.analysis.bounds import gap_bounds
+from bisimlqr.analysis.result import Analysis
+from bisimlqr.lqr.evaluation import (
+    Evaluation,
+    evaluate,
+    evaluate_unchecked,
+    unstable_tasks,
+)
+from bisimlqr.lqr.rounding import Rounding
+from bisimlqr.measures.base import Heterogeneity, evidence_of
+from bisimlqr.measures.baseline import Baseline
+from bisimlqr.measures.exact import distances
+from bisimlqr.optimizers.base import Trajectory
+
+_MOST_NAMED = 5  # failures of one kind
+_MARGIN = 100  # times the rounding seen here, for what another machine may do
+_LABELS = {
+    "costs": "cost",
+    "optimal_costs": "own best cost",
+    "gaps": "gap",
+    "ratios": "ratio",
+    "radii": "radius",
+}
+
+
+@final
+@attrs.frozen(repr=False)
+class Verification:
+    """What `verify` found. It is true if nothing failed.
+
+    Attributes
+    ----------
+    failures : tuple of str
+        Each names a figure, and the task or the pair.
+    n_certificates : int
+        How many were rechecked.
+    notes : tuple of str
+        What could be checked only in part.
+    """
+
+    failures: tuple[str, ...]
+    n_certificates: int = 0
+    notes: tuple[str, ...] = ()
+
+    def __bool__(self) -> bool:
+        return not self.failures
+
+    def __repr__(self) -> str:
+        passed = (
+            f"Verified: the figures, the bounds and {counted(self.n_certificates, 'certificate')} "
+            "follow from the tasks and the gain."
+        )
+        lines = [f"FAILED: {failure}" for failure in self.failures] or [passed]
+        return as_text([[*lines, *(f"Note: {note}" for note in self.notes)]])
+
+
+def verify(analysis: Analysis) -> Verification:
+    """Rebuild the closed loops of an analysis, and recheck every certificate, figure and bound.
+
+    Each number is compared with what its own inputs give, within the rounding that another
+    machine could cause.
+    """
+    check_kind("analysis", analysis, Analysis)
+    evaluation = evaluate(analysis.tasks, analysis.gain)
+    if not evaluation.stable:
+        return Verification((f"The gain does not stabilise {unstable_tasks(evaluation)}.",))
+    with np.errstate(all="ignore"):  # the numbers under test may be anything
+        check = _Check(analysis, evaluation, Rounding(evaluation, optima=True))
+        failures = [*check.figures(), *check.bounds()]
+        for name, result in analysis.heterogeneity.items():
+            failures += [f"{quote(name)}: {failure}" for failure in check.measure(name, result)]
+        if analysis.trajectory is not None:
+            failures += check.trajectory(analysis.trajectory)
+        notes = tuple(check.notes())
+    n_certified = sum(result.certified for result in analysis.heterogeneity.values())
+    return Verification(tuple(failures), n_certified * math.comb(len(analysis.tasks), 2), notes)
+
+
+@attrs.frozen
+class _Check:
+    """An analysis beside its closed loops, rebuilt. Each method yields what is wrong."""
+
+    saved: Analysis
+    rebuilt: Evaluation
+    rounding: Rounding
+
+    def figures(self) -> Iterator[str]:
+        for key, label in _LABELS.items():
+            value, truth = getattr(self.saved, key), getattr(self.rebuilt, key)
+            yield from self._within(label, value, truth, truth, self._slack(key))
+        errors = frobenius(self.saved.gradients - self.rebuilt.gradients)
+        yield from self._tasks("gradient", errors <= self._slack("gradients"))
+
+    def bounds(self) -> Iterator[str]:
+        saved, true, error = self.saved, self.rebuilt, self._slack("gradients")
+        share = sum(self._slack(key) / getattr(true, key) for key in ("gamma", "gamma_at_gain"))
+        for name, bounds in saved.bounds.items():
+            per_task = saved.heterogeneity[name].per_task
+            ends = [gap_bounds(true, per_task, saved.gradients, k * error) for k in (0, 10)]
+            for kind, values in attrs.asdict(bounds, recurse=False).items():
+                label = f"{kind} bound from {quote(name)}"
+                low, high = (getattr(end, kind) for end in ends)
+                yield from self._within(label, values, low, high, share * _finite(low))
+                holds = values >= true.gaps - self._slack("gaps")
+                yield from self._tasks(label, holds, "is below the gap")
+
+    def measure(self, name: str, result: Heterogeneity) -> Iterator[str]:
+        values, gaps = result.pairwise, distances(self.saved.gradients)
+        upper, means = np.triu_indices(len(values), 1), values.mean(axis=1)
+        if not re.fullmatch(rf"{re.escape(result.measure)}(-\d+)?", name):
+            yield f"These are the values of {quote(result.measure)}."
+        yield from self._tasks("value against itself", values.diagonal() == 0, "is not 0")
+        yield from self._pairs("value", (values == values.T)[upper], "is not symmetric")
+        yield from self._within("per-task value", result.per_task, means, means, _least(means))
+
+        slack = self._slack("gradients")
+        if evidence := evidence_of(result):
+            errors = frobenius((evidence.tasks.E - self.rebuilt.E) @ self.rebuilt.sigma)
+            yield from self._tasks("matrix E", errors <= slack)
+            yield from self._pairs("certificate", evidence.hold(), "does not prove its value")
+        elif result.measure in ("bisimulation", "envelope"):
+            yield "The certificates are missing."
+        elif result.measure == "exact":
+            yield from self._pairs("value", (np.abs(values - gaps) <= _least(gaps))[upper])
+        elif result.measure == "baseline":
+            baseline = Baseline(as_published=result.options.get("as_published") is True)
+            truth = baseline.pairwise(self.rebuilt)
+            # Nudged, the tasks have unequal Σ₀, which the formula refuses; so go by its inputs.
+            share = 10 * _finite(self._slack("costs") / self.rebuilt.costs).max() + 1e-9
+            same = (values == truth) | (np.abs(values - truth) <= share * _finite(truth))
+            yield from self._pairs("value", same[upper])
+            if not baseline.is_bound and name in self.saved.bounds:
+                yield "As published it is no bound, so it can give no gap bounds."
+        else:
+            above = values + slack + slack[:, None] >= gaps
+            yield from self._pairs("value", above[upper], "is below the true gradient gap")
+
+    def trajectory(self, trajectory: Trajectory) -> Iterator[str]:
+        tasks = self.saved.tasks
+        if not np.array_equal(trajectory.gain, self.saved.gain):
+            yield "The trajectory does not end at the gain."
+        for part in chunks(len(trajectory.gains), 2**18 // tasks.A.size):
+            gains = trajectory.gains[part]
+            repeated = tasks[np.tile(np.arange(len(tasks)), len(gains))]
+            again = evaluate_unchecked(repeated, gains.repeat(len(tasks), axis=0))
+            excess = np.abs(trajectory.costs[part].ravel() - again.costs) - _least(again.costs)
+            if not (excess <= 0).all():
+                excess -= _MARGIN * _finite(Rounding(again).of(attrgetter("costs")))
+            good = (excess <= 0).reshape(len(gains), -1)
+            for k in np.flatnonzero(~good.all(axis=1)):
+                yield from self._tasks(f"cost at iterate {part.start + k}", good[k])
+                return
+
+    def notes(self) -> Iterator[str]:
+        """What could be checked only in part."""
+        loose = np.flatnonzero(self._slack("costs") > 1e-4 * self.rebuilt.costs)
+        if len(loose):
+            names = listing([self.saved.tasks.names[k] for k in loose])
+            yield f"The figures of {names} are too ill-conditioned to be checked to four digits."
+        for name, result in self.saved.heterogeneity.items():
+            if not result.certified and result.measure not in ("exact", "baseline"):
+                yield f"{quote(name)} has no certificates: it was checked only against the truth."
+
+    def _slack(self, key: str) -> Array:
+        """How far one of the evaluation's figures may be from ours, for each task."""
+        value = getattr(self.rebuilt, key)
+        floor = _least(frobenius(value) if value.ndim == 3 else value)
+        if key == "gaps":  # which are set to 0 below the last digit of the cost
+            floor = floor + 2 * EPS * self.rebuilt.costs
+        return floor + _MARGIN * self.rounding.of(attrgetter(key))
+
+    def _within(
+        self, label: str, value: Array, low: Array, high: Array, slack: Array
+    ) -> Iterator[str]:
+        good = (value == low) | (low - slack <= value) & (value <= high + slack)
+        for k in np.flatnonzero(~good)[:_MOST_NAMED]:
+            name = quote(self.saved.tasks.names[k])
+            yield f"The {label} of {name} is {value[k]:.12g}, but should be {low[k]:.12g}."
+
+    def _tasks(self, label: str, good: Mask, complaint: str = "is wrong") -> Iterator[str]:
+        for k in np.flatnonzero(~good)[:_MOST_NAMED]:
+            yield f"The {label} of {quote(self.saved.tasks.names[k])} {complaint}."
+
+    def _pairs(self, label: str, good: Mask, complaint: str = "is wrong") -> Iterator[str]:
+        names = self.saved.tasks.names
+        for i, j in np.transpose(np.triu_indices(len(names), 1))[~good][:_MOST_NAMED]:
+            pair = f"pair ({i}, {j}), {quote(names[i])} and {quote(names[j])},"
+            yield f"The {label} of {pair} {complaint}."
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0)
+
+
+def _least(values: Array) -> Array:
+    """The slack that even a well-conditioned figure gets."""
+    return 1e-12 * _finite(values)

@@ -1,0 +1,169 @@
+"""The content of a TOML or JSON task file, to and from a fleet."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from bisimlqr._support.arrays import Array
+from bisimlqr._support.text import quote
+from bisimlqr.errors import FileFormatError
+from bisimlqr.files.fleets.models import FileModel
+from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
+from bisimlqr.files.fleets.plants import is_continuous, tasks_from_matrices
+from bisimlqr.files.formats import limits
+from bisimlqr.files.formats.keys import known_keys, spelling
+from bisimlqr.tasks.base import TaskModel
+from bisimlqr.tasks.matrices import real_array
+from bisimlqr.tasks.task_set import MATRICES, TaskSet, default_name, sample_times
+
+FORMAT_VERSION = 1
+
+_SHARED = (*MATRICES, "dt")
+_OF_MODELS = ("model", "options", "ranges", "n_tasks", "seed")
+_TOP = ("format_version", "description", "time", *_SHARED, *_OF_MODELS, "tasks")
+
+
+def tasks_to_document(tasks: TaskSet) -> dict[str, Any]:
+    """The content of a task file, in JSON's types.
+
+    It holds sampled matrices, every weight and the time base, so its meaning depends on no
+    default, model or matrix exponential of the release that reads it.
+    """
+    document: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    if tasks.description:
+        document["description"] = tasks.description
+    document["time"] = "discrete"
+    columns = {"name": list(tasks.names), "A": tasks.A.tolist(), "B": tasks.B.tolist()}
+    settings = {key: _shortest(getattr(tasks, key)) for key in WEIGHTS}
+    for key, values in {"dt": list(sample_times(tasks)), **settings}.items():
+        if any(value != values[0] for value in values):
+            columns[key] = values
+        elif values[0] is not None:
+            document[key] = values[0]
+    document["tasks"] = [
+        {key: value for key, value in zip(columns, row, strict=True) if value is not None}
+        for row in zip(*columns.values(), strict=True)
+    ]
+    return document
+
+
+def tasks_from_document(document: Any, options: Options | None = None) -> TaskSet:
+    """The fleet that the content of a task file describes."""
+    options = options or Options()
+    top = _top_level(document)
+    if "model" in top or options.model is not None:
+        return _from_model(top, options)
+    for key in (key for key in _OF_MODELS if key in top):
+        raise FileFormatError(f'{key} needs a model. Add model = "NAME", or pass --model NAME.')
+    shared = {key: top[key] for key in _SHARED if key in top}
+    # A file with A and B at the top and no list holds one task.
+    tables = top.get("tasks", [{}] if "A" in top else [])
+    rows = [shared | row for row in _rows(tables, _SHARED)[0]]
+    continuous = is_continuous(top.get("time"))
+    return tasks_from_matrices(rows, continuous, options, top.get("description", ""))
+
+
+def model_from_document(document: Any, dt: float | None = None) -> TaskModel:
+    """The model that the content of a task file names, with the file's ranges."""
+    top = _top_level(document)
+    if "model" not in top:
+        raise FileFormatError('The file names no model. Add a key such as model = "pendulum".')
+    return _model(top, Options(dt=dt)).with_ranges()
+
+
+def check_version(version: object) -> None:
+    """Refuse a file whose keys may mean something that this release does not know."""
+    if _whole_number("format_version", version, least=1) > FORMAT_VERSION:
+        raise FileFormatError(
+            f"The file has format_version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade bisimlqr."
+        )
+
+
+def _top_level(document: Any) -> Row:
+    # The version comes first, since a newer file may well have keys that are unknown here.
+    for word in document if isinstance(document, Mapping) else ():
+        if spelling(word, ["format_version"]):
+            check_version(document[word])
+    if isinstance(document, Mapping) and {"gain", "heterogeneity"} <= document.keys():
+        raise FileFormatError(
+            "This is a saved analysis, not a task file. Pass it to bisimlqr verify or to --gain."
+        )
+    top = known_keys(document, _TOP, "the file")
+    for key in ("description", "model"):
+        if not isinstance(top.get(key, ""), str):
+            raise FileFormatError(f"{key} must be text, in quotes.")
+    _check_numbers(top, _SHARED, "the file")
+    return top
+
+
+def _model(top: Row, options: Options) -> FileModel:
+    if "A" in top or "B" in top:
+        raise FileFormatError("A model makes A and B itself. Give the model or the matrices.")
+    return FileModel.named_by(top, options)
+
+
+def _from_model(top: Row, options: Options) -> TaskSet:
+    model = _model(top, options)
+    if "tasks" in top:
+        if "n_tasks" in top or "seed" in top:
+            raise FileFormatError("Give either tasks, or n_tasks and seed to draw them, not both.")
+        if "ranges" in top:  # they serve `load_model` alone, but a slip in them should show now
+            _model(top, Options(model=options.model)).with_ranges()
+        return model.listed(*_rows(top["tasks"], model.model.ranges))
+    if "n_tasks" not in top:
+        raise FileFormatError("The file has no tasks. List them, or give n_tasks and seed.")
+    n_tasks = _whole_number("n_tasks", top["n_tasks"], least=1)
+    return model.drawn(n_tasks, _whole_number("seed", top.get("seed", 0), least=0))
+
+
+def _rows(tables: Any, keys: Collection[str]) -> tuple[list[Row], list[str]]:
+    """Each task's keys, and what a message calls that task."""
+    if isinstance(tables, Mapping):  # as MATLAB's jsonencode writes a list of one
+        tables = [tables]
+    if not isinstance(tables, list) or not tables:
+        raise FileFormatError("The file has no tasks. Give tasks a list with one table for each.")
+    limits.check_fleet(len(tables))
+    rows, labels = [], []
+    for place, table in enumerate(tables):
+        name = _name(table, place)
+        labels.append(f"task {quote(name)}" if name else default_name(place))
+        row = known_keys(table, ("name", *keys), labels[-1])
+        _check_numbers(row, keys, labels[-1])
+        rows.append(row | {"name": name})
+    return rows, labels
+
+
+def _name(table: Any, place: int) -> str:
+    for word, name in table.items() if isinstance(table, Mapping) else ():
+        if spelling(word, ["name"]) and name is not None:
+            if isinstance(name, str) or (type(name) in (int, float) and abs(name) < 2**63):
+                return str(name)
+            raise FileFormatError(f"The name of {default_name(place)} must be text, in quotes.")
+    return ""
+
+
+def _check_numbers(table: Row, keys: Collection[str], place: str) -> None:
+    """NumPy would take true for 1, and a quoted number deserves its own remedy."""
+    for key in (key for key in keys if key in table):
+        if isinstance(table[key], bool | str):
+            raise FileFormatError(f"{key} in {place} must be given in numbers, without quotes.")
+        if key == "dt" and isinstance(table[key], list | dict):
+            raise FileFormatError(f"dt in {place} must be one number. Each task may have its own.")
+        if isinstance(table[key], int):
+            real_array(f"{key} in {place}", table[key])  # a whole number may overflow a float
+
+
+def _whole_number(key: str, value: Any, *, least: int) -> int:
+    if type(value) in (int, float) and least <= value < 2**128 and value % 1 == 0:
+        return int(value)
+    raise FileFormatError(f"{key} must be a whole number of at least {least}.")
+
+
+def _shortest(weights: Array) -> list[Any]:
+    """Each weight of a stack as one number or a diagonal, where that is exact for all."""
+    diagonals = weights.diagonal(axis1=1, axis2=2)
+    if np.count_nonzero(weights) > np.count_nonzero(diagonals):
+        return list(weights.tolist())
+    return list((diagonals[:, 0] if (diagonals == diagonals[:, :1]).all() else diagonals).tolist())

@@ -1,0 +1,147 @@
+"""From the parameters that a file gives to a fleet, through a model."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import attrs
+
+from bisimlqr._support.text import quote
+from bisimlqr.errors import FileFormatError, InvalidOptionError
+from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
+from bisimlqr.files.fleets.plants import is_continuous, step_text
+from bisimlqr.files.formats import limits
+from bisimlqr.files.formats.keys import known_keys, spelling
+from bisimlqr.registry import create, lookup, name_of, option_defaults, resolve
+from bisimlqr.tasks.base import TaskModel
+from bisimlqr.tasks.matrices import real_array
+from bisimlqr.tasks.sampling import as_model
+from bisimlqr.tasks.task import Task
+from bisimlqr.tasks.task_set import TaskSet, default_name
+
+_SETTINGS = (*WEIGHTS, "dt")
+
+
+@attrs.frozen(eq=False)
+class FileModel:
+    """A model as a file and the options set it up.
+
+    Each of Q, R, sigma0 and dt goes to the model's parameter of that name in any letter case, or
+    else to its option of that name. One that has neither is an error.
+    """
+
+    model: TaskModel
+    options: Options
+    top: Row
+
+    @classmethod
+    def named_by(cls, top: Row, options: Options) -> Self:
+        """The model that the file's top-level keys or the options name."""
+        choice = _choice(top.get("model"), options.model)
+        if options.continuous or is_continuous(top.get("time")):
+            raise InvalidOptionError(
+                "A model makes discrete-time tasks by itself. Leave out --continuous and the "
+                "key time; dt sets the model's step."
+            )
+        model = resolve(TaskModel, choice)
+        takes = option_defaults(type(model)) if isinstance(choice, str) else {}
+        settings = known_keys(top.get("options", {}), takes.keys() - set(_SETTINGS), "options")
+        for name in _SETTINGS:
+            if spelling(name, model.ranges):
+                continue
+            options.supply(name, [top])
+            if name in top and name not in takes:
+                raise InvalidOptionError(
+                    f"The model {quote(name_of(model))} has no parameter or free option for "
+                    f"{name}. Leave out --{name} and the key {name}."
+                )
+            if name in top:
+                settings[name] = top[name]
+        if settings:
+            model = create(TaskModel, str(choice), **settings)
+        return cls(model, options, top)
+
+    @property
+    def routes(self) -> dict[str, str]:
+        """The settings that stand for a parameter, such as Q for q."""
+        return {name: key for name in _SETTINGS if (key := spelling(name, self.model.ranges))}
+
+    def or_option(self, key: str) -> str:
+        """The end of a remedy, if an option can supply this parameter."""
+        return "".join(f", or pass --{name}" for name, own in self.routes.items() if own == key)
+
+    def with_ranges(self) -> TaskModel:
+        """The model with the file's ranges, in which a setting fixes its parameter."""
+        ranges = known_keys(self.top.get("ranges", {}), self.model.ranges, "ranges")
+        for name, key in self.routes.items():
+            if name in self.top:
+                if key in ranges:
+                    raise FileFormatError(f"Both {name} and ranges give {quote(key)}. Keep one.")
+                ranges[key] = self._number(name, self.top[name])
+            if (value := getattr(self.options, name)) is not None:
+                self._number(name, value)
+                self.options.supply(name, [ranges], key)
+        return as_model(self.model, ranges)
+
+    def drawn(self, n_tasks: int, seed: int) -> TaskSet:
+        """The fleet that `sample` gives for this seed."""
+        limits.check_fleet(n_tasks)
+        tasks = self._build(self.with_ranges().draw(n_tasks, rng=seed))
+        return self._fleet(tasks, f"Drawn at random with seed {seed}.")
+
+    def listed(self, rows: Sequence[Row], labels: Sequence[str]) -> TaskSet:
+        """One task a row. A label says where its row stands in the file."""
+        for name, key in self.routes.items():
+            if name in self.top:
+                rows = [{key: self._number(name, self.top[name]), **row} for row in rows]
+            self.options.supply(name, rows, key)
+        for row, label in zip(rows, labels, strict=True):
+            for key in (key for key in self.model.ranges if key not in row):
+                raise FileFormatError(
+                    f"No {quote(key)} is given in {label}. Add it{self.or_option(key)}."
+                )
+        return self._fleet(self._build(rows))
+
+    def _number(self, name: str, value: Any) -> Any:
+        """Two numbers would otherwise pass for a range."""
+        if real_array(name, value).size != 1:
+            raise InvalidOptionError(
+                f"{name} must be one number here, since it sets the model's parameter "
+                f"{quote(self.routes[name])}."
+            )
+        return value
+
+    def _build(self, rows: Sequence[Row]) -> list[Task]:
+        tasks = []
+        for place, row in enumerate(rows):
+            parameters = {key: row[key] for key in self.model.ranges}
+            tasks.append(self.model.task(parameters, name=row.get("name") or default_name(place)))
+            limits.check_fleet(len(rows), *tasks[-1].B.shape)
+        return tasks
+
+    def _fleet(self, tasks: Sequence[Task], *more: str) -> TaskSet:
+        notes = [f"The model {quote(name_of(self.model))} gives discrete time{step_text(tasks)}."]
+        sigma0 = getattr(self.model, "sigma0", None)
+        if "sigma0" not in self.top and isinstance(sigma0, float):
+            notes.append(f"The model's own sigma0 = {sigma0:g} I is used.")
+        return TaskSet(tasks, description=self.top.get("description", ""), notes=[*notes, *more])
+
+
+def _choice(in_file: str | None, option: str | TaskModel | None) -> str | TaskModel:
+    """The registered name, or the instance, on which the file and the option agree."""
+    if option is None:
+        return _registered(str(in_file))
+    choice = _registered(option) if isinstance(option, str) else resolve(TaskModel, option)
+    name = choice if isinstance(choice, str) else name_of(choice)
+    if in_file is not None and _registered(in_file) != name:
+        raise InvalidOptionError(
+            f"The file names the model {quote(in_file)}, not {quote(name)}. Leave out --model."
+        )
+    return choice
+
+
+def _registered(name: str) -> str:
+    try:
+        lookup(TaskModel, name)
+    except InvalidOptionError:
+        return name.strip().lower()
+    return name

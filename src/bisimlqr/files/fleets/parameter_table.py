@@ -1,0 +1,103 @@
+"""A CSV or TSV table of a model's parameters, one task a row."""
+
+import io
+import itertools
+from collections.abc import Collection
+
+from bisimlqr._support.text import listing, quote
+from bisimlqr.errors import FileFormatError
+from bisimlqr.files.fleets.models import FileModel
+from bisimlqr.files.fleets.options import Options, Row
+from bisimlqr.files.formats import limits
+from bisimlqr.files.formats.delimited import DELIMITERS, decimal_mark, is_comment, number, read_rows
+from bisimlqr.files.formats.keys import spelling
+from bisimlqr.tasks.task_set import TaskSet
+
+_TITLE_LINES = 1_000
+
+
+def tasks_from_table(text: str, options: Options) -> tuple[TaskSet, list[str]]:
+    """The fleet, and notes on what was passed over."""
+    if options.model is None:
+        raise FileFormatError(
+            "A table holds the parameters of a model, one task a row. Say which model, "
+            "as in --model pendulum."
+        )
+    model = FileModel.named_by({}, options)
+    parameters = list(model.model.ranges)
+    delimiter, start = _find_header(text, parameters)
+    # numpy.savetxt puts # before its header.
+    body = read_rows(text.split("\n", start)[-1].lstrip("# "), delimiter, start + 1)
+    _, header = next(body)
+    columns = _columns(header, parameters)
+    supplied = [key for name, key in model.routes.items() if getattr(options, name) is not None]
+    for key in (key for key in parameters if key not in (*columns, *supplied)):
+        raise FileFormatError(
+            f"The header in line {start + 1} has no column {quote(key)}, only "
+            f"{listing(header, most=12)}. Add or rename one{model.or_option(key)}."
+        )
+
+    records: dict[int, dict[str, str]] = {}
+    for line, cells in body:
+        if is_comment(cells) or cells == header:  # exports that were joined repeat the header
+            continue
+        if len(cells) > len(header):
+            raise FileFormatError(
+                f"Line {line} has {len(cells)} cells, but the header has {len(header)}. Name "
+                f"every column, and put quotes around a cell that holds {quote(delimiter)}."
+            )
+        records[line] = {key: cells[k] for key, k in columns.items() if k < len(cells) and cells[k]}
+        limits.check_fleet(len(records))
+    if not records:
+        raise FileFormatError("The table has a header but no tasks. Add one row for each.")
+    last = max(records)
+    if records[last].get("name", "").lower().rstrip(":") in ("total", "totals", "sum", "average"):
+        raise FileFormatError(f"Line {last} looks like a total. Delete it, or rename that task.")
+
+    mark = options.decimal or decimal_mark(
+        ((line, row[key]) for line, row in records.items() for key in parameters if key in row),
+        usual="." if delimiter == "," else None,
+        remedy="Pass --decimal . or --decimal , to say which is the decimal mark.",
+    )
+    rows = [_row(line, record, parameters, mark) for line, record in records.items()]
+    tasks = model.listed(rows, [f"line {line}" for line in records])
+    ignored = [word for k, word in enumerate(header) if word and k not in columns.values()]
+    return tasks, [f"Ignored columns: {listing(ignored)}."] if ignored else []
+
+
+def _find_header(text: str, parameters: Collection[str]) -> tuple[str, int]:
+    """The delimiter and the index of the first line that names the most parameters."""
+    most, best = 0, None
+    for index, line in enumerate(itertools.islice(io.StringIO(text), _TITLE_LINES)):
+        for delimiter in reversed(DELIMITERS):
+            words = (word.strip('#" \t\n') for word in line.split(delimiter, limits.COLUMNS))
+            found = len({spelling(word, parameters) for word in words} - {None})
+            if found > most:
+                most, best = found, (delimiter, index)
+        if most == len(parameters):
+            break
+    if best is None:
+        raise FileFormatError(
+            f"No line names the model's parameters. Add a header with "
+            f"{listing(list(parameters), most=20)}, or check --model."
+        )
+    return best
+
+
+def _columns(header: list[str], parameters: Collection[str]) -> dict[str, int]:
+    columns: dict[str, int] = {}
+    for place, word in enumerate(header):
+        if key := spelling(word, ("name", *parameters)):
+            if key in columns:
+                raise FileFormatError(
+                    f"Columns {columns[key] + 1} and {place + 1} are both {quote(key)}. Keep one."
+                )
+            columns[key] = place
+    return columns
+
+
+def _row(line: int, record: dict[str, str], parameters: Collection[str], mark: str) -> Row:
+    return {
+        key: number(cell, mark, f"Line {line}, column {quote(key)}") if key in parameters else cell
+        for key, cell in record.items()
+    }

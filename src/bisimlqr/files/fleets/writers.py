@@ -1,0 +1,77 @@
+"""A fleet as the bytes of a task file."""
+
+import io
+import json
+from typing import Any
+
+import numpy as np
+
+from bisimlqr.errors import FileFormatError
+from bisimlqr.files.fleets.document import FORMAT_VERSION, tasks_to_document
+from bisimlqr.tasks.task_set import MATRICES, TaskSet
+
+
+def to_toml(tasks: TaskSet) -> bytes:
+    """One row of a matrix a line, where TOML libraries would put one number a line."""
+    document = tasks_to_document(tasks)
+    tables = document.pop("tasks")
+    return "\n[[tasks]]\n".join(map(_toml_table, [document, *tables])).encode()
+
+
+def to_json(tasks: TaskSet) -> bytes:
+    """One task a line."""
+    document = tasks_to_document(tasks)
+    rows = ",\n".join(f"    {_literal(table)}" for table in document.pop("tasks"))
+    head = "".join(f'  "{key}": {_literal(value)},\n' for key, value in document.items())
+    return f'{{\n{head}  "tasks": [\n{rows}\n  ]\n}}\n'.encode()
+
+
+def to_npz(tasks: TaskSet) -> bytes:
+    """Stacks with the task axis first."""
+    buffer = io.BytesIO()
+    np.savez(buffer, **_variables(tasks))
+    return buffer.getvalue()
+
+
+def to_mat(tasks: TaskSet) -> bytes:
+    """Pages, and the names as a cell array."""
+    variables = _variables(tasks)
+    pages = {key: np.moveaxis(variables[key], 0, -1) for key in MATRICES}
+    return mat_bytes(variables | pages | {"names": np.array(tasks.names, dtype=object)})
+
+
+def mat_bytes(variables: dict[str, Any]) -> bytes:
+    """A MAT file of version 5, which MATLAB, Octave and SciPy all read."""
+    from scipy.io import savemat
+
+    buffer = io.BytesIO()
+    savemat(buffer, variables)  # type: ignore[arg-type]  # it does take an open file
+    return buffer.getvalue()
+
+
+def _variables(tasks: TaskSet) -> dict[str, Any]:
+    if "\0" in "".join([tasks.description, *tasks.names]):
+        raise FileFormatError("This format cannot hold a null character in a name. Use .json.")
+    return {
+        "format_version": float(FORMAT_VERSION),
+        "description": tasks.description,
+        "time": "discrete",
+        "names": tasks.names,
+        "Ts": [task.dt or -1.0 for task in tasks],  # MATLAB's mark of an unspecified step
+        **{key: getattr(tasks, key) for key in MATRICES},
+    }
+
+
+def _toml_table(table: dict[str, Any]) -> str:
+    lines = []
+    for key, value in table.items():
+        if isinstance(value, list) and isinstance(value[0], list) and len(value[0]) > 1:
+            lines += [f"{key} = [", *(f"    {_literal(row)}," for row in value), "]"]
+        else:
+            lines.append(f"{key} = {_literal(value)}")
+    return "\n".join(lines) + "\n"
+
+
+def _literal(value: Any) -> str:
+    """JSON's strings, numbers and lists are also TOML's, once DEL is escaped."""
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

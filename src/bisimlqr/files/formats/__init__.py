@@ -1,0 +1,1 @@
+"""From bytes to plain values, and safely back."""

@@ -1,0 +1,123 @@
+"""Cells and numbers as spreadsheets export them."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+
+from bisimlqr._support.text import quote
+from bisimlqr.errors import FileFormatError
+from bisimlqr.files.formats import limits
+
+DELIMITERS = "\t;|,"  # the comma is last, because it may be a decimal mark beside any other
+
+_MINUS_AND_SPACES = str.maketrans("\u2212\u00a0\u202f\u2019", "-  '")
+
+
+def _pattern(mark: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})++|\d++)"
+    return re.compile(rf"[+-]?(?:{whole}(?:[{mark}]\d*+)?|[{mark}]\d++)(?:[eE][+-]?\d++)?")
+
+
+_NUMBERS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def read_rows(text: str, delimiter: str, first_line: int = 1) -> Iterator[tuple[int, list[str]]]:
+    """Each row that is not empty, trimmed, with the number of its line."""
+    reader = csv.reader(_lines(text, delimiter), delimiter=delimiter, skipinitialspace=True)
+    line = first_line
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield line, cells
+            line = first_line + reader.line_num
+    except csv.Error as error:
+        raise FileFormatError(f"Line {line}: {error}. Is a quotation mark left open?") from None
+
+
+def read_grid(text: str) -> list[list[float]]:
+    """A matrix of bare numbers, below any title or header."""
+    text = re.sub(r"(?m)^#(?!\S).*", "", text)
+    # A title's punctuation must not choose the delimiter.
+    figures = "".join(re.findall(r"(?m)^[^a-df-zA-DF-Z\n]*+$", text)).strip() or text
+    delimiter = next((mark for mark in DELIMITERS if mark in figures), " ")
+    rows: list[tuple[int, list[str]]] = []
+    for line, cells in read_rows(text, delimiter):
+        if rows or any(map(is_number, cells)):
+            rows.append((line, cells))
+        if len(rows) > limits.STATES or len(cells) > limits.STATES:
+            raise FileFormatError(f"A gain has at most {limits.STATES:,} rows and columns.")
+    if not rows:
+        raise FileFormatError("The file has no numbers. Write one line of them for each input.")
+    margin = min(next(k for k, cell in enumerate(cells) if cell) for _, cells in rows)
+    mark = decimal_mark(
+        ((line, cell) for line, cells in rows for cell in cells),
+        usual=None if delimiter == ";" else ".",
+        remedy="Write it with a fourth decimal, or without a mark for thousands.",
+    )
+    for line, cells in rows:
+        if len(cells) != len(rows[0][1]):
+            raise FileFormatError(
+                f"Lines {rows[0][0]} and {line} differ in length. Give each one number per state."
+            )
+    return [[number(cell, mark, f"Line {line}") for cell in cells[margin:]] for line, cells in rows]
+
+
+def is_comment(cells: list[str]) -> bool:
+    """A remark after #, as opposed to a task named #1 or a row of errors such as #N/A."""
+    return cells[0].startswith("# " if len(cells) > 1 else "#")
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number with either decimal mark."""
+    return any(_value(cell, mark) is not None for mark in _NUMBERS)
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]], usual: str | None, remedy: str) -> str:
+    """The mark that the cells show, given with their lines.
+
+    1,234 and 1.234 show nothing, since either mark may group thousands. Where all marks are of
+    that kind they must be the `usual` one.
+    """
+    doubtful = None
+    for line, cell in cells:
+        point, comma = _value(cell, "."), _value(cell, ",")
+        if (point is None) != (comma is None):
+            return "," if point is None else "."
+        if point != comma and not (usual and usual in cell):
+            doubtful = doubtful or (line, cell, point, comma)
+    if doubtful:
+        line, cell, point, comma = doubtful
+        raise FileFormatError(f"Line {line}: {quote(cell)} may be {point:g} or {comma:g}. {remedy}")
+    return "."
+
+
+def number(cell: str, mark: str, place: str) -> float:
+    """The value of a cell, which stands at `place`."""
+    value = _value(cell, mark)
+    if value is None:
+        cause = "is not a number. Write a plain one, without a unit"
+        if is_number(cell):
+            cause = f"does not have the decimal mark {quote(mark)}. Use one mark throughout"
+        raise FileFormatError(f"{place}: {quote(cell)} {cause}.")
+    return value
+
+
+def _value(cell: str, mark: str) -> float | None:
+    cell = cell.translate(_MINUS_AND_SPACES)
+    if not _NUMBERS[mark].fullmatch(cell):
+        return None
+    return float(re.sub(rf"[^\d{mark}eE+-]", "", cell).replace(mark, "."))
+
+
+def _lines(text: str, delimiter: str) -> Iterator[str]:
+    for place, line in enumerate(io.StringIO(text)):
+        if delimiter != " " and line.count(delimiter) >= limits.COLUMNS:
+            raise FileFormatError(
+                f"Line {place + 1} has more than the limit of {limits.COLUMNS:,} columns. "
+                "Keep only those that are needed."
+            )
+        yield line

@@ -1,0 +1,1 @@
+"""Gains and analyses as files."""

@@ -1,0 +1,218 @@
+"""A whole analysis as strict JSON: the tasks, the gain, the figures and the certificates."""
+
+import json
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bisimlqr._support.arrays import Array, spectral_radius
+from bisimlqr._support.checks import check_kind
+from bisimlqr.analysis.bounds import Bounds
+from bisimlqr.analysis.findings import FIGURES
+from bisimlqr.analysis.result import Analysis
+from bisimlqr.bisim.envelope import Envelopes, Tailed
+from bisimlqr.bisim.lmi import Proofs
+from bisimlqr.bisim.loops import Loops
+from bisimlqr.errors import FileFormatError
+from bisimlqr.files.fleets.document import (
+    FORMAT_VERSION,
+    check_version,
+    tasks_from_document,
+    tasks_to_document,
+)
+from bisimlqr.files.formats import limits
+from bisimlqr.files.formats.atomic import PathLike, atomic_write
+from bisimlqr.files.formats.source import naming_file
+from bisimlqr.files.formats.text import read_json
+from bisimlqr.files.results.fields import Fields
+from bisimlqr.measures.base import Heterogeneity, evidence_of
+from bisimlqr.measures.evidence import EnvelopeEvidence, Evidence, LmiEvidence
+from bisimlqr.optimizers.base import Status, Trajectory
+from bisimlqr.tasks.matrices import gain_matrix
+from bisimlqr.tasks.task_set import TaskSet, replace_unchecked
+
+_BOUNDS = tuple(attrs.fields_dict(Bounds))
+
+
+def save_analysis(analysis: Analysis, path: PathLike) -> None:
+    """Write an analysis as JSON. A failed or interrupted call leaves an earlier file whole.
+
+    Raises
+    ------
+    FileFormatError
+        If the file cannot be written, or would be too large for `load_analysis`.
+    """
+    tasks = check_kind("analysis", analysis, Analysis).tasks
+    data = strict_json(analysis_to_document(analysis)).encode()
+    with naming_file(path):
+        limits.check_fleet(len(tasks), tasks.n_states, tasks.n_inputs)
+        if len(data) > limits.ANALYSIS_BYTES:
+            raise FileFormatError("The analysis is too large to be read back. Use fewer measures.")
+    with atomic_write(path) as file:
+        file.write(data)
+
+
+def load_analysis(path: PathLike) -> Analysis:
+    """Read what `save_analysis` wrote. The figures are taken as they stand: `verify` checks them.
+
+    Raises
+    ------
+    FileFormatError
+        Naming the key that is missing or malformed.
+    InvalidTaskError
+        If the saved tasks or the saved gain are not valid.
+    """
+    document = read_json(path, max_bytes=limits.ANALYSIS_BYTES)
+    with naming_file(path):
+        if not isinstance(document, dict) or not {"format_version", "gain"} <= document.keys():
+            raise FileFormatError("This is no saved analysis. Make one with analyze --out FILE.")
+        check_version(document["format_version"])
+        return _analysis(Fields(document))
+
+
+def saved_sample_time(path: PathLike) -> float | None:
+    """The one sample time of an analysis's tasks. Any other JSON file has none."""
+    document = read_json(path, max_bytes=limits.ANALYSIS_BYTES)
+    tasks = document.get("tasks") if isinstance(document, dict) else None
+    dt = tasks.get("dt") if isinstance(tasks, dict) else None
+    return dt if isinstance(dt, float) else None
+
+
+def strict_json(document: dict[str, Any]) -> str:
+    """One line for each top-level key, so that the figures can be read without a tool."""
+    lines = (f'"{key}": {json.dumps(value, allow_nan=False)}' for key, value in document.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def numbers(array: ArrayLike) -> Any:
+    """Nested lists. JSON has no infinity, so it is written as the string ``"inf"``."""
+    array = np.asarray(array)
+    if np.isfinite(array).all():
+        return array.tolist()
+    return np.where(np.isinf(array), "inf", array.astype(object)).tolist()
+
+
+def analysis_to_document(analysis: Analysis) -> dict[str, Any]:
+    """The content of a saved analysis, the short parts first."""
+    trajectory = analysis.trajectory
+    return {
+        "format_version": FORMAT_VERSION,
+        "versions": dict(analysis.versions),
+        "lyapunov": analysis.lyapunov,
+        "notes": list(analysis.notes),
+        "names": list(analysis.tasks.names),
+        **{key: numbers(getattr(analysis, key)) for key in ("gain", *FIGURES)},
+        "bounds": {
+            name: {key: numbers(getattr(bounds, key)) for key in _BOUNDS}
+            for name, bounds in analysis.bounds.items()
+        },
+        "task_notes": list(analysis.tasks.notes),
+        "tasks": tasks_to_document(analysis.tasks),
+        "trajectory": trajectory
+        and {
+            "optimizer": trajectory.optimizer,
+            "options": dict(trajectory.options),
+            "status": trajectory.status.value,
+            "gains": numbers(trajectory.gains),
+            "costs": numbers(trajectory.costs),
+        },
+        "heterogeneity": {
+            name: {
+                "measure": result.measure,
+                "options": dict(result.options),
+                "notes": list(result.notes),
+                "per_task": numbers(result.per_task),
+                "pairwise": numbers(result.pairwise),
+                "certificates": _certificates_to_document(evidence_of(result)),
+            }
+            for name, result in analysis.heterogeneity.items()
+        },
+    }
+
+
+def _certificates_to_document(evidence: Evidence | None) -> dict[str, Any] | None:
+    """E is saved too: at a task's own optimum it is all rounding, which no machine repeats."""
+    if evidence is None:
+        return None
+    arrays = {"E": evidence.tasks.E, **evidence.pairs._asdict()}
+    del arrays["bounds"]  # they are the entries of `pairwise`
+    if isinstance(evidence, EnvelopeEvidence):
+        tails = evidence.tasks
+        arrays |= {"tail_matrices": tails.matrices, "tail_rates": tails.rates}
+        arrays |= {"tail_bounds": tails.bounds}
+    kind = "lmi" if isinstance(evidence, LmiEvidence) else "envelope"
+    return {"kind": kind, **{key: numbers(array) for key, array in arrays.items()}}
+
+
+def _analysis(saved: Fields) -> Analysis:
+    tasks = tasks_from_document(saved.get("tasks", dict))
+    tasks = replace_unchecked(tasks, notes=saved.texts("task_notes"))
+    N, m, n = len(tasks), tasks.n_inputs, tasks.n_states
+    gain = gain_matrix(saved.array("gain", m, n), m, n)
+    trajectory = saved.optional("trajectory")
+    measures, bounds = saved.table("heterogeneity"), saved.table("bounds")
+    if unmeasured := bounds.content.keys() - measures.content.keys():
+        raise bounds.refusal(min(unmeasured), "has no entry under 'heterogeneity'")
+    return Analysis(
+        tasks=tasks,
+        gain=gain,
+        **{key: saved.array(key, N, *((m, n) if key == "gradients" else ())) for key in FIGURES},
+        trajectory=_trajectory(trajectory, N, m, n) if trajectory else None,
+        heterogeneity={
+            name: _heterogeneity(measures.table(name), tasks, tasks.A - tasks.B @ gain)
+            for name in measures.content
+        },
+        bounds={
+            name: Bounds(*(bounds.table(name).array(key, N) for key in _BOUNDS))
+            for name in bounds.content
+        },
+        notes=saved.texts("notes"),
+        lyapunov=saved.get("lyapunov", str),
+        versions={key: str(value) for key, value in saved.get("versions", dict).items()},
+    )
+
+
+def _trajectory(saved: Fields, N: int, m: int, n: int) -> Trajectory:
+    length = max(1, len(saved.get("gains", list)))
+    if (status := saved.get("status", str)) not in list(Status):
+        raise saved.refusal("status", f"must be one of {', '.join(Status)}")
+    return Trajectory(
+        saved.array("gains", length, m, n),
+        saved.array("costs", length, N),
+        Status(status),
+        saved.get("optimizer", str),
+        saved.get("options", dict),
+    )
+
+
+def _heterogeneity(saved: Fields, tasks: TaskSet, F: Array) -> Heterogeneity:
+    pairwise = saved.array("pairwise", len(tasks), len(tasks))
+    certificates = saved.optional("certificates")
+    return Heterogeneity(
+        saved.get("measure", str),
+        saved.get("options", dict),
+        pairwise,
+        saved.texts("notes"),
+        _evidence(certificates, tasks, F, pairwise) if certificates else None,
+        saved.array("per_task", len(tasks)),
+    )
+
+
+def _evidence(saved: Fields, tasks: TaskSet, F: Array, pairwise: Array) -> Evidence:
+    N, m, n = len(tasks), tasks.n_inputs, tasks.n_states
+    loops = Loops(F, saved.array("E", N, m, n), tasks.sigma0, spectral_radius(F))
+    bounds = pairwise[np.triu_indices(N, 1)]
+    shared = saved.array("rates", len(bounds)), bounds, saved.array("converged", len(bounds)) != 0
+    kind = saved.get("kind", str)
+    if kind == "lmi":
+        matrices = saved.array("matrices", len(bounds), 2 * n, 2 * n)
+        return LmiEvidence(loops, Proofs(matrices, *shared))
+    if kind != "envelope":
+        raise saved.refusal("kind", "must be 'lmi' or 'envelope'")
+    tails = [saved.array("tail_matrices", N, n, n)]
+    tails += [saved.array(key, N) for key in ("tail_rates", "tail_bounds")]
+    horizons = saved.array("horizons", len(bounds)).clip(0, 2**30)
+    whole = np.where(horizons == horizons.round(), horizons, 0)  # 0 is one that `verify` rejects
+    return EnvelopeEvidence(Tailed(*loops, *tails), Envelopes(whole.astype(np.intp), *shared))
