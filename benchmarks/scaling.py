@@ -27,7 +27,6 @@ def rows() -> Rows:
     """Each row has its own unit."""
     yield "work", "measured", "target"
     small, large = (list(bl.sample("pendulum", n, rng=0)) for n in (1000, 10_000))
-    # Given a list, each call makes its own TaskSet, so no Riccati solution is reused.
     one, ten, split = race(
         lambda: bl.optimize(small), lambda: bl.optimize(large), lambda: bl.partition(small, 4)
     )

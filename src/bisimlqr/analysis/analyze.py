@@ -22,7 +22,7 @@ from bisimlqr.lqr.rounding import Rounding
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.measures.base import HeterogeneityMeasure
 from bisimlqr.optimizers.base import Optimizer, Status
-from bisimlqr.optimizers.optimize import optimize
+from bisimlqr.optimizers.optimize import starting_point
 from bisimlqr.registry import name_of, resolve
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, sample_times
 
@@ -88,15 +88,15 @@ def analyze(
     notes = _sample_time_notes(tasks)
     optimizer, trajectory = resolve(Optimizer, optimizer), None
     if gain is None:
-        trajectory = optimize(
-            tasks, optimizer, initial_gain=initial_gain, lyapunov=lyapunov, progress=progress
-        )
-        gain = trajectory.gain
+        start = starting_point(tasks, initial_gain, lyapunov, progress)
+        trajectory = optimizer.run(start, progress=progress)
+        evaluation = start.at(trajectory.gain)
         if stop := _STOPS.get(trajectory.status):
             notes.append(f"{trajectory.optimizer} {stop}: a better gain may exist.")
     elif initial_gain is not None:
         raise InvalidOptionError("Give either gain or initial_gain, not both.")
-    evaluation = evaluate(tasks, gain, lyapunov=lyapunov)
+    else:
+        evaluation = evaluate(tasks, gain, lyapunov=lyapunov)
     require_stable(evaluation, "An analysis")
 
     rounding = Rounding(evaluation)

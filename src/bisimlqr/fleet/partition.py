@@ -148,12 +148,12 @@ def partition_path(
         raise InvalidOptionError(
             f"{counted(len(tasks), 'task')} cannot fill {most} groups. Ask for fewer groups."
         )
+    search = Search(tasks, generator(rng), worst=max_loss is not None)
     limit = -np.inf
     if max_loss is not None:
-        require_ratios(tasks)
+        require_ratios(tasks, search.own.costs)
         limit = 1 + max(check_number("The largest loss", max_loss, zero=True) / 100, 1e-12)
 
-    search = Search(tasks, generator(rng), worst=max_loss is not None)
     path = []
     for grouping in itertools.islice(search.path(), most):
         done = len(grouping.gains)  # how many groups a limit on the loss will take is unknown

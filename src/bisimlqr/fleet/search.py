@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, spectral_radius
+from bisimlqr._support.stacks import take
 from bisimlqr.errors import StabilizationError
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.lqr.riccati import own_optima
 from bisimlqr.optimizers.minimax import Minimax
 from bisimlqr.optimizers.newton import Newton
-from bisimlqr.optimizers.stabilization import search_stabilizing, stabilize
+from bisimlqr.optimizers.stabilization import search_stabilizing
 from bisimlqr.tasks.task_set import TaskSet
 
 _PROBES = 16  # own gains under which tasks are compared
@@ -53,7 +54,7 @@ class Search:
         """The best grouping found into 1, 2, … N groups. Each starts from the one before."""
         gain = self.own.gains.mean(axis=0)
         with contextlib.suppress(StabilizationError):
-            gain = stabilize(self.tasks)
+            gain = search_stabilizing(self.tasks, self.own.gains)
         best = self._settle(self._grouping([gain]), _ROUNDS)
         yield best
         for n_groups in range(2, len(self.tasks) + 1):
@@ -100,8 +101,8 @@ class Search:
 
         if self._tree is None:
             sample = self.rng.permutation(len(self.tasks))[:_MOST_CLUSTERED]
-            some = self.tasks[sample]
-            probes = [evaluate_unchecked(some, self.own.gains[k]) for k in sample[:_PROBES]]
+            some, own = self.tasks[sample], take(self.own, sample)
+            probes = [evaluate_unchecked(some, gain, optima=own) for gain in own.gains[:_PROBES]]
             self._tree = sample, ward(1 / np.sqrt([probe.ratios for probe in probes]).T)
         sample, tree = self._tree
         clusters = fcluster(tree, n_groups, criterion="maxclust")
@@ -197,12 +198,12 @@ class Search:
             return np.asarray(self.own.gains[members[0]])
         key = np.packbits(np.bincount(members, minlength=len(self.tasks))).tobytes()
         if key not in self._fitted:
-            group = self.tasks[members]
-            point = evaluate_unchecked(group, gain.copy())
+            group, own = self.tasks[members], take(self.own, members)
+            point = evaluate_unchecked(group, gain.copy(), optima=own)
             together = frozenset(members.tolist())
             if not point.stable and not any(map(together.issuperset, self._hopeless)):
                 try:
-                    point = point.at(search_stabilizing(group, self.rng, n_starts=1))
+                    point = point.at(search_stabilizing(group, own.gains, self.rng, n_starts=1))
                 except StabilizationError:
                     self._hopeless.append(together)
             if not point.stable:

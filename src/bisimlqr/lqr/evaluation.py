@@ -12,7 +12,7 @@ from bisimlqr._support.cholesky import least_eigenvalue
 from bisimlqr._support.text import listing
 from bisimlqr.errors import UnstableGainError
 from bisimlqr.lqr.loops import close_loops
-from bisimlqr.lqr.riccati import own_optima
+from bisimlqr.lqr.riccati import Optima, own_optima
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.registry import resolve
@@ -60,6 +60,12 @@ class Evaluation:
     E: Array = attrs.field(converter=read_only)
     costs: Array = attrs.field(converter=read_only)
     gradients: Array = attrs.field(converter=read_only)
+    _known: Optima | None = None
+
+    @functools.cached_property
+    def _optima(self) -> Optima:
+        """Inner loops, such as those on discounted tasks, never ask for them."""
+        return self._known or own_optima(self.tasks, self.gain)
 
     @functools.cached_property
     def H(self) -> Array:
@@ -69,12 +75,12 @@ class Evaluation:
     @property
     def optimal_costs(self) -> Array:
         """J*, the least cost of each task with a gain of its own."""
-        return own_optima(self.tasks).costs
+        return self._optima.costs
 
     @functools.cached_property
     def gaps(self) -> Array:
         """J − J*. Where that would cancel, it is found as tr(Σ(K − K*)ᵀH*(K − K*))."""
-        optima = own_optima(self.tasks)
+        optima = self._optima
         error = self.gain - optima.gains
         quadratic = inner(optima.H @ error @ self.sigma, error)
         gaps = np.where(optima.costs < 0.99 * self.costs, self.costs - optima.costs, quadratic)
@@ -91,12 +97,12 @@ class Evaluation:
     def gamma(self) -> Array:
         """The paper's γ = 4·λ_min(Σ₀)²·λ_min(R) / ‖Σ*‖, with which ‖∇J‖²_F ≥ γ·(J − J*)."""
         floor = least_eigenvalue(self.tasks.sigma0) ** 2 * least_eigenvalue(self.tasks.R)
-        return read_only(4 * floor / spectral_norm(own_optima(self.tasks).sigma))
+        return read_only(4 * floor / spectral_norm(self._optima.sigma))
 
     @functools.cached_property
     def gamma_at_gain(self) -> Array:
         """γ(K) = 4·λ_min(H) / ‖Σ⁻¹Σ*Σ⁻¹‖: larger than `gamma`, and as valid at this gain."""
-        spread = solve(self.sigma, solve(self.sigma, own_optima(self.tasks).sigma).mT)
+        spread = solve(self.sigma, solve(self.sigma, self._optima.sigma).mT)
         return read_only(4 * least_eigenvalue(self.H) / spectral_norm(spread))
 
     @property
@@ -106,7 +112,8 @@ class Evaluation:
 
     def at(self, gain: Array) -> "Evaluation":
         """The same tasks under another m × n gain. It skips the input checks, for inner loops."""
-        return evaluate_unchecked(self.tasks, np.array(gain, dtype=np.float64), self.lyapunov)
+        K, optima = np.array(gain, dtype=np.float64), vars(self).get("_optima", self._known)
+        return evaluate_unchecked(self.tasks, K, self.lyapunov, optima)
 
     def __repr__(self) -> str:
         return (
@@ -134,11 +141,18 @@ def evaluate(
     """
     tasks = as_task_set(tasks)
     K = gain_matrix(gain, tasks.n_inputs, tasks.n_states)
-    own_optima(tasks, K)  # so that a task without an optimum is reported here, not on first use
-    return evaluate_unchecked(tasks, K, resolve(LyapunovSolver, lyapunov))
+    optima = own_optima(tasks, K)  # so that a task without one is reported here, not on first use
+    return evaluate_unchecked(tasks, K, resolve(LyapunovSolver, lyapunov), optima)
 
 
-def evaluate_unchecked(tasks: TaskSet, K: Array, lyapunov: LyapunovSolver = AUTO) -> Evaluation:
+def optima_of(evaluation: Evaluation) -> Optima:
+    """Each task's own optimum, which `Evaluation.at` hands on. Its form is not public."""
+    return evaluation._optima
+
+
+def evaluate_unchecked(
+    tasks: TaskSet, K: Array, lyapunov: LyapunovSolver = AUTO, optima: Optima | None = None
+) -> Evaluation:
     """`evaluate` for a float64 gain of the right shape, which it locks."""
     with np.errstate(over="ignore", invalid="ignore"):
         F, radii, P, sigma = close_loops(tasks, K, lyapunov)
@@ -148,7 +162,7 @@ def evaluate_unchecked(tasks: TaskSet, K: Array, lyapunov: LyapunovSolver = AUTO
             # Q may be indefinite by rounding. A clearly negative cost is a failed solve.
             noise = 1e-8 * inner(np.abs(tasks.Q), np.abs(sigma))
             costs = np.where(costs >= -noise, costs.clip(min=0), np.inf)
-        return Evaluation(tasks, K, lyapunov, F, radii, P, sigma, E, costs, E @ sigma)
+        return Evaluation(tasks, K, lyapunov, F, radii, P, sigma, E, costs, E @ sigma, optima)
 
 
 def require_stable(evaluation: Evaluation, purpose: str) -> None:

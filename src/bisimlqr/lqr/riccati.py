@@ -2,9 +2,8 @@
 
 import contextlib
 import warnings
-import weakref
+from typing import NamedTuple
 
-import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import (
@@ -25,21 +24,18 @@ from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import TaskSet
 
 
-@attrs.frozen(eq=False)
-class Optima:
+class Optima(NamedTuple):
     """K*, J*, Σ* and H* = R + BᵀP*B of each task alone."""
 
-    gains: Array = attrs.field(converter=read_only)
-    costs: Array = attrs.field(converter=read_only)
-    sigma: Array = attrs.field(converter=read_only)
-    H: Array = attrs.field(converter=read_only)
+    gains: Array
+    costs: Array
+    sigma: Array
+    H: Array
 
 
-_known: weakref.WeakKeyDictionary[TaskSet, Optima] = weakref.WeakKeyDictionary()
-
-
+@np.errstate(all="ignore")
 def own_optima(tasks: TaskSet, hint: Array | None = None) -> Optima:
-    """Solve P = Q + AᵀPA − AᵀPB(R + BᵀPB)⁻¹BᵀPA for every task, once per `TaskSet`.
+    """Solve P = Q + AᵀPA − AᵀPB(R + BᵀPB)⁻¹BᵀPA for every task.
 
     The gain `hint` is a last resort as a start, for a task that it happens to stabilise.
 
@@ -48,14 +44,6 @@ def own_optima(tasks: TaskSet, hint: Array | None = None) -> Optima:
     InvalidTaskError
         If a task has no stabilising optimum.
     """
-    optima = _known.get(tasks)
-    if optima is None:
-        with np.errstate(all="ignore"):
-            optima = _known[tasks] = _solve(tasks, hint)
-    return optima
-
-
-def _solve(tasks: TaskSet, hint: Array | None) -> Optima:
     K = _greedy(tasks.A, tasks.B, tasks.R, _doubling(tasks))
     radii = spectral_radius(tasks.A - tasks.B @ K)
     for k in np.flatnonzero(radii > 1 - 1e-4):  # near the circle, rounding can fake an optimum
@@ -84,7 +72,7 @@ def _solve(tasks: TaskSet, hint: Array | None) -> Optima:
     for k in np.flatnonzero(~finite(P) | ~finite(sigma)):
         raise _unsolved(tasks[k])
     costs = inner(P, tasks.sigma0).clip(min=0)
-    return Optima(K, costs, sigma, tasks.R + tasks.B.mT @ P @ tasks.B)
+    return Optima(*map(read_only, (K, costs, sigma, tasks.R + tasks.B.mT @ P @ tasks.B)))
 
 
 def _greedy(A: Array, B: Array, R: Array, P: Array) -> Array:

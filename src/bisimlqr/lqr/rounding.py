@@ -34,9 +34,8 @@ class Rounding:
             weights = {key: symmetric(nudged(getattr(tasks, key))) for key in ("Q", "R", "sigma0")}
             near = replace_unchecked(tasks, A=nudged(tasks.A), B=nudged(tasks.B), **weights)
             with contextlib.suppress(BisimLQRError):  # the optimum was at the edge of existing
-                if optima:
-                    own_optima(near, evaluation.gain)
-                trial = evaluate_unchecked(near, nudged(evaluation.gain), evaluation.lyapunov)
+                own = own_optima(near, evaluation.gain) if optima else None
+                trial = evaluate_unchecked(near, nudged(evaluation.gain), evaluation.lyapunov, own)
                 self._trials.append(trial)
 
     @np.errstate(all="ignore")

@@ -11,7 +11,6 @@ from bisimlqr._support.text import listing
 from bisimlqr.errors import InvalidTaskError
 from bisimlqr.lqr.curvature import gauss_newton, hessians, whitening
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
-from bisimlqr.lqr.riccati import own_optima
 from bisimlqr.optimizers.base import Optimizer, Status, Steps
 from bisimlqr.registry import register
 from bisimlqr.tasks.task_set import TaskSet
@@ -40,8 +39,8 @@ class Minimax(Optimizer):
     max_steps: int = attrs.field(default=500, validator=count(least=0))
 
     def steps(self, start: Evaluation) -> Steps:
-        require_ratios(start.tasks)
         own = start.optimal_costs
+        require_ratios(start.tasks, own)
         point, weights = start, np.eye(1, len(own), int(np.argmax(start.costs / own)))[0]
         while True:
             units = own * (point.costs / own).max()  # in which the largest ratio is 1
@@ -58,9 +57,9 @@ class Minimax(Optimizer):
             yield point
 
 
-def require_ratios(tasks: TaskSet) -> None:
+def require_ratios(tasks: TaskSet, optimal_costs: Array) -> None:
     """Refuse a fleet in which some Jᵢ* is 0."""
-    if free := [tasks.names[k] for k in np.flatnonzero(own_optima(tasks).costs == 0)]:
+    if free := [tasks.names[k] for k in np.flatnonzero(optimal_costs == 0)]:
         raise InvalidTaskError(
             f"The own best cost of {listing(free)} is 0, so there is no ratio to that cost to "
             "minimise. Give Q some weight there, or minimise the mean cost instead."

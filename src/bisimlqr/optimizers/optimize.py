@@ -3,12 +3,13 @@
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.parallel import Progress
-from bisimlqr.lqr.evaluation import evaluate
+from bisimlqr.lqr.evaluation import Evaluation, evaluate, evaluate_unchecked
+from bisimlqr.lqr.riccati import own_optima
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.optimizers.base import Optimizer, Trajectory
-from bisimlqr.optimizers.stabilization import stabilize
+from bisimlqr.optimizers.stabilization import search_stabilizing
 from bisimlqr.registry import resolve
-from bisimlqr.tasks.task_set import Tasks, as_task_set
+from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 
 def optimize(
@@ -39,6 +40,19 @@ def optimize(
         If `initial_gain` leaves a task unstable.
     """
     tasks, optimizer = as_task_set(tasks), resolve(Optimizer, optimizer)
-    if initial_gain is None:
-        initial_gain = stabilize(tasks, progress=progress)
-    return optimizer.run(evaluate(tasks, initial_gain, lyapunov=lyapunov), progress=progress)
+    start = starting_point(tasks, initial_gain, lyapunov, progress)
+    return optimizer.run(start, progress=progress)
+
+
+def starting_point(
+    tasks: TaskSet,
+    gain: ArrayLike | None,
+    lyapunov: str | LyapunovSolver,
+    progress: Progress | None,
+) -> Evaluation:
+    """The tasks under `gain`, or else under one that is found to stabilise them."""
+    if gain is not None:
+        return evaluate(tasks, gain, lyapunov=lyapunov)
+    solver, optima = resolve(LyapunovSolver, lyapunov), own_optima(tasks)
+    K = search_stabilizing(tasks, optima.gains, progress=progress)
+    return evaluate_unchecked(tasks, K, solver, optima)

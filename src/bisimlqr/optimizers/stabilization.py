@@ -43,22 +43,27 @@ def stabilize(tasks: Tasks, *, rng: Seed = 0, progress: Progress | None = None) 
     InvalidTaskError
         If a single task has no stabilising optimum.
     """
-    return search_stabilizing(as_task_set(tasks), generator(rng), _STARTS, progress)
+    tasks = as_task_set(tasks)
+    return search_stabilizing(tasks, own_optima(tasks).gains, rng, progress=progress)
 
 
 def search_stabilizing(
-    tasks: TaskSet, rng: np.random.Generator, n_starts: int, progress: Progress | None = None
+    tasks: TaskSet,
+    own: Array,
+    rng: Seed = 0,
+    n_starts: int = _STARTS,
+    progress: Progress | None = None,
 ) -> Array:
-    """`stabilize`, with a chosen number of starts."""
+    """`stabilize`, given the tasks' `own` gains."""
     best = np.full(len(tasks), np.inf)
-    for done, start in enumerate(itertools.islice(_starts(tasks, rng), n_starts)):
+    for done, start in enumerate(itertools.islice(_starts(tasks, own, generator(rng)), n_starts)):
         reporter(progress)("stabilize", done, n_starts)
-        K, radii = _attempt(tasks, start)
+        K, radii = _attempt(tasks, own, start)
         if radii.max() < 1 and evaluate_unchecked(tasks, K.copy()).stable:
             return K
         best = min(best, radii, key=np.max)
     held = np.flatnonzero(best >= min(1, 0.999 * best.max()))
-    conflicts = tuple(tasks.names[k] for k in held[_unlike_first(own_optima(tasks).gains[held])])
+    conflicts = tuple(tasks.names[k] for k in held[_unlike_first(own[held])])
     raise StabilizationError(
         f"No gain that stabilises every task was found, though one may exist. The best reached a "
         f"spectral radius of {best.max():.6g} (it must be below 1), with {listing(conflicts)} in "
@@ -80,8 +85,7 @@ def _unlike_first(gains: Array) -> list[int]:
     return first + [k for k in range(len(gains)) if k not in first]
 
 
-def _starts(tasks: TaskSet, rng: np.random.Generator) -> Iterator[Array]:
-    own = own_optima(tasks).gains
+def _starts(tasks: TaskSet, own: Array, rng: np.random.Generator) -> Iterator[Array]:
     yield own.mean(axis=0)
     yield np.zeros_like(own[0])
     # The least Σ‖A − BK‖²_F: where the loops can be made small, that finds them.
@@ -91,7 +95,7 @@ def _starts(tasks: TaskSet, rng: np.random.Generator) -> Iterator[Array]:
         yield blend + own.std(axis=0) * rng.standard_normal(blend.shape) * rng.uniform()
 
 
-def _attempt(tasks: TaskSet, K: Array) -> tuple[Array, Array]:
+def _attempt(tasks: TaskSet, own: Array, K: Array) -> tuple[Array, Array]:
     """The gain with the least worst radius that one start leads to, and its radii.
 
     Only the tasks that have been among the worst are annealed: in the mean over a large fleet,
@@ -103,7 +107,6 @@ def _attempt(tasks: TaskSet, K: Array) -> tuple[Array, Array]:
         return best
 
     # The cost is a barrier only for modes that Q sees, and no task should drown the others.
-    own = own_optima(tasks).gains
     size = trace(tasks.Q + own.mT @ tasks.R @ own)
     size = np.where(size > 0, size, 1)[:, None, None]
     Q = tasks.Q / size + 1e-3 * np.eye(tasks.n_states)

@@ -145,7 +145,7 @@ def _run(piece: tuple[Study, Sequence[tuple[int, ...]], list[int]]) -> Runs:
     descents = descend_together(list(fleets.values()), starts, optimizer, iterates)
     for (k, tasks), (gains, steps, status) in zip(fleets.items(), descents, strict=True):
         runs.outcomes[k], runs.steps[k] = OUTCOMES.index(status), steps
-        evaluations = [evaluate(tasks, gain) for gain in gains]
+        evaluations = list(map(evaluate(tasks, gains[0]).at, gains))
         held = np.arange(len(iterates)).clip(max=len(gains) - 1)  # a run that ended stays put
         runs.gaps[k] = np.array([evaluation.gaps for evaluation in evaluations])[held]
         for name, measure in MEASURES.items():
