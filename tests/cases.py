@@ -13,9 +13,14 @@ ROOT = Path(__file__).parents[1]
 # Published plants are other people's data, so they lie beside the checkout and not in it.
 PLANTS = ROOT.parent / "shared" / "plants"
 
+REAL = ROOT.parent / "shared" / "real"
+DATA = ROOT / "tests" / "data" / "cases"
 REFERENCE = json.loads((ROOT / "tests" / "data" / "reference.json").read_text())
 each_reference = pytest.mark.parametrize("case", REFERENCE, ids=lambda case: case["name"])
 needs_plants = pytest.mark.skipif(not PLANTS.is_dir(), reason="the published plants are absent")
+
+
+needs_real = pytest.mark.skipif(not REAL.is_dir(), reason="the published MAT files are absent")
 
 
 def reference_tasks(case):

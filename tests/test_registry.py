@@ -126,3 +126,15 @@ def test_registering_in_a_script():
 def test_misuse(call, message):
     with pytest.raises(bl.BisimLQRError, match=message):
         call()
+
+
+def test_another_packages_malformed_entry_points(install, tmp_path):
+    install("sound_plugin", "thrice")
+    install("sloppy", "other")
+    listed = tmp_path / "sloppy-1.2.dist-info" / "entry_points.txt"
+    listed.write_text("[console_scripts]\nno equals sign\n")
+    assert "thrice" in bl.available(bl.HeterogeneityMeasure)
+    listed.write_text("[bisimlqr.measures]\nno equals sign\n")
+    registry._entry_points.cache_clear()
+    with pytest.warns(bl.BisimLQRWarning, match="'sloppy' are left out"):
+        assert "thrice" in bl.available(bl.HeterogeneityMeasure)

@@ -1,5 +1,6 @@
 """Implementations of the five interfaces, by name. Built-ins and plugins take the same path."""
 
+import contextlib
 import functools
 import inspect
 import warnings
@@ -191,9 +192,26 @@ def _registered(group: str) -> list[str]:
 
 @functools.cache
 def _entry_points(group: str) -> "tuple[EntryPoint, ...]":
-    from importlib.metadata import entry_points
+    from importlib.metadata import distributions, entry_points
 
-    return tuple(entry_points(group=group))
+    with contextlib.suppress(Exception):  # any package's malformed metadata fails the whole list
+        return tuple(entry_points(group=group))
+    points: dict[tuple[str, str], EntryPoint] = {}
+    for package in distributions():
+        try:
+            points |= {
+                (one.name, one.value): one for one in package.entry_points.select(group=group)
+            }
+        except Exception:
+            with contextlib.suppress(Exception):  # it matters only if it is meant for us
+                if group in (package.read_text("entry_points.txt") or ""):
+                    warnings.warn(
+                        f"The plugins of {quote(package.name)} are left out: its "
+                        "entry_points.txt is malformed.",
+                        BisimLQRWarning,
+                        stacklevel=2,
+                    )
+    return tuple(points.values())
 
 
 @functools.cache

@@ -3,11 +3,16 @@
 import io
 import struct
 import zlib
+from unittest import mock
 
+import h5py
+import matio
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+from matio.subsystem import MatSubsystem
+from matio.utils.matclass import MatlabOpaque, MatlabOpaqueArray
 
 import bisimlqr as bl
 from bisimlqr.files.fleets.task_files import load
@@ -111,8 +116,56 @@ def matrix(name, flags, shape, *parts, order="<"):
     return element(14, b"".join([*content, *parts]), order)
 
 
-def matlab_object(name, kind):
-    return matrix(name, 17, None, element(1, b"MCOS"), element(1, kind.encode()), element(14, b""))
+def strings(*words):
+    return np.array(words, dtype=np.dtypes.StringDType()).reshape(-1, 1)
+
+
+def ss(A, B, Ts=0.0, E=None, states=(), inputs=(), name="", C=None, D=None, **delays):
+    """An ss object with the properties that MATLAB saves; stacks of A and B make an array."""
+
+    def data(a, b):
+        n, m = b.shape
+        c = np.eye(n) if C is None else np.array(C, float)
+        delay = {
+            "Input": np.zeros((m, 1)),
+            "Output": np.zeros((n, 1)),
+            "Internal": np.zeros((0, 1)),
+        }
+        delay |= {key: np.array([[value]], float) for key, value in delays.items()}
+        properties = {
+            "a": a,
+            "b": b,
+            "c": c,
+            "d": np.zeros((len(c), m)) if D is None else np.array(D, float),
+            "e": np.zeros((0, 0)) if E is None else np.array(E, float),
+            "Ts": np.array([[Ts]], float),
+            "StateName": strings(*states or [""] * n),
+            "Delay": structs(**{key: [value] for key, value in delay.items()}),
+        }
+        return MatlabOpaque(properties, "ltipack.ssdata")
+
+    A, B = np.array(A, float), np.array(B, float)
+    models = np.empty(A.shape[:-2], object)
+    for place in np.ndindex(models.shape):
+        models[place] = data(A[place], B[place])
+    if models.ndim:
+        models = MatlabOpaqueArray(models.reshape(len(models), -1), "ltipack.ssdata")
+    properties = {"Data_": models if models.ndim else models.item(), "Name_": np.array([name])}
+    return MatlabOpaque(properties | {"InputName_": strings(*inputs or [""] * B.shape[-1])}, "ss")
+
+
+def with_objects(path, version="v7", **variables):
+    """SciPy cannot write objects."""
+    plain = {key: np.atleast_2d(v) if isinstance(v, float) else v for key, v in variables.items()}
+    usual = MatSubsystem.serialize_nested_props
+
+    def serialize(self, value):  # mat-io takes an array of objects in a property for a cell array
+        write = type(self).set_object_metadata if isinstance(value, MatlabOpaqueArray) else usual
+        return write(self, value)
+
+    with mock.patch.object(MatSubsystem, "serialize_nested_props", serialize):
+        matio.save_to_mat(str(path), plain, version=version)
+    return path
 
 
 def compressed(content):
@@ -126,7 +179,6 @@ def mat_of(*variables, version=b"\0\1IM"):
 
 def mat73(edit=None, **variables):
     """The same variables as `mat` takes, laid out as by MATLAB's save -v7.3."""
-    h5py = pytest.importorskip("h5py")
     buffer = io.BytesIO()
     with h5py.File(buffer, "w", userblock_size=512) as file:
         hidden = file.create_group("#refs#")
@@ -150,6 +202,7 @@ def mat73(edit=None, **variables):
             elif isinstance(value, str):
                 codes = np.frombuffer(value.encode("utf-16-le"), "<u2")
                 node, kind = group.create_dataset(name, data=codes[:, None]), "char"
+                node.attrs["MATLAB_int_decode"] = np.int32(2)
             elif (value := np.atleast_2d(value)).dtype.names:
                 node, kind = group.create_group(name), "struct"
                 for field in value.dtype.names:

@@ -7,11 +7,14 @@ import tomllib
 import numpy as np
 import pytest
 from files.samples import CSV, NAMES, TOML, A, B, cells, mat, mat73, npy, npz, pages, structs, write
+from hypothesis import settings
 from scipy.sparse import csc_array
 
 import bisimlqr as bl
 from bisimlqr.files.fleets.task_files import load
+from bisimlqr.files.formats import limits
 from bisimlqr.files.results.gains import load_gain
+from cases import DATA
 
 PAGES = {"A": pages(A), "B": cells(B), "Q": csc_array(np.eye(2)), "names": cells(NAMES), "Ts": 0.1}
 STRUCTS = {"plants": structs(A=A + 0j, B=B, name=NAMES, Ts=[0, 0, 0]), "dt": 0.1, "opts": {"x": 1}}
@@ -26,6 +29,9 @@ SAMPLES = {
     "structs.mat": lambda: mat(**STRUCTS),
     "packed.mat": lambda: mat(compress=True, **STRUCTS),
     "hdf5.mat": lambda: mat73(**PAGES),
+    "octave.mat": (DATA / "octave_everything.mat").read_bytes,
+    "version4.mat": (DATA / "octave_v4.mat").read_bytes,
+    "system.mat": (DATA / "octave_systems_v6.mat").read_bytes,
     "fleet.npz": lambda: npz(A=A, B=B, names=NAMES, dt=0.1),
     "gain.csv": lambda: b"1.5,-2\n3e-2,4\n",
     "gain.npy": lambda: npy(A[0]),
@@ -53,12 +59,14 @@ def read(path):
     return load(path, model="pendulum" if path.suffix in (".csv", ".tsv") else None).A
 
 
+@pytest.mark.filterwarnings("ignore::bisimlqr.BisimLQRWarning")
 @pytest.mark.parametrize("name", SAMPLES)
-def test_damaged_files(tmp_path, name):
+def test_damaged_files(tmp_path, name, monkeypatch):
     data, path, rng = SAMPLES[name](), tmp_path / name, random.Random(name)
     messages = []
-    # Each file of version 7.3 costs a process.
-    for _ in range(8 if name == "hdf5.mat" else 400):
+    monkeypatch.setattr(limits, "MAT_SECONDS", 2)  # a hang ends in an error either way
+    # Each crash of the decoder costs a new process.
+    for _ in range(settings().max_examples * (1 if name.endswith(".mat") else 4)):
         try:
             assert np.isfinite(read(write(path, mutate(data, rng)))).all()
         except bl.BisimLQRError as error:

@@ -113,14 +113,24 @@ def loss(ratio: float) -> str:
     return f"{percent:.{2 if percent < 1 else 1}f}%" if percent < 100 else f"{number(percent, 3)}%"
 
 
-def gain_lines(gain: Array, label: str = "K") -> list[str]:
-    """A gain in brackets, or a pointer to it if it would fill the screen."""
+def gain_lines(
+    gain: Array, label: str = "K", rows: Sequence[str] = (), columns: Sequence[str] = ()
+) -> list[str]:
+    """A gain in brackets or under its signals' names, or a pointer if it would fill the screen."""
     cells = [[number(entry, 6) for entry in row] for row in gain.tolist()]
     width = max(len(cell) for row in cells for cell in row)
     if len(cells) > 6 or len(label) + 5 + (width + 2) * gain.shape[1] > 2 * WIDTH:
         return [f"{label} is {gain.shape[0]} x {gain.shape[1]}: see .gain, --json or --save-gain."]
+    indent = " " * (len(label) - len(label.lstrip()) + 2)
+    if columns:
+        named = [[name, *row] for name, row in zip(rows, cells, strict=True)]
+        lines = Table(["", *(shorten(name, 16) for name in columns)], named).text().splitlines()
+        if len(indent) + max(map(len, lines)) <= WIDTH:
+            return [f"{label} =", *(indent + line for line in lines)]
     lines = ["[" + "  ".join(cell.rjust(width) for cell in row) + "]" for row in cells]
-    return [f"{label} = {lines[0]}", *(" " * (len(label) + 3) + line for line in lines[1:])]
+    lines = [f"{label} = {lines[0]}", *(" " * (len(label) + 3) + line for line in lines[1:])]
+    sides = {"Rows": rows, "Columns": columns} if columns else {}
+    return lines + [f"{indent}{side}: {', '.join(names)}." for side, names in sides.items()]
 
 
 def _escape(text: str) -> str:

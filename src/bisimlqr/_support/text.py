@@ -4,6 +4,7 @@ import difflib
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+_MOST_KNOWN = 30
 _DIRECTION_MARKS = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
 
 
@@ -46,10 +47,13 @@ def counted(number: int, noun: str) -> str:
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The sentences that follow an unknown word: the nearest known one, then all of them."""
-    spellings = {name.lower(): name for name in known}
+    names = list(known)
+    spellings = {name.lower(): name for name in names}
     nearest = difflib.get_close_matches(word.lower()[:80], spellings, n=1)
     guess = f"Did you mean {quote(spellings[nearest[0]])}? " if nearest else ""
-    return f"{guess}Known: {', '.join(map(printable, spellings.values())) or 'none'}."
+    shown = [shorten(name, 80) for name in names[:_MOST_KNOWN]]
+    more = f" and {len(names) - len(shown):,} more" if len(names) > len(shown) else ""
+    return f"{guess}Known: {', '.join(shown) or 'none'}{more}."
 
 
 def install_hint(extra: str) -> str:

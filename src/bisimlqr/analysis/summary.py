@@ -12,14 +12,14 @@ from bisimlqr._support.tables import (
     as_html,
     as_text,
     bound,
-    gain_lines,
     loss,
     number,
     radius,
 )
 from bisimlqr._support.text import counted, quote, shorten
 from bisimlqr.analysis.findings import Findings
-from bisimlqr.tasks.task_set import sample_times
+from bisimlqr.analysis.wording import law_lines, warning_lines
+from bisimlqr.tasks.task_set import common_step
 
 _MOST_ROWS = 10
 
@@ -50,8 +50,7 @@ def headline(analysis: Findings) -> str:
     fleet = {1: "the task", 2: "both tasks"}.get(len(tasks), f"all {len(tasks):,} tasks")
     size = f"{counted(tasks.n_states, 'state')}, {counted(tasks.n_inputs, 'input')}"
     if not tasks.notes:  # a fleet from a file states its time base there
-        steps = set(sample_times(tasks))
-        dt = steps.pop() if len(steps) == 1 else None
+        dt = common_step(tasks)
         size += f", dt = {dt:g}" if dt else ", discrete time"
     if trajectory is None:
         return f"The given gain stabilises {fleet} ({size})."
@@ -70,6 +69,18 @@ def verdict(analysis: Findings) -> str:
         return f"{name} pays most: {cost}, where a gain of its own would cost nothing."
     price = f"{number(ratio, 3)} times as much as" if ratio >= 2 else f"{loss(ratio)} more than"
     return f"{name} pays most: it costs {price} with its own best gain."
+
+
+def mean_ratio(analysis: Findings) -> float:
+    """The mean cost over the mean of the own best costs."""
+    gap, best = float(analysis.gaps.sum()), float(analysis.optimal_costs.sum())
+    return 1 + gap / best if best else float(analysis.ratios.max())
+
+
+def mean_line(analysis: Findings) -> str:
+    """The mean cost, with enough digits to compare two designs."""
+    cost, lost = number(float(analysis.costs.mean()), 9), loss(mean_ratio(analysis))
+    return f"The mean cost is {cost}, {lost} above that with a gain for each task."
 
 
 def task_table(analysis: Findings, rows: Iterable[int]) -> Table:
@@ -117,9 +128,10 @@ def _blocks(analysis: Findings) -> list[Block]:
     )
     title = [shorten(analysis.tasks.description, 200)] if analysis.tasks.description else []
     return [
-        [*title, headline(analysis), *gain_lines(analysis.gain, "u = -Kx with K")],
+        warning_lines(analysis.tasks),
+        [*title, headline(analysis), *law_lines(analysis.tasks, analysis.gain)],
         task_table(analysis, rows),
-        [cut, verdict(analysis)] if n_tasks > len(rows) else verdict(analysis),
+        [*([cut] if n_tasks > len(rows) else []), verdict(analysis), mean_line(analysis)],
         [
             *legend(analysis),
             *([f"Largest heterogeneity by measure: {largest}."] if largest else []),

@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 from cyclopts import App, CycloptsError, Parameter
 
@@ -26,6 +27,10 @@ Exit status: 0 done, 1 a check or a solver failed, 2 bad input, 3 no common stab
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. A user's mistake never shows a traceback."""
+    closed = sys.stdout is None
+    for stream in "stdout", "stderr":
+        if getattr(sys, stream) is None:  # or the first file that we open would take its place
+            setattr(sys, stream, Path(os.devnull).open("w"))  # noqa: SIM115
     # A task's name may not fit the console's code page.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -46,6 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_: say(f"warning: {message}")
             status = app(arguments, exit_on_error=False, print_error=False)
         sys.stdout.flush()
+        if closed:
+            raise OSError("Standard output is closed, so the result could not be shown.")
     except CycloptsError as error:
         say(f"error: {' '.join(str(error).split())} See bisimlqr --help.")
         return 2

@@ -1,29 +1,23 @@
 """``bisimlqr analyze``."""
 
-from pathlib import Path
-from typing import Annotated
-
-from cyclopts import Parameter
-
 from bisimlqr.analysis import analyze as library
 from bisimlqr.cli.console import progress_bar, say, show, show_json
 from bisimlqr.cli.methods import Methods, flag
-from bisimlqr.cli.reading import OUTPUT, Gain, Reading, check_outputs, read_gain, stating_time_base
+from bisimlqr.cli.outputs import Json, Output, check_outputs
+from bisimlqr.cli.reading import Gain, Reading, read_gain, stating_time_base
 from bisimlqr.cli.workers import Workers
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.files.results import gains
 from bisimlqr.files.results.analyses import analysis_to_document, save_analysis
 
-Output = Annotated[Path | None, Parameter(group=OUTPUT)]
-
 
 def analyze(
-    file: Path,
+    file: str,
     /,
-    *,
+    *more: str,
     gain: Gain = None,
     initial_gain: Gain = None,
-    json: Annotated[bool, Parameter(group=OUTPUT)] = False,
+    json: Json = False,
     out: Output = None,
     html: Output = None,
     save_gain: Output = None,
@@ -36,7 +30,9 @@ def analyze(
     Parameters
     ----------
     file
-        The tasks: .toml, .json, .mat, .npz, .csv or .tsv.
+        The tasks: .toml, .json, .mat, .npz, .csv, .tsv, or FILE.py:NAME.
+    more
+        Further files of the same fleet. Each task is then named after its file.
     gain
         Analyse this K (for u = -Kx) instead of finding one: a .mat, .npy, .csv or .json file, or
         numbers such as "5.1 2.2".
@@ -51,22 +47,23 @@ def analyze(
     save_gain
         Save K as .mat, .npy or .csv.
     """
-    check_outputs(file, out, html, save_gain)
     if save_gain:
         gains.check_gain_path(save_gain)
     for key in ("optimizer", "step_size", "max_steps") if gain is not None else ():
         if getattr(methods, key) is not None:
             raise InvalidOptionError(f"--gain is analysed as it is, so {flag(key)} has no effect.")
     optimizer, measures, lyapunov = methods.create()
-    tasks = reading.load(file)
+    opened: list[str] = []
+    tasks = reading.load([file, *more], opened)
+    given, tasks = read_gain("--gain", gain, tasks, opened)
+    start, tasks = read_gain("--initial-gain", initial_gain, tasks, opened)
+    check_outputs(opened, out, html, save_gain)
 
     with stating_time_base(tasks), workers.executor() as executor, progress_bar() as progress:
         analysis = library.analyze(
             tasks,
-            gain=None if gain is None else read_gain("--gain", gain),
-            initial_gain=None
-            if initial_gain is None
-            else read_gain("--initial-gain", initial_gain),
+            gain=given,
+            initial_gain=start,
             optimizer=optimizer,
             measures=measures,
             patience=None if methods.measure else library.PATIENCE,
@@ -78,7 +75,7 @@ def analyze(
     # The files come first, so that a closed pipe cannot cost them; the answer is shown regardless.
     try:
         if save_gain:
-            gains.save_gain(analysis.gain, save_gain)
+            gains.save_gain(analysis.gain, save_gain, tasks=tasks)
         if out:
             save_analysis(analysis, out)
         if html:

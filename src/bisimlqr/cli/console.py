@@ -18,7 +18,14 @@ _QUIET_SECONDS = 0.5  # quick work shows no bar, and does not pay for importing 
 
 def say(message: str) -> None:
     """One line on standard error."""
-    sys.stderr.write(printable(message) + "\n")
+    with contextlib.suppress(OSError):  # there is nowhere left to complain
+        sys.stderr.write(printable(message) + "\n")
+
+
+def warn_above(warnings: Iterable[str]) -> None:
+    """Say now, before any long work or error, what will also head the result."""
+    for warning in warnings:
+        say(f"warning: {warning}")
 
 
 def show(result: object) -> None:

@@ -9,6 +9,7 @@ from cyclopts import Group, Parameter
 from bisimlqr._support.text import listing, quote
 from bisimlqr.analysis.analyze import DEFAULT_MEASURES
 from bisimlqr.bisim.base import BisimSolver
+from bisimlqr.cli.typed import OptionalWhole
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.measures.base import HeterogeneityMeasure
@@ -54,7 +55,7 @@ class Methods:
 
     optimizer: str | None = None
     step_size: float | None = None
-    max_steps: int | None = None
+    max_steps: OptionalWhole = None
     measure: Annotated[list[str] | None, Parameter(consume_multiple=False)] = None
     solver: str | None = None
     backend: str | None = None

@@ -1,27 +1,28 @@
 """``bisimlqr partition``."""
 
 from pathlib import Path
-from typing import Annotated, Any
-
-from cyclopts import Parameter
+from typing import Any
 
 from bisimlqr._support.tables import as_text
 from bisimlqr._support.text import counted
 from bisimlqr.cli.console import progress_bar, say, show, show_json
-from bisimlqr.cli.reading import OUTPUT, Reading, check_outputs, stating_time_base
+from bisimlqr.cli.outputs import Json, Output, check_outputs
+from bisimlqr.cli.reading import Reading, stating_time_base
+from bisimlqr.cli.typed import OptionalWhole, Whole
 from bisimlqr.files.results.analyses import numbers
 from bisimlqr.fleet.partition import Partition, partition_path, path_table
+from bisimlqr.tasks.task_set import SIGNALS
 
 
 def partition(
-    file: Path,
+    file: str,
     /,
-    *,
-    groups: int | None = None,
+    *more: str,
+    groups: OptionalWhole = None,
     max_loss: float | None = None,
-    seed: int = 0,
-    json: Annotated[bool, Parameter(group=OUTPUT)] = False,
-    plot: Annotated[Path | None, Parameter(group=OUTPUT)] = None,
+    seed: Whole = 0,
+    json: Json = False,
+    plot: Output = None,
     reading: Reading = Reading(),
 ) -> None:
     """Split a fleet into groups with one gain each.
@@ -30,6 +31,8 @@ def partition(
     ----------
     file
         The tasks, as for analyze.
+    more
+        Further files of the same fleet.
     groups
         Find this many groups, with the least mean cost.
     max_loss
@@ -41,12 +44,13 @@ def partition(
     plot
         Draw the loss against the number of groups, as .png, .svg or .pdf.
     """
-    check_outputs(file, plot)
     if plot:
         from bisimlqr.report.figures import check_figure_path
 
         check_figure_path(plot)
-    tasks = reading.load(file)
+    opened: list[str] = []
+    tasks = reading.load([file, *more], opened)
+    check_outputs(opened, plot)
     with stating_time_base(tasks), progress_bar() as progress:
         path = partition_path(tasks, groups, max_loss=max_loss, rng=seed, progress=progress)
 
@@ -62,6 +66,7 @@ def partition(
         document = {
             **_totals(found),
             "names": tasks.names,
+            **{key: getattr(tasks, key) for key in (*SIGNALS, "warnings")},
             **{key: numbers(getattr(found, key)) for key in arrays},
             "path": [_totals(step) for step in path],
             "notes": notes,

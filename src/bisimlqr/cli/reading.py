@@ -1,9 +1,11 @@
-"""The options that say how to read a fleet, and matrices typed on the command line."""
+"""The options that say how to read a fleet, and the gain that is to serve it."""
 
 import contextlib
 import dataclasses
+import glob
+import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -11,24 +13,32 @@ from cyclopts import Group, Parameter
 
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import quote
+from bisimlqr.cli.console import warn_above
+from bisimlqr.cli.python_files import from_python, is_python
+from bisimlqr.cli.typed import OptionalWhole, parse_matrix
 from bisimlqr.errors import (
+    FileFormatError,
     InvalidOptionError,
     InvalidTaskError,
     SolverError,
     StabilizationError,
     UnstableGainError,
 )
-from bisimlqr.files.fleets.task_files import load
-from bisimlqr.files.formats.atomic import check_writable
-from bisimlqr.files.results.gains import load_gain
-from bisimlqr.tasks.matrices import real_array
-from bisimlqr.tasks.task_set import TaskSet
+from bisimlqr.files.fleets.document import model_from_document
+from bisimlqr.files.fleets.joining import file_names, joined
+from bisimlqr.files.fleets.models import FileModel
+from bisimlqr.files.fleets.options import WEIGHTS, Options
+from bisimlqr.files.fleets.task_files import from_objects, load_model, read_file
+from bisimlqr.files.formats.source import naming_file
+from bisimlqr.files.results.gains import doubts, read_gain_file
+from bisimlqr.tasks.base import TaskModel
+from bisimlqr.tasks.task_set import TaskSet, replace_unchecked
 
-OUTPUT = Group("Output", sort_key=2)
+_DRAWN = 10  # tasks from a model that comes without any
 Gain = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
 
 
-@Parameter(name="*", group=Group("What the file lacks", sort_key=3))
+@Parameter(name="*", group=Group("Reading", sort_key=3))
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Reading:
     """How to read a task file.
@@ -40,17 +50,30 @@ class Reading:
     dt
         The time between samples.
     Q
-        The state weight per step: a number, a diagonal such as 10,1 or a matrix "2 1; 1 2".
+        The state weight per step: a number, a diagonal such as 10,1 or a matrix "2 1; 1 2". Like
+        --R and --sigma0, it overrules the file.
     R
         The input weight per step, in the same forms.
     sigma0
         The covariance of the initial state, in the same forms.
     model
-        The model whose parameters the file lists, one task a row.
+        The model whose parameters the file lists, one task a row: a name, or FILE.py:NAME.
+    n_tasks
+        How many tasks to draw, where FILE.py:NAME is a model. The default is 10.
     task_axis
-        Which axis of a 3-D array runs over the tasks.
+        At which end of an array the axes that run over the tasks are.
     variable
-        The struct array that holds the fleet, where a .mat file has several.
+        The struct, ss object or array of either that holds the fleet, such as rig.models.
+    A
+        The variable that holds A, such as A_lon or rig.A.
+    B
+        The variable that holds B.
+    E
+        The variable that holds E, of E dx/dt = Ax + Bu.
+    states
+        Keep only these states: names and spans, such as speed,x2:x4.
+    inputs
+        Keep only these inputs.
     encoding
         Of a text file that is not Unicode.
     decimal
@@ -63,18 +86,74 @@ class Reading:
     R: Annotated[str | None, Parameter(name=("--R", "--r"))] = None
     sigma0: str | None = None
     model: str | None = None
+    n_tasks: OptionalWhole = None
     task_axis: Literal["first", "last"] | None = None
     variable: str | None = None
+    A: Annotated[str | None, Parameter(name="--A")] = None
+    B: Annotated[str | None, Parameter(name="--B")] = None
+    E: Annotated[str | None, Parameter(name="--E")] = None
+    states: str | None = None
+    inputs: str | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
 
-    def load(self, path: Path) -> TaskSet:
-        """The fleet in a file."""
-        options = dataclasses.asdict(self)
-        for key in ("Q", "R", "sigma0"):
-            if options[key] is not None:
-                options[key] = parse_matrix(f"--{key}", options[key])
-        return load(path, **options)
+    def load(self, files: Sequence[str], opened: list[str]) -> TaskSet:
+        """The fleet in these files. `opened` gets the path of each file that is read."""
+        settings = dataclasses.asdict(self)
+        n_tasks = settings.pop("n_tasks")
+        for key in WEIGHTS:
+            if settings[key] is not None:
+                settings[key] = parse_matrix(f"--{key}", settings[key])
+        if self.model and is_python(self.model):
+            settings["model"] = read_model(self.model, None, opened)
+        options, paths = Options(**settings), _expanded(files)
+        sources = {path: from_python(path, opened) for path in paths if is_python(path)}
+        if n_tasks is not None and not any(isinstance(one, TaskModel) for one in sources.values()):
+            raise InvalidOptionError("--n-tasks has no effect unless FILE.py:NAME is a model.")
+        opened += paths
+
+        def read(path: str) -> TaskSet:
+            if path not in sources:
+                return read_file(path, options)
+            with naming_file(path):
+                return from_objects(sources[path], options, _DRAWN if n_tasks is None else n_tasks)
+
+        if len(paths) == 1:
+            tasks = read(paths[0])
+        else:
+            tasks = joined({name: read(str(path)) for name, path in file_names(paths).items()})
+        warn_above(tasks.warnings)
+        return tasks
+
+
+def read_model(text: str, dt: float | None, opened: list[str]) -> TaskModel:
+    """The model of this name, or the one in a task file or a Python file."""
+    if is_python(text):
+        model = from_python(text, opened)
+        if not isinstance(model, TaskModel):
+            raise InvalidOptionError(f"{quote(text)} is a list of tasks, but a model is needed.")
+        return FileModel.named_by({}, Options(model=model, dt=dt)).model
+    if Path(text).suffix:
+        opened.append(text)
+        return load_model(text, dt=dt)
+    return model_from_document({"model": text}, dt)
+
+
+def is_typed(gain: str) -> bool:
+    """Whether a gain is typed out, and not the name of a file."""
+    return bool(re.fullmatch(r"[-+\d.eE,;\[\]\s]+", gain)) and not os.path.isfile(gain)  # noqa: PTH113
+
+
+def read_gain(
+    option: str, text: str | None, tasks: TaskSet, opened: list[str]
+) -> tuple[Array | None, TaskSet]:
+    """A gain typed out or in a file, and the tasks with a warning if it may not suit them."""
+    if text is None or is_typed(text):
+        return None if text is None else parse_matrix(option, text), tasks
+    opened.append(text)
+    saved = read_gain_file(text)
+    warn_above(warned := doubts(saved, tasks, text))
+    return saved.K, replace_unchecked(tasks, warnings=(*tasks.warnings, *warned))
 
 
 @contextlib.contextmanager
@@ -83,35 +162,20 @@ def stating_time_base(tasks: TaskSet) -> Iterator[None]:
     try:
         yield
     except (InvalidTaskError, SolverError, StabilizationError, UnstableGainError) as error:
-        error.args = (f"{error} {tasks.notes[0]}",)
+        error.args = (" ".join([str(error), *tasks.notes[:1]]),)
         raise
 
 
-def parse_matrix(option: str, text: str) -> Array:
-    """A number, a vector or a matrix, written as in MATLAB or as in Python."""
-    rows = re.split(r";|\]\s*,?\s*\[", text.strip().strip("[];"))
-    try:
-        values = [[float(cell) for cell in re.split(r"\s*,\s*|\s+", row.strip())] for row in rows]
-    except ValueError:
-        raise InvalidOptionError(
-            f'{option} must be numbers such as 0.1 or 10,1 or "2 1; 1 2", not {quote(text)}.'
-        ) from None
-    return real_array(option, values[0] if len(values) == 1 else values)
-
-
-def read_gain(option: str, text: str) -> Array:
-    """A gain typed out, or the one in a file."""
-    typed = re.fullmatch(r"[-+\d.eE,;\[\]\s]+", text) and not Path(text).is_file()
-    return parse_matrix(option, text) if typed else load_gain(text)
-
-
-def check_outputs(source: Path, *outputs: Path | None) -> None:
-    """Refuse, before the work starts, what cannot be written or would destroy another file."""
-    taken = [source.resolve()]
-    for path in filter(None, outputs):
-        check_writable(path)
-        if path.resolve() in taken:
-            raise InvalidOptionError(
-                f"{quote(str(path))} is the input or another output too. Choose another name."
+def _expanded(files: Sequence[str]) -> list[str]:
+    """The files, with the matches of any pattern that the shell left alone, in natural order."""
+    paths = []
+    for text in files:
+        if os.path.lexists(text) or not re.search(r"[*?[]", text):
+            paths.append(text)
+        elif matches := glob.glob(text, recursive=True):  # noqa: PTH207 (it may be absolute)
+            paths += sorted(
+                matches, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), path)
             )
-        taken.append(path.resolve())
+        else:
+            raise FileFormatError(f"No file matches {quote(text)}.")
+    return paths

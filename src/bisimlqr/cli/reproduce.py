@@ -6,15 +6,16 @@ from pathlib import Path
 from bisimlqr._support.checks import check_count
 from bisimlqr._support.tables import as_text
 from bisimlqr.cli.console import progress_bar, say, show
+from bisimlqr.cli.typed import OptionalWhole, Whole
 from bisimlqr.cli.workers import Workers
 
 
 def reproduce(
     *,
     out: Path,
-    seed: int = 0,
-    fleets: int | None = None,
-    max_steps: int = 100_000,
+    seed: Whole = 0,
+    fleets: OptionalWhole = None,
+    max_steps: Whole = 100_000,
     workers: Workers = Workers(),
 ) -> None:
     """Make every figure and number of the paper, beside the paper's own.

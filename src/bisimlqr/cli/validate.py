@@ -1,18 +1,20 @@
 """``bisimlqr validate``."""
 
-import math
-from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Parameter
 
-from bisimlqr.cli.console import progress_bar, show, show_json
-from bisimlqr.cli.reading import read_gain
+from bisimlqr._support.arrays import Array
+from bisimlqr.cli.console import progress_bar, show, show_json, warn_above
+from bisimlqr.cli.reading import is_typed, read_model
+from bisimlqr.cli.typed import WHOLE, Whole, parse_matrix
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.files.fleets.document import model_from_document
-from bisimlqr.files.fleets.task_files import load_model
-from bisimlqr.files.results.analyses import numbers, saved_sample_time
+from bisimlqr.files.results.analyses import numbers
+from bisimlqr.files.results.gains import doubts, read_gain_file
 from bisimlqr.fleet import validation
+from bisimlqr.tasks.base import TaskModel
+from bisimlqr.tasks.sampling import sample
+from bisimlqr.tasks.task_set import common_step
 
 
 def validate(
@@ -20,9 +22,9 @@ def validate(
     /,
     *,
     gain: Annotated[str, Parameter(allow_leading_hyphen=True)],
-    samples: Annotated[int, Parameter(name=("--samples", "--n-samples"))] = 1000,
+    samples: Annotated[int, WHOLE, Parameter(name=("--samples", "--n-samples"))] = 1000,
     confidence: float = 0.95,
-    seed: int = 0,
+    seed: Whole = 0,
     dt: float | None = None,
     json: bool = False,
 ) -> None:
@@ -31,7 +33,8 @@ def validate(
     Parameters
     ----------
     model
-        The name of a model, or a task file that names one and may override its ranges.
+        The name of a model, a task file that names one and may override its ranges, or
+        FILE.py:NAME.
     gain
         K, for u = -Kx: a .mat, .npy, .csv or .json file, or numbers such as "5.1 2.2".
     samples
@@ -45,24 +48,11 @@ def validate(
     json
         Print the findings as JSON.
     """
-    if Path(model).suffix:
-        source = load_model(model, dt=dt)
-    else:
-        source = model_from_document({"model": model}, dt)
+    source = read_model(model, dt, [])
+    K = parse_matrix("--gain", gain) if is_typed(gain) else _saved_gain(gain, source)
     with progress_bar() as progress:
         result = validation.validate(
-            source,
-            read_gain("--gain", gain),
-            n_samples=samples,
-            confidence=confidence,
-            rng=seed,
-            progress=progress,
-        )
-    designed = saved_sample_time(gain) if gain.lower().endswith(".json") else None
-    if designed and result.dt and not math.isclose(designed, result.dt):
-        raise InvalidOptionError(
-            f"The gain was found at dt = {designed:g}, but the model has dt = {result.dt:g}. Pass "
-            f"--dt {designed:g}; or, if the difference is meant, give the gain from --save-gain."
+            source, K, n_samples=samples, confidence=confidence, rng=seed, progress=progress
         )
     if not json:
         show(result)
@@ -77,3 +67,15 @@ def validate(
             "ratios": numbers(result.ratios),
         }
     )
+
+
+def _saved_gain(path: str, model: TaskModel) -> Array:
+    saved, probe = read_gain_file(path), sample(model, 1, rng=0)
+    warned = doubts(saved, probe, path)
+    if warned and path.lower().endswith(".json") and (dt := common_step(probe)):
+        raise InvalidOptionError(
+            f"The gain was found at dt = {saved.dt:g}, but the model has dt = {dt:g}. Pass "
+            f"--dt {saved.dt:g}; or, if the difference is meant, give the gain from --save-gain."
+        )
+    warn_above(warned)
+    return saved.K

@@ -11,6 +11,7 @@ from cyclopts import Group, Parameter
 
 from bisimlqr._support.checks import check_count
 from bisimlqr._support.text import install_hint, quote
+from bisimlqr.cli.typed import OptionalWhole
 from bisimlqr.errors import InvalidOptionError, MissingExtraError
 
 _CONNECT_SECONDS = 10
@@ -29,7 +30,7 @@ class Workers:
         Use the Dask scheduler at this address. Its workers need bisimlqr and any plugins.
     """
 
-    jobs: int | None = None
+    jobs: OptionalWhole = None
     dask: str | None = None
 
     def executor(self, default_jobs: int = 1) -> contextlib.AbstractContextManager[Executor | None]:

@@ -10,8 +10,9 @@ import numpy as np
 from bisimlqr._support.arrays import Array, Index, read_only
 from bisimlqr._support.checks import Seed, check_count, check_number, generator
 from bisimlqr._support.parallel import Progress, reporter
-from bisimlqr._support.tables import Block, Table, as_html, as_text, gain_lines, loss, number
+from bisimlqr._support.tables import Block, Table, as_html, as_text, loss, number
 from bisimlqr._support.text import counted, listing, quote
+from bisimlqr.analysis.wording import law_lines, warning_lines
 from bisimlqr.errors import InvalidOptionError, StabilizationError
 from bisimlqr.fleet.search import Grouping, Search
 from bisimlqr.lqr.evaluation import evaluate_unchecked
@@ -78,13 +79,14 @@ class Partition:
             lines += [
                 f"Group {group}, {counted(len(members), 'task')}, worst loss "
                 f"{loss(ratios[members].max())}: {listing([names[k] for k in members], most=10)}",
-                *gain_lines(gain, "  u = -Kx with K"),
+                *law_lines(self.tasks, gain, "  "),
             ]
         if self.n_groups > _MOST_SHOWN:
             lines.append(f"... and {self.n_groups - _MOST_SHOWN} more groups.")
         if self.n_groups > _MOST_SHOWN or np.bincount(self.labels).max() > 10:
             lines.append("Every task's group and gain is in .labels and .gains, and in --json.")
         return [
+            warning_lines(self.tasks),
             [
                 f"With {counted(self.n_groups, 'gain')} for {counted(len(names), 'task')}, the "
                 f"mean cost is {loss(self.mean_ratio)} above that with a gain for each task.",

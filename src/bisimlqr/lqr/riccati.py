@@ -17,8 +17,9 @@ from bisimlqr._support.arrays import (
     spectral_radius,
 )
 from bisimlqr._support.text import quote
-from bisimlqr.errors import InvalidTaskError, SolverError
+from bisimlqr.errors import SolverError
 from bisimlqr.lqr.loops import STABLE_BELOW, close_loops
+from bisimlqr.lqr.modes import require_optimum
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import TaskSet
@@ -47,7 +48,7 @@ def own_optima(tasks: TaskSet, hint: Array | None = None) -> Optima:
     K = _greedy(tasks.A, tasks.B, tasks.R, _doubling(tasks))
     radii = spectral_radius(tasks.A - tasks.B @ K)
     for k in np.flatnonzero(radii > 1 - 1e-4):  # near the circle, rounding can fake an optimum
-        _require_optimum(tasks[k])
+        require_optimum(tasks[k])
         if radii[k] >= STABLE_BELOW:
             K[k] = _stabilizing_gain(tasks[k], hint)
 
@@ -112,41 +113,8 @@ def _stabilizing_gain(task: Task, hint: Array | None) -> Array:
                 return np.asarray(K[0])
     if hint is not None and spectral_radius(A - B @ hint[None])[0] < STABLE_BELOW:
         return hint
-    _require_optimum(task, tolerance=1e-10)
+    require_optimum(task, tolerance=1e-10)
     raise _unsolved(task)
-
-
-def _require_optimum(task: Task, tolerance: float = 16 * EPS) -> None:
-    """Hautus' tests: B must reach every mode with |z| ≥ 1, and Q see every one with |z| = 1."""
-    from scipy.linalg import matrix_balance
-
-    A, (scale, _) = matrix_balance(task.A, permute=False, separate=True)
-    B, Q = task.B / scale[:, None], task.Q * np.outer(scale, scale)
-
-    def hidden(A: Array, z: complex, columns: Array) -> bool:
-        lengths = np.linalg.norm(columns, axis=0)
-        columns = columns[:, lengths > 0] / lengths[lengths > 0] * max(1, np.abs(A).max())
-        values = np.linalg.svd(np.hstack([A - z * np.eye(len(A)), columns]), compute_uv=False)
-        return bool(values[-1] <= tolerance * max(1.0, values[0]))
-
-    prefix = f"Task {quote(str(task.name))} has no stabilising optimum"
-    # Rounding splits a repeated pole, but leaves the mean of its parts where it was.
-    poles = np.linalg.eigvals(A)
-    for pole in [*(poles[np.abs(poles - pole) < 1e-3].mean() for pole in poles), *poles]:
-        size = abs(pole)
-        if size < 1 - 1e-4:
-            continue
-        where = f"{pole.real:.6g}" if abs(pole.imag) < 1e-6 * size else f"{pole:.6g}"
-        if hidden(A, pole / min(size, 1), B):
-            raise InvalidTaskError(
-                f"{prefix}: no input reaches its mode at z = {where}, so no gain can stabilise "
-                "it. Check A and B, or remove the task."
-            )
-        if size < 1 + 1e-4 and hidden(A.T, pole / size, Q):
-            raise InvalidTaskError(
-                f"{prefix}: Q puts no weight on its mode at z = {where}, on the unit circle, so "
-                "the cost falls as the loop nears instability. Give that mode a weight in Q."
-            )
 
 
 def _unsolved(task: Task) -> SolverError:

@@ -13,7 +13,7 @@ from bisimlqr._support.checks import check_kind
 from bisimlqr._support.tables import Table, bound, loss, number, radius
 from bisimlqr._support.text import counted, printable, shorten
 from bisimlqr.analysis.result import Analysis
-from bisimlqr.analysis.summary import headline, legend, task_table, verdict, worst_first
+from bisimlqr.analysis.summary import headline, legend, mean_ratio, task_table, verdict, worst_first
 from bisimlqr.files.fleets.plants import step_text
 from bisimlqr.files.formats.atomic import PathLike, atomic_write
 from bisimlqr.report.bounds import bounds_height, plot_bounds
@@ -80,7 +80,7 @@ def _render(analysis: Analysis) -> str:
         worst=names[order[0]],
         slowest=names[analysis.radii.argmax()],
         widest=names[analysis.gaps.argmax()],
-        mean_ratio=_mean_ratio(analysis),
+        mean_ratio=mean_ratio(analysis),
         table=_table(analysis, names, order[:_MOST_ROWS] if cut else sorted(order)),
         rest=_table(analysis, names, order[_MOST_ROWS:]),
         show_gain=analysis.gain.size <= _MOST_GAIN_ENTRIES,
@@ -108,11 +108,6 @@ def _distinct_names(analysis: Analysis) -> list[str]:
 def _table(analysis: Analysis, names: list[str], places: list[int]) -> Table:
     header, rows = task_table(analysis, places)
     return Table(header, [[names[k], *row[1:]] for k, row in zip(places, rows, strict=True)])
-
-
-def _mean_ratio(analysis: Analysis) -> float:
-    gap, best = float(analysis.gaps.sum()), float(analysis.optimal_costs.sum())
-    return 1 + gap / best if best else float(analysis.ratios.max())
 
 
 def _time_base(analysis: Analysis) -> list[str]:

@@ -1,10 +1,11 @@
 """Whatever a user calls a matrix, as a checked float64 array."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from bisimlqr._support.arrays import EPS, Array, read_only, symmetric
+from bisimlqr._support.arrays import EPS, Array, read_only, solve, spectral_radius, symmetric
 from bisimlqr.errors import InvalidTaskError
 
 # Relative to the matrix's size: admits a product such as CᵀC, also after a trip through text.
@@ -66,6 +67,22 @@ def dynamics(A: Any, B: Any) -> tuple[Array, Array]:
     return read_only(A), read_only(B)
 
 
+def without_descriptor(E: Any, A: Array, B: Array) -> tuple[Array, Array]:
+    """E⁻¹A and E⁻¹B, from Eẋ = Ax + Bu or Ex⁺ = Ax + Bu."""
+    E = np.atleast_2d(real_array("E", E))
+    if E.shape != A.shape:
+        raise InvalidTaskError(f"E must be {shape_text(A)} like A, but is {shape_text(E)}.")
+    with np.errstate(all="ignore"):
+        inverse = solve(E[None], np.eye(len(E))[None])
+        # This is E's condition in the best units for both its rows and its columns.
+        if not spectral_radius(np.abs(inverse) @ np.abs(E))[0] < 1e12:
+            raise InvalidTaskError(
+                "E is singular, so some states are algebraic. Eliminate them first, in MATLAB "
+                "with ss(sys, 'explicit')."
+            )
+    return dynamics(np.linalg.solve(E, A), np.linalg.solve(E, B))
+
+
 def weight(label: str, value: Any, size: int, *, definite: bool) -> Array:
     """A symmetric weight. A scalar is that multiple of I, and a vector a diagonal."""
     W = real_array(label, value)
@@ -87,7 +104,7 @@ def weight(label: str, value: Any, size: int, *, definite: bool) -> Array:
     if values[0] < -tolerance or (definite and not _is_definite(W)):
         raise InvalidTaskError(
             f"{label} must be positive {'definite' if definite else 'semidefinite'}, "
-            f"but its eigenvalues run from {values[0]:.3g} to {values[-1]:.3g}."
+            f"but its eigenvalues run from {values[0]:.3g} to {values[-1]:.3g}.{_remedy(W)}"
         )
     if single and values[0] < 0:  # so that the float64 copy passes the tighter test when saved
         W = symmetric((vectors * values.clip(min=0)) @ vectors.T)
@@ -113,6 +130,19 @@ def shape_text(array: Array) -> str:
     if array.ndim < 2:
         return f"a vector of length {array.size}" if array.ndim else "one number"
     return " x ".join(map(str, array.shape))
+
+
+def _remedy(W: Array) -> str:
+    """How to mend a weight that is indefinite only because its entries were rounded."""
+    if W.diagonal().min() < 0:
+        return ""
+    scale = np.sqrt(np.where(W.diagonal() > 0, W.diagonal(), np.inf))
+    least = np.linalg.eigvalsh(W / np.outer(scale, scale))[0]
+    if not -0.01 < least < 0:
+        return ""
+    places = math.ceil(-math.log10(-least))
+    factor = f"{1 + math.ceil(-1.1 * least * 10**places) / 10**places:.{places}f}"
+    return f" If its entries were rounded, give more digits, or multiply its diagonal by {factor}."
 
 
 def _is_definite(W: Array) -> bool:

@@ -1,5 +1,6 @@
 """From continuous time, or from another library's system object, to discrete matrices."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import check_number
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
 from bisimlqr.tasks.matrices import dynamics
+from bisimlqr.tasks.signals import mended_names
 
 
 def sample_time(dt: object) -> float:
@@ -38,16 +40,16 @@ def system_matrices(system: Any, dt: float | None) -> tuple[Any, Any, float | No
             f"A {type(system).__name__} is not a state-space system. Convert it with "
             "control.ss(sys) or sys.to_ss(), in the same states for every task."
         )
-    own = system.dt
-    if own is None:
-        from scipy.signal import lti
+    from scipy.signal import dlti, lti
 
-        # SciPy marks continuous time with None; python-control means "either" by it.
-        if not isinstance(system, lti):
-            raise InvalidTaskError(
-                "The system has dt=None, so its time base is ambiguous. Create it with dt=0 "
-                "if it is continuous, or with dt=True or its sample time if it is discrete."
-            )
+    own = system.dt
+    if isinstance(system, dlti) and not own:  # SciPy's class tells the time base, whatever its dt
+        own = True
+    if own is None and not isinstance(system, lti):  # python-control means "either" by None
+        raise InvalidTaskError(
+            "The system has dt=None, so its time base is ambiguous. Create it with dt=0 "
+            "if it is continuous, or with dt=True or its sample time if it is discrete."
+        )
     if not own:
         if dt is None:
             raise InvalidTaskError("The system is continuous. Pass dt, the time between samples.")
@@ -60,3 +62,14 @@ def system_matrices(system: Any, dt: float | None) -> tuple[Any, Any, float | No
             "Leave dt out, or resample the system."
         )
     return system.A, system.B, own
+
+
+def system_names(system: Any) -> dict[str, Any]:
+    """The names that a python-control system's owner chose, as keywords of `Task`."""
+    names = {}
+    for kind in "state", "input":
+        labels = getattr(system, f"{kind}_labels", None) or ()
+        chosen = [re.sub(r"^(sys\[\d+\]\S*_)?[xu]\[\d+\]$", "", label) for label in labels]
+        if any(chosen) and len(chosen) == getattr(system, f"n{kind}s"):
+            names[f"{kind}_names"] = mended_names(kind, chosen)
+    return names

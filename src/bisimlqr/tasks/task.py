@@ -1,7 +1,7 @@
 """One plant with its cost."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Self, TypeVar, cast, final
 
 import attrs
@@ -12,7 +12,8 @@ from bisimlqr._support.arrays import Array, read_only
 from bisimlqr._support.text import quote
 from bisimlqr.errors import InvalidTaskError
 from bisimlqr.tasks.matrices import dynamics, weight
-from bisimlqr.tasks.sampling_time import sample_time, system_matrices, zero_order_hold
+from bisimlqr.tasks.sampling_time import sample_time, system_matrices, system_names, zero_order_hold
+from bisimlqr.tasks.signals import Names, checked_names, default_names
 
 _T = TypeVar("_T")
 
@@ -38,6 +39,9 @@ class Task:
         What messages and reports call this task.
     dt : float, optional
         The time between steps. It is only recorded; `from_continuous` discretises.
+    state_names, input_names : sequence of str, optional
+        Shown wherever a state or an input is. The defaults are x1, x2, … and u1, u2, …. They play
+        no part in comparing tasks.
 
     Raises
     ------
@@ -52,6 +56,8 @@ class Task:
     sigma0: Array = attrs.field(eq=_SAME_VALUES, hash=False)
     name: str | None
     dt: float | None
+    _state_names: Names | None = attrs.field(default=None, eq=False, repr=False)
+    _input_names: Names | None = attrs.field(default=None, eq=False, repr=False)
 
     def __init__(
         self,
@@ -63,6 +69,8 @@ class Task:
         sigma0: ArrayLike | None = None,
         name: str | None = None,
         dt: float | None = None,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
     ) -> None:
         with naming(name):
             A, B = dynamics(A, B)
@@ -75,6 +83,8 @@ class Task:
                 weight("sigma0", 1.0 if sigma0 is None else sigma0, n, definite=True),
                 None if name is None else str(name),
                 None if dt is None else sample_time(dt),
+                checked_names("state", state_names, n),
+                checked_names("input", input_names, m),
             )
 
     @classmethod
@@ -88,11 +98,15 @@ class Task:
         dt: float,
         sigma0: ArrayLike | None = None,
         name: str | None = None,
+        **more: Any,
     ) -> Self:
-        """Sample ẋ = Ax + Bu every `dt`, with a zero-order hold. The weights are per step."""
+        """Sample ẋ = Ax + Bu every `dt`, with a zero-order hold. The weights are per step.
+
+        Further keywords are those of `Task`.
+        """
         with naming(name):
             A, B = zero_order_hold(A, B, dt)
-        return cls(A, B, Q, R, sigma0=sigma0, name=name, dt=dt)
+        return cls(A, B, Q, R, sigma0=sigma0, name=name, dt=dt, **more)
 
     @classmethod
     def from_system(
@@ -104,15 +118,17 @@ class Task:
         dt: float | None = None,
         sigma0: ArrayLike | None = None,
         name: str | None = None,
+        **more: Any,
     ) -> Self:
-        """Take A and B from a python-control or SciPy state-space object.
+        """Take A, B and the signals' names from a python-control or SciPy state-space object.
 
         A continuous system needs `dt`, and is sampled as by `from_continuous`. A python-control
-        system whose own ``dt`` is None could be either kind, and is refused.
+        system whose own ``dt`` is None could be either kind, and is refused. Further keywords
+        are those of `Task`.
         """
         with naming(name):
             A, B, dt = system_matrices(sys, dt)
-        return cls(A, B, Q, R, sigma0=sigma0, name=name, dt=dt)
+        return cls(A, B, Q, R, sigma0=sigma0, name=name, dt=dt, **system_names(sys) | more)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return assemble, (Task, *attrs.astuple(self, recurse=False))
@@ -126,6 +142,16 @@ class Task:
     def n_inputs(self) -> int:
         """The number of inputs, m."""
         return int(self.B.shape[1])
+
+    @property
+    def state_names(self) -> Names:
+        """What each state is called."""
+        return self._state_names or default_names("state", self.n_states)
+
+    @property
+    def input_names(self) -> Names:
+        """What each input is called."""
+        return self._input_names or default_names("input", self.n_inputs)
 
 
 def assemble(cls: type[_T], *values: Any) -> _T:

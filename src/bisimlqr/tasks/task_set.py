@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 from bisimlqr._support.arrays import Array, read_only
 from bisimlqr._support.text import counted, quote
 from bisimlqr.errors import InvalidTaskError
+from bisimlqr.tasks.signals import Names, common_names, default_names
 from bisimlqr.tasks.task import Task, assemble
 
 MATRICES = ("A", "B", "Q", "R", "sigma0")
+SIGNALS = ("state_names", "input_names")
 
 
 @final
@@ -31,6 +33,8 @@ class TaskSet(Sequence[Task]):
         A title for reports.
     notes : iterable of str, optional
         How the tasks were read: the time base, and any defaults. Every analysis repeats them.
+    warnings : iterable of str, optional
+        Signs that a file was not read as its owner meant. They stand above every result.
 
     Attributes
     ----------
@@ -48,9 +52,17 @@ class TaskSet(Sequence[Task]):
     _dts: tuple[float | None, ...]
     description: str
     notes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+    _state_names: Names | None = None
+    _input_names: Names | None = None
 
     def __init__(
-        self, tasks: Iterable[Task], *, description: str = "", notes: Iterable[str] = ()
+        self,
+        tasks: Iterable[Task],
+        *,
+        description: str = "",
+        notes: Iterable[str] = (),
+        warnings: Iterable[str] = (),
     ) -> None:
         members = list(tasks) if isinstance(tasks, Iterable) else [tasks]
         if not members:
@@ -62,17 +74,17 @@ class TaskSet(Sequence[Task]):
                     "Use bl.Task(A, B, Q, R), or bl.load(path) for a file."
                 )
         names = tuple(task.name or default_name(k) for k, task in enumerate(members))
-        for name, task in zip(names, members, strict=True):
-            if task.B.shape != members[0].B.shape:
-                raise InvalidTaskError(
-                    f"Task {quote(name)} has {_size(task)}, but {quote(names[0])} has "
-                    f"{_size(members[0])}. One gain needs A and B of one size in every task."
-                )
+        require_one_size(names, [task.B.shape for task in members])
         A, B, Q, R, sigma0 = (
             read_only(np.array([getattr(task, key) for task in members])) for key in MATRICES
         )
         dts = tuple(task.dt for task in members)
-        self.__attrs_init__(A, B, Q, R, sigma0, names, dts, str(description), tuple(notes))
+        signals = (
+            common_names("state", [task._state_names for task in members], names),
+            common_names("input", [task._input_names for task in members], names),
+        )
+        remarks = str(description), tuple(notes), tuple(warnings)
+        self.__attrs_init__(A, B, Q, R, sigma0, names, dts, *remarks, *signals)
 
     @property
     def n_states(self) -> int:
@@ -84,6 +96,16 @@ class TaskSet(Sequence[Task]):
         """The number of inputs of each task, m."""
         return int(self.B.shape[2])
 
+    @property
+    def state_names(self) -> Names:
+        """What each state is called, by the first task that names them."""
+        return self._state_names or default_names("state", self.n_states)
+
+    @property
+    def input_names(self) -> Names:
+        """What each input is called, by the first task that names them."""
+        return self._input_names or default_names("input", self.n_inputs)
+
     def __len__(self) -> int:
         return len(self.names)
 
@@ -94,7 +116,8 @@ class TaskSet(Sequence[Task]):
     def __getitem__(self, index: Any) -> "Task | TaskSet":
         if isinstance(index, int | np.integer):
             matrices = (getattr(self, key)[index] for key in MATRICES)
-            return assemble(Task, *matrices, self.names[index], self._dts[index])
+            signals = self._state_names, self._input_names
+            return assemble(Task, *matrices, self.names[index], self._dts[index], *signals)
         if isinstance(index, str):
             raise TypeError("A TaskSet is indexed by place; tasks.names.index(name) gives one.")
         places = np.arange(len(self))[index].tolist()
@@ -121,7 +144,9 @@ class TaskSet(Sequence[Task]):
         return assemble, (TaskSet, *attrs.astuple(self, recurse=False))
 
     def __repr__(self) -> str:
-        return f"<TaskSet of {counted(len(self), 'task')} with {_size(self)}>"
+        return (
+            f"<TaskSet of {counted(len(self), 'task')} with {_size(self.n_states, self.n_inputs)}>"
+        )
 
 
 Tasks: TypeAlias = TaskSet | Iterable[Task]
@@ -137,6 +162,17 @@ def sample_times(tasks: TaskSet) -> tuple[float | None, ...]:
     return tasks._dts
 
 
+def common_step(tasks: TaskSet) -> float | None:
+    """The sample time, if all tasks state the same one."""
+    return tasks._dts[0] if len(set(tasks._dts)) == 1 else None
+
+
+def given_names(tasks: TaskSet) -> dict[str, list[str]]:
+    """The names of signals that are not the defaults, as keywords of `Task`."""
+    names = {key: getattr(tasks, f"_{key}") for key in SIGNALS}
+    return {key: list(value) for key, value in names.items() if value}
+
+
 def default_name(place: int) -> str:
     """What a task without a name is called. People count from 1."""
     return f"task {place + 1}"
@@ -148,5 +184,15 @@ def replace_unchecked(tasks: TaskSet, **changes: Any) -> TaskSet:
     return assemble(TaskSet, *(changes.get(f.name, getattr(tasks, f.name)) for f in fields))
 
 
-def _size(task: Task | TaskSet) -> str:
-    return f"{counted(task.n_states, 'state')} and {counted(task.n_inputs, 'input')}"
+def require_one_size(names: Sequence[str], shapes: Sequence[tuple[int, ...]]) -> None:
+    """Refuse tasks whose B differ in shape."""
+    for name, shape in zip(names, shapes, strict=True):
+        if shape != shapes[0]:
+            raise InvalidTaskError(
+                f"Task {quote(name)} has {_size(*shape)}, but {quote(names[0])} has "
+                f"{_size(*shapes[0])}. One gain needs A and B of one size in every task."
+            )
+
+
+def _size(n_states: int, n_inputs: int) -> str:
+    return f"{counted(n_states, 'state')} and {counted(n_inputs, 'input')}"

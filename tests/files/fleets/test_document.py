@@ -19,6 +19,10 @@ DEFAULT_TIME = (
 )
 
 
+# The small plants here are not meant to look sampled.
+pytestmark = pytest.mark.filterwarnings("ignore:A looks like continuous")
+
+
 @pytest.fixture
 def toml(tmp_path):
     return lambda text: write(tmp_path / "fleet.toml", text)
@@ -112,7 +116,6 @@ def test_one_task_needs_no_list(tmp_path, nested):
         ('time = "discrete"', {"continuous": True}, "Leave out --continuous"),
         ('time = "continuous"', {"continuous": False}, "Leave out --discrete"),
         ("dt = 1", {"continuous": True, "dt": 2}, "already gives dt, and --dt differs"),
-        ("Q = 1", {"Q": 2}, "already gives Q, and --Q differs"),
         ("", {"task_axis": "first"}, "--task-axis has no effect on a .toml file"),
         ("", {"decimal": ","}, "--decimal has no effect"),
     ],
@@ -149,7 +152,7 @@ def test_a_bad_option(toml, options):
         ("description = 1\n" + SCALAR, "description must be text"),
         (SCALAR + "name = 2020-01-01", "The name of task 1 must be text"),
         ("seed = 1\n" + SCALAR, "seed needs a model"),
-        ("novelty = 1\nFormat_Version = 2", "format_version 2, and this release reads up to 1"),
+        ("novelty = 1\nFormat_Version = 3", "format_version 3, and this release reads up to 2"),
         ("format_version = 0.5", "format_version must be a whole number"),
         ("A = " + "[" * 10_000, "deeper than the limit of 32"),
         ("a" + ".a" * 10_000 + " = 1", "deeper than the limit of 32"),
@@ -226,3 +229,25 @@ def test_published_fleets(name, size):
     assert len(tasks) == size
     np.testing.assert_allclose(tasks.A[-1], expected[0], atol=1e-12)
     np.testing.assert_allclose(tasks.B[-1], expected[1], atol=1e-12)
+
+
+def test_a_weight_overrules_the_file(toml):
+    tasks = load(toml("Q = 1\nR = -1\n" + SCALAR + SCALAR + "Q = 5"), Q=2, R=3)
+    assert (tasks.Q.ravel().tolist(), tasks.R.ravel().tolist()) == ([2, 2], [3, 3])
+    assert tasks.notes[-2:] == ("--Q overrules the file's Q.", "--R overrules the file's R.")
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.toml", SCALAR * 20 + "="),
+        ("a.toml", "tasks = [" + "{}," * 20),
+        ("a.json", "[" + "{}," * 20),
+    ],
+    ids=["tables", "inline", "json"],
+)
+def test_a_fleet_far_over_the_limit_is_refused_before_it_is_parsed(
+    tmp_path, monkeypatch, name, text
+):
+    monkeypatch.setattr(limits, "TASKS", 10)
+    assert "about 20 tasks" in refusal(write(tmp_path / name, text))  # the syntax is broken, too

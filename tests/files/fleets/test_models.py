@@ -73,7 +73,6 @@ def test_a_plugin(toml, monkeypatch):
     [
         (HEAD + TASK, {"Q": 1}, "No 'r' is given in task 1. Add it, or pass --R."),
         (HEAD + TASK + "lenght = 1", {}, "Did you mean 'length'?"),
-        (HEAD + TASK + "q = 1", {"Q": 2, "R": 1}, "already gives q, and --Q differs"),
         (HEAD + TASK, {"model": "unicycle"}, "names the model 'pendulum', not 'unicycle'"),
         (HEAD + TASK, {"continuous": True}, "A model makes discrete-time tasks"),
         (HEAD + TASK, {"model": bl.Pendulum(), "dt": 1}, "no parameter or free option for dt"),
@@ -83,7 +82,6 @@ def test_a_plugin(toml, monkeypatch):
         (HEAD + TASK + "[ranges]\nmas = [1, 2]", {}, "Did you mean 'mass'?"),
         (HEAD + "n_tasks = 2\nQ = [1, 2]", {}, "Q must be one number"),
         (HEAD + "n_tasks = 2\nQ = 1\nranges.q = 2", {}, "Both Q and ranges give 'q'"),
-        (HEAD + "n_tasks = 2\nranges.q = [1, 2]", {"Q": 3}, "--Q differs"),
         (HEAD + "n_tasks = 2\nranges.mass = -1", {}, "Task 'task 1': The model fails at"),
         (HEAD + "n_tasks = 1_000_000_000", {}, "the limit for a file is 100,000"),
         (HEAD + "n_tasks = 2\nseed = -1", {}, "seed must be a whole number of at least 0"),
@@ -93,3 +91,10 @@ def test_a_plugin(toml, monkeypatch):
 )
 def test_refusals(toml, text, options, words):
     assert words in refusal(toml(text), bl.BisimLQRError, **options)
+
+
+@pytest.mark.parametrize(
+    "text", [TASK + "q = 1", "n_tasks = 1\nranges.q = [1, 2]", "Q = 1\n" + TASK]
+)
+def test_a_weight_overrules_a_parameter(toml, text):
+    assert load(toml(HEAD + text), Q=3, R=1).Q[0, 0, 0] == 3

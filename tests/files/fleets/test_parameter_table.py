@@ -4,6 +4,7 @@ from files.samples import CSV, refusal, write
 import bisimlqr as bl
 from bisimlqr.files.fleets.task_files import load
 from bisimlqr.files.formats import limits
+from cases import DATA
 
 # A = [[1, dt], [g dt / l, 1]] and B = [0, dt / (m l²)], at g = 10 and dt = 0.05.
 EXPECTED = bl.TaskSet(
@@ -45,10 +46,10 @@ def test_forms(table, form):
 
 
 def test_extra_columns_are_noted(table):
-    text = CSV.replace("q,r\n", "q,r,Owner,dt\n").replace("0.1\n", '0.1,"Ann,\nBo",3\n')
+    text = CSV.replace("q,r\n", "q,r,Owner,age\n").replace("0.1\n", '0.1,"Ann,\nBo",3\n')
     tasks = load(table(text), model="pendulum")
     assert tasks == EXPECTED
-    assert tasks.notes[-1] == "Ignored columns: 'Owner' and 'dt'."
+    assert tasks.notes[-1] == "Ignored columns: 'Owner' and 'age'."
 
 
 def test_options_supply_columns_and_cells(table):
@@ -86,7 +87,7 @@ def test_a_point_between_commas_is_decimal(table):
         ("Title\n\nlength,mass,q,r\n1,2 kg,1,1", "Line 4, column 'mass': '2 kg' is not a number"),
         ("length,mass,q,r\n1,nan,1,1", "'nan' is not a number"),
         ("length,mass,q,r\n1,,1,1", "No 'mass' is given in line 2"),
-        ("length,mass (g),q,r\n1,1,1,1", "no column 'mass', only 'length', 'mass (g)'"),
+        ("length,weight,q,r\n1,1,1,1", "no column 'mass', only 'length', 'weight'"),
         ("length,mass\n1,1", "Add or rename one, or pass --Q."),
         ("length,mass,Mass,q,r\n1,1,1,1,1", "Columns 2 and 3 are both 'mass'"),
         ("length,mass,q,r\n", "no tasks"),
@@ -106,3 +107,21 @@ def test_refusals(table, text, words):
 
 def test_a_table_needs_a_model(table):
     assert "--model" in refusal(table(CSV))
+
+
+def test_units_in_the_header_are_noted():
+    tasks = load(DATA / "unit_header.csv", model="pendulum")
+    assert tasks.B[0, 1, 0] == pytest.approx(0.05 / (0.15 * 0.5**2))
+    assert tasks.notes[-1].startswith("Units are not converted: 'length [m]' and 'mass [kg]'")
+
+
+def test_each_row_has_its_own_options(table):
+    for model in "pendulum", bl.Pendulum():
+        tasks = load(DATA / "option_columns.csv", model=model)
+        assert tasks.A[:, 1, 0] == pytest.approx([9.81 / 0.5 * 0.01, 1.62 / 0.5 * 0.01])
+        assert [task.dt for task in tasks] == [0.01, 0.01]
+    path = table("length,mass,q,r,sigma0,gravity\n1,1,1,1,2,9\n1,1,1,1,3,")
+    assert load(path, model="pendulum").A[:, 1, 0] == pytest.approx([0.45, 0.5])
+    assert load(path, model="pendulum", sigma0=4).sigma0[:, 0, 0].tolist() == [4, 4]
+    path = table("length,mass,q,r,gravity\n1,1,1,1,-9")
+    assert "'task 1': gravity must be" in refusal(path, bl.InvalidOptionError, model="pendulum")

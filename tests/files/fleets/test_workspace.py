@@ -24,7 +24,6 @@ from scipy.sparse import csc_array
 
 import bisimlqr as bl
 from bisimlqr.files.fleets.task_files import load
-from bisimlqr.files.formats import mat73 as reader73
 
 WEIGHTS = {"Q": np.diag([10.0, 1]), "R": 0.1}
 PAGES = {"A": pages(A), "B": pages(B)}
@@ -50,9 +49,8 @@ FORMS = {
 
 
 @pytest.fixture(params=["5", "7", "7.3"])
-def matlab(request, tmp_path, monkeypatch):
-    """Write variables in each version. The second process is left to the tests of 7.3."""
-    monkeypatch.setattr(reader73, "read_isolated", reader73.read_hdf5)
+def matlab(request, tmp_path, one_process):
+    """Write variables in each version."""
     encode = {"5": mat, "7": functools.partial(mat, compress=True), "7.3": mat73}[request.param]
     return lambda **variables: write(tmp_path / "fleet.MAT", encode(**variables))
 
@@ -132,12 +130,14 @@ def test_the_rest_of_a_workspace(matlab):
     tasks = load(matlab(**PAGES, **others, time=np.arange(9), name="run", description="Über 🚲"))
     assert tasks == fleet()
     assert tasks.description == "Über 🚲"
-    assert tasks.notes[-1].startswith("Ignored variables: 'r', 'time', 'name', ")
+    assert set(tasks.notes[-1].split("'")[1:7:2]) == {"r", "time", "name"}
 
 
+@pytest.mark.filterwarnings("ignore:.*looks like|.*a larger fleet")
 def test_several_candidates(matlab):
     path = matlab(plants=PLANTS, A=A[2], B=B[2], **WEIGHTS)
-    assert "could be in 'plants' and 'A'. Say which, with --variable" in refusal(path)
+    assert "--variable plants (A is 3 of 2 x 2, B is 3 of 2 x 1)" in refusal(path)
+    assert "--variable A (A is 2 x 2, B is 2 x 1)" in refusal(path)
     assert load(path, variable="plants") == CLEAN
     assert load(path, variable="A") == fleet(A[2:], B[2:], **WEIGHTS)
     assert "Did you mean 'plants'?" in refusal(path, bl.InvalidOptionError, variable="plant")
@@ -191,25 +191,20 @@ def test_a_step_for_each_task(matlab):
     ("changes", "options", "words"),
     [
         ({"Ts": 0}, {}, "Pass --dt STEP"),
-        ({"Ts": 0}, {"continuous": False}, "says that time is continuous"),
-        ({"Ts": -1}, {"continuous": True}, "says that time is discrete"),
-        ({"Ts": 0.1}, {"continuous": True, "dt": 0.2}, "--dt differs"),
-        ({"Ts": 0.1, "dt": 0.2}, {}, "Ts is 0.1 but dt is 0.2. Say which"),
-        ({"Ts": [0, 0.1, 0.1]}, {"dt": 0.1}, "both continuous and discrete"),
+        ({"Ts": -1, "format_version": 1}, {"continuous": True}, "says that time is discrete"),
+        ({"Ts": 0.1, "dt": 0.2}, {}, "'Ts' is 0.1 but 'dt' is 0.2. Say which"),
+        ({"Ts": cells([0, 0.1, 0.1])}, {"dt": 0.1}, "both continuous and discrete"),
         ({"Ts": 0, "time": "discrete"}, {}, "both continuous and discrete"),
-        ({"Ts": -2}, {}, "Ts must be a positive number"),
-        ({"Ts": [1, 2]}, {}, "Ts has 2 entries"),
         ({"B": pages(B[:2])}, {}, "A holds 3 tasks, B holds 2 tasks"),
         ({"B": B}, {}, "pass --task-axis first"),
         ({"B": B[0].T}, {}, "Is it transposed?"),
         ({"B": "text"}, {}, "B must be an array of numbers"),
         ({"B": []}, {}, "B is empty"),
         ({"A": cells([A[0], "x", A[2]])}, {}, "A of task 2 must be an array of numbers"),
-        ({"A": np.ones((2, 2, 3, 2))}, {}, "A = A(:, :, :)"),
         ({"A": pages(A) * 1j}, {}, "Task 'task 1': A has complex entries"),
         ({"A": A[0], "B": B[0]}, {"task_axis": "last"}, "--task-axis has no effect"),
         ({"sigma0": 1, "Sigma0": 2}, {}, "are the same key"),
-        ({"format_version": 2}, {}, "Upgrade bisimlqr"),
+        ({"format_version": 3}, {}, "Upgrade bisimlqr"),
         ({}, {"model": "pendulum"}, "--model has no effect on a .mat file"),
     ],
 )

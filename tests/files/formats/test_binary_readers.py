@@ -2,9 +2,11 @@
 
 import io
 import struct
+import subprocess
 import sys
 import zipfile
 
+import h5py
 import numpy as np
 import pytest
 from files.samples import (
@@ -19,21 +21,20 @@ from files.samples import (
     mat,
     mat73,
     mat_of,
-    matlab_object,
     matrix,
     npy,
     npz,
     pages,
     refusal,
     structs,
+    with_objects,
     write,
 )
+from matio.utils.matclass import MatlabOpaque
 from scipy.sparse import csc_array
 
-import bisimlqr as bl
 from bisimlqr.files.fleets.task_files import load
-from bisimlqr.files.formats import limits
-from bisimlqr.files.formats import mat73 as reader73
+from bisimlqr.files.formats import isolation, limits
 
 PAGES = mat(A=pages(A), B=pages(B))
 TOO_MUCH = "unpack to more than the limit"
@@ -42,11 +43,6 @@ TOO_MUCH = "unpack to more than the limit"
 @pytest.fixture
 def matlab(tmp_path):
     return lambda data: write(tmp_path / "fleet.mat", data)
-
-
-@pytest.fixture
-def one_process(monkeypatch):
-    monkeypatch.setattr(reader73, "read_isolated", reader73.read_hdf5)
 
 
 def int32(*values):
@@ -87,26 +83,29 @@ def test_a_logical_sparse_matrix_and_an_unset_cell(matlab):
     assert load(matlab(PAGES + identity + unset)) == fleet()
 
 
-@pytest.mark.parametrize(
-    "system",
-    [
-        matlab_object("G", "ss"),
-        compressed(matlab_object("G", "ss")),
-        matrix("G", 1, (1, 2), matlab_object("", "ss") * 2),
-        matrix("G", 3, (1, 1), element(1, b"ss")),
-    ],
-    ids=["object", "compressed", "cell", "old object"],
-)
-def test_an_ss_object(matlab, system):
-    insides = matrix("", 9, (1, 1), element(2, b"\0"))
-    message = refusal(matlab(mat_of(system, insides)))
-    assert "[A, B, ~, ~, Ts] = ssdata(G); save('fleet.mat', 'A', 'B', 'Ts')" in message
-    assert load(matlab(PAGES + system)).notes[-1].startswith("The systems in 'G' cannot be read")
+def test_version_6_keeps_text_as_utf16(matlab):
+    codes = np.array([[*map(ord, name.ljust(5))] for name in ("leer", "früh", "満")], "<u2")
+    names = matrix("names", 4, codes.shape, element(4, codes.tobytes("F")))
+    assert load(matlab(PAGES + names)).names == ("leer", "früh", "満")
 
 
+def test_an_object_in_place_of_numbers(tmp_path):
+    symbolic = MatlabOpaque({"s": np.ones((1, 1))}, "sym")
+    path = with_objects(tmp_path / "a.mat", A=A[0], B=B[0], Q=symbolic)
+    assert "Q must be an array of numbers, not a 'sym' object" in refusal(path)
+
+
+def test_a_flipped_bit_in_a_compressed_variable_is_noticed(matlab):
+    packed = bytearray(compressed(matrix("Q", 6, (1, 1), element(9, struct.pack("<d", 2)))))
+    assert load(matlab(PAGES + packed)).Q[0, 0, 0] == 2
+    packed[-1] ^= 1  # of the checksum
+    assert "damaged" in refusal(matlab(PAGES + packed))
+
+
+@pytest.mark.usefixtures("one_process")
 def test_a_large_unrelated_variable_is_not_unpacked(matlab, monkeypatch):
     monkeypatch.setattr(limits, "UNPACKED_BYTES", 50_000)
-    zeros = np.zeros(10_000)
+    zeros = np.zeros((600, 600))
     assert load(matlab(mat(compress=True, A=pages(A), B=pages(B), log=zeros))) == fleet()
     assert TOO_MUCH in refusal(matlab(mat(compress=True, A=zeros, B=1)))
 
@@ -123,10 +122,9 @@ def nested_cell(depth):
         (matrix("Q", 1, (2**31 - 1, 2**31 - 1)), "damaged"),
         (matrix("Q", 6, (-1, 1), element(9, bytes(8))), "damaged"),
         (matrix("Q", 6, (1, 1), element(99, bytes(8))), "damaged"),
-        (compressed(struct.pack("<II", 14, 2**31) + matrix("Q", 6, (1, 1))[8:]), TOO_MUCH),
+        (compressed(struct.pack("<II", 14, 2**31) + matrix("Q", 6, (1, 1))[8:]), "damaged"),
         (compressed(matrix("Q", 6, (1, 1), element(9, bytes(8))) + bytes(10**5)), "damaged"),
         (nested_cell(40), "32 levels"),
-        (matlab_object("Q", "sym"), "Q must be an array of numbers, not a 'sym' object"),
         (mat(A=1)[128:], "'A' appears twice"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -135,8 +133,9 @@ def test_a_bad_variable(matlab, variable, words):
     assert words in refusal(matlab(PAGES + variable))
 
 
-def test_octave_text(matlab):
-    assert "save('file.mat', '-v7')" in refusal(matlab("# Created by Octave\n# name: A\n"))
+@pytest.mark.parametrize("head", [b"Octave-1-L\0", b"\x1f\x8b\x08\0", b" 1.0 2.0\n", b"\x89HDF"])
+def test_another_format_says_how_to_save(matlab, head):
+    assert "save('-v7', 'file.mat')" in refusal(matlab(head + bytes(200)))
 
 
 def test_version_73_through_its_own_process(matlab):
@@ -147,23 +146,45 @@ def test_version_73_through_its_own_process(matlab):
     assert "damaged" in refusal(matlab(mat73(A=1, B=1)[:1000]))
 
 
-def test_version_73_survives_a_crash_or_a_hang(matlab, monkeypatch):
-    path = matlab(mat73(A=1, B=1))
+@pytest.fixture
+def child(monkeypatch):
+    """Puts other code in the decoder's place."""
+
+    def replace(code):
+        isolation._stop()
+        monkeypatch.setattr(isolation, "_START", f"import os, sys, time; {code}")
+
+    yield replace
+    isolation._stop()
+
+
+def test_a_crash_or_a_hang_is_an_error_and_the_next_file_is_read(matlab, monkeypatch, child):
+    path, start = matlab(PAGES), isolation._START
+    child("print(flush=True); sys.stdin.buffer.read(1); os._exit(11)")
+    assert "damaged" in refusal(path)
+    child("print(flush=True); time.sleep(600)")
     with monkeypatch.context() as patch:
-        patch.setattr(reader73, "__name__", "a_module_that_fails")
-        assert "damaged" in refusal(path)
-    monkeypatch.setattr(limits, "HDF5_SECONDS", 0)
-    assert "took more than the limit" in refusal(path)
+        patch.setattr(limits, "MAT_SECONDS", 0)
+        assert "took more than the limit" in refusal(path)
+    monkeypatch.setattr(isolation, "_START", start)
+    assert load(path) == fleet()
 
 
-def test_version_73_without_h5py(matlab, monkeypatch):
-    monkeypatch.setitem(sys.modules, "h5py", None)
-    assert "bisimlqr[hdf5]" in refusal(matlab(mat_of(version=b"\0\2IM")), bl.MissingExtraError)
+def test_a_broken_installation_is_not_blamed_on_the_file(matlab, child):
+    child(f"sys.modules['matio'] = None; {isolation._START}")
+    assert "cannot start: ModuleNotFoundError" in refusal(matlab(PAGES))
+
+
+def test_nothing_is_imported_from_beside_the_file(matlab, tmp_path):
+    write(tmp_path / "matio.py", "raise SystemExit")
+    code = "import bisimlqr as bl, sys; print(len(bl.load('fleet.mat')), 'matio' in sys.modules)"
+    matlab(PAGES)
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True)
+    assert (done.stdout.split(), done.stderr) == ([b"3", b"False"], b"")
 
 
 @pytest.mark.usefixtures("one_process")
 def test_version_73_reads_nothing_outside_the_file(matlab, tmp_path):
-    h5py = pytest.importorskip("h5py")
     other = str(write(tmp_path / "other", bytes(8)))
     layout = h5py.VirtualLayout((1,), "f8")
     layout[:] = h5py.VirtualSource(other, "Q", (1,))
@@ -178,19 +199,15 @@ def test_version_73_reads_nothing_outside_the_file(matlab, tmp_path):
 
 
 @pytest.mark.usefixtures("one_process")
-def test_version_73_limits_and_objects(matlab):
+def test_version_73_limits(matlab):
     def hollow(file):
         file.create_dataset("Q", (10**6, 10**6), "f8", chunks=(8, 8))
 
     def ring(file):
         file["Q"][0, 0] = file["Q"].ref
 
-    def system(file):
-        file["G"].attrs["MATLAB_class"] = np.bytes_("ss")
-
     assert TOO_MUCH in refusal(matlab(mat73(hollow, A=1, B=1)))
-    assert "32 levels" in refusal(matlab(mat73(ring, A=1, B=1, Q=cells([1]))))
-    assert "ssdata(G)" in refusal(matlab(mat73(system, G=1)))
+    assert "Q cannot be decoded" in refusal(matlab(mat73(ring, A=1, B=1, Q=cells([1]))))
 
 
 class Trap:
@@ -229,4 +246,6 @@ def test_small_integers_are_counted_before_they_are_converted(tmp_path, monkeypa
 
 def test_a_bad_archive(tmp_path):
     assert "appears twice" in refusal(zipped(tmp_path, ("A.npy", npy(1)), ("A", npy(1))))
-    assert "damaged" in refusal(zipped(tmp_path, ("A.npy", npy(1)), method=zipfile.ZIP_BZIP2))
+    assert "damaged" in refusal(
+        zipped(tmp_path, ("A.npy", npy(1)), ("B.npy", npy(1)), method=zipfile.ZIP_BZIP2)
+    )

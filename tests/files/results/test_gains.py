@@ -5,6 +5,7 @@ from files.samples import mat, npy, refusal, write
 
 import bisimlqr as bl
 from bisimlqr.files.results.gains import check_gain_path, load_gain, save_gain
+from cases import DATA
 
 K = [[1.5, -2, 0.25], [4, 5e-3, 6]]
 FORMS = {
@@ -71,3 +72,22 @@ def test_check_gain_path(tmp_path):
     assert not list(tmp_path.iterdir())
     assert "Use one of .mat, .npy, .csv." in refusal(tmp_path / "K.json", reader=check_gain_path)
     assert "folder does not exist" in refusal(tmp_path / "no" / "K.mat", reader=check_gain_path)
+
+
+@pytest.mark.parametrize("name", ["gain_pandas.csv", "gain_labelled.csv"])
+def test_a_table_with_labels(name):
+    assert load_gain(DATA / name).tolist() == [[4.4, 3.8]]
+
+
+def test_a_gain_is_compared_with_the_fleet_that_it_is_to_serve(tmp_path):
+    def fleet(names, dt):
+        return [bl.Task(np.eye(2), [0, 1], 1, 1, state_names=names, dt=dt)]
+
+    path = tmp_path / "K.mat"
+    save_gain([4.4, 3.8], path, tasks=fleet(["pos", "vel"], 0.1))
+    assert load_gain(path, tasks=fleet(None, 0.1)).tolist() == [[4.4, 3.8]]
+    with pytest.warns(bl.BisimLQRWarning, match="found at dt = 0.1, but is applied at dt = 0.2"):
+        load_gain(path, tasks=fleet(["pos", "vel"], 0.2))
+    for saved in path, DATA / "gain_labelled.csv":
+        message = refusal(saved, bl.InvalidTaskError, load_gain, tasks=fleet(["vel", "pos"], 0.1))
+        assert "'pos' is state 2 of 'the fleet', but state 1 of 'the gain'" in message

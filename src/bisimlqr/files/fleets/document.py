@@ -15,13 +15,20 @@ from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.keys import known_keys, spelling
 from bisimlqr.tasks.base import TaskModel
 from bisimlqr.tasks.matrices import real_array
-from bisimlqr.tasks.task_set import MATRICES, TaskSet, default_name, sample_times
+from bisimlqr.tasks.task_set import (
+    MATRICES,
+    SIGNALS,
+    TaskSet,
+    default_name,
+    given_names,
+    sample_times,
+)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _SHARED = (*MATRICES, "dt")
 _OF_MODELS = ("model", "options", "ranges", "n_tasks", "seed")
-_TOP = ("format_version", "description", "time", *_SHARED, *_OF_MODELS, "tasks")
+_TOP = ("format_version", "description", "time", *_SHARED, *SIGNALS, *_OF_MODELS, "tasks")
 
 
 def tasks_to_document(tasks: TaskSet) -> dict[str, Any]:
@@ -30,10 +37,11 @@ def tasks_to_document(tasks: TaskSet) -> dict[str, Any]:
     It holds sampled matrices, every weight and the time base, so its meaning depends on no
     default, model or matrix exponential of the release that reads it.
     """
-    document: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    document: dict[str, Any] = {"format_version": least_version(tasks)}
     if tasks.description:
         document["description"] = tasks.description
     document["time"] = "discrete"
+    document |= given_names(tasks)
     columns = {"name": list(tasks.names), "A": tasks.A.tolist(), "B": tasks.B.tolist()}
     settings = {key: _shortest(getattr(tasks, key)) for key in WEIGHTS}
     for key, values in {"dt": list(sample_times(tasks)), **settings}.items():
@@ -48,6 +56,11 @@ def tasks_to_document(tasks: TaskSet) -> dict[str, Any]:
     return document
 
 
+def least_version(tasks: TaskSet) -> int:
+    """The oldest format that can hold a fleet, so that older releases read what they can."""
+    return 2 if given_names(tasks) else 1
+
+
 def tasks_from_document(document: Any, options: Options | None = None) -> TaskSet:
     """The fleet that the content of a task file describes."""
     options = options or Options()
@@ -56,10 +69,10 @@ def tasks_from_document(document: Any, options: Options | None = None) -> TaskSe
         return _from_model(top, options)
     for key in (key for key in _OF_MODELS if key in top):
         raise FileFormatError(f'{key} needs a model. Add model = "NAME", or pass --model NAME.')
-    shared = {key: top[key] for key in _SHARED if key in top}
+    shared = {key: top[key] for key in (*_SHARED, *SIGNALS) if key in top}
     # A file with A and B at the top and no list holds one task.
     tables = top.get("tasks", [{}] if "A" in top else [])
-    rows = [shared | row for row in _rows(tables, _SHARED)[0]]
+    rows = [shared | row for row in _rows(tables, _SHARED, SIGNALS)[0]]
     continuous = is_continuous(top.get("time"))
     return tasks_from_matrices(rows, continuous, options, top.get("description", ""))
 
@@ -111,15 +124,17 @@ def _from_model(top: Row, options: Options) -> TaskSet:
             raise FileFormatError("Give either tasks, or n_tasks and seed to draw them, not both.")
         if "ranges" in top:  # they serve `load_model` alone, but a slip in them should show now
             _model(top, Options(model=options.model)).with_ranges()
-        return model.listed(*_rows(top["tasks"], model.model.ranges))
+        return model.listed(*_rows(top["tasks"], model.model.ranges, model.free))
     if "n_tasks" not in top:
         raise FileFormatError("The file has no tasks. List them, or give n_tasks and seed.")
     n_tasks = _whole_number("n_tasks", top["n_tasks"], least=1)
     return model.drawn(n_tasks, _whole_number("seed", top.get("seed", 0), least=0))
 
 
-def _rows(tables: Any, keys: Collection[str]) -> tuple[list[Row], list[str]]:
-    """Each task's keys, and what a message calls that task."""
+def _rows(
+    tables: Any, keys: Collection[str], others: Collection[str]
+) -> tuple[list[Row], list[str]]:
+    """Each task's `keys`, which are numbers, and `others`; and what a message calls that task."""
     if isinstance(tables, Mapping):  # as MATLAB's jsonencode writes a list of one
         tables = [tables]
     if not isinstance(tables, list) or not tables:
@@ -129,7 +144,7 @@ def _rows(tables: Any, keys: Collection[str]) -> tuple[list[Row], list[str]]:
     for place, table in enumerate(tables):
         name = _name(table, place)
         labels.append(f"task {quote(name)}" if name else default_name(place))
-        row = known_keys(table, ("name", *keys), labels[-1])
+        row = known_keys(table, ("name", *keys, *others), labels[-1])
         _check_numbers(row, keys, labels[-1])
         rows.append(row | {"name": name})
     return rows, labels

@@ -9,6 +9,7 @@ from bisimlqr._support.text import quote
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
 from bisimlqr.files.fleets.plants import is_continuous, step_text
+from bisimlqr.files.fleets.selection import selected_tasks
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.keys import known_keys, spelling
 from bisimlqr.registry import create, lookup, name_of, option_defaults, resolve
@@ -16,7 +17,7 @@ from bisimlqr.tasks.base import TaskModel
 from bisimlqr.tasks.matrices import real_array
 from bisimlqr.tasks.sampling import as_model
 from bisimlqr.tasks.task import Task
-from bisimlqr.tasks.task_set import TaskSet, default_name
+from bisimlqr.tasks.task_set import SIGNALS, TaskSet, default_name
 
 _SETTINGS = (*WEIGHTS, "dt")
 
@@ -65,6 +66,15 @@ class FileModel:
         """The settings that stand for a parameter, such as Q for q."""
         return {name: key for name in _SETTINGS if (key := spelling(name, self.model.ranges))}
 
+    @property
+    def free(self) -> dict[str, Any]:
+        """The model's options with their values. A task may give its own."""
+        names = option_defaults(type(self.model))
+        if not all(hasattr(self.model, name) for name in names):
+            return {}
+        known = (*self.model.ranges, "name")
+        return {name: getattr(self.model, name) for name in names if not spelling(name, known)}
+
     def or_option(self, key: str) -> str:
         """The end of a remedy, if an option can supply this parameter."""
         return "".join(f", or pass --{name}" for name, own in self.routes.items() if own == key)
@@ -85,8 +95,8 @@ class FileModel:
     def drawn(self, n_tasks: int, seed: int) -> TaskSet:
         """The fleet that `sample` gives for this seed."""
         limits.check_fleet(n_tasks)
-        tasks = self._build(self.with_ranges().draw(n_tasks, rng=seed))
-        return self._fleet(tasks, f"Drawn at random with seed {seed}.")
+        rows = self.with_ranges().draw(n_tasks, rng=seed)
+        return self._fleet(rows, f"Drawn at random with seed {seed}.")
 
     def listed(self, rows: Sequence[Row], labels: Sequence[str]) -> TaskSet:
         """One task a row. A label says where its row stands in the file."""
@@ -94,12 +104,15 @@ class FileModel:
             if name in self.top:
                 rows = [{key: self._number(name, self.top[name]), **row} for row in rows]
             self.options.supply(name, rows, key)
+        for name in (name for name in _SETTINGS if name in self.free):
+            if any(name in row for row in rows):
+                self.options.supply(name, rows)
         for row, label in zip(rows, labels, strict=True):
             for key in (key for key in self.model.ranges if key not in row):
                 raise FileFormatError(
                     f"No {quote(key)} is given in {label}. Add it{self.or_option(key)}."
                 )
-        return self._fleet(self._build(rows))
+        return self._fleet(rows)
 
     def _number(self, name: str, value: Any) -> Any:
         """Two numbers would otherwise pass for a range."""
@@ -111,19 +124,35 @@ class FileModel:
         return value
 
     def _build(self, rows: Sequence[Row]) -> list[Task]:
-        tasks = []
+        tasks, free = [], self.free
         for place, row in enumerate(rows):
-            parameters = {key: row[key] for key in self.model.ranges}
-            tasks.append(self.model.task(parameters, name=row.get("name") or default_name(place)))
+            model, name = self.model, row.get("name") or default_name(place)
+            if own := {key: row[key] for key in free if key in row}:
+                model = _remade(model, own, name)
+            tasks.append(model.task({key: row[key] for key in self.model.ranges}, name=name))
             limits.check_fleet(len(rows), *tasks[-1].B.shape)
         return tasks
 
-    def _fleet(self, tasks: Sequence[Task], *more: str) -> TaskSet:
+    def _fleet(self, rows: Sequence[Row], *more: str) -> TaskSet:
+        tasks: Sequence[Task] = self._build(rows)
+        if names := {key: self.top[key] for key in SIGNALS if key in self.top}:
+            tasks = [attrs.evolve(task, **names) for task in tasks]
+        if self.options.states is not None or self.options.inputs is not None:
+            tasks = selected_tasks(tasks, self.options)
         notes = [f"The model {quote(name_of(self.model))} gives discrete time{step_text(tasks)}."]
         sigma0 = getattr(self.model, "sigma0", None)
-        if "sigma0" not in self.top and isinstance(sigma0, float):
+        if isinstance(sigma0, float) and not any("sigma0" in row for row in (self.top, *rows)):
             notes.append(f"The model's own sigma0 = {sigma0:g} I is used.")
         return TaskSet(tasks, description=self.top.get("description", ""), notes=[*notes, *more])
+
+
+def _remade(model: TaskModel, changes: Row, task: str) -> TaskModel:
+    """The model with some options changed for one task."""
+    options = {name: getattr(model, name) for name in option_defaults(type(model))}
+    try:
+        return type(model)(**options | changes)
+    except (TypeError, ValueError) as error:
+        raise InvalidOptionError(f"Task {quote(task)}: {error}") from None
 
 
 def _choice(in_file: str | None, option: str | TaskModel | None) -> str | TaskModel:

@@ -1,5 +1,6 @@
-"""What the user says about a file. An option supplies what the file lacks, and never overrules."""
+"""What the user says about a file, and what the reader has to say back."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -8,14 +9,29 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import one_of, positive
-from bisimlqr.errors import InvalidOptionError
+from bisimlqr.errors import InvalidOptionError, InvalidTaskError
 from bisimlqr.tasks.base import TaskModel
 from bisimlqr.tasks.matrices import real_array
+from bisimlqr.tasks.signals import Choice
 
 WEIGHTS = ("Q", "R", "sigma0")
+OF_WORKSPACES = ("task_axis", "variable", "A", "B", "E")
 
 # What a file says about one task: its name with its matrices, or with a model's parameters.
 Row: TypeAlias = dict[str, Any]
+
+
+@attrs.frozen
+class Remarks:
+    """Notes on what was assumed or passed over, and warnings of a likely misreading."""
+
+    notes: list[str] = attrs.Factory(list)
+    warnings: list[str] = attrs.Factory(list)
+
+
+def _path(_: object, field: "attrs.Attribute[Any]", value: object) -> None:
+    if value is not None and not isinstance(value, str):
+        raise InvalidOptionError(f"{field.name} must be the name of a variable, as text.")
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -29,9 +45,15 @@ class Options:
     dt: float | None = attrs.field(default=None, validator=attrs.validators.optional(positive()))
     continuous: bool | None = attrs.field(default=None, validator=one_of(True, False, None))
     task_axis: str | None = attrs.field(default=None, validator=one_of("first", "last", None))
-    variable: str | None = None
+    variable: str | None = attrs.field(default=None, validator=_path)
+    A: str | None = attrs.field(default=None, validator=_path)
+    B: str | None = attrs.field(default=None, validator=_path)
+    E: str | None = attrs.field(default=None, validator=_path)
+    states: Choice | None = None
+    inputs: Choice | None = None
     encoding: str | None = None
     decimal: str | None = attrs.field(default=None, validator=one_of(".", ",", None))
+    remarks: Remarks = attrs.Factory(Remarks)
 
     def refuse(self, *names: str, because: str) -> None:
         """Raise if one of these options was given, since it could have no effect."""
@@ -41,17 +63,28 @@ class Options:
                 raise InvalidOptionError(f"--{flag} has no effect {because}. Leave it out.")
 
     def supply(self, name: str, rows: Sequence[Row], key: str | None = None) -> None:
-        """Give the option's value to each row that lacks `key`, by default the option's name."""
+        """Give the option's value to each row that lacks `key`, by default the option's name.
+
+        Where no row lacks it, a weight overrules the file, and any other option must agree.
+        """
         key, value = key or name, getattr(self, name)
         if value is None:
             return
         given = real_array(f"--{name}", value)
         lacking = [row for row in rows if key not in row]
-        if not lacking and not all(_same(real_array(key, row[key]), given) for row in rows):
-            raise InvalidOptionError(
-                f"The file already gives {key}, and --{name} differs from it. "
-                f"Leave out --{name}, or take {key} out of the file."
+        if lacking and len(lacking) < len(rows):
+            self.remarks.notes.append(
+                f"--{name} is used only for the tasks that give no {key} ({len(lacking):,} of "
+                f"{len(rows):,})."
             )
+        if not lacking and not all(_same(row[key], given) for row in rows):
+            if name not in WEIGHTS:
+                raise InvalidOptionError(
+                    f"The file already gives {key}, and --{name} differs from it. "
+                    f"Leave out --{name}, or take {key} out of the file."
+                )
+            self.remarks.notes.append(f"--{name} overrules the file's {key}.")
+            lacking = list(rows)
         for row in lacking:
             row[key] = value
 
@@ -61,5 +94,8 @@ def is_close(first: Any, second: Any) -> bool:
     return bool(np.allclose(first, second, rtol=1e-7, atol=0))
 
 
-def _same(first: Array, second: Array) -> bool:
-    return first.size == second.size and is_close(first.ravel(), second.ravel())
+def _same(in_file: Any, given: Array) -> bool:
+    with contextlib.suppress(InvalidTaskError):  # what is overruled need not be valid
+        own = real_array("", in_file)
+        return own.size == given.size and is_close(own.ravel(), given.ravel())
+    return False

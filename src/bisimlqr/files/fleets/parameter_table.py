@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import re
 from collections.abc import Collection
 
 from bisimlqr._support.text import listing, quote
@@ -16,8 +17,8 @@ from bisimlqr.tasks.task_set import TaskSet
 _TITLE_LINES = 1_000
 
 
-def tasks_from_table(text: str, options: Options) -> tuple[TaskSet, list[str]]:
-    """The fleet, and notes on what was passed over."""
+def tasks_from_table(text: str, options: Options) -> TaskSet:
+    """The fleet. A column may also hold one of the model's options, such as dt."""
     if options.model is None:
         raise FileFormatError(
             "A table holds the parameters of a model, one task a row. Say which model, "
@@ -29,7 +30,12 @@ def tasks_from_table(text: str, options: Options) -> tuple[TaskSet, list[str]]:
     # numpy.savetxt puts # before its header.
     body = read_rows(text.split("\n", start)[-1].lstrip("# "), delimiter, start + 1)
     _, header = next(body)
-    columns = _columns(header, parameters)
+    free = model.free
+    columns = _columns(header, (*parameters, *free))
+    numeric = [
+        *parameters,
+        *(key for key, value in free.items() if not isinstance(value, bool | str)),
+    ]
     supplied = [key for name, key in model.routes.items() if getattr(options, name) is not None]
     for key in (key for key in parameters if key not in (*columns, *supplied)):
         raise FileFormatError(
@@ -55,14 +61,20 @@ def tasks_from_table(text: str, options: Options) -> tuple[TaskSet, list[str]]:
         raise FileFormatError(f"Line {last} looks like a total. Delete it, or rename that task.")
 
     mark = options.decimal or decimal_mark(
-        ((line, row[key]) for line, row in records.items() for key in parameters if key in row),
+        ((line, row[key]) for line, row in records.items() for key in numeric if key in row),
         usual="." if delimiter == "," else None,
         remedy="Pass --decimal . or --decimal , to say which is the decimal mark.",
     )
-    rows = [_row(line, record, parameters, mark) for line, record in records.items()]
+    rows = [_row(line, record, numeric, mark) for line, record in records.items()]
     tasks = model.listed(rows, [f"line {line}" for line in records])
     ignored = [word for k, word in enumerate(header) if word and k not in columns.values()]
-    return tasks, [f"Ignored columns: {listing(ignored)}."] if ignored else []
+    if units := [header[k] for key, k in columns.items() if not spelling(header[k], [key])]:
+        options.remarks.notes.append(
+            f"Units are not converted: {listing(units)} must be in those that the model expects."
+        )
+    if ignored:
+        options.remarks.notes.append(f"Ignored columns: {listing(ignored)}.")
+    return tasks
 
 
 def _find_header(text: str, parameters: Collection[str]) -> tuple[str, int]:
@@ -71,7 +83,7 @@ def _find_header(text: str, parameters: Collection[str]) -> tuple[str, int]:
     for index, line in enumerate(itertools.islice(io.StringIO(text), _TITLE_LINES)):
         for delimiter in reversed(DELIMITERS):
             words = (word.strip('#" \t\n') for word in line.split(delimiter, limits.COLUMNS))
-            found = len({spelling(word, parameters) for word in words} - {None})
+            found = len({_key(word, parameters) for word in words} - {None})
             if found > most:
                 most, best = found, (delimiter, index)
         if most == len(parameters):
@@ -84,10 +96,15 @@ def _find_header(text: str, parameters: Collection[str]) -> tuple[str, int]:
     return best
 
 
+def _key(word: str, known: Collection[str]) -> str | None:
+    """What a column holds, with or without a unit in brackets."""
+    return spelling(word, known) or spelling(re.sub(r"[\[(][^\[(]*+$", "", word), known)
+
+
 def _columns(header: list[str], parameters: Collection[str]) -> dict[str, int]:
     columns: dict[str, int] = {}
     for place, word in enumerate(header):
-        if key := spelling(word, ("name", *parameters)):
+        if key := _key(word, ("name", *parameters)):
             if key in columns:
                 raise FileFormatError(
                     f"Columns {columns[key] + 1} and {place + 1} are both {quote(key)}. Keep one."
@@ -96,8 +113,12 @@ def _columns(header: list[str], parameters: Collection[str]) -> dict[str, int]:
     return columns
 
 
-def _row(line: int, record: dict[str, str], parameters: Collection[str], mark: str) -> Row:
-    return {
-        key: number(cell, mark, f"Line {line}, column {quote(key)}") if key in parameters else cell
-        for key, cell in record.items()
-    }
+def _row(line: int, record: dict[str, str], numeric: Collection[str], mark: str) -> Row:
+    row: Row = dict(record)
+    for key, cell in record.items():
+        if key in numeric:
+            value = number(cell, mark, f"Line {line}, column {quote(key)}")
+            row[key] = int(value) if value.is_integer() and abs(value) < 2**53 else value
+        elif key != "name":
+            row[key] = {"true": True, "false": False}.get(cell.lower(), cell)
+    return row

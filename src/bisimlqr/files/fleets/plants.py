@@ -2,13 +2,16 @@
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from bisimlqr._support.text import quote
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
+from bisimlqr.files.fleets.selection import selected
 from bisimlqr.files.formats import limits
-from bisimlqr.tasks.matrices import dynamics
+from bisimlqr.tasks.matrices import dynamics, without_descriptor
 from bisimlqr.tasks.task import Task, naming
-from bisimlqr.tasks.task_set import TaskSet, default_name
+from bisimlqr.tasks.task_set import SIGNALS, TaskSet, default_name
 
 
 def tasks_from_matrices(
@@ -18,7 +21,14 @@ def tasks_from_matrices(
     stated = _time_base(continuous, options)
     for name in (*WEIGHTS, "dt"):
         options.supply(name, rows)
-    tasks = [_task(row, place, len(rows), bool(stated)) for place, row in enumerate(rows)]
+    rows = [_plant(row, place, len(rows), bool(stated)) for place, row in enumerate(rows)]
+    if stated is None and _look_continuous(rows):
+        step = "" if "dt" in rows[0] else " --dt STEP"
+        options.remarks.warnings.append(
+            "A looks like continuous time, but nothing says so, and it is read as discrete. "
+            f"Pass --continuous{step} to sample it, or --discrete if it is sampled already."
+        )
+    tasks = [_task(row, bool(stated)) for row in selected(rows, options)]
     notes = [_time_note(stated, tasks), *_default_note(rows)]
     return TaskSet(tasks, description=description, notes=notes)
 
@@ -59,7 +69,8 @@ def _time_base(in_file: bool | None, options: Options) -> bool | None:
     return bool(options.continuous)
 
 
-def _task(row: Row, place: int, n_tasks: int, continuous: bool) -> Task:
+def _plant(row: Row, place: int, n_tasks: int, continuous: bool) -> Row:
+    """The row with its name, and with A and B checked and free of any E."""
     name = row.get("name") or default_name(place)
     for key in ("A", "B"):
         if key not in row:
@@ -73,11 +84,30 @@ def _task(row: Row, place: int, n_tasks: int, continuous: bool) -> Task:
         )
     with naming(name):
         A, B = dynamics(row["A"], row["B"])
-    limits.check_fleet(n_tasks, *B.shape)
-    Q, R, sigma0 = (row.get(key, 1.0) for key in WEIGHTS)
-    if continuous:
-        return Task.from_continuous(A, B, Q, R, sigma0=sigma0, name=name, dt=row["dt"])
-    return Task(A, B, Q, R, sigma0=sigma0, name=name, dt=row.get("dt"))
+        limits.check_fleet(n_tasks, *B.shape)
+        if "E" in row:
+            A, B = without_descriptor(row["E"], A, B)
+    return row | {"name": name, "A": A, "B": B}
+
+
+def _task(row: Row, continuous: bool) -> Task:
+    make = Task.from_continuous if continuous else Task
+    more = {key: row[key] for key in ("sigma0", "name", "dt", *SIGNALS) if key in row}
+    return make(row["A"], row["B"], row.get("Q", 1.0), row.get("R", 1.0), **more)
+
+
+def _look_continuous(rows: Sequence[Row]) -> bool:
+    """Whether most plants have poles that no sensible sampling gives. Units do not move poles.
+
+    Sampled poles crowd near z = 1, so their sum is positive, and none grows while it turns by an
+    eighth of a circle or more in each step.
+    """
+    votes = []
+    for row in rows[:: 1 + len(rows) // 100]:
+        poles = np.linalg.eigvals(row["A"])
+        whirling = (abs(poles) > 1 + 1e-6) & (poles.real <= abs(poles.imag))
+        votes.append(whirling.any() or row["A"].trace() <= 0)
+    return bool(np.mean(votes) > 0.5)
 
 
 def _time_note(continuous: bool | None, tasks: Sequence[Task]) -> str:

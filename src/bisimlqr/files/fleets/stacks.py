@@ -1,5 +1,7 @@
 """Cutting pages, stacks and cell arrays into the matrices of single tasks."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,64 +10,91 @@ from numpy.typing import NDArray
 from bisimlqr._support.text import counted
 from bisimlqr.errors import FileFormatError
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
+from bisimlqr.files.fleets.scopes import flat
 from bisimlqr.files.formats import limits
-from bisimlqr.files.formats.variables import Variables, numbers
+from bisimlqr.files.formats.variables import Cells, Place, Variables, grid_places, numbers
 from bisimlqr.tasks.matrices import shape_text
 from bisimlqr.tasks.task_set import MATRICES, default_name
 
+ARRAYS = (*MATRICES, "E")
 _AXES = {"first": 0, "last": -1}
 _OTHER = {"first": "last", "last": "first"}
 
 
-def split_tasks(found: Variables, options: Options, usual_axis: str) -> tuple[list[Row], list[str]]:
-    """Each task's matrices, and a note wherever the shapes allow a second reading."""
-    arrays = {
-        key: _array(key, found[key])
-        for key in MATRICES
-        if key in found and not isinstance(found[key], list)
-    }
-    stacks = {key: array for key, array in arrays.items() if array.ndim == 3}
-    axis, notes = _task_axis(stacks, options, usual_axis)
-    if "format_version" in found and axis == usual_axis:  # written by `save`, so not in doubt
-        notes = []
-    each: dict[str, Any] = {key: found[key] for key in MATRICES if isinstance(found.get(key), list)}
-    each |= {key: np.moveaxis(stack, _AXES[axis], 0) for key, stack in stacks.items()}
-    n_tasks = _count(
-        each,
-        f" If the task axis is {_OTHER[axis]}, pass --task-axis {_OTHER[axis]}." if stacks else "",
-    )
-    rows: list[Row] = [{} for _ in range(n_tasks)]
-    for key, values in each.items():
-        for place, (row, value) in enumerate(zip(rows, values, strict=True)):
-            if value is not None and numbers(f"{key} of {default_name(place)}", value).size:
-                row[key] = value
+def split_tasks(found: Variables, options: Options, usual_axis: str, *, certain: bool) -> list[Row]:
+    """Each task's matrices, with a note wherever the shapes allow a second reading.
 
+    The tasks of a grid are named by their places. A `certain` file was written by `save`.
+    """
+    cells = {key: value for key, value in found.items() if isinstance(value, Cells)}
+    arrays = {
+        key: _array(key, value)
+        for key, value in found.items()
+        if key not in cells and value is not None
+    }
+    stacks = {key: array for key, array in arrays.items() if array.ndim > 2}
+    axis, notes = _task_axis(stacks, options, usual_axis)
+    if not (certain and axis == usual_axis):
+        options.remarks.notes.extend(notes)
+    each = {key: _matrices(value, axis) for key, value in (cells | stacks).items()}
+    hint = f" If the task axis is {_OTHER[axis]}, pass --task-axis {_OTHER[axis]}."
+    places = _places(each, hint if stacks else "")
+    rows: list[Row] = [{"name": _place_name(at, axis)} if at[1:] else {} for at in places]
+    for key, values in each.items():
+        for k, (row, value) in enumerate(zip(rows, values, strict=True)):
+            label = f"{key} of {row.get('name') or default_name(k)}"
+            if value is not None and numbers(label, value).size:
+                row[key] = value
     for key, array in ((key, array) for key, array in arrays.items() if key not in stacks):
         size = _size(key, rows[0])
-        parts = _parts(key, array, n_tasks, size, _AXES[axis])
+        parts = _parts(key, array, len(rows), size, _AXES[axis])
         if parts is not None and _fits_all(key, array, size):
             parts = None
-            notes.append(
+            options.remarks.notes.append(
                 f"{key} ({shape_text(array)}) is shared by all tasks: for one each, give it 3 axes."
             )
         elif parts is not None:
             part = "number" if parts.ndim == 1 else "vector"
-            notes.append(f"{key} ({shape_text(array)}) is read as one {part} for each task.")
-        for place, row in enumerate(rows):
-            row[key] = array if parts is None else parts[place]
-    return rows, notes
+            options.remarks.notes.append(
+                f"{key} ({shape_text(array)}) is read as one {part} for each task."
+            )
+        for k, row in enumerate(rows):
+            row[key] = array if parts is None else parts[k]
+    return rows
 
 
 def _array(key: str, value: Any) -> NDArray[Any]:
     array = numbers(key, value)
     if array.size == 0:
         raise FileFormatError(f"{key} is empty. Save it with its numbers.")
-    if array.ndim > 3:
-        raise FileFormatError(
-            f"{key} is {shape_text(array)}, but a fleet has one task axis. Reshape it to three "
-            f"axes, in MATLAB with {key} = {key}(:, :, :)."
-        )
     return array
+
+
+def _stack(array: NDArray[Any], axis: str) -> NDArray[Any]:
+    """The array with all its task axes first."""
+    return array if axis == "first" else np.moveaxis(array, (0, 1), (-2, -1))
+
+
+def _matrices(value: Any, axis: str) -> Cells:
+    """One matrix a task, in MATLAB's order where the task axes are last and else in NumPy's."""
+    if isinstance(value, Cells):
+        return flat(Cells((_matrices(item, "last") for item in value), value.places))
+    if not isinstance(value, np.ndarray) or value.ndim < 3:
+        return Cells([value], [()])
+    stack = _stack(value, axis)
+    grid = stack.shape[:-2]
+    limits.check_fleet(math.prod(grid))
+    if axis == "first":
+        places = [place[::-1] for place in grid_places(grid[::-1])]
+        return Cells(stack.reshape(-1, *stack.shape[-2:]), places)
+    return Cells(stack.reshape(-1, *stack.shape[-2:], order="F"), grid_places(grid))
+
+
+def _place_name(place: Place, axis: str) -> str:
+    """An index as its owner would type it."""
+    if axis == "first":
+        return f"[{','.join(str(k - 1) for k in place)}]"
+    return f"({','.join(map(str, place))})"
 
 
 def _task_axis(
@@ -89,27 +118,31 @@ def _task_axis(
 
 
 def _fits_axis(stacks: dict[str, NDArray[Any]], axis: str) -> bool:
-    shapes = {key: np.moveaxis(stack, _AXES[axis], 0).shape for key, stack in stacks.items()}
+    shapes = {key: _stack(stack, axis).shape for key, stack in stacks.items()}
     if "A" in shapes:
-        _, n, columns = shapes["A"]
-        if n != columns or shapes.get("B", shapes["A"])[1] != n:
+        n, columns = shapes["A"][-2:]
+        if n != columns or shapes.get("B", shapes["A"])[-2] != n:
             return False
-    weights = (shapes[key][1:] for key in WEIGHTS if key in shapes)
-    return len({shape[0] for shape in shapes.values()}) == 1 and all(
+    weights = (shapes[key][-2:] for key in WEIGHTS if key in shapes)
+    return len({shape[:-2] for shape in shapes.values()}) == 1 and all(
         height == width or 1 in (height, width) for height, width in weights
     )
 
 
-def _count(each: dict[str, Any], hint: str) -> int:
+def _places(each: dict[str, Cells], hint: str) -> Sequence[Place]:
+    """Where each task stands. Matrices that form grids must form the same one."""
     counts = {key: len(values) for key, values in each.items()}
     if len(set(counts.values())) > 1 or 0 in counts.values():
         held = ", ".join(f"{key} holds {counted(count, 'task')}" for key, count in counts.items())
         raise FileFormatError(
             f"{held}. Give each matrix once for each task, or once for all.{hint}"
         )
-    n_tasks = max(counts.values(), default=1)
-    limits.check_fleet(n_tasks)
-    return n_tasks
+    limits.check_fleet(max(counts.values(), default=1))
+    grids = {key: values.places for key, values in each.items() if values.places[0][1:]}
+    if len({tuple(places) for places in grids.values()}) > 1:
+        ends = ", ".join(f"{key} ends at {places[-1]}" for key, places in grids.items())
+        raise FileFormatError(f"The matrices lie on different grids: {ends}. Give them one order.")
+    return next(iter(grids.values()), [()] * max(counts.values(), default=1))
 
 
 def _size(key: str, row: Row) -> int:
@@ -120,7 +153,7 @@ def _size(key: str, row: Row) -> int:
 
 def _parts(key: str, array: NDArray[Any], n_tasks: int, size: int, axis: int) -> Any:
     """A flat array read as one number or one vector for each task, if it can be."""
-    if n_tasks == 1 or key == "A" or array.ndim == 0:
+    if n_tasks == 1 or key in ("A", "E") or array.ndim == 0:
         return None
     if array.size == max(array.shape) == n_tasks and (key != "B" or size == 1):
         return array.ravel()

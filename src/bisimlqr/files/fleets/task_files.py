@@ -1,15 +1,26 @@
 """Task files in every format: reading them, writing them, and the model that one names."""
 
-from typing import Literal
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, cast
 
+import attrs
 from numpy.typing import ArrayLike
 
-from bisimlqr.errors import FileFormatError
+from bisimlqr._support.checks import check_count
+from bisimlqr.errors import BisimLQRWarning, FileFormatError
 from bisimlqr.files.fleets import writers
-from bisimlqr.files.fleets.document import model_from_document, tasks_from_document
-from bisimlqr.files.fleets.options import Options
+from bisimlqr.files.fleets.document import (
+    model_from_document,
+    tasks_from_document,
+    tasks_to_document,
+)
+from bisimlqr.files.fleets.joining import file_names, joined
+from bisimlqr.files.fleets.models import FileModel
+from bisimlqr.files.fleets.options import OF_WORKSPACES, Options, Remarks
 from bisimlqr.files.fleets.parameter_table import tasks_from_table
-from bisimlqr.files.fleets.workspace import WANTED, tasks_from_variables
+from bisimlqr.files.fleets.workspace import tasks_from_variables
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.atomic import PathLike, atomic_write
 from bisimlqr.files.formats.mat import read_mat
@@ -17,9 +28,13 @@ from bisimlqr.files.formats.npy import read_npz
 from bisimlqr.files.formats.source import extension, naming_file
 from bisimlqr.files.formats.text import parse_json, parse_toml, read_text
 from bisimlqr.tasks.base import TaskModel
+from bisimlqr.tasks.signals import Choice
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, replace_unchecked
 
-_PARSERS = {".toml": parse_toml, ".json": parse_json}
+_PARSERS: dict[str, Callable[[str], Any]] = {
+    ".toml": parse_toml,
+    ".json": functools.partial(parse_json, fleet=True),
+}
 _TABLES = (".csv", ".tsv", ".txt")  # Excel's "Unicode Text" is a TSV named .txt
 _BINARIES = {".mat": (read_mat, "last"), ".npz": (read_npz, "first")}
 _WRITERS = {
@@ -31,7 +46,7 @@ _WRITERS = {
 
 
 def load(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike],
     *,
     model: str | TaskModel | None = None,
     Q: ArrayLike | None = None,
@@ -41,33 +56,43 @@ def load(
     continuous: bool | None = None,
     task_axis: Literal["first", "last"] | None = None,
     variable: str | None = None,
+    A: str | None = None,
+    B: str | None = None,
+    E: str | None = None,
+    states: Choice | None = None,
+    inputs: Choice | None = None,
     encoding: str | None = None,
     decimal: Literal[".", ","] | None = None,
 ) -> TaskSet:
-    """Read a fleet from a TOML, JSON, MATLAB, NumPy or CSV file.
+    """Read a fleet from a TOML, JSON, MATLAB, Octave, NumPy or CSV file, or from several.
 
-    The keywords supply what the file lacks. One that contradicts the file, or can have no effect
-    on it, is an error. Messages spell them as the command's options, such as ``--task-axis``.
+    A keyword that can have no effect on the file is an error. Messages spell the keywords as the
+    command's options, such as ``--task-axis``.
 
     Parameters
     ----------
-    path : str or path
-        Ending in ``.toml``, ``.json``, ``.mat``, ``.npz``, ``.csv``, ``.tsv`` or ``.txt``.
+    path : str, path or list of them
+        Ending in ``.toml``, ``.json``, ``.mat``, ``.npz``, ``.csv``, ``.tsv`` or ``.txt``. A list
+        gives one fleet, in which each task is named after its file.
     model : str or TaskModel, optional
         The model whose parameters the file lists. A table needs one.
     Q, R, sigma0 : array_like, optional
-        For the tasks that have none; the default is I. With a model, each sets the model's
-        parameter or option of that name.
+        Each overrules the file's, with a note; but where only some tasks have one, it serves the
+        others. The default is I. With a model, each sets its parameter or option of that name.
     dt : float, optional
         The time between samples.
     continuous : bool, optional
         True samples A and B with a zero-order hold, and False states that they are discrete.
         If neither this nor the file says, they are read as discrete and a note says so.
     task_axis : {"first", "last"}, optional
-        Of arrays with three axes. By convention it is last in ``.mat`` and first in ``.npz``.
+        Of arrays with over two axes. By convention it is last in ``.mat`` and first in ``.npz``.
     variable : str, optional
-        The struct array that holds the fleet, where a ``.mat`` file has several candidates.
-        ``"A"`` chooses the loose matrices.
+        A dotted path, such as ``"rig.models"``, to a struct, an ``ss`` object or an array of
+        either. It passes through arrays. ``"A"`` chooses the loose matrices.
+    A, B, E : str, optional
+        The variable, or the dotted path, that holds this matrix of Eẋ = Ax + Bu.
+    states, inputs : sequence of str or int, optional
+        Keep only these, before sampling: names, spans such as ``"x1:x4"``, or places from 0.
     encoding : str, optional
         Of a text file that is not Unicode. Otherwise Windows-1252 is assumed, with a note.
     decimal : {".", ","}, optional
@@ -82,8 +107,11 @@ def load(
     ------
     FileFormatError, InvalidTaskError, InvalidOptionError
         Naming the file, the place in it, the cause and the remedy.
-    MissingExtraError
-        For a MAT file of version 7.3, if h5py is not installed.
+
+    Warns
+    -----
+    BisimLQRWarning
+        For each sign of a misreading. The fleet keeps them in ``warnings``.
     """
     options = Options(
         model=model,
@@ -94,12 +122,21 @@ def load(
         continuous=continuous,
         task_axis=task_axis,
         variable=variable,
+        A=A,
+        B=B,
+        E=E,
+        states=states,
+        inputs=inputs,
         encoding=encoding,
         decimal=decimal,
     )
-    with naming_file(path):
-        tasks, notes = _read(path, options)
-    return replace_unchecked(tasks, notes=(*tasks.notes, *notes))
+    if isinstance(path, list | tuple):
+        tasks = joined({name: read_file(one, options) for name, one in file_names(path).items()})
+    else:
+        tasks = read_file(cast(PathLike, path), options)
+    for warning in tasks.warnings:
+        warnings.warn(warning, BisimLQRWarning, stacklevel=2)
+    return tasks
 
 
 def load_model(path: PathLike, *, dt: float | None = None) -> TaskModel:
@@ -138,7 +175,7 @@ def save(tasks: Tasks, path: PathLike) -> None:
         suffix = extension(path, _WRITERS)
         limits.check_fleet(len(tasks), tasks.n_states, tasks.n_inputs)
         try:
-            "".join([tasks.description, *tasks.names]).encode()
+            writers.all_text(tasks).encode()
         except UnicodeEncodeError:
             raise FileFormatError(
                 "A name or the description is not valid Unicode. Change it."
@@ -152,17 +189,48 @@ def save(tasks: Tasks, path: PathLike) -> None:
         file.write(data)
 
 
-def _read(path: PathLike, options: Options) -> tuple[TaskSet, list[str]]:
+def read_file(path: PathLike, options: Options) -> TaskSet:
+    """The fleet in one file, with its remarks."""
+    options = attrs.evolve(options, remarks=Remarks())
+    with naming_file(path):
+        return _remarked(_read(path, options), options)
+
+
+def from_objects(source: TaskSet | TaskModel, options: Options, n_tasks: int) -> TaskSet:
+    """A fleet that was built in Python, or `n_tasks` draws of a model, under the options."""
+    options = attrs.evolve(options, remarks=Remarks())
+    options.refuse(*OF_WORKSPACES, "model", "encoding", "decimal", because="on a Python file")
+    if isinstance(source, TaskModel):
+        model = FileModel.named_by({}, attrs.evolve(options, model=source))
+        return _remarked(model.drawn(check_count("--n-tasks", n_tasks), seed=0), options)
+    if any(value is not None for value in attrs.astuple(options, recurse=False)[:-1]):
+        changed = tasks_from_document(tasks_to_document(source), options)
+        source = replace_unchecked(changed, notes=source.notes, warnings=source.warnings)
+    return _remarked(source, options)
+
+
+def _remarked(tasks: TaskSet, options: Options) -> TaskSet:
+    notes, warned = options.remarks.notes, options.remarks.warnings
+    return replace_unchecked(
+        tasks,
+        notes=tuple(dict.fromkeys([*tasks.notes, *notes])),
+        warnings=(*tasks.warnings, *warned),
+    )
+
+
+def _read(path: PathLike, options: Options) -> TaskSet:
     suffix = extension(path, (*_PARSERS, *_BINARIES, *_TABLES))
     because = f"on a {suffix} file"
     if suffix in _BINARIES:
         options.refuse("model", "encoding", "decimal", because=because)
         read, usual_axis = _BINARIES[suffix]
-        return tasks_from_variables(read(path, WANTED), options, usual_axis)
-    options.refuse("task_axis", "variable", because=because)
+        return tasks_from_variables(read(path), options, usual_axis)
+    options.refuse(*OF_WORKSPACES, because=because)
     text, assumed = read_text(path, options.encoding)
     if suffix in _TABLES:
-        tasks, ignored = tasks_from_table(text, options)
-        return tasks, [*ignored, *assumed]
-    options.refuse("decimal", because=because)
-    return tasks_from_document(_PARSERS[suffix](text), options), assumed
+        tasks = tasks_from_table(text, options)
+    else:
+        options.refuse("decimal", because=because)
+        tasks = tasks_from_document(_PARSERS[suffix](text), options)
+    options.remarks.notes.extend(assumed)
+    return tasks

@@ -1,14 +1,15 @@
 """A fleet as the bytes of a task file."""
 
 import io
+import itertools
 import json
 from typing import Any
 
 import numpy as np
 
 from bisimlqr.errors import FileFormatError
-from bisimlqr.files.fleets.document import FORMAT_VERSION, tasks_to_document
-from bisimlqr.tasks.task_set import MATRICES, TaskSet
+from bisimlqr.files.fleets.document import least_version, tasks_to_document
+from bisimlqr.tasks.task_set import MATRICES, TaskSet, given_names
 
 
 def to_toml(tasks: TaskSet) -> bytes:
@@ -37,26 +38,40 @@ def to_mat(tasks: TaskSet) -> bytes:
     """Pages, and the names as a cell array."""
     variables = _variables(tasks)
     pages = {key: np.moveaxis(variables[key], 0, -1) for key in MATRICES}
-    return mat_bytes(variables | pages | {"names": np.array(tasks.names, dtype=object)})
+    return mat_bytes(variables | pages | {"names": list(tasks.names)})
 
 
 def mat_bytes(variables: dict[str, Any]) -> bytes:
-    """A MAT file of version 5, which MATLAB, Octave and SciPy all read."""
+    """A MAT file of version 5, which MATLAB, Octave and SciPy all read. Names become cells."""
     from scipy.io import savemat
 
+    texts = (
+        key
+        for key, value in variables.items()
+        if isinstance(value, list) and isinstance(value[0], str)
+    )
+    cells = {key: np.array(variables[key], dtype=object) for key in texts}
     buffer = io.BytesIO()
-    savemat(buffer, variables)  # type: ignore[arg-type]  # it does take an open file
+    savemat(buffer, variables | cells)  # type: ignore[arg-type]  # it does take an open file
     return buffer.getvalue()
 
 
+def all_text(tasks: TaskSet) -> str:
+    """Every word of a fleet, to be checked for characters that a format cannot hold."""
+    return "".join(
+        [tasks.description, *tasks.names, *itertools.chain(*given_names(tasks).values())]
+    )
+
+
 def _variables(tasks: TaskSet) -> dict[str, Any]:
-    if "\0" in "".join([tasks.description, *tasks.names]):
+    if "\0" in all_text(tasks):
         raise FileFormatError("This format cannot hold a null character in a name. Use .json.")
     return {
-        "format_version": float(FORMAT_VERSION),
+        "format_version": float(least_version(tasks)),
         "description": tasks.description,
         "time": "discrete",
         "names": tasks.names,
+        **given_names(tasks),
         "Ts": [task.dt or -1.0 for task in tasks],  # MATLAB's mark of an unspecified step
         **{key: getattr(tasks, key) for key in MATRICES},
     }

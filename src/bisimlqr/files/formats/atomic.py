@@ -38,6 +38,11 @@ def _draft(path: PathLike) -> Iterator[tuple[Path, Path]]:
     """An empty file beside the target, where a rename is atomic, and the target itself."""
     refusal = f"Cannot write {printable(os.fspath(path))}"
     try:
+        if _is_stream(Path(path)):
+            raise FileFormatError(
+                f"{refusal}: it is a stream that is open already, such as standard output. "
+                "Name a file, or use --json."
+            )
         target = Path(os.path.realpath(path))  # write through a link, not over it
         if target.exists() and not target.is_file():
             raise FileFormatError(f"{refusal}: it is a folder or a device, not a file.")
@@ -53,3 +58,19 @@ def _draft(path: PathLike) -> Iterator[tuple[Path, Path]]:
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise FileFormatError(f"{refusal}: {error.strerror or error}.") from error
+
+
+def _is_stream(path: Path) -> bool:
+    """Whether `path` is one of our open streams, behind which may lie a log that must stay."""
+    try:
+        status = path.stat()  # which raises for a loop of links
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    for descriptor in 0, 1, 2:
+        with contextlib.suppress(OSError):
+            if os.path.samestat(status, os.fstat(descriptor)):
+                return True
+    descriptors = Path("/dev/fd").resolve()
+    while path.is_symlink() and path.parent.resolve() != descriptors:
+        path = path.parent / path.readlink()
+    return path.parent.resolve() == descriptors

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 from bisimlqr._support.text import quote
 from bisimlqr.errors import FileFormatError
@@ -38,23 +39,44 @@ def read_rows(text: str, delimiter: str, first_line: int = 1) -> Iterator[tuple[
         raise FileFormatError(f"Line {line}: {error}. Is a quotation mark left open?") from None
 
 
-def read_grid(text: str) -> list[list[float]]:
-    """A matrix of bare numbers, below any title or header."""
+class Grid(NamedTuple):
+    """A matrix, and the labels of its rows and columns if it has any."""
+
+    values: list[list[float]]
+    rows: list[str]
+    columns: list[str]
+
+
+def read_grid(text: str) -> Grid:
+    """A matrix of bare numbers, below any title or header and beside any column of labels."""
     text = re.sub(r"(?m)^#(?!\S).*", "", text)
     # A title's punctuation must not choose the delimiter.
     figures = "".join(re.findall(r"(?m)^[^a-df-zA-DF-Z\n]*+$", text)).strip() or text
     delimiter = next((mark for mark in DELIMITERS if mark in figures), " ")
+    header: list[str] = []
     rows: list[tuple[int, list[str]]] = []
     for line, cells in read_rows(text, delimiter):
         if rows or any(map(is_number, cells)):
             rows.append((line, cells))
-        if len(rows) > limits.STATES or len(cells) > limits.STATES:
+        else:
+            header = cells
+        if len(rows) > limits.STATES or len(cells) > limits.STATES + 1:
             raise FileFormatError(f"A gain has at most {limits.STATES:,} rows and columns.")
     if not rows:
         raise FileFormatError("The file has no numbers. Write one line of them for each input.")
     margin = min(next(k for k, cell in enumerate(cells) if cell) for _, cells in rows)
+    first = rows[0][1][margin:]
+    if len(rows) > 1 and first == ["", *map(str, range(len(first) - 1))]:  # as pandas numbers them
+        header, rows = rows[0][1], rows[1:]
+    labels = [cells[margin] for _, cells in rows]
+    # An empty corner shows labels that are numbers; a spreadsheet's errors start with #.
+    cornered = header[margin : margin + 1] == [""] and len(header) == len(rows[0][1])
+    if cornered or all(re.match(r"(?i)(?!(nan|na|inf|infinity)$)[^\W\d]", word) for word in labels):
+        margin += 1
+    else:
+        labels = []
     mark = decimal_mark(
-        ((line, cell) for line, cells in rows for cell in cells),
+        ((line, cell) for line, cells in rows for cell in cells[margin:]),
         usual=None if delimiter == ";" else ".",
         remedy="Write it with a fourth decimal, or without a mark for thousands.",
     )
@@ -63,7 +85,8 @@ def read_grid(text: str) -> list[list[float]]:
             raise FileFormatError(
                 f"Lines {rows[0][0]} and {line} differ in length. Give each one number per state."
             )
-    return [[number(cell, mark, f"Line {line}") for cell in cells[margin:]] for line, cells in rows]
+    values = [[number(cell, mark, f"Line {at}") for cell in cells[margin:]] for at, cells in rows]
+    return Grid(values, labels, header[margin:] if len(header) == len(rows[0][1]) else [])
 
 
 def is_comment(cells: list[str]) -> bool:

@@ -1,5 +1,8 @@
 """How much a file may ask for. Each limit lies well above real use."""
 
+import math
+from collections.abc import Sequence
+
 from bisimlqr.errors import FileFormatError
 
 TASKS = 100_000
@@ -9,11 +12,13 @@ NESTING = 32
 COLUMNS = 16_384  # as many as a spreadsheet has
 
 MB = 1_000_000
+_SMALL = 250_000  # entries, below which an array of a workspace is always read
 TEXT_BYTES = 100 * MB
 BINARY_BYTES = 500 * MB
 UNPACKED_BYTES = 500 * MB
 ANALYSIS_BYTES = 1_000 * MB
-HDF5_SECONDS = 20.0  # and as much again for every 10 MB
+DECODER_BYTES = 3_000 * MB
+MAT_SECONDS = 20.0  # and as much again for every 10 MB
 
 
 def check_fleet(n_tasks: int, n_states: int = 1, n_inputs: int = 1) -> None:
@@ -26,10 +31,15 @@ def check_fleet(n_tasks: int, n_states: int = 1, n_inputs: int = 1) -> None:
         (entries, ENTRIES, "matrix entries"),
     ):
         if number > limit:
-            raise FileFormatError(
-                f"The fleet has {number:,} {what}, and the limit for a file is {limit:,}. "
-                "Use a smaller fleet, or build it in Python with bl.TaskSet."
-            )
+            raise too_many(f"{number:,} {what}", limit)
+
+
+def too_many(amount: str, limit: int) -> FileFormatError:
+    """The error for a fleet that is too large."""
+    return FileFormatError(
+        f"The fleet has {amount}, and the limit for a file is {limit:,}. "
+        "Use a smaller fleet, or build it in Python with bl.TaskSet."
+    )
 
 
 def check_nesting(depth: int) -> None:
@@ -42,17 +52,19 @@ def check_nesting(depth: int) -> None:
 
 
 class Budget:
-    """What is left of the memory that one file may unpack into."""
+    """Which arrays of a workspace are worth reading. Logs lie beside the fleet, and may be vast."""
 
     def __init__(self) -> None:
         """Start with the whole limit."""
         self.left = UNPACKED_BYTES
 
-    def spend(self, n_bytes: int) -> None:
-        """Call this before allocating."""
-        self.left -= n_bytes
-        if self.left < 0:
-            raise FileFormatError(
-                f"The data would unpack to more than the limit of {UNPACKED_BYTES / MB:g} MB. "
-                "Save only the variables that are needed, in a file of their own."
-            )
+    def admits(self, shape: Sequence[int], item_bytes: int = 8) -> bool:
+        """Ask this before allocating. A large array must have a shape that a fleet could have."""
+        count, (*_, second, longest) = math.prod(shape), sorted((0, 0, *shape))
+        size = count * item_bytes
+        if size <= 8 * _SMALL:
+            return True
+        if count > ENTRIES or longest > TASKS or second > 2 * STATES or size > self.left:
+            return False
+        self.left -= size
+        return True

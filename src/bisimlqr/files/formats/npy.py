@@ -1,9 +1,9 @@
 """NumPy's .npy and .npz files. Unlike `numpy.load`, this trusts no size that a header claims."""
 
+import contextlib
 import io
 import math
 import warnings
-from collections.abc import Collection
 from typing import IO, Any
 
 import numpy as np
@@ -12,10 +12,11 @@ from bisimlqr._support.text import quote
 from bisimlqr.errors import FileFormatError
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.atomic import PathLike
-from bisimlqr.files.formats.source import parsing, read_bytes
-from bisimlqr.files.formats.variables import ITEM_BYTES, PICKLED, Unread, Variables
+from bisimlqr.files.formats.source import open_regular, parsing, read_bytes
+from bisimlqr.files.formats.variables import DAMAGED, PICKLED, TOO_LARGE, Unread, Variables
 
 _HEADER_BYTES = 10_000  # NumPy's own limit, which it applies only after reading the header
+_TEXT_BYTES = 64  # about what Python needs for one string
 
 
 def read_npy(path: PathLike) -> Any:
@@ -25,24 +26,21 @@ def read_npy(path: PathLike) -> Any:
         return _array(io.BytesIO(data), limits.Budget())
 
 
-def read_npz(path: PathLike, wanted: Collection[str]) -> Variables:
-    """The arrays whose names, in lower case, are `wanted`. The others stay `Unread`."""
+def read_npz(path: PathLike) -> Variables:
+    """Every array. One that is too large or cannot be decoded is `Unread`, and does no harm."""
     import zipfile
 
-    data = read_bytes(path, limits.BINARY_BYTES)
     variables: Variables = {}
     budget = limits.Budget()
-    with parsing(".npz"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+    with open_regular(path) as source, parsing(".npz"), zipfile.ZipFile(source) as archive:
         for member in archive.infolist():
             name = member.filename.removesuffix(".npy")
             if name in variables:
                 raise FileFormatError(f"The array {quote(name)} appears twice. Keep one.")
-            variables[name] = Unread()
-            if name.lower() in wanted:
-                # zipfile cannot bound what its other methods unpack, and NumPy writes none.
-                if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                    raise ValueError("Unknown compression.")
-                with archive.open(member) as file:
+            variables[name] = Unread(DAMAGED)
+            # zipfile cannot bound what its other methods unpack, and NumPy writes none.
+            if member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                with contextlib.suppress(Exception), archive.open(member) as file:
                     variables[name] = _array(file, budget)
     return variables
 
@@ -62,7 +60,8 @@ def _array(file: IO[bytes], budget: limits.Budget) -> Any:
     if min(shape, default=0) < 0:
         raise ValueError("A negative size.")
     count, is_text = math.prod(shape), dtype.kind in "US"
-    budget.spend(count * max(dtype.itemsize, ITEM_BYTES if is_text else 8))
+    if not budget.admits(shape, max(dtype.itemsize, _TEXT_BYTES if is_text else 8)):
+        return Unread(TOO_LARGE)
     data = head.read()
     # Asking for one byte more reaches the end, where zipfile verifies its checksum.
     data += file.read(max(count * dtype.itemsize - len(data), 0) + 1)

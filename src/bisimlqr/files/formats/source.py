@@ -5,6 +5,7 @@ import os
 import stat
 from collections.abc import Collection, Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from bisimlqr._support.text import printable, quote
 from bisimlqr.errors import BisimLQRError, FileFormatError, InvalidOptionError
@@ -54,16 +55,22 @@ def extension(path: PathLike, known: Collection[str]) -> str:
     return suffix
 
 
-def read_bytes(path: PathLike, max_bytes: int) -> bytes:
-    """The content of a regular file that is neither empty nor too large."""
+def open_regular(path: PathLike) -> BinaryIO:
+    """Open a regular file that is not empty."""
     status = Path(path).stat()
     if not stat.S_ISREG(status.st_mode):  # a pipe or a device might never end
         raise FileFormatError("This is a folder or a device, not a file.")
     if status.st_size == 0:
         raise FileFormatError("The file is empty.")
-    if status.st_size > max_bytes:
-        raise FileFormatError(
-            f"The file is larger than the limit of {max_bytes / limits.MB:,g} MB for its format. "
-            "Save only what is needed."
-        )
-    return Path(path).read_bytes()
+    return Path(path).open("rb")
+
+
+def read_bytes(path: PathLike, max_bytes: int) -> bytes:
+    """The content of a regular file that is neither empty nor too large."""
+    with open_regular(path) as file:
+        if os.fstat(file.fileno()).st_size > max_bytes:
+            raise FileFormatError(
+                f"The file is larger than the limit of {max_bytes / limits.MB:,g} MB for its "
+                "format. Save only what is needed."
+            )
+        return file.read()

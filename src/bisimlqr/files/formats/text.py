@@ -56,9 +56,12 @@ def read_text(
     return text.replace("\r\n", "\n").replace("\r", "\n"), notes
 
 
-def parse_json(text: str) -> Any:
-    """JSON, in which a repeated key is an error."""
-    _check_brackets(re.sub(_JSON_STRING, "", text))
+def parse_json(text: str, *, fleet: bool = False) -> Any:
+    """JSON, in which a repeated key is an error. A `fleet` is first held to the limits."""
+    bare = re.sub(_JSON_STRING, "", text)
+    _check_brackets(bare)
+    if fleet:
+        _check_size(bare)
     try:
         return json.loads(text, object_pairs_hook=_without_repeats)
     except FileFormatError:
@@ -68,11 +71,12 @@ def parse_json(text: str) -> Any:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    """TOML."""
+    """A fleet's TOML."""
     import tomllib
 
     bare = re.sub(_TOML_STRING_OR_COMMENT, "", text)
     _check_brackets(bare)
+    _check_size(bare)
     if dotted_key := re.search(rf"(?:\.[\w \t-]*+){{{limits.NESTING}}}", bare):
         limits.check_nesting(dotted_key[0].count(".") + 1)
     if re.search(r"(?<!\w)\w{1000}", bare):  # tomllib spends over 100 bytes on each digit
@@ -129,6 +133,19 @@ def _check_brackets(bare: str) -> None:
     )
     # One byte is enough: the depth passes the limit long before it wraps around.
     limits.check_nesting(int(np.frombuffer(steps, np.int8).cumsum(dtype=np.int8).max(initial=0)))
+
+
+def _check_size(bare: str) -> None:
+    """Count tables and commas, since parsing a file far over the limits would take a minute."""
+    tables = bare.count("{") + len(
+        re.findall(r"(?m)^[ \t]*+\[\[[ \t]*+(?:[tT]\w++)?[ \t]*+\]\]", bare)
+    )
+    for count, limit, what in (
+        (tables, limits.TASKS, "tasks"),
+        (bare.count(","), limits.ENTRIES, "entries"),
+    ):
+        if count > 1.1 * limit:  # a nearer count is left to the exact check
+            raise limits.too_many(f"about {count:,} {what}", limit)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -1,33 +1,70 @@
-"""What the readers of binary files give: plain values, whichever format held them.
+"""What the readers of workspaces give: plain values, whichever format held them.
 
-A value is an array of numbers, a string, a list (a cell array, a struct array or several
-strings), a dict (a struct) or `Unread`.
+A value is an array of numbers, a string, a list of strings, `Cells` (a cell array, or an array of
+structs or systems), a dict (a struct), a `System` or `Unread`.
 """
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import quote
 from bisimlqr.errors import FileFormatError
 from bisimlqr.files.formats import limits
 
 Variables: TypeAlias = dict[str, Any]
+Place: TypeAlias = tuple[int, ...]
 
-PICKLED = "pickled"
-# About what Python needs for one cell or field, apart from its numbers.
-ITEM_BYTES = 250
+PICKLED, TOO_LARGE, DAMAGED = "<pickled>", "<too large>", "<damaged>"
+_CAUSES = {
+    PICKLED: "holds pickled Python objects, which could run code and are never loaded. Save it as "
+    "np.array(..., dtype=float), with matrices of one size.",
+    TOO_LARGE: "would unpack to more than the limit for a file. Save a smaller fleet, in a file "
+    "of its own.",
+    DAMAGED: "cannot be decoded: the file may be damaged. Save it again.",
+}
 
 
 @attrs.frozen
 class Unread:
-    """A value that was passed over or, if it has a `kind`, an object that cannot be read."""
+    """A value that was passed over. Its `kind` is the reason, or the class of an object."""
 
     kind: str = ""
+
+    @property
+    def cause(self) -> str | None:
+        """The end of a sentence about a value that might have been readable."""
+        return _CAUSES.get(self.kind)
+
+
+class Cells(list[Any]):
+    """The items of an array in MATLAB's order, each with its place along the axes that matter."""
+
+    def __init__(self, items: Iterable[Any], places: Sequence[Place]) -> None:
+        """There must be as many places as items."""
+        super().__init__(items)
+        self.places = places
+
+
+class System(dict[str, Any]):
+    """A state-space object, as a struct with fields of our own naming."""
+
+
+def grid_places(shape: Sequence[int]) -> list[Place]:
+    """Every index into `shape` in MATLAB's order, counted from 1, without the axes of length 1."""
+    axes = [size for size in shape if size != 1]
+    return [tuple(k + 1 for k in place[::-1]) for place in np.ndindex(*axes[::-1])]
+
+
+def struct_array(columns: dict[str, list[Any]], shape: Sequence[int]) -> Any:
+    """A struct, or `Cells` of them, from each field's values."""
+    count = math.prod(shape)
+    structs = [{name: values[k] for name, values in columns.items()} for k in range(count)]
+    return structs[0] if count == 1 else Cells(structs, grid_places(shape))
 
 
 def listed(value: Any) -> list[Any]:
@@ -35,52 +72,9 @@ def listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def is_plant(fields: Iterable[str]) -> bool:
-    """Whether A and B are among the fields of a struct, or the variables of a file."""
-    return {"a", "b"} <= {field.lower() for field in fields}
-
-
-def read_cells(items: Iterable[Any], wanted: bool) -> Any:
-    """The values of a cell array. One that is not wanted by name is read only if it has plants."""
-    values = []
-    for item in items:
-        if not (wanted or isinstance(item, dict)):
-            return item if isinstance(item, Unread) else Unread()
-        values.append(item)
-    return values
-
-
-def text_rows(codes: NDArray[Any]) -> str | list[str]:
-    """A MATLAB char array. Several rows are several strings, padded with spaces."""
-    rows = [
-        "".join(map(chr, row)).encode("utf-16", "surrogatepass").decode("utf-16", "replace")
-        for row in codes.reshape(len(codes), -1).tolist()
-    ]
-    return rows[0] if len(rows) == 1 else [row.rstrip() for row in rows]
-
-
-def dense(
-    shape: tuple[int, ...],
-    rows: NDArray[Any],
-    starts: NDArray[Any],
-    values: Any,
-    budget: limits.Budget,
-) -> Array:
-    """A matrix from MATLAB's compressed sparse columns."""
-    n_rows, n_columns = shape
-    budget.spend(16 * n_rows * n_columns)
-    count = int(starts[n_columns])
-    lengths = np.diff(starts[: n_columns + 1].tolist()).astype(int)
-    if (
-        starts[0]
-        or lengths.min(initial=0) < 0
-        or count > len(rows)
-        or rows[:count].min(initial=0) < 0
-    ):
-        raise ValueError("The indices of a sparse matrix are out of order.")
-    matrix = np.zeros(shape, np.result_type(values, float))
-    matrix[rows[:count], np.repeat(np.arange(n_columns), lengths)] = values[:count]
-    return matrix
+def is_absent(value: Any) -> bool:
+    """Whether this is no value at all, or [], which is MATLAB's way to give none."""
+    return value is None or (isinstance(value, np.ndarray) and value.size == 0)
 
 
 def numbers(name: str, value: Any) -> NDArray[Any]:
@@ -92,10 +86,7 @@ def numbers(name: str, value: Any) -> NDArray[Any]:
                 f"{limits.ENTRIES:,}. Use a smaller fleet."
             )
         return value
-    if value == Unread(PICKLED):
-        raise FileFormatError(
-            f"{name} holds pickled Python objects, which could run code and are never loaded. "
-            "Save it as np.array(..., dtype=float), with matrices of one size."
-        )
+    if isinstance(value, Unread) and value.cause:
+        raise FileFormatError(f"{name} {value.cause}")
     kind = f", not a {quote(value.kind)} object" if isinstance(value, Unread) and value.kind else ""
     raise FileFormatError(f"{name} must be an array of numbers{kind}. Convert it and save again.")

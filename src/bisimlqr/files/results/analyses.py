@@ -17,8 +17,8 @@ from bisimlqr.bisim.lmi import Proofs
 from bisimlqr.bisim.loops import Loops
 from bisimlqr.errors import FileFormatError
 from bisimlqr.files.fleets.document import (
-    FORMAT_VERSION,
     check_version,
+    least_version,
     tasks_from_document,
     tasks_to_document,
 )
@@ -72,14 +72,6 @@ def load_analysis(path: PathLike) -> Analysis:
         return _analysis(Fields(document))
 
 
-def saved_sample_time(path: PathLike) -> float | None:
-    """The one sample time of an analysis's tasks. Any other JSON file has none."""
-    document = read_json(path, max_bytes=limits.ANALYSIS_BYTES)
-    tasks = document.get("tasks") if isinstance(document, dict) else None
-    dt = tasks.get("dt") if isinstance(tasks, dict) else None
-    return dt if isinstance(dt, float) else None
-
-
 def strict_json(document: dict[str, Any]) -> str:
     """One line for each top-level key, so that the figures can be read without a tool."""
     lines = (f'"{key}": {json.dumps(value, allow_nan=False)}' for key, value in document.items())
@@ -98,9 +90,10 @@ def analysis_to_document(analysis: Analysis) -> dict[str, Any]:
     """The content of a saved analysis, the short parts first."""
     trajectory = analysis.trajectory
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": least_version(analysis.tasks),
         "versions": dict(analysis.versions),
         "lyapunov": analysis.lyapunov,
+        "warnings": list(analysis.tasks.warnings),
         "notes": list(analysis.notes),
         "names": list(analysis.tasks.names),
         **{key: numbers(getattr(analysis, key)) for key in ("gain", *FIGURES)},
@@ -147,8 +140,9 @@ def _certificates_to_document(evidence: Evidence | None) -> dict[str, Any] | Non
 
 
 def _analysis(saved: Fields) -> Analysis:
+    warned = saved.texts("warnings") if "warnings" in saved.content else ()
     tasks = tasks_from_document(saved.get("tasks", dict))
-    tasks = replace_unchecked(tasks, notes=saved.texts("task_notes"))
+    tasks = replace_unchecked(tasks, notes=saved.texts("task_notes"), warnings=warned)
     N, m, n = len(tasks), tasks.n_inputs, tasks.n_states
     gain = gain_matrix(saved.array("gain", m, n), m, n)
     trajectory = saved.optional("trajectory")

@@ -1,13 +1,17 @@
 """Gain files: the matrix K of u = −Kx, with one row for each input."""
 
-from typing import Any
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array
-from bisimlqr._support.text import listing
-from bisimlqr.errors import FileFormatError, InvalidTaskError
+from bisimlqr._support.text import listing, printable, quote
+from bisimlqr.errors import BisimLQRWarning, FileFormatError, InvalidTaskError
+from bisimlqr.files.fleets.options import is_close
 from bisimlqr.files.fleets.writers import mat_bytes
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.atomic import PathLike, atomic_write, check_writable
@@ -17,13 +21,24 @@ from bisimlqr.files.formats.mat import read_mat
 from bisimlqr.files.formats.npy import read_npy
 from bisimlqr.files.formats.source import extension, naming_file
 from bisimlqr.files.formats.text import parse_json, read_text
-from bisimlqr.files.formats.variables import numbers
-from bisimlqr.tasks.matrices import real_array, shape_text
+from bisimlqr.files.formats.variables import listed, numbers
+from bisimlqr.tasks.matrices import gain_matrix, real_array, shape_text
+from bisimlqr.tasks.signals import common_names
+from bisimlqr.tasks.task_set import SIGNALS, Tasks, TaskSet, as_task_set, common_step, sample_times
 
 _WRITTEN = (".mat", ".npy", ".csv")
 
 
-def load_gain(path: PathLike) -> Array:
+class SavedGain(NamedTuple):
+    """A gain, and what its file says of the fleet that it was made for."""
+
+    K: Array
+    dt: float | None = None
+    state_names: Sequence[str] = ()
+    input_names: Sequence[str] = ()
+
+
+def load_gain(path: PathLike, *, tasks: Tasks | None = None) -> Array:
     """Read a gain, in the shape that the file gives it. It is never transposed.
 
     Parameters
@@ -31,25 +46,70 @@ def load_gain(path: PathLike) -> Array:
     path : str or path
         A ``.mat`` file with a variable ``K``, a ``.npy`` file, a ``.csv`` file with one line for
         each input, or a ``.json`` file with a top-level key ``gain``, such as a saved analysis.
+    tasks : TaskSet or list of Task, optional
+        The fleet that it is to serve, to be compared with any sample time and names in the file.
 
     Raises
     ------
     FileFormatError, InvalidTaskError
-        Naming the file, if it cannot be read or holds no finite real matrix.
+        Naming the file, if it cannot be read, holds no finite real matrix, or has the signals of
+        `tasks` in another order.
+
+    Warns
+    -----
+    BisimLQRWarning
+        If the gain was found at another sample time than that of `tasks`.
     """
+    saved = read_gain_file(path)
+    if tasks is not None:
+        for doubt in doubts(saved, as_task_set(tasks), path):
+            warnings.warn(doubt, BisimLQRWarning, stacklevel=2)
+    return saved.K
+
+
+def read_gain_file(path: PathLike) -> SavedGain:
+    """`load_gain`, with all that the file says."""
     with naming_file(path):
         suffix = extension(path, (*_WRITTEN, ".json"))
-        if suffix == ".json":
-            text, _ = read_text(path, max_bytes=limits.ANALYSIS_BYTES)
-            return _matrix(_entry(parse_json(text), "gain", "top-level key"))
-        if suffix == ".csv":
-            return _matrix(read_grid(read_text(path)[0]))
         if suffix == ".npy":
-            return _matrix(numbers("The gain", read_npy(path)))
-        return _matrix(numbers("K", _entry(read_mat(path, {"k"}), "K", "variable")))
+            return SavedGain(_matrix(numbers("The gain", read_npy(path))))
+        if suffix == ".csv":
+            grid = read_grid(read_text(path)[0])
+            return SavedGain(_matrix(grid.values), None, grid.columns, grid.rows)
+        if suffix == ".json":
+            content = parse_json(read_text(path, max_bytes=limits.ANALYSIS_BYTES)[0])
+            K = _matrix(_entry(content, "gain", "top-level key"))
+            about = content["tasks"] if isinstance(content.get("tasks"), dict) else content
+            dt = about.get("dt")
+        else:
+            about = read_mat(path)
+            K, dt = _matrix(numbers("K", _entry(about, "K", "variable"))), about.get("Ts")
+            dt = dt.item() if isinstance(dt, np.ndarray) and dt.size == 1 else None
+        names = [
+            [name for name in listed(about.get(key)) if isinstance(name, str)] for key in SIGNALS
+        ]
+        return SavedGain(K, dt if type(dt) in (int, float) and 0 < dt < 1e50 else None, *names)
 
 
-def save_gain(gain: ArrayLike, path: PathLike) -> None:
+def doubts(saved: SavedGain, tasks: TaskSet, path: PathLike) -> list[str]:
+    """Why the gain may not suit the tasks. Signals in another order are an error."""
+    with naming_file(path):
+        for kind in "state", "input":
+            ours, theirs = (tuple(getattr(side, f"{kind}_names")) for side in (tasks, saved))
+            if len(ours) == len(theirs):
+                common_names(kind, [ours, theirs], ["the fleet", "the gain"])
+    steps = sorted(
+        dt for dt in set(sample_times(tasks)) if dt and saved.dt and not is_close(dt, saved.dt)
+    )
+    if not steps:
+        return []
+    return [
+        f"The gain in {quote(os.fspath(path))} was found at dt = {saved.dt:g}, but is applied at "
+        f"dt = {steps[0]:g}."
+    ]
+
+
+def save_gain(gain: ArrayLike, path: PathLike, *, tasks: Tasks | None = None) -> None:
     """Write a gain so that `load_gain` gives back the same numbers. A flat gain is one row.
 
     Parameters
@@ -58,13 +118,21 @@ def save_gain(gain: ArrayLike, path: PathLike) -> None:
     path : str or path
         Ending in ``.mat`` (as the variable ``K``), ``.npy`` or ``.csv``. A failed or interrupted
         call leaves an earlier file whole.
+    tasks : TaskSet or list of Task, optional
+        The fleet that it serves. A ``.mat`` file then holds the sample time and the signals'
+        names too.
     """
     with naming_file(path):
         suffix = extension(path, _WRITTEN)
-        K = np.atleast_2d(_matrix(gain))
+        K, about = np.atleast_2d(_matrix(gain)), dict[str, Any]()
+        if tasks is not None:
+            tasks = as_task_set(tasks)
+            K = gain_matrix(gain, tasks.n_inputs, tasks.n_states)
+            about = {key: [printable(name) for name in getattr(tasks, key)] for key in SIGNALS}
+            about["Ts"] = common_step(tasks) or -1.0
     with atomic_write(path) as file:
         if suffix == ".mat":
-            file.write(mat_bytes({"K": K}))
+            file.write(mat_bytes({"K": K, **about}))
         elif suffix == ".npy":
             np.save(file, K)
         else:

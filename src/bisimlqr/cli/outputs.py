@@ -1,0 +1,37 @@
+"""The files that a command writes, none of which may replace one that it reads."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Group, Parameter
+
+from bisimlqr._support.text import quote
+from bisimlqr.errors import InvalidOptionError
+from bisimlqr.files.formats.atomic import PathLike, check_writable
+
+OUTPUT = Group("Output", sort_key=2)
+Output = Annotated[Path | None, Parameter(group=OUTPUT)]
+Json = Annotated[bool, Parameter(group=OUTPUT)]
+
+
+def check_outputs(inputs: Iterable[PathLike | None], *outputs: Path | None) -> None:
+    """Refuse, before the work starts, what cannot be written or would destroy another file."""
+    taken = {_identity(path) for path in inputs if path}
+    for path in filter(None, outputs):
+        check_writable(path)
+        if _identity(path) in taken:
+            raise InvalidOptionError(
+                f"{quote(str(path))} is the input or another output too. Choose another name."
+            )
+        taken.add(_identity(path))
+
+
+def _identity(path: PathLike) -> object:
+    """The same for every spelling of one file, through links and in either letter case."""
+    try:
+        status = Path(path).stat()
+    except (OSError, ValueError):
+        return os.path.realpath(os.fspath(path).replace("\0", "")).casefold()
+    return status.st_dev, status.st_ino or os.path.realpath(path)

@@ -1,0 +1,88 @@
+"""``fleet.py:name``. Only a path that was typed on the command line is ever run."""
+
+import contextlib
+import inspect
+import runpy
+import sys
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from bisimlqr._support.text import quote, shorten, suggestion
+from bisimlqr.errors import FileFormatError, InvalidOptionError
+from bisimlqr.files.formats.source import naming_file, open_regular
+from bisimlqr.tasks.base import TaskModel
+from bisimlqr.tasks.sampling import as_model
+from bisimlqr.tasks.task import Task
+from bisimlqr.tasks.task_set import TaskSet
+
+
+def is_python(text: str) -> bool:
+    """Whether an argument points into a Python file."""
+    path, _, name = text.rpartition(":")
+    return text.lower().endswith(".py") or (path.lower().endswith(".py") and name.isidentifier())
+
+
+def from_python(text: str, opened: list[str]) -> TaskSet | TaskModel:
+    """Run the file, and take the tasks or the model of that name. `opened` gets what it read.
+
+    A function is a model if the file has ``ranges``, and is otherwise called for its result.
+    """
+    path, _, name = (text, "", "") if text.lower().endswith(".py") else text.rpartition(":")
+    with naming_file(path):
+        open_regular(path).close()
+        with _running(path, opened):
+            names = runpy.run_path(path, run_name=Path(path).stem)
+        if name not in names:
+            usable = [key for key, value in names.items() if _usable(value)]
+            cause = f"It defines no {quote(name)}" if name else "Add what to take, as in FILE:tasks"
+            raise InvalidOptionError(f"{cause}. {suggestion(name, usable)}")
+        value = names[name]
+        if callable(value) and not isinstance(value, TaskModel):
+            if "ranges" in names and not isinstance(value, type) and _takes_parameters(value):
+                return as_model(value, names["ranges"])
+            with _running(path, opened):
+                value = value()
+        if not _usable(value):
+            raise InvalidOptionError(
+                f"{quote(name)} must be tasks or a model, not a {type(value).__name__}."
+            )
+        return value if isinstance(value, TaskSet | TaskModel) else TaskSet(value)
+
+
+def _usable(value: Any) -> bool:
+    members = value if isinstance(value, list | tuple) and value else [value]
+    return isinstance(value, TaskSet | TaskModel) or all(isinstance(one, Task) for one in members)
+
+
+def _takes_parameters(function: Any) -> bool:
+    return bool(inspect.signature(function).parameters)
+
+
+@contextlib.contextmanager
+def _running(path: str, opened: list[str]) -> Iterator[None]:
+    """As a script runs, but what it prints goes to standard error and what it raises is ours."""
+    listening = [opened]
+
+    def listen(event: str, arguments: tuple[Any, ...]) -> None:  # a hook cannot be removed
+        if listening and event == "open" and isinstance(arguments[0], str | Path):
+            opened.append(str(Path(arguments[0]).absolute()))
+
+    sys.addaudithook(listen)
+    sys.path.insert(0, str(Path(path).absolute().parent))  # it stays, for imports made later
+    argv, sys.argv = sys.argv, [path]
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    except (Exception, SystemExit) as error:
+        lines = [
+            one.lineno for one in traceback.extract_tb(error.__traceback__) if one.filename == path
+        ]
+        place = f"Line {lines[-1]}" if lines else "It"
+        raise FileFormatError(
+            f"{place} raised {type(error).__name__}: {shorten(str(error), 500)}"
+        ) from error
+    finally:
+        sys.argv = argv
+        listening.clear()

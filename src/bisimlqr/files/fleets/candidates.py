@@ -1,0 +1,255 @@
+"""Which two variables of a workspace are the fleet's A and B."""
+
+import enum
+import math
+import re
+import shlex
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bisimlqr._support.text import listing, quote, shorten
+from bisimlqr.errors import FileFormatError, InvalidOptionError
+from bisimlqr.files.fleets.copies import Copies
+from bisimlqr.files.fleets.options import Options
+from bisimlqr.files.fleets.scopes import Field, Scope, arrays_in
+from bisimlqr.files.formats.variables import Unread, listed
+
+_MOST_LISTED = 12
+_MOST_BY_SHAPE = 100  # variables in one scope, beyond which shapes single out nothing
+_TEXTBOOK_PAIRS = {"F": "G", "Phi": "Gamma"}
+_OTHER_MATRICES = re.compile(r"[CDEKLNPQRScdekqr](_.*|\d*)|[sS]igma.*")
+_OTHER_SYSTEMS = ("ss", "idss", "uss", "genss", "tf", "zpk")
+
+
+class Rank(enum.IntEnum):
+    """How surely a pair is the fleet. Only the surest kind in a file competes."""
+
+    PLAIN = 0  # A and B, loose or in a struct of the workspace
+    NAMED = 1  # such as A_lon and B_lon, a deeper struct, or a system
+    NUMBERS = 2  # A and B of one state, which may as well be an area and a damping
+    SHAPED = 3  # a square matrix and one with as many rows
+    PARAMETERS = 4  # a and b of one state
+
+
+class Candidate(NamedTuple):
+    """A pair that could be the fleet."""
+
+    A: Field
+    B: Field
+    rank: Rank = Rank.PLAIN
+
+    def offer(self) -> str:
+        """The exact option that chooses it, and its shapes."""
+        (scope, a), b = self.A, self.B.key
+        if (a, b) == ("A", "B") or (scope.path and (a, b) == ("a", "b") and "A" not in scope.table):
+            option = f"--variable {_typed(scope.path or 'A')}"
+        else:
+            option = f"--A {_typed(self.A.path)} --B {_typed(self.B.path)}"
+        return f"{option} (A is {_shape(self.A.value)}, B is {_shape(self.B.value)})"
+
+
+def choose(top: Scope, options: Options, copies: Copies) -> Candidate:
+    """The pair that the options name, or else the only one that the file leaves open."""
+    scope = _within(top, options.variable)
+    if options.A or options.B:
+        return _named(scope, options)
+    found = [pair for inner in scope.walk() for pair in _pairs(inner, scope)]
+    if options.variable and any(pair.A.scope is scope and not pair.rank for pair in found):
+        found = [pair for pair in found if pair.A.scope is scope and not pair.rank]
+    if options.variable == "A" and scope is top:
+        found = [pair for pair in found if pair.A.path.upper() == "A"]
+    if not found:
+        raise _no_fleet(scope)
+    rank = min(pair.rank for pair in found)
+    first, *rest = _distinct([pair for pair in found if pair.rank == rank], copies, options)
+    if rest:
+        raise FileFormatError(
+            f"The fleet could be in several places. Choose one: {_offers([first, *rest])}."
+        )
+    where = quote(first.A.scope.path) if first.A.scope.is_system else _paths(first)
+    if rank >= Rank.SHAPED:
+        options.remarks.warnings.append(
+            f"{where} are taken for A and B, only because nothing else in the file has their "
+            "shapes. Confirm that with --A and --B."
+        )
+    elif rank is Rank.NAMED or first.A.key.upper() != "A":
+        options.remarks.notes.append(f"The fleet is taken from {where}: nothing else can be one.")
+    larger = [
+        p for p in found if p.rank <= Rank.NAMED and _size(p) > _size(first) and p.rank > rank
+    ]
+    if larger:
+        options.remarks.warnings.append(
+            f"{where} are read, but the file holds a larger fleet too: {_offers(larger)}."
+        )
+    return first
+
+
+def unread_systems(scope: Scope) -> dict[str, str]:
+    """The class of each variable that is a system in a form that cannot be read."""
+    return {
+        inner.name(key): item.kind
+        for inner in scope.walk()
+        for key, value in inner.table.items()
+        for item in listed(value)[:1]
+        if isinstance(item, Unread) and item.kind in _OTHER_SYSTEMS
+    }
+
+
+def _within(top: Scope, variable: str | None) -> Scope:
+    if variable is None or (variable == "A" and not ("A" in top.table and top.inner("A"))):
+        return top
+    field = top.locate(variable, "--variable")
+    if inner := field.scope.inner(field.key):
+        return inner
+    if any(isinstance(item, Unread) for item in listed(field.value)):
+        raise _no_fleet(Scope({field.path: field.value}))
+    raise InvalidOptionError(
+        f"--variable {quote(variable)} is no struct or system. Name a matrix with --A or --B."
+    )
+
+
+def _named(scope: Scope, options: Options) -> Candidate:
+    """One matrix is enough, if the other is named alike."""
+    A = scope.locate(options.A, "--A") if options.A else None
+    B = scope.locate(options.B, "--B") if options.B else None
+    if A and B:
+        return Candidate(A, B)
+    given = A or B
+    assert given
+    table = given.scope.table
+    alike = [
+        key for key in table if (key in _partners(given.key) if A else given.key in _partners(key))
+    ]
+    missing = "B" if A else "A"
+    for key in alike if len(alike) == 1 else [missing] if missing in table else []:
+        other = Field(given.scope, key)
+        return Candidate(given, other) if A else Candidate(other, given)
+    raise InvalidOptionError(f"Say which variable goes with {quote(given.path)}, with --{missing}.")
+
+
+def _pairs(scope: Scope, root: Scope) -> Iterator[Candidate]:
+    table = scope.table
+    if scope.is_system:
+        yield Candidate(
+            Field(scope, "A"), Field(scope, "B"), Rank.PLAIN if scope is root else Rank.NAMED
+        )
+        return
+    named = [(a, b) for a in table for b in _partners(a) if b in table]
+    mixed = ("A", "b"), ("a", "B")
+    named += [(a, b) for a, b in mixed if table.keys() & {"A", "a", "B", "b"} == {a, b}]
+    shallow = scope is root or scope.outer is root
+    for a, b in named:
+        plain = a.upper() == "A"
+        # A misfit under the plain names is a mistake to explain, and elsewhere a sign of no fleet.
+        n_states = _fit(table[a], table[b])
+        if not n_states and not (plain and shallow and (a + b) != "ab" and not scope.inner(a)):
+            continue
+        rank = Rank.PLAIN if plain and shallow else Rank.NAMED
+        if n_states == 1 and (a.islower() or sum(X.size for X in arrays_in(table[a])) == 1):
+            rank = Rank.NUMBERS if a == "A" else Rank.PARAMETERS
+        yield Candidate(Field(scope, a), Field(scope, b), rank)
+    free = [key for key in table if not _OTHER_MATRICES.fullmatch(key)]
+    for a in free if len(free) <= _MOST_BY_SHAPE else ():
+        for b in free if _fit(table[a], table[a]) > 1 else ():
+            if a != b and (a, b) not in named and _fit(table[a], table[b]):
+                yield Candidate(Field(scope, a), Field(scope, b), Rank.SHAPED)
+
+
+def _partners(name: str) -> list[str]:
+    """The names of a B that would go with an A of this name."""
+    names = [
+        name[: found.start()] + chr(ord(found[0]) + 1) + name[found.end() :]
+        for found in re.finditer("A|(?<![A-Za-z])a", name)
+    ]
+    return names + [b + name[len(a) :] for a, b in _TEXTBOOK_PAIRS.items() if name.startswith(a)]
+
+
+def _fit(A: Any, B: Any) -> int:
+    """The number of states, if the shapes suit an A and a B with either task axis; or else 0."""
+    for a, b in zip(_first(A), _first(B), strict=False):
+        a, b = np.atleast_2d(a).shape, np.atleast_1d(b).shape
+        if a[0] == a[1] == b[0] and (a[2:] == b[2:] or not (a[2:] and b[2:])):  # pages
+            return int(a[0])
+        if max(len(a), len(b)) > 2 and a[-1] == a[-2] and a[-1] in b[-2:]:  # a stack
+            return int(a[-1])
+    return 0
+
+
+def _first(value: Any) -> list[Any]:
+    head = value[:1] if isinstance(value, list) else []
+    return (
+        head if head and isinstance(head[0], np.ndarray) and head[0].size else arrays_in(value)[:1]
+    )
+
+
+def _distinct(pairs: list[Candidate], copies: Copies, options: Options) -> list[Candidate]:
+    """One of each fleet. Of a fleet and its sampled copy, the continuous one unless --discrete."""
+    kept: list[Candidate] = []
+    for pair in pairs:
+        for k, other in enumerate(kept if len(pairs) <= _MOST_LISTED else ()):
+            if _size(pair) != _size(other) or _shape(pair.B.value) != _shape(other.B.value):
+                continue
+            if _equal(pair.A, other.A) and _equal(pair.B, other.B):
+                kept[k] = pair if pair.A.scope.is_system else other  # which knows its time base
+                break
+            order = (pair, other), (other, pair)
+            if both := next(((c, d) for c, d in order if copies.between(c.A, d.A)), None):
+                kept[k] = both[options.continuous is False]
+                break
+        else:
+            kept.append(pair)
+    return kept
+
+
+def _equal(first: Field, second: Field) -> bool:
+    ours, theirs = arrays_in(first.value), arrays_in(second.value)
+    return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
+
+
+def _size(pair: Candidate) -> int:
+    """The number of tasks."""
+    n_states = _fit(pair.A.value, pair.A.value) or 1
+    return sum(math.prod(A.shape) for A in arrays_in(pair.A.value)) // n_states**2
+
+
+def _shape(value: Any) -> str:
+    if not (arrays := arrays_in(value)):
+        return "not numbers"
+    each = " x ".join(map(str, arrays[0].shape or (1,)))
+    return f"{len(arrays):,} of {each}" if len(arrays) > 1 else each
+
+
+def _offers(pairs: list[Candidate]) -> str:
+    more = [f"{len(pairs) - _MOST_LISTED:,} more"] if len(pairs) > _MOST_LISTED else []
+    return "; or ".join([*(pair.offer() for pair in pairs[:_MOST_LISTED]), *more])
+
+
+def _paths(pair: Candidate) -> str:
+    return listing([pair.A.path, pair.B.path])
+
+
+def _typed(path: str) -> str:
+    return shlex.quote(shorten(path, 200))
+
+
+def _no_fleet(scope: Scope) -> FileFormatError:
+    for name, kind in unread_systems(scope).items():
+        system = name if re.fullmatch(r"[\w.]{1,63}", name) else "sys"
+        return FileFormatError(
+            f"{quote(name)} is a system of the class {kind}, in a form that cannot be read. Export "
+            f"its matrices, in the same states for every plant: [A, B, ~, ~, Ts] = "
+            f"ssdata({system}); save('fleet.mat', 'A', 'B', 'Ts')"
+        )
+    causes = [
+        f" {quote(inner.name(key))} {value.cause}"
+        for inner in scope.walk()
+        for key, value in inner.table.items()
+        if isinstance(value, Unread) and value.cause
+    ]
+    return FileFormatError(
+        f"{quote(scope.path) if scope.path else 'The file'} needs A and B, but holds "
+        f"{listing(list(scope.table), most=_MOST_LISTED) or 'nothing'}. If two of these are the "
+        f"matrices, name them with --A and --B.{''.join(causes[:1])}"
+    )

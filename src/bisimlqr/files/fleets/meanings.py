@@ -1,0 +1,172 @@
+"""Which variables beside A and B have a meaning, and which only look as if they had."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bisimlqr._support.text import quote
+from bisimlqr.errors import FileFormatError
+from bisimlqr.files.fleets.candidates import Candidate
+from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
+from bisimlqr.files.fleets.scopes import Column, Field, Scope, arrays_in
+from bisimlqr.files.fleets.time_marks import STEPS
+from bisimlqr.files.formats.variables import Cells, is_absent, listed
+from bisimlqr.tasks.signals import mended_names
+
+_TEXTS = ("name", "names", "description")
+_SIGNALS = {
+    "state_names": ("statenames", "statename", "stname", "states"),
+    "input_names": ("inputnames", "inputname", "inname", "inputs"),
+}
+# Each key by its spellings, which are in lower case and without underscores.
+_KEYS = {key.lower(): key for key in (*WEIGHTS, *STEPS, "time", *_TEXTS)} | {
+    word: key for key, words in _SIGNALS.items() for word in words
+}
+_ON_REQUEST = {
+    "E": "has the shape of a descriptor matrix, as in E dx/dt = Ax + Bu",
+    "N": "has the shape of a cross term, as in the cost 2 x'Nu",
+}
+
+
+def gather(pair: Candidate, options: Options) -> dict[str, Field]:
+    """What describes the fleet, by key. A field beats a variable of a scope around it."""
+    home, found = pair.A.scope, dict[str, Field]()
+    for scope in home.chain():
+        own = _recognise(scope, pair)
+        if scope is not home and "name" in own and not isinstance(own["name"].value, Column):
+            del own["name"]  # the loop that filled a struct left it behind
+        for key, field in own.items():
+            outer, found[key] = found.get(key), field
+            if outer and isinstance(field.value, Column) and any(map(is_absent, field.value)):
+                found |= {key: _filled(field, outer.value), f"default {key}": outer}
+    if home.is_system and arrays_in(home.table.get("E")):
+        found["E"] = Field(home, "E")
+    if options.E:
+        found["E"] = home.locate(options.E, "--E")
+    return found | {"A": pair.A, "B": pair.B}
+
+
+def signal_names(rows: list[Row], found: dict[str, Field]) -> None:
+    """Give each row the names of its states and inputs, and drop those that cannot be such."""
+    for key in [key for key in _SIGNALS if key in found]:
+        value, kind, used = found[key].value, key.removesuffix("_names"), False
+        each = (
+            value if isinstance(value, Column) and len(value) == len(rows) else [value] * len(rows)
+        )
+        for row, names in zip(rows, map(listed, each), strict=True):
+            n_states = len(np.atleast_1d(row.get("A", 0)))
+            size = n_states if kind == "state" else np.size(row.get("B", 0)) // n_states
+            names = ["" if is_absent(name) else name for name in names]
+            if len(names) == size and all(isinstance(name, str) for name in names):
+                row[key], used = mended_names(kind, names), True
+        if not used:
+            del found[key]
+
+
+def warn_of_unused(
+    pair: Candidate, found: dict[str, Field], first: Row, options: Options
+) -> set[str]:
+    """Warn of what would change the result if it were used. Return what needs no further word."""
+    home, mentioned = pair.A.scope, set()
+    n = len(np.atleast_1d(first.get("A", 0)))
+    shapes = {"E": (n, n), "N": (n, max(np.size(first.get("B", 0)) // n, 1))}
+    suffix = pair.A.key[1:] if pair.A.key[0] in "Aa" else ""
+    for key in (key for key in _ON_REQUEST if key not in found):
+        words = dict.fromkeys([key, key + suffix, *([key.lower()] if pair.A.key == "a" else [])])
+        scopes = (scope for scope in home.chain() if not scope.is_system)
+        for field in (
+            Field(scope, word) for scope in scopes for word in words if word in scope.table
+        ):
+            arrays = arrays_in(field.value)
+            count = key == "N" and all(X.size == 1 and _is_count(X.item()) for X in arrays)
+            if arrays and not count and any(_matters(key, X, shapes[key]) for X in arrays):
+                options.remarks.warnings.append(
+                    f"{quote(field.path)} {_ON_REQUEST[key]}, but is not used. If it is one, "
+                    f"pass --{key} {field.path}."
+                )
+            elif not count:
+                continue
+            mentioned.add(field.path)
+    if home.is_system:
+        _check_system(home, options)
+    return mentioned
+
+
+def _is_count(value: complex) -> bool:
+    return value.real >= 0 and value.real % 1 == 0
+
+
+def _matters(key: str, X: Any, shape: tuple[int, int]) -> bool:
+    """Whether X holds matrices of this shape, of which some differ from I (for E) or 0 (for N)."""
+    neutral = np.eye(*shape) * (key == "E")
+    if X.shape[:2] == shape and X.ndim > 2:
+        X = np.moveaxis(X, (0, 1), (-2, -1))
+    elif X.ndim < 2 and X.size == math.prod(shape):
+        X = X.reshape(shape)
+    return X.shape[-2:] == shape and not (X == neutral).all()
+
+
+def _check_system(scope: Scope, options: Options) -> None:
+    """Delays, and a unit of time other than seconds."""
+    name = quote(scope.path)
+    delays = [pair for one in listed(scope.table["delays"]) for pair in (one or {}).items()]
+    if any(kind == "Internal" for kind, _ in delays):
+        raise FileFormatError(
+            f"{name} has internal delays, without which its matrices are not the plant. Replace "
+            "them by states: pade(sys), or absorbDelay(c2d(sys, Ts))."
+        )
+    if delays:
+        longest = max(float(np.abs(value).max()) for _, value in delays)
+        options.remarks.warnings.append(
+            f"{name} has a delay of up to {longest:g} in its inputs or outputs, which is left out. "
+            "Turn it into states with absorbDelay(c2d(sys, Ts))."
+        )
+    units = {unit for unit in listed(scope.table.get("time_unit")) if isinstance(unit, str)}
+    for unit in sorted(units - {"", "seconds"}):
+        options.remarks.notes.append(f"{name} counts time in {quote(unit)}, and so does dt.")
+
+
+def _recognise(scope: Scope, pair: Candidate) -> dict[str, Field]:
+    known: dict[str, Field] = {}
+    for word, value in scope.table.items():
+        key = _KEYS.get(word.strip().lower().replace("_", ""))
+        if key is None or not _suits(key, value) or (scope.is_system and key in STEPS):
+            continue
+        # Beside A and B, a lower-case r is likelier a radius or a reference than a weight.
+        if key != word and len(key) == 1 and not (scope is pair.A.scope and _lenient(pair, value)):
+            continue
+        if key in known and key in WEIGHTS and len(key) > 1:
+            raise FileFormatError(
+                f"{quote(known[key].path)} and {quote(scope.name(word))} are the same key. "
+                "Keep one."
+            )
+        if key not in known or word == key:
+            known[key] = Field(scope, word)
+    return known
+
+
+def _lenient(pair: Candidate, value: Any) -> bool:
+    """Whether q or r is a weight: a and b must be in lower case too, and it must be no log."""
+    sizes = {1}.union(*(X.shape for field in (pair.A, pair.B) for X in arrays_in(field.value)[:1]))
+    sizes.add(len(listed(pair.A.value)))
+    arrays = arrays_in(value)
+    lower = (pair.A.key + pair.B.key) in ("ab", "Ab", "aB")
+    return lower and bool(arrays) and sizes.issuperset(arrays[0].shape)
+
+
+def _suits(key: str, value: Any) -> bool:
+    items = [item for item in listed(value) if not is_absent(item)]
+    if key in _TEXTS:
+        single = key != "description" or not isinstance(value, Column)
+        return bool(items) and single and all(isinstance(item, str) for item in items)
+    return bool(items)
+
+
+def _filled(field: Field, default: Any) -> Field:
+    """The structs that leave a field empty take the variable around them."""
+    column = field.value
+    if isinstance(default, Cells):
+        return field
+    values = Column((default if is_absent(item) else item for item in column), column.places)
+    return Field(field.scope._replace(table={field.key: values}), field.key)

@@ -1,0 +1,120 @@
+"""The structs of a workspace, reached by dotted paths that pass through arrays."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bisimlqr._support.text import quote, suggestion
+from bisimlqr.errors import InvalidOptionError
+from bisimlqr.files.formats.variables import Cells, System, Variables, is_absent
+
+
+class Column(Cells):
+    """One field of every struct in an array. It is None where a struct lacks the field."""
+
+
+class Scope(NamedTuple):
+    """The workspace, a struct, or an array of structs seen as one struct of `Column`s."""
+
+    table: Variables
+    path: str = ""
+    outer: "Scope | None" = None
+
+    @property
+    def is_system(self) -> bool:
+        """Whether the fields are those of ``ss`` objects."""
+        return isinstance(self.table, System)
+
+    def name(self, field: str) -> str:
+        """The whole path of a field."""
+        return f"{self.path}.{field}" if self.path else field
+
+    def inner(self, field: str) -> "Scope | None":
+        """The scope in a field, if that holds structs or systems."""
+        table = _table(self.table[field])
+        return None if table is None else Scope(table, self.name(field), self)
+
+    def walk(self) -> Iterator["Scope"]:
+        """The scope itself, and all within it."""
+        yield self
+        for field in () if self.is_system else self.table:
+            if inner := self.inner(field):
+                yield from inner.walk()
+
+    def chain(self) -> list["Scope"]:
+        """The scopes from the workspace down to this one."""
+        return [*self.outer.chain(), self] if self.outer else [self]
+
+    def locate(self, path: str, flag: str) -> "Field":
+        """The field at a path, which starts in this scope or in one around it."""
+        head, *rest = [path] if path in self.table else path.split(".")
+        scope = next((scope for scope in self.chain()[::-1] if head in scope.table), self)
+        for word in rest:
+            if not (inner := scope.inner(scope._known(head, flag))):
+                raise InvalidOptionError(f"{flag}: {quote(scope.name(head))} is not a struct.")
+            scope, head = inner, word
+        return Field(scope, scope._known(head, flag))
+
+    def _known(self, field: str, flag: str) -> str:
+        if field not in self.table:
+            raise InvalidOptionError(
+                f"{flag} names {quote(field)}, which is not in "
+                f"{quote(self.path) if self.path else 'the file'}. {suggestion(field, self.table)}"
+            )
+        return field
+
+
+class Field(NamedTuple):
+    """A variable, or a field of a struct."""
+
+    scope: Scope
+    key: str
+
+    @property
+    def path(self) -> str:
+        """Its name as an option spells it."""
+        return self.scope.name(self.key)
+
+    @property
+    def value(self) -> Any:
+        """What it holds."""
+        return self.scope.table[self.key]
+
+
+def flat(cells: Cells) -> Cells:
+    """Arrays within an array, as one. The places of the outer array come first."""
+    items: list[Any] = []
+    places = []
+    for item, place in zip(cells, cells.places, strict=True):
+        inner = flat(item) if isinstance(item, Cells) else Cells([item], [()])
+        items += inner
+        places += [place + within for within in inner.places]
+    return Cells(items, places)
+
+
+def arrays_in(value: Any) -> list[Any]:
+    """The arrays of numbers that a value is, or holds in cells."""
+    items = flat(value) if isinstance(value, Cells) else [value]
+    return [item for item in items if isinstance(item, np.ndarray) and item.size]
+
+
+def _table(value: Any) -> Variables | None:
+    if not isinstance(value, Cells):
+        return value if isinstance(value, dict) else None
+    cells = flat(value)
+    structs = [item for item in cells if not is_absent(item)]
+    if not structs or not all(isinstance(item, dict) for item in structs):
+        return None
+    if len(cells) == 1:
+        return _table(structs[0])
+    # The structs of a cell array may differ in their fields, and in the case of a field.
+    spellings = {field.lower(): field for struct in structs[::-1] for field in struct}
+    fields = dict.fromkeys([*structs[0], *spellings.values()])
+    table = System() if all(isinstance(item, System) for item in structs) else {}
+    tables: list[Variables] = [{} if is_absent(item) else item for item in cells]
+    for field in fields:
+        twin = field.swapcase()
+        values = (one.get(field, None if twin in fields else one.get(twin)) for one in tables)
+        table[field] = Column(values, cells.places)
+    return table

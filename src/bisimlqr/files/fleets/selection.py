@@ -1,0 +1,66 @@
+"""Keeping only some states and inputs."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from bisimlqr._support.text import listing
+from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
+from bisimlqr.tasks.matrices import real_array
+from bisimlqr.tasks.signals import checked_names, chosen_places, common_names, default_names
+from bisimlqr.tasks.task import Task, naming
+from bisimlqr.tasks.task_set import require_one_size
+
+
+def selected(rows: Sequence[Row], options: Options) -> Sequence[Row]:
+    """Rows with checked A and B, cut to the options' states and inputs, which keep their names."""
+    if options.states is None and options.inputs is None:
+        return rows
+    tasks = [row["name"] for row in rows]
+    require_one_size(tasks, [row["B"].shape for row in rows])
+    places, names = [], {}
+    for kind, size in zip(("state", "input"), rows[0]["B"].shape, strict=True):
+        each = [checked_names(kind, row.get(f"{kind}_names"), size) for row in rows]
+        known, choice = (
+            common_names(kind, each, tasks) or default_names(kind, size),
+            getattr(options, f"{kind}s"),
+        )
+        places.append(list(range(size)) if choice is None else chosen_places(kind, choice, known))
+        names[f"{kind}_names"] = [known[k] for k in places[-1]]
+        if kind == "state":
+            _note_coupling(rows, places[0], known, options)
+    return [_cut(row, places[0], places[1], options) | names for row in rows]
+
+
+def selected_tasks(tasks: Sequence[Task], options: Options) -> list[Task]:
+    """The same for tasks that a model has built, in discrete time."""
+    keys = [field.name.lstrip("_") for field in attrs.fields(Task)]
+    rows = selected([{key: getattr(task, key) for key in keys} for task in tasks], options)
+    return [Task(**row) for row in rows]
+
+
+def _cut(row: Row, states: list[int], inputs: list[int], options: Options) -> Row:
+    n, m = row["B"].shape
+    cut = row | {"A": row["A"][np.ix_(states, states)], "B": row["B"][np.ix_(states, inputs)]}
+    for key in (key for key in WEIGHTS if key in row):
+        kept, size = (inputs, m) if key == "R" else (states, n)
+        if row[key] is getattr(options, key) and len(kept) == size:
+            continue  # an option speaks of the signals in their new order
+        with naming(row["name"]):
+            W = real_array(key, row[key])
+        if W.shape == (size, size):
+            cut[key] = W[np.ix_(kept, kept)]
+        elif W.size == size and size in W.shape:
+            cut[key] = W.ravel()[kept]
+    return cut
+
+
+def _note_coupling(
+    rows: Sequence[Row], kept: list[int], names: Sequence[str], options: Options
+) -> None:
+    felt = np.any([row["A"][kept].any(axis=0) for row in rows], axis=0)
+    if held := [name for k, name in enumerate(names) if felt[k] and k not in kept]:
+        options.remarks.notes.append(
+            f"The states that are kept depend on {listing(held)}, left out and so held at 0."
+        )

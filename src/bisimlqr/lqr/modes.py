@@ -1,0 +1,98 @@
+"""Hautus' tests, in units that a task chooses for itself, so that its owner's cannot matter."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bisimlqr._support.arrays import EPS, Array, Mask, spectral_radius
+from bisimlqr._support.text import listing, quote
+from bisimlqr.errors import InvalidTaskError
+from bisimlqr.tasks.task import Task
+
+
+def require_optimum(task: Task, tolerance: float = 16 * EPS) -> None:
+    """B must reach every mode with |z| ≥ 1, and Q see every one with |z| = 1."""
+    prefix = f"Task {quote(str(task.name))} has no stabilising optimum"
+    reach = np.abs(task.B) / np.sqrt(task.R.diagonal())
+    for pole, states in hidden_modes(task.A, task.B, reach.max(axis=1), tolerance):
+        kept = [name for name, part in zip(task.state_names, states, strict=True) if not part]
+        remedy = f"leave it out with --states {','.join(kept)}" if kept else "remove the task"
+        raise InvalidTaskError(
+            f"{prefix}: no input reaches its mode at {mode_text(task, pole, states)}, so no gain "
+            f"can stabilise it. Check A and B, or {remedy}."
+        )
+    seen = np.sqrt(task.Q.diagonal())
+    for pole, states in hidden_modes(task.A.T, task.Q, seen, tolerance, on_circle=True):
+        raise InvalidTaskError(
+            f"{prefix}: Q puts no weight on its mode at {mode_text(task, pole, states)}, on the "
+            "unit circle, so the cost falls as the loop nears instability. Give that mode a "
+            "weight in Q."
+        )
+
+
+def mode_text(task: Task, pole: complex, states: Mask) -> str:
+    """Where a mode lies, and which states make it up."""
+    where = f"{pole.real:.6g}" if abs(pole.imag) < 1e-6 * abs(pole) else f"{pole:.6g}"
+    names = [name for name, part in zip(task.state_names, states, strict=True) if part]
+    return f"z = {where}, made up of {listing(names, most=8)}"
+
+
+def hidden_modes(
+    A: Array, columns: Array, direct: Array, tolerance: float, *, on_circle: bool = False
+) -> Iterator[tuple[complex, Mask]]:
+    """Each pole on or outside the unit circle that `columns` does not reach, with its states.
+
+    `direct` says how strongly each state is driven, in a measure that scales as the state does.
+    """
+    logs, reached = _own_units(A, direct)
+    # States that no path reaches form a plant of their own, all of whose modes are hidden.
+    for part in ~reached, reached:
+        places = np.flatnonzero(part)
+        if not len(places):
+            continue
+        with np.errstate(divide="ignore"):
+            shifts = logs[places] - logs[places, None]
+            block = np.sign(A[part][:, part]) * np.exp(np.log(abs(A[part][:, part])) + shifts)
+            drive = np.sign(columns[part]) * np.exp(np.log(abs(columns[part])) - logs[places, None])
+        drive = drive[:, drive.any(axis=0)]
+        drive = drive / abs(drive).max(axis=0, initial=0) * max(1, abs(block).max())
+        for pole in _doubtful_poles(block, on_circle=on_circle):
+            pencil = np.hstack([block - pole * np.eye(len(block)), drive])
+            values = np.linalg.svd(pencil, compute_uv=False)
+            if values[-1] <= tolerance * max(1.0, values[0]):
+                left = abs(np.linalg.svd(pencil)[0][:, -1])
+                yield pole, np.isin(np.arange(len(A)), places[left > 1e-6 * left.max()])
+
+
+def _doubtful_poles(A: Array, *, on_circle: bool) -> Iterator[complex]:
+    # Rounding splits a repeated pole, but leaves the mean of its parts where it was.
+    poles = np.linalg.eigvals(A)
+    for pole in [*(poles[abs(poles - pole) < 1e-3].mean() for pole in poles), *poles]:
+        size = abs(pole)
+        if size > 1 - 1e-4 and (size < 1 + 1e-4 or not on_circle):
+            yield complex(pole / (size if on_circle else min(size, 1)))
+
+
+@np.errstate(divide="ignore")
+def _own_units(A: Array, direct: Array) -> tuple[Array, Mask]:
+    """The logarithm of a unit for each state, and which states some path from the drive reaches.
+
+    A reached state's unit is the strength of its strongest path. The others are only balanced.
+    """
+    links = np.log(abs(A) / max(1.0, float(spectral_radius(abs(A)[None])[0])))
+    logs = _spread(links, np.log(direct))
+    reached = logs > -np.inf
+    if not reached.all():
+        from scipy.linalg import matrix_balance
+
+        rest = A[~reached][:, ~reached]
+        logs[~reached] = np.log(matrix_balance(rest, permute=False, separate=True)[1][0])
+    return logs, reached
+
+
+def _spread(links: Array, logs: Array) -> Array:
+    for _ in links:
+        before, logs = logs, np.maximum(logs, (links + logs).max(axis=1))
+        if (logs <= before + 1e-9).all():
+            break
+    return logs
