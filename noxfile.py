@@ -104,5 +104,5 @@ def properties(session: nox.Session) -> None:
 @nox.session(default=False)
 def benchmarks(session: nox.Session) -> None:
     """Measure speed, memory and tightness. Pass -- --help for the options."""
-    install_wheel(session, "", "--compile-bytecode")  # as pip does; start-up time is measured
+    install_wheel(session, "dev", "--compile-bytecode")  # as pip does; start-up time is measured
     session.run("python", "benchmarks/run.py", *session.posargs)

@@ -3,12 +3,16 @@
 import argparse
 import os
 import platform
+import sys
 from importlib.metadata import version
 from pathlib import Path
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"):
     os.environ[variable] = "1"  # read once, when NumPy is first imported
 
+sys.path.append(str(Path(__file__).parents[1] / "tests"))  # which has the hard fleets
+
+import cliffs  # noqa: E402
 import kernels  # noqa: E402
 import quality  # noqa: E402
 import scaling  # noqa: E402
@@ -20,9 +24,11 @@ def main() -> None:
     tables = {
         "speed": speed.rows,
         "scaling": scaling.rows,
+        "cliffs": cliffs.rows,
         "kernels": kernels.rows,
         "tightness": quality.tightness,
         "plants": lambda: quality.plants(options.ctdsx),
+        "plants-tightness": lambda: quality.tightness_on(options.ctdsx),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; the default is all")
@@ -31,7 +37,9 @@ def main() -> None:
 
     packages = ("numpy", "scipy", "clarabel", "cvxpy")
     print(f"Python {platform.python_version()},", ", ".join(f"{p} {version(p)}" for p in packages))
-    for name in options.tables or [name for name in tables if name != "plants" or options.ctdsx]:
+    for name in options.tables or [
+        name for name in tables if "plants" not in name or options.ctdsx
+    ]:
         rows = tables[name]()
         header = next(rows)
         print(f"\n## {name}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")

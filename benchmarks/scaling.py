@@ -28,7 +28,9 @@ def rows() -> Rows:
     yield "work", "measured", "target"
     small, large = (list(bl.sample("pendulum", n, rng=0)) for n in (1000, 10_000))
     one, ten, split = race(
-        lambda: bl.optimize(small), lambda: bl.optimize(large), lambda: bl.partition(small, 4)
+        lambda: bl.optimize(small, starts=1),
+        lambda: bl.optimize(large, starts=1),
+        lambda: bl.partition(small, 4),
     )
     label = "`optimize`, 10,000 against 1,000 pendulums"
     yield f"{label}: time", f"{duration(ten)} / {duration(one)} = {ten / one:.1f}×", "≤ 13×"
@@ -58,7 +60,7 @@ def rows() -> Rows:
 
 def _allocated(tasks: list[bl.Task]) -> float:
     tracemalloc.start()
-    bl.optimize(tasks)
+    bl.optimize(tasks, starts=1)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e6

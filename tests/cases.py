@@ -57,6 +57,19 @@ def perturbed(plant, n_tasks, seed, dt=0.02, spread=0.02):
     )
 
 
+def two_valleys(seed):
+    """Three tasks and two gains that stabilise them all, with unstable gains between the two."""
+    rng = np.random.default_rng(seed)
+    gains, tasks = 1.5 * rng.standard_normal((2, 2, 2)), []
+    while len(tasks) < 3:
+        F = rng.standard_normal((2, 2, 2))
+        radii = abs(np.linalg.eigvals([*F, F.mean(axis=0)])).max(axis=1)
+        if radii[:2].max() < 0.9 and (tasks or radii[2] > 1):
+            B = (F[0] - F[1]) @ np.linalg.inv(gains[1] - gains[0])
+            tasks.append(bl.Task(F[0] + B @ gains[0], B, 1, 1))
+    return bl.TaskSet(tasks), gains
+
+
 def upper(heterogeneity):
     """The values of the pairs i < j, in the order of the reference."""
     return heterogeneity.pairwise[np.triu_indices(len(heterogeneity.pairwise), 1)]

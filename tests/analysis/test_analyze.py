@@ -72,7 +72,7 @@ def test_a_bound_that_is_attained_is_not_undercut_by_rounding():
 
 def test_ill_conditioned_states_get_a_note():
     left, _, right = np.linalg.svd(np.random.default_rng(0).standard_normal((3, 3)))
-    T = left @ np.diag([1, 3e2, 1e5]) @ right
+    T = left @ np.diag([1, 1e3, 1e6]) @ right
     A = T @ np.diag([0.99, 0.9, 0.5]) @ np.linalg.inv(T)
     analysis = bl.analyze([bl.Task(A, np.eye(3), 1, 1, name="skewed")], gain=np.zeros((3, 3)))
     assert "Rounding moves the cost of 'skewed'" in analysis.notes[0]

@@ -1,4 +1,7 @@
 import json
+import os
+import platform
+import subprocess
 import sys
 
 import attrs
@@ -6,7 +9,7 @@ import numpy as np
 import pytest
 
 import bisimlqr as bl
-from cases import ROOT
+from cases import DATA, ROOT
 
 SAVED = ROOT / "tests" / "data" / "analysis-v1.json"
 
@@ -96,3 +99,25 @@ def test_a_measure_without_certificates_is_checked_in_part():
     result = bl.verify(bl.analyze(bl.sample("pendulum", 3, rng=0), measures=Twice()))
     assert result
     assert "'Twice' has no certificates" in result.notes[0]
+
+
+@pytest.mark.parametrize(("optimizer", "other"), [("newton", "minimax"), ("minimax", "newton")])
+def test_converged_must_be_stationary_for_the_objective_named(optimizer, other):
+    honest = bl.analyze(bl.sample("pendulum", 3, rng=0), optimizer=optimizer)
+
+    def renamed(name):
+        trajectory = attrs.evolve(honest.trajectory, optimizer=name)
+        return bl.verify(attrs.evolve(honest, trajectory=trajectory))
+
+    assert renamed(optimizer)
+    assert "is said to have converged" in renamed(other).failures[0]
+    assert "convergence is not checked" in renamed("mine").notes[0]
+
+
+@pytest.mark.parametrize("core", ["", "Sandybridge", "Nehalem"])
+def test_an_honest_file_on_another_processor(core):
+    if core and platform.machine() != "x86_64":
+        pytest.skip("these are kernels for x86")
+    command = [sys.executable, "-m", "bisimlqr", "verify", DATA / "honest_analysis.json"]
+    environment = os.environ | ({"OPENBLAS_CORETYPE": core} if core else {})
+    assert subprocess.run(command, env=environment, capture_output=True).returncode == 0

@@ -2,6 +2,7 @@
 
 import json
 import os
+import py_compile
 import shutil
 import subprocess
 import sys
@@ -18,14 +19,14 @@ from cases import DATA
 SPRINGS = "--continuous --dt 0.02 --Q 100,1 --R 0.01"
 SCRIPT = """
 import numpy as np
-import bisimlqr as bl
+import bisimlqr as bl, my_helper
 
 print("chatter")
 ranges = {"a": (0.5, 1.2)}
 tasks = [bl.Task(a, 1, 1, 1) for a in np.loadtxt("poles.txt")]
 model = bl.Pendulum(gravity=1.6)
 def lag(a): return bl.Task(a, 1, 1, 1)
-def make(): return tasks
+def make(n=2): return tasks[:n]
 def broken(): return 1 / 0
 if __name__ == "__main__": raise SystemExit
 """
@@ -36,6 +37,9 @@ posix = pytest.mark.skipif(os.name != "posix", reason="links and streams as on P
 def script(run, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     Path("mine.py").write_text(SCRIPT)
+    Path("my_helper.py").write_text("")
+    py_compile.compile("my_helper.py")  # so that importing it does not open it
+    monkeypatch.delitem(sys.modules, "my_helper", raising=False)
     Path("poles.txt").write_text("0.5 1.1")
 
 
@@ -74,6 +78,7 @@ def test_a_python_file_in_every_command(run):
         assert (status, err.split()[0], json.loads(out)["tasks"]["Q"]) == (0, "chatter", 3)
     assert "2 gains for 2 tasks" in run("partition mine.py:tasks --groups 2").out
     assert "all 3 tasks" in run("analyze mine.py:model --n-tasks 3").out
+    assert json.loads(run("analyze mine.py:lag --R 3 --json").out)["tasks"]["R"] == 3
     assert "5 of 5" in run("validate mine.py:lag --gain 0.8 --samples 5").out
     Path("table.csv").write_text("a\n0.7\n0.9\n")
     assert "both tasks" in run("analyze table.csv --model mine.py:lag").out
@@ -91,6 +96,7 @@ def test_a_python_file_in_every_command(run):
         ("analyze mine.py:tasks --variable x", "no effect on a Python file"),
         ("analyze mine.py:tasks --n-tasks 3", "no effect"),
         ("analyze mine.py:tasks --out mine.py", "is the input"),
+        ("analyze mine.py:tasks --out my_helper.py", "is the input"),
         ("analyze mine.py:tasks --out poles.txt", "is the input"),
         ("validate mine.py:tasks --gain 1", "a model is needed"),
     ],

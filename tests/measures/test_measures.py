@@ -116,3 +116,11 @@ def test_a_measure_below_the_truth_gives_no_bounds():
     assert analysis.bounds == {}
     assert "below the truth" in analysis.notes[0]
     assert "below the true gradient gap" in str(bl.verify(analysis))
+
+
+def test_a_slow_envelope_comes_in_pieces_that_report_progress():
+    tasks, seen = bl.sample(bl.Pendulum(dt=1e-4), 40, rng=0), []
+    bl.heterogeneity(
+        tasks, bl.stabilize(tasks), "envelope", progress=lambda *call: seen.append(call)
+    )
+    assert seen[-1] == ("envelope", 3, 3)

@@ -1,14 +1,15 @@
-"""Answers without double precision's rounding: 100 decimal digits, or exact fractions."""
+"""Answers without double precision's rounding: in 600 bits, or in exact fractions."""
 
-import decimal
-import functools
 from fractions import Fraction
+from typing import NamedTuple
 
+import flint
 import numpy as np
 from hypothesis import settings
 
-decimals = np.vectorize(decimal.Decimal, otypes=[object])
+flint.ctx.prec = 600
 fractions = np.vectorize(Fraction, otypes=[object])
+EPS = np.finfo(float).eps
 
 
 def share(part):
@@ -16,59 +17,95 @@ def share(part):
     return settings(max_examples=round(part * settings().max_examples))
 
 
-def precisely(function):
-    @functools.wraps(function)
-    def wrapped(*arguments):
-        with decimal.localcontext(prec=100):
-            return function(*arguments)
-
-    return wrapped
+def precise(X):
+    return X if isinstance(X, flint.arb_mat) else flint.arb_mat(np.atleast_2d(X).tolist())
 
 
-def solve(A, B):
-    """Gauss–Jordan elimination with partial pivoting."""
-    rows = np.hstack((A, B))
-    for k in range(len(A)):
-        pivot = k + np.argmax(abs(rows[k:, k]))
-        rows[[k, pivot]] = rows[[pivot, k]]
-        row = rows[k, k:] / rows[k, k]
-        rows[:, k:] -= np.outer(rows[:, k], row)
-        rows[k, k:] = row
-    return rows[:, len(A) :]
+def rounded(X):
+    return np.array(X.tolist(), dtype=float)
 
 
-def cost_to_go(task, K):
-    A, B, Q, R = map(decimals, (task.A, task.B, task.Q, task.R))
-    F = A - B @ K
-    system = np.eye(F.size, dtype=object) - np.kron(F.T, F.T)
-    return solve(system, (Q + K.T @ R @ K).reshape(-1, 1)).reshape(F.shape)
+def lyapunov(F, W):
+    """X = W + FXFᵀ, as one linear system."""
+    n, f = F.nrows(), F.tolist()
+    pairs = [(i, j) for i in range(n) for j in range(n)]
+    system = [[int(row == (k, m)) - f[row[0]][k] * f[row[1]][m] for k, m in pairs] for row in pairs]
+    x = flint.arb_mat(system).solve(flint.arb_mat(n * n, 1, W.entries()), algorithm="approx")
+    return flint.arb_mat(n, n, x.entries())
 
 
-@precisely
+class Plant(NamedTuple):
+    """A task in 600 bits."""
+
+    A: flint.arb_mat
+    B: flint.arb_mat
+    Q: flint.arb_mat
+    R: flint.arb_mat
+    sigma0: flint.arb_mat
+
+    @classmethod
+    def of(cls, task):
+        return cls(*(precise(getattr(task, key)) for key in cls._fields))
+
+    def cost_to_go(self, K):
+        return lyapunov((self.A - self.B * K).transpose(), self.Q + K.transpose() * self.R * K)
+
+    def cost(self, K):
+        return (self.cost_to_go(precise(K)) * self.sigma0).trace()
+
+    def gradient(self, K):
+        """By central differences, so that it shares no formula with the package."""
+        K, step = precise(K), flint.arb(2) ** -200
+        units = np.eye(K.nrows() * K.ncols()).reshape(-1, K.nrows(), K.ncols())
+        moves = [step * precise(unit) for unit in units]
+        slopes = [(self.cost(K + move) - self.cost(K - move)) / (2 * step) for move in moves]
+        return flint.arb_mat(K.nrows(), K.ncols(), slopes)
+
+    def least_cost(self, K):
+        """J*, by Hewer's iteration from a stabilising gain."""
+        K, before, Bt = precise(K), None, self.B.transpose()
+        while True:
+            P = self.cost_to_go(K)
+            now = (P * self.sigma0).trace().mid()
+            if before is not None and (before - now).mid() <= (now * 2.0**-140).mid():
+                return now
+            before = now
+            K = (self.R + Bt * P * self.B).solve(Bt * P * self.A, algorithm="approx").mid()
+
+
 def cost(task, K):
-    return (cost_to_go(task, decimals(K)) * decimals(task.sigma0)).sum()
+    return float(Plant.of(task).cost(K))
 
 
-@precisely
-def finite_differences(task, K):
-    """Forward and backward differences of the cost. The gradient lies between them."""
-    K, step = decimals(K), decimal.Decimal("1e-40")
-    here, units = cost(task, K), np.eye(K.size, dtype=object).reshape(-1, *K.shape)
-    slopes = [[(cost(task, K + h * unit) - here) / h for unit in units] for h in (step, -step)]
-    return np.array(slopes, dtype=float).reshape(2, *K.shape)
+def gap(task, K):
+    plant = Plant.of(task)
+    return float(plant.cost(K) - plant.least_cost(K))
 
 
-@precisely
-def least_cost(task, K):
-    """J*, by Hewer's iteration from a stabilising gain."""
-    A, B, R, sigma0, K = map(decimals, (task.A, task.B, task.R, task.sigma0, K))
-    before = decimal.Decimal("inf")
-    while True:
-        P = cost_to_go(task, K)
-        now = (P * sigma0).sum()
-        if before - now <= now.scaleb(-40):
-            return now
-        before, K = now, solve(R + B.T @ P @ B, B.T @ P @ A)
+def with_allowance(figure, task, K, floor=1e-9):
+    """A figure's true value, and the error that its own condition excuses.
+
+    That is a thousand times what it moves when the data move in their last bit, and the share
+    `floor` of its size. It owes nothing to any algorithm in double precision.
+    """
+    rng = np.random.default_rng(0)
+
+    def value(*data):
+        found = figure(Plant(*data[:-1]), data[-1])
+        return rounded(found) if isinstance(found, flint.arb_mat) else float(found)
+
+    def moved(X, symmetric):
+        change = X * EPS * rng.choice([-1, 1], X.shape) * rng.uniform(0.5, 1, X.shape)
+        return precise(X) + precise((change + change.T) / 2 if symmetric else change)
+
+    data = {key: getattr(task, key) for key in Plant._fields} | {"K": K}
+    truth = value(*map(precise, data.values()))
+    trials = (
+        value(*(moved(X, key in ("Q", "R", "sigma0")) for key, X in data.items())) for _ in range(3)
+    )
+    return truth, 1e3 * max(np.linalg.norm(one - truth) for one in trials) + floor * np.linalg.norm(
+        truth
+    )
 
 
 def semidefinite(X):

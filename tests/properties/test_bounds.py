@@ -1,37 +1,53 @@
-"""Theorems 2 and 3, against gaps computed to 100 digits."""
+"""Theorems 2 and 3, against gaps computed in 600 bits."""
 
-from decimal import Decimal
-
+import attrs
 import numpy as np
 import pytest
-from hypothesis import event, given
-from properties.oracles import cost, decimals, least_cost, precisely, share
+from hypothesis import assume, event, given
+from hypothesis import strategies as st
+from properties.hard import close_modes, seeds
+from properties.oracles import Plant, gap, precise, rounded, share
 
 import bisimlqr as bl
 from bisimlqr.lqr.curvature import hessians
 from bisimlqr.testing import fleets
-from bisimlqr.testing.reference import reference
 
 MEASURES = bl.available(bl.HeterogeneityMeasure)
 
 
 @pytest.mark.parametrize("optimal", [False, True], ids=["any gain", "shared optimum"])
 @share(0.3)
-@given(fleet=fleets() | fleets(n_tasks=1))
-def test_all_three_bounds_are_above_the_true_gap(optimal, fleet):
+@given(fleet=fleets() | fleets(n_tasks=1) | close_modes())
+def test_all_four_bounds_are_above_the_true_gap(optimal, fleet):
     tasks, K = fleet
     if optimal:
         K = bl.optimize(tasks, initial_gain=K).gain
     analysis = bl.analyze(tasks, gain=K, measures=MEASURES)
-    gaps = np.array([float(cost(task, K) - least_cost(task, K)) for task in tasks])
-    # Near a task's own optimum `sharp` is an equality, and the gap is below the cost's rounding.
-    rounding = np.array([reference(task, K).cost_error for task in tasks])
+    gaps = np.array([gap(task, K) for task in tasks])
     for name in MEASURES:
         bounds = analysis.bounds[name]
         event(f"{name} finite: {np.isfinite(bounds.optimum).all()}")
-        assert (gaps - rounding <= bounds.sharp).all(), name
-        assert (gaps - rounding <= bounds.limit).all(), name
+        assert (gaps <= bounds.weighted).all(), name
+        assert (bounds.weighted <= bounds.sharp).all(), name
+        assert (bounds.sharp <= bounds.limit).all(), name
         assert (bounds.limit <= bounds.optimum).all(), name
+    assert bl.verify(analysis)
+
+
+@pytest.mark.parametrize("measure", ["envelope", "bisimulation"])
+@share(0.3)
+@given(fleets(n_tasks=1) | close_modes(n_tasks=1), seeds, st.integers(9, 15), st.booleans())
+def test_a_certified_value_is_above_the_gap_of_the_exact_gradients(
+    measure, fleet, rng, decades, best
+):
+    (task,), K = fleet
+    K = bl.optimize([task], initial_gain=K).gain if best else K
+    near = attrs.evolve(task, B=task.B * (1 + 10.0**-decades * rng.uniform(-1, 1, task.B.shape)))
+    assume(bl.evaluate([near], K).stable)
+    first, second = (Plant.of(one).gradient(K) for one in (task, near))
+    result = bl.heterogeneity([task, near], K, measure)
+    assert result.pairwise[0, 1] >= np.linalg.norm(rounded(first - second))
+    assert result.certificate(0, 1).verify()
 
 
 def small_step(point):
@@ -47,10 +63,9 @@ def small_step(point):
         step /= 4
 
 
-@precisely
 def change_of_cost(task, K, step, direction):
-    after = decimals(K) - Decimal(step) * decimals(direction)
-    return float(cost(task, after) - cost(task, K))
+    plant = Plant.of(task)
+    return float(plant.cost(precise(K) - float(step) * precise(direction)) - plant.cost(K))
 
 
 @share(0.3)

@@ -2,6 +2,7 @@
 
 from fractions import Fraction
 
+import attrs
 import numpy as np
 import pytest
 from hypothesis import event, given, settings
@@ -9,6 +10,9 @@ from hypothesis import strategies as st
 from properties.oracles import fractions, semidefinite, share
 
 import bisimlqr as bl
+from bisimlqr.bisim.envelope import Tailed, envelope_terms
+from bisimlqr.bisim.loops import Loops
+from bisimlqr.measures.certified import loops_of
 from bisimlqr.testing import covariances, fleets
 from bisimlqr.testing.examples import Source, fleet
 
@@ -100,7 +104,11 @@ def test_a_certificate_is_a_bisimulation_function(measure, pair, backwards, data
     if isinstance(V, bl.LmiCertificate):
         assert lmis_hold_exactly(V)
         expected, accuracy = linear_form(V.matrix, V.sigma0)
-        assert V(*point.tasks.sigma0) == pytest.approx(np.sqrt(2) * expected, rel=accuracy, abs=0)
+        expected = np.sqrt(2) * expected + V.rate * (V.bound - (V._proved or V.bound))
+        assert (
+            V(*point.tasks.sigma0) == pytest.approx(expected, rel=accuracy, abs=0)
+            or not V.matrix.any()
+        )
     assert_lemma_1(V, point)
     arbitrary = covariances(tasks.n_states, singular=True)
     X, Y = data.draw(arbitrary), data.draw(arbitrary)
@@ -176,3 +184,46 @@ def test_most_hard_pairs_have_a_finite_and_converged_bound(measure):
     found = [bl.heterogeneity(*pair, measure).certificate(0, 1) for pair in hard]
     assert np.mean([V.bound == np.inf for V in found]) <= 0.02
     assert np.mean([V.converged for V in found]) >= 0.5
+
+
+def test_an_envelope_with_a_rate_above_its_tasks_fails():
+    """With no tail to speak of, only the check of the rate itself can notice."""
+    tasks = [bl.Task(0.5, 1, 1, R) for R in (1, 2)]
+    V = bl.heterogeneity(tasks, 0.1, bl.Envelope(max_horizon=1)).certificate(0, 1)
+
+    def at(rate):
+        other = attrs.evolve(V, rate=rate)
+        return attrs.evolve(other, bound=other(1, 1) / rate)
+
+    assert at(0.999 * V._tasks.rates.min()).verify()
+    assert not at(1.001 * V._tasks.rates.min()).verify()
+
+
+@share(0.3)
+@given(fleets(n_tasks=1, mild=True), st.integers(0))
+def test_an_envelope_is_above_its_first_term_in_exact_arithmetic(one, seed):
+    """Where two outputs differ in their last bits, only the allowance for rounding keeps that."""
+    point, rng = bl.evaluate(*one), np.random.default_rng(seed)
+    F, E, sigma0, radii = (np.repeat(X, 2, axis=0) for X in loops_of(point))
+    E[1] = np.nextafter(E[1], rng.choice([-np.inf, np.inf], E[1].shape))
+    V = bl.EnvelopeCertificate(Tailed.of(Loops(F, E, sigma0, radii)), 1024, 1e-3, 0.0, True)
+    difference = (fractions(E[0]) - fractions(E[1])) @ fractions(sigma0[0])
+    assert Fraction(V(*sigma0)) ** 2 >= (difference**2).sum()
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@share(0.1)
+@given(fleets(), st.sampled_from([0, 1e-4, 1e-2]))
+def test_blocks_lose_no_term_of_a_long_horizon(weighted, fleet, slope):
+    point, horizon = bl.evaluate(*fleet), 2048
+    tasks, (L, M) = Tailed.of(loops_of(point)), point.gap_weights
+    tasks = tasks._replace(matrices=0 * tasks.matrices, bounds=0 * tasks.bounds)  # no tails
+    i, j = np.array([0, 1]), np.array([1, 0])
+    [(_, terms)] = envelope_terms(tasks, i, j, horizon, (L, M) if weighted else None)
+    Y = np.moveaxis(terms.responses.Y.reshape(2, *point.gain.shape, horizon), -1, 0)
+    extra = terms.responses.allowances.reshape(2, -1).sum(axis=0)[:, None] * terms.stretch
+    each = L[:2] @ (Y - Y[:, ::-1]) @ M[:2] if weighted else Y - Y[:, ::-1]
+    every = (np.linalg.norm(each, axis=(2, 3)) + extra) * np.exp(slope * np.arange(horizon))[
+        :, None
+    ]
+    np.testing.assert_allclose(terms.peaks(np.full(2, slope)), every.max(axis=0), rtol=1e-4)

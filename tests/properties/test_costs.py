@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from properties.oracles import cost, finite_differences, least_cost, share
+from hypothesis import event, given
+from hypothesis import strategies as st
+from properties.hard import close_modes, seeds
+from properties.oracles import Plant, gap, rounded, share, with_allowance
 
 import bisimlqr as bl
 from bisimlqr.lqr.riccati import own_optima
@@ -29,32 +31,54 @@ def test_lyapunov_residuals_are_rounding(solver, fleet):
         assert (abs(W + F @ X @ F.mT - X) <= 16 * tasks.n_states * EPS * sizes * sizes.mT).all()
 
 
+single = fleets(n_tasks=1) | close_modes(n_tasks=1)
+
+
 @share(0.5)
-@given(fleets(n_tasks=1))
+@given(single)
 def test_costs_and_gradients_match_finite_differences(fleet):
     (task,), K = fleet
-    J, (forward, backward) = float(cost(task, K)), finite_differences(task, K)
-    scipys = reference(task, K)
-    allowed = scipys.gradient_error + np.linalg.norm(forward - backward)
-    # SciPy's answer is among them, to hold the conformance kit to its own error bounds.
-    answers = {"scipy": scipys[:2]}
+    J, for_J = with_allowance(Plant.cost, task, K)
+    gradient, for_gradient = with_allowance(Plant.gradient, task, K)
+    event(f"held to 1e-5: {for_J <= 1e-5 * J}")
     for solver in SOLVERS:
         point = bl.evaluate([task], K, lyapunov=solver)
-        answers[solver] = point.costs[0], point.gradients[0]
-    for name, (found, gradient) in answers.items():
-        assert abs(found - J) <= scipys.cost_error, name
-        assert np.linalg.norm(gradient - forward) <= allowed, name
+        assert abs(point.costs[0] - J) <= for_J, solver
+        assert np.linalg.norm(point.gradients[0] - gradient) <= for_gradient, solver
 
 
 @share(0.5)
 @given(fleets(n_tasks=1))
-def test_the_gap_is_the_distance_to_the_least_cost(fleet):
+def test_the_conformance_kit_keeps_its_own_error_bounds(fleet):
+    (task,), K = fleet
+    scipys, plant = reference(task, K), Plant.of(task)
+    assert abs(scipys.cost - float(plant.cost(K))) <= scipys.cost_error
+    error = np.linalg.norm(scipys.gradient - rounded(plant.gradient(K)))
+    assert error <= scipys.gradient_error + 1e-60  # the step of the differences is 6e-61
+
+
+@share(0.5)
+@given(single)
+def test_the_own_best_cost_and_the_gap(fleet):
     (task,), K = fleet
     point = bl.evaluate([task], K)
-    gap = float(cost(task, K) - least_cost(task, K))
-    # The gap is ‖K − K*‖² in the norm of H* and Σ, and a solve with H* rounds K* by eps·cond(H*).
-    (best,), (H,) = own_optima(point.tasks).gains, own_optima(point.tasks).H
-    condition = np.linalg.cond(H / np.sqrt(np.outer(H.diagonal(), H.diagonal())))
-    moved = 4 * len(H) * EPS * condition * np.sqrt(np.vdot(H @ best @ point.sigma[0], best))
-    allowed = reference(task, K).cost_error + moved * (2 * np.sqrt(abs(gap)) + moved)
-    assert abs(point.gaps[0] - gap) <= allowed
+    least, for_least = with_allowance(Plant.least_cost, task, K)
+    assert abs(point.optimal_costs[0] - least) <= for_least
+    _, for_cost = with_allowance(Plant.cost, task, K)
+    assert abs(point.gaps[0] - gap(task, K)) <= for_cost + for_least
+
+
+@share(0.3)
+@given(fleets(n_tasks=1, mild=True), seeds, st.integers(4, 6))
+def test_a_small_gap_keeps_its_digits(fleet, rng, decades):
+    """J − J* by subtraction would keep few or none."""
+    (task,), K = fleet
+    best = own_optima(fleet[0]).gains[0]
+    K = best + 10.0**-decades * rng.choice([-1, 1], best.shape)
+    assert bl.evaluate([task], K).gaps[0] == pytest.approx(gap(task, K), rel=1e-7, abs=0)
+
+
+def test_the_allowance_is_far_below_the_faults_that_it_is_to_catch():
+    task = bl.Task(np.diag([1.1, 1.1001]), [1, 1], 1, 1)
+    J, allowed = with_allowance(Plant.cost, task, bl.optimize([task]).gain)
+    assert allowed < 1e-8 * J

@@ -125,7 +125,9 @@ def test_poles_far_from_one_need_no_inset(single, ax):
 def test_the_heat_map_is_the_matrix_in_the_order_of_its_labels(measure, six, ax):
     report.plot_heterogeneity(six, measure, ax=ax)
     order = [six.tasks.names.index(name) for name in words(ax.get_yticklabels())]
-    pairwise = six.heterogeneity[measure or "exact"].pairwise
+    result, point = six.heterogeneity[measure or "exact"], bl.evaluate(six.tasks, six.gain)
+    own = result.pairwise / np.sqrt(point.gamma_at_gain)[:, None] if measure else result.weighted
+    pairwise = own / np.sqrt(six.costs)[:, None]
     [image] = ax.images
     assert_allclose(image.get_array(), pairwise[order][:, order], atol=2e-7 * pairwise.max())
     assert words(ax.get_xticklabels()) == words(ax.get_yticklabels())
@@ -141,11 +143,12 @@ def test_similar_tasks_stand_together(ax):
 def test_a_shrunk_heat_map_keeps_its_outlier(crowd, ax):
     [image] = report.plot_heterogeneity(crowd, ax=ax).images
     assert image.get_array().shape == (250, 250)
-    assert image.get_array().max() == crowd.heterogeneity["exact"].pairwise.max()
+    cells = crowd.heterogeneity["exact"].weighted / np.sqrt(crowd.costs)[:, None]
+    assert image.get_array().max() == cells.max()
     assert isinstance(image.norm, LogNorm)
-    assert words(ax.get_yticklabels()) == [
-        f"{crowd.tasks.names[crowd.ratios.argmax()]}\n(pays most)"
-    ]
+    rows = words(ax.get_yticklabels())
+    assert f"{crowd.tasks.names[crowd.ratios.argmax()]} (pays most)" in rows
+    assert 20 <= len(rows) <= 24
 
 
 def test_infinite_heterogeneity_is_hatched(extremes, ax):
@@ -171,7 +174,7 @@ def test_every_bound_is_in_the_row_that_names_it(six, ax):
     drawn = dict(zip(words(ax.get_yticklabels()), rows, strict=True))
     factors = dict(zip(drawn, words(ax.texts), strict=True))
     assert_array_equal(drawn.pop("true gap"), six.gaps)
-    assert len(drawn) == 12
+    assert len(drawn) == 16
     for label, values in drawn.items():
         name, kind = label.split(": ")
         assert_array_equal(values, getattr(six.bounds[name], kind))

@@ -15,13 +15,25 @@ EPS = float(np.finfo(np.float64).eps)
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
     """Lock `array` in place, so that a frozen value is frozen all the way down."""
-    array.setflags(write=False)
+    array.setflags(False)  # type: ignore[call-arg]  # a keyword would triple the time
     return array
 
 
 def symmetric(X: Array) -> Array:
     """(X + Xᵀ)/2."""
     return 0.5 * (X + X.mT)
+
+
+def nudged(X: Array, rng: np.random.Generator) -> Array:
+    """X with every entry changed in its last bits."""
+    return X * (1 + 8 * EPS * rng.uniform(-1, 1, X.shape))
+
+
+def typical(variances: Array) -> Array:
+    """The geometric mean of each column's positive roots; 1 if it has none."""
+    known = (variances > 0) & np.isfinite(variances)
+    logs = np.log(np.where(known, variances, 1)).sum(axis=0) / known.sum(axis=0).clip(min=1)
+    return np.asarray(np.exp(logs / 2))
 
 
 def inner(X: Array, Y: Array) -> Array:
@@ -78,22 +90,32 @@ def block_diagonal(X: Array, Y: Array) -> Array:
     return np.block([[X, np.zeros_like(X)], [np.zeros_like(Y), Y]])
 
 
+def poles(F: Array) -> NDArray[Any]:
+    """The eigenvalues. Those of a finely sampled loop are found from F − I.
+
+    LAPACK balances a matrix only down to the size of its diagonal. Near I that leaves a chain of
+    states in unlike units so sensitive that a stable loop can seem unstable.
+    """
+    shifts = (F.diagonal(axis1=-2, axis2=-1).max(axis=-1) > 0.9)[..., None]
+    return np.asarray(np.linalg.eigvals(F - shifts[..., None] * np.eye(F.shape[-1])) + shifts)
+
+
 def spectral_radius(F: Array) -> Array:
     """ρ(F), or infinity for a matrix that is not finite."""
     if F.shape[-1] == 2:  # LAPACK's overhead would be a third of a policy-gradient step
         return _radius_of_two(F[..., 0, 0], F[..., 0, 1], F[..., 1, 0], F[..., 1, 1])
     try:
-        radius: Array = np.abs(np.linalg.eigvals(F)).max(axis=-1)
+        radius: Array = np.abs(poles(F)).max(axis=-1)
     except np.linalg.LinAlgError:
         radius = np.full(F.shape[:-2], np.inf)
         good = finite(F)
-        radius[good] = np.abs(np.linalg.eigvals(F[good])).max(axis=-1)
+        radius[good] = np.abs(poles(F[good])).max(axis=-1)
     return radius
 
 
 def _radius_of_two(a: Array, b: Array, c: Array, d: Array) -> Array:
     half = 0.5 * (a - d)
-    root = np.sqrt((half * half + b * c).astype(np.complex128))
+    root = np.sqrt(half * half + b * c, dtype=np.complex128)
     radius: Array = np.fmin(np.abs(np.abs(d + half) + root), np.inf)
     return radius
 

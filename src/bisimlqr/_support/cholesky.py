@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array, spectral_norm
+from bisimlqr._support.arrays import EPS, Array, finite, spectral_norm
 
 _LAPACK_FROM = 12  # rows; below it, or for many matrices, a call per matrix costs too much
 
@@ -21,6 +21,34 @@ def inverse_cholesky(X: Array) -> Array:
 def least_eigenvalue(X: Array) -> Array:
     """λ_min(X) for X ≻ 0, from the inverse, where it is the large end and so is accurate."""
     return spectral_norm(inverse_cholesky(X)) ** -2.0
+
+
+def semidefinite_root(X: Array) -> Array:
+    """Some L with LLᵀ = X, for X ⪰ 0 up to rounding."""
+    L = cholesky_factors(X)[0]
+    if (failed := ~finite(L) & finite(X)).any():
+        units = np.sqrt(np.abs(X[failed].diagonal(axis1=1, axis2=2)))[..., None]
+        scale = np.where(units > 0, units, 1)
+        values, vectors = np.linalg.eigh(X[failed] / scale / scale.mT)
+        L[failed] = units * vectors * np.sqrt(values.clip(min=0))[:, None]
+    return L
+
+
+@np.errstate(all="ignore")
+def inverse_root(H: Array, R: Array, side: int) -> Array:
+    """W with WᵀW = H⁻¹, for an H ⪰ R ≻ 0 in whose rounding R may be lost.
+
+    That happens with cheap inputs that repeat one another. Then H is taken as large as it may be
+    (`side` 1), which damps a step, or as small (−1), which keeps a bound true.
+    """
+    W = inverse_cholesky(H)
+    lost = ~(np.einsum("kij,kij,kjj->k", W, W, H) < 1e12) & finite(H)
+    if lost.any():
+        V = inverse_cholesky(R[lost])
+        values, vectors = np.linalg.eigh(np.nan_to_num(V @ H[lost] @ V.mT))
+        values = (values + side * 8 * H.shape[-1] * EPS * values[:, -1:]).clip(min=1)
+        W[lost] = (vectors / np.sqrt(values)[:, None]).mT @ V
+    return W
 
 
 def _factor(X: Array) -> tuple[Array, Array]:

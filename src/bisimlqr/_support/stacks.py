@@ -37,3 +37,12 @@ def renumbered(i: Index, j: Index) -> tuple[Index, Index]:
     """The rows that occur in some pairs, and the pairs as positions among those rows."""
     members, places = np.unique(np.concatenate((i, j)), return_inverse=True)
     return members, places.reshape(2, -1)
+
+
+def keep_freed_memory() -> None:
+    """Call this before work that makes many temporary stacks.
+
+    Until glibc has seen one large block freed, it hands each temporary back to the kernel, and a
+    third of the time goes to page faults. This block is never touched, so it costs nothing.
+    """
+    np.empty(30_000_000, dtype=np.uint8)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 from concurrent.futures import Executor
-from operator import attrgetter
 from typing import TypeAlias
 
 import numpy as np
@@ -13,30 +12,30 @@ from bisimlqr._support.checks import check_number
 from bisimlqr._support.parallel import Progress
 from bisimlqr._support.text import listing
 from bisimlqr._support.version import __version__
-from bisimlqr.analysis.bounds import gap_bounds, understated
+from bisimlqr.analysis.bounds import Allowances, gap_bounds, understated
 from bisimlqr.analysis.findings import FIGURES
+from bisimlqr.analysis.notes import (
+    accuracy_notes,
+    left_out_note,
+    sample_time_notes,
+    search_notes,
+    slow_pole_notes,
+)
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.lqr.evaluation import Evaluation, evaluate, require_stable
+from bisimlqr.lqr.evaluation import evaluate, require_stable
 from bisimlqr.lqr.rounding import Rounding
 from bisimlqr.lyapunov.base import LyapunovSolver
-from bisimlqr.measures.base import HeterogeneityMeasure
-from bisimlqr.optimizers.base import Optimizer, Status
-from bisimlqr.optimizers.optimize import starting_point
+from bisimlqr.measures.base import HeterogeneityMeasure, with_weighted
+from bisimlqr.optimizers.base import Optimizer
+from bisimlqr.optimizers.optimize import optimized
 from bisimlqr.registry import name_of, resolve
-from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, sample_times
+from bisimlqr.tasks.task_set import Tasks, as_task_set
 
 Measure: TypeAlias = str | HeterogeneityMeasure
 
 DEFAULT_MEASURES = ("exact", "envelope", "bisimulation", "baseline")
 PATIENCE = 30.0  # seconds that a measure may take without being asked for
-_ACCURACY = 1e-6  # of a cost, beyond which there is a note
-
-_STOPS = {
-    Status.MAX_STEPS: "used up its steps",
-    Status.STALLED: "could make no more progress",
-    Status.DESTABILIZED: "stopped because its next step would destabilise a task",
-}
 
 
 def analyze(
@@ -47,6 +46,7 @@ def analyze(
     measures: Measure | Iterable[Measure] | None = None,
     patience: float | None = None,
     initial_gain: ArrayLike | None = None,
+    starts: int | None = None,
     lyapunov: str | LyapunovSolver = "auto",
     executor: Executor | None = None,
     progress: Progress | None = None,
@@ -66,6 +66,8 @@ def analyze(
         default is 30 for the default measures, and no limit for measures that are asked for.
     initial_gain : array_like, optional
         Where the optimiser starts.
+    starts : int, optional
+        As for `optimize`.
     lyapunov : str or LyapunovSolver
     executor : concurrent.futures.Executor, optional
         Runs the chunks of pairs.
@@ -85,40 +87,38 @@ def analyze(
         patience = PATIENCE if measures is None else math.inf
     elif patience != math.inf:
         check_number("patience", patience, zero=True)
-    notes = _sample_time_notes(tasks)
+    notes = sample_time_notes(tasks)
     optimizer, trajectory = resolve(Optimizer, optimizer), None
     if gain is None:
-        start = starting_point(tasks, initial_gain, lyapunov, progress)
-        trajectory = optimizer.run(start, progress=progress)
+        trajectory, start = optimized(tasks, optimizer, initial_gain, starts, lyapunov, progress)
         evaluation = start.at(trajectory.gain)
-        if stop := _STOPS.get(trajectory.status):
-            notes.append(f"{trajectory.optimizer} {stop}: a better gain may exist.")
-    elif initial_gain is not None:
-        raise InvalidOptionError("Give either gain or initial_gain, not both.")
+        notes += search_notes(trajectory, optimizer.objective_at(evaluation))
+    elif initial_gain is not None or starts is not None:
+        raise InvalidOptionError("Give either gain, or initial_gain and starts, not both.")
     else:
         evaluation = evaluate(tasks, gain, lyapunov=lyapunov)
     require_stable(evaluation, "An analysis")
 
-    rounding = Rounding(evaluation)
-    error = 10 * rounding.of(attrgetter("gradients"))
-    notes += _accuracy_notes(evaluation, rounding)
+    rounding = Rounding(evaluation, optima=True)
+    allowances = Allowances.of(evaluation, rounding)
+    notes += [*slow_pole_notes(evaluation), *accuracy_notes(evaluation, rounding, allowances)]
 
     results, bounds = {}, {}
     for name, measure in chosen.items():
         if (seconds := measure.estimate_seconds(evaluation)) > patience:
-            notes.append(_left_out(name, seconds))
+            notes.append(left_out_note(name, seconds))
             continue
         [result] = measure.measure([evaluation], executor=executor, progress=progress)
-        results[name] = result
+        result = results[name] = with_weighted(measure, evaluation, result, executor, progress)
         notes += [f"{name}: {note}" for note in result.notes]
-        low = np.flatnonzero(understated(result.per_task, evaluation.gradients, error))
+        low = np.flatnonzero(understated(evaluation, result, allowances))
         if not measure.is_bound:
             notes.append(f"{name}: It is for comparison only, so it gives no gap bounds.")
         elif len(low):
             names = listing([tasks.names[k] for k in low])
             notes.append(f"{name}: It is below the truth for {names}, so it gives no gap bounds.")
         else:
-            bounds[name] = gap_bounds(evaluation, result.per_task, evaluation.gradients, error)
+            bounds[name] = gap_bounds(evaluation, result, evaluation.gradients, allowances)
 
     return Analysis(
         tasks=tasks,
@@ -130,34 +130,6 @@ def analyze(
         lyapunov=name_of(evaluation.lyapunov),
         versions={"bisimlqr": __version__, "numpy": np.__version__},
     )
-
-
-def _left_out(name: str, seconds: float) -> str:
-    time = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
-    return (
-        f"{name} is left out: it would take about {time}. Ask for it with --measure {name} or "
-        f'measures=["{name}"].'
-    )
-
-
-def _sample_time_notes(tasks: TaskSet) -> list[str]:
-    steps = {dt for dt in sample_times(tasks) if dt}
-    if len(steps) < 2:
-        return []
-    return [
-        f"The sample times run from {min(steps):g} to {max(steps):g}. Costs are per step, so the "
-        "faster sampled tasks weigh more in the mean."
-    ]
-
-
-def _accuracy_notes(evaluation: Evaluation, rounding: Rounding) -> list[str]:
-    errors = rounding.of(attrgetter("costs")) / evaluation.costs.clip(min=1e-300)
-    rough = [evaluation.tasks.names[k] for k in np.flatnonzero(errors > _ACCURACY)]
-    note = (
-        f"Rounding moves the cost of {listing(rough)} by up to {errors.max():.0e} of its size, and "
-        "the gradients and the heterogeneity by more. Better conditioned states would help."
-    )
-    return [note] if rough else []
 
 
 def _by_name(measures: Measure | Iterable[Measure]) -> dict[str, HeterogeneityMeasure]:

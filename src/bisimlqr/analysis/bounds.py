@@ -1,18 +1,21 @@
 """From heterogeneity to a bound on each task's optimality gap."""
 
-from typing import final
+from operator import attrgetter
+from typing import NamedTuple, final
 
 import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Mask, frobenius, read_only
 from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.lqr.rounding import SAFETY, Rounding, largest
+from bisimlqr.measures.base import Heterogeneity, in_own_norms
 
 
 @final
 @attrs.frozen(eq=False)
 class Bounds:
-    """Three upper bounds on each task's gap Jᵢ − Jᵢ*, from δᵢ = bᵢ + ‖mean ∇J‖_F.
+    """Upper bounds on each task's gap Jᵢ − Jᵢ*. The first three are from δᵢ = bᵢ + ‖mean ∇J‖_F.
 
     At a stationary gain δᵢ = bᵢ, as in the paper. With the mean gradient added, they hold at
     every stabilising gain.
@@ -25,25 +28,90 @@ class Bounds:
         3δᵢ²/γᵢ, Theorem 3.
     sharp : ndarray
         δᵢ²/γᵢ(K), always the least of the three.
+    weighted : ndarray
+        δᵢ² with δᵢ taken in the task's own norm (see `Evaluation.gap_weights`). It is never above
+        `sharp`, and with ``exact`` or ``envelope`` it does not depend on units.
     """
 
     optimum: Array = attrs.field(converter=read_only)
     limit: Array = attrs.field(converter=read_only)
     sharp: Array = attrs.field(converter=read_only)
+    weighted: Array = attrs.field(converter=read_only)
+
+    @weighted.default
+    def _as_sharp(self) -> Array:
+        return self.sharp
 
 
-@np.errstate(over="ignore")
-def gap_bounds(evaluation: Evaluation, per_task: Array, gradients: Array, error: Array) -> Bounds:
-    """The bounds that follow from the per-task measure bᵢ and the tasks' gradients.
+class Allowances(NamedTuple):
+    """What rounding may have taken from each task's δ in either norm, and the share from its γ."""
 
-    `sharp` can be attained, so each gradient's rounding `error` is added to δᵢ.
+    plain: Array
+    weighted: Array
+    share: Array
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, evaluation: Evaluation, rounding: Rounding) -> "Allowances":
+        """The errors of both the gradients and the norms count."""
+        changes = rounding.changes(attrgetter("gradients"))
+        weighted = largest(own_norms(evaluation, changes))
+        weighted += rounding.of(lambda point: own_norms(point, point.gradients))
+        share = np.maximum(
+            *(
+                rounding.of(attrgetter(key)) / getattr(evaluation, key)
+                for key in ("gamma", "gamma_at_gain")
+            )
+        )
+        return cls(
+            SAFETY * largest(changes),
+            SAFETY * weighted,
+            SAFETY * np.nan_to_num(share, posinf=np.inf),
+        )
+
+    def times(self, factor: float) -> "Allowances":
+        """All of them, scaled."""
+        return Allowances(*(factor * one if factor else np.zeros_like(one) for one in self))
+
+
+@np.errstate(all="ignore")
+def own_norms(evaluation: Evaluation, G: Array) -> Array:
+    """‖G‖ᵢ of one matrix, or of one for each task."""
+    L, M = evaluation.gap_weights
+    return frobenius(L @ G @ M)
+
+
+@np.errstate(all="ignore")
+def gap_bounds(
+    evaluation: Evaluation, result: Heterogeneity, gradients: Array, allowances: Allowances
+) -> Bounds:
+    """The bounds that follow from a measure and the tasks' gradients.
+
+    `sharp` and `weighted` can be attained, so the allowances for rounding are added to δᵢ.
     """
-    squared = (per_task + frobenius(gradients.mean(axis=0)) + error) ** 2
-    paper = squared / evaluation.gamma
-    return Bounds(8 * paper, 3 * paper, squared / evaluation.gamma_at_gain)
+    mean = gradients.mean(axis=0)
+    squared = (result.per_task + frobenius(mean) + allowances.plain) ** 2 * (1 + allowances.share)
+    pairs = (
+        in_own_norms(evaluation, result.pairwise) if result.weighted is None else result.weighted
+    )
+    paper, sharp, weighted = (
+        np.where(np.isnan(values), np.inf, values)  # where nothing could be computed
+        for values in (
+            squared / evaluation.gamma,
+            squared / evaluation.gamma_at_gain,
+            (pairs.mean(axis=1) + own_norms(evaluation, mean) + allowances.weighted) ** 2,
+        )
+    )
+    return Bounds(8 * paper, 3 * paper, sharp, np.minimum(weighted, sharp))
 
 
-def understated(per_task: Array, gradients: Array, error: Array) -> Mask:
-    """The tasks where bᵢ < ‖∇Jᵢ − mean ∇J‖_F. The bounds rest on there being none."""
-    offsets = frobenius(gradients - gradients.mean(axis=0))
-    return np.asarray(per_task + error + error.mean() < (1 - 1e-12) * offsets)
+@np.errstate(all="ignore")
+def understated(evaluation: Evaluation, result: Heterogeneity, allowances: Allowances) -> Mask:
+    """The tasks where bᵢ < ‖∇Jᵢ − mean ∇J‖, in either norm. The bounds rest on there being none."""
+    offsets, error = evaluation.gradients - evaluation.gradients.mean(axis=0), allowances.plain
+    low = result.per_task + error + error.mean() < (1 - 1e-12) * frobenius(offsets)
+    if result.weighted is not None:
+        low |= result.weighted.mean(axis=1) + allowances.weighted < (1 - 1e-12) * own_norms(
+            evaluation, offsets
+        )
+    return np.asarray(low)

@@ -19,6 +19,7 @@ from bisimlqr._support.tables import (
 from bisimlqr._support.text import counted, quote, shorten
 from bisimlqr.analysis.findings import Findings
 from bisimlqr.analysis.wording import law_lines, warning_lines
+from bisimlqr.optimizers.base import Status
 from bisimlqr.tasks.task_set import common_step
 
 _MOST_ROWS = 10
@@ -41,7 +42,7 @@ def worst_first(analysis: Findings) -> Index:
 
 def tightest(analysis: Findings) -> str | None:
     """The measure whose gap bounds are least, if there is one."""
-    return min(analysis.bounds, key=lambda name: analysis.bounds[name].sharp.sum(), default=None)
+    return min(analysis.bounds, key=lambda name: analysis.bounds[name].weighted.sum(), default=None)
 
 
 def headline(analysis: Findings) -> str:
@@ -55,6 +56,8 @@ def headline(analysis: Findings) -> str:
     if trajectory is None:
         return f"The given gain stabilises {fleet} ({size})."
     effort = f"{counted(len(trajectory.gains) - 1, 'step')} of {quote(trajectory.optimizer)}"
+    if trajectory.status is not Status.CONVERGED:
+        return f"The search did not converge in {effort}. Its gain stabilises {fleet} ({size})."
     return f"One gain stabilises {fleet} ({size}), found in {effort}."
 
 
@@ -96,8 +99,9 @@ def task_table(analysis: Findings, rows: Iterable[int]) -> Table:
     ]
     if name := tightest(analysis):
         header += ["gap bound", "heterogeneity"]
+        sides = zip(analysis.bounds[name].weighted, analysis.costs, strict=True)
         columns += [
-            (analysis.bounds[name].sharp, bound),
+            (list(sides), lambda side: bound(side[0]) if side[0] <= side[1] else "above cost"),
             (analysis.heterogeneity[name].per_task, bound),
         ]
     return Table(header, [[show(values[k]) for values, show in columns] for k in rows])
@@ -111,8 +115,9 @@ def legend(analysis: Findings) -> list[str]:
     ]
     if name := tightest(analysis):
         lines += [
-            f"heterogeneity ({name}): how differently it and the others want the gain changed.",
-            "gap bound: the most that the gap can be, as proved from the heterogeneity alone.",
+            "heterogeneity: how differently it and the others want the gain changed. gap bound: "
+            f"the most that the gap can be, as proved from the measure {quote(name)} alone; above "
+            "the cost it tells nothing."
         ]
     return lines
 
@@ -129,10 +134,12 @@ def _blocks(analysis: Findings) -> list[Block]:
     title = [shorten(analysis.tasks.description, 200)] if analysis.tasks.description else []
     return [
         warning_lines(analysis.tasks),
-        [*title, headline(analysis), *law_lines(analysis.tasks, analysis.gain)],
+        [headline(analysis), *title, *law_lines(analysis.tasks, analysis.gain)],
         task_table(analysis, rows),
-        [*([cut] if n_tasks > len(rows) else []), verdict(analysis), mean_line(analysis)],
         [
+            *([cut] if n_tasks > len(rows) else []),
+            verdict(analysis),
+            mean_line(analysis),
             *legend(analysis),
             *([f"Largest heterogeneity by measure: {largest}."] if largest else []),
             *(f"Note: {note}" for note in analysis.notes),

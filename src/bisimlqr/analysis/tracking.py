@@ -10,7 +10,7 @@ from bisimlqr._support.checks import check_count, check_kind
 from bisimlqr._support.parallel import Progress
 from bisimlqr._support.stacks import chunks
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.lqr.evaluation import evaluate
+from bisimlqr.lqr.evaluation import at_each, evaluate
 from bisimlqr.measures.base import HeterogeneityMeasure
 from bisimlqr.optimizers.base import Trajectory
 from bisimlqr.registry import resolve
@@ -55,7 +55,7 @@ def track(
     rows = []
     # Certificates are dropped after each batch, so a long trajectory needs no more memory.
     for part in chunks(len(gains), _ENTRIES_PER_BATCH // (len(tasks) * tasks.n_states) ** 2):
-        evaluations = [start.at(gain) for gain in gains[part]]
+        evaluations = at_each(start, gains[part])
         results = measure.measure(evaluations, executor=executor, progress=progress)
         rows += [result.per_task for result in results]
     return np.array(rows)

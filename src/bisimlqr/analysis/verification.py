@@ -1,4 +1,4 @@
-"""Rechecking an analysis from its tasks and its gain, without any SDP solver or optimiser."""
+"""Rechecking an analysis from its tasks and its gain, without any SDP solver."""
 
 import math
 import re
@@ -14,22 +14,28 @@ from bisimlqr._support.checks import check_kind
 from bisimlqr._support.stacks import chunks
 from bisimlqr._support.tables import as_text
 from bisimlqr._support.text import counted, listing, quote
-from bisimlqr.analysis.bounds import gap_bounds
+from bisimlqr.analysis.bounds import Allowances, gap_bounds, own_norms
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.lqr.evaluation import (
     Evaluation,
     evaluate,
-    evaluate_unchecked,
+    stacked,
     unstable_tasks,
 )
-from bisimlqr.lqr.rounding import Rounding
-from bisimlqr.measures.base import Heterogeneity, evidence_of
+from bisimlqr.lqr.rounding import SAFETY, Rounding
+from bisimlqr.measures.base import Heterogeneity, evidence_of, in_own_norms
 from bisimlqr.measures.baseline import Baseline
-from bisimlqr.measures.exact import distances
-from bisimlqr.optimizers.base import Trajectory
+from bisimlqr.measures.exact import distances, weighted_distances
+from bisimlqr.optimizers.base import Status, Trajectory
+from bisimlqr.optimizers.stationarity import NEGLIGIBLE, mean_cost_saving, worst_ratio_saving
 
 _MOST_NAMED = 5  # failures of one kind
 _MARGIN = 100  # times the rounding seen here, for what another machine may do
+_OBJECTIVES = {
+    "newton": ("the mean cost", mean_cost_saving),
+    "policy-gradient": ("the mean cost", mean_cost_saving),
+    "minimax": ("the largest ratio", worst_ratio_saving),
+}
 _LABELS = {
     "costs": "cost",
     "optimal_costs": "own best cost",
@@ -81,12 +87,15 @@ def verify(analysis: Analysis) -> Verification:
     if not evaluation.stable:
         return Verification((f"The gain does not stabilise {unstable_tasks(evaluation)}.",))
     with np.errstate(all="ignore"):  # the numbers under test may be anything
-        check = _Check(analysis, evaluation, Rounding(evaluation, optima=True))
+        rounding = Rounding(evaluation, optima=True, plain=_is_older(analysis))
+        check = _Check(analysis, evaluation, rounding, Allowances.of(evaluation, rounding))
         failures = [*check.figures(), *check.bounds()]
         for name, result in analysis.heterogeneity.items():
-            failures += [f"{quote(name)}: {failure}" for failure in check.measure(name, result)]
+            found = [*check.measure(name, result), *check.weighted(result)]
+            failures += [f"{quote(name)}: {failure}" for failure in found]
         if analysis.trajectory is not None:
             failures += check.trajectory(analysis.trajectory)
+            failures += check.convergence(analysis.trajectory)
         notes = tuple(check.notes())
     n_certified = sum(result.certified for result in analysis.heterogeneity.values())
     return Verification(tuple(failures), n_certified * math.comb(len(analysis.tasks), 2), notes)
@@ -99,6 +108,7 @@ class _Check:
     saved: Analysis
     rebuilt: Evaluation
     rounding: Rounding
+    allowances: Allowances
 
     def figures(self) -> Iterator[str]:
         for key, label in _LABELS.items():
@@ -110,13 +120,18 @@ class _Check:
     def bounds(self) -> Iterator[str]:
         saved, true, error = self.saved, self.rebuilt, self._slack("gradients")
         share = sum(self._slack(key) / getattr(true, key) for key in ("gamma", "gamma_at_gain"))
+        allowed = Allowances(error, self._weighted_slack(), self.allowances.share)
         for name, bounds in saved.bounds.items():
-            per_task = saved.heterogeneity[name].per_task
-            ends = [gap_bounds(true, per_task, saved.gradients, k * error) for k in (0, 10)]
+            result = saved.heterogeneity[name]
+            ends = [gap_bounds(true, result, saved.gradients, allowed.times(k)) for k in (0, 10)]
             for kind, values in attrs.asdict(bounds, recurse=False).items():
                 label = f"{kind} bound from {quote(name)}"
                 low, high = (getattr(end, kind) for end in ends)
-                yield from self._within(label, values, low, high, share * _finite(low))
+                if kind == "weighted":  # which a file from before it existed has as `sharp`
+                    low = np.where(values == bounds.sharp, values, low)
+                    yield from self._tasks(label, values <= bounds.sharp, "is above sharp")
+                slack = np.where(np.isfinite(share), share * _finite(low), np.inf)
+                yield from self._within(label, values, low, high, slack)
                 holds = values >= true.gaps - self._slack("gaps")
                 yield from self._tasks(label, holds, "is below the gap")
 
@@ -134,6 +149,9 @@ class _Check:
             errors = frobenius((evidence.tasks.E - self.rebuilt.E) @ self.rebuilt.sigma)
             yield from self._tasks("matrix E", errors <= slack)
             yield from self._pairs("certificate", evidence.hold(), "does not prove its value")
+            proved, floor = evidence.pairs.bounds, (gaps + 10 * (slack + slack[:, None]))[upper]
+            fits = (proved <= values[upper]) & (values[upper] <= np.maximum(proved, floor))
+            yield from self._pairs("value", fits, "is not that of its certificate")
         elif result.measure in ("bisimulation", "envelope"):
             yield "The certificates are missing."
         elif result.measure == "exact":
@@ -151,17 +169,51 @@ class _Check:
             above = values + slack + slack[:, None] >= gaps
             yield from self._pairs("value", above[upper], "is below the true gradient gap")
 
+    def weighted(self, result: Heterogeneity) -> Iterator[str]:
+        """A bound in the tasks' own norms is held to the truth itself."""
+        if result.weighted is not None:
+            truth = weighted_distances(self.rebuilt, self.saved.gradients)
+            ceiling = in_own_norms(self.rebuilt, result.pairwise)
+            # How far rounding moves a norm shows on the distance from the mean gradient.
+            offsets = self.saved.gradients - self.saved.gradients.mean(axis=0)
+            moved = self.rounding.of(
+                lambda point: own_norms(point, np.resize(offsets, point.gradients.shape))
+            )
+            share = self._slack("gamma_at_gain") / self.rebuilt.gamma_at_gain
+            share += _MARGIN * _finite(moved / own_norms(self.rebuilt, offsets))
+            slack = share[:, None] * _finite(truth) + self._weighted_slack()[:, None]
+            most = np.minimum(truth, ceiling) if result.measure == "exact" else ceiling
+            good = ~(result.weighted < np.minimum(truth, ceiling) - slack)
+            good &= ~(result.weighted > most * (1 + share[:, None]) + slack)
+            yield from self._tasks(
+                "weighted value", good.all(axis=1) & ~result.weighted.diagonal().astype(bool)
+            )
+
+    def convergence(self, trajectory: Trajectory) -> Iterator[str]:
+        """A step that really lowers the objective refutes the claim, on any processor."""
+        if trajectory.status is Status.CONVERGED and trajectory.optimizer in _OBJECTIVES:
+            objective, saving = _OBJECTIVES[trajectory.optimizer]
+            noise = _finite(self._slack("costs") / self.rebuilt.costs).max()
+            if (share := saving(self.rebuilt)) > max(
+                NEGLIGIBLE, 10 * _tolerance(trajectory), noise
+            ):
+                yield (
+                    f"{quote(trajectory.optimizer)} is said to have converged, but one step lowers "
+                    f"{objective} by {share:.2g} of its size."
+                )
+
     def trajectory(self, trajectory: Trajectory) -> Iterator[str]:
         tasks = self.saved.tasks
         if not np.array_equal(trajectory.gain, self.saved.gain):
             yield "The trajectory does not end at the gain."
         for part in chunks(len(trajectory.gains), 2**18 // tasks.A.size):
             gains = trajectory.gains[part]
-            repeated = tasks[np.tile(np.arange(len(tasks)), len(gains))]
-            again = evaluate_unchecked(repeated, gains.repeat(len(tasks), axis=0))
+            again = stacked(self.rebuilt, gains)
             excess = np.abs(trajectory.costs[part].ravel() - again.costs) - _least(again.costs)
             if not (excess <= 0).all():
-                excess -= _MARGIN * _finite(Rounding(again).of(attrgetter("costs")))
+                excess -= _MARGIN * _finite(
+                    Rounding(again, plain=_is_older(self.saved)).of(attrgetter("costs"))
+                )
             good = (excess <= 0).reshape(len(gains), -1)
             for k in np.flatnonzero(~good.all(axis=1)):
                 yield from self._tasks(f"cost at iterate {part.start + k}", good[k])
@@ -176,6 +228,16 @@ class _Check:
         for name, result in self.saved.heterogeneity.items():
             if not result.certified and result.measure not in ("exact", "baseline"):
                 yield f"{quote(name)} has no certificates: it was checked only against the truth."
+
+        if (run := self.saved.trajectory) and run.status is Status.CONVERGED:
+            if run.optimizer not in _OBJECTIVES:
+                yield f"{quote(run.optimizer)} is not built in, so convergence is not checked."
+            elif _tolerance(run) > NEGLIGIBLE:
+                yield f"It converged only to its own loose tolerance of {_tolerance(run):g}."
+
+    def _weighted_slack(self) -> Array:
+        sizes = own_norms(self.rebuilt, self.rebuilt.gradients)
+        return _least(sizes) + _MARGIN / SAFETY * self.allowances.weighted
 
     def _slack(self, key: str) -> Array:
         """How far one of the evaluation's figures may be from ours, for each task."""
@@ -202,6 +264,16 @@ class _Check:
         for i, j in np.transpose(np.triu_indices(len(names), 1))[~good][:_MOST_NAMED]:
             pair = f"pair ({i}, {j}), {quote(names[i])} and {quote(names[j])},"
             yield f"The {label} of {pair} {complaint}."
+
+
+def _is_older(analysis: Analysis) -> bool:
+    """Whether it may be from before `Bounds.weighted`, when hard loops were solved less exactly."""
+    return all((one.weighted == one.sharp).all() for one in analysis.bounds.values())
+
+
+def _tolerance(trajectory: Trajectory) -> float:
+    value = trajectory.options.get("tolerance")
+    return float(value) if isinstance(value, int | float) and 0 < value < 1e300 else 0.0
 
 
 def _finite(values: Array) -> Array:

@@ -71,19 +71,23 @@ class LmiCertificate(Certificate):
     rate: float
     bound: float
     converged: bool
+    _proved: float | None = None
 
     def __call__(self, *covariances: ArrayLike) -> float:
         from scipy.linalg import block_diag
 
         joint = block_diag(*square_matrices(covariances, len(self.F)))
         if not self.matrix.any():
-            return self.bound
-        return float(value(self.matrix, least_eigenvalue(self.matrix), joint))
+            return self.rate * self.bound
+        found = float(value(self.matrix, least_eigenvalue(self.matrix), joint))
+        return found + offset(self, self._proved)
 
     def verify(self) -> bool:
         problem = BisimProblems([self.F], [self.E], [self.sigma0])
-        fields = (self.matrix, self.rate, self.bound, self.converged)
-        return bool(holds(problem, Proofs(*(np.array([field]) for field in fields)))[0])
+        proved = self.bound if self._proved is None else self._proved
+        fields = (self.matrix, self.rate, proved, self.converged)
+        holding = holds(problem, Proofs(*(np.array([field]) for field in fields)))[0]
+        return bool(holding) and offset(self, self._proved) >= 0
 
 
 @final
@@ -134,6 +138,14 @@ class LmiCertificates(Sequence[LmiCertificate]):
             float(self.bounds[index]),
             bool(self.converged[index]),
         )
+
+
+def offset(certificate: Certificate, proved: float | None) -> float:
+    """The constant in V that covers the rounding of E, where the bound was raised for that.
+
+    A bisimulation function plus a constant c is one too, and its bound is c/λ larger.
+    """
+    return 0.0 if proved is None else certificate.rate * (certificate.bound - proved)
 
 
 def square_matrices(values: Sequence[ArrayLike], total: int) -> list[Array]:

@@ -9,28 +9,37 @@ The mathematics page of the manual has the proof.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple, final
+from typing import NamedTuple, TypeAlias, final
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._support.arrays import Array, Index, Mask, frobenius, inner
+from bisimlqr._support.arrays import (
+    Array,
+    Index,
+    Mask,
+    frobenius,
+    inner,
+    nudged,
+    spectral_norm,
+    symmetric,
+)
 from bisimlqr._support.cholesky import least_eigenvalue
 from bisimlqr._support.stacks import chunks, renumbered, take
 from bisimlqr.bisim.centring import centre
-from bisimlqr.bisim.certificates import Certificate, square_matrices
+from bisimlqr.bisim.certificates import Certificate, offset, square_matrices
 from bisimlqr.bisim.lmi import Proofs, holds, prove
 from bisimlqr.bisim.loops import Loops
 from bisimlqr.bisim.problems import BisimProblems
+from bisimlqr.bisim.responses import ROUNDING, Distances, Responses, block_length
 from bisimlqr.errors import InvalidOptionError
 
-# The difference of two outputs may be all rounding, so this share of their sizes is added to it.
-_ROUNDING = 1e-11
 # Keeps rᵀ above 1e-50, so that a term lost to underflow cannot matter.
 MOST_DECAY = 115.0
 _ENTRIES_HELD = 2**22
 _ENTRIES_IN_CACHE = 2**16
+Weights: TypeAlias = tuple[Array, Array]  # L and M of each task's norm
 
 
 class Tailed(NamedTuple):
@@ -71,40 +80,54 @@ def longest_horizon(n_states: int) -> int:
     return max(2, 1 << (max(_ENTRIES_HELD // n_states**2, 1).bit_length() - 1))
 
 
+def tile_side(n_inputs: int, n_states: int, horizon: int) -> int:
+    """How many tasks on each side of a tile of pairs have room for their outputs."""
+    entries = n_states * max(horizon * n_inputs, min(horizon, 256) * n_states)
+    return max(1, _ENTRIES_HELD // (2 * entries))
+
+
+def tiles(i: Index, j: Index, side: int) -> list[Index]:
+    """The pairs in groups that share their tasks. The order within a pair does not matter."""
+    keys = (
+        np.minimum(i, j) // side * (np.maximum(i, j).max(initial=0) + 1) + np.maximum(i, j) // side
+    )
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+
+
 def envelope_terms(
-    tasks: Tailed, i: Index, j: Index, horizon: int
-) -> Iterator[tuple[Index, Array]]:
-    """V's T + 1 terms before the division by rᵗ, a few pairs at a time.
+    tasks: Tailed, i: Index, j: Index, horizon: int, weights: Weights | None = None
+) -> Iterator[tuple[Index, Distances]]:
+    """V's terms before the division by rᵗ, a few pairs at a time, with the pairs' positions.
 
-    Yields the pairs' positions with their terms. Outputs belong to tasks, so they are computed
-    once for as many tasks as memory allows.
+    Outputs belong to tasks, so they are computed once for as many tasks as memory allows. With
+    `weights`, a pair's terms are in the norm of its first task.
     """
-    _, m, n = tasks.E.shape
-    side = max(1, _ENTRIES_HELD // (2 * horizon * n * max(m, n)))
-    tiles = (i // side) * (len(tasks.F) // side + 1) + j // side
-    order = np.argsort(tiles, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1):
+    stretch = np.ones(len(tasks.F))
+    if weights:
+        stretch = spectral_norm(weights[0]) * spectral_norm(weights[1])
+    for rows in tiles(i, j, tile_side(tasks.E.shape[1], tasks.F.shape[1], horizon)):
         members, (first, second) = renumbered(i[rows], j[rows])
-        Y, allowances, tails = _outputs(take(tasks, members), horizon)
-        for part in chunks(len(rows), _ENTRIES_IN_CACHE // horizon):
-            a, b = first[part], second[part]
-            difference = Y[a]
-            difference -= Y[b]
-            terms = np.empty((len(a), horizon + 1))
-            terms[:, :-1] = np.sqrt(np.einsum("pet,pet->pt", difference, difference))
-            terms[:, :-1] += allowances[a] + allowances[b]
-            terms[:, -1] = tails[a] + tails[b]
-            yield rows[part], terms
+        some = take(tasks, members)
+        responses = Responses.of(some.F, some.E, some.sigma0, horizon)
+        tails = _tails(some, responses.last)
+        for part in chunks(
+            len(rows), _ENTRIES_IN_CACHE * min(block_length(horizon), 16) // horizon
+        ):
+            a, b, owners = first[part], second[part], i[rows[part]]
+            own = weights and (weights[0][owners], weights[1][owners])
+            ends = stretch[owners] * (tails[a] + tails[b])
+            yield rows[part], Distances(responses, a, b, ends, own, stretch[owners])
 
 
+@np.errstate(all="ignore")
 def envelope_values(tasks: Tailed, i: Index, j: Index, horizons: Index, rates: Array) -> Array:
     """V(Σ₀ᵢ, Σ₀ⱼ) for each pair."""
     values = np.empty(len(i))
     for horizon in np.unique(horizons).tolist():
         group = np.flatnonzero(horizons == horizon)
         for rows, terms in envelope_terms(tasks, i[group], j[group], horizon):
-            growth = -np.log1p(-rates[group[rows], None]) * np.arange(horizon + 1)
-            values[group[rows]] = (terms * np.exp(growth)).max(axis=1)
+            values[group[rows]] = terms.peaks(-np.log1p(-rates[group[rows]]))
     return values
 
 
@@ -121,28 +144,39 @@ def envelopes_hold(tasks: Tailed, i: Index, j: Index, envelopes: Envelopes) -> M
             & (horizons <= longest_horizon(tasks.F.shape[-1]))
             & (-np.log1p(-rates) * horizons <= 1.001 * MOST_DECAY)
         )
-    i, j, rates = i[good], j[good], rates[good]
-    again = envelope_values(tasks, i, j, horizons[good], rates) / rates
-    sizes = frobenius(tasks.E @ tasks.sigma0)
-    noise = 1e-2 * _ROUNDING * (sizes[i] + sizes[j]) / rates
-    good[good] = np.isclose(bounds[good], again, rtol=1e-9, atol=noise)
+    claims = i[good], j[good], horizons[good], rates[good]
+    good[good] = _same_values(tasks, *claims, bounds[good] * rates[good])
     return np.asarray(good)
 
 
-@np.errstate(invalid="ignore", divide="ignore")  # for a task whose M is 0
-def _outputs(tasks: Tailed, horizon: int) -> tuple[Array, Array, Array]:
-    """Y(t) for t < T with time on the last axis, the allowance for its rounding, and w(T)."""
-    k, m, n = tasks.E.shape
-    X, power = tasks.sigma0[..., None], tasks.F
-    while (length := X.shape[-1]) < horizon:
-        later = power[:, None] @ (power @ X.reshape(k, n, -1)).reshape(k, n, n, length)
-        X, power = np.concatenate((X, later), axis=-1), power @ power
-    Y = (tasks.E @ X[..., :horizon].reshape(k, n, -1)).reshape(k, m * n, horizon)
+@np.errstate(invalid="ignore")
+def _same_values(
+    tasks: Tailed, i: Index, j: Index, horizons: Index, rates: Array, values: Array
+) -> Mask:
+    """Whether V has these values, within what another processor's rounding would make of it."""
+    again = envelope_values(tasks, i, j, horizons, rates)
+    sizes = frobenius(tasks.E @ tasks.sigma0)
+    same = np.isclose(values, again, rtol=1e-9, atol=1e-2 * ROUNDING * (sizes[i] + sizes[j]))
+    rng = np.random.default_rng(0)
+    for _ in range(3):  # a long horizon multiplies the last bit of F many times over
+        if len(rows := np.flatnonzero(~same)):
+            near = tasks._replace(
+                F=nudged(tasks.F, rng), matrices=symmetric(nudged(tasks.matrices, rng))
+            )
+            moved = (
+                envelope_values(near, i[rows], j[rows], horizons[rows], rates[rows]) - again[rows]
+            )
+            same[rows] = np.abs(values - again)[rows] <= np.minimum(
+                100 * np.abs(moved), 0.01 * again[rows]
+            )
+    return same
 
-    last = tasks.F @ X[..., horizon - 1] @ tasks.F.mT
+
+@np.errstate(invalid="ignore", divide="ignore")  # for a task whose M is 0
+def _tails(tasks: Tailed, last: Array) -> Array:
+    """w(T) of each task, from its covariance at T."""
     tails = inner(tasks.matrices, last).clip(min=0) / np.sqrt(least_eigenvalue(tasks.matrices))
-    tails = np.where(tasks.matrices.any(axis=(1, 2)), tails * (1 + 2 * _ROUNDING), tasks.bounds)
-    return Y, _ROUNDING * np.sqrt(np.einsum("ket,ket->kt", Y, Y)), tails
+    return np.where(tasks.matrices.any(axis=(1, 2)), tails * (1 + 2 * ROUNDING), tasks.bounds)
 
 
 _FIRST, _SECOND = np.array([0]), np.array([1])
@@ -164,17 +198,25 @@ class EnvelopeCertificate(Certificate):
     rate: float
     bound: float
     converged: bool
+    _proved: float | None = None
 
     def __call__(self, *covariances: ArrayLike) -> float:
         if len(covariances) != 2:
             raise InvalidOptionError("An envelope takes two covariances, one for each task.")
         start = np.array(square_matrices(covariances, 2 * self._tasks.F.shape[-1]))
         tasks, choice = self._tasks._replace(sigma0=start), self._as_stack()
-        return float(envelope_values(tasks, _FIRST, _SECOND, choice.horizons, choice.rates)[0])
+        values = envelope_values(tasks, _FIRST, _SECOND, choice.horizons, choice.rates)
+        return float(values[0]) + offset(self, self._proved)
 
     def verify(self) -> bool:
-        return bool(envelopes_hold(self._tasks, _FIRST, _SECOND, self._as_stack())[0])
+        holding = envelopes_hold(self._tasks, _FIRST, _SECOND, self._as_stack())[0]
+        return bool(holding) and offset(self, self._proved) >= 0
 
     def _as_stack(self) -> Envelopes:
-        fields = (self.horizon, self.rate, self.bound, self.converged)
+        fields = (
+            self.horizon,
+            self.rate,
+            self.bound if self._proved is None else self._proved,
+            self.converged,
+        )
         return Envelopes(*(np.array([field]) for field in fields))

@@ -3,16 +3,33 @@
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, Mask
-from bisimlqr._support.stacks import put, take
-from bisimlqr.bisim.envelope import MOST_DECAY, Envelopes, Tailed, envelope_terms, longest_horizon
+from bisimlqr._support.stacks import keep_freed_memory, put, take
+from bisimlqr.bisim.envelope import (
+    MOST_DECAY,
+    Envelopes,
+    Tailed,
+    Weights,
+    envelope_terms,
+    longest_horizon,
+)
+from bisimlqr.bisim.responses import Distances
 
 # Horizons are measured in time constants of the slower task.
 _SHORTEST, _LONGEST = 6, 100
 _CUTS = 12
 
 
-def search_envelopes(tasks: Tailed, i: Index, j: Index, max_horizon: int) -> Envelopes:
+def usual_horizons(radii: Array, n_states: int, max_horizon: int) -> Array:
+    """About where the search ends, for a pair whose slower task has this radius."""
+    return np.asarray(np.minimum(25 / (1 - radii**2), min(max_horizon, longest_horizon(n_states))))
+
+
+@np.errstate(all="ignore")
+def search_envelopes(
+    tasks: Tailed, i: Index, j: Index, max_horizon: int, weights: Weights | None = None
+) -> Envelopes:
     """Double each pair's horizon for as long as its tail is what sets the bound."""
+    keep_freed_memory()
     n = tasks.F.shape[-1]
     caps = np.minimum(tasks.rates[i], tasks.rates[j])
     limit = min(max_horizon, longest_horizon(n))
@@ -23,9 +40,9 @@ def search_envelopes(tasks: Tailed, i: Index, j: Index, max_horizon: int) -> Env
     while going.any():
         horizon = int(horizons[going].min())
         group = np.flatnonzero(going & (horizons == horizon))
-        for rows, terms in envelope_terms(tasks, i[group], j[group], horizon):
+        for rows, terms in envelope_terms(tasks, i[group], j[group], horizon, weights):
             pairs = group[rows]
-            rates, bounds, tail_binds = _best_rates(terms, caps[pairs])
+            rates, bounds, tail_binds = _best_rates(terms, caps[pairs], horizon)
             settled = ~tail_binds | (horizon >= _LONGEST / caps[pairs] + 4 * n)
             better = bounds <= best.bounds[pairs]
             found = Envelopes(horizons[pairs], rates, bounds, settled)
@@ -37,34 +54,39 @@ def search_envelopes(tasks: Tailed, i: Index, j: Index, max_horizon: int) -> Env
 
 
 @np.errstate(all="ignore")
-def _best_rates(terms: Array, caps: Array) -> tuple[Array, Array, Mask]:
+def _best_rates(distances: Distances, caps: Array, horizon: int) -> tuple[Array, Array, Mask]:
     """Minimise maxₜ(log termₜ + t·s) − log(1 − e⁻ˢ) over s = −log(1 − λ), by cutting planes.
 
     Term t alone is least at s = log(1 + 1/t). So the optimum lies where an early term that still
     falls meets a late one that already rises, and each pass over the terms replaces one of the two.
     """
-    terms = np.log(terms)
-    rows, times = np.arange(len(terms)), np.arange(terms.shape[1], dtype=np.float64)
-    tail = terms.shape[1] - 1
-    most = np.minimum(-np.log1p(-caps), MOST_DECAY / tail)
-    own_best = np.log1p(1 / times)
-    early, late = np.zeros_like(rows), np.full_like(rows, tail)
-    least, slopes = np.full(len(rows), np.inf), most.copy()
-    scratch = np.empty_like(terms)
+    most = np.minimum(-np.log1p(-caps), MOST_DECAY / horizon)
+    times, terms = distances.sketch(most)
+    terms, left, tail = np.log(terms, out=terms), np.arange(len(terms)), terms.shape[1] - 1
+
+    def term(places: Index | int) -> Array:
+        """The time, the logarithm, and the slope at which this term alone is least."""
+        rows = np.arange(len(terms))
+        t = times[rows % len(times), places]  # short horizons share their times
+        return np.array([t, terms[rows, places], np.log1p(1 / t)])
+
+    early, late = term(0), term(tail)
+    least, slopes, tail_binds = np.full(len(left), np.inf), most.copy(), np.zeros(len(left), bool)
     for _ in range(_CUTS):
-        crossing = (terms[rows, early] - terms[rows, late]) / (late - early)
-        wanted = np.fmin(np.fmax(crossing, own_best[late]), own_best[early])
-        s = np.minimum(wanted, most)
-        np.multiply(s[:, None], times, out=scratch)
-        scratch += terms
-        top = scratch.argmax(axis=1)
-        peak = scratch[rows, top]
+        crossing = (early[1] - late[1]) / (late[0] - early[0])
+        s = np.minimum(np.fmin(np.fmax(crossing, late[2]), early[2]), most[left])
+        tail_binds[left] = (late[0] == horizon) & (crossing < np.minimum(early[2], most[left]))
+        top = term((s[:, None] * times + terms).argmax(axis=1))
+        peak = top[1] + s * top[0]
         value = peak - np.log(-np.expm1(-s))
-        slopes, least = np.where(value < least, s, slopes), np.minimum(value, least)
-        missed = peak - np.maximum(scratch[rows, early], scratch[rows, late]) > 1e-3
+        better = value < least[left]
+        slopes[left[better]], least[left[better]] = s[better], value[better]
+        missed = peak - np.maximum(early[1] + s * early[0], late[1] + s * late[0]) > 1e-3
         if not missed.any():
             break
-        falls = own_best[top] > s
-        early, late = np.where(missed & falls, top, early), np.where(missed & ~falls, top, late)
-    tail_binds = (late == tail) & (crossing < np.minimum(own_best[early], most))
-    return np.minimum(-np.expm1(-slopes), caps), np.exp(least), tail_binds
+        falls = top[2] > s
+        early, late = np.where(falls, top, early)[:, missed], np.where(falls, late, top)[:, missed]
+        left, terms, times = left[missed], terms[missed], times[missed] if len(times) > 1 else times
+    rates = np.minimum(-np.expm1(-slopes), caps)
+    # A sketch of a long horizon chooses the rate, but only all terms give the value.
+    return rates, np.exp(least) if tail == horizon else distances.peaks(slopes) / rates, tail_binds

@@ -49,7 +49,7 @@ def analyze(
     """
     if save_gain:
         gains.check_gain_path(save_gain)
-    for key in ("optimizer", "step_size", "max_steps") if gain is not None else ():
+    for key in ("optimizer", "step_size", "max_steps", "starts") if gain is not None else ():
         if getattr(methods, key) is not None:
             raise InvalidOptionError(f"--gain is analysed as it is, so {flag(key)} has no effect.")
     optimizer, measures, lyapunov = methods.create()
@@ -64,6 +64,7 @@ def analyze(
             tasks,
             gain=given,
             initial_gain=start,
+            starts=methods.starts,
             optimizer=optimizer,
             measures=measures,
             patience=None if methods.measure else library.PATIENCE,

@@ -38,6 +38,8 @@ class Methods:
         The fixed step of policy-gradient.
     max_steps
         The most steps that the optimiser may take.
+    starts
+        Keep the best of so many starts. The default follows from the size of the fleet.
     measure
         A heterogeneity measure; repeat it for several. The default is exact, envelope,
         bisimulation and baseline, less any that would take over about 30 s.
@@ -56,6 +58,7 @@ class Methods:
     optimizer: str | None = None
     step_size: float | None = None
     max_steps: OptionalWhole = None
+    starts: OptionalWhole = None
     measure: Annotated[list[str] | None, Parameter(consume_multiple=False)] = None
     solver: str | None = None
     backend: str | None = None

@@ -5,7 +5,7 @@ import inspect
 import runpy
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -40,13 +40,17 @@ def from_python(text: str, opened: list[str]) -> TaskSet | TaskModel:
             raise InvalidOptionError(f"{cause}. {suggestion(name, usable)}")
         value = names[name]
         if callable(value) and not isinstance(value, TaskModel):
-            if "ranges" in names and not isinstance(value, type) and _takes_parameters(value):
+            if not isinstance(value, type) and _takes(value, names.get("ranges")):
                 return as_model(value, names["ranges"])
             with _running(path, opened):
                 value = value()
         if not _usable(value):
+            kind = type(value).__name__
+            if isinstance(value, list | tuple) and value:
+                kind += f" of {next(type(one) for one in value if not _usable(one)).__name__}"
             raise InvalidOptionError(
-                f"{quote(name)} must be tasks or a model, not a {type(value).__name__}."
+                f"{quote(name)} must be tasks or a model, not a {kind}. Make each task with "
+                "bl.Task, or with bl.Task.from_system."
             )
         return value if isinstance(value, TaskSet | TaskModel) else TaskSet(value)
 
@@ -56,14 +60,21 @@ def _usable(value: Any) -> bool:
     return isinstance(value, TaskSet | TaskModel) or all(isinstance(one, Task) for one in members)
 
 
-def _takes_parameters(function: Any) -> bool:
-    return bool(inspect.signature(function).parameters)
+def _takes(function: Any, ranges: Any) -> bool:
+    """Whether a function is meant for these ranges: it needs arguments, or it takes theirs."""
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # as for a function written in C
+        return False
+    parameters = signature.parameters
+    needs = any(one.default is one.empty for one in parameters.values())
+    return isinstance(ranges, Mapping) and (needs or ranges.keys() <= parameters.keys())
 
 
 @contextlib.contextmanager
 def _running(path: str, opened: list[str]) -> Iterator[None]:
     """As a script runs, but what it prints goes to standard error and what it raises is ours."""
-    listening = [opened]
+    listening, modules = [opened], set(sys.modules)
 
     def listen(event: str, arguments: tuple[Any, ...]) -> None:  # a hook cannot be removed
         if listening and event == "open" and isinstance(arguments[0], str | Path):
@@ -86,3 +97,5 @@ def _running(path: str, opened: list[str]) -> Iterator[None]:
     finally:
         sys.argv = argv
         listening.clear()
+        imported = (sys.modules.get(name) for name in sys.modules.keys() - modules)
+        opened += filter(None, (getattr(module, "__file__", None) for module in imported))

@@ -13,8 +13,10 @@ from bisimlqr._support.stacks import take
 from bisimlqr.errors import StabilizationError
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.lqr.riccati import own_optima
+from bisimlqr.optimizers.landscape import Landscape
 from bisimlqr.optimizers.minimax import Minimax
 from bisimlqr.optimizers.newton import Newton
+from bisimlqr.optimizers.restarts import best_of_starts
 from bisimlqr.optimizers.stabilization import search_stabilizing
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -46,6 +48,7 @@ class Search:
         """Restarts meet the same groups again and again, so fitted gains are remembered."""
         self.tasks, self.rng, self.worst = tasks, rng, worst
         self.own = own_optima(tasks)
+        self._optimizer = Minimax(tolerance=1e-7) if worst else Newton(tolerance=1e-11)
         self._fitted: dict[bytes, Array] = {}
         self._hopeless: list[frozenset[int]] = []  # and no more hope for a group that holds one
         self._tree: tuple[Index, Array] | None = None
@@ -54,7 +57,9 @@ class Search:
         """The best grouping found into 1, 2, … N groups. Each starts from the one before."""
         gain = self.own.gains.mean(axis=0)
         with contextlib.suppress(StabilizationError):
-            gain = search_stabilizing(self.tasks, self.own.gains)
+            gain = search_stabilizing(Landscape.of(self.tasks, self.own))
+            start = evaluate_unchecked(self.tasks, gain, optima=self.own)
+            gain = best_of_starts(self._optimizer, start, None).gain
         best = self._settle(self._grouping([gain]), _ROUNDS)
         yield best
         for n_groups in range(2, len(self.tasks) + 1):
@@ -203,13 +208,14 @@ class Search:
             together = frozenset(members.tolist())
             if not point.stable and not any(map(together.issuperset, self._hopeless)):
                 try:
-                    point = point.at(search_stabilizing(group, own.gains, self.rng, n_starts=1))
+                    point = point.at(
+                        search_stabilizing(Landscape.of(group, own), self.rng, n_starts=1)
+                    )
                 except StabilizationError:
                     self._hopeless.append(together)
             if not point.stable:
                 return gain
-            optimizer = Minimax(tolerance=1e-7) if self.worst else Newton(tolerance=1e-11)
-            self._fitted[key] = optimizer.run(point).gain
+            self._fitted[key] = self._optimizer.run(point).gain
         return self._fitted[key]
 
     def _move_tasks(self, grouping: Grouping) -> Grouping:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array, symmetric
+from bisimlqr._support.arrays import EPS, Array, symmetric
 from bisimlqr.lqr.evaluation import Evaluation
 
 
@@ -15,11 +15,23 @@ def gauss_newton(point: Evaluation, weights: Array) -> Array:
 
 
 def whitening(metric: Array) -> Array:
-    """T with TᵀGT = I for the metric G, whatever the units of the gain's entries."""
-    scale = 1 / np.sqrt(metric.diagonal())
-    values, vectors = np.linalg.eigh(metric * np.outer(scale, scale))
-    T: Array = scale[:, None] * vectors / np.sqrt(values.clip(min=1e-15 * values[-1]))
+    """T with TᵀGT = I for the metric G, whatever the units of the gain's entries.
+
+    It has no column for a direction in which G is zero but for rounding: no cost feels that one.
+    """
+    usable = (metric.diagonal() > 0) & np.isfinite(metric).all(axis=0)
+    scale = 1 / np.sqrt(metric.diagonal()[usable])
+    values, vectors = np.linalg.eigh(metric[usable][:, usable] * scale * scale[:, None])
+    felt = values > 4 * EPS * values.max(initial=0)
+    T = np.zeros((len(metric), felt.sum()))
+    T[usable] = scale[:, None] * vectors[:, felt] / np.sqrt(values[felt])
     return T
+
+
+def whitened_gradient(point: Evaluation) -> tuple[Array, Array]:
+    """Coordinates T in which the Gauss–Newton metric is I, and the mean gradient in them."""
+    T = whitening(gauss_newton(point, np.full(len(point.costs), 1 / len(point.costs))))
+    return T, T.T @ point.gradients.mean(axis=0).ravel()
 
 
 def hessian_products(point: Evaluation, direction: Array) -> Array:

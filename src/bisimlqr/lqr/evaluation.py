@@ -7,8 +7,16 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._support.arrays import EPS, Array, inner, read_only, solve, spectral_norm
-from bisimlqr._support.cholesky import least_eigenvalue
+from bisimlqr._support.arrays import (
+    EPS,
+    Array,
+    Index,
+    inner,
+    read_only,
+    spectral_norm,
+    symmetric,
+)
+from bisimlqr._support.cholesky import inverse_root, least_eigenvalue, semidefinite_root
 from bisimlqr._support.text import listing
 from bisimlqr.errors import UnstableGainError
 from bisimlqr.lqr.loops import close_loops
@@ -17,7 +25,7 @@ from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.registry import resolve
 from bisimlqr.tasks.matrices import gain_matrix
-from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
+from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, repeated
 
 
 @final
@@ -61,16 +69,18 @@ class Evaluation:
     costs: Array = attrs.field(converter=read_only)
     gradients: Array = attrs.field(converter=read_only)
     _known: Optima | None = None
+    _BP: Array | None = None  # BᵀP, from coordinates in which it does not cancel
 
     @functools.cached_property
     def _optima(self) -> Optima:
         """Inner loops, such as those on discounted tasks, never ask for them."""
-        return self._known or own_optima(self.tasks, self.gain)
+        return self._known or own_optima(self.tasks, self.gain, self.lyapunov)
 
     @functools.cached_property
     def H(self) -> Array:
         """R + BᵀPB."""
-        return read_only(self.tasks.R + self.tasks.B.mT @ self.P @ self.tasks.B)
+        BP = self.tasks.B.mT @ self.P if self._BP is None else self._BP
+        return read_only(symmetric(self.tasks.R + BP @ self.tasks.B))
 
     @property
     def optimal_costs(self) -> Array:
@@ -78,12 +88,16 @@ class Evaluation:
         return self._optima.costs
 
     @functools.cached_property
+    @np.errstate(all="ignore")
     def gaps(self) -> Array:
         """J − J*. Where that would cancel, it is found as tr(Σ(K − K*)ᵀH*(K − K*))."""
         optima = self._optima
         error = self.gain - optima.gains
-        quadratic = inner(optima.H @ error @ self.sigma, error)
-        gaps = np.where(optima.costs < 0.99 * self.costs, self.costs - optima.costs, quadratic)
+        quadratic = np.abs(inner(optima.H @ error @ self.sigma, error))
+        plain = self.costs - optima.costs
+        # The quadratic form cancels in its turn where Σ is singular but for rounding.
+        agree = (plain < 0.01 * self.costs) & (np.abs(quadratic - plain) < 1e-6 * self.costs)
+        gaps = np.where(agree, quadratic, plain)
         gaps[gaps < EPS * self.costs] = 0  # below the last digit of the cost
         return read_only(gaps)
 
@@ -94,21 +108,36 @@ class Evaluation:
             return read_only(np.where(self.gaps > 0, 1 + self.gaps / self.optimal_costs, 1.0))
 
     @functools.cached_property
+    @np.errstate(all="ignore")
     def gamma(self) -> Array:
         """The paper's γ = 4·λ_min(Σ₀)²·λ_min(R) / ‖Σ*‖, with which ‖∇J‖²_F ≥ γ·(J − J*)."""
         floor = least_eigenvalue(self.tasks.sigma0) ** 2 * least_eigenvalue(self.tasks.R)
-        return read_only(4 * floor / spectral_norm(self._optima.sigma))
+        return read_only(np.nan_to_num(4 * floor / spectral_norm(self._optima.sigma)))
 
     @functools.cached_property
+    @np.errstate(all="ignore")
     def gamma_at_gain(self) -> Array:
         """γ(K) = 4·λ_min(H) / ‖Σ⁻¹Σ*Σ⁻¹‖: larger than `gamma`, and as valid at this gain."""
-        spread = solve(self.sigma, solve(self.sigma, self._optima.sigma).mT)
-        return read_only(4 * least_eigenvalue(self.H) / spectral_norm(spread))
+        left, right = map(spectral_norm, self.gap_weights)
+        return read_only(
+            np.fmax((left * right) ** -2.0, np.where(self.costs < np.inf, self.gamma, np.nan))
+        )
+
+    @functools.cached_property
+    @np.errstate(all="ignore")
+    def gap_weights(self) -> tuple[Array, Array]:
+        """L and M of each task's own norm ‖G‖ᵢ = ‖LᵢGMᵢ‖_F, in which Jᵢ − Jᵢ* ≤ ‖∇Jᵢ‖ᵢ².
+
+        L is H^(−½)/2 and M is Σ⁻¹(Σ*)^½, so the norm does not depend on any coordinates.
+        """
+        left = inverse_root(self.H, self.tasks.R, -1) / 2
+        W = inverse_root(self.sigma, self.tasks.sigma0, -1)
+        return read_only(left), read_only(W.mT @ (W @ semidefinite_root(self._optima.sigma)))
 
     @property
     def stable(self) -> bool:
         """Whether the gain stabilises every task."""
-        return bool(self.costs.max() < np.inf)
+        return bool(np.count_nonzero(self.costs < np.inf) == len(self.costs))
 
     def at(self, gain: Array) -> "Evaluation":
         """The same tasks under another m × n gain. It skips the input checks, for inner loops."""
@@ -141,8 +170,9 @@ def evaluate(
     """
     tasks = as_task_set(tasks)
     K = gain_matrix(gain, tasks.n_inputs, tasks.n_states)
-    optima = own_optima(tasks, K)  # so that a task without one is reported here, not on first use
-    return evaluate_unchecked(tasks, K, resolve(LyapunovSolver, lyapunov), optima)
+    solver = resolve(LyapunovSolver, lyapunov)
+    optima = own_optima(tasks, K, solver)  # a task without one is reported here, not on first use
+    return evaluate_unchecked(tasks, K, solver, optima)
 
 
 def optima_of(evaluation: Evaluation) -> Optima:
@@ -154,15 +184,39 @@ def evaluate_unchecked(
     tasks: TaskSet, K: Array, lyapunov: LyapunovSolver = AUTO, optima: Optima | None = None
 ) -> Evaluation:
     """`evaluate` for a float64 gain of the right shape, which it locks."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        F, radii, P, sigma = close_loops(tasks, K, lyapunov)
-        E = 2 * (tasks.R @ K - tasks.B.mT @ P @ F)
-        costs = inner(P, tasks.sigma0)
-        if not costs.min() >= 0:
-            # Q may be indefinite by rounding. A clearly negative cost is a failed solve.
-            noise = 1e-8 * inner(np.abs(tasks.Q), np.abs(sigma))
-            costs = np.where(costs >= -noise, costs.clip(min=0), np.inf)
-        return Evaluation(tasks, K, lyapunov, F, radii, P, sigma, E, costs, E @ sigma, optima)
+    F, radii, P, sigma, BP, E, costs, gradients = close_loops(tasks, K, lyapunov)
+    return Evaluation(tasks, K, lyapunov, F, radii, P, sigma, E, costs, gradients, optima, BP)
+
+
+def rows_of(evaluation: Evaluation, rows: Index) -> Evaluation:
+    """The evaluation of some of the tasks."""
+    return _part(evaluation, rows, evaluation.tasks[rows], evaluation.gain, None)
+
+
+def stacked(start: Evaluation, gains: Array) -> Evaluation:
+    """The fleet under several gains, as one long stack."""
+    tasks = repeated(start.tasks, len(gains))
+    return evaluate_unchecked(tasks, gains.repeat(len(start.tasks), axis=0), start.lyapunov)
+
+
+def at_each(start: Evaluation, gains: Array) -> list[Evaluation]:
+    """``[start.at(gain) for gain in gains]``, solved as one stack."""
+    stack, size = stacked(start, gains), len(start.tasks)
+    return [
+        _part(stack, slice(k * size, (k + 1) * size), start.tasks, gain, start._optima)
+        for k, gain in enumerate(gains.copy())
+    ]
+
+
+def _part(
+    whole: Evaluation, rows: Index | slice, tasks: TaskSet, gain: Array, optima: Optima | None
+) -> Evaluation:
+    arrays = whole.F, whole.radii, whole.P, whole.sigma, whole.E, whole.costs, whole.gradients
+    F, radii, P, sigma, E, costs, gradients = (array[rows] for array in arrays)
+    BP = None if whole._BP is None else whole._BP[rows]
+    return Evaluation(
+        tasks, gain, whole.lyapunov, F, radii, P, sigma, E, costs, gradients, optima, BP
+    )
 
 
 def require_stable(evaluation: Evaluation, purpose: str) -> None:

@@ -13,8 +13,7 @@ from bisimlqr.tasks.task import Task
 def require_optimum(task: Task, tolerance: float = 16 * EPS) -> None:
     """B must reach every mode with |z| ≥ 1, and Q see every one with |z| = 1."""
     prefix = f"Task {quote(str(task.name))} has no stabilising optimum"
-    reach = np.abs(task.B) / np.sqrt(task.R.diagonal())
-    for pole, states in hidden_modes(task.A, task.B, reach.max(axis=1), tolerance):
+    for pole, states in hidden_modes(task.A, task.B, _drive(task), tolerance):
         kept = [name for name, part in zip(task.state_names, states, strict=True) if not part]
         remedy = f"leave it out with --states {','.join(kept)}" if kept else "remove the task"
         raise InvalidTaskError(
@@ -28,6 +27,26 @@ def require_optimum(task: Task, tolerance: float = 16 * EPS) -> None:
             "unit circle, so the cost falls as the loop nears instability. Give that mode a "
             "weight in Q."
         )
+
+
+def state_units(task: Task) -> Array:
+    """A power of two for each state, near the strength of the strongest path from an input."""
+    logs = _own_units(task.A, _drive(task))[0]
+    return np.asarray(2.0 ** np.round(logs / np.log(2)).clip(-300, 300))
+
+
+def staircase(A: Array, B: Array) -> Array:
+    """A rotation after which B drives the first states, and A hands on from each to the next."""
+    U = np.linalg.qr(B, mode="complete").Q
+    for start in range(B.shape[1], len(A), B.shape[1]):
+        handed = U[:, start:].T @ A @ U[:, start - B.shape[1] : start]
+        U[:, start:] = U[:, start:] @ np.linalg.qr(handed, mode="complete").Q
+    return U
+
+
+def _drive(task: Task) -> Array:
+    """How far an input of unit cost moves each state in one step."""
+    return np.asarray((np.abs(task.B) / np.sqrt(task.R.diagonal())).max(axis=1))
 
 
 def mode_text(task: Task, pole: complex, states: Mask) -> str:

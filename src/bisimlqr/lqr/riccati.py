@@ -1,28 +1,29 @@
 """Each task's own optimum, from the Riccati equation."""
 
-import contextlib
+import itertools
 import warnings
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from bisimlqr._support.arrays import (
-    EPS,
     Array,
-    finite,
-    frobenius,
     inner,
     read_only,
     solve,
-    spectral_radius,
+    symmetric,
 )
+from bisimlqr._support.cholesky import inverse_root
+from bisimlqr._support.stacks import put, take
 from bisimlqr._support.text import quote
 from bisimlqr.errors import SolverError
-from bisimlqr.lqr.loops import STABLE_BELOW, close_loops
-from bisimlqr.lqr.modes import require_optimum
+from bisimlqr.lqr.loops import Closed, close_loops
+from bisimlqr.lqr.modes import require_optimum, staircase, state_units
 from bisimlqr.lyapunov.auto import AUTO
+from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.tasks.task import Task
-from bisimlqr.tasks.task_set import TaskSet
+from bisimlqr.tasks.task_set import TaskSet, in_coordinates, replace_unchecked
 
 
 class Optima(NamedTuple):
@@ -35,7 +36,9 @@ class Optima(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def own_optima(tasks: TaskSet, hint: Array | None = None) -> Optima:
+def own_optima(
+    tasks: TaskSet, hint: Array | None = None, lyapunov: LyapunovSolver = AUTO
+) -> Optima:
     """Solve P = Q + AᵀPA − AᵀPB(R + BᵀPB)⁻¹BᵀPA for every task.
 
     The gain `hint` is a last resort as a start, for a task that it happens to stabilise.
@@ -45,40 +48,66 @@ def own_optima(tasks: TaskSet, hint: Array | None = None) -> Optima:
     InvalidTaskError
         If a task has no stabilising optimum.
     """
-    K = _greedy(tasks.A, tasks.B, tasks.R, _doubling(tasks))
-    radii = spectral_radius(tasks.A - tasks.B @ K)
-    for k in np.flatnonzero(radii > 1 - 1e-4):  # near the circle, rounding can fake an optimum
+    K = _greedy(tasks, _doubling(tasks))
+    loops = close_loops(tasks, K, lyapunov)
+    # Near the circle, rounding can fake an optimum.
+    for k in np.flatnonzero(np.isinf(loops.costs) | (loops.radii > 1 - 1e-4)).tolist():
         require_optimum(tasks[k])
-        if radii[k] >= STABLE_BELOW:
-            K[k] = _stabilizing_gain(tasks[k], hint)
+        if np.isinf(loops.costs[k]):
+            own_hint = hint[k] if hint is not None and hint.ndim == 3 else hint
+            K[k], found = _stabilizing_gain(tasks[k : k + 1], own_hint, lyapunov)
+            put(loops, np.array([k]), found)
+    optima, doubts = _hewer(tasks, K, loops, lyapunov)
+    for k in np.flatnonzero(~(doubts <= 1e-4 * optima.costs)).tolist():
+        raise _unsolved(tasks[k])
+    return optima
 
-    # Hewer's iteration converges to the optimum from any stabilising gain. From a good start
-    # it only polishes, and the figures returned are those of a gain that is known to stabilise.
-    _, _, P, sigma = close_loops(tasks, K, AUTO)
-    left = np.arange(len(tasks))
-    last_change = np.full(len(tasks), np.inf)
+
+@np.errstate(all="ignore")
+def polished(tasks: TaskSet, gains: Array, lyapunov: LyapunovSolver) -> Optima:
+    """The optima, from a stabilising gain for each task."""
+    return _hewer(tasks, gains.copy(), close_loops(tasks, gains, lyapunov), lyapunov)[0]
+
+
+def _hewer(
+    tasks: TaskSet, K: Array, loops: Closed, lyapunov: LyapunovSolver
+) -> tuple[Optima, Array]:
+    """Hewer's iteration, which converges to the optimum from any stabilising gain.
+
+    From a good start it only polishes. The figures returned are those of a gain that stabilises,
+    and come with what the last step promised to save.
+    """
+    left, before = np.arange(len(tasks)), np.full(len(tasks), np.inf)
     for _ in range(100):
-        some = tasks[left]
-        better = _greedy(some.A, some.B, some.R, P[left])
-        _, _, new_P, new_sigma = close_loops(some, better, AUTO)
-        change = frobenius(better - K[left])
-        fell = inner(new_P, some.sigma0) < (1 - 1e-9) * inner(P[left], some.sigma0)
-        keep = finite(new_P) & (fell | (change < last_change[left]))
-        last_change[left] = change
-        K[left[keep]], P[left[keep]] = better[keep], new_P[keep]
-        sigma[left[keep]] = new_sigma[keep]
-        left = left[keep & (change > 1e-10 * frobenius(better))]
+        now = take(loops, left)
+        W = inverse_root(tasks.R[left] + now.BP @ tasks.B[left], tasks.R[left], 1)
+        step = W.mT @ (W @ now.E) / 2
+        promise = np.abs(inner(step, now.gradients))  # a cost, so it has no other units
+        going = (promise > 1e-28 * now.costs) & (
+            (promise < before[left] / 2) | (promise > 1e-9 * now.costs)
+        )
+        before[left] = promise
+        if not going.any():
+            break
+        left, better, costs = left[going], (K[left] - step)[going], now.costs[going]
+        new = close_loops(tasks[left], better, lyapunov)
+        small = promise[going] < 1e-9 * costs  # then the cost can no longer judge the step
+        keep = new.costs < np.where(small, 1 + 1e-6, 1) * costs
+        K[left[keep]] = better[keep]
+        put(loops, left[keep], take(new, keep))
+        left = left[keep & (promise[going] > 1e-20 * costs)]
         if not len(left):
             break
-    for k in np.flatnonzero(~finite(P) | ~finite(sigma)):
-        raise _unsolved(tasks[k])
-    costs = inner(P, tasks.sigma0).clip(min=0)
-    return Optima(*map(read_only, (K, costs, sigma, tasks.R + tasks.B.mT @ P @ tasks.B)))
+    return Optima(
+        *map(read_only, (K, loops.costs, loops.sigma, symmetric(tasks.R + loops.BP @ tasks.B)))
+    ), before
 
 
-def _greedy(A: Array, B: Array, R: Array, P: Array) -> Array:
+def _greedy(tasks: TaskSet, P: Array) -> Array:
     """K = (R + BᵀPB)⁻¹BᵀPA."""
-    return solve(R + B.mT @ P @ B, B.mT @ P @ A)
+    BP = tasks.B.mT @ P
+    W = inverse_root(symmetric(tasks.R + BP @ tasks.B), tasks.R, 1)
+    return W.mT @ (W @ (BP @ tasks.A))
 
 
 def _doubling(tasks: TaskSet) -> Array:
@@ -91,34 +120,53 @@ def _doubling(tasks: TaskSet) -> Array:
         growth = A.mT @ P @ both[..., :n]
         A, G, P = A @ both[..., :n], G + A @ both[..., n:] @ A.mT, P + growth
         solution[left] = P
-        going = frobenius(growth) > 1e-12 * frobenius(P)
+        going = (np.einsum("kii->ki", growth - 1e-12 * P) > 0).any(axis=1)
         if not going.any():
             break
         left, A, G, P = left[going], A[going], G[going], P[going]
     return solution
 
 
-def _stabilizing_gain(task: Task, hint: Array | None) -> Array:
+def _stabilizing_gain(
+    one: TaskSet, hint: Array | None, lyapunov: LyapunovSolver
+) -> tuple[Array, Closed]:
     """A start for Hewer's iteration where doubling fails, as when Q ignores an unstable mode."""
+    for K in itertools.chain(_scipys_gains(one), [] if hint is None else [hint]):
+        loop = close_loops(one, K, lyapunov)
+        if np.isfinite(loop.costs[0]):
+            return K, loop
+    require_optimum(one[0], tolerance=1e-10)
+    raise _unsolved(one[0])
+
+
+def _scipys_gains(one: TaskSet) -> Iterator[Array]:
+    """For the task, then with plain weights in its own units, and then in its staircase form."""
     from scipy.linalg import solve_discrete_are
 
-    A, B = task.A, task.B
-    for Q, R in (task.Q, task.R), (np.eye(task.n_states), B.T @ B + EPS * task.R):
-        # SciPy raises for some hopeless tasks and returns a gain for others: ρ decides.
-        with contextlib.suppress(np.linalg.LinAlgError, ValueError), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            P = solve_discrete_are(A, B, Q, R)
-            K = _greedy(A[None], B[None], R[None], P[None])
-            if spectral_radius(A - B @ K)[0] < STABLE_BELOW:
-                return np.asarray(K[0])
-    if hint is not None and spectral_radius(A - B @ hint[None])[0] < STABLE_BELOW:
-        return hint
-    require_optimum(task, tolerance=1e-10)
-    raise _unsolved(task)
+    def in_own_units(T: Array, inverse: Array) -> tuple[Array, Array]:
+        units = state_units(in_coordinates(one, T, inverse)[0])
+        return T * units, inverse / units[:, None]
+
+    identity = np.eye(one.n_states)
+    T, inverse = in_own_units(identity, identity)
+    scaled = in_coordinates(one, T, inverse)[0]
+    U = staircase(scaled.A, scaled.B / np.sqrt(scaled.R.diagonal()))
+    bases = (identity, identity), (T, inverse), in_own_units(T @ U, U.T @ inverse)
+    for k, (T, inverse) in enumerate(bases):
+        task = in_coordinates(one, T, inverse)
+        task = replace_unchecked(task, Q=identity[None]) if k else task
+        # SciPy raises for some hopeless tasks and returns a gain for others: the cost decides.
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                P = solve_discrete_are(task.A[0], task.B[0], task.Q[0], task.R[0])
+            except ValueError:
+                P = _doubling(task)[0]
+        yield _greedy(task, P[None])[0] @ inverse
 
 
 def _unsolved(task: Task) -> SolverError:
     return SolverError(
         f"The Riccati equation of task {quote(str(task.name))} is too ill-conditioned for double "
-        "precision: no stabilising optimum was found. Rescale its states, or check its time base."
+        "precision: no stabilising optimum was found. Check its time base, and whether its inputs "
+        "can tell its unstable modes apart."
     )

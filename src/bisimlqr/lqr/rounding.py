@@ -1,17 +1,18 @@
 """How far rounding moves the figures of an evaluation, found by experiment."""
 
-import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from bisimlqr._support.arrays import EPS, Array, frobenius, symmetric
-from bisimlqr.errors import BisimLQRError
-from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
-from bisimlqr.lqr.riccati import own_optima
-from bisimlqr.tasks.task_set import replace_unchecked
+from bisimlqr._support.arrays import Array, frobenius, nudged, symmetric
+from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, optima_of
+from bisimlqr.lqr.riccati import polished
+from bisimlqr.lyapunov.auto import PLAIN
+from bisimlqr.lyapunov.base import LyapunovSolver
+from bisimlqr.tasks.task_set import TaskSet, repeated, replace_unchecked
 
-_TRIALS = 3
+TRIALS = 3
+SAFETY = 10  # times the largest change seen, for what stands in a bound
 
 
 class Rounding:
@@ -21,29 +22,72 @@ class Rounding:
     whatever units. It is an estimate of the error, typically a few times too large.
     """
 
-    def __init__(self, evaluation: Evaluation, *, optima: bool = False) -> None:
-        """With `optima`, figures that need each task's own optimum can be asked for too."""
-        rng, tasks = np.random.default_rng(0), evaluation.tasks
+    def __init__(
+        self, evaluation: Evaluation, *, optima: bool = False, plain: bool = False
+    ) -> None:
+        """With `optima`, figures that need each task's own optimum can be asked for too.
 
-        def nudged(X: Array) -> Array:
-            return X * (1 + 4 * EPS * rng.standard_normal(X.shape))
-
+        With `plain`, there are trials in the given coordinates too, whose larger errors count for
+        as long as they leave six digits of the cost.
+        """
+        own = optima_of(evaluation).gains if optima else None
         self._evaluation = evaluation
-        self._trials = []
-        for _ in range(_TRIALS):
-            weights = {key: symmetric(nudged(getattr(tasks, key))) for key in ("Q", "R", "sigma0")}
-            near = replace_unchecked(tasks, A=nudged(tasks.A), B=nudged(tasks.B), **weights)
-            with contextlib.suppress(BisimLQRError):  # the optimum was at the edge of existing
-                own = own_optima(near, evaluation.gain) if optima else None
-                trial = evaluate_unchecked(near, nudged(evaluation.gain), evaluation.lyapunov, own)
-                self._trials.append(trial)
+        self._trials = _trials(evaluation.tasks, evaluation.gain, evaluation.lyapunov, own)
+        self._plain = _trials(evaluation.tasks, evaluation.gain, PLAIN, own) if plain else None
+
+    @np.errstate(all="ignore")
+    def changes(self, figure: Callable[[Evaluation], Array]) -> Array:
+        """What each trial adds to a figure that has the task axis first."""
+        value = figure(self._evaluation)
+        changes = _changes(figure(self._trials), value)
+        if self._plain is None:
+            return changes
+        costs = self._evaluation.costs
+        lost = largest(_changes(self._plain.costs, costs))
+        share = (
+            (1e-6 * costs / lost.clip(min=1e-300)).clip(max=1).reshape(-1, *[1] * (value.ndim - 1))
+        )
+        return np.concatenate(
+            (changes, np.nan_to_num(share * _changes(figure(self._plain), value)))
+        )
 
     @np.errstate(all="ignore")
     def of(self, figure: Callable[[Evaluation], Array]) -> Array:
         """The largest change of each number, or of each task's matrix in Frobenius norm."""
-        value = figure(self._evaluation)
-        others = [figure(trial) for trial in self._trials] or [np.nan * value]
-        changes = np.where(np.equal(others, value), 0, np.abs(np.subtract(others, value)))
-        if value.ndim == 3:
-            changes = frobenius(changes)
-        return np.asarray(np.where(np.isnan(changes), np.inf, changes).max(axis=0))
+        return largest(self.changes(figure))
+
+
+def gradient_errors(evaluations: Sequence[Evaluation]) -> Array:
+    """An allowance for the error of each gradient of one fleet, as gains × tasks."""
+    tasks, lyapunov = evaluations[0].tasks, evaluations[0].lyapunov
+    gains = np.repeat([one.gain for one in evaluations], len(tasks), axis=0)
+    trials = _trials(repeated(tasks, len(evaluations)), gains, lyapunov)
+    changes = _changes(trials.gradients, np.concatenate([one.gradients for one in evaluations]))
+    return SAFETY * largest(changes).reshape(len(evaluations), -1)
+
+
+@np.errstate(all="ignore")
+def largest(changes: Array) -> Array:
+    """The largest size among the trials; infinite where one of them failed."""
+    sizes = frobenius(changes) if changes.ndim == 4 else np.abs(changes)
+    return np.asarray(np.where(np.isnan(sizes), np.inf, sizes).max(axis=0))
+
+
+@np.errstate(all="ignore")
+def _changes(trials: Array, value: Array) -> Array:
+    trials = trials.reshape(TRIALS, *value.shape)
+    return np.where(trials == value, 0, trials - value)
+
+
+def _trials(
+    tasks: TaskSet, gain: Array, lyapunov: LyapunovSolver, own_gains: Array | None = None
+) -> Evaluation:
+    """All trials as one stack."""
+    rng, stack = np.random.default_rng(0), repeated(tasks, TRIALS)
+    weights = {key: symmetric(nudged(getattr(stack, key), rng)) for key in ("Q", "R", "sigma0")}
+    near = replace_unchecked(stack, A=nudged(stack.A, rng), B=nudged(stack.B, rng), **weights)
+    gains = np.tile(np.broadcast_to(gain, (len(tasks), *gain.shape[-2:])), (TRIALS, 1, 1))
+    own = (
+        None if own_gains is None else polished(near, np.tile(own_gains, (TRIALS, 1, 1)), lyapunov)
+    )
+    return evaluate_unchecked(near, nudged(gains, rng), lyapunov, own)

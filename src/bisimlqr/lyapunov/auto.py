@@ -5,11 +5,12 @@ from typing import final
 import attrs
 
 from bisimlqr._support.arrays import Array
-from bisimlqr.lyapunov.base import LyapunovSolver
-from bisimlqr.lyapunov.doubling import DoublingLyapunov
-from bisimlqr.lyapunov.kronecker import KroneckerLyapunov
+from bisimlqr.lyapunov.base import LyapunovSolver, refined
+from bisimlqr.lyapunov.doubling import DoublingLyapunov, series
+from bisimlqr.lyapunov.kronecker import KroneckerLyapunov, direct
 from bisimlqr.registry import register
 
+_KRONECKER_UP_TO = 5
 _SMALL, _LARGE = KroneckerLyapunov(), DoublingLyapunov()
 
 
@@ -19,11 +20,23 @@ _SMALL, _LARGE = KroneckerLyapunov(), DoublingLyapunov()
 class AutoLyapunov(LyapunovSolver):
     """``kronecker`` up to 5 states and ``doubling`` beyond.
 
-    The choice depends on the size alone, so a result never depends on what is installed.
+    Either redoes a strongly non-normal F in its Schur basis. The choice depends on the size alone,
+    so a result never depends on what is installed.
     """
 
     def solve_stack(self, F: Array, W: Array) -> Array:
-        return (_SMALL if F.shape[-1] <= 5 else _LARGE).solve_stack(F, W)
+        return (_SMALL if F.shape[-1] <= _KRONECKER_UP_TO else _LARGE).solve_stack(F, W)
 
 
 AUTO = AutoLyapunov()
+
+
+@final
+class _Plain(LyapunovSolver):
+    """``auto`` with no change of basis anywhere, which is how analyses of format 1 were made."""
+
+    def solve_stack(self, F: Array, W: Array) -> Array:
+        return refined(direct if F.shape[-1] <= _KRONECKER_UP_TO else series, F, W, again=False)
+
+
+PLAIN = _Plain()

@@ -7,9 +7,21 @@ from typing import ClassVar, final
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._support.arrays import EPS, Array, frobenius, spectral_radius, symmetric, transposed
+from bisimlqr._support.arrays import (
+    EPS,
+    Array,
+    finite,
+    frobenius,
+    inner,
+    spectral_radius,
+    symmetric,
+    transposed,
+)
 from bisimlqr.errors import InvalidOptionError, UnstableGainError
+from bisimlqr.lyapunov.bases import schur_bases
 from bisimlqr.registry import Component
+
+_CANCELLING = 30  # how far the terms of a row of F·√X may exceed their sum
 
 
 class LyapunovSolver(Component):
@@ -54,18 +66,37 @@ class LyapunovSolver(Component):
         return symmetric(self.solve_stack(*stacks)).reshape(F.shape)
 
 
-def refined(method: Callable[[Array, Array], Array], F: Array, W: Array) -> Array:
-    """Solve by `method`, then solve again for the residual wherever it exceeds rounding."""
+@np.errstate(over="ignore", invalid="ignore")
+def refined(
+    method: Callable[[Array, Array], Array], F: Array, W: Array, *, again: bool = True
+) -> Array:
+    """Solve by `method`, then solve again for the residual wherever it exceeds rounding.
+
+    Where FXFᵀ is a small difference of large terms, the residual is lost in them and every method
+    loses twice the digits that the data account for. Those few are redone in a Schur basis,
+    as are any that refinement does not mend.
+    """
     X = symmetric(method(F, W))
-    with np.errstate(over="ignore", invalid="ignore"):
-        for _ in range(3):
-            residual = W + F @ X @ transposed(F) - X
-            # Entry by entry, so that a state in small units counts as much as the others.
-            roots = np.sqrt(np.abs(X).diagonal(axis1=1, axis2=2))[..., None]
-            sizes = roots + np.abs(F) @ roots
-            rough = np.abs(residual) > 8 * EPS * (sizes * sizes.mT + np.abs(X))
-            if not rough.any():
-                break
-            rows = rough.any(axis=(1, 2))
-            X[rows] += symmetric(method(F[rows], symmetric(residual[rows])))
+    for done in range(3):  # noqa: B007
+        residual = W + F @ X @ transposed(F) - X
+        # Entry by entry, so that a state in small units counts as much as the others.
+        size = np.abs(X)
+        roots = np.sqrt(size.diagonal(axis1=1, axis2=2))[..., None]
+        terms = roots + np.abs(F) @ roots
+        rough = np.abs(residual) > 8 * EPS * (terms * terms.mT + size)
+        if not np.count_nonzero(rough):  # which is quicker than `any`
+            break
+        rows = rough.any(axis=(1, 2))
+        X[rows] += symmetric(method(F[rows], symmetric(residual[rows])))
+    sound = terms <= _CANCELLING * roots
+    if again and (done == 2 or np.count_nonzero(sound) < sound.size):
+        # An indefinite W can make X small by itself, so F must also have large cycles of two steps.
+        rows = ~sound.all(axis=(1, 2)) & (inner(np.abs(F), np.abs(F.mT)) > F.shape[-1])
+        rows = (rows | rough.any(axis=(1, 2)) | ~finite(X)) & finite(F) & finite(W)
+        if rows.any():
+            T, inverse = schur_bases(F[rows], X[rows])
+            inside = refined(
+                method, inverse @ F[rows] @ T, inverse @ W[rows] @ inverse.mT, again=False
+            )
+            X[rows] = symmetric(T @ inside @ T.mT)
     return X

@@ -21,20 +21,20 @@ class DoublingLyapunov(LyapunovSolver):
     """
 
     def solve_stack(self, F: Array, W: Array) -> Array:
-        return refined(_series, F, W)
+        return refined(series, F, W)
 
 
-def _series(F: Array, W: Array) -> Array:
+def series(F: Array, W: Array) -> Array:
+    """The sum, unrefined."""
     solution = np.full(W.shape, np.nan)
     left, X = np.arange(len(F)), W
-    with np.errstate(over="ignore", invalid="ignore"):
-        for _ in range(64):
-            X = X + F @ X @ transposed(F)
-            F = F @ F
-            going = inner(F, F) > EPS**2  # far past the last digit, for states in unlike units
-            if not going.all():
-                solution[left[~going]] = X[~going]
-                left, F, X = left[going], F[going], X[going]
-            if not len(left):
-                break
+    for _ in range(64):
+        X = X + F @ X @ transposed(F)
+        F = F @ F
+        going = inner(F, F) > EPS**2  # far past the last digit, for states in unlike units
+        if not going.all():
+            solution[left[~going]] = X[~going]
+            left, F, X = left[going], F[going], X[going]
+        if not len(left):
+            break
     return solution

@@ -30,14 +30,15 @@ class KroneckerLyapunov(LyapunovSolver):
             raise SolverError(
                 f"'kronecker' is limited to {_MOST_STATES} states, not {n}. Use 'auto'."
             )
-        return refined(_direct, F, W)  # pivoting can lose digits to the units of the states
+        return refined(direct, F, W)  # pivoting can lose digits to the units of the states
 
 
-def _direct(F: Array, W: Array) -> Array:
+def direct(F: Array, W: Array) -> Array:
+    """The solution, unrefined."""
     k, n, _ = F.shape
     if k > 1 and k * n**4 > _ENTRIES_PER_CHUNK:
         parts = chunks(k, _ENTRIES_PER_CHUNK // n**4)
-        return np.concatenate([_direct(F[part], W[part]) for part in parts])
+        return np.concatenate([direct(F[part], W[part]) for part in parts])
     system = np.einsum("kac,kbd->kabcd", -F, F, order="C").reshape(k, n**4)
     system[:, :: n * n + 1] += 1
     return solve(system.reshape(k, n * n, n * n), W.reshape(k, n * n, 1)).reshape(k, n, n)

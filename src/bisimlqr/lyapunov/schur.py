@@ -1,5 +1,6 @@
 """The Lyapunov equation by SciPy's Bartels–Stewart solver."""
 
+import contextlib
 import warnings
 from typing import final
 
@@ -28,11 +29,12 @@ class SchurLyapunov(LyapunovSolver):
 def _each(F: Array, W: Array) -> Array:
     from scipy.linalg import matrix_balance, solve_discrete_lyapunov
 
-    X = np.empty(W.shape)
+    X = np.full(W.shape, np.nan)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # the residual is the judge
         for k in range(len(F)):
             balanced, (scale, _) = matrix_balance(F[k], permute=False, separate=True)
             units = np.outer(scale, scale)
-            X[k] = units * solve_discrete_lyapunov(balanced, W[k] / units, method="bilinear")
+            with contextlib.suppress(ValueError):  # a singular system leaves NaN
+                X[k] = units * solve_discrete_lyapunov(balanced, W[k] / units, method="bilinear")
     return X

@@ -37,6 +37,9 @@ class Heterogeneity:
         What a reader should know about these values.
     per_task : ndarray
         bᵢ = (1/N)·Σⱼ bᵢⱼ.
+    weighted : ndarray or None
+        In an `Analysis`, bounds on ‖∇Jᵢ − ∇Jⱼ‖ᵢ, in the norm of the row's task. None unless the
+        measure has some of its own.
     """
 
     measure: str
@@ -45,6 +48,10 @@ class Heterogeneity:
     notes: tuple[str, ...] = ()
     _evidence: Evidence | None = None
     per_task: Array = attrs.field(converter=read_only)
+
+    weighted: Array | None = attrs.field(
+        default=None, converter=attrs.converters.optional(read_only)
+    )
 
     @per_task.default
     def _row_means(self) -> Array:
@@ -85,7 +92,8 @@ def evidence_of(heterogeneity: Heterogeneity) -> Evidence | None:
 class HeterogeneityMeasure(Component):
     """Bounds the gradient gap ‖∇Jᵢ − ∇Jⱼ‖_F for every pair of tasks.
 
-    An implementation supplies `pairwise`, and may override `notes` and `estimate_seconds`.
+    An implementation supplies `pairwise`, and may override `weighted_pairwise`, `notes`,
+    `estimate_seconds` and `is_bound`.
     """
 
     entry_point_group: ClassVar[str] = "bisimlqr.measures"
@@ -93,6 +101,14 @@ class HeterogeneityMeasure(Component):
     @abstractmethod
     def pairwise(self, evaluation: Evaluation) -> Array:
         """A symmetric N × N array of bounds. Every task is stable, and the diagonal is ignored."""
+
+    def weighted_pairwise(self, evaluation: Evaluation, pairwise: Array) -> Array | None:
+        """An N × N array of bounds on ‖∇Jᵢ − ∇Jⱼ‖ᵢ, in the norm of `Evaluation.gap_weights`.
+
+        It tightens `Bounds.weighted`. With None, which is the default, `pairwise` is used through
+        ‖G‖ᵢ² ≤ ‖G‖²_F/γᵢ(K); so it is wherever that is the smaller.
+        """
+        return None
 
     def notes(self, evaluation: Evaluation) -> Sequence[str]:
         """What a reader should know, such as why a value is infinite."""
@@ -128,6 +144,15 @@ class HeterogeneityMeasure(Component):
             results.append(Heterogeneity(name, options, pairwise, tuple(notes), evidence))
         return results
 
+    def _weighted(
+        self,
+        evaluation: Evaluation,
+        pairwise: Array,
+        executor: Executor | None,
+        progress: Progress | None,
+    ) -> Array | None:
+        return self.weighted_pairwise(evaluation, pairwise)
+
     def _compute(
         self,
         evaluations: Sequence[Evaluation],
@@ -139,7 +164,29 @@ class HeterogeneityMeasure(Component):
             yield self.pairwise(evaluation), None
 
 
-def _checked(name: str, values: Array, n_tasks: int) -> Array:
+def with_weighted(
+    measure: HeterogeneityMeasure,
+    evaluation: Evaluation,
+    result: Heterogeneity,
+    executor: Executor | None,
+    progress: Progress | None,
+) -> Heterogeneity:
+    """The result with the measure's own bounds in the tasks' norms, if it has any."""
+    own = measure._weighted(evaluation, result.pairwise, executor, progress)
+    if own is None:
+        return result
+    own = np.where(np.isnan(own), np.inf, own)  # as where a norm is beyond double precision
+    own = _checked(result.measure, own, len(result.pairwise), mirrored=False)
+    return attrs.evolve(result, weighted=np.minimum(own, in_own_norms(evaluation, result.pairwise)))
+
+
+@np.errstate(all="ignore")
+def in_own_norms(evaluation: Evaluation, pairwise: Array) -> Array:
+    """bᵢⱼ/√γᵢ(K), which any measure gives in the norm of task i."""
+    return np.where(pairwise > 0, pairwise / np.sqrt(evaluation.gamma_at_gain)[:, None], 0)
+
+
+def _checked(name: str, values: Array, n_tasks: int, *, mirrored: bool = True) -> Array:
     values = np.array(values, dtype=np.float64)
     refusal = f"The measure {quote(name)} must return"
     if values.shape != (n_tasks, n_tasks):
@@ -147,7 +194,7 @@ def _checked(name: str, values: Array, n_tasks: int) -> Array:
     np.fill_diagonal(values, 0)
     if not (values >= 0).all():
         raise SolverError(f"{refusal} values that are neither negative nor NaN.")
-    if not (values == values.T).all():
+    if mirrored and not (values == values.T).all():
         if not np.allclose(values, values.T, rtol=1e-3, atol=0):
             raise SolverError(f"{refusal} a symmetric array.")
         values = np.maximum(values, values.T)

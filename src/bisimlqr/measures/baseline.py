@@ -6,13 +6,14 @@ from typing import final
 import attrs
 import numpy as np
 
-from bisimlqr._support.arrays import EPS, Array, eigenvalues, frobenius, spectral_norm
+from bisimlqr._support.arrays import Array, frobenius, spectral_norm
 from bisimlqr._support.checks import one_of
 from bisimlqr._support.cholesky import least_eigenvalue
 from bisimlqr._support.text import quote
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.measures.base import HeterogeneityMeasure
 from bisimlqr.registry import register
+from bisimlqr.tasks.matrices import is_definite
 from bisimlqr.tasks.task_set import TaskSet
 
 
@@ -55,15 +56,14 @@ def _obstacle(tasks: TaskSet) -> str:
     """Why the formula does not apply, or nothing."""
     for k in np.flatnonzero((tasks.sigma0 != tasks.sigma0[0]).any(axis=(1, 2))):
         return f"it needs one sigma0 for all tasks, and that of {quote(tasks.names[k])} differs"
-    values = eigenvalues(tasks.Q)
-    for k in np.flatnonzero(values[:, 0] <= 4 * tasks.n_states * EPS * values[:, -1]):
+    for k in np.flatnonzero(~is_definite(tasks.Q)):
         return (
             f"it needs every Q definite, and that of {quote(tasks.names[k])} is (nearly) singular"
         )
     return ""
 
 
-@np.errstate(over="ignore", invalid="ignore")
+@np.errstate(all="ignore")
 def _published(evaluation: Evaluation) -> float:
     tasks = evaluation.tasks
     data = (tasks.A, tasks.B, tasks.Q, tasks.R)

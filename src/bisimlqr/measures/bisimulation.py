@@ -5,7 +5,8 @@ from typing import final
 import attrs
 import numpy as np
 
-from bisimlqr._support.arrays import Index
+from bisimlqr._support.arrays import Array, Index
+from bisimlqr._support.stacks import chunks
 from bisimlqr.bisim.base import BisimSolver, certify
 from bisimlqr.bisim.closed_form_sdp import ClosedFormSdp
 from bisimlqr.bisim.lmi import Proofs
@@ -42,8 +43,9 @@ class Bisimulation(CertifiedMeasure[Loops, Proofs]):
     def _prepare(self, loops: Loops) -> Loops:
         return loops
 
-    def _chunk_size(self, n_states: int) -> int:
-        return self.solver.chunk_size(2 * n_states)
+    def _pieces(self, tasks: Loops, i: Index, j: Index) -> list[Index]:
+        parts = chunks(len(i), self.solver.chunk_size(2 * tasks.F.shape[-1]))
+        return [np.arange(part.start, part.stop) for part in parts]
 
     def _prove(self, piece: tuple[Loops, Index, Index]) -> Proofs:
         loops, i, j = piece
@@ -52,5 +54,5 @@ class Bisimulation(CertifiedMeasure[Loops, Proofs]):
             return Proofs(problems.F, np.empty(0), np.empty(0), np.empty(0, dtype=bool))
         return certify(self.solver, problems)
 
-    def _evidence(self, tasks: Loops, pairs: Proofs) -> LmiEvidence:
-        return LmiEvidence(tasks, pairs)
+    def _evidence(self, tasks: Loops, pairs: Proofs, values: Array) -> LmiEvidence:
+        return LmiEvidence(tasks, pairs, values)

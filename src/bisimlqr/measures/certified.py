@@ -1,24 +1,27 @@
 """What the two measures with certificates share: all pairs of all gains, as one chunked batch."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from typing import Generic, TypeVar
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array, Index
+from bisimlqr._support.arrays import Array, Index, frobenius
 from bisimlqr._support.parallel import Progress, map_pieces
 from bisimlqr._support.stacks import chunks, join, renumbered, take
 from bisimlqr.bisim.envelope import Envelopes, Tailed
 from bisimlqr.bisim.lmi import Proofs
 from bisimlqr.bisim.loops import Loops
 from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.lqr.rounding import gradient_errors
 from bisimlqr.measures.base import HeterogeneityMeasure
 from bisimlqr.measures.evidence import Evidence, square
 from bisimlqr.registry import name_of
+from bisimlqr.tasks.task_set import first_twins
 
 _PerTask = TypeVar("_PerTask", Loops, Tailed)
+_Rows = TypeVar("_Rows", bound=tuple[Array, ...])
 _PerPair = TypeVar("_PerPair", Proofs, Envelopes)
 
 
@@ -35,15 +38,15 @@ class CertifiedMeasure(HeterogeneityMeasure, Generic[_PerTask, _PerPair]):
         """The work that belongs to tasks and not to pairs."""
 
     @abstractmethod
-    def _chunk_size(self, n_states: int) -> int:
-        """How many pairs make one piece of work."""
+    def _pieces(self, tasks: _PerTask, i: Index, j: Index) -> Sequence[Index]:
+        """The positions of the pairs in each piece of work."""
 
     @abstractmethod
     def _prove(self, piece: tuple[_PerTask, Index, Index]) -> _PerPair:
         """Certify some pairs, perhaps none. This runs on a worker."""
 
     @abstractmethod
-    def _evidence(self, tasks: _PerTask, pairs: _PerPair) -> Evidence:
+    def _evidence(self, tasks: _PerTask, pairs: _PerPair, values: Array) -> Evidence:
         """Bind one gain's certificates to its tasks."""
 
     def pairwise(self, evaluation: Evaluation) -> Array:
@@ -55,28 +58,68 @@ class CertifiedMeasure(HeterogeneityMeasure, Generic[_PerTask, _PerPair]):
         executor: Executor | None,
         progress: Progress | None,
     ) -> Iterator[tuple[Array, Evidence]]:
-        n_gains, (n_tasks, n_states, _) = len(evaluations), evaluations[0].F.shape
+        n_gains, n_tasks = len(evaluations), len(evaluations[0].tasks)
         tasks = self._prepare(join([loops_of(evaluation) for evaluation in evaluations]))
         # Each pair's gains lie side by side, so that a solver can start one from its neighbour.
-        first_rows = n_tasks * np.arange(n_gains)
-        i, j = ((side[:, None] + first_rows).ravel() for side in np.triu_indices(n_tasks, 1))
-        parts = chunks(len(i), self._chunk_size(n_states)) or [slice(0)]
-
-        def piece(part: slice) -> tuple[_PerTask, Index, Index]:
-            members, (first, second) = renumbered(i[part], j[part])
-            return take(tasks, members), first, second
-
-        pairs = join(
-            map_pieces(
-                self._prove,
-                map(piece, parts),
-                total=len(parts),
-                stage=name_of(self),
-                executor=executor,
-                progress=progress,
-            )
+        first_rows, upper = n_tasks * np.arange(n_gains), np.triu_indices(n_tasks, 1)
+        i, j = ((side[:, None] + first_rows).ravel() for side in upper)
+        pairs = in_pieces(
+            self._prove, tasks, i, j, self._pieces(tasks, i, j), name_of(self), executor, progress
         )
+        values = np.maximum(pairs.bounds, _floors(evaluations, i, j))
         for k, row in enumerate(first_rows):
-            own_tasks = take(tasks, slice(row, row + n_tasks))
-            evidence = self._evidence(own_tasks, take(pairs, slice(k, None, n_gains)))
-            yield square(evidence), evidence
+            own, own_tasks = slice(k, None, n_gains), take(tasks, slice(row, row + n_tasks))
+            evidence = self._evidence(own_tasks, take(pairs, own), values[own])
+            yield square(values[own], n_tasks), evidence
+
+
+def in_pieces(
+    prove: Callable[[tuple[_Rows, Index, Index]], _PerPair],
+    tasks: _Rows,
+    i: Index,
+    j: Index,
+    pieces: Sequence[Index],
+    stage: str,
+    executor: Executor | None,
+    progress: Progress | None,
+) -> _PerPair:
+    """Prove all pairs, sending each piece only the tasks that it needs."""
+
+    def piece(rows: Index) -> tuple[_Rows, Index, Index]:
+        members, (first, second) = renumbered(i[rows], j[rows])
+        return take(tasks, members), first, second
+
+    pieces = pieces or [i]
+    parts = map_pieces(
+        prove,
+        map(piece, pieces),
+        total=len(pieces),
+        stage=stage,
+        executor=executor,
+        progress=progress,
+    )
+    places = np.empty_like(i)
+    places[np.concatenate(pieces)] = np.arange(len(i))
+    return take(join(parts), places)
+
+
+def _floors(evaluations: Sequence[Evaluation], i: Index, j: Index) -> Array:
+    """What the exact gradients' gap may be, for each pair of rows.
+
+    A certificate is about F and E as they were computed. Where two gradients differ by little more
+    than their rounding, it can prove less than the truth.
+    """
+    tasks, floors = evaluations[0].tasks, np.empty(len(i))
+    if not len(i):
+        return floors
+    gradients, errors = (
+        np.concatenate([one.gradients for one in evaluations]),
+        gradient_errors(evaluations).ravel(),
+    )
+    twins = np.tile(first_twins(tasks), len(evaluations))
+    for part in chunks(len(i), 2**18 // gradients[0].size):
+        a, b = i[part], j[part]
+        floors[part] = np.where(
+            twins[a] == twins[b], 0, frobenius(gradients[a] - gradients[b]) + errors[a] + errors[b]
+        )
+    return floors

@@ -1,19 +1,35 @@
 """The tightest measure that has a certificate."""
 
-from typing import final
+from concurrent.futures import Executor
+from typing import NamedTuple, final
 
 import attrs
 import numpy as np
 
-from bisimlqr._support.arrays import Index
+from bisimlqr._support.arrays import Array, Index, typical
 from bisimlqr._support.checks import count
-from bisimlqr.bisim.envelope import Envelopes, Tailed, longest_horizon
-from bisimlqr.bisim.envelope_search import search_envelopes
+from bisimlqr._support.parallel import Progress
+from bisimlqr.bisim.envelope import Envelopes, Tailed, tile_side, tiles
+from bisimlqr.bisim.envelope_search import search_envelopes, usual_horizons
 from bisimlqr.bisim.loops import Loops
 from bisimlqr.lqr.evaluation import Evaluation
-from bisimlqr.measures.certified import CertifiedMeasure
+from bisimlqr.measures.certified import CertifiedMeasure, in_pieces, loops_of
 from bisimlqr.measures.evidence import EnvelopeEvidence
-from bisimlqr.registry import register
+from bisimlqr.registry import name_of, register
+
+
+class _Weighted(NamedTuple):
+    """The fields of `Tailed`, and the weights of each task's norm."""
+
+    F: Array
+    E: Array
+    sigma0: Array
+    radii: Array
+    matrices: Array
+    rates: Array
+    bounds: Array
+    L: Array
+    M: Array
 
 
 @final
@@ -34,20 +50,53 @@ class Envelope(CertifiedMeasure[Tailed, Envelopes]):
     max_horizon: int = attrs.field(default=2**15, validator=count())
 
     def estimate_seconds(self, evaluation: Evaluation) -> float:
-        m, n = evaluation.tasks.n_inputs, evaluation.tasks.n_states
-        longest = min(self.max_horizon, longest_horizon(n))
+        (N, m, n), radii = evaluation.E.shape, np.sort(evaluation.radii)
+        horizons = usual_horizons(radii, n, self.max_horizon)
         # A pair is followed for as long as its slower task needs; the k-th is the slower of k.
-        horizons = np.minimum(25 / (1 - np.sort(evaluation.radii) ** 2), longest)
-        return float(np.arange(len(horizons)) @ horizons) * (1.5e-8 + 2e-9 * m * n + 1e-10 * n**3)
+        per_pair = np.arange(N) @ np.minimum(horizons, 300 + horizons / 6) * (1.5e-8 + 5e-9 * m * n)
+        tilings = 1 + N / tile_side(m, n, int(horizons[-1]))
+        per_task = tilings * horizons[-1] * m * n * (1.5e-8 + 2e-10 * n) + 2e-7 * n**3
+        return float(per_pair + N * per_task) if N > 1 else 0.0
+
+    def weighted_pairwise(self, evaluation: Evaluation, pairwise: Array) -> Array:
+        return self._weighted(evaluation, pairwise, None, None)
+
+    def _weighted(
+        self,
+        evaluation: Evaluation,
+        pairwise: Array,
+        executor: Executor | None,
+        progress: Progress | None,
+    ) -> Array:
+        """The same search in each task's norm. Tails have units, so it takes the fleet's own."""
+        x, u = (typical(X.diagonal(axis1=1, axis2=2)) for X in (evaluation.sigma, evaluation.H))
+        (F, E, sigma0, radii), (L, M) = loops_of(evaluation), evaluation.gap_weights
+        tailed = Tailed.of(
+            Loops(F * x / x[:, None], E * x / u[:, None], sigma0 / x / x[:, None], radii)
+        )
+        values = np.zeros_like(pairwise)
+        i, j = np.nonzero(~np.eye(len(F), dtype=bool))
+        tasks, pieces = _Weighted(*tailed, L * u, M * x[:, None]), self._pieces(tailed, i, j)
+        stage = f"{name_of(self)}, weighted"
+        values[i, j] = in_pieces(
+            self._prove_weighted, tasks, i, j, pieces, stage, executor, progress
+        ).bounds
+        return values
 
     def _prepare(self, loops: Loops) -> Tailed:
         return Tailed.of(loops)
 
-    def _chunk_size(self, n_states: int) -> int:
-        return max(16, 2**16 // n_states**2)
+    def _pieces(self, tasks: Tailed, i: Index, j: Index) -> list[Index]:
+        _, m, n = tasks.E.shape
+        longest = int(usual_horizons(tasks.radii, n, self.max_horizon).max())
+        return tiles(i, j, min(tile_side(m, n, longest), max(4, 512 // n)))
 
     def _prove(self, piece: tuple[Tailed, Index, Index]) -> Envelopes:
         return search_envelopes(*piece, self.max_horizon)
 
-    def _evidence(self, tasks: Tailed, pairs: Envelopes) -> EnvelopeEvidence:
-        return EnvelopeEvidence(tasks, pairs)
+    def _prove_weighted(self, piece: tuple[_Weighted, Index, Index]) -> Envelopes:
+        (*tailed, L, M), i, j = piece
+        return search_envelopes(Tailed(*tailed), i, j, self.max_horizon, (L, M))
+
+    def _evidence(self, tasks: Tailed, pairs: Envelopes, values: Array) -> EnvelopeEvidence:
+        return EnvelopeEvidence(tasks, pairs, values)

@@ -1,6 +1,6 @@
 """The certificates of all pairs of a fleet, held as arrays in the order of `numpy.triu_indices`."""
 
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import attrs
 import numpy as np
@@ -16,18 +16,21 @@ from bisimlqr.bisim.loops import Loops
 
 @attrs.frozen(eq=False)
 class LmiEvidence:
-    """An (M, λ) for each pair."""
+    """An (M, λ) for each pair. Its value is what that proves, or more to cover rounding."""
 
     tasks: Loops
     pairs: Proofs
+    values: Array
 
     def certificate(self, i: int, j: int) -> LmiCertificate:
         """The certificate of two different tasks, in either order."""
-        proof = take(self.pairs, np.array([_row(i, j, len(self.tasks.F))]))
+        row = _row(i, j, len(self.tasks.F))
+        proof = take(self.pairs, np.array([row]))
         if i > j:
             n = self.tasks.F.shape[-1]
             proof = proof._replace(matrices=np.roll(proof.matrices, (n, n), axis=(1, 2)))
-        return LmiCertificates(self.tasks.pairs(np.array([i]), np.array([j])), proof)[0]
+        plain = LmiCertificates(self.tasks.pairs(np.array([i]), np.array([j])), proof)[0]
+        return _raised(plain, float(self.values[row]))
 
     def hold(self) -> Mask:
         """Recheck every pair."""
@@ -39,7 +42,7 @@ class LmiEvidence:
 
     def notes(self) -> list[str]:
         """Say how many certificates are weaker than they might be."""
-        return _notes(self.pairs, "the solver did not converge")
+        return _notes(self.pairs, self.values, "the solver did not converge")
 
 
 @attrs.frozen(eq=False)
@@ -48,13 +51,15 @@ class EnvelopeEvidence:
 
     tasks: Tailed
     pairs: Envelopes
+    values: Array
 
     def certificate(self, i: int, j: int) -> EnvelopeCertificate:
         """The certificate of two different tasks, in either order."""
         row = _row(i, j, len(self.tasks.F))
-        return EnvelopeCertificate(
+        plain = EnvelopeCertificate(
             take(self.tasks, np.array([i, j])), *(column[row].item() for column in self.pairs)
         )
+        return _raised(plain, float(self.values[row]))
 
     def hold(self) -> Mask:
         """Recheck every pair."""
@@ -62,18 +67,24 @@ class EnvelopeEvidence:
 
     def notes(self) -> list[str]:
         """Say how many certificates are weaker than they might be."""
-        return _notes(self.pairs, "a slow pole outlasts the horizon")
+        return _notes(self.pairs, self.values, "a slow pole outlasts the horizon")
 
 
 Evidence: TypeAlias = LmiEvidence | EnvelopeEvidence
 
 
-def square(evidence: Evidence) -> Array:
-    """The pairs' bounds as a symmetric N × N array."""
-    n_tasks = len(evidence.tasks.F)
-    values = np.zeros((n_tasks, n_tasks))
-    values[~np.tri(n_tasks, dtype=bool)] = evidence.pairs.bounds
-    return values + values.T
+_Certificate = TypeVar("_Certificate", LmiCertificate, EnvelopeCertificate)
+
+
+def square(values: Array, n_tasks: int) -> Array:
+    """The pairs' values as a symmetric N × N array."""
+    upper = np.zeros((n_tasks, n_tasks))
+    upper[~np.tri(n_tasks, dtype=bool)] = values
+    return upper + upper.T
+
+
+def _raised(plain: _Certificate, value: float) -> _Certificate:
+    return plain if value == plain.bound else attrs.evolve(plain, bound=value, proved=plain.bound)
 
 
 def _row(i: int, j: int, n_tasks: int) -> int:
@@ -81,12 +92,13 @@ def _row(i: int, j: int, n_tasks: int) -> int:
     return i * (2 * n_tasks - i - 1) // 2 + j - i - 1
 
 
-def _notes(pairs: Proofs | Envelopes, cause: str) -> list[str]:
-    if pairs.converged.all():
+def _notes(pairs: Proofs | Envelopes, values: Array, cause: str) -> list[str]:
+    raised, unproved = values > pairs.bounds, np.isinf(values)
+    if pairs.converged.all() and not raised.any():
         return []
-    unproved = np.isinf(pairs.bounds)
     sentences = {
         f"{cause}, so the value is valid but may not be the least": ~pairs.converged & ~unproved,
+        "the value is raised to cover the rounding of the gradients": raised & ~unproved,
         "double precision can prove nothing, so the value is infinite": unproved,
     }
     return [

@@ -21,6 +21,9 @@ class Exact(HeterogeneityMeasure):
     def pairwise(self, evaluation: Evaluation) -> Array:
         return distances(evaluation.gradients)
 
+    def weighted_pairwise(self, evaluation: Evaluation, pairwise: Array) -> Array:
+        return weighted_distances(evaluation, evaluation.gradients)
+
     def estimate_seconds(self, evaluation: Evaluation) -> float:
         n_tasks, n_states = len(evaluation.tasks), evaluation.tasks.n_states
         return 1e-7 * n_tasks**2 * n_states
@@ -31,4 +34,16 @@ def distances(X: Array) -> Array:
     result = np.empty((len(X), len(X)))
     for part in chunks(len(X), 2**18 // X.size):
         result[part] = frobenius(X[part, None] - X)
+    return result
+
+
+@np.errstate(all="ignore")
+def weighted_distances(evaluation: Evaluation, X: Array) -> Array:
+    """‖Xᵢ − Xⱼ‖ᵢ for all pairs, in the norm of the row's task."""
+    (L, M), (N, m, n), result = evaluation.gap_weights, X.shape, np.empty((len(X), len(X)))
+    rows = np.ascontiguousarray(X.swapaxes(0, 1))
+    for part in chunks(N, 2**18 // X.size):
+        right = (X[part, :, None] - rows).reshape(-1, m * N, n) @ M[part]
+        both = (L[part] @ right.reshape(-1, m, N * n)).reshape(-1, m, N, n)
+        result[part] = np.sqrt(np.einsum("kijl,kijl->kj", both, both))
     return result

@@ -5,10 +5,11 @@ from concurrent.futures import Executor
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.parallel import Progress
-from bisimlqr.lqr.evaluation import evaluate
+from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.measures.base import Heterogeneity, HeterogeneityMeasure
 from bisimlqr.registry import resolve
-from bisimlqr.tasks.task_set import Tasks
+from bisimlqr.tasks.matrices import gain_matrix
+from bisimlqr.tasks.task_set import Tasks, as_task_set
 
 
 def heterogeneity(
@@ -37,4 +38,6 @@ def heterogeneity(
         Naming the tasks that the gain does not stabilise.
     """
     measure = resolve(HeterogeneityMeasure, measure)
-    return measure.measure([evaluate(tasks, gain)], executor=executor, progress=progress)[0]
+    tasks = as_task_set(tasks)
+    point = evaluate_unchecked(tasks, gain_matrix(gain, tasks.n_inputs, tasks.n_states))
+    return measure.measure([point], executor=executor, progress=progress)[0]

@@ -14,6 +14,7 @@ from bisimlqr._support.checks import check_kind
 from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr.errors import BisimLQRWarning
 from bisimlqr.lqr.evaluation import Evaluation, require_stable, unstable_tasks
+from bisimlqr.optimizers.stationarity import NEGLIGIBLE, mean_cost_saving, worst_ratio_saving
 from bisimlqr.registry import Component, name_of, options_of
 
 
@@ -25,7 +26,7 @@ class Status(enum.StrEnum):
     MAX_STEPS = "max-steps"
     """It used up its steps."""
     STALLED = "stalled"
-    """No step helped, although the gain is not stationary."""
+    """It stopped, or no step helped, although the gain is not stationary."""
     DESTABILIZED = "destabilized"
     """The next step would have made a task unstable, and was not taken."""
 
@@ -46,6 +47,8 @@ class Trajectory:
         The optimiser's name.
     options : mapping
         Its options.
+    ends : tuple of float
+        Where it was the best of several starts, the objective at which each converged one ended.
     """
 
     gains: Array = attrs.field(converter=read_only)
@@ -53,6 +56,7 @@ class Trajectory:
     status: Status
     optimizer: str
     options: Mapping[str, Any]
+    ends: tuple[float, ...] = ()
 
     @property
     def gain(self) -> Array:
@@ -84,15 +88,23 @@ class Optimizer(Component):
 
     entry_point_group: ClassVar[str] = "bisimlqr.optimizers"
 
+    _restarts: ClassVar[bool] = False  # whether it is quick enough to be restarted unasked
+
     max_steps: int = 1000
 
     @abstractmethod
     def steps(self, start: Evaluation) -> Steps:
         """Yield ``start.at(gain)`` for each new gain; return when there is no more to do.
 
-        Returning None means `Status.CONVERGED`. Being a generator, the method keeps any state
-        in its own variables, so the optimiser itself stays a frozen set of options.
+        If it returns None, the status is `Status.CONVERGED` where the gain is stationary for the
+        mean cost or the largest ratio, and `Status.STALLED` otherwise. An optimiser with another
+        objective returns its own verdict. Being a generator, the method keeps any state in its own
+        variables, so the optimiser itself stays a frozen set of options.
         """
+
+    def objective_at(self, point: Evaluation) -> float:
+        """What it minimises, by which several starts are compared. The default is the mean cost."""
+        return float(point.costs.mean())
 
     @final
     def run(self, start: Evaluation, *, progress: Progress | None = None) -> Trajectory:
@@ -100,12 +112,12 @@ class Optimizer(Component):
         require_stable(start, "An optimiser's start")
         name, report = name_of(self), reporter(progress)
         gains, costs = [start.gain], [start.costs]
-        steps = self.steps(start)
+        point, steps = start, self.steps(start)
         while True:
             try:
                 point = next(steps)
             except StopIteration as stop:
-                status = Status(stop.value or Status.CONVERGED)
+                status = Status(stop.value or _judged(point))
                 break
             check_kind("What an optimiser yields, start.at(gain),", point, Evaluation)
             if len(gains) > self.max_steps:
@@ -124,3 +136,9 @@ class Optimizer(Component):
             costs.append(point.costs)
             report(name, len(gains) - 1, self.max_steps)
         return Trajectory(np.array(gains), np.array(costs), status, name, options_of(self))
+
+
+def _judged(point: Evaluation) -> Status:
+    """The status of an optimiser that merely stopped."""
+    savings = (saving(point) for saving in (mean_cost_saving, worst_ratio_saving))
+    return Status.CONVERGED if any(share <= NEGLIGIBLE for share in savings) else Status.STALLED

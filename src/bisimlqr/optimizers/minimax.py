@@ -1,19 +1,25 @@
 """The gain that is fairest to the worst task."""
 
-from typing import final
+from typing import ClassVar, final
 
 import attrs
 import numpy as np
 
-from bisimlqr._support.arrays import Array
+from bisimlqr._support.arrays import Array, symmetric
 from bisimlqr._support.checks import count, positive
 from bisimlqr._support.text import listing
 from bisimlqr.errors import InvalidTaskError
-from bisimlqr.lqr.curvature import gauss_newton, hessians, whitening
-from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
+from bisimlqr.lqr.curvature import gauss_newton, hessian_products, whitening
+from bisimlqr.lqr.evaluation import Evaluation, rows_of
 from bisimlqr.optimizers.base import Optimizer, Status, Steps
+from bisimlqr.optimizers.stationarity import tied_step
+from bisimlqr.optimizers.valleys import CRAWLING, along_valley
 from bisimlqr.registry import register
 from bisimlqr.tasks.task_set import TaskSet
+
+_WHOLE_UP_TO = 8  # entries of the gain
+_MOST_PRODUCTS = 30
+_KNOWN = 0.02  # the share of a step that may lie outside the directions tried
 
 
 @final
@@ -35,26 +41,37 @@ class Minimax(Optimizer):
     max_steps : int
     """
 
+    _restarts: ClassVar[bool] = True
+
     tolerance: float = attrs.field(default=1e-10, validator=positive(zero=True))
     max_steps: int = attrs.field(default=500, validator=count(least=0))
+
+    def objective_at(self, point: Evaluation) -> float:
+        return float(point.ratios.max())
 
     def steps(self, start: Evaluation) -> Steps:
         own = start.optimal_costs
         require_ratios(start.tasks, own)
-        point, weights = start, np.eye(1, len(own), int(np.argmax(start.costs / own)))[0]
+
+        def of_worst(point: Evaluation) -> Array:
+            return np.asarray(np.eye(1, len(own), int(np.argmax(point.costs / own)))[0] / own)
+
+        weights: Array = of_worst(start) * own
+        point, steps = start, 0
         while True:
             units = own * (point.costs / own).max()  # in which the largest ratio is 1
-            T = _coordinates(point, weights / units)
-            slopes = (point.gradients.reshape(len(own), -1) / units[:, None]) @ T
-            step, weights = _subproblem(point.costs / units, slopes)
+            T, slopes, step, weights = _plan(point, units, weights)
             promise = 1 - (point.costs / units + slopes @ step).max()
             if promise <= self.tolerance:
                 return Status.CONVERGED
             better = _line_search(point, units, T, slopes, step, promise)
             if better is None:  # a promise this small is lost in the rounding of the costs
                 return Status.CONVERGED if promise < 1e-7 else Status.STALLED
-            point = better
+            point, steps = better, steps + 1
             yield point
+            if steps % (2 * CRAWLING) == 0:
+                for point in along_valley(better, of_worst):
+                    yield point
 
 
 def require_ratios(tasks: TaskSet, optimal_costs: Array) -> None:
@@ -66,26 +83,44 @@ def require_ratios(tasks: TaskSet, optimal_costs: Array) -> None:
         )
 
 
-def _coordinates(point: Evaluation, weights: Array) -> Array:
-    """T in which the Hessian of Σ wᵢJᵢ, with its eigenvalues made positive, is I."""
-    T = whitening(gauss_newton(point, weights))
-    active = np.flatnonzero(weights)
-    few = evaluate_unchecked(point.tasks[active], point.gain, point.lyapunov)
-    values, vectors = np.linalg.eigh(T.T @ np.tensordot(weights[active], hessians(few), 1) @ T)
-    return np.asarray(T @ vectors / np.sqrt(np.abs(values).clip(min=1e-2)))
+def _plan(point: Evaluation, units: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
+    """Coordinates T, the slopes in them, the step, and its multipliers.
 
-
-def _subproblem(ratios: Array, slopes: Array) -> tuple[Array, Array]:
-    """Minimise (t² + ‖z‖²)/2 subject to ratios + slopes·z ≤ t; give z and the multipliers.
-
-    Near t = 1 this is the usual t + ‖z‖²/2. Being a least-distance problem, it reduces to
-    non-negative least squares (Lawson and Hanson), which has an exact active-set solver.
+    In T, a model of the Hessian of Σ wᵢJᵢ is I. The model is exact along the directions tried so
+    far, and is the Gauss–Newton metric elsewhere. Each step that it proposes is tried in turn,
+    until one lies among them: a few products, where the whole Hessian takes one for each entry.
     """
-    from scipy.optimize import nnls
+    active = np.flatnonzero(weights)
+    few, shares = rows_of(point, active), (weights / units)[active]
+    T = whitening(gauss_newton(few, shares))
+    slopes = (point.gradients.reshape(len(units), -1) / units[:, None]) @ T
+    size = T.shape[1]
+    tried, products, new = np.empty((3, 0, size))
+    if size <= _WHOLE_UP_TO:
+        new = np.eye(size)
+    for _ in range(_MOST_PRODUCTS):
+        for direction in new:
+            each = hessian_products(few, (T @ direction).reshape(point.gain.shape))
+            products = np.vstack((products, shares @ each.reshape(len(active), -1) @ T))
+        tried = np.vstack((tried, new))
+        basis, factors = _model(tried, products)
+        bent = slopes + (slopes @ basis * factors) @ basis.T
+        step, multipliers = tied_step(point.costs / units, bent)
+        whole = step + basis @ (factors * (step @ basis))
+        unknown = whole - whole @ tried.T @ tried
+        if unknown @ unknown <= _KNOWN**2 * (whole @ whole):
+            break
+        new = unknown[None] / np.linalg.norm(unknown)
+    return T + (T @ basis * factors) @ basis.T, bent, step, multipliers
 
-    system = np.vstack((slopes.T, np.ones(len(ratios)), ratios))
-    u, _ = nnls(system, np.eye(len(system))[-1], maxiter=100 * len(system) + len(ratios))
-    return -(u @ slopes) / (1 - u @ ratios), u / u.sum()
+
+def _model(tried: Array, products: Array) -> tuple[Array, Array]:
+    """V and f for which I + V·diag(f)·Vᵀ is the inverse root of the model, made positive."""
+    span = np.linalg.qr(np.vstack((tried, products)).T).Q
+    known, excess = tried @ span, np.nan_to_num(products - tried) @ span
+    change = known.T @ excess + excess.T @ known - known.T @ symmetric(excess @ known.T) @ known
+    values, vectors = np.linalg.eigh(change)
+    return span @ vectors, np.abs(1 + values).clip(min=1e-2) ** -0.5 - 1
 
 
 def _line_search(
@@ -102,7 +137,7 @@ def _line_search(
         return trial
     bend = np.zeros_like(step)
     if gained > -1:
-        bend = _subproblem(trial.costs / units - slopes @ step, slopes)[0] - step
+        bend = tied_step(trial.costs / units - slopes @ step, slopes)[0] - step
         bend *= np.linalg.norm(bend) < np.linalg.norm(step)
     for length in 0.5 ** np.arange(40):
         trial, gained = at(length * step + length**2 * bend)

@@ -1,19 +1,21 @@
 """The default optimiser."""
 
-from typing import final
+from typing import ClassVar, final
 
 import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import EPS, Array
 from bisimlqr._support.checks import count, positive
-from bisimlqr.lqr.curvature import gauss_newton, hessian_products, whitening
+from bisimlqr.lqr.curvature import hessian_products, whitened_gradient
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.optimizers.base import Optimizer, Status, Steps
+from bisimlqr.optimizers.valleys import CRAWLING, along_valley
 from bisimlqr.registry import register
 
 # Below this share of the cost, a predicted gain is lost in the cost's own rounding.
 _NOISE = 1e-9
+_PRODUCTS, _ROUGH_PRODUCTS = 100, 8  # for one step
 
 
 @final
@@ -23,7 +25,8 @@ class Newton(Optimizer):
     """Newton's method on the mean cost, with a line search that keeps every task stable.
 
     Conjugate gradients solve for the step, preconditioned by the Gauss–Newton metric. They never
-    form the Hessian, and they give a descent direction where it is indefinite.
+    form the Hessian, and they give a descent direction where it is indefinite. A search that
+    crawls along a narrow valley goes on by BFGS.
 
     Parameters
     ----------
@@ -32,39 +35,47 @@ class Newton(Optimizer):
     max_steps : int
     """
 
+    _restarts: ClassVar[bool] = True
+
     tolerance: float = attrs.field(default=1e-16, validator=positive(zero=True))
     max_steps: int = attrs.field(default=500, validator=count(least=0))
 
     def steps(self, start: Evaluation) -> Steps:
-        point, previous = start, np.inf
-        # An optimal cost of zero is only ever approached, so no relative test would end.
-        while (cost := point.costs.mean()) > EPS**2 * start.costs.mean():
-            T, gradient = whitened_gradient(point)
-            better, size = None, gradient @ gradient
-            if size > self.tolerance * cost:
-                # An accuracy that grows with the gradient's makes convergence quadratic.
-                step, downhill = _conjugate_gradients(point, T, -gradient, min(1e-2, size / cost))
-                step += downhill
-                decrement, direction = float(-gradient @ step), _as_gain(point, T, step)
-                if decrement >= _NOISE * cost:
-                    if not (better := _line_search(point, direction, decrement)):
-                        return Status.STALLED
-                elif decrement <= previous / 2:  # the cost can no longer judge a step; this can
-                    trial, previous = point.at(point.gain + direction), decrement
-                    better = trial if trial.costs.mean() <= (1 + _NOISE) * cost else None
-            if not better:
-                better, previous = _leave_saddle(point, T), np.inf
-            if not better:
-                break
-            point = better
-            yield point
-        return Status.CONVERGED
+        return descent(start, self.tolerance)
 
 
-def whitened_gradient(point: Evaluation) -> tuple[Array, Array]:
-    """Coordinates T in which the Gauss–Newton metric is I, and the mean gradient in them."""
-    T = whitening(gauss_newton(point, np.full(len(point.costs), 1 / len(point.costs))))
-    return T, T.T @ point.gradients.mean(axis=0).ravel()
+def descent(start: Evaluation, tolerance: float, *, rough: bool = False) -> Steps:
+    """Newton's steps. `rough` ones, for a problem that is about to change, spend few products."""
+    point, previous, steps = start, np.inf, 0
+    shares = np.full(len(start.costs), 1 / len(start.costs))
+    # An optimal cost of zero is only ever approached, so no relative test would end.
+    while (cost := point.costs.mean()) > EPS**2 * start.costs.mean():
+        T, gradient = whitened_gradient(point)
+        better, size = None, gradient @ gradient
+        if size > tolerance * cost:
+            # An accuracy that grows with the gradient's makes convergence quadratic.
+            accuracy, most = (
+                (1e-2, _ROUGH_PRODUCTS) if rough else (min(1e-2, size / cost), _PRODUCTS)
+            )
+            step, downhill = _conjugate_gradients(point, T, -gradient, accuracy, most)
+            step += downhill
+            decrement, direction = float(-gradient @ step), _as_gain(point, T, step)
+            if decrement >= _NOISE * cost:
+                if not (better := _line_search(point, direction, decrement)):
+                    return Status.STALLED
+            elif decrement <= previous / 2:  # the cost can no longer judge a step; this can
+                trial, previous = point.at(point.gain + direction), decrement
+                better = trial if trial.costs.mean() <= (1 + _NOISE) * cost else None
+        if not better and not (rough and point is not start):
+            better, previous = _leave_saddle(point, T), np.inf
+        if not better:
+            break
+        point, steps = better, steps + 1
+        yield point
+        if steps % CRAWLING == 0:
+            for point in along_valley(better, lambda _: shares):
+                yield point
+    return Status.CONVERGED
 
 
 def _as_gain(point: Evaluation, T: Array, step: Array) -> Array:
@@ -72,7 +83,7 @@ def _as_gain(point: Evaluation, T: Array, step: Array) -> Array:
 
 
 def _conjugate_gradients(
-    point: Evaluation, T: Array, target: Array, accuracy: float
+    point: Evaluation, T: Array, target: Array, accuracy: float, most: int
 ) -> tuple[Array, Array]:
     """Solve Hessian·step = target, or stop at a direction of negative curvature.
 
@@ -81,7 +92,7 @@ def _conjugate_gradients(
     step, residual, search = np.zeros_like(target), target, target
     size = target @ target
     enough = accuracy * size
-    for _ in range(min(2 * len(target), 100)):
+    for _ in range(min(2 * len(target), most)):
         product = T.T @ hessian_products(point, _as_gain(point, T, search)).mean(axis=0).ravel()
         curvature = search @ product
         if not curvature > 0:
@@ -97,8 +108,8 @@ def _conjugate_gradients(
 
 def _leave_saddle(point: Evaluation, T: Array) -> Evaluation | None:
     """A cheaper gain near a stationary one. In a symmetric fleet the start itself is a saddle."""
-    probe = np.random.default_rng(0).standard_normal(len(T))
-    _, downhill = _conjugate_gradients(point, T, probe, 1e-4)
+    probe = np.random.default_rng(0).standard_normal(T.shape[1:])
+    _, downhill = _conjugate_gradients(point, T, probe, 1e-4, _PRODUCTS)
     if downhill.any():
         cost = point.costs.mean()
         direction = _as_gain(point, T, downhill * np.sqrt(cost / (downhill @ downhill)))

@@ -7,6 +7,8 @@ from bisimlqr.lqr.evaluation import Evaluation, evaluate, evaluate_unchecked
 from bisimlqr.lqr.riccati import own_optima
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.optimizers.base import Optimizer, Trajectory
+from bisimlqr.optimizers.landscape import Landscape
+from bisimlqr.optimizers.restarts import best_of_starts
 from bisimlqr.optimizers.stabilization import search_stabilizing
 from bisimlqr.registry import resolve
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
@@ -17,6 +19,7 @@ def optimize(
     optimizer: str | Optimizer = "newton",
     *,
     initial_gain: ArrayLike | None = None,
+    starts: int | None = None,
     lyapunov: str | LyapunovSolver = "auto",
     progress: Progress | None = None,
 ) -> Trajectory:
@@ -28,6 +31,10 @@ def optimize(
     optimizer : str or Optimizer
     initial_gain : array_like, optional
         It must stabilise every task. The default comes from `stabilize`.
+    starts : int, optional
+        Return the best run of so many, the others from gains far apart. By default `newton` and
+        `minimax` look at 16 starts for a small fleet, and try 6 after a run that did not converge.
+        Other optimisers, and any with an `initial_gain`, run once. The clock plays no part.
     lyapunov : str or LyapunovSolver
     progress : callable, optional
         Called as ``progress(stage, done, total)``.
@@ -39,20 +46,26 @@ def optimize(
     UnstableGainError
         If `initial_gain` leaves a task unstable.
     """
-    tasks, optimizer = as_task_set(tasks), resolve(Optimizer, optimizer)
-    start = starting_point(tasks, initial_gain, lyapunov, progress)
-    return optimizer.run(start, progress=progress)
+    return optimized(as_task_set(tasks), optimizer, initial_gain, starts, lyapunov, progress)[0]
 
 
-def starting_point(
+def optimized(
     tasks: TaskSet,
-    gain: ArrayLike | None,
+    optimizer: str | Optimizer,
+    initial_gain: ArrayLike | None,
+    starts: int | None,
     lyapunov: str | LyapunovSolver,
     progress: Progress | None,
-) -> Evaluation:
-    """The tasks under `gain`, or else under one that is found to stabilise them."""
-    if gain is not None:
-        return evaluate(tasks, gain, lyapunov=lyapunov)
-    solver, optima = resolve(LyapunovSolver, lyapunov), own_optima(tasks)
-    K = search_stabilizing(tasks, optima.gains, progress=progress)
-    return evaluate_unchecked(tasks, K, solver, optima)
+) -> tuple[Trajectory, Evaluation]:
+    """`optimize`, with the evaluation at its start, which holds the tasks' own optima."""
+    optimizer, solver = resolve(Optimizer, optimizer), resolve(LyapunovSolver, lyapunov)
+    if initial_gain is None:
+        optima = own_optima(tasks, None, solver)
+        K = search_stabilizing(Landscape.of(tasks, optima), progress=progress)
+        start = evaluate_unchecked(tasks, K, solver, optima)
+    else:
+        start, starts = (
+            evaluate(tasks, initial_gain, lyapunov=solver),
+            1 if starts is None else starts,
+        )
+    return best_of_starts(optimizer, start, starts, progress), start

@@ -3,11 +3,12 @@
 from typing import final
 
 import attrs
+import numpy as np
 
 from bisimlqr._support.checks import count, positive
+from bisimlqr.lqr.curvature import whitened_gradient
 from bisimlqr.lqr.evaluation import Evaluation
-from bisimlqr.optimizers.base import Optimizer, Steps
-from bisimlqr.optimizers.newton import whitened_gradient
+from bisimlqr.optimizers.base import Optimizer, Status, Steps
 from bisimlqr.registry import register
 
 _STEPS_PER_TEST = 100  # the test costs more than a step
@@ -37,10 +38,10 @@ class PolicyGradient(Optimizer):
         point, scale = start, self.step_size / len(start.tasks)
         while True:
             for _ in range(_STEPS_PER_TEST):
-                point = point.at(point.gain - scale * point.gradients.sum(axis=0))
+                point = point.at(point.gain - scale * np.add.reduce(point.gradients))
                 yield point
             if is_stationary(point, self.tolerance):
-                return None
+                return Status.CONVERGED
 
 
 def is_stationary(point: Evaluation, tolerance: float) -> bool:

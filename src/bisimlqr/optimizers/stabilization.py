@@ -5,18 +5,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array, frobenius, spectral_radius, trace
+from bisimlqr._support.arrays import Array, frobenius, inner
 from bisimlqr._support.checks import Seed, generator
 from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr._support.text import listing
 from bisimlqr.errors import StabilizationError
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.lqr.riccati import own_optima
-from bisimlqr.optimizers.newton import Newton
+from bisimlqr.optimizers.landscape import Landscape
+from bisimlqr.optimizers.newton import descent
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, replace_unchecked
 
 _STARTS = 8
 _LEVELS = 200
+_RECENT, _PATIENCE = 3, 60
 _STEPS_PER_LEVEL = 4
 _TASKS_PER_ROUND = 12
 _CLEARLY_STABLE = 1 - 1e-9
@@ -44,26 +46,23 @@ def stabilize(tasks: Tasks, *, rng: Seed = 0, progress: Progress | None = None) 
         If a single task has no stabilising optimum.
     """
     tasks = as_task_set(tasks)
-    return search_stabilizing(tasks, own_optima(tasks).gains, rng, progress=progress)
+    return search_stabilizing(Landscape.of(tasks, own_optima(tasks)), rng, progress=progress)
 
 
 def search_stabilizing(
-    tasks: TaskSet,
-    own: Array,
-    rng: Seed = 0,
-    n_starts: int = _STARTS,
-    progress: Progress | None = None,
+    land: Landscape, rng: Seed = 0, n_starts: int = _STARTS, progress: Progress | None = None
 ) -> Array:
-    """`stabilize`, given the tasks' `own` gains."""
+    """`stabilize`, with a chosen number of starts."""
+    tasks = land.tasks
     best = np.full(len(tasks), np.inf)
-    for done, start in enumerate(itertools.islice(_starts(tasks, own, generator(rng)), n_starts)):
+    for done, start in enumerate(itertools.islice(_starts(land, generator(rng)), n_starts)):
         reporter(progress)("stabilize", done, n_starts)
-        K, radii = _attempt(tasks, own, start)
+        K, radii = annealed(land, start)
         if radii.max() < 1 and evaluate_unchecked(tasks, K.copy()).stable:
             return K
         best = min(best, radii, key=np.max)
     held = np.flatnonzero(best >= min(1, 0.999 * best.max()))
-    conflicts = tuple(tasks.names[k] for k in held[_unlike_first(own[held])])
+    conflicts = tuple(tasks.names[k] for k in held[_unlike_first(land.own[held] / land.entries)])
     raise StabilizationError(
         f"No gain that stabilises every task was found, though one may exist. The best reached a "
         f"spectral radius of {best.max():.6g} (it must be below 1), with {listing(conflicts)} in "
@@ -85,61 +84,69 @@ def _unlike_first(gains: Array) -> list[int]:
     return first + [k for k in range(len(gains)) if k not in first]
 
 
-def _starts(tasks: TaskSet, own: Array, rng: np.random.Generator) -> Iterator[Array]:
+def _starts(land: Landscape, rng: np.random.Generator) -> Iterator[Array]:
+    tasks, own, units = land.tasks, land.own, land.states
     yield own.mean(axis=0)
     yield np.zeros_like(own[0])
     # The least Σ‖A − BK‖²_F: where the loops can be made small, that finds them.
-    yield np.linalg.lstsq(np.concatenate(tasks.B), np.concatenate(tasks.A))[0]
+    inputs = land.entries[:, 0] * units[0]
+    A, B = tasks.A * units / units[:, None], tasks.B * inputs / units[:, None]
+    yield np.linalg.lstsq(np.concatenate(B), np.concatenate(A))[0] * land.entries
     while True:
         blend = np.tensordot(rng.dirichlet(np.full(len(own), 1 / len(own))), own, axes=1)
         yield blend + own.std(axis=0) * rng.standard_normal(blend.shape) * rng.uniform()
 
 
-def _attempt(tasks: TaskSet, own: Array, K: Array) -> tuple[Array, Array]:
+def annealed(land: Landscape, K: Array) -> tuple[Array, Array]:
     """The gain with the least worst radius that one start leads to, and its radii.
 
     Only the tasks that have been among the worst are annealed: in the mean over a large fleet,
     the few that matter would hardly be felt.
     """
-    radii = spectral_radius(tasks.A - tasks.B @ K)
+    tasks, own, radii = land.tasks, land.own, land.radii(K)
     best = K, radii
     if radii.max() < _CLEARLY_STABLE:
         return best
-
     # The cost is a barrier only for modes that Q sees, and no task should drown the others.
-    size = trace(tasks.Q + own.mT @ tasks.R @ own)
+    spreads = np.broadcast_to(np.diag(land.states**2), tasks.Q.shape)
+    size = inner(tasks.Q + own.mT @ tasks.R @ own, spreads)
     size = np.where(size > 0, size, 1)[:, None, None]
-    Q = tasks.Q / size + 1e-3 * np.eye(tasks.n_states)
-    barrier = replace_unchecked(tasks, Q=Q, R=tasks.R / size)
-
+    Q = tasks.Q / size + np.diag(1e-3 / land.states**2)
+    barrier = replace_unchecked(tasks, Q=Q, R=tasks.R / size, sigma0=spreads)
     working = np.zeros(len(tasks), dtype=bool)
     while radii.max() >= _CLEARLY_STABLE:
         working[np.argsort(np.where(working, np.inf, -radii))[:_TASKS_PER_ROUND]] = True
-        K = _anneal(barrier[working], K)
-        radii = spectral_radius(tasks.A - tasks.B @ K)
+        K = _anneal(barrier[working], K, radii[working].max())
+        radii = land.radii(K)
         best = min(best, (K, radii), key=lambda found: found[1].max())
         if radii[working].max() >= _CLEARLY_STABLE:
             break
     return best
 
 
-def _anneal(tasks: TaskSet, K: Array) -> Array:
+def _anneal(tasks: TaskSet, K: Array, least: float) -> Array:
     """Lower the level until the tasks are stable or it is stuck; return the best gain met."""
-    least = spectral_radius(tasks.A - tasks.B @ K).max()
-    best, level = K, 1.1 * least
-    for _ in range(_LEVELS):
+    best, levels = K, [1.1 * least]
+    while len(levels) < _LEVELS and np.isfinite(level := levels[-1]):
         discounted = replace_unchecked(tasks, A=tasks.A / level, B=tasks.B / level)
         point = evaluate_unchecked(discounted, K.copy())
         if not point.stable:
             break
-        for better in itertools.islice(Newton(tolerance=1e-4).steps(point), _STEPS_PER_LEVEL):
+        for better in itertools.islice(descent(point, 1e-3, rough=True), _STEPS_PER_LEVEL):
             point = better
         K, radius = point.gain.copy(), level * point.radii.max()
         if radius < least:
             best, least = K, radius
         room = level - radius
         # Going on below 1 moves the gain away from the edge, so that it suits similar tasks too.
-        if level < 1 or room < max(1e-4 * (level - 1), 1e-10):
+        if level < 1 or room < max(1e-4 * (level - 1), 1e-10) or _hopeless(levels, least):
             break
-        level -= 0.8 * room
+        levels.append(level - 0.8 * room)
     return best
+
+
+def _hopeless(levels: list[float], least: float) -> bool:
+    """Whether the level, falling no faster than of late, could not reach 1 in `_PATIENCE` more."""
+    if len(levels) <= _RECENT:
+        return False
+    return _PATIENCE * (levels[-1 - _RECENT] - levels[-1]) / _RECENT < least - 1

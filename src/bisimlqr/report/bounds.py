@@ -13,11 +13,11 @@ from bisimlqr.report.labels import cast, drawable
 from bisimlqr.report.log_axis import log_axis
 from bisimlqr.report.style import CROWD, FAINT, LITERAL, SMALL, legend_above, tidy
 
-KINDS = ("sharp", "limit", "optimum")
+KINDS = ("weighted", "sharp", "limit", "optimum")
 
 
 def plot_bounds(analysis: Analysis, *, ax: Axes | None = None) -> Axes:
-    """Draw the true gaps, and under them each measure's three bounds, on one log axis.
+    """Draw the true gaps, and under them each measure's four bounds, on one log axis.
 
     A row has one mark for each task. Beside it stands the median of bound / gap over the tasks
     whose gap is not zero. Of more than 10 tasks, the 5 that lose most are named.
@@ -34,7 +34,7 @@ def plot_bounds(analysis: Analysis, *, ax: Axes | None = None) -> Axes:
     """
     ax = axes_or_new(ax, bounds_height(analysis))
     labels, rows, heights = ["true gap"], [analysis.gaps], [0.0]
-    for name in sorted(analysis.bounds, key=lambda name: analysis.bounds[name].sharp.max()):
+    for name in sorted(analysis.bounds, key=lambda name: analysis.bounds[name].weighted.max()):
         for kind in KINDS:
             labels.append(f"{shorten(name, 16)}: {kind}")
             rows.append(getattr(analysis.bounds[name], kind))
@@ -67,7 +67,7 @@ def plot_bounds(analysis: Analysis, *, ax: Axes | None = None) -> Axes:
 
 def bounds_height(analysis: Analysis) -> float:
     """Inches that give each row its room."""
-    return 2 + 0.85 * len(analysis.bounds)
+    return 2 + 1.05 * len(analysis.bounds)
 
 
 @np.errstate(over="ignore")

@@ -17,23 +17,29 @@ from bisimlqr._support.text import quote, shorten, suggestion
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.analysis.summary import tightest, worst_first
 from bisimlqr.errors import InvalidOptionError
+from bisimlqr.lqr.evaluation import evaluate
+from bisimlqr.measures.base import in_own_norms
 from bisimlqr.report.figures import axes_or_new
 from bisimlqr.report.labels import drawable, task_labels
 from bisimlqr.report.log_axis import log_ticks
 from bisimlqr.report.style import GREY, INK, LITERAL, SMALL, say
 
 MOST_CELLS = 250  # along a side; more would be finer than the pixels
-_MOST_NAMES = 20
+_MOST_NAMES = 24
 _MOST_WITH_NUMBERS = 6
 
 
 def plot_heterogeneity(
     analysis: Analysis, measure: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Draw the pairwise heterogeneity bᵢⱼ as a heat map, with similar tasks side by side.
+    """Draw the heterogeneity of each pair as a heat map, with similar tasks side by side.
+
+    A cell bounds ‖∇Jᵢ − ∇Jⱼ‖ᵢ/√Jᵢ for the task i of its row, which has no units: at the shared
+    optimum, the square of a row's mean bounds the share of that task's cost that is gap.
 
     The order comes from average-linkage clustering. Zero is white and infinity is hatched. With
-    more than 250 tasks, a cell shows the largest value in a block of neighbours.
+    more than 250 tasks, a cell shows the largest value in a block of neighbours. Of more than 24
+    rows, some are named, and always that of the task that pays most.
 
     Parameters
     ----------
@@ -62,7 +68,7 @@ def plot_heterogeneity(
     ax = axes_or_new(ax, 4.4)
     if measure is None:
         return say(ax, "No heterogeneity was measured.")
-    pairwise = analysis.heterogeneity[measure].pairwise
+    pairwise = unitless(analysis, measure)
     order = _by_similarity(pairwise)
     _paint(ax, _cells(pairwise, order), len(order), drawable([shorten(measure, 24)])[0])
 
@@ -74,12 +80,24 @@ def plot_heterogeneity(
             range(len(order)), names, rotation=45, ha="right", rotation_mode="anchor", **LITERAL
         )
     else:
-        worst = worst_first(analysis)[0]
-        ax.set_yticks(np.flatnonzero(order == worst), [f"{labels[worst]}\n(pays most)"], **LITERAL)
+        stride, worst = math.ceil(len(order) / _MOST_NAMES), worst_first(analysis)[0]
+        rows = np.arange(np.flatnonzero(order == worst)[0] % stride, len(order), stride)
+        names = [labels[k] + (" (pays most)" if k == worst else "") for k in order[rows]]
+        ax.set_yticks(rows, names, **LITERAL)
         ax.set(xticks=[], xlabel=f"{len(order):,} tasks, ordered by similarity")
     ax.tick_params(labelsize=SMALL)
     ax.grid(False)
     return ax
+
+
+@np.errstate(all="ignore")
+def unitless(analysis: Analysis, measure: str) -> Array:
+    """The cells of the heat map, in the order of the tasks."""
+    result = analysis.heterogeneity[measure]
+    values = result.weighted
+    if values is None:
+        values = in_own_norms(evaluate(analysis.tasks, analysis.gain), result.pairwise)
+    return np.where(values > 0, values / np.sqrt(analysis.costs)[:, None], 0)
 
 
 def default_measure(analysis: Analysis) -> str | None:
@@ -90,7 +108,7 @@ def default_measure(analysis: Analysis) -> str | None:
 def _by_similarity(pairwise: Array) -> Index:
     if len(pairwise) < 3:
         return np.arange(len(pairwise))
-    distances = squareform(pairwise, checks=False)
+    distances = squareform(np.maximum(pairwise, pairwise.T), checks=False)
     largest = distances.max(where=np.isfinite(distances), initial=0) or 1
     distances = np.minimum(distances / largest, 2)  # SciPy refuses infinity
     tree = linkage(distances, "average", optimal_ordering=len(pairwise) <= 500)  # it is cubic

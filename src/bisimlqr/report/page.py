@@ -19,7 +19,7 @@ from bisimlqr.files.formats.atomic import PathLike, atomic_write
 from bisimlqr.report.bounds import bounds_height, plot_bounds
 from bisimlqr.report.embedding import embedded
 from bisimlqr.report.gaps import MOST_STEPS, plot_gaps
-from bisimlqr.report.heterogeneity import MOST_CELLS, default_measure, plot_heterogeneity
+from bisimlqr.report.heterogeneity import MOST_CELLS, default_measure, plot_heterogeneity, unitless
 from bisimlqr.report.labels import cast, look_alikes
 from bisimlqr.report.poles import plot_poles
 
@@ -86,6 +86,7 @@ def _render(analysis: Analysis) -> str:
         show_gain=analysis.gain.size <= _MOST_GAIN_ENTRIES,
         crowd=len(cast(analysis)[1]),
         measure=default_measure(analysis),
+        unitless=lambda name: unitless(analysis, name),
         most_steps=MOST_STEPS,
         most_cells=MOST_CELLS,
         gaps=lambda: picture(plot_gaps, 3.4),

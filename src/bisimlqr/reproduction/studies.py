@@ -13,7 +13,7 @@ from bisimlqr._support.parallel import Progress, map_pieces
 from bisimlqr._support.stacks import chunks, join
 from bisimlqr.analysis.tracking import log_spaced
 from bisimlqr.errors import StabilizationError
-from bisimlqr.lqr.evaluation import evaluate
+from bisimlqr.lqr.evaluation import at_each, evaluate
 from bisimlqr.measures.baseline import Baseline
 from bisimlqr.measures.bisimulation import Bisimulation
 from bisimlqr.measures.envelope import Envelope
@@ -145,7 +145,7 @@ def _run(piece: tuple[Study, Sequence[tuple[int, ...]], list[int]]) -> Runs:
     descents = descend_together(list(fleets.values()), starts, optimizer, iterates)
     for (k, tasks), (gains, steps, status) in zip(fleets.items(), descents, strict=True):
         runs.outcomes[k], runs.steps[k] = OUTCOMES.index(status), steps
-        evaluations = list(map(evaluate(tasks, gains[0]).at, gains))
+        evaluations = at_each(evaluate(tasks, gains[0]), np.array(gains))
         held = np.arange(len(iterates)).clip(max=len(gains) - 1)  # a run that ended stays put
         runs.gaps[k] = np.array([evaluation.gaps for evaluation in evaluations])[held]
         for name, measure in MEASURES.items():

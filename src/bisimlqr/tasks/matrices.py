@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bisimlqr._support.arrays import EPS, Array, read_only, solve, spectral_radius, symmetric
+from bisimlqr._support.arrays import EPS, Array, Mask, read_only, solve, spectral_radius, symmetric
 from bisimlqr.errors import InvalidTaskError
 
 # Relative to the matrix's size: admits a product such as CᵀC, also after a trip through text.
@@ -86,29 +86,53 @@ def without_descriptor(E: Any, A: Array, B: Array) -> tuple[Array, Array]:
 def weight(label: str, value: Any, size: int, *, definite: bool) -> Array:
     """A symmetric weight. A scalar is that multiple of I, and a vector a diagonal."""
     W = real_array(label, value)
-    if W.size == 1:
-        W = W.item() * np.eye(size)
-    elif W.shape in ((size,), (1, size), (size, 1)):
-        W = np.diag(W.ravel())
+    if W.size == 1 or W.shape in ((size,), (1, size), (size, 1)):
+        plain, W = W.min() >= 1 / _LARGEST_ENTRY, np.diag(np.broadcast_to(W.ravel(), size))
+        if plain:
+            return read_only(W)
     elif W.shape != (size, size):
         raise InvalidTaskError(
             f"{label} must be {size} x {size}, a diagonal of length {size} or one number, "
             f"but is {shape_text(W)}."
         )
     single = getattr(value, "dtype", None) == np.float32
-    tolerance = (1e-6 if single else _ROUNDING) * np.abs(W).max()
-    if np.abs(W - W.T).max() > tolerance:
+    # With a unit diagonal, the units of the states or inputs cannot change the verdict.
+    roots = np.sqrt(np.abs(W.diagonal()))
+    tolerance, units = 1e-6 if single else _ROUNDING, np.outer(roots, roots)
+    if (np.abs(W - W.T) > tolerance * np.maximum(units, np.abs(W))).any():
         raise InvalidTaskError(f"{label} must be symmetric. If it should be, pass (W + W.T) / 2.")
     W = symmetric(W)
-    values, vectors = np.linalg.eigh(W)
-    if values[0] < -tolerance or (definite and not _is_definite(W)):
+    least = float(least_correlation(W))
+    if least < -tolerance or (definite and not is_definite(W)):
+        values = np.linalg.eigvalsh(W)
+        cause = f"its eigenvalues run from {values[0]:.3g} to {values[-1]:.3g}"
+        for k in np.flatnonzero((W.diagonal() <= 0) & W.any(axis=1))[:1]:
+            cause = (
+                f"row {k + 1} has {W[k, k]:.3g} on the diagonal. If that row is rounding, make it 0"
+            )
         raise InvalidTaskError(
-            f"{label} must be positive {'definite' if definite else 'semidefinite'}, "
-            f"but its eigenvalues run from {values[0]:.3g} to {values[-1]:.3g}.{_remedy(W)}"
+            f"{label} must be positive {'definite' if definite else 'semidefinite'}, but {cause}."
+            + _remedy(least)
         )
-    if single and values[0] < 0:  # so that the float64 copy passes the tighter test when saved
-        W = symmetric((vectors * values.clip(min=0)) @ vectors.T)
+    if single and least < 0:  # so that the float64 copy passes the tighter test when saved
+        values, vectors = np.linalg.eigh(W / np.where(units > 0, units, 1))
+        W = symmetric((vectors * values.clip(min=0)) @ vectors.T) * units
     return read_only(W)
+
+
+def least_correlation(W: Array) -> Array:
+    """λ_min of symmetric matrices at unit diagonal; −∞ where a diagonal entry rules out W ⪰ 0."""
+    diagonal = W.diagonal(axis1=-2, axis2=-1)
+    roots = np.sqrt(np.where(diagonal > 0, diagonal, np.inf))[..., None]
+    with np.errstate(over="ignore"):
+        least = np.linalg.eigvalsh((W / roots / roots.mT).clip(-1e100, 1e100))[..., 0]
+    return np.where(((diagonal <= 0) & W.any(axis=-1)).any(axis=-1), -np.inf, least)
+
+
+def is_definite(W: Array) -> Mask:
+    """Which matrices are W ≻ 0 beyond rounding, in whatever units."""
+    sizeable = W.diagonal(axis1=-2, axis2=-1).min(axis=-1) >= 1 / _LARGEST_ENTRY
+    return np.asarray(sizeable & (least_correlation(W) > 4 * W.shape[-1] * EPS))
 
 
 def gain_matrix(value: Any, n_inputs: int, n_states: int) -> Array:
@@ -132,23 +156,10 @@ def shape_text(array: Array) -> str:
     return " x ".join(map(str, array.shape))
 
 
-def _remedy(W: Array) -> str:
+def _remedy(least: float) -> str:
     """How to mend a weight that is indefinite only because its entries were rounded."""
-    if W.diagonal().min() < 0:
-        return ""
-    scale = np.sqrt(np.where(W.diagonal() > 0, W.diagonal(), np.inf))
-    least = np.linalg.eigvalsh(W / np.outer(scale, scale))[0]
-    if not -0.01 < least < 0:
+    if not -0.01 < least < -_ROUNDING:
         return ""
     places = math.ceil(-math.log10(-least))
     factor = f"{1 + math.ceil(-1.1 * least * 10**places) / 10**places:.{places}f}"
     return f" If its entries were rounded, give more digits, or multiply its diagonal by {factor}."
-
-
-def _is_definite(W: Array) -> bool:
-    """Test with a unit diagonal, so that the units of each state or input do not matter."""
-    diagonal = W.diagonal()
-    if diagonal.min() < 1 / _LARGEST_ENTRY:
-        return False
-    scale = np.sqrt(diagonal)
-    return bool(np.linalg.eigvalsh(W / np.outer(scale, scale))[0] > 4 * len(W) * EPS)

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from bisimlqr._support.arrays import Array, read_only
+from bisimlqr._support.arrays import Array, Index, read_only, symmetric
 from bisimlqr._support.text import counted, quote
 from bisimlqr.errors import InvalidTaskError
 from bisimlqr.tasks.signals import Names, common_names, default_names
@@ -182,6 +182,30 @@ def replace_unchecked(tasks: TaskSet, **changes: Any) -> TaskSet:
     """A copy with some fields replaced, for changes that are valid by construction."""
     fields = attrs.fields(TaskSet)
     return assemble(TaskSet, *(changes.get(f.name, getattr(tasks, f.name)) for f in fields))
+
+
+def first_twins(tasks: TaskSet) -> Index:
+    """For each task, the place of the first one with the very same matrices."""
+    rows = np.hstack([getattr(tasks, key).reshape(len(tasks), -1) for key in MATRICES])
+    seen: dict[bytes, int] = {}
+    return np.array([seen.setdefault(row.tobytes(), k) for k, row in enumerate(rows)])
+
+
+def repeated(tasks: TaskSet, times: int) -> TaskSet:
+    """The fleet over and over, so that one stack can try several gains."""
+    stacks = {key: np.tile(getattr(tasks, key), (times, 1, 1)) for key in MATRICES}
+    return replace_unchecked(tasks, names=tasks.names * times, _dts=tasks._dts * times, **stacks)
+
+
+def in_coordinates(tasks: TaskSet, T: Array, inverse: Array) -> TaskSet:
+    """The tasks in the state z, where x = Tz. T is one matrix, or one for each task."""
+    return replace_unchecked(
+        tasks,
+        A=inverse @ tasks.A @ T,
+        B=inverse @ tasks.B,
+        Q=symmetric(T.mT @ tasks.Q @ T),
+        sigma0=symmetric(inverse @ tasks.sigma0 @ inverse.mT),
+    )
 
 
 def require_one_size(names: Sequence[str], shapes: Sequence[tuple[int, ...]]) -> None:

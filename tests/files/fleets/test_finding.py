@@ -203,3 +203,9 @@ def test_published_trims(name, options, cost):
 @needs_real
 def test_a_system_that_matlab_saved():
     assert bl.load(REAL / "statespace.mat", dt=0.02).B.shape == (1, 3, 2)
+
+
+def test_plants_that_lie_loose_are_told_how_to_join(matlab):
+    message = refusal(matlab(A1=A[0], A2=A[1], B=B[0]))
+    assert message.count("--A ") == 2
+    assert "cat(3, A1, A2)" in message

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from files.samples import cells, mat, npz, pages, refusal, structs, write
+from files.samples import cells, mat, npz, pages, refusal, ss, structs, with_objects, write
 from files.springs import AD, BD, GAIN, SAMPLING, A, B, assert_springs
 from numpy.testing import assert_allclose
+from scipy.linalg import expm
 
 import bisimlqr as bl
 from bisimlqr.files.formats import limits
@@ -31,7 +32,8 @@ def test_both_time_bases():
     [
         SPRINGS | {"Phi": pages(AD), "Gamma": pages(BD), "h": 0.02, "g": 9.81},
         SPRINGS | {"last": AD[2], "par": {"T": 0.02}},
-        SPRINGS | {"d": structs(F=AD), "Ts": 0.02, "dt": 0.001},
+        SPRINGS | {"d": structs(F=AD), "Ts": 0.02},
+        SPRINGS | {"stale": expm(0.1 * A[0]), "h": 0.1, "Ts": 0.02},
         SPRINGS | {"Ad": pages(AD).astype("f4"), "ts": 2, "step": 0.02},
         SPRINGS | {"euler": np.eye(2) + 0.02 * A[0], "Ts": 0.02},
         {"Ac": pages(A), "Bc": pages(B), "Ts": 0.02} | COPIES,
@@ -149,3 +151,34 @@ def test_a_weight_that_is_none_can_be_overruled(matlab):
     tasks = bl.load(path, Q=2, R=3, **SAMPLING)
     assert (tasks.Q[0, 0, 0], tasks.R[0, 0, 0]) == (2, 3)
     assert "--R overrules the file's R." in tasks.notes
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"A": np.eye(2), "Q": 2 * np.eye(2), "R": 1, "Ts": 0.1},
+        {"A": 0.5 * np.eye(2), "W": np.e * np.eye(2), "n": 2},
+        {"A": AD[0], "M": np.eye(2) + AD[0], "Ts": 1},
+    ],
+)
+def test_a_chance_likeness_is_no_copy(matlab, variables):
+    assert np.array_equal(bl.load(matlab(B=np.eye(2), **variables)).A[0], variables["A"])
+
+
+def test_a_copy_does_not_settle_a_quarrel_between_steps(matlab):
+    assert "Say which" in refusal(matlab(**SPRINGS, Ad=AD[0], Ts=0.1, dt=0.02))
+    with pytest.warns(bl.BisimLQRWarning, match="only recorded: 'A' was sampled at 0.02"):
+        bl.load(matlab(A=AD[0], B=BD[0], Ac=A[0], h=0.02), dt=0.1)
+    assert "not 'continous'" in refusal(matlab(**SPRINGS, time="continous"))
+
+
+def test_matrices_beside_the_system_that_was_made_of_them(tmp_path):
+    def load(a, b, **more):
+        system = ss(a, b, states=["pos", "vel"], **more)
+        return bl.load(with_objects(tmp_path / "a.mat", A=a, B=b, G=system, Ts=0.02))
+
+    for tasks in load(A[0], B[0]), load(AD[0], BD[0], Ts=0.02), load(AD[0], BD[0]):
+        assert_springs(tasks, slice(1))
+        assert tasks.state_names == ("pos", "vel")
+    with pytest.warns(bl.BisimLQRWarning, match="descriptor matrix.*--variable G"):
+        load(A[0], B[0], E=np.diag([1, 5]))

@@ -65,7 +65,8 @@ def test_a_plugin(toml, monkeypatch):
     path = toml('model = "Cart"\n[ranges]\nm = 9\n[[tasks]]\nM = 5\nm = 6')
     assert np.hstack([load(path).A, load(path).B]).ravel().tolist() == [5, 6]
     assert load_model(path).ranges == {"M": (1, 2), "m": (9, 9)}
-    assert "no parameter or free option for Q" in refusal(path, bl.InvalidOptionError, Q=2)
+    assert load(path, Q=2).Q.item() == 2
+    assert bl.sample(load_model(toml('model = "Cart"\nR = 7')), 1).R.item() == 7
 
 
 @pytest.mark.parametrize(

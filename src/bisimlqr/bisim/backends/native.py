@@ -4,7 +4,7 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, Mask, frobenius
 from bisimlqr._support.cholesky import inverse_cholesky
-from bisimlqr._support.stacks import put, take
+from bisimlqr._support.stacks import keep_freed_memory, put, take
 from bisimlqr.bisim.backends.interior_point import TOLERANCE, Iterate, cold_start, descend, slacks
 from bisimlqr.bisim.centring import Centred
 
@@ -16,9 +16,7 @@ _WARM_ITERATIONS = 8
 @np.errstate(all="ignore")  # a problem that breaks down turns NaN, and is dropped
 def solve_native(sdp: Centred, max_iterations: int) -> tuple[Array, Mask]:
     """A feasible X for each problem, and whether it is the optimum."""
-    # Until glibc has seen one large block freed, it hands each temporary back to the kernel, and
-    # a third of the time goes to page faults. This block is never touched, so it costs nothing.
-    np.empty(30_000_000, dtype=np.uint8)
+    keep_freed_memory()
     cold, errors = cold_start(sdp), np.full(len(sdp.C), np.inf)
     best = Iterate(cold.S.copy(), cold.Z.copy())
 

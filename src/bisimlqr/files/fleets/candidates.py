@@ -65,8 +65,11 @@ def choose(top: Scope, options: Options, copies: Copies) -> Candidate:
     rank = min(pair.rank for pair in found)
     first, *rest = _distinct([pair for pair in found if pair.rank == rank], copies, options)
     if rest:
+        alike = {(_size(pair), _shape(pair.B.value)) for pair in (first, *rest)}
+        joining = " If each is one plant of a fleet, join them: cat(3, A1, A2), or {G1, G2}."
         raise FileFormatError(
             f"The fleet could be in several places. Choose one: {_offers([first, *rest])}."
+            + (joining if alike == {(1, _shape(first.B.value))} else "")
         )
     where = quote(first.A.scope.path) if first.A.scope.is_system else _paths(first)
     if rank >= Rank.SHAPED:
@@ -84,6 +87,11 @@ def choose(top: Scope, options: Options, copies: Copies) -> Candidate:
             f"{where} are read, but the file holds a larger fleet too: {_offers(larger)}."
         )
     return first
+
+
+def is_twin(pair: Candidate, system: Scope) -> bool:
+    """Whether a system has the very same A and B."""
+    return _equal(pair.A, Field(system, "A")) and _equal(pair.B, Field(system, "B"))
 
 
 def unread_systems(scope: Scope) -> dict[str, str]:
@@ -137,6 +145,8 @@ def _pairs(scope: Scope, root: Scope) -> Iterator[Candidate]:
         )
         return
     named = [(a, b) for a in table for b in _partners(a) if b in table]
+    if "B" in table and "A" not in table:  # as in A1, A2 and one B for all
+        named += [(a, "B") for a in table if a[0:1] == "A" and a not in dict(named)]
     mixed = ("A", "b"), ("a", "B")
     named += [(a, b) for a, b in mixed if table.keys() & {"A", "a", "B", "b"} == {a, b}]
     shallow = scope is root or scope.outer is root

@@ -1,5 +1,6 @@
 """Recognising a matrix's sampled copy, which proves the time base of both."""
 
+import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from bisimlqr.files.formats import limits
 
 _STEP_NAMES = ("ts", "dt")
 _MOST_STEPS = 1000
+_SPOKEN_FOR = re.compile(r"[CDEKNQRqr]|[sS]igma0")  # neither a copy nor a step
 
 
 class Proof(NamedTuple):
@@ -27,7 +29,8 @@ class Copies:
 
     def __init__(self, scopes: Iterable[Scope], dt: float | None) -> None:
         """`dt` is the user's step, which need not be in the file."""
-        self.fields = [Field(scope, key) for scope in scopes for key in scope.table]
+        fields = (Field(scope, key) for scope in scopes for key in scope.table)
+        self.fields = [field for field in fields if not _SPOKEN_FOR.fullmatch(field.key)]
         steps: dict[float, str] = {}
         for field in sorted(self.fields, key=lambda field: field.key.lower() not in _STEP_NAMES):
             for array in arrays_in(field.value)[:1]:
@@ -69,8 +72,12 @@ class Copies:
                 source = self.steps[step]
                 # One number equals the exponential of some other too easily.
                 named = source.rpartition(".")[2].lower().lstrip("-") in _STEP_NAMES
-                made = expm(A * step), np.eye(len(A)) + A * step
-                if (named or len(A) > 1) and any(_is_copy(copy, one) for one in made):
+                made = [expm(A * step)]
+                if named and step < 1 and _is_coupled(A):  # a sum is too easily met by chance
+                    made.append(np.eye(len(A)) + A * step)
+                if (named or _is_coupled(A) or len(set(A.diagonal())) > 1) and any(
+                    _is_copy(copy, one) for one in made
+                ):
                     return Proof(continuous.path, sampled.path, step, source)
         return None
 
@@ -92,6 +99,10 @@ def _ends(value: Any) -> list[Array]:
                         pages[(k,) * (array.ndim - 2)] for k in ((0, -1) if shape[2:] else (0,))
                     ]
     return [matrix.astype(np.float64) for matrix in ends if np.isfinite(matrix).all()]
+
+
+def _is_coupled(A: Array) -> bool:
+    return bool(np.count_nonzero(A) > np.count_nonzero(A.diagonal()))
 
 
 def _is_copy(copy: Array, made: Array) -> bool:

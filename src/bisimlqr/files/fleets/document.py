@@ -82,7 +82,7 @@ def model_from_document(document: Any, dt: float | None = None) -> TaskModel:
     top = _top_level(document)
     if "model" not in top:
         raise FileFormatError('The file names no model. Add a key such as model = "pendulum".')
-    return _model(top, Options(dt=dt)).with_ranges()
+    return _model(top, Options(dt=dt)).whole()
 
 
 def check_version(version: object) -> None:

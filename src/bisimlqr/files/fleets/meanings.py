@@ -7,7 +7,7 @@ import numpy as np
 
 from bisimlqr._support.text import quote
 from bisimlqr.errors import FileFormatError
-from bisimlqr.files.fleets.candidates import Candidate
+from bisimlqr.files.fleets.candidates import Candidate, is_twin
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
 from bisimlqr.files.fleets.scopes import Column, Field, Scope, arrays_in
 from bisimlqr.files.fleets.time_marks import STEPS
@@ -32,6 +32,10 @@ _ON_REQUEST = {
 def gather(pair: Candidate, options: Options) -> dict[str, Field]:
     """What describes the fleet, by key. A field beats a variable of a scope around it."""
     home, found = pair.A.scope, dict[str, Field]()
+    twins = (scope for scope in home.chain()[0].walk() if scope.is_system and not home.is_system)
+    for scope in (scope for scope in twins if is_twin(pair, scope)):  # made by ss(A, B, C, D)
+        found |= {key: field for key, field in _recognise(scope, pair).items() if key in _SIGNALS}
+        found["twin"] = Field(scope, "A")
     for scope in home.chain():
         own = _recognise(scope, pair)
         if scope is not home and "name" in own and not isinstance(own["name"].value, Column):
@@ -90,6 +94,13 @@ def warn_of_unused(
             mentioned.add(field.path)
     if home.is_system:
         _check_system(home, options)
+    elif "twin" in found and "E" not in found:
+        twin = found["twin"].scope
+        if arrays_in(twin.table.get("E")) or any(listed(twin.table["delays"])):
+            options.remarks.warnings.append(
+                f"{quote(twin.path)} has the same A and B, and a descriptor matrix or a delay too, "
+                f"which is not used. To read the whole system, pass --variable {twin.path}."
+            )
     return mentioned
 
 
@@ -158,6 +169,7 @@ def _lenient(pair: Candidate, value: Any) -> bool:
 def _suits(key: str, value: Any) -> bool:
     items = [item for item in listed(value) if not is_absent(item)]
     if key in _TEXTS:
+        items = [item for item in items if not isinstance(item, str) or item]  # as in a system
         single = key != "description" or not isinstance(value, Column)
         return bool(items) and single and all(isinstance(item, str) for item in items)
     return bool(items)

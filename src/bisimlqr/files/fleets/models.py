@@ -1,5 +1,6 @@
 """From the parameters that a file gives to a fleet, through a model."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -15,7 +16,7 @@ from bisimlqr.files.formats.keys import known_keys, spelling
 from bisimlqr.registry import create, lookup, name_of, option_defaults, resolve
 from bisimlqr.tasks.base import TaskModel
 from bisimlqr.tasks.matrices import real_array
-from bisimlqr.tasks.sampling import as_model
+from bisimlqr.tasks.sampling import as_model, changed_model
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import SIGNALS, TaskSet, default_name
 
@@ -27,12 +28,14 @@ class FileModel:
     """A model as a file and the options set it up.
 
     Each of Q, R, sigma0 and dt goes to the model's parameter of that name in any letter case, or
-    else to its option of that name. One that has neither is an error.
+    else to its option of that name. Where it has neither, a weight replaces the one that it
+    builds, and dt is an error.
     """
 
     model: TaskModel
     options: Options
     top: Row
+    weights: Row
 
     @classmethod
     def named_by(cls, top: Row, options: Options) -> Self:
@@ -46,20 +49,22 @@ class FileModel:
         model = resolve(TaskModel, choice)
         takes = option_defaults(type(model)) if isinstance(choice, str) else {}
         settings = known_keys(top.get("options", {}), takes.keys() - set(_SETTINGS), "options")
+        weights = {}
         for name in _SETTINGS:
             if spelling(name, model.ranges):
                 continue
             options.supply(name, [top])
-            if name in top and name not in takes:
-                raise InvalidOptionError(
-                    f"The model {quote(name_of(model))} has no parameter or free option for "
-                    f"{name}. Leave out --{name} and the key {name}."
-                )
-            if name in top:
+            if name in top and name in takes:
                 settings[name] = top[name]
+            elif name in top and name in WEIGHTS:
+                weights[name] = top[name]
+            elif name in top:
+                raise InvalidOptionError(
+                    f"{model_name(model)} has no parameter or free option for {name}. Leave it out."
+                )
         if settings:
             model = create(TaskModel, str(choice), **settings)
-        return cls(model, options, top)
+        return cls(model, options, top, weights)
 
     @property
     def routes(self) -> dict[str, str]:
@@ -70,7 +75,9 @@ class FileModel:
     def free(self) -> dict[str, Any]:
         """The model's options with their values. A task may give its own."""
         names = option_defaults(type(self.model))
-        if not all(hasattr(self.model, name) for name in names):
+        if name_of(self.model).startswith("_") or not all(
+            hasattr(self.model, key) for key in names
+        ):
             return {}
         known = (*self.model.ranges, "name")
         return {name: getattr(self.model, name) for name in names if not spelling(name, known)}
@@ -91,6 +98,19 @@ class FileModel:
                 self._number(name, value)
                 self.options.supply(name, [ranges], key)
         return as_model(self.model, ranges)
+
+    def whole(self) -> TaskModel:
+        """The model with the file's ranges, names and weights."""
+        model = self.with_ranges()
+        return (
+            changed_model(model, functools.partial(attrs.evolve, **self._changes))
+            if self._changes
+            else model
+        )
+
+    @property
+    def _changes(self) -> Row:
+        return self.weights | {key: self.top[key] for key in SIGNALS if key in self.top}
 
     def drawn(self, n_tasks: int, seed: int) -> TaskSet:
         """The fleet that `sample` gives for this seed."""
@@ -135,15 +155,23 @@ class FileModel:
 
     def _fleet(self, rows: Sequence[Row], *more: str) -> TaskSet:
         tasks: Sequence[Task] = self._build(rows)
-        if names := {key: self.top[key] for key in SIGNALS if key in self.top}:
-            tasks = [attrs.evolve(task, **names) for task in tasks]
+        if self._changes:
+            tasks = [attrs.evolve(task, **self._changes) for task in tasks]
+        if self.weights:
+            more += (f"The model's own {' and '.join(self.weights)} is overruled.",)
         if self.options.states is not None or self.options.inputs is not None:
             tasks = selected_tasks(tasks, self.options)
-        notes = [f"The model {quote(name_of(self.model))} gives discrete time{step_text(tasks)}."]
+        notes = [f"{model_name(self.model)} gives discrete time{step_text(tasks)}."]
         sigma0 = getattr(self.model, "sigma0", None)
         if isinstance(sigma0, float) and not any("sigma0" in row for row in (self.top, *rows)):
             notes.append(f"The model's own sigma0 = {sigma0:g} I is used.")
         return TaskSet(tasks, description=self.top.get("description", ""), notes=[*notes, *more])
+
+
+def model_name(model: TaskModel) -> str:
+    """The subject of a sentence. A function has no registered name."""
+    name = name_of(model)
+    return "The model" if name.startswith("_") else f"The model {quote(name)}"
 
 
 def _remade(model: TaskModel, changes: Row, task: str) -> TaskModel:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import quote
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
@@ -22,7 +23,7 @@ def tasks_from_matrices(
     for name in (*WEIGHTS, "dt"):
         options.supply(name, rows)
     rows = [_plant(row, place, len(rows), bool(stated)) for place, row in enumerate(rows)]
-    if stated is None and _look_continuous(rows):
+    if stated is None and look_continuous([row["A"] for row in rows]):
         step = "" if "dt" in rows[0] else " --dt STEP"
         options.remarks.warnings.append(
             "A looks like continuous time, but nothing says so, and it is read as discrete. "
@@ -96,17 +97,17 @@ def _task(row: Row, continuous: bool) -> Task:
     return make(row["A"], row["B"], row.get("Q", 1.0), row.get("R", 1.0), **more)
 
 
-def _look_continuous(rows: Sequence[Row]) -> bool:
+def look_continuous(plants: Sequence[Array]) -> bool:
     """Whether most plants have poles that no sensible sampling gives. Units do not move poles.
 
     Sampled poles crowd near z = 1, so their sum is positive, and none grows while it turns by an
     eighth of a circle or more in each step.
     """
     votes = []
-    for row in rows[:: 1 + len(rows) // 100]:
-        poles = np.linalg.eigvals(row["A"])
+    for A in plants[:: 1 + len(plants) // 100]:
+        poles = np.linalg.eigvals(A)
         whirling = (abs(poles) > 1 + 1e-6) & (poles.real <= abs(poles.imag))
-        votes.append(whirling.any() or row["A"].trace() <= 0)
+        votes.append(whirling.any() or A.trace() <= 0)
     return bool(np.mean(votes) > 0.5)
 
 

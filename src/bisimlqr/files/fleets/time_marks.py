@@ -74,7 +74,11 @@ def time_base(marks: dict[str, bool], proof: Proof | None, A: str, options: Opti
 
 
 def give_steps(
-    found: dict[str, Field], rows: list[Row], proof: Proof | None, options: Options
+    found: dict[str, Field],
+    rows: list[Row],
+    proof: Proof | None,
+    continuous: bool | None,
+    options: Options,
 ) -> list[str]:
     """Give each row the file's step, unless an option does. Return the variables left unused."""
     columns = {
@@ -85,9 +89,14 @@ def give_steps(
     if options.dt is not None:
         others = [path for path in columns if not is_close(_positive(columns[path]), options.dt)]
         options.remarks.notes.extend(f"--dt overrules {quote(path)}." for path in others)
+        if proof and not continuous and not is_close(proof.step, options.dt):
+            options.remarks.warnings.append(
+                f"--dt is only recorded: {quote(proof.sampled)} was sampled at {proof.step:g}."
+            )
         return []
     used = columns
-    if proof:
+    # A copy fixes the step of a sampled A. For a continuous one it may be stale, so Ts comes first.
+    if proof and not (continuous and any(path.rpartition(".")[2] in STEPS for path in columns)):
         used = {path: steps for path, steps in columns.items() if proof.step in steps}
         used = used or {proof.source: [proof.step] * len(rows)}
     # Beside Ts or dt, a ts is likelier a settling time.

@@ -3,14 +3,14 @@
 import re
 from typing import Any
 
-from bisimlqr._support.text import listing
-from bisimlqr.errors import InvalidTaskError
+from bisimlqr._support.text import listing, quote
+from bisimlqr.errors import FileFormatError, InvalidTaskError
 from bisimlqr.files.fleets.candidates import Candidate, choose, unread_systems
 from bisimlqr.files.fleets.copies import Copies
 from bisimlqr.files.fleets.document import check_version
 from bisimlqr.files.fleets.meanings import gather, signal_names, warn_of_unused
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
-from bisimlqr.files.fleets.plants import tasks_from_matrices
+from bisimlqr.files.fleets.plants import look_continuous, tasks_from_matrices
 from bisimlqr.files.fleets.scopes import Field, Scope
 from bisimlqr.files.fleets.stacks import ARRAYS, split_tasks
 from bisimlqr.files.fleets.time_marks import (
@@ -23,7 +23,7 @@ from bisimlqr.files.fleets.time_marks import (
     time_words,
 )
 from bisimlqr.files.formats.variables import Variables, is_absent, listed, numbers
-from bisimlqr.tasks.matrices import real_array
+from bisimlqr.tasks.matrices import dynamics, real_array
 from bisimlqr.tasks.task_set import TaskSet, default_name
 
 
@@ -92,7 +92,15 @@ def _time(
     """Give each row its step, tell whether time is continuous, and drop what is no time base."""
     for key in [key for key in ("time", *STEPS) if key in found]:
         if not (time_words if key == "time" else steps_of)(found[key].value, len(rows)):
-            del found[key]
+            word = found.pop(key).value
+            if (
+                key == "time"
+                and isinstance(word, str)
+                and word.strip().lower()[:4] in ("cont", "disc")
+            ):
+                raise FileFormatError(
+                    f"time must be 'continuous' or 'discrete', not {quote(word)}."
+                )
     proof = None
     if pair.A.scope.is_system:
         continuous: bool | None = stated_time(Field(pair.A.scope, "Ts"), rows)
@@ -103,9 +111,19 @@ def _time(
     elif saved and "Ts" in found and list(marked_time(found, len(rows)).values())[:1] == [False]:
         return stated_time(found["Ts"], rows)
     else:
-        proof = copies.about(pair.A)
-        continuous = time_base(marked_time(found, len(rows)), proof, pair.A.path, options)
-    unused = give_steps(found, rows, proof, options)
+        proof, marks = copies.about(pair.A), marked_time(found, len(rows))
+        # ss(A, B, C, D) is continuous by default, whatever A is, so it only confirms a suspicion.
+        if "twin" in found and not marks and not proof:
+            Ts = found["twin"].scope.table["Ts"]
+            step = (steps_of(Ts, len(rows)) or [None])[0]
+            if step or (
+                step == 0 and look_continuous([dynamics(row["A"], row["B"])[0] for row in rows])
+            ):
+                marks = {found["twin"].scope.path: step == 0}
+            if step and step > 0:
+                found["Ts"] = Field(found["twin"].scope, "Ts")
+        continuous = time_base(marks, proof, pair.A.path, options)
+    unused = give_steps(found, rows, proof, continuous, options)
     for key in [key for key in STEPS if key in found and found[key].path in unused]:
         del found[key]
     if proof:  # its variables have served, too

@@ -5,6 +5,7 @@ Its imports take most of a second, so one child serves every file until it fails
 
 import atexit
 import contextlib
+import math
 import os
 import pickle
 import subprocess
@@ -24,7 +25,8 @@ _turn = threading.Lock()
 
 def decode_isolated(path: Path) -> Variables:
     """`mat_decoding.decode`, within limits of time and memory."""
-    seconds = limits.MAT_SECONDS * (1 + path.stat().st_size / (10 * limits.MB))
+    # A log of zeros shrinks a thousandfold, so even a megabyte may take a while.
+    seconds = limits.MAT_SECONDS * (1 + 3 * math.sqrt(path.stat().st_size / limits.MB))
     with _turn:
         child = _child()
         assert child.stdin

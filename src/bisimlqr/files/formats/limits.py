@@ -18,7 +18,7 @@ BINARY_BYTES = 500 * MB
 UNPACKED_BYTES = 500 * MB
 ANALYSIS_BYTES = 1_000 * MB
 DECODER_BYTES = 3_000 * MB
-MAT_SECONDS = 20.0  # and as much again for every 10 MB
+MAT_SECONDS = 20.0  # for the smallest file
 
 
 def check_fleet(n_tasks: int, n_states: int = 1, n_inputs: int = 1) -> None:

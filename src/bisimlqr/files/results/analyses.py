@@ -108,6 +108,7 @@ def analysis_to_document(analysis: Analysis) -> dict[str, Any]:
             "optimizer": trajectory.optimizer,
             "options": dict(trajectory.options),
             "status": trajectory.status.value,
+            "ends": numbers(trajectory.ends),
             "gains": numbers(trajectory.gains),
             "costs": numbers(trajectory.costs),
         },
@@ -118,6 +119,7 @@ def analysis_to_document(analysis: Analysis) -> dict[str, Any]:
                 "notes": list(result.notes),
                 "per_task": numbers(result.per_task),
                 "pairwise": numbers(result.pairwise),
+                "weighted": None if result.weighted is None else numbers(result.weighted),
                 "certificates": _certificates_to_document(evidence_of(result)),
             }
             for name, result in analysis.heterogeneity.items()
@@ -130,7 +132,8 @@ def _certificates_to_document(evidence: Evidence | None) -> dict[str, Any] | Non
     if evidence is None:
         return None
     arrays = {"E": evidence.tasks.E, **evidence.pairs._asdict()}
-    del arrays["bounds"]  # they are the entries of `pairwise`
+    if np.array_equal(arrays["bounds"], evidence.values):  # the entries of `pairwise`
+        del arrays["bounds"]
     if isinstance(evidence, EnvelopeEvidence):
         tails = evidence.tasks
         arrays |= {"tail_matrices": tails.matrices, "tail_rates": tails.rates}
@@ -159,7 +162,13 @@ def _analysis(saved: Fields) -> Analysis:
             for name in measures.content
         },
         bounds={
-            name: Bounds(*(bounds.table(name).array(key, N) for key in _BOUNDS))
+            name: Bounds(
+                *(
+                    bounds.table(name).array(key, N)
+                    for key in _BOUNDS
+                    if key != "weighted" or key in bounds.table(name).content
+                )
+            )
             for name in bounds.content
         },
         notes=saved.texts("notes"),
@@ -170,6 +179,7 @@ def _analysis(saved: Fields) -> Analysis:
 
 def _trajectory(saved: Fields, N: int, m: int, n: int) -> Trajectory:
     length = max(1, len(saved.get("gains", list)))
+    ends = saved.get("ends", list) if "ends" in saved.content else []
     if (status := saved.get("status", str)) not in list(Status):
         raise saved.refusal("status", f"must be one of {', '.join(Status)}")
     return Trajectory(
@@ -178,6 +188,7 @@ def _trajectory(saved: Fields, N: int, m: int, n: int) -> Trajectory:
         Status(status),
         saved.get("optimizer", str),
         saved.get("options", dict),
+        tuple(saved.array("ends", len(ends)).tolist()) if ends else (),
     )
 
 
@@ -191,22 +202,26 @@ def _heterogeneity(saved: Fields, tasks: TaskSet, F: Array) -> Heterogeneity:
         saved.texts("notes"),
         _evidence(certificates, tasks, F, pairwise) if certificates else None,
         saved.array("per_task", len(tasks)),
+        saved.array("weighted", *pairwise.shape) if saved.content.get("weighted") else None,
     )
 
 
 def _evidence(saved: Fields, tasks: TaskSet, F: Array, pairwise: Array) -> Evidence:
     N, m, n = len(tasks), tasks.n_inputs, tasks.n_states
     loops = Loops(F, saved.array("E", N, m, n), tasks.sigma0, spectral_radius(F))
-    bounds = pairwise[np.triu_indices(N, 1)]
+    values = pairwise[np.triu_indices(N, 1)]
+    bounds = saved.array("bounds", len(values)) if "bounds" in saved.content else values
     shared = saved.array("rates", len(bounds)), bounds, saved.array("converged", len(bounds)) != 0
     kind = saved.get("kind", str)
     if kind == "lmi":
         matrices = saved.array("matrices", len(bounds), 2 * n, 2 * n)
-        return LmiEvidence(loops, Proofs(matrices, *shared))
+        return LmiEvidence(loops, Proofs(matrices, *shared), values)
     if kind != "envelope":
         raise saved.refusal("kind", "must be 'lmi' or 'envelope'")
     tails = [saved.array("tail_matrices", N, n, n)]
     tails += [saved.array(key, N) for key in ("tail_rates", "tail_bounds")]
     horizons = saved.array("horizons", len(bounds)).clip(0, 2**30)
     whole = np.where(horizons == horizons.round(), horizons, 0)  # 0 is one that `verify` rejects
-    return EnvelopeEvidence(Tailed(*loops, *tails), Envelopes(whole.astype(np.intp), *shared))
+    return EnvelopeEvidence(
+        Tailed(*loops, *tails), Envelopes(whole.astype(np.intp), *shared), values
+    )

@@ -1,0 +1,92 @@
+"""What a reader of an analysis should know before trusting it."""
+
+from operator import attrgetter
+
+import numpy as np
+
+from bisimlqr._support.arrays import Array
+from bisimlqr._support.tables import number
+from bisimlqr._support.text import listing, quote
+from bisimlqr.analysis.bounds import Allowances, own_norms
+from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.lqr.rounding import SAFETY, Rounding
+from bisimlqr.optimizers.base import Status, Trajectory
+from bisimlqr.tasks.task_set import TaskSet, first_twins, sample_times
+
+_SLOW = 1e5  # steps
+_STOPS = {
+    Status.MAX_STEPS: "used up its steps",
+    Status.STALLED: "stopped short of a stationary gain",
+    Status.DESTABILIZED: "stopped because its next step would destabilise a task",
+}
+
+
+def search_notes(trajectory: Trajectory, reached: float) -> list[str]:
+    """Why the search ended early, and whether its starts disagree."""
+    notes = []
+    if stop := _STOPS.get(trajectory.status):
+        notes.append(f"{trajectory.optimizer} {stop}: a better gain may exist.")
+    if worse := [end for end in trajectory.ends if end > (1 + 1e-4) * reached]:
+        notes.append(
+            f"The starts disagree: {len(worse)} of {len(trajectory.ends)} ended in a worse minimum "
+            f"({number(min(worse), 5)} or more, against {number(reached, 5)}), so there may be a "
+            "better one still. --starts tries more."
+        )
+    return notes
+
+
+def slow_pole_notes(evaluation: Evaluation) -> list[str]:
+    """A loop that barely settles is seldom what its designer meant."""
+    slowest = int(evaluation.radii.argmax())
+    steps = 1 / (1 - evaluation.radii[slowest])
+    note = (
+        f"The slowest pole of {quote(evaluation.tasks.names[slowest])} takes about {steps:.0e} "
+        "steps to settle. If that is too slow, look to the weights: Q may hardly see a state, or "
+        "R may be too large for its units."
+    )
+    return [note] if steps > _SLOW else []
+
+
+@np.errstate(all="ignore")
+def accuracy_notes(evaluation: Evaluation, rounding: Rounding, allowances: Allowances) -> list[str]:
+    """Where rounding reaches the digits that are shown."""
+    costs, gaps = evaluation.costs, rounding.of(attrgetter("gaps"))
+    of_costs = np.maximum(*(rounding.of(attrgetter(key)) for key in ("costs", "optimal_costs")))
+    spread = own_norms(evaluation, evaluation.gradients - evaluation.gradients.mean(axis=0))
+    # A task at the fleet's centre has a small spread by chance, so the widest one is the scale.
+    alike = not first_twins(evaluation.tasks).any()
+    scale = np.inf if alike else np.nanmax(spread / np.sqrt(costs), initial=0) * np.sqrt(costs)
+    shares: dict[str, tuple[Array, float]] = {
+        "cost": (of_costs / costs, 1e-6),
+        "gap": (np.where(gaps > 1e-9 * costs, gaps / evaluation.gaps, 0), 1e-3),
+        "heterogeneity": (allowances.weighted / SAFETY / scale, 1e-3),
+    }
+    notes = []
+    for figure, (share, limit) in shares.items():
+        if len(rough := np.flatnonzero(share > limit)):
+            most, names = share[rough].max(), [evaluation.tasks.names[k] for k in rough]
+            notes.append(
+                f"Rounding moves the {figure} of {listing(names)} "
+                + (f"by up to {most:.0e} of its size." if most < 1 else "by all of its size.")
+            )
+    return notes
+
+
+def sample_time_notes(tasks: TaskSet) -> list[str]:
+    """Costs per step are not comparable between sample times."""
+    steps = {dt for dt in sample_times(tasks) if dt}
+    if len(steps) < 2:
+        return []
+    return [
+        f"The sample times run from {min(steps):g} to {max(steps):g}. Costs are per step, so the "
+        "faster sampled tasks weigh more in the mean."
+    ]
+
+
+def left_out_note(name: str, seconds: float) -> str:
+    """That a measure would take too long."""
+    time = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
+    return (
+        f"{name} is left out: it would take about {time}. Ask for it with --measure {name} or "
+        f'measures=["{name}"].'
+    )

@@ -1,0 +1,169 @@
+"""The outputs Yₖ(t) = EₖFₖᵗΣ₀ₖFₖᵗᵀ of closed loops, and the distances between those of a pair.
+
+A slow pole needs a long horizon, over most of which the outputs hardly bend. So time is cut into
+blocks. Each task's distance from the chord of a block is found once, and bounds every pair's terms
+there from their ends. A block is opened only where that bound could matter, so maxima stay exact.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from bisimlqr._support.arrays import Array, Index, Mask, transposed
+
+# The difference of two outputs may be all rounding, so this share of their sizes is added to it.
+ROUNDING = 1e-11
+_BLOCKS, _LONGEST_BLOCK = 128, 64
+
+
+def block_length(horizon: int) -> int:
+    """A power of two that divides the horizon; 1 for a short one."""
+    length = math.gcd(horizon, _LONGEST_BLOCK, 1 << max((horizon // _BLOCKS).bit_length() - 1, 0))
+    return length if length >= 16 else 1
+
+
+class Responses(NamedTuple):
+    """Y as tasks × m × n × blocks × length, with the allowance for its rounding, and Σ(T)."""
+
+    Y: Array
+    allowances: Array
+    last: Array
+    ends: Array  # of Y, as tasks × m × n × 2·blocks
+    bends: Array  # the largest distance of each entry from the chord, as tasks × m × n × blocks
+    largest: Array  # allowance in each block
+
+    @classmethod
+    def of(cls, F: Array, E: Array, sigma0: Array, horizon: int) -> "Responses":
+        """Follow each loop for `horizon` steps."""
+        (k, m, n), length = E.shape, block_length(horizon)
+        Y, last = _outputs(F, E, sigma0, horizon)
+        Y = Y.reshape(k, m, n, -1, length)
+        allowances = ROUNDING * np.sqrt(np.einsum("kijbt,kijbt->kbt", Y, Y))
+        if length == 1:
+            return cls(Y, allowances, last, *np.empty((3, k, 0)))
+        ends, share = Y[..., [0, -1]], np.linspace(0, 1, length)
+        off = ends.reshape(-1, 2) @ np.array([1 - share, share])
+        off -= Y.reshape(-1, length)
+        bends = np.abs(off, out=off).max(axis=1)
+        return cls(
+            Y,
+            allowances,
+            last,
+            ends.reshape(k, m, n, -1),
+            bends.reshape(k, m, n, -1),
+            allowances.max(axis=2),
+        )
+
+
+def _outputs(F: Array, E: Array, sigma0: Array, horizon: int) -> tuple[Array, Array]:
+    """Y(aS + b) = (EFᵃˢ)·Σ(b)·(Fᵃˢ)ᵀ, which never holds more than S covariances of a task."""
+    k, m, n = E.shape
+    X, power = sigma0[..., None], F
+    while (span := X.shape[-1]) < horizon and (span < 256 or span**2 < horizon):
+        later = power[:, None] @ (power @ X.reshape(k, n, -1)).reshape(k, n, n, span)
+        X, power = np.concatenate((X, later), axis=-1), power @ power
+    powers = np.broadcast_to(np.eye(n), (k, 1, n, n))
+    while powers.shape[1] * span < horizon:
+        powers, power = np.concatenate((powers, powers @ power[:, None]), axis=1), power @ power
+    powers = powers[:, : -(-horizon // span)]
+    rows = (E[:, None] @ powers).swapaxes(1, 2).reshape(k, -1, n)
+    Y = (rows @ X.reshape(k, n, -1)).reshape(k, m, -1, n, span)
+    if powers.shape[1] > 1:
+        Y = powers[:, None] @ Y
+    final = F @ powers[:, -1]
+    last = final @ X[..., (horizon - 1) % span] @ transposed(final)
+    return np.ascontiguousarray(Y.swapaxes(2, 3).reshape(k, m, n, -1)[..., :horizon]), last
+
+
+@attrs.frozen(slots=False)
+class Distances:
+    """The terms ‖Yᵢ(t) − Yⱼ(t)‖ of some pairs, with their allowances, and the tails that end them.
+
+    With `weights` L and M for each pair, the norm is ‖L·M‖_F, and `stretch` is ‖L‖‖M‖.
+    """
+
+    responses: Responses
+    first: Index
+    second: Index
+    tails: Array
+    weights: tuple[Array, Array] | None
+    stretch: Array
+
+    def sketch(self, most: Array) -> tuple[Array, Array]:
+        """Times and terms, one a block and the tail, near the largest at slopes up to `most`."""
+        Y, allowances = self.responses[:2]
+        blocks, length = Y.shape[-2:]
+        times = length * np.arange(blocks + 1.0)[None]
+        terms = np.empty((len(self.first), blocks + 1))
+        terms[:, -1] = self.tails
+        if length == 1:
+            terms[:, :-1] = self._norms(self._difference(Y[..., 0])) + self._both(
+                allowances[..., 0]
+            )
+            return times, terms
+        starts, ceilings = self._outline
+        terms[:, :-1], times = starts, times.repeat(len(terms), axis=0)
+        highest = ceilings * np.exp(most[:, None] * times[:, 1:])
+        rough = (ceilings > 1.2 * starts) & (highest > starts.max(axis=1, keepdims=True))
+        inside = self._open(rough)
+        terms[:, :-1][rough] = inside.max(axis=1)
+        times[:, :-1][rough] += inside.argmax(axis=1)
+        return times, terms
+
+    def peaks(self, slopes: Array) -> Array:
+        """The largest of each pair's terms times exp(slope·t), exactly."""
+        blocks, length = self.responses.Y.shape[-2:]
+        growth = np.exp(slopes[:, None] * (length * np.arange(blocks + 1.0)))
+        if length == 1:
+            return np.asarray((self.sketch(slopes)[1] * growth).max(axis=1))
+        starts, ceilings = self._outline
+        peaks = np.maximum((starts * growth[:, :-1]).max(axis=1), self.tails * growth[:, -1])
+        doubtful = ~(ceilings * growth[:, 1:] <= peaks[:, None])
+        pairs, within = np.nonzero(doubtful)[0], np.exp(slopes[:, None] * np.arange(length))
+        tops = (self._open(doubtful) * within[pairs]).max(axis=1) * growth[:, :-1][doubtful]
+        np.maximum.at(peaks, pairs, tops)
+        return np.asarray(peaks)
+
+    @functools.cached_property
+    def _outline(self) -> tuple[Array, Array]:
+        """The term at the start of each block, and a ceiling on all terms in it."""
+        _, allowances, _, ends, bends, largest = self.responses
+        at_ends = self._norms(self._difference(ends)).reshape(len(self.first), -1, 2)
+        weights = self.weights and (np.abs(self.weights[0]), np.abs(self.weights[1]))
+        off = _norms(bends[self.first] + bends[self.second], weights)
+        # The allowance counts twice, which covers the rounding of the chords.
+        ceilings = np.maximum(at_ends[..., 0], at_ends[..., 1]) + off + 2 * self._both(largest)
+        return at_ends[..., 0] + self._both(allowances[..., 0]), ceilings
+
+    def _open(self, wanted: Mask) -> Array:
+        """All terms of these blocks of these pairs."""
+        Y, allowances = self.responses[:2]
+        pairs, blocks = np.nonzero(wanted)
+        i, j = self.first[pairs], self.second[pairs]
+        weights = self.weights and (self.weights[0][pairs], self.weights[1][pairs])
+        extra = self.stretch[pairs, None] * (allowances[i, blocks] + allowances[j, blocks])
+        return _norms(Y[i, :, :, blocks] - Y[j, :, :, blocks], weights) + extra
+
+    def _difference(self, each: Array) -> Array:
+        difference = each[self.first]
+        difference -= each[self.second]
+        return difference
+
+    def _both(self, each: Array) -> Array:
+        total = each[self.first] + each[self.second]
+        return total if self.weights is None else self.stretch[:, None] * total
+
+    def _norms(self, D: Array) -> Array:
+        return _norms(D, self.weights)
+
+
+def _norms(D: Array, weights: tuple[Array, Array] | None) -> Array:
+    """‖L·D·M‖_F for D as pairs × m × n × times."""
+    pairs, m, n, times = D.shape
+    if weights:
+        D = weights[0] @ (weights[1].mT[:, None] @ D).reshape(pairs, m, n * times)
+    D = D.reshape(pairs, m * n, times)
+    return np.asarray(np.sqrt(np.einsum("pet,pet->pt", D, D)))
