@@ -8,6 +8,7 @@ import clarabel
 import cvxpy as cp
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 import scipy.sparse
 
 import bisimlqr as bl
@@ -93,3 +94,28 @@ def scipy_policy_gradient(tasks: bl.TaskSet, K: bl.Array, steps: int) -> bl.Arra
             total += 2 * (R @ K - B.T @ P @ F) @ scipy.linalg.solve_discrete_lyapunov(F, sigma0)
         K = K - 0.01 * total / len(plants)
     return K
+
+
+def scipy_output_feedback(tasks: bl.TaskSet, start: bl.Array, goal: float) -> float:
+    """BFGS with exact gradients from a loop over the tasks, stopped once it reaches `goal`."""
+    plants = list(zip(tasks.A, tasks.B, tasks.C, tasks.Q, tasks.R, tasks.sigma0, strict=True))
+
+    def cost(entries: bl.Array) -> tuple[float, bl.Array]:
+        K, total, slope = entries.reshape(start.shape), 0.0, np.zeros(start.shape)
+        for A, B, C, Q, R, sigma0 in plants:
+            G = K @ C
+            F = A - B @ G
+            if np.abs(np.linalg.eigvals(F)).max() >= 1:
+                return 1e12, np.zeros(start.size)
+            P = scipy.linalg.solve_discrete_lyapunov(F.T, Q + G.T @ R @ G)
+            total += np.vdot(P, sigma0)
+            slope += (
+                2 * (R @ G - B.T @ P @ F) @ scipy.linalg.solve_discrete_lyapunov(F, sigma0) @ C.T
+            )
+        return total / len(plants), slope.ravel() / len(plants)
+
+    def enough(intermediate_result: Any) -> None:
+        if intermediate_result.fun <= goal:
+            raise StopIteration
+
+    return scipy.optimize.minimize(cost, start.ravel(), jac=True, callback=enough, tol=1e-12).fun

@@ -13,6 +13,7 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "
 sys.path.append(str(Path(__file__).parents[1] / "tests"))  # which has the hard fleets
 
 import cliffs  # noqa: E402
+import controllers  # noqa: E402
 import kernels  # noqa: E402
 import quality  # noqa: E402
 import scaling  # noqa: E402
@@ -25,6 +26,7 @@ def main() -> None:
         "speed": speed.rows,
         "scaling": scaling.rows,
         "cliffs": cliffs.rows,
+        "controllers": controllers.rows,
         "kernels": kernels.rows,
         "tightness": quality.tightness,
         "plants": lambda: quality.plants(options.ctdsx),

@@ -3,7 +3,9 @@
 import itertools
 import json
 from pathlib import Path
+from typing import ClassVar
 
+import attrs
 import numpy as np
 import pytest
 
@@ -25,6 +27,35 @@ needs_real = pytest.mark.skipif(not REAL.is_dir(), reason="the published MAT fil
 
 def reference_tasks(case):
     return bl.TaskSet(bl.Task(**task) for task in case["tasks"])
+
+
+def cars(speeds=(5, 15, 30, 45), masses=(1300, 1900), dt=0.02):
+    """Lane keeping, by the single-track model."""
+    return bl.TaskSet(
+        Car(dt).task({"speed": v, "mass": m}, name=f"{v} m/s, {m} kg")
+        for v in speeds
+        for m in masses
+    )
+
+
+@attrs.frozen
+class Car(bl.TaskModel):
+    dt: float = 0.02
+    ranges: ClassVar = {"speed": (5, 45), "mass": (1300, 1900)}
+
+    def build(self, parameters):
+        v, m = parameters["speed"], parameters["mass"]
+        front, rear, a, b, inertia = 8e4, 9e4, 1.2, 1.6, 1.7 * m
+        side, turn, spin = front + rear, rear * b - front * a, front * a**2 + rear * b**2
+        A = [
+            [0, 1, 0, 0],
+            [0, -side / (m * v), side / m, turn / (m * v)],
+            [0, 0, 0, 1],
+            [0, turn / (inertia * v), -turn / inertia, -spin / (inertia * v)],
+        ]
+        names = {"state_names": ["offset", "drift", "heading", "yaw"], "input_names": ["steer"]}
+        B = [0, front / m, 0, front * a / inertia]
+        return bl.Task.from_continuous(A, B, [1, 0.1, 1, 0.1], 10, dt=self.dt, **names)
 
 
 def published(name):

@@ -61,6 +61,7 @@ from bisimlqr.registry import available, create, register
 from bisimlqr.tasks.base import TaskModel
 from bisimlqr.tasks.pendulum import Pendulum
 from bisimlqr.tasks.sampling import sample
+from bisimlqr.tasks.schedule import Schedule
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import TaskSet
 from bisimlqr.tasks.unicycle import Unicycle
@@ -109,6 +110,7 @@ __all__ = [
     "Pendulum",
     "PluginError",
     "PolicyGradient",
+    "Schedule",
     "SchurLyapunov",
     "SolverError",
     "StabilizationError",

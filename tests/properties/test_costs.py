@@ -22,7 +22,7 @@ SOLVERS = bl.available(bl.LyapunovSolver)
 def test_lyapunov_residuals_are_rounding(solver, fleet):
     tasks, K = fleet
     point = bl.evaluate(tasks, K, lyapunov=solver)
-    weights = tasks.Q + K.T @ tasks.R @ K
+    weights = tasks.Q + K.T @ (tasks.R @ K)  # in the order in which the solver got it
     for F, W, X in (point.F, tasks.sigma0, point.sigma), (point.F.mT, weights, point.P):
         # Entry (k, l) sums terms of at most sizes[k]·sizes[l], whatever the units of the states.
         # Forming it rounds 2n times, and a backward stable solver may leave a few times as much.

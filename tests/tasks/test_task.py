@@ -91,7 +91,7 @@ def test_rounding_in_a_weight_is_accepted_at_any_scale(scale, dtype, noise):
         ({"Q": [[1e-9, 1e-9], [0, 1e-9]]}, "Q must be symmetric"),
         ({"Q": [1e-9, -1e-12]}, "Q must be positive semidefinite"),
         ({"R": 0}, "R must be positive definite"),
-        ({"sigma0": [[1, 1], [1, 1]]}, "sigma0 must be positive definite"),
+        ({"sigma0": [[1, 2], [2, 1]]}, "sigma0 must be positive semidefinite"),
         ({"dt": -1}, "dt must be a positive number"),
     ],
 )

@@ -31,6 +31,16 @@ def test_every_registered_implementation_conforms(check, name):
     check(name)
 
 
+@pytest.mark.parametrize("name", bl.available(bl.Optimizer))
+def test_every_optimizer_conforms_on_restricted_fleets(name):
+    testing.check_optimizer(name, restricted=True)
+
+
+@pytest.mark.parametrize("name", bl.available(bl.HeterogeneityMeasure))
+def test_every_measure_conforms_on_restricted_fleets(name):
+    testing.check_measure(name, restricted=True)
+
+
 @pytest.mark.parametrize(
     "solver", [bl.ClosedFormSdp(backend="clarabel"), bl.DirectSocp(backend="scs")]
 )

@@ -114,12 +114,16 @@ def loss(ratio: float) -> str:
 
 
 def gain_lines(
-    gain: Array, label: str = "K", rows: Sequence[str] = (), columns: Sequence[str] = ()
+    gain: Array,
+    label: str = "K",
+    rows: Sequence[str] = (),
+    columns: Sequence[str] = (),
+    most: int = 6,
 ) -> list[str]:
     """A gain in brackets or under its signals' names, or a pointer if it would fill the screen."""
     cells = [[number(entry, 6) for entry in row] for row in gain.tolist()]
     width = max(len(cell) for row in cells for cell in row)
-    if len(cells) > 6 or len(label) + 5 + (width + 2) * gain.shape[1] > 2 * WIDTH:
+    if len(cells) > most or len(label) + 5 + (width + 2) * gain.shape[1] > 2 * WIDTH:
         return [f"{label} is {gain.shape[0]} x {gain.shape[1]}: see .gain, --json or --save-gain."]
     indent = " " * (len(label) - len(label.lstrip()) + 2)
     if columns:

@@ -20,16 +20,18 @@ from bisimlqr.analysis.notes import (
     sample_time_notes,
     search_notes,
     slow_pole_notes,
+    theory_notes,
 )
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.lqr.evaluation import evaluate, require_stable
+from bisimlqr.lqr.evaluation import alone_of, evaluate, require_stable
 from bisimlqr.lqr.rounding import Rounding
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.measures.base import HeterogeneityMeasure, with_weighted
 from bisimlqr.optimizers.base import Optimizer
 from bisimlqr.optimizers.optimize import optimized
 from bisimlqr.registry import name_of, resolve
+from bisimlqr.tasks.matrices import is_definite
 from bisimlqr.tasks.task_set import Tasks, as_task_set
 
 Measure: TypeAlias = str | HeterogeneityMeasure
@@ -90,8 +92,9 @@ def analyze(
     notes = sample_time_notes(tasks)
     optimizer, trajectory = resolve(Optimizer, optimizer), None
     if gain is None:
-        trajectory, start = optimized(tasks, optimizer, initial_gain, starts, lyapunov, progress)
-        evaluation = start.at(trajectory.gain)
+        trajectory, evaluation = optimized(
+            tasks, optimizer, initial_gain, starts, lyapunov, progress
+        )
         notes += search_notes(trajectory, optimizer.objective_at(evaluation))
     elif initial_gain is not None or starts is not None:
         raise InvalidOptionError("Give either gain, or initial_gain and starts, not both.")
@@ -101,16 +104,26 @@ def analyze(
 
     rounding = Rounding(evaluation, optima=True)
     allowances = Allowances.of(evaluation, rounding)
-    notes += [*slow_pole_notes(evaluation), *accuracy_notes(evaluation, rounding, allowances)]
+    notes += [*slow_pole_notes(evaluation), *accuracy_notes(evaluation, rounding)]
 
     results, bounds = {}, {}
+    unfit = [name for name, measure in chosen.items() if not measure.applies_to(tasks)]
+    bounded = not tasks.restricted and bool(
+        np.isfinite(evaluation.gap_weights[1]).all() or is_definite(tasks.sigma0).all()
+    )
+    notes += theory_notes(tasks, unfit, bounded=bounded)
     for name, measure in chosen.items():
+        if name in unfit:
+            continue
         if (seconds := measure.estimate_seconds(evaluation)) > patience:
             notes.append(left_out_note(name, seconds))
             continue
         [result] = measure.measure([evaluation], executor=executor, progress=progress)
-        result = results[name] = with_weighted(measure, evaluation, result, executor, progress)
+        results[name] = result
         notes += [f"{name}: {note}" for note in result.notes]
+        if not bounded:
+            continue
+        result = results[name] = with_weighted(measure, evaluation, result, executor, progress)
         low = np.flatnonzero(understated(evaluation, result, allowances))
         if not measure.is_bound:
             notes.append(f"{name}: It is for comparison only, so it gives no gap bounds.")
@@ -122,7 +135,8 @@ def analyze(
 
     return Analysis(
         tasks=tasks,
-        **{name: getattr(evaluation, name) for name in ("gain", *FIGURES)},
+        **{name: getattr(evaluation, name) for name in ("gain", *FIGURES, "state_feedback_costs")},
+        own_gains=alone_of(evaluation).gains if tasks.restricted else None,
         trajectory=trajectory,
         heterogeneity=results,
         bounds=bounds,

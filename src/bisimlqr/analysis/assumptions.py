@@ -15,7 +15,10 @@ from bisimlqr.lqr.curvature import hessians
 from bisimlqr.lqr.evaluation import evaluate
 from bisimlqr.measures.base import HeterogeneityMeasure
 from bisimlqr.optimizers.base import Trajectory
+from bisimlqr.tasks.matrices import is_definite
 from bisimlqr.tasks.task_set import Tasks, as_task_set
+
+_ON_STEP, _ON_B = "step size < min(1/(4 L), 4/gamma)", "b^2 <= gamma * first gap / 6"
 
 
 class Verdict(enum.StrEnum):
@@ -102,8 +105,14 @@ def check_assumptions(
     """
     tasks, gains = as_task_set(tasks), check_kind("trajectory", trajectory, Trajectory).gains
     iterates = log_spaced(len(gains), check_count("max_iterates", max_iterates, 2))
-    b = track(tasks, trajectory, measure, iterates=iterates, executor=executor, progress=progress)
     start = evaluate(tasks, gains[0])
+    if tasks.restricted or not is_definite(tasks.sigma0).all():  # then γ = 0, and it says nothing
+        unknown = np.full(len(tasks), np.nan)
+        void = (
+            Condition(text, unknown, unknown, Verdict.NOT_APPLICABLE) for text in (_ON_STEP, _ON_B)
+        )
+        return Assumptions(next(void), next(void), ())
+    b = track(tasks, trajectory, measure, iterates=iterates, executor=executor, progress=progress)
 
     curvatures = [np.abs(eigenvalues(hessians(start.at(gains[k])))).max(axis=1) for k in iterates]
     longest = np.minimum(1 / (4 * np.max(curvatures, axis=0)), 4 / start.gamma)
@@ -112,8 +121,8 @@ def check_assumptions(
 
     left, right = b.max(axis=0) ** 2, start.gamma * start.gaps / 6
     return Assumptions(
-        Condition("step size < min(1/(4 L), 4/gamma)", step, longest, on_step),
-        Condition("b^2 <= gamma * first gap / 6", left, right, _verdict((left <= right).all())),
+        Condition(_ON_STEP, step, longest, on_step),
+        Condition(_ON_B, left, right, _verdict((left <= right).all())),
         tuple(iterates),
     )
 

@@ -10,6 +10,7 @@ from bisimlqr._support.arrays import Array, Mask, frobenius, read_only
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.lqr.rounding import SAFETY, Rounding, largest
 from bisimlqr.measures.base import Heterogeneity, in_own_norms
+from bisimlqr.tasks.stacks import mean_over
 
 
 @final
@@ -23,7 +24,7 @@ class Bounds:
     Attributes
     ----------
     optimum : ndarray
-        8δᵢ²/γᵢ, Theorem 2.
+        8δᵢ²/γᵢ, Theorem 2. Like `limit`, it is infinite for a singular Σ₀.
     limit : ndarray
         3δᵢ²/γᵢ, Theorem 3.
     sharp : ndarray
@@ -55,9 +56,11 @@ class Allowances(NamedTuple):
     def of(cls, evaluation: Evaluation, rounding: Rounding) -> "Allowances":
         """The errors of both the gradients and the norms count."""
         changes = rounding.changes(attrgetter("gradients"))
+        if evaluation.tasks.restricted:  # which has neither a γ nor such a norm
+            return cls(SAFETY * largest(changes), *np.zeros((2, len(evaluation.tasks))))
         weighted = largest(own_norms(evaluation, changes))
         weighted += rounding.of(lambda point: own_norms(point, point.gradients))
-        share = np.maximum(
+        share = np.fmax(
             *(
                 rounding.of(attrgetter(key)) / getattr(evaluation, key)
                 for key in ("gamma", "gamma_at_gain")
@@ -89,7 +92,7 @@ def gap_bounds(
 
     `sharp` and `weighted` can be attained, so the allowances for rounding are added to δᵢ.
     """
-    mean = gradients.mean(axis=0)
+    mean = mean_over(evaluation.tasks, gradients)
     squared = (result.per_task + frobenius(mean) + allowances.plain) ** 2 * (1 + allowances.share)
     pairs = (
         in_own_norms(evaluation, result.pairwise) if result.weighted is None else result.weighted
@@ -99,7 +102,12 @@ def gap_bounds(
         for values in (
             squared / evaluation.gamma,
             squared / evaluation.gamma_at_gain,
-            (pairs.mean(axis=1) + own_norms(evaluation, mean) + allowances.weighted) ** 2,
+            (
+                mean_over(evaluation.tasks, pairs, axis=1)
+                + own_norms(evaluation, mean)
+                + allowances.weighted
+            )
+            ** 2,
         )
     )
     return Bounds(8 * paper, 3 * paper, sharp, np.minimum(weighted, sharp))
@@ -108,10 +116,12 @@ def gap_bounds(
 @np.errstate(all="ignore")
 def understated(evaluation: Evaluation, result: Heterogeneity, allowances: Allowances) -> Mask:
     """The tasks where bᵢ < ‖∇Jᵢ − mean ∇J‖, in either norm. The bounds rest on there being none."""
-    offsets, error = evaluation.gradients - evaluation.gradients.mean(axis=0), allowances.plain
-    low = result.per_task + error + error.mean() < (1 - 1e-12) * frobenius(offsets)
+    offsets, error = evaluation.gradients - evaluation.mean_gradient, allowances.plain
+    low = result.per_task + error + mean_over(evaluation.tasks, error) < (1 - 1e-12) * frobenius(
+        offsets
+    )
     if result.weighted is not None:
-        low |= result.weighted.mean(axis=1) + allowances.weighted < (1 - 1e-12) * own_norms(
-            evaluation, offsets
-        )
+        low |= mean_over(evaluation.tasks, result.weighted, axis=1) + allowances.weighted < (
+            1 - 1e-12
+        ) * own_norms(evaluation, offsets)
     return np.asarray(low)

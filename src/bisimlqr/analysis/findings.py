@@ -8,6 +8,7 @@ from bisimlqr._support.arrays import Array, read_only
 from bisimlqr.analysis.bounds import Bounds
 from bisimlqr.measures.base import Heterogeneity
 from bisimlqr.optimizers.base import Trajectory
+from bisimlqr.tasks.stacks import mean_over
 from bisimlqr.tasks.task_set import TaskSet
 
 FIGURES = ("costs", "gradients", "radii", "optimal_costs", "gaps", "ratios")
@@ -31,3 +32,14 @@ class Findings:
     notes: tuple[str, ...]
     lyapunov: str
     versions: Mapping[str, str]
+    state_feedback_costs: Array = attrs.field(converter=read_only)
+    own_gains: Array | None = None
+
+    @state_feedback_costs.default
+    def _unrestricted(self) -> Array:
+        return self.optimal_costs
+
+    @property
+    def mean_cost(self) -> float:
+        """The mean of the costs, weighted by importance."""
+        return float(mean_over(self.tasks, self.costs))

@@ -4,14 +4,17 @@ from operator import attrgetter
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array
+from bisimlqr._support.arrays import Array, frobenius
 from bisimlqr._support.tables import number
 from bisimlqr._support.text import listing, quote
-from bisimlqr.analysis.bounds import Allowances, own_norms
+from bisimlqr.lqr.curvature import step_weights
 from bisimlqr.lqr.evaluation import Evaluation
-from bisimlqr.lqr.rounding import SAFETY, Rounding
+from bisimlqr.lqr.rounding import Rounding, largest
+from bisimlqr.measures.base import peculiarity
 from bisimlqr.optimizers.base import Status, Trajectory
-from bisimlqr.tasks.task_set import TaskSet, first_twins, sample_times
+from bisimlqr.tasks.matrices import is_definite
+from bisimlqr.tasks.stacks import first_twins, sample_times
+from bisimlqr.tasks.task_set import TaskSet
 
 _SLOW = 1e5  # steps
 _STOPS = {
@@ -35,6 +38,19 @@ def search_notes(trajectory: Trajectory, reached: float) -> list[str]:
     return notes
 
 
+def theory_notes(tasks: TaskSet, unfit: list[str], *, bounded: bool) -> list[str]:
+    """One note on all that is left out because no theorem gives it for this fleet."""
+    missing = [f"the measure{'s' * (len(unfit) > 1)} {listing(unfit)}"] if unfit else []
+    if not bounded:
+        missing.append("any gap bounds")
+    elif not is_definite(tasks.sigma0).all():
+        missing.append("the bounds of Theorems 2 and 3")
+    note = f"With {peculiarity(tasks)}, the theory does not give {', nor '.join(missing)}."
+    if tasks.restricted:
+        note += " An own best above state feedback's is the best that a search found."
+    return [note] if missing else []
+
+
 def slow_pole_notes(evaluation: Evaluation) -> list[str]:
     """A loop that barely settles is seldom what its designer meant."""
     slowest = int(evaluation.radii.argmax())
@@ -48,18 +64,21 @@ def slow_pole_notes(evaluation: Evaluation) -> list[str]:
 
 
 @np.errstate(all="ignore")
-def accuracy_notes(evaluation: Evaluation, rounding: Rounding, allowances: Allowances) -> list[str]:
+def accuracy_notes(evaluation: Evaluation, rounding: Rounding) -> list[str]:
     """Where rounding reaches the digits that are shown."""
     costs, gaps = evaluation.costs, rounding.of(attrgetter("gaps"))
     of_costs = np.maximum(*(rounding.of(attrgetter(key)) for key in ("costs", "optimal_costs")))
-    spread = own_norms(evaluation, evaluation.gradients - evaluation.gradients.mean(axis=0))
+    # This norm has no units either, and exists for any gain.
+    L, M = step_weights(evaluation)
+    spread = frobenius(L @ (evaluation.gradients - evaluation.mean_gradient) @ M)
+    of_gradients = largest(L @ rounding.changes(attrgetter("gradients")) @ M)
     # A task at the fleet's centre has a small spread by chance, so the widest one is the scale.
     alike = not first_twins(evaluation.tasks).any()
     scale = np.inf if alike else np.nanmax(spread / np.sqrt(costs), initial=0) * np.sqrt(costs)
     shares: dict[str, tuple[Array, float]] = {
         "cost": (of_costs / costs, 1e-6),
         "gap": (np.where(gaps > 1e-9 * costs, gaps / evaluation.gaps, 0), 1e-3),
-        "heterogeneity": (allowances.weighted / SAFETY / scale, 1e-3),
+        "heterogeneity": (of_gradients / scale, 1e-3),
     }
     notes = []
     for figure, (share, limit) in shares.items():

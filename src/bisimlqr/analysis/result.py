@@ -17,9 +17,14 @@ class Analysis(Findings):
     ----------
     tasks : TaskSet
     gain : ndarray
-        The shared K, for u = −Kx.
+        The shared K, for u = −Kx, or u = −Ky.
     costs, gradients, radii, optimal_costs, gaps, ratios : ndarray
         As in `Evaluation`.
+    state_feedback_costs : ndarray
+        Likewise. Where the gain is restricted, `optimal_costs` over these is what the restriction
+        costs a task, and `ratios` what sharing costs it on top.
+    own_gains : ndarray or None
+        For a restricted gain, the best found for each task alone.
     trajectory : Trajectory or None
         How the gain was found; None if it was given.
     heterogeneity : mapping of str to Heterogeneity

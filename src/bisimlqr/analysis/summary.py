@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bisimlqr._support.arrays import Index
+from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.tables import (
     Block,
     Table,
@@ -18,9 +18,9 @@ from bisimlqr._support.tables import (
 )
 from bisimlqr._support.text import counted, quote, shorten
 from bisimlqr.analysis.findings import Findings
-from bisimlqr.analysis.wording import law_lines, warning_lines
+from bisimlqr.analysis.wording import law_lines, size_text, warning_lines
 from bisimlqr.optimizers.base import Status
-from bisimlqr.tasks.task_set import common_step
+from bisimlqr.tasks.stacks import common_step, mean_over
 
 _MOST_ROWS = 10
 
@@ -49,7 +49,7 @@ def headline(analysis: Findings) -> str:
     """That one gain serves the fleet, and where it came from."""
     tasks, trajectory = analysis.tasks, analysis.trajectory
     fleet = {1: "the task", 2: "both tasks"}.get(len(tasks), f"all {len(tasks):,} tasks")
-    size = f"{counted(tasks.n_states, 'state')}, {counted(tasks.n_inputs, 'input')}"
+    size = size_text(tasks)
     if not tasks.notes:  # a fleet from a file states its time base there
         dt = common_step(tasks)
         size += f", dt = {dt:g}" if dt else ", discrete time"
@@ -76,14 +76,24 @@ def verdict(analysis: Findings) -> str:
 
 def mean_ratio(analysis: Findings) -> float:
     """The mean cost over the mean of the own best costs."""
-    gap, best = float(analysis.gaps.sum()), float(analysis.optimal_costs.sum())
+    gap, best = (
+        float(mean_over(analysis.tasks, X)) for X in (analysis.gaps, analysis.optimal_costs)
+    )
     return 1 + gap / best if best else float(analysis.ratios.max())
+
+
+@np.errstate(all="ignore")
+def restriction_ratios(analysis: Findings) -> Array:
+    """Each task's own best cost over that with state feedback."""
+    own, free = analysis.optimal_costs, analysis.state_feedback_costs
+    return np.where(own > free, own / free, 1.0)
 
 
 def mean_line(analysis: Findings) -> str:
     """The mean cost, with enough digits to compare two designs."""
-    cost, lost = number(float(analysis.costs.mean()), 9), loss(mean_ratio(analysis))
-    return f"The mean cost is {cost}, {lost} above that with a gain for each task."
+    cost, lost = number(analysis.mean_cost, 9), loss(mean_ratio(analysis))
+    mean = "mean cost by importance" if np.ptp(analysis.tasks.importance) else "mean cost"
+    return f"The {mean} is {cost}, {lost} above that with a gain for each task."
 
 
 def task_table(analysis: Findings, rows: Iterable[int]) -> Table:
@@ -97,6 +107,9 @@ def task_table(analysis: Findings, rows: Iterable[int]) -> Table:
         (analysis.ratios, loss),
         (analysis.gaps, number),
     ]
+    if analysis.tasks.restricted:
+        header += ["full state", "restriction"]
+        columns += [(analysis.state_feedback_costs, number), (restriction_ratios(analysis), loss)]
     if name := tightest(analysis):
         header += ["gap bound", "heterogeneity"]
         sides = zip(analysis.bounds[name].weighted, analysis.costs, strict=True)
@@ -113,6 +126,11 @@ def legend(analysis: Findings) -> list[str]:
         "radius: of the slowest pole, stable below 1. own best: cost with its own gain. "
         "gap: the difference."
     ]
+    if analysis.tasks.restricted:
+        lines += [
+            "loss: what sharing the gain costs. full state: own best with every state fed back. "
+            "restriction: what the outputs or the mask cost, before any sharing."
+        ]
     if name := tightest(analysis):
         lines += [
             "heterogeneity: how differently it and the others want the gain changed. gap bound: "

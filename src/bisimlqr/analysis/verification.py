@@ -16,9 +16,11 @@ from bisimlqr._support.tables import as_text
 from bisimlqr._support.text import counted, listing, quote
 from bisimlqr.analysis.bounds import Allowances, gap_bounds, own_norms
 from bisimlqr.analysis.result import Analysis
+from bisimlqr.lqr.alone import Alone
 from bisimlqr.lqr.evaluation import (
     Evaluation,
     evaluate,
+    evaluate_unchecked,
     stacked,
     unstable_tasks,
 )
@@ -28,6 +30,7 @@ from bisimlqr.measures.baseline import Baseline
 from bisimlqr.measures.exact import distances, weighted_distances
 from bisimlqr.optimizers.base import Status, Trajectory
 from bisimlqr.optimizers.stationarity import NEGLIGIBLE, mean_cost_saving, worst_ratio_saving
+from bisimlqr.tasks.stacks import mean_over
 
 _MOST_NAMED = 5  # failures of one kind
 _MARGIN = 100  # times the rounding seen here, for what another machine may do
@@ -39,6 +42,7 @@ _OBJECTIVES = {
 _LABELS = {
     "costs": "cost",
     "optimal_costs": "own best cost",
+    "state_feedback_costs": "state-feedback cost",
     "gaps": "gap",
     "ratios": "ratio",
     "radii": "radius",
@@ -83,9 +87,15 @@ def verify(analysis: Analysis) -> Verification:
     machine could cause.
     """
     check_kind("analysis", analysis, Analysis)
+    if (analysis.gain * ~analysis.tasks.mask).any():
+        return Verification(("The gain breaks the mask.",))
     evaluation = evaluate(analysis.tasks, analysis.gain)
     if not evaluation.stable:
         return Verification((f"The gain does not stabilise {unstable_tasks(evaluation)}.",))
+    if analysis.tasks.restricted:
+        if analysis.own_gains is None or (analysis.own_gains * ~analysis.tasks.mask).any():
+            return Verification(("The tasks' own gains are missing, or break the mask.",))
+        evaluation = _with_own_gains(evaluation, analysis.own_gains)
     with np.errstate(all="ignore"):  # the numbers under test may be anything
         rounding = Rounding(evaluation, optima=True, plain=_is_older(analysis))
         check = _Check(analysis, evaluation, rounding, Allowances.of(evaluation, rounding))
@@ -99,6 +109,13 @@ def verify(analysis: Analysis) -> Verification:
         notes = tuple(check.notes())
     n_certified = sum(result.certified for result in analysis.heterogeneity.values())
     return Verification(tuple(failures), n_certified * math.comb(len(analysis.tasks), 2), notes)
+
+
+def _with_own_gains(evaluation: Evaluation, gains: Array) -> Evaluation:
+    """A search need not end alike on every processor, so the saved gains stand for it."""
+    costs = evaluate_unchecked(evaluation.tasks, gains.copy()).costs
+    alone = Alone(gains, np.minimum(costs, evaluation.costs))
+    return attrs.evolve(evaluation, searched=alone)
 
 
 @attrs.frozen
@@ -119,7 +136,13 @@ class _Check:
 
     def bounds(self) -> Iterator[str]:
         saved, true, error = self.saved, self.rebuilt, self._slack("gradients")
-        share = sum(self._slack(key) / getattr(true, key) for key in ("gamma", "gamma_at_gain"))
+        share = sum(
+            np.nan_to_num(self._slack(key) / getattr(true, key))
+            for key in ("gamma", "gamma_at_gain")
+        )
+        if saved.tasks.restricted:
+            yield from (f"No theorem gives the bounds from {quote(name)}." for name in saved.bounds)
+            return
         allowed = Allowances(error, self._weighted_slack(), self.allowances.share)
         for name, bounds in saved.bounds.items():
             result = saved.heterogeneity[name]
@@ -137,7 +160,7 @@ class _Check:
 
     def measure(self, name: str, result: Heterogeneity) -> Iterator[str]:
         values, gaps = result.pairwise, distances(self.saved.gradients)
-        upper, means = np.triu_indices(len(values), 1), values.mean(axis=1)
+        upper, means = np.triu_indices(len(values), 1), mean_over(self.saved.tasks, values, axis=1)
         if not re.fullmatch(rf"{re.escape(result.measure)}(-\d+)?", name):
             yield f"These are the values of {quote(result.measure)}."
         yield from self._tasks("value against itself", values.diagonal() == 0, "is not 0")
@@ -145,7 +168,9 @@ class _Check:
         yield from self._within("per-task value", result.per_task, means, means, _least(means))
 
         slack = self._slack("gradients")
-        if evidence := evidence_of(result):
+        if self.saved.tasks.restricted and (result.certified or result.weighted is not None):
+            yield "It does not hold for a restricted gain."
+        elif evidence := evidence_of(result):
             errors = frobenius((evidence.tasks.E - self.rebuilt.E) @ self.rebuilt.sigma)
             yield from self._tasks("matrix E", errors <= slack)
             yield from self._pairs("certificate", evidence.hold(), "does not prove its value")
@@ -171,8 +196,8 @@ class _Check:
 
     def weighted(self, result: Heterogeneity) -> Iterator[str]:
         """A bound in the tasks' own norms is held to the truth itself."""
-        if result.weighted is not None:
-            truth = weighted_distances(self.rebuilt, self.saved.gradients)
+        if result.weighted is not None and not self.saved.tasks.restricted:
+            truth = weighted_distances(*self.rebuilt.gap_weights, self.saved.gradients)
             ceiling = in_own_norms(self.rebuilt, result.pairwise)
             # How far rounding moves a norm shows on the distance from the mean gradient.
             offsets = self.saved.gradients - self.saved.gradients.mean(axis=0)
@@ -245,6 +270,9 @@ class _Check:
         floor = _least(frobenius(value) if value.ndim == 3 else value)
         if key == "gaps":  # which are set to 0 below the last digit of the cost
             floor = floor + 2 * EPS * self.rebuilt.costs
+        if key in ("gaps", "ratios", "optimal_costs") and self.saved.tasks.restricted:
+            # An own best that is this near the Riccati optimum is given as that.
+            floor = floor + 2e-10 * _finite(self.rebuilt.costs if key == "gaps" else value)
         return floor + _MARGIN * self.rounding.of(attrgetter(key))
 
     def _within(
@@ -268,7 +296,8 @@ class _Check:
 
 def _is_older(analysis: Analysis) -> bool:
     """Whether it may be from before `Bounds.weighted`, when hard loops were solved less exactly."""
-    return all((one.weighted == one.sharp).all() for one in analysis.bounds.values())
+    alike = all((one.weighted == one.sharp).all() for one in analysis.bounds.values())
+    return alike and not analysis.tasks.restricted
 
 
 def _tolerance(trajectory: Trajectory) -> float:

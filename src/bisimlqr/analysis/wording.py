@@ -1,8 +1,12 @@
 """What every result says about its fleet and its gain."""
 
+import numpy as np
+
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.tables import gain_lines
-from bisimlqr.tasks.task_set import TaskSet, given_names
+from bisimlqr._support.text import counted
+from bisimlqr.tasks.stacks import given_extras, given_names
+from bisimlqr.tasks.task_set import TaskSet
 
 
 def warning_lines(tasks: TaskSet) -> list[str]:
@@ -10,7 +14,51 @@ def warning_lines(tasks: TaskSet) -> list[str]:
     return [f"Warning: {warning}" for warning in tasks.warnings]
 
 
+def size_text(tasks: TaskSet) -> str:
+    """Such as ``4 states, 1 input, 3 outputs``."""
+    sizes = [counted(tasks.n_states, "state"), counted(tasks.n_inputs, "input")]
+    return ", ".join(sizes + [counted(len(signals(tasks)), "output")] * (letter(tasks) == "y"))
+
+
+def signals(tasks: TaskSet) -> tuple[str, ...]:
+    """What the gain acts on, or each term of a scheduled gain."""
+    return tasks.output_names[
+        : tasks.n_outputs // (len(tasks.schedule.powers) if tasks.schedule else 1)
+    ]
+
+
+def letter(tasks: TaskSet) -> str:
+    """The letter x where the gain acts on the whole state, and else y."""
+    first = tasks.C[:, : len(signals(tasks))]
+    whole = "C" not in given_extras(tasks) or (
+        first.shape == tasks.A.shape and (first == np.eye(tasks.n_states)).all()
+    )
+    return "x" if whole else "y"
+
+
+def law_text(tasks: TaskSet) -> str:
+    """The control law as a formula."""
+    if not (schedule := tasks.schedule):
+        return f"u = -K{letter(tasks)}"
+    terms = [f"{term} K{k}".removeprefix("1 ") for k, term in enumerate(schedule.terms)]
+    return f"u = -({' + '.join(terms)}) {letter(tasks)}, where {schedule}"
+
+
+def gain_rows(tasks: TaskSet, gain: Array) -> tuple[list[str], Array]:
+    """The gain with one row for each term and input, and what each row is called."""
+    if not (schedule := tasks.schedule):
+        return list(tasks.input_names), gain
+    names = [f"K{k} {name}" for k in range(len(schedule.powers)) for name in tasks.input_names]
+    return names, np.concatenate(schedule.split(gain))
+
+
 def law_lines(tasks: TaskSet, gain: Array, indent: str = "") -> list[str]:
-    """The control law, with the names of its signals if the fleet has any."""
-    names = (tasks.input_names, tasks.state_names) if given_names(tasks) else ()
-    return gain_lines(gain, f"{indent}u = -Kx with K", *names)
+    """The control law and its gain, with the names of its signals if the fleet has any."""
+    rows, matrix = gain_rows(tasks, gain)
+    names = (rows, signals(tasks)) if given_names(tasks) else ((), ())
+    if tasks.schedule:
+        return [
+            f"{indent}{law_text(tasks)},",
+            *gain_lines(matrix, f"{indent}with K", rows, signals(tasks), 24),
+        ]
+    return gain_lines(matrix, f"{indent}{law_text(tasks)} with K", *names)

@@ -2,6 +2,7 @@
 
 from bisimlqr.analysis import analyze as library
 from bisimlqr.cli.console import progress_bar, say, show, show_json
+from bisimlqr.cli.controller import Controller
 from bisimlqr.cli.methods import Methods, flag
 from bisimlqr.cli.outputs import Json, Output, check_outputs
 from bisimlqr.cli.reading import Gain, Reading, read_gain, stating_time_base
@@ -22,6 +23,7 @@ def analyze(
     html: Output = None,
     save_gain: Output = None,
     reading: Reading = Reading(),
+    controller: Controller = Controller(),
     methods: Methods = Methods(),
     workers: Workers = Workers(),
 ) -> None:
@@ -54,7 +56,7 @@ def analyze(
             raise InvalidOptionError(f"--gain is analysed as it is, so {flag(key)} has no effect.")
     optimizer, measures, lyapunov = methods.create()
     opened: list[str] = []
-    tasks = reading.load([file, *more], opened)
+    tasks = reading.load([file, *more], controller, opened)
     given, tasks = read_gain("--gain", gain, tasks, opened)
     start, tasks = read_gain("--initial-gain", initial_gain, tasks, opened)
     check_outputs(opened, out, html, save_gain)

@@ -6,12 +6,13 @@ from typing import Any
 from bisimlqr._support.tables import as_text
 from bisimlqr._support.text import counted
 from bisimlqr.cli.console import progress_bar, say, show, show_json
+from bisimlqr.cli.controller import Controller
 from bisimlqr.cli.outputs import Json, Output, check_outputs
 from bisimlqr.cli.reading import Reading, stating_time_base
 from bisimlqr.cli.typed import OptionalWhole, Whole
 from bisimlqr.files.results.analyses import numbers
 from bisimlqr.fleet.partition import Partition, partition_path, path_table
-from bisimlqr.tasks.task_set import SIGNALS
+from bisimlqr.tasks.stacks import SIGNALS
 
 
 def partition(
@@ -24,6 +25,7 @@ def partition(
     json: Json = False,
     plot: Output = None,
     reading: Reading = Reading(),
+    controller: Controller = Controller(),
 ) -> None:
     """Split a fleet into groups with one gain each.
 
@@ -49,7 +51,7 @@ def partition(
 
         check_figure_path(plot)
     opened: list[str] = []
-    tasks = reading.load([file, *more], opened)
+    tasks = reading.load([file, *more], controller, opened)
     check_outputs(opened, plot)
     with stating_time_base(tasks), progress_bar() as progress:
         path = partition_path(tasks, groups, max_loss=max_loss, rng=seed, progress=progress)
@@ -81,7 +83,7 @@ def partition(
 def _totals(found: Partition) -> dict[str, Any]:
     return {
         "n_groups": found.n_groups,
-        "mean_cost": numbers(found.costs.mean()),
+        "mean_cost": numbers(found.mean_cost),
         "mean_ratio": numbers(found.mean_ratio),
         "worst_ratio": numbers(found.worst_ratio),
     }

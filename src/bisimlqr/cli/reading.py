@@ -5,15 +5,16 @@ import dataclasses
 import glob
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import quote
-from bisimlqr.cli.console import warn_above
+from bisimlqr.cli.console import say, warn_above
+from bisimlqr.cli.controller import Controller
 from bisimlqr.cli.python_files import from_python, is_python
 from bisimlqr.cli.typed import OptionalWhole, parse_matrix
 from bisimlqr.errors import (
@@ -24,15 +25,17 @@ from bisimlqr.errors import (
     StabilizationError,
     UnstableGainError,
 )
-from bisimlqr.files.fleets.document import model_from_document
-from bisimlqr.files.fleets.joining import file_names, joined
+from bisimlqr.files.fleets.document import model_from_document, shaped_over_ranges
+from bisimlqr.files.fleets.joining import Read, assembled, file_names
 from bisimlqr.files.fleets.models import FileModel
 from bisimlqr.files.fleets.options import WEIGHTS, Options
-from bisimlqr.files.fleets.task_files import from_objects, load_model, read_file
+from bisimlqr.files.fleets.task_files import from_objects, read_file, read_model_file
 from bisimlqr.files.formats.source import naming_file
 from bisimlqr.files.results.gains import doubts, read_gain_file
-from bisimlqr.tasks.base import TaskModel
-from bisimlqr.tasks.task_set import TaskSet, replace_unchecked
+from bisimlqr.tasks.base import TaskModel, shaped_model
+from bisimlqr.tasks.sampling import sample
+from bisimlqr.tasks.stacks import common_step, replace_unchecked, structure_of
+from bisimlqr.tasks.task_set import TaskSet
 
 _DRAWN = 10  # tasks from a model that comes without any
 Gain = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
@@ -56,6 +59,10 @@ class Reading:
         The input weight per step, in the same forms.
     sigma0
         The covariance of the initial state, in the same forms.
+    cost
+        With integral, the weights are those of an integral over time, as in MATLAB's lqrd.
+    importance
+        Each task's weight in the mean cost, such as 1,1,3.
     model
         The model whose parameters the file lists, one task a row: a name, or FILE.py:NAME.
     n_tasks
@@ -68,6 +75,12 @@ class Reading:
         The variable that holds A, such as A_lon or rig.A.
     B
         The variable that holds B.
+    C
+        The variable that holds C, for a gain on the outputs y = Cx.
+    outputs
+        Use the C that goes with A, or that of a system.
+    N
+        The variable that holds the cross term N, of the cost 2 x'Nu.
     E
         The variable that holds E, of E dx/dt = Ax + Bu.
     states
@@ -85,58 +98,91 @@ class Reading:
     Q: Annotated[str | None, Parameter(name=("--Q", "--q"))] = None
     R: Annotated[str | None, Parameter(name=("--R", "--r"))] = None
     sigma0: str | None = None
+    cost: Literal["per-step", "integral"] | None = None
+    importance: str | None = None
     model: str | None = None
     n_tasks: OptionalWhole = None
     task_axis: Literal["first", "last"] | None = None
     variable: str | None = None
     A: Annotated[str | None, Parameter(name="--A")] = None
     B: Annotated[str | None, Parameter(name="--B")] = None
+    C: Annotated[str | None, Parameter(name="--C")] = None
+    outputs: bool = False
+    N: Annotated[str | None, Parameter(name="--N")] = None
     E: Annotated[str | None, Parameter(name="--E")] = None
     states: str | None = None
     inputs: str | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
 
-    def load(self, files: Sequence[str], opened: list[str]) -> TaskSet:
+    def load(self, files: Sequence[str], controller: Controller, opened: list[str]) -> TaskSet:
         """The fleet in these files. `opened` gets the path of each file that is read."""
-        settings = dataclasses.asdict(self)
+        settings: dict[str, Any] = dataclasses.asdict(self) | {"outputs": self.outputs or None}
         n_tasks = settings.pop("n_tasks")
-        for key in WEIGHTS:
+        for key in (*WEIGHTS, "importance"):
             if settings[key] is not None:
                 settings[key] = parse_matrix(f"--{key}", settings[key])
         if self.model and is_python(self.model):
-            settings["model"] = read_model(self.model, None, opened)
-        options, paths = Options(**settings), _expanded(files)
+            settings["model"] = read_model(self.model, None, {}, opened)
+        options, paths = Options(**settings, shaping=controller.settings()), _expanded(files)
         sources = {path: from_python(path, opened) for path in paths if is_python(path)}
         if n_tasks is not None and not any(isinstance(one, TaskModel) for one in sources.values()):
             raise InvalidOptionError("--n-tasks has no effect unless FILE.py:NAME is a model.")
         opened += paths
 
-        def read(path: str) -> TaskSet:
+        def read(path: str) -> Read:
             if path not in sources:
                 return read_file(path, options)
             with naming_file(path):
                 return from_objects(sources[path], options, _DRAWN if n_tasks is None else n_tasks)
 
         if len(paths) == 1:
-            tasks = read(paths[0])
+            tasks = assembled(read(paths[0]), options)
         else:
-            tasks = joined({name: read(str(path)) for name, path in file_names(paths).items()})
+            reads = {name: read(str(path)) for name, path in file_names(paths).items()}
+            tasks = assembled(reads, options)
         warn_above(tasks.warnings)
         return tasks
 
 
-def read_model(text: str, dt: float | None, opened: list[str]) -> TaskModel:
-    """The model of this name, or the one in a task file or a Python file."""
+def read_model(
+    text: str, dt: float | None, shaping: Mapping[str, Any] | None, opened: list[str]
+) -> TaskModel:
+    """The model of this name, or the one in a task file or a Python file, shaped as asked."""
     if is_python(text):
         model = from_python(text, opened)
         if not isinstance(model, TaskModel):
             raise InvalidOptionError(f"{quote(text)} is a list of tasks, but a model is needed.")
-        return FileModel.named_by({}, Options(model=model, dt=dt)).model
+        model = FileModel.named_by({}, Options(model=model, dt=dt)).model
+        return shaped_over_ranges(model, shaping or {})
     if Path(text).suffix:
         opened.append(text)
-        return load_model(text, dt=dt)
-    return model_from_document({"model": text}, dt)
+        return read_model_file(text, dt, shaping)
+    return model_from_document({"model": text}, dt, shaping)
+
+
+def model_and_gain(
+    text: str, dt: float | None, controller: Controller, gain: str, opened: list[str]
+) -> tuple[TaskModel, Array]:
+    """A model, shaped like the fleet that a saved gain was found for, or else by the options."""
+    if is_typed(gain):
+        return read_model(text, dt, controller.settings(), opened), parse_matrix("--gain", gain)
+    opened.append(gain)
+    saved = read_gain_file(gain)
+    model = read_model(text, dt, None if saved.steps else controller.settings(), opened)
+    if saved.steps and not structure_of(sample(model, 1, rng=0)).steps:
+        model = shaped_model(model, saved.steps)
+        unused = ", and not by the options" if controller.settings() else ""
+        say(f"Note: The model is shaped as {quote(gain)} records{unused}.")
+    probe = sample(model, 1, rng=0)
+    warned = doubts(saved, probe, gain)
+    if warned and gain.lower().endswith(".json") and (step := common_step(probe)):
+        raise InvalidOptionError(
+            f"The gain was found at dt = {saved.dt:g}, but the model has dt = {step:g}. Pass "
+            f"--dt {saved.dt:g}; or, if the difference is meant, give the gain from --save-gain."
+        )
+    warn_above(warned)
+    return model, saved.K
 
 
 def is_typed(gain: str) -> bool:

@@ -4,17 +4,12 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from bisimlqr._support.arrays import Array
-from bisimlqr.cli.console import progress_bar, show, show_json, warn_above
-from bisimlqr.cli.reading import is_typed, read_model
-from bisimlqr.cli.typed import WHOLE, Whole, parse_matrix
-from bisimlqr.errors import InvalidOptionError
+from bisimlqr.cli.console import progress_bar, show, show_json
+from bisimlqr.cli.controller import Controller
+from bisimlqr.cli.reading import model_and_gain
+from bisimlqr.cli.typed import WHOLE, Whole
 from bisimlqr.files.results.analyses import numbers
-from bisimlqr.files.results.gains import doubts, read_gain_file
 from bisimlqr.fleet import validation
-from bisimlqr.tasks.base import TaskModel
-from bisimlqr.tasks.sampling import sample
-from bisimlqr.tasks.task_set import common_step
 
 
 def validate(
@@ -27,6 +22,7 @@ def validate(
     seed: Whole = 0,
     dt: float | None = None,
     json: bool = False,
+    controller: Controller = Controller(),
 ) -> None:
     """Try a gain on plants drawn afresh from a model.
 
@@ -48,8 +44,7 @@ def validate(
     json
         Print the findings as JSON.
     """
-    source = read_model(model, dt, [])
-    K = parse_matrix("--gain", gain) if is_typed(gain) else _saved_gain(gain, source)
+    source, K = model_and_gain(model, dt, controller, gain, [])
     with progress_bar() as progress:
         result = validation.validate(
             source, K, n_samples=samples, confidence=confidence, rng=seed, progress=progress
@@ -67,15 +62,3 @@ def validate(
             "ratios": numbers(result.ratios),
         }
     )
-
-
-def _saved_gain(path: str, model: TaskModel) -> Array:
-    saved, probe = read_gain_file(path), sample(model, 1, rng=0)
-    warned = doubts(saved, probe, path)
-    if warned and path.lower().endswith(".json") and (dt := common_step(probe)):
-        raise InvalidOptionError(
-            f"The gain was found at dt = {saved.dt:g}, but the model has dt = {dt:g}. Pass "
-            f"--dt {saved.dt:g}; or, if the difference is meant, give the gain from --save-gain."
-        )
-    warn_above(warned)
-    return saved.K

@@ -18,6 +18,7 @@ from bisimlqr.fleet.search import Grouping, Search
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.optimizers.minimax import require_ratios
 from bisimlqr.optimizers.newton import Newton
+from bisimlqr.tasks.stacks import mean_over
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 _MOST_SHOWN = 12
@@ -34,7 +35,7 @@ class Partition:
     labels : ndarray of int
         Each task's group, numbered from 0 in order of first appearance. No group is empty.
     gains : ndarray
-        Groups × inputs × states, so task i gets ``gains[labels[i]]``.
+        Groups × inputs × outputs, so task i gets ``gains[labels[i]]``.
     costs, optimal_costs : ndarray
         Each task's cost under its group's gain, and under a gain of its own.
     """
@@ -56,9 +57,14 @@ class Partition:
         return _ratios(self.costs, self.optimal_costs)
 
     @property
+    def mean_cost(self) -> float:
+        """The mean of the costs, weighted by importance."""
+        return float(mean_over(self.tasks, self.costs))
+
+    @property
     def mean_ratio(self) -> float:
         """The mean cost over the mean of the own best costs."""
-        return float(_ratios(self.costs.mean(), self.optimal_costs.mean()))
+        return float(_ratios(*(mean_over(self.tasks, X) for X in (self.costs, self.optimal_costs))))
 
     @property
     def worst_ratio(self) -> float:
@@ -183,7 +189,7 @@ def path_table(path: Sequence[Partition]) -> Table:
     return Table(
         ["groups", "mean cost", "above own best", "worst task's loss"],
         [
-            [str(p.n_groups), number(p.costs.mean()), loss(p.mean_ratio), loss(p.worst_ratio)]
+            [str(p.n_groups), number(p.mean_cost), loss(p.mean_ratio), loss(p.worst_ratio)]
             for p in shown
         ],
     )
@@ -192,7 +198,9 @@ def path_table(path: Sequence[Partition]) -> Table:
 def _in_order(tasks: TaskSet, grouping: Grouping, optimal_costs: Array) -> Partition:
     order = np.argsort(np.unique(grouping.labels, return_index=True)[1])
     labels = np.argsort(order)[grouping.labels]
-    return Partition(tasks, labels, grouping.gains[order], grouping.costs, optimal_costs)
+    # A group's gain may suit a task better than what a restricted search found for it alone.
+    own = np.minimum(optimal_costs, grouping.costs) if tasks.restricted else optimal_costs
+    return Partition(tasks, labels, grouping.gains[order], grouping.costs, own)
 
 
 def _cheaper_within(found: Partition, limit: float) -> Partition:

@@ -10,14 +10,18 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, spectral_radius
 from bisimlqr._support.stacks import take
+from bisimlqr._support.text import listing
 from bisimlqr.errors import StabilizationError
-from bisimlqr.lqr.evaluation import evaluate_unchecked
+from bisimlqr.lqr.alone import best_alone
+from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, optima_of
 from bisimlqr.lqr.riccati import own_optima
+from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.optimizers.landscape import Landscape
 from bisimlqr.optimizers.minimax import Minimax
 from bisimlqr.optimizers.newton import Newton
 from bisimlqr.optimizers.restarts import best_of_starts
 from bisimlqr.optimizers.stabilization import search_stabilizing
+from bisimlqr.tasks.stacks import shares, state_gain
 from bisimlqr.tasks.task_set import TaskSet
 
 _PROBES = 16  # own gains under which tasks are compared
@@ -47,7 +51,17 @@ class Search:
     def __init__(self, tasks: TaskSet, rng: np.random.Generator, *, worst: bool) -> None:
         """Restarts meet the same groups again and again, so fitted gains are remembered."""
         self.tasks, self.rng, self.worst = tasks, rng, worst
-        self.own = own_optima(tasks)
+        self.optima, self.shares = own_optima(tasks), len(tasks) * shares(tasks)
+        self._first = None
+        with contextlib.suppress(StabilizationError):
+            self._first = search_stabilizing(Landscape.of(tasks, self.optima))
+        self.own = best_alone(tasks, self.optima, self._first, AUTO)
+        if lost := tuple(tasks.names[k] for k in np.flatnonzero(np.isinf(self.own.costs))):
+            raise StabilizationError(
+                f"No gain was found that stabilises {listing(lost)} even alone. "
+                "Let the gain see more.",
+                conflicts=lost,
+            )
         self._optimizer = Minimax(tolerance=1e-7) if worst else Newton(tolerance=1e-11)
         self._fitted: dict[bytes, Array] = {}
         self._hopeless: list[frozenset[int]] = []  # and no more hope for a group that holds one
@@ -56,9 +70,8 @@ class Search:
     def path(self) -> Iterator[Grouping]:
         """The best grouping found into 1, 2, … N groups. Each starts from the one before."""
         gain = self.own.gains.mean(axis=0)
-        with contextlib.suppress(StabilizationError):
-            gain = search_stabilizing(Landscape.of(self.tasks, self.own))
-            start = evaluate_unchecked(self.tasks, gain, optima=self.own)
+        if self._first is not None:
+            start = self._evaluation(np.arange(len(self.tasks)), self._first)
             gain = best_of_starts(self._optimizer, start, None).gain
         best = self._settle(self._grouping([gain]), _ROUNDS)
         yield best
@@ -81,10 +94,14 @@ class Search:
         costs = grouping.costs
         served = np.isfinite(costs)
         worst = (costs[served] / self.own.costs[served]).max(initial=0) if self.worst else 0
-        return int((~served).sum()), float(worst), float(costs[served].sum())
+        return int((~served).sum()), float(worst), float(self.shares[served] @ costs[served])
 
     def _regrets(self, costs: Array) -> Array:
         return costs / self.own.costs - 1 if self.worst else costs - self.own.costs
+
+    def _evaluation(self, members: Index, gain: Array) -> Evaluation:
+        known = take(self.optima, members), take(self.own, members)
+        return evaluate_unchecked(self.tasks[members], gain.copy(), AUTO, *known)
 
     def _costs(self, gain: Array) -> Array:
         return evaluate_unchecked(self.tasks, gain.copy()).costs
@@ -107,8 +124,11 @@ class Search:
         if self._tree is None:
             sample = self.rng.permutation(len(self.tasks))[:_MOST_CLUSTERED]
             some, own = self.tasks[sample], take(self.own, sample)
-            probes = [evaluate_unchecked(some, gain, optima=own) for gain in own.gains[:_PROBES]]
-            self._tree = sample, ward(1 / np.sqrt([probe.ratios for probe in probes]).T)
+            costs = np.array(
+                [evaluate_unchecked(some, K.copy()).costs for K in own.gains[:_PROBES]]
+            )
+            likeness = np.divide(own.costs, costs, out=np.ones_like(costs), where=costs > own.costs)
+            self._tree = sample, ward(np.sqrt(likeness).T)
         sample, tree = self._tree
         clusters = fcluster(tree, n_groups, criterion="maxclust")
         members = [np.sort(sample[clusters == cluster]) for cluster in np.unique(clusters)]
@@ -146,7 +166,8 @@ class Search:
         moves = cheapest < (1 - 1e-12) * grouping.costs
         labels = np.where(moves, table.argmin(axis=0), grouping.labels)
         lost = np.flatnonzero(np.isinf(cheapest))
-        labels[lost] = self._radii(gains, lost).argmin(axis=0)
+        if len(lost):
+            labels[lost] = self._radii(gains, lost).argmin(axis=0)
         for empty in np.setdiff1d(np.arange(len(gains)), labels):
             shares = np.bincount(labels)[labels] > 1
             k = np.where(shares, self._regrets(cheapest), -np.inf).argmax()
@@ -190,12 +211,14 @@ class Search:
         return grouping
 
     def _radii(self, gains: Array, some: Index) -> Array:
-        return spectral_radius(self.tasks.A[some] - self.tasks.B[some] @ gains[:, None])
+        tasks = self.tasks[some]
+        return spectral_radius(tasks.A - tasks.B @ state_gain(tasks, gains[:, None]))
 
     def _value(self, costs: Array, members: Index) -> tuple[int, float]:
         regrets = self._regrets(costs)[members]
-        served = regrets[np.isfinite(regrets)]
-        return len(members) - len(served), served.max(initial=0) if self.worst else served.sum()
+        served = np.isfinite(regrets)
+        total = float(self.shares[members][served] @ regrets[served])
+        return int((~served).sum()), regrets[served].max(initial=0) if self.worst else total
 
     def _fit(self, members: Index, gain: Array) -> Array:
         """The best gain for a group, from `gain` on; `gain` itself if none stabilises the group."""
@@ -203,13 +226,14 @@ class Search:
             return np.asarray(self.own.gains[members[0]])
         key = np.packbits(np.bincount(members, minlength=len(self.tasks))).tobytes()
         if key not in self._fitted:
-            group, own = self.tasks[members], take(self.own, members)
-            point = evaluate_unchecked(group, gain.copy(), optima=own)
+            point = self._evaluation(members, gain)
             together = frozenset(members.tolist())
             if not point.stable and not any(map(together.issuperset, self._hopeless)):
                 try:
                     point = point.at(
-                        search_stabilizing(Landscape.of(group, own), self.rng, n_starts=1)
+                        search_stabilizing(
+                            Landscape.of(point.tasks, optima_of(point)), self.rng, n_starts=1
+                        )
                     )
                 except StabilizationError:
                     self._hopeless.append(together)

@@ -1,17 +1,26 @@
 """Second derivatives of the costs. A gain is flattened row by row."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from bisimlqr._support.arrays import EPS, Array, symmetric
+from bisimlqr._support.cholesky import inverse_root
 from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.lqr.loops import is_sound
+from bisimlqr.lyapunov.auto import AutoLyapunov
+from bisimlqr.tasks.stacks import gain_slopes, output_covariances, shares, state_gain, within_mask
 
 
 def gauss_newton(point: Evaluation, weights: Array) -> Array:
-    """2·Σᵢ wᵢ·Hᵢ ⊗ Σᵢ: positive definite, and the Hessian itself wherever every E is 0."""
-    n_tasks, m, n = point.E.shape
-    blocks = (2 * weights * point.H.reshape(n_tasks, -1).T) @ point.sigma.reshape(n_tasks, -1)
-    metric: Array = blocks.reshape(m, m, n, n).transpose(0, 2, 1, 3).reshape(m * n, m * n)
-    return metric
+    """2·Σᵢ wᵢ·Hᵢ ⊗ CᵢΣᵢCᵢᵀ on the free entries: the Hessian itself wherever every E is 0."""
+    n_tasks, m, p = point.gradients.shape
+    spreads = output_covariances(point.tasks, point.sigma).reshape(n_tasks, -1)
+    blocks = (2 * weights * point.H.reshape(n_tasks, -1).T) @ spreads
+    metric: Array = blocks.reshape(m, m, p, p).transpose(0, 2, 1, 3).reshape(m * p, m * p)
+    free = point.tasks.mask.ravel()
+    return metric if free.all() else metric * free * free[:, None]
 
 
 def whitening(metric: Array) -> Array:
@@ -28,24 +37,61 @@ def whitening(metric: Array) -> Array:
     return T
 
 
+@np.errstate(all="ignore")
+def step_weights(point: Evaluation) -> tuple[Array, Array]:
+    """L and M for which ‖Lᵢ·∇J·Mᵢ‖²_F is what a Gauss–Newton step promises task i, mask aside."""
+    spreads = output_covariances(point.tasks, point.sigma)
+    units = np.sqrt(np.abs(spreads.diagonal(axis1=1, axis2=2)))[..., None]
+    units = np.where(units > 0, units, np.inf)
+    values, vectors = np.linalg.eigh(np.nan_to_num(spreads / units / units.mT))
+    values = np.where(values > 1e-14 * values[:, -1:], values, np.inf)
+    return inverse_root(point.H, point.tasks.R, 1) / 2, vectors / units / np.sqrt(values)[:, None]
+
+
 def whitened_gradient(point: Evaluation) -> tuple[Array, Array]:
     """Coordinates T in which the Gauss–Newton metric is I, and the mean gradient in them."""
-    T = whitening(gauss_newton(point, np.full(len(point.costs), 1 / len(point.costs))))
-    return T, T.T @ point.gradients.mean(axis=0).ravel()
+    T = whitening(gauss_newton(point, shares(point.tasks)))
+    return T, T.T @ point.mean_gradient.ravel()
 
 
-def hessian_products(point: Evaluation, direction: Array) -> Array:
-    """∇²Jᵢ applied to one change of the gain, for each task: two Lyapunov equations apiece."""
-    B, F, sigma = point.tasks.B, point.F, point.sigma
-    sources = np.concatenate((direction.T @ point.E, -2 * B @ direction @ sigma @ F.mT))
-    changes = point.lyapunov.solve_stack(np.concatenate((F.mT, F)), symmetric(sources))
-    d_P, d_sigma = changes[: len(F)], changes[len(F) :]
-    products: Array = 2 * (point.H @ direction - B.mT @ d_P @ F) @ sigma + point.E @ d_sigma
+def hessian_products(point: Evaluation) -> Callable[[Array], Array]:
+    """What applies each task's ∇²Jᵢ to a change of the gain: two Lyapunov equations apiece."""
+    tasks, F, sigma = point.tasks, point.F, point.sigma
+    solve, moved = _solver(point), sigma @ F.mT
+
+    def products(change: Array) -> Array:
+        V = state_gain(tasks, within_mask(tasks, change))
+        changes = solve(symmetric(np.concatenate((V.mT @ point.E, -2 * tasks.B @ (V @ moved)))))
+        d_P, d_sigma = changes[: len(F)], changes[len(F) :]
+        return gain_slopes(
+            tasks, 2 * (point.H @ V - tasks.B.mT @ d_P @ F) @ sigma + point.E @ d_sigma
+        )
+
     return products
 
 
+def _solver(point: Evaluation) -> Callable[[Array], Array]:
+    """For the equations of P and Σ. Benign loops keep their powers, which halves the work."""
+    F, N, n = point.F, *point.F.shape[:2]
+    steps = n - 16 / np.log(np.clip(point.radii.max(), 0.1, 1 - EPS))  # until ρ²ᵗ is 10⁻¹⁴
+    benign = steps <= 1024 and is_sound(point.P, point.sigma).all()
+    if not (benign and isinstance(point.lyapunov, AutoLyapunov) and n > 5 and F.size < 2**20):
+        return functools.partial(point.lyapunov.solve_stack, np.concatenate((F.mT, F)))
+    powers = []
+    for _ in range(int(np.ceil(np.log2(steps)))):
+        powers.append(np.concatenate((F.mT, F, F.mT)))
+        F = F @ F
+
+    def solve(X: Array) -> Array:
+        for power in powers:
+            X += power[: 2 * N] @ X @ power[N:]
+        return X
+
+    return solve
+
+
 def hessians(point: Evaluation) -> Array:
-    """∇²Jᵢ of each task, as N × mn × mn."""
-    n_tasks, m, n = point.E.shape
-    columns = [hessian_products(point, unit) for unit in np.eye(m * n).reshape(-1, m, n)]
+    """∇²Jᵢ of each task, as N × mp × mp."""
+    n_tasks, m, n = point.gradients.shape
+    columns = list(map(hessian_products(point), np.eye(m * n).reshape(-1, m, n)))
     return symmetric(np.stack(columns, axis=-1).reshape(n_tasks, m * n, m * n))

@@ -19,19 +19,23 @@ from bisimlqr._support.arrays import (
 from bisimlqr._support.cholesky import inverse_root, least_eigenvalue, semidefinite_root
 from bisimlqr._support.text import listing
 from bisimlqr.errors import UnstableGainError
+from bisimlqr.lqr.alone import Alone, best_alone
 from bisimlqr.lqr.loops import close_loops
 from bisimlqr.lqr.riccati import Optima, own_optima
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.registry import resolve
-from bisimlqr.tasks.matrices import gain_matrix
-from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, repeated
+from bisimlqr.tasks.matrices import is_definite
+from bisimlqr.tasks.stacks import gain_slopes, mean_over, repeated, state_gain, within_mask
+from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, checked_gain
 
 
 @final
 @attrs.frozen(eq=False, repr=False, slots=False)
 class Evaluation:
-    """The closed loops of a fleet under u = −Kx. Arrays have the task axis first.
+    """The closed loops of a fleet under u = −Ky = −Gx, with G = KC.
+
+    Arrays have the task axis first.
 
     An unstable task has an infinite cost, gap and ratio, and NaN for P, Σ, H, E and its gradient.
 
@@ -43,19 +47,19 @@ class Evaluation:
     lyapunov : LyapunovSolver
         What solved for P and Σ.
     F : ndarray
-        A − BK.
+        A − BG.
     radii : ndarray
         The spectral radius ρ of F.
     P : ndarray
-        P = Q + KᵀRK + FᵀPF.
+        P = Q + GᵀRG − NG − GᵀNᵀ + FᵀPF.
     sigma : ndarray
         Σ = Σ₀ + FΣFᵀ.
     E : ndarray
-        2(RK − BᵀPF).
+        2(RG − Nᵀ − BᵀPF).
     costs : ndarray
         J = tr(PΣ₀).
     gradients : ndarray
-        ∇J = EΣ.
+        ∇J = EΣCᵀ, with 0 where the mask has 0.
     """
 
     tasks: TaskSet
@@ -70,11 +74,32 @@ class Evaluation:
     gradients: Array = attrs.field(converter=read_only)
     _known: Optima | None = None
     _BP: Array | None = None  # BᵀP, from coordinates in which it does not cancel
+    _searched: Alone | None = None
 
     @functools.cached_property
     def _optima(self) -> Optima:
         """Inner loops, such as those on discounted tasks, never ask for them."""
-        return self._known or own_optima(self.tasks, self.gain, self.lyapunov)
+        return self._known or own_optima(
+            self.tasks, state_gain(self.tasks, self.gain), self.lyapunov
+        )
+
+    @functools.cached_property
+    def _alone(self) -> Alone:
+        """What an earlier point found stands, unless this gain beats it."""
+        known = self._searched
+        if known and (known.costs <= self.costs).all() and self.tasks.restricted:
+            return known
+        return searched_again(self, known if self.tasks.restricted else None)
+
+    @property
+    def mean_cost(self) -> float:
+        """The mean of the costs, weighted by importance."""
+        return float(mean_over(self.tasks, self.costs))
+
+    @property
+    def mean_gradient(self) -> Array:
+        """Its gradient."""
+        return mean_over(self.tasks, self.gradients)
 
     @functools.cached_property
     def H(self) -> Array:
@@ -84,7 +109,15 @@ class Evaluation:
 
     @property
     def optimal_costs(self) -> Array:
-        """J*, the least cost of each task with a gain of its own."""
+        """J*, the least cost of each task with a gain of its own, under the same restriction.
+
+        With outputs or a mask it is the best that a search finds, and never above `costs`.
+        """
+        return self._alone.costs
+
+    @property
+    def state_feedback_costs(self) -> Array:
+        """The least cost of each task with a gain of its own on all its states."""
         return self._optima.costs
 
     @functools.cached_property
@@ -92,12 +125,12 @@ class Evaluation:
     def gaps(self) -> Array:
         """J − J*. Where that would cancel, it is found as tr(Σ(K − K*)ᵀH*(K − K*))."""
         optima = self._optima
-        error = self.gain - optima.gains
+        error = state_gain(self.tasks, self.gain) - optima.gains
         quadratic = np.abs(inner(optima.H @ error @ self.sigma, error))
-        plain = self.costs - optima.costs
+        plain = np.where(self.costs < np.inf, self.costs - self.optimal_costs, np.inf)
         # The quadratic form cancels in its turn where Σ is singular but for rounding.
         agree = (plain < 0.01 * self.costs) & (np.abs(quadratic - plain) < 1e-6 * self.costs)
-        gaps = np.where(agree, quadratic, plain)
+        gaps = np.where(agree & (self.optimal_costs == optima.costs), quadratic, plain)
         gaps[gaps < EPS * self.costs] = 0  # below the last digit of the cost
         return read_only(gaps)
 
@@ -105,14 +138,20 @@ class Evaluation:
     def ratios(self) -> Array:
         """J / J*. Where J* = 0 it is 1 if J = 0 too, and infinite otherwise."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return read_only(np.where(self.gaps > 0, 1 + self.gaps / self.optimal_costs, 1.0))
+            return read_only(
+                np.where(self.gaps > 0, 1 + np.fmin(self.gaps / self.optimal_costs, np.inf), 1.0)
+            )
 
     @functools.cached_property
     @np.errstate(all="ignore")
     def gamma(self) -> Array:
-        """The paper's γ = 4·λ_min(Σ₀)²·λ_min(R) / ‖Σ*‖, with which ‖∇J‖²_F ≥ γ·(J − J*)."""
+        """The paper's γ = 4·λ_min(Σ₀)²·λ_min(R) / ‖Σ*‖, with which ‖∇J‖²_F ≥ γ·(J − J*).
+
+        It is 0 for a restricted gain, and for a singular Σ₀.
+        """
         floor = least_eigenvalue(self.tasks.sigma0) ** 2 * least_eigenvalue(self.tasks.R)
-        return read_only(np.nan_to_num(4 * floor / spectral_norm(self._optima.sigma)))
+        holds = is_definite(self.tasks.sigma0) & (not self.tasks.restricted)
+        return read_only(np.nan_to_num(holds * 4 * floor / spectral_norm(self._optima.sigma)))
 
     @functools.cached_property
     @np.errstate(all="ignore")
@@ -129,9 +168,12 @@ class Evaluation:
         """L and M of each task's own norm ‖G‖ᵢ = ‖LᵢGMᵢ‖_F, in which Jᵢ − Jᵢ* ≤ ‖∇Jᵢ‖ᵢ².
 
         L is H^(−½)/2 and M is Σ⁻¹(Σ*)^½, so the norm does not depend on any coordinates.
+        They are NaN where there is no such bound: for a restricted gain, or a singular Σ.
         """
         left = inverse_root(self.H, self.tasks.R, -1) / 2
-        W = inverse_root(self.sigma, self.tasks.sigma0, -1)
+        W = inverse_root(self.sigma, self.tasks.sigma0, -1) * (
+            np.nan if self.tasks.restricted else 1
+        )
         return read_only(left), read_only(W.mT @ (W @ semidefinite_root(self._optima.sigma)))
 
     @property
@@ -140,13 +182,14 @@ class Evaluation:
         return bool(np.count_nonzero(self.costs < np.inf) == len(self.costs))
 
     def at(self, gain: Array) -> "Evaluation":
-        """The same tasks under another m × n gain. It skips the input checks, for inner loops."""
-        K, optima = np.array(gain, dtype=np.float64), vars(self).get("_optima", self._known)
-        return evaluate_unchecked(self.tasks, K, self.lyapunov, optima)
+        """The same tasks under another m × p gain, masked. It skips the input checks, for loops."""
+        K, cached = within_mask(self.tasks, np.array(gain, dtype=np.float64)), vars(self)
+        known = cached.get("_optima", self._known), cached.get("_alone", self._searched)
+        return evaluate_unchecked(self.tasks, K, self.lyapunov, *known)
 
     def __repr__(self) -> str:
         return (
-            f"<Evaluation of {len(self.tasks)} tasks: mean cost {self.costs.mean():.6g}, "
+            f"<Evaluation of {len(self.tasks)} tasks: mean cost {self.mean_cost:.6g}, "
             f"largest radius {self.radii.max():.6g}>"
         )
 
@@ -154,13 +197,13 @@ class Evaluation:
 def evaluate(
     tasks: Tasks, gain: ArrayLike, *, lyapunov: str | LyapunovSolver = "auto"
 ) -> Evaluation:
-    """The cost, gradient and optimality gap of every task under u = −Kx.
+    """The cost, gradient and optimality gap of every task under u = −Kx, or −Ky.
 
     Parameters
     ----------
     tasks : TaskSet or list of Task
     gain : array_like
-        K, inputs × states. It need not stabilise: an unstable task costs ``inf``.
+        K, inputs × outputs. It need not stabilise: an unstable task costs ``inf``.
     lyapunov : str or LyapunovSolver
 
     Raises
@@ -169,10 +212,26 @@ def evaluate(
         If the gain has the wrong shape, or a task has no stabilising optimum.
     """
     tasks = as_task_set(tasks)
-    K = gain_matrix(gain, tasks.n_inputs, tasks.n_states)
+    K = checked_gain(tasks, gain)
     solver = resolve(LyapunovSolver, lyapunov)
-    optima = own_optima(tasks, K, solver)  # a task without one is reported here, not on first use
+    # A task without an optimum is reported here, and not on first use.
+    optima = own_optima(tasks, state_gain(tasks, K), solver)
     return evaluate_unchecked(tasks, K, solver, optima)
+
+
+def alone_of(evaluation: Evaluation) -> Alone:
+    """Each task's own best gain under the fleet's restriction, and its cost."""
+    return evaluation._alone
+
+
+def searched_again(evaluation: Evaluation, known: Alone | None) -> Alone:
+    """The better of `known` and of what a search from this gain finds."""
+    found = best_alone(evaluation.tasks, evaluation._optima, evaluation.gain, evaluation.lyapunov)
+    if known is None:
+        return found
+    better = found.costs < known.costs
+    gains = np.where(better[:, None, None], found.gains, known.gains)
+    return Alone(read_only(gains), read_only(np.minimum(found.costs, known.costs)))
 
 
 def optima_of(evaluation: Evaluation) -> Optima:
@@ -181,11 +240,16 @@ def optima_of(evaluation: Evaluation) -> Optima:
 
 
 def evaluate_unchecked(
-    tasks: TaskSet, K: Array, lyapunov: LyapunovSolver = AUTO, optima: Optima | None = None
+    tasks: TaskSet,
+    K: Array,
+    lyapunov: LyapunovSolver = AUTO,
+    optima: Optima | None = None,
+    alone: Alone | None = None,
 ) -> Evaluation:
     """`evaluate` for a float64 gain of the right shape, which it locks."""
-    F, radii, P, sigma, BP, E, costs, gradients = close_loops(tasks, K, lyapunov)
-    return Evaluation(tasks, K, lyapunov, F, radii, P, sigma, E, costs, gradients, optima, BP)
+    F, radii, P, sigma, BP, E, costs, gradients = close_loops(tasks, state_gain(tasks, K), lyapunov)
+    slopes = gain_slopes(tasks, gradients)
+    return Evaluation(tasks, K, lyapunov, F, radii, P, sigma, E, costs, slopes, optima, BP, alone)
 
 
 def rows_of(evaluation: Evaluation, rows: Index) -> Evaluation:

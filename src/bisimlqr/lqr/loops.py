@@ -9,7 +9,8 @@ from bisimlqr._support.stacks import put
 from bisimlqr.lyapunov.auto import PLAIN
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.lyapunov.bases import schur_bases
-from bisimlqr.tasks.task_set import TaskSet, in_coordinates
+from bisimlqr.tasks.stacks import cross_terms, in_coordinates
+from bisimlqr.tasks.task_set import TaskSet
 
 # A pole on the unit circle can be computed a few roundings inside it.
 STABLE_BELOW = 1 - 32 * EPS
@@ -17,7 +18,7 @@ _CANCELLING = 1e3
 
 
 class Closed(NamedTuple):
-    """The figures of `Evaluation` under u = −Gx. They are NaN, and the cost ∞, where ρ ≥ 1."""
+    """`Evaluation`'s figures for the state gain G. They are NaN, and the cost ∞, where ρ ≥ 1."""
 
     F: Array
     radii: Array
@@ -38,9 +39,7 @@ def close_loops(tasks: TaskSet, G: Array, lyapunov: LyapunovSolver, turns: int =
     That basis is known only to half the digits, so it may take several `turns` to find.
     """
     loops = _close(tasks, G, lyapunov)
-    # Whether tr(PΣ) is a small difference of large terms. The ratio has no units.
-    terms = np.einsum("kii,kii->k", loops.P, loops.sigma)
-    sound = terms <= _CANCELLING * np.einsum("kij,kij->k", loops.P, loops.sigma)
+    sound = is_sound(loops.P, loops.sigma)
     if np.count_nonzero(sound) == len(sound) or not turns or lyapunov is PLAIN:
         return loops
     hard = ~sound & _maybe_stable(loops)
@@ -60,12 +59,21 @@ def close_loops(tasks: TaskSet, G: Array, lyapunov: LyapunovSolver, turns: int =
     return loops
 
 
+def is_sound(P: Array, sigma: Array) -> Mask:
+    """Whether tr(PΣ) is no small difference of large terms. The ratio has no units."""
+    terms = np.einsum("kii,kii->k", P, sigma)
+    return np.asarray(terms <= _CANCELLING * np.einsum("kij,kij->k", P, sigma))
+
+
 def _close(tasks: TaskSet, G: Array, lyapunov: LyapunovSolver) -> Closed:
     """Stability is decided by ρ alone: an unstable loop's equation has a solution too."""
     F, RG = tasks.A - tasks.B @ G, tasks.R @ G
     radii = spectral_radius(F)
     loops = np.concatenate((F.mT, F))
-    weights = np.concatenate((tasks.Q + G.mT @ RG, tasks.sigma0))
+    weight = tasks.Q + G.mT @ RG
+    if (N := cross_terms(tasks)) is not None:
+        weight, RG = weight - 2 * symmetric(N @ G), RG - N.mT
+    weights = np.concatenate((weight, tasks.sigma0))
     stable = radii < STABLE_BELOW
     if np.count_nonzero(stable) == len(stable):
         X = lyapunov.solve_stack(loops, weights)

@@ -14,6 +14,13 @@ def require_optimum(task: Task, tolerance: float = 16 * EPS) -> None:
     """B must reach every mode with |z| ≥ 1, and Q see every one with |z| = 1."""
     prefix = f"Task {quote(str(task.name))} has no stabilising optimum"
     for pole, states in hidden_modes(task.A, task.B, _drive(task), tolerance):
+        memory = states[task.n_states - task._structure.n_memory :]
+        if memory.any() and task._structure.has("with_integrators") and abs(pole - 1) < 1e-6:
+            raise InvalidTaskError(
+                f"{prefix}: its inputs cannot hold the integrated states at set values. No input "
+                f"reaches the mode at {mode_text(task, pole, states)}. Integrate fewer states, and "
+                "none that is the rate of another."
+            )
         kept = [name for name, part in zip(task.state_names, states, strict=True) if not part]
         remedy = f"leave it out with --states {','.join(kept)}" if kept else "remove the task"
         raise InvalidTaskError(
@@ -27,6 +34,24 @@ def require_optimum(task: Task, tolerance: float = 16 * EPS) -> None:
             "unit circle, so the cost falls as the loop nears instability. Give that mode a "
             "weight in Q."
         )
+
+
+def require_visible(task: Task, mask: Mask) -> None:
+    """The signals that the mask leaves must show, and reach, every mode with |z| ≥ 1."""
+    C, B = task.C[mask.any(axis=0)], task.B * mask.any(axis=1)
+    reached = state_units(task)  # in which an output's size can be judged
+    shown = abs(C) * reached
+    shown = (shown / shown.max(axis=1, keepdims=True, initial=1e-300)).max(axis=0) / reached
+    drive = (abs(B) / np.sqrt(task.R.diagonal())).max(axis=1)
+    for cause, remedy, A, columns, direct in (
+        ("no output shows", "Measure one of those states", task.A.T, C.T, shown),
+        ("the mask leaves no input that reaches", "Free another row of it", task.A, B, drive),
+    ):
+        for pole, states in hidden_modes(A, columns, direct, 16 * EPS):
+            raise InvalidTaskError(
+                f"No gain can stabilise task {quote(str(task.name))}: {cause} its mode at "
+                f"{mode_text(task, pole, states)}. {remedy}."
+            )
 
 
 def state_units(task: Task) -> Array:

@@ -22,8 +22,9 @@ from bisimlqr.lqr.loops import Closed, close_loops
 from bisimlqr.lqr.modes import require_optimum, staircase, state_units
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.lyapunov.base import LyapunovSolver
+from bisimlqr.tasks.stacks import cross_terms, in_coordinates, replace_unchecked
 from bisimlqr.tasks.task import Task
-from bisimlqr.tasks.task_set import TaskSet, in_coordinates, replace_unchecked
+from bisimlqr.tasks.task_set import TaskSet
 
 
 class Optima(NamedTuple):
@@ -39,7 +40,7 @@ class Optima(NamedTuple):
 def own_optima(
     tasks: TaskSet, hint: Array | None = None, lyapunov: LyapunovSolver = AUTO
 ) -> Optima:
-    """Solve P = Q + AᵀPA − AᵀPB(R + BᵀPB)⁻¹BᵀPA for every task.
+    """Solve the Riccati equation of every task: its optimum by state feedback, whatever its C.
 
     The gain `hint` is a last resort as a start, for a task that it happens to stabilise.
 
@@ -48,11 +49,12 @@ def own_optima(
     InvalidTaskError
         If a task has no stabilising optimum.
     """
-    K = _greedy(tasks, _doubling(tasks))
+    plain, shift = _without_cross_terms(tasks)
+    K = _greedy(plain, _doubling(plain)) + shift
     loops = close_loops(tasks, K, lyapunov)
     # Near the circle, rounding can fake an optimum.
     for k in np.flatnonzero(np.isinf(loops.costs) | (loops.radii > 1 - 1e-4)).tolist():
-        require_optimum(tasks[k])
+        require_optimum(plain[k])
         if np.isinf(loops.costs[k]):
             own_hint = hint[k] if hint is not None and hint.ndim == 3 else hint
             K[k], found = _stabilizing_gain(tasks[k : k + 1], own_hint, lyapunov)
@@ -103,6 +105,18 @@ def _hewer(
     ), before
 
 
+def _without_cross_terms(tasks: TaskSet) -> tuple[TaskSet, Array]:
+    """The same problems in the input u + R⁻¹Nᵀx, which have none; and R⁻¹Nᵀ."""
+    if (N := cross_terms(tasks)) is None:
+        return tasks, np.zeros(tasks.B.mT.shape)
+    shift = solve(tasks.R, N.mT)
+    Q = symmetric(tasks.Q - N @ shift)
+    left = np.einsum("kii->ki", Q - 1e-12 * tasks.Q)[..., None] > 0  # beyond rounding
+    return replace_unchecked(
+        tasks, A=tasks.A - tasks.B @ shift, Q=Q * left * left.mT, _N=None
+    ), shift
+
+
 def _greedy(tasks: TaskSet, P: Array) -> Array:
     """K = (R + BᵀPB)⁻¹BᵀPA."""
     BP = tasks.B.mT @ P
@@ -131,11 +145,13 @@ def _stabilizing_gain(
     one: TaskSet, hint: Array | None, lyapunov: LyapunovSolver
 ) -> tuple[Array, Closed]:
     """A start for Hewer's iteration where doubling fails, as when Q ignores an unstable mode."""
-    for K in itertools.chain(_scipys_gains(one), [] if hint is None else [hint]):
+    plain, shift = _without_cross_terms(one)
+    gains = (K + shift[0] for K in _scipys_gains(plain))
+    for K in itertools.chain(gains, [] if hint is None else [hint]):
         loop = close_loops(one, K, lyapunov)
         if np.isfinite(loop.costs[0]):
             return K, loop
-    require_optimum(one[0], tolerance=1e-10)
+    require_optimum(plain[0], tolerance=1e-10)
     raise _unsolved(one[0])
 
 

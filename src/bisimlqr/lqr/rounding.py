@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Sequence
 
+import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, frobenius, nudged, symmetric
-from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, optima_of
+from bisimlqr.lqr.alone import Alone
+from bisimlqr.lqr.evaluation import Evaluation, alone_of, evaluate_unchecked, optima_of
 from bisimlqr.lqr.riccati import polished
 from bisimlqr.lyapunov.auto import PLAIN
 from bisimlqr.lyapunov.base import LyapunovSolver
-from bisimlqr.tasks.task_set import TaskSet, repeated, replace_unchecked
+from bisimlqr.tasks.stacks import arrays_of, repeated, replace_unchecked
+from bisimlqr.tasks.task_set import TaskSet
 
 TRIALS = 3
 SAFETY = 10  # times the largest change seen, for what stands in a bound
@@ -30,7 +33,7 @@ class Rounding:
         With `plain`, there are trials in the given coordinates too, whose larger errors count for
         as long as they leave six digits of the cost.
         """
-        own = optima_of(evaluation).gains if optima else None
+        own = (optima_of(evaluation).gains, alone_of(evaluation)) if optima else None
         self._evaluation = evaluation
         self._trials = _trials(evaluation.tasks, evaluation.gain, evaluation.lyapunov, own)
         self._plain = _trials(evaluation.tasks, evaluation.gain, PLAIN, own) if plain else None
@@ -80,14 +83,22 @@ def _changes(trials: Array, value: Array) -> Array:
 
 
 def _trials(
-    tasks: TaskSet, gain: Array, lyapunov: LyapunovSolver, own_gains: Array | None = None
+    tasks: TaskSet, gain: Array, lyapunov: LyapunovSolver, own: tuple[Array, Alone] | None = None
 ) -> Evaluation:
-    """All trials as one stack."""
+    """All trials as one stack. `own` has each task's Riccati gain, and its best alone."""
     rng, stack = np.random.default_rng(0), repeated(tasks, TRIALS)
-    weights = {key: symmetric(nudged(getattr(stack, key), rng)) for key in ("Q", "R", "sigma0")}
-    near = replace_unchecked(stack, A=nudged(stack.A, rng), B=nudged(stack.B, rng), **weights)
-    gains = np.tile(np.broadcast_to(gain, (len(tasks), *gain.shape[-2:])), (TRIALS, 1, 1))
-    own = (
-        None if own_gains is None else polished(near, np.tile(own_gains, (TRIALS, 1, 1)), lyapunov)
+    changed = {key: nudged(X, rng) for key, X in arrays_of(stack).items() if X.ndim > 1}
+    near = replace_unchecked(
+        stack, **changed | {key: symmetric(changed[key]) for key in ("Q", "R", "sigma0")}
     )
-    return evaluate_unchecked(near, nudged(gains, rng), lyapunov, own)
+
+    def tiled(gains: Array) -> Array:
+        return np.tile(np.broadcast_to(gains, (len(tasks), *gains.shape[-2:])), (TRIALS, 1, 1))
+
+    trials = evaluate_unchecked(near, nudged(tiled(gain), rng), lyapunov)
+    if own is None:
+        return trials
+    optima, gains = polished(near, tiled(own[0]), lyapunov), tiled(own[1].gains)
+    costs = evaluate_unchecked(near, gains, lyapunov).costs if tasks.restricted else optima.costs
+    alone = Alone(gains, np.minimum(costs, trials.costs) if tasks.restricted else costs)
+    return attrs.evolve(trials, known=optima, searched=alone)

@@ -18,6 +18,9 @@ from bisimlqr.errors import InvalidOptionError, SolverError
 from bisimlqr.lqr.evaluation import Evaluation, require_stable
 from bisimlqr.measures.evidence import Evidence
 from bisimlqr.registry import Component, name_of, options_of
+from bisimlqr.tasks.matrices import is_definite
+from bisimlqr.tasks.stacks import mean_over
+from bisimlqr.tasks.task_set import TaskSet
 
 
 @final
@@ -36,7 +39,7 @@ class Heterogeneity:
     notes : tuple of str
         What a reader should know about these values.
     per_task : ndarray
-        bᵢ = (1/N)·Σⱼ bᵢⱼ.
+        bᵢ, the mean of bᵢⱼ over j, weighted by importance.
     weighted : ndarray or None
         In an `Analysis`, bounds on ‖∇Jᵢ − ∇Jⱼ‖ᵢ, in the norm of the row's task. None unless the
         measure has some of its own.
@@ -93,7 +96,7 @@ class HeterogeneityMeasure(Component):
     """Bounds the gradient gap ‖∇Jᵢ − ∇Jⱼ‖_F for every pair of tasks.
 
     An implementation supplies `pairwise`, and may override `weighted_pairwise`, `notes`,
-    `estimate_seconds` and `is_bound`.
+    `estimate_seconds`, `is_bound` and `applies_to`.
     """
 
     entry_point_group: ClassVar[str] = "bisimlqr.measures"
@@ -118,6 +121,13 @@ class HeterogeneityMeasure(Component):
         """A rough time on one core; 0 if unknown."""
         return 0.0
 
+    def applies_to(self, tasks: TaskSet) -> bool:
+        """Whether its values are bounds on this fleet; if not, an analysis leaves it out.
+
+        The default is state feedback only, where ∇J = EΣ.
+        """
+        return not tasks.restricted
+
     @property
     def is_bound(self) -> bool:
         """False for a figure kept only for comparison. No gap bounds are derived from one."""
@@ -134,6 +144,11 @@ class HeterogeneityMeasure(Component):
         """Measure one fleet under each of several gains, checking what goes in and comes out."""
         for evaluation in evaluations:
             require_stable(evaluation, "Heterogeneity")
+        if evaluations and not self.applies_to(evaluations[0].tasks):
+            raise InvalidOptionError(
+                f"The measure {quote(name_of(self))} does not hold for a fleet with "
+                f"{peculiarity(evaluations[0].tasks)}. Use 'exact'."
+            )
         name, options = name_of(self), options_of(self)
         results = []
         for evaluation, (values, evidence) in zip(
@@ -141,7 +156,8 @@ class HeterogeneityMeasure(Component):
         ):
             notes = [*self.notes(evaluation), *(evidence.notes() if evidence else ())]
             pairwise = _checked(name, values, len(evaluation.tasks))
-            results.append(Heterogeneity(name, options, pairwise, tuple(notes), evidence))
+            per_task = mean_over(evaluation.tasks, pairwise, axis=1)
+            results.append(Heterogeneity(name, options, pairwise, tuple(notes), evidence, per_task))
         return results
 
     def _weighted(
@@ -162,6 +178,17 @@ class HeterogeneityMeasure(Component):
         for done, evaluation in enumerate(evaluations):
             reporter(progress)(name_of(self), done, len(evaluations))
             yield self.pairwise(evaluation), None
+
+
+def peculiarity(tasks: TaskSet) -> str:
+    """What sets a fleet apart from those of the paper."""
+    if tasks.restricted:
+        return "a schedule" if tasks.schedule else "outputs" if tasks.mask.all() else "a mask"
+    kinds = {
+        "a cross term": tasks.N.any(),
+        "a singular sigma0": not is_definite(tasks.sigma0).all(),
+    }
+    return " and ".join(kind for kind, present in kinds.items() if present) or "these tasks"
 
 
 def with_weighted(

@@ -47,6 +47,9 @@ class Baseline(HeterogeneityMeasure):
         n_tasks, n_states = len(evaluation.tasks), evaluation.tasks.n_states
         return 1e-7 * n_tasks**2 * n_states**2
 
+    def applies_to(self, tasks: TaskSet) -> bool:
+        return not (tasks.restricted or tasks.N.any()) and bool(is_definite(tasks.sigma0).all())
+
     @property
     def is_bound(self) -> bool:
         return not self.as_published

@@ -18,7 +18,7 @@ from bisimlqr.lqr.rounding import gradient_errors
 from bisimlqr.measures.base import HeterogeneityMeasure
 from bisimlqr.measures.evidence import Evidence, square
 from bisimlqr.registry import name_of
-from bisimlqr.tasks.task_set import first_twins
+from bisimlqr.tasks.stacks import first_twins
 
 _PerTask = TypeVar("_PerTask", Loops, Tailed)
 _Rows = TypeVar("_Rows", bound=tuple[Array, ...])

@@ -10,6 +10,7 @@ from bisimlqr._support.stacks import chunks
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.measures.base import HeterogeneityMeasure
 from bisimlqr.registry import register
+from bisimlqr.tasks.task_set import TaskSet
 
 
 @final
@@ -22,7 +23,10 @@ class Exact(HeterogeneityMeasure):
         return distances(evaluation.gradients)
 
     def weighted_pairwise(self, evaluation: Evaluation, pairwise: Array) -> Array:
-        return weighted_distances(evaluation, evaluation.gradients)
+        return weighted_distances(*evaluation.gap_weights, evaluation.gradients)
+
+    def applies_to(self, tasks: TaskSet) -> bool:
+        return True
 
     def estimate_seconds(self, evaluation: Evaluation) -> float:
         n_tasks, n_states = len(evaluation.tasks), evaluation.tasks.n_states
@@ -38,9 +42,9 @@ def distances(X: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def weighted_distances(evaluation: Evaluation, X: Array) -> Array:
-    """‖Xᵢ − Xⱼ‖ᵢ for all pairs, in the norm of the row's task."""
-    (L, M), (N, m, n), result = evaluation.gap_weights, X.shape, np.empty((len(X), len(X)))
+def weighted_distances(L: Array, M: Array, X: Array) -> Array:
+    """‖Lᵢ(Xᵢ − Xⱼ)Mᵢ‖_F for all pairs."""
+    (N, m, n), result = X.shape, np.empty((len(X), len(X)))
     rows = np.ascontiguousarray(X.swapaxes(0, 1))
     for part in chunks(N, 2**18 // X.size):
         right = (X[part, :, None] - rows).reshape(-1, m * N, n) @ M[part]

@@ -8,8 +8,7 @@ from bisimlqr._support.parallel import Progress
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.measures.base import Heterogeneity, HeterogeneityMeasure
 from bisimlqr.registry import resolve
-from bisimlqr.tasks.matrices import gain_matrix
-from bisimlqr.tasks.task_set import Tasks, as_task_set
+from bisimlqr.tasks.task_set import Tasks, as_task_set, checked_gain
 
 
 def heterogeneity(
@@ -39,5 +38,5 @@ def heterogeneity(
     """
     measure = resolve(HeterogeneityMeasure, measure)
     tasks = as_task_set(tasks)
-    point = evaluate_unchecked(tasks, gain_matrix(gain, tasks.n_inputs, tasks.n_states))
+    point = evaluate_unchecked(tasks, checked_gain(tasks, gain))
     return measure.measure([point], executor=executor, progress=progress)[0]

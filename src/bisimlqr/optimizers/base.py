@@ -16,6 +16,7 @@ from bisimlqr.errors import BisimLQRWarning
 from bisimlqr.lqr.evaluation import Evaluation, require_stable, unstable_tasks
 from bisimlqr.optimizers.stationarity import NEGLIGIBLE, mean_cost_saving, worst_ratio_saving
 from bisimlqr.registry import Component, name_of, options_of
+from bisimlqr.tasks.stacks import shares
 
 
 class Status(enum.StrEnum):
@@ -39,7 +40,7 @@ class Trajectory:
     Attributes
     ----------
     gains : ndarray
-        Iterates × inputs × states.
+        Iterates × inputs × outputs.
     costs : ndarray
         Iterates × tasks.
     status : Status
@@ -57,6 +58,7 @@ class Trajectory:
     optimizer: str
     options: Mapping[str, Any]
     ends: tuple[float, ...] = ()
+    _importance: Array | None = None
 
     @property
     def gain(self) -> Array:
@@ -66,7 +68,7 @@ class Trajectory:
     def __repr__(self) -> str:
         return (
             f"<Trajectory of {self.optimizer}: {len(self.gains) - 1} steps, {self.status}, "
-            f"mean cost {self.costs[-1].mean():.6g}>"
+            f"mean cost {np.average(self.costs[-1], weights=self._importance):.6g}>"
         )
 
 
@@ -104,7 +106,7 @@ class Optimizer(Component):
 
     def objective_at(self, point: Evaluation) -> float:
         """What it minimises, by which several starts are compared. The default is the mean cost."""
-        return float(point.costs.mean())
+        return point.mean_cost
 
     @final
     def run(self, start: Evaluation, *, progress: Progress | None = None) -> Trajectory:
@@ -135,7 +137,15 @@ class Optimizer(Component):
             gains.append(point.gain)
             costs.append(point.costs)
             report(name, len(gains) - 1, self.max_steps)
-        return Trajectory(np.array(gains), np.array(costs), status, name, options_of(self))
+        return Trajectory(
+            np.array(gains),
+            np.array(costs),
+            status,
+            name,
+            options_of(self),
+            (),
+            shares(start.tasks),
+        )
 
 
 def _judged(point: Evaluation) -> Status:

@@ -6,16 +6,21 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array, spectral_radius, typical
 from bisimlqr._support.stacks import chunks
+from bisimlqr.lqr.alone import nearest_gains
+from bisimlqr.lqr.curvature import whitening
 from bisimlqr.lqr.riccati import Optima
+from bisimlqr.tasks.stacks import gain_slopes, output_covariances, state_gain
 from bisimlqr.tasks.task_set import TaskSet
 
 
 class Landscape(NamedTuple):
-    """Each task's own gain, with a typical size for each state and for each entry of a gain."""
+    """Each task's own gain and one between them; typical sizes of states, inputs and entries."""
 
     tasks: TaskSet
     own: Array
+    centre: Array
     states: Array
+    inputs: Array
     entries: Array
 
     @classmethod
@@ -23,15 +28,24 @@ class Landscape(NamedTuple):
         """The sizes are those in the tasks' own best loops."""
         states = typical(optima.sigma.diagonal(axis1=1, axis2=2))
         inputs = typical(np.einsum("kij,kjl,kil->ki", optima.gains, optima.sigma, optima.gains))
-        return cls(tasks, optima.gains, states, inputs[:, None] / states)
+        outputs = typical(output_covariances(tasks, optima.sigma).diagonal(axis1=1, axis2=2))
+        own, centre = optima.gains, optima.gains.mean(axis=0)
+        if tasks.restricted:
+            # Each own gain starts from the centre, so entries that one task cannot feel stay there.
+            centre = _nearest_to_all(tasks, optima)
+            offsets = optima._replace(gains=optima.gains - state_gain(tasks, centre))
+            own = centre + nearest_gains(tasks, offsets)
+        return cls(tasks, own, centre, states, inputs, inputs[:, None] / outputs)
 
     def radii(self, gain: Array) -> Array:
         """ρ of each task under one gain, or under each of a stack of gains."""
-        return spectral_radius(self.tasks.A - self.tasks.B @ gain[..., None, :, :])
+        return spectral_radius(
+            self.tasks.A - self.tasks.B @ state_gain(self.tasks, gain[..., None, :, :])
+        )
 
     def worst_radii(self, gains: Array) -> Array:
         """The largest ρ under each gain."""
-        parts = chunks(len(gains), 2**18 // self.tasks.A.size)
+        parts = chunks(len(gains), 2**18 // self.tasks.C.size)
         return np.concatenate([self.radii(gains[part]).max(axis=1) for part in parts])
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
@@ -45,3 +59,15 @@ class Landscape(NamedTuple):
     def distances(self, gains: Array, gain: Array) -> Array:
         """How far each of `gains` is from `gain`, in no units."""
         return np.asarray(np.linalg.norm((gains - gain) / self.entries, axis=(1, 2)))
+
+
+def _nearest_to_all(tasks: TaskSet, optima: Optima) -> Array:
+    """The one K whose KC are nearest the Riccati gains, each in the norm of its relative gap."""
+    H, free = (
+        optima.H / np.where(optima.costs > 0, optima.costs, 1)[:, None, None],
+        tasks.mask.ravel(),
+    )
+    metric = np.einsum("kab,kcd->acbd", H, output_covariances(tasks, optima.sigma), optimize=True)
+    T = whitening(metric.reshape(len(free), -1) * free * free[:, None])
+    target = gain_slopes(tasks, H @ optima.gains @ optima.sigma).sum(axis=0)
+    return np.asarray(T @ (T.T @ target.ravel())).reshape(target.shape)

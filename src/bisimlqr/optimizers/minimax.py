@@ -100,7 +100,7 @@ def _plan(point: Evaluation, units: Array, weights: Array) -> tuple[Array, Array
         new = np.eye(size)
     for _ in range(_MOST_PRODUCTS):
         for direction in new:
-            each = hessian_products(few, (T @ direction).reshape(point.gain.shape))
+            each = hessian_products(few)((T @ direction).reshape(point.gain.shape))
             products = np.vstack((products, shares @ each.reshape(len(active), -1) @ T))
         tried = np.vstack((tried, new))
         basis, factors = _model(tried, products)

@@ -12,6 +12,7 @@ from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.optimizers.base import Optimizer, Status, Steps
 from bisimlqr.optimizers.valleys import CRAWLING, along_valley
 from bisimlqr.registry import register
+from bisimlqr.tasks.stacks import mean_over, shares
 
 # Below this share of the cost, a predicted gain is lost in the cost's own rounding.
 _NOISE = 1e-9
@@ -47,11 +48,10 @@ class Newton(Optimizer):
 def descent(start: Evaluation, tolerance: float, *, rough: bool = False) -> Steps:
     """Newton's steps. `rough` ones, for a problem that is about to change, spend few products."""
     point, previous, steps = start, np.inf, 0
-    shares = np.full(len(start.costs), 1 / len(start.costs))
     # An optimal cost of zero is only ever approached, so no relative test would end.
-    while (cost := point.costs.mean()) > EPS**2 * start.costs.mean():
+    while (cost := point.mean_cost) > EPS**2 * start.mean_cost:
         T, gradient = whitened_gradient(point)
-        better, size = None, gradient @ gradient
+        better, size = None, float(gradient @ gradient)
         if size > tolerance * cost:
             # An accuracy that grows with the gradient's makes convergence quadratic.
             accuracy, most = (
@@ -65,7 +65,7 @@ def descent(start: Evaluation, tolerance: float, *, rough: bool = False) -> Step
                     return Status.STALLED
             elif decrement <= previous / 2:  # the cost can no longer judge a step; this can
                 trial, previous = point.at(point.gain + direction), decrement
-                better = trial if trial.costs.mean() <= (1 + _NOISE) * cost else None
+                better = trial if trial.mean_cost <= (1 + _NOISE) * cost else None
         if not better and not (rough and point is not start):
             better, previous = _leave_saddle(point, T), np.inf
         if not better:
@@ -73,7 +73,7 @@ def descent(start: Evaluation, tolerance: float, *, rough: bool = False) -> Step
         point, steps = better, steps + 1
         yield point
         if steps % CRAWLING == 0:
-            for point in along_valley(better, lambda _: shares):
+            for point in along_valley(better, lambda at: shares(at.tasks)):
                 yield point
     return Status.CONVERGED
 
@@ -91,9 +91,9 @@ def _conjugate_gradients(
     """
     step, residual, search = np.zeros_like(target), target, target
     size = target @ target
-    enough = accuracy * size
+    enough, products = accuracy * size, hessian_products(point)
     for _ in range(min(2 * len(target), most)):
-        product = T.T @ hessian_products(point, _as_gain(point, T, search)).mean(axis=0).ravel()
+        product = T.T @ mean_over(point.tasks, products(_as_gain(point, T, search))).ravel()
         curvature = search @ product
         if not curvature > 0:
             return step, search
@@ -111,29 +111,29 @@ def _leave_saddle(point: Evaluation, T: Array) -> Evaluation | None:
     probe = np.random.default_rng(0).standard_normal(T.shape[1:])
     _, downhill = _conjugate_gradients(point, T, probe, 1e-4, _PRODUCTS)
     if downhill.any():
-        cost = point.costs.mean()
+        cost = point.mean_cost
         direction = _as_gain(point, T, downhill * np.sqrt(cost / (downhill @ downhill)))
         for length in (-0.5) ** np.arange(20):
             trial = point.at(point.gain + length * direction)
-            if trial.costs.mean() < (1 - 100 * _NOISE) * cost:
+            if trial.mean_cost < (1 - 100 * _NOISE) * cost:
                 return trial
     return None
 
 
 def _line_search(point: Evaluation, direction: Array, decrement: float) -> Evaluation | None:
     """Armijo's rule. An unstable gain costs infinity, so it is never accepted."""
-    cost = point.costs.mean()
+    cost = point.mean_cost
     for length in 0.5 ** np.arange(50):
         trial = point.at(point.gain + length * direction)
-        if cost - trial.costs.mean() >= 1e-4 * length * decrement:
+        if cost - trial.mean_cost >= 1e-4 * length * decrement:
             break
     else:
         return None
     # Near the edge of stability the cost is like 1/x, and Newton's step is far too timid.
-    while length >= 1 and cost - trial.costs.mean() > 0.6 * decrement:
+    while length >= 1 and cost - trial.mean_cost > 0.6 * decrement:
         length *= 2
         further = point.at(point.gain + length * direction)
-        if not further.costs.mean() < trial.costs.mean():
+        if not further.mean_cost < trial.mean_cost:
             break
         trial = further
     return trial

@@ -3,11 +3,19 @@
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.parallel import Progress
-from bisimlqr.lqr.evaluation import Evaluation, evaluate, evaluate_unchecked
+from bisimlqr.lqr.evaluation import (
+    Evaluation,
+    alone_of,
+    evaluate,
+    evaluate_unchecked,
+    optima_of,
+    searched_again,
+)
 from bisimlqr.lqr.riccati import own_optima
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.optimizers.base import Optimizer, Trajectory
 from bisimlqr.optimizers.landscape import Landscape
+from bisimlqr.optimizers.minimax import Minimax
 from bisimlqr.optimizers.restarts import best_of_starts
 from bisimlqr.optimizers.stabilization import search_stabilizing
 from bisimlqr.registry import resolve
@@ -57,7 +65,7 @@ def optimized(
     lyapunov: str | LyapunovSolver,
     progress: Progress | None,
 ) -> tuple[Trajectory, Evaluation]:
-    """`optimize`, with the evaluation at its start, which holds the tasks' own optima."""
+    """`optimize`, with the evaluation at its end."""
     optimizer, solver = resolve(Optimizer, optimizer), resolve(LyapunovSolver, lyapunov)
     if initial_gain is None:
         optima = own_optima(tasks, None, solver)
@@ -68,4 +76,14 @@ def optimized(
             evaluate(tasks, initial_gain, lyapunov=solver),
             1 if starts is None else starts,
         )
-    return best_of_starts(optimizer, start, starts, progress), start
+    trajectory = best_of_starts(optimizer, start, starts, progress)
+    end = start.at(trajectory.gain)
+    # A shared gain can lead a task to a better gain of its own, which moves minimax's objective.
+    if tasks.restricted and isinstance(optimizer, Minimax):
+        known = alone_of(end)
+        found = searched_again(end, known)
+        if (found.costs < (1 - 1e-9) * start.optimal_costs).any():
+            end = evaluate_unchecked(tasks, end.gain, solver, optima_of(end), found)
+            trajectory = optimizer.run(end, progress=progress)
+            end = end.at(trajectory.gain)
+    return trajectory, end

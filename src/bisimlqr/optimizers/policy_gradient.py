@@ -3,7 +3,6 @@
 from typing import final
 
 import attrs
-import numpy as np
 
 from bisimlqr._support.checks import count, positive
 from bisimlqr.lqr.curvature import whitened_gradient
@@ -35,10 +34,10 @@ class PolicyGradient(Optimizer):
     max_steps: int = attrs.field(default=100_000, validator=count(least=0))
 
     def steps(self, start: Evaluation) -> Steps:
-        point, scale = start, self.step_size / len(start.tasks)
+        point = start
         while True:
             for _ in range(_STEPS_PER_TEST):
-                point = point.at(point.gain - scale * np.add.reduce(point.gradients))
+                point = point.at(point.gain - self.step_size * point.mean_gradient)
                 yield point
             if is_stationary(point, self.tolerance):
                 return Status.CONVERGED
@@ -47,4 +46,4 @@ class PolicyGradient(Optimizer):
 def is_stationary(point: Evaluation, tolerance: float) -> bool:
     """Whether the squared Gauss–Newton decrement is below this share of the mean cost."""
     _, gradient = whitened_gradient(point)
-    return bool(gradient @ gradient < tolerance * point.costs.mean() or not point.costs.any())
+    return bool(gradient @ gradient < tolerance * point.mean_cost or not point.mean_cost)

@@ -12,6 +12,7 @@ from bisimlqr.optimizers.landscape import Landscape
 from bisimlqr.optimizers.minimax import Minimax
 from bisimlqr.optimizers.stabilization import annealed
 from bisimlqr.optimizers.stationarity import NEGLIGIBLE
+from bisimlqr.tasks.stacks import mean_over
 
 _STARTS, _AFTER_FAILURE = 16, 6
 _MOST_STEPS = 300  # of all runs, after which a default that was meant to be cheap tries no more
@@ -31,7 +32,7 @@ def best_of_starts(
     draws = min(_DRAWS, int(_WORK / (len(tasks) * (1 + 0.15 * tasks.n_states**2))))
     screened = starts is None and not failed
     if starts is None:
-        cheap = draws >= _KEPT and len(tasks) > 1  # one task has one minimum
+        cheap = draws >= _KEPT and (len(tasks) > 1 or tasks.restricted)  # else one minimum
         starts = _AFTER_FAILURE if failed else _STARTS if cheap else 1
         starts = starts if optimizer._restarts else 1
     if starts == 1:
@@ -89,7 +90,7 @@ def _beyond_hills(start: Evaluation, gains: Array, minimum: Array, optimizer: Op
     costs = (
         (each / start.optimal_costs).max(axis=2)
         if isinstance(optimizer, Minimax)
-        else each.mean(axis=2)
+        else mean_over(start.tasks, each, axis=2)
     )
     # Where a task is unstable, the radius shows the slope.
     rises = np.where(

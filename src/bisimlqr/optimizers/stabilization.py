@@ -11,10 +11,12 @@ from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr._support.text import listing
 from bisimlqr.errors import StabilizationError
 from bisimlqr.lqr.evaluation import evaluate_unchecked
+from bisimlqr.lqr.modes import require_visible
 from bisimlqr.lqr.riccati import own_optima
 from bisimlqr.optimizers.landscape import Landscape
 from bisimlqr.optimizers.newton import descent
-from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, replace_unchecked
+from bisimlqr.tasks.stacks import replace_unchecked, state_gain
+from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 _STARTS = 8
 _LEVELS = 200
@@ -57,6 +59,10 @@ def search_stabilizing(
     best = np.full(len(tasks), np.inf)
     for done, start in enumerate(itertools.islice(_starts(land, generator(rng)), n_starts)):
         reporter(progress)("stabilize", done, n_starts)
+        if tasks.restricted and not done:
+            radii = land.radii(start)
+            for k in np.argsort(-radii)[: min(_TASKS_PER_ROUND, int((radii > 1 - 1e-9).sum()))]:
+                require_visible(tasks[k], tasks.mask)
         K, radii = annealed(land, start)
         if radii.max() < 1 and evaluate_unchecked(tasks, K.copy()).stable:
             return K
@@ -66,7 +72,8 @@ def search_stabilizing(
     raise StabilizationError(
         f"No gain that stabilises every task was found, though one may exist. The best reached a "
         f"spectral radius of {best.max():.6g} (it must be below 1), with {listing(conflicts)} in "
-        "conflict. Give the fleet more than one gain: see `bisimlqr partition` or bl.partition.",
+        "conflict. Give the fleet more than one gain: see `bisimlqr partition` or bl.partition."
+        + (" Or let the gain see more." if tasks.restricted else ""),
         float(best.max()),
         conflicts,
     )
@@ -86,12 +93,15 @@ def _unlike_first(gains: Array) -> list[int]:
 
 def _starts(land: Landscape, rng: np.random.Generator) -> Iterator[Array]:
     tasks, own, units = land.tasks, land.own, land.states
-    yield own.mean(axis=0)
+    yield land.centre
     yield np.zeros_like(own[0])
     # The least Σ‖A − BK‖²_F: where the loops can be made small, that finds them.
-    inputs = land.entries[:, 0] * units[0]
-    A, B = tasks.A * units / units[:, None], tasks.B * inputs / units[:, None]
-    yield np.linalg.lstsq(np.concatenate(B), np.concatenate(A))[0] * land.entries
+    if not tasks.restricted:
+        A, B = tasks.A * units / units[:, None], tasks.B * land.inputs / units[:, None]
+        yield np.linalg.lstsq(np.concatenate(B), np.concatenate(A))[0] * land.entries
+    else:  # the own gains are mere guesses then, and one task has no others to blend with
+        draws = land.draws(max(8, min(500, 20_000 // tasks.A.size)), rng)
+        yield from draws[np.argsort(land.worst_radii(draws))]
     while True:
         blend = np.tensordot(rng.dirichlet(np.full(len(own), 1 / len(own))), own, axes=1)
         yield blend + own.std(axis=0) * rng.standard_normal(blend.shape) * rng.uniform()
@@ -103,7 +113,8 @@ def annealed(land: Landscape, K: Array) -> tuple[Array, Array]:
     Only the tasks that have been among the worst are annealed: in the mean over a large fleet,
     the few that matter would hardly be felt.
     """
-    tasks, own, radii = land.tasks, land.own, land.radii(K)
+    tasks, radii = land.tasks, land.radii(K)
+    own = state_gain(tasks, land.own)
     best = K, radii
     if radii.max() < _CLEARLY_STABLE:
         return best
@@ -112,7 +123,9 @@ def annealed(land: Landscape, K: Array) -> tuple[Array, Array]:
     size = inner(tasks.Q + own.mT @ tasks.R @ own, spreads)
     size = np.where(size > 0, size, 1)[:, None, None]
     Q = tasks.Q / size + np.diag(1e-3 / land.states**2)
-    barrier = replace_unchecked(tasks, Q=Q, R=tasks.R / size, sigma0=spreads)
+    barrier = replace_unchecked(
+        tasks, Q=Q, R=tasks.R / size, sigma0=spreads, _N=None, _importance=None
+    )
     working = np.zeros(len(tasks), dtype=bool)
     while radii.max() >= _CLEARLY_STABLE:
         working[np.argsort(np.where(working, np.inf, -radii))[:_TASKS_PER_ROUND]] = True

@@ -7,6 +7,7 @@ import numpy as np
 from bisimlqr._support.arrays import Array
 from bisimlqr.lqr.curvature import gauss_newton, whitened_gradient, whitening
 from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.tasks.stacks import mean_over
 
 NEGLIGIBLE = 1e-6  # of an objective
 
@@ -14,7 +15,7 @@ NEGLIGIBLE = 1e-6  # of an objective
 def mean_cost_saving(point: Evaluation) -> float:
     """The share of the mean cost that one Gauss–Newton step, or a part of it, really saves."""
     T, gradient = whitened_gradient(point)
-    return _saving(point, -T @ gradient, lambda costs: float(costs.mean()))
+    return _saving(point, -T @ gradient, lambda costs: float(mean_over(point.tasks, costs)))
 
 
 def worst_ratio_saving(point: Evaluation) -> float:

@@ -12,6 +12,7 @@ from bisimlqr.report.figures import axes_or_new
 from bisimlqr.report.labels import cast, drawable
 from bisimlqr.report.log_axis import log_axis
 from bisimlqr.report.style import CROWD, FAINT, LITERAL, SMALL, legend_above, tidy
+from bisimlqr.tasks.matrices import is_definite
 
 KINDS = ("weighted", "sharp", "limit", "optimum")
 
@@ -35,7 +36,7 @@ def plot_bounds(analysis: Analysis, *, ax: Axes | None = None) -> Axes:
     ax = axes_or_new(ax, bounds_height(analysis))
     labels, rows, heights = ["true gap"], [analysis.gaps], [0.0]
     for name in sorted(analysis.bounds, key=lambda name: analysis.bounds[name].weighted.max()):
-        for kind in KINDS:
+        for kind in KINDS if is_definite(analysis.tasks.sigma0).all() else KINDS[:2]:
             labels.append(f"{shorten(name, 16)}: {kind}")
             rows.append(getattr(analysis.bounds[name], kind))
             heights.append(heights[-1] + (1.6 if kind == KINDS[0] else 1))

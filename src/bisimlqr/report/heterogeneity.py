@@ -17,8 +17,10 @@ from bisimlqr._support.text import quote, shorten, suggestion
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.analysis.summary import tightest, worst_first
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.lqr.evaluation import evaluate
+from bisimlqr.lqr.curvature import step_weights
+from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.measures.base import in_own_norms
+from bisimlqr.measures.exact import Exact, weighted_distances
 from bisimlqr.report.figures import axes_or_new
 from bisimlqr.report.labels import drawable, task_labels
 from bisimlqr.report.log_axis import log_ticks
@@ -96,7 +98,13 @@ def unitless(analysis: Analysis, measure: str) -> Array:
     result = analysis.heterogeneity[measure]
     values = result.weighted
     if values is None:
-        values = in_own_norms(evaluate(analysis.tasks, analysis.gain), result.pairwise)
+        point = evaluate_unchecked(analysis.tasks, analysis.gain)
+        if np.isfinite(point.gap_weights[1]).all():
+            values = in_own_norms(point, result.pairwise)
+        else:  # there is no norm that bounds the gap, but that of a step has no units either
+            true = Exact().pairwise(point)
+            excess = np.where(true > 0, result.pairwise / true, 0)
+            values = excess * weighted_distances(*step_weights(point), point.gradients)
     return np.where(values > 0, values / np.sqrt(analysis.costs)[:, None], 0)
 
 

@@ -14,6 +14,7 @@ from bisimlqr._support.tables import Table, bound, loss, number, radius
 from bisimlqr._support.text import counted, printable, shorten
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.analysis.summary import headline, legend, mean_ratio, task_table, verdict, worst_first
+from bisimlqr.analysis.wording import gain_rows, law_text
 from bisimlqr.files.fleets.plants import step_text
 from bisimlqr.files.formats.atomic import PathLike, atomic_write
 from bisimlqr.report.bounds import bounds_height, plot_bounds
@@ -73,6 +74,8 @@ def _render(analysis: Analysis) -> str:
         tasks=analysis.tasks,
         css=css,
         css_hash=base64.b64encode(hashlib.sha256(css.encode()).digest()).decode(),
+        law=law_text(analysis.tasks),
+        gain_rows=gain_rows(analysis.tasks, analysis.gain),
         headline=headline(analysis),
         verdict=verdict(analysis),
         legend=" ".join(legend(analysis)),

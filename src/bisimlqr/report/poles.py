@@ -12,6 +12,7 @@ from bisimlqr.analysis.result import Analysis
 from bisimlqr.report.figures import axes_or_new
 from bisimlqr.report.labels import cast
 from bisimlqr.report.style import CROWD, GREY, INK, legend_above, tidy
+from bisimlqr.tasks.stacks import state_gain
 
 _EDGE = 1.12  # of the view of the whole circle
 
@@ -33,7 +34,9 @@ def plot_poles(analysis: Analysis, *, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     ax = axes_or_new(ax)
-    poles = np.linalg.eigvals(analysis.tasks.A - analysis.tasks.B @ analysis.gain)
+    poles = np.linalg.eigvals(
+        analysis.tasks.A - analysis.tasks.B @ state_gain(analysis.tasks, analysis.gain)
+    )
     entries = _draw(ax, analysis, poles, np.pi)
     ax.set(xlim=(-_EDGE, _EDGE), ylim=(-_EDGE, _EDGE), xticks=[-1, 0, 1], yticks=[-1, 0, 1])
     ax.set_ylabel("imaginary part")

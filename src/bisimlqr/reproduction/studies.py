@@ -24,7 +24,8 @@ from bisimlqr.optimizers.stabilization import stabilize
 from bisimlqr.reproduction.lockstep import descend_together
 from bisimlqr.tasks.base import Ranges
 from bisimlqr.tasks.sampling import sample
-from bisimlqr.tasks.task_set import TaskSet, replace_unchecked
+from bisimlqr.tasks.stacks import replace_unchecked
+from bisimlqr.tasks.task_set import TaskSet
 
 MEASURES = {
     "baseline": Baseline(as_published=True),

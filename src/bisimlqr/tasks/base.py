@@ -1,18 +1,21 @@
 """The interface of a family of tasks."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
-from typing import ClassVar, TypeAlias, final
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, TypeAlias, final
 
 import attrs
 import numpy as np
 
-from bisimlqr._support.checks import Seed, check_count, generator
+from bisimlqr._support.checks import Seed, check_count, check_kind, generator
 from bisimlqr._support.text import listing, quote, suggestion
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
 from bisimlqr.registry import Component
-from bisimlqr.tasks.matrices import real_array
-from bisimlqr.tasks.task import Task, naming
+from bisimlqr.tasks.matrices import one_number, real_array
+from bisimlqr.tasks.stacks import structure_of
+from bisimlqr.tasks.structure import Step
+from bisimlqr.tasks.task import Task, naming, relabelled
+from bisimlqr.tasks.task_set import TaskSet, replayed
 
 Ranges: TypeAlias = Mapping[str, tuple[float, float]]
 
@@ -42,7 +45,10 @@ class TaskModel(Component):
                 raise InvalidTaskError(_unknown(key, self.ranges))
             if missing := [key for key in self.ranges if key not in parameters]:
                 raise InvalidTaskError(f"The model also needs {listing(missing, most=20)}.")
-            values = {key: _scalar(key, parameters[key]) for key in self.ranges}
+            values = {
+                key: one_number(f"The parameter {quote(key)}", parameters[key])
+                for key in self.ranges
+            }
             try:
                 task = self.build(values)
             except (ArithmeticError, ValueError) as error:
@@ -50,7 +56,15 @@ class TaskModel(Component):
                 raise InvalidTaskError(f"The model fails at {given}: {error}") from error
             if not isinstance(task, Task):
                 raise InvalidTaskError(f"A model must return a Task, not {type(task).__name__}.")
-        return task if name is None else attrs.evolve(task, name=name)
+        return relabelled(task, name, values)
+
+    @final
+    def shaped_like(self, tasks: TaskSet) -> "TaskModel":
+        """The model with the limits, outputs, integrators, delay, schedule and mask of a fleet.
+
+        A gain that was found for the fleet then fits the model's plants, as in `validate`.
+        """
+        return shaped_model(self, structure_of(check_kind("tasks", tasks, TaskSet)).steps)
 
     @final
     def draw(self, n_tasks: int, *, rng: Seed = None) -> list[dict[str, float]]:
@@ -59,6 +73,36 @@ class TaskModel(Component):
         low, high = np.array(list(ranges.values())).T
         draws = generator(rng).uniform(low, high, (check_count("n_tasks", n_tasks), len(low)))
         return [dict(zip(ranges, row, strict=True)) for row in draws.tolist()]
+
+
+@final
+@attrs.frozen(eq=False)
+class ChangedModel(TaskModel):
+    """A model whose tasks get other keywords of `Task`, and are then shaped."""
+
+    source: TaskModel
+    changes: Mapping[str, Any]
+    steps: Sequence[Step]
+
+    @property
+    def ranges(self) -> Ranges:
+        return self.source.ranges
+
+    def build(self, parameters: Mapping[str, float]) -> Task:
+        task = self.source.build(parameters)
+        task = attrs.evolve(task, **self.changes) if self.changes else task
+        shaped = replayed(TaskSet([relabelled(task, None, parameters)]), self.steps)
+        return attrs.evolve(shaped[0], name=task.name)
+
+
+def shaped_model(model: TaskModel, steps: Sequence[Step]) -> TaskModel:
+    """The model with these steps taken on each of its tasks."""
+    for _, keywords in (step for step in steps if step[0] == "scheduled"):
+        for name in (name for name in keywords["values"] if name not in model.ranges):
+            raise InvalidOptionError(
+                f"The gain is scheduled on {quote(name)}. {_unknown(name, model.ranges)}"
+            )
+    return ChangedModel(model, {}, steps) if steps else model
 
 
 def checked_ranges(ranges: Ranges, known: Ranges | None = None) -> Ranges:
@@ -80,10 +124,3 @@ def checked_ranges(ranges: Ranges, known: Ranges | None = None) -> Ranges:
 
 def _unknown(key: str, known: Ranges) -> str:
     return f"The model has no parameter {quote(key)}. {suggestion(key, known)}"
-
-
-def _scalar(key: str, value: float) -> float:
-    array = real_array(f"The parameter {quote(key)}", value)
-    if array.size != 1:
-        raise InvalidTaskError(f"The parameter {quote(key)} must be one number.")
-    return float(array.item())

@@ -49,6 +49,14 @@ def real_array(label: str, value: Any) -> Array:
     return np.array(array.real, dtype=np.float64, order="C")
 
 
+def one_number(label: str, value: Any) -> float:
+    """A finite number, in whatever array it came."""
+    array = real_array(label, value)
+    if array.size != 1:
+        raise InvalidTaskError(f"{label} must be one number.")
+    return float(array.item())
+
+
 def dynamics(A: Any, B: Any) -> tuple[Array, Array]:
     """A as n × n and B as n × m. A flat B is a column."""
     A, B = real_array("A", A), real_array("B", B)
@@ -135,18 +143,83 @@ def is_definite(W: Array) -> Mask:
     return np.asarray(sizeable & (least_correlation(W) > 4 * W.shape[-1] * EPS))
 
 
-def gain_matrix(value: Any, n_inputs: int, n_states: int) -> Array:
-    """K as m × n, for u = −Kx. A flat K will do where m or n is 1."""
-    K = real_array("The gain", value)
-    if K.ndim < 2 and K.size == n_inputs * n_states and 1 in (n_inputs, n_states):
-        K = K.reshape(n_inputs, n_states)
-    if K.shape != (n_inputs, n_states):
-        hint = " It looks transposed." if K.shape == (n_states, n_inputs) else ""
+def start_covariance(value: Any, n_states: int) -> Array:
+    """Σ₀, which is I unless it is given."""
+    sigma0 = weight("sigma0", 1.0 if value is None else value, n_states, definite=False)
+    if not sigma0.diagonal().max() >= 1 / _LARGEST_ENTRY:
         raise InvalidTaskError(
-            f"The gain K must be {n_inputs} x {n_states} (inputs x states, for u = -Kx), "
-            f"but is {shape_text(K)}.{hint}"
+            "sigma0 must be positive for some state, or every gain would cost 0."
         )
-    return read_only(K)
+    return sigma0
+
+
+def output_matrix(value: Any, n_states: int) -> Array | None:
+    """C as p × n, or None for I. A flat C is one output."""
+    if value is None:
+        return None
+    C = real_array("C", value)
+    C = C.reshape(-1, n_states) if C.ndim < 2 and n_states in (1, C.size) else C
+    if C.ndim != 2 or C.shape[1] != n_states:
+        hint = " Is it transposed?" if C.ndim == 2 and len(C) == n_states else ""
+        raise InvalidTaskError(
+            f"C must have one column for each of the {n_states} states of A, but is "
+            f"{shape_text(C)}.{hint}"
+        )
+    if not C.any():
+        raise InvalidTaskError("C is all zeros, so the gain would see nothing.")
+    return None if np.array_equal(C, np.eye(n_states)) else read_only(C)
+
+
+def require_no_feedthrough(D: Any) -> None:
+    """With y = Cx + Du, the law u = −Ky would be an algebraic loop."""
+    if np.size(D) and real_array("D", D).any():
+        raise InvalidTaskError(
+            "Its outputs have feedthrough: D is not 0. Subtract Du from the measurements and pass "
+            "C alone, or give the actuators a lag."
+        )
+
+
+def cross_term(value: Any, Q: Array, R: Array) -> Array | None:
+    """N as n × m, or None for 0."""
+    if value is None:
+        return None
+    N, shape = real_array("N", value), (len(Q), len(R))
+    if N.shape != shape and (N.ndim > 1 or N.any()):
+        N = _shaped("N", N, shape, "states x inputs, for the cost 2 x'Nu")
+    if not N.any():
+        return None
+    if least_correlation(np.block([[Q, N], [N.T, R]])) < -_ROUNDING:
+        raise InvalidTaskError(
+            "The cross term N makes the cost indefinite: [[Q, N], [N', R]] must be positive "
+            "semidefinite. Make N smaller, or Q or R larger."
+        )
+    return read_only(N)
+
+
+def importance_of(value: Any) -> float:
+    """A task's weight in the mean."""
+    if type(value) is float and value == 1:
+        return value
+    if (importance := one_number("importance", value)) < 0:
+        raise InvalidTaskError(f"importance must not be negative, but is {importance:g}.")
+    return importance
+
+
+def gain_shaped(label: str, value: Any, shape: tuple[int, int], *, outputs: bool) -> Array:
+    """A gain or a mask as m × p. A flat one will do where m or p is 1."""
+    meaning = "inputs x outputs, for u = -Ky" if outputs else "inputs x states, for u = -Kx"
+    return read_only(_shaped(label, real_array(label.removesuffix(" K"), value), shape, meaning))
+
+
+def _shaped(label: str, X: Array, shape: tuple[int, int], meaning: str) -> Array:
+    if X.ndim < 2 and X.size == math.prod(shape) and 1 in shape:
+        return X.reshape(shape)
+    if X.shape != shape:
+        hint = " It looks transposed." if X.shape == shape[::-1] else ""
+        raise InvalidTaskError(
+            f"{label} must be {shape[0]} x {shape[1]} ({meaning}), but is {shape_text(X)}.{hint}"
+        )
+    return X
 
 
 def shape_text(array: Array) -> str:

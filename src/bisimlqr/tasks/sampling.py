@@ -46,25 +46,6 @@ def as_model(model: Model, ranges: Ranges | None = None) -> TaskModel:
     return _Ranged(own, {**own.ranges, **checked_ranges(ranges, own.ranges)}) if ranges else own
 
 
-def changed_model(model: TaskModel, change: Callable[[Task], Task]) -> TaskModel:
-    """The model with each of its tasks changed."""
-    return _Changed(model, change)
-
-
-@final
-@attrs.frozen(eq=False)
-class _Changed(TaskModel):
-    source: TaskModel
-    change: Callable[[Task], Task]
-
-    @property
-    def ranges(self) -> Ranges:
-        return self.source.ranges
-
-    def build(self, parameters: Mapping[str, float]) -> Task:
-        return self.change(self.source.build(parameters))
-
-
 @final
 @attrs.frozen(eq=False)
 class _Ranged(TaskModel):

@@ -1,15 +1,18 @@
-"""From continuous time, or from another library's system object, to discrete matrices."""
+"""From continuous time to the matrices of one step."""
 
-import re
-from typing import Any
+import math
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import check_number
+from bisimlqr._support.cholesky import semidefinite_root
+from bisimlqr._support.text import quote
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
-from bisimlqr.tasks.matrices import dynamics
-from bisimlqr.tasks.signals import mended_names
+from bisimlqr.tasks.matrices import cross_term, dynamics, weight
+
+Cost: TypeAlias = Literal["per-step", "integral"]
 
 
 def sample_time(dt: object) -> float:
@@ -33,43 +36,39 @@ def zero_order_hold(A: Any, B: Any, dt: float) -> tuple[Array, Array]:
     return held[:n, :n], held[:n, n:]
 
 
-def system_matrices(system: Any, dt: float | None) -> tuple[Any, Any, float | None]:
-    """Discrete A, B and the sample time of a python-control or SciPy state-space object."""
-    if not all(hasattr(system, field) for field in ("A", "B", "dt")):
-        raise InvalidTaskError(
-            f"A {type(system).__name__} is not a state-space system. Convert it with "
-            "control.ss(sys) or sys.to_ss(), in the same states for every task."
-        )
-    from scipy.signal import dlti, lti
-
-    own = system.dt
-    if isinstance(system, dlti) and not own:  # SciPy's class tells the time base, whatever its dt
-        own = True
-    if own is None and not isinstance(system, lti):  # python-control means "either" by None
-        raise InvalidTaskError(
-            "The system has dt=None, so its time base is ambiguous. Create it with dt=0 "
-            "if it is continuous, or with dt=True or its sample time if it is discrete."
-        )
-    if not own:
-        if dt is None:
-            raise InvalidTaskError("The system is continuous. Pass dt, the time between samples.")
-        return *zero_order_hold(system.A, system.B, dt), dt
-    if own is True:
-        return system.A, system.B, dt
-    if dt is not None and not np.isclose(sample_time(dt), own, rtol=1e-9, atol=0):
-        raise InvalidTaskError(
-            f"The system is already discrete with dt = {own:g}, not {dt:g}. "
-            "Leave dt out, or resample the system."
-        )
-    return system.A, system.B, own
+def is_integral(cost: object) -> bool:
+    """Whether weights are those of an integral over time."""
+    if cost not in ("per-step", "integral"):
+        raise InvalidTaskError(f"cost must be 'per-step' or 'integral', not {quote(str(cost))}.")
+    return cost == "integral"
 
 
-def system_names(system: Any) -> dict[str, Any]:
-    """The names that a python-control system's owner chose, as keywords of `Task`."""
-    names = {}
-    for kind in "state", "input":
-        labels = getattr(system, f"{kind}_labels", None) or ()
-        chosen = [re.sub(r"^(sys\[\d+\]\S*_)?[xu]\[\d+\]$", "", label) for label in labels]
-        if any(chosen) and len(chosen) == getattr(system, f"n{kind}s"):
-            names[f"{kind}_names"] = mended_names(kind, chosen)
-    return names
+@np.errstate(all="ignore")
+def integrated_weights(
+    A: Any, B: Any, Q: Any, R: Any, N: Any, dt: float
+) -> tuple[Array, Array, Array]:
+    """Q, R and N of one step, for the cost ∫ (xᵀQx + uᵀRu + 2xᵀNu) dt under a zero-order hold.
+
+    Gauss's rule is exact to rounding on a step that is short for the plant, and the step is then
+    doubled. Unlike Van Loan's exponential, that keeps a root of the weight, so the result is
+    semidefinite even in entries far smaller than the others.
+    """
+    from scipy.linalg import expm, matrix_balance
+
+    A, B = dynamics(A, B)
+    n, m = B.shape
+    Q, R = weight("Q", Q, n, definite=False), weight("R", R, m, definite=True)
+    N = np.zeros((n, m)) if (checked := cross_term(N, Q, R)) is None else checked
+    M, (units, _) = matrix_balance(
+        np.block([[A, B], [np.zeros((m, n + m))]]), permute=False, separate=True
+    )
+    root = semidefinite_root(np.block([[Q, N], [N.T, R]])[None])[0].T * units
+    doublings = max(0, math.ceil(math.log2(2 * dt * np.linalg.norm(M, 1) + 1e-300)))
+    step = dt / 2**doublings
+    nodes, shares = np.polynomial.legendre.leggauss(8)
+    flows = expm(M * (step * (nodes[:, None, None] + 1) / 2))
+    root = np.vstack(list(np.sqrt(step * shares / 2)[:, None, None] * root @ flows))
+    for k in range(doublings):
+        root = np.linalg.qr(np.vstack((root, root @ expm(M * step * 2**k))), mode="r")
+    W = (root / units).T @ (root / units)
+    return W[:n, :n], W[n:, n:], W[:n, n:]

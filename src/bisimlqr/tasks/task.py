@@ -1,8 +1,8 @@
 """One plant with its cost."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
-from typing import Any, Self, TypeVar, cast, final
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self, TypeAlias, TypeVar, cast, final
 
 import attrs
 import numpy as np
@@ -11,10 +11,26 @@ from numpy.typing import ArrayLike
 from bisimlqr._support.arrays import Array, read_only
 from bisimlqr._support.text import quote
 from bisimlqr.errors import InvalidTaskError
-from bisimlqr.tasks.matrices import dynamics, weight
-from bisimlqr.tasks.sampling_time import sample_time, system_matrices, system_names, zero_order_hold
+from bisimlqr.tasks.matrices import (
+    cross_term,
+    dynamics,
+    importance_of,
+    output_matrix,
+    start_covariance,
+    weight,
+)
+from bisimlqr.tasks.sampling_time import (
+    Cost,
+    integrated_weights,
+    is_integral,
+    sample_time,
+    zero_order_hold,
+)
 from bisimlqr.tasks.signals import Names, checked_names, default_names
+from bisimlqr.tasks.structure import PLAIN, Structure
+from bisimlqr.tasks.systems import system_signals, time_base
 
+Parameters: TypeAlias = Mapping[str, float] | None  # from which a task was made, for a schedule
 _T = TypeVar("_T")
 
 _SAME_VALUES = attrs.cmp_using(eq=np.array_equal)
@@ -23,7 +39,7 @@ _SAME_VALUES = attrs.cmp_using(eq=np.array_equal)
 @final
 @attrs.frozen(init=False)
 class Task:
-    """x⁺ = Ax + Bu, with cost E Σₜ (xᵀQx + uᵀRu) from a start of covariance `sigma0`.
+    """x⁺ = Ax + Bu, with cost E Σₜ (xᵀQx + uᵀRu + 2xᵀNu) from a start of covariance `sigma0`.
 
     A task is checked when it is made, and holds read-only float64 copies.
 
@@ -34,14 +50,20 @@ class Task:
     Q, R : array_like
         Weights per step, Q ⪰ 0 and R ≻ 0. A scalar is that multiple of I, a vector a diagonal.
     sigma0 : array_like, optional
-        Positive definite, in the same forms. The default is I.
+        Positive semidefinite, in the same forms. The default is I.
     name : str, optional
         What messages and reports call this task.
     dt : float, optional
         The time between steps. It is only recorded; `from_continuous` discretises.
-    state_names, input_names : sequence of str, optional
-        Shown wherever a state or an input is. The defaults are x1, x2, … and u1, u2, …. They play
-        no part in comparing tasks.
+    C : array_like, optional
+        The gain acts on y = Cx, as u = −Ky. The default is I. It may differ between tasks.
+    N : array_like, optional
+        The cross term, n × m, with [[Q, N], [Nᵀ, R]] ⪰ 0. The default is 0.
+    importance : float
+        The task's weight in the mean cost. With 0 it need only be stable.
+    state_names, input_names, output_names : sequence of str, optional
+        Shown wherever a signal is. The defaults are x1, u1, y1 and so on; without `C`, the outputs
+        are the states. Names of signals play no part in comparing tasks.
 
     Raises
     ------
@@ -56,8 +78,15 @@ class Task:
     sigma0: Array = attrs.field(eq=_SAME_VALUES, hash=False)
     name: str | None
     dt: float | None
+    # None stands for a default, so that `attrs.evolve` can change the sizes.
+    _C: Array | None = attrs.field(default=None, eq=_SAME_VALUES, hash=False, repr=False)
+    _N: Array | None = attrs.field(default=None, eq=_SAME_VALUES, hash=False, repr=False)
+    importance: float = attrs.field(default=1.0, repr=False)
     _state_names: Names | None = attrs.field(default=None, eq=False, repr=False)
     _input_names: Names | None = attrs.field(default=None, eq=False, repr=False)
+    _output_names: Names | None = attrs.field(default=None, eq=False, repr=False)
+    _structure: Structure = attrs.field(default=PLAIN, alias="_structure", repr=False)
+    _parameters: Parameters = attrs.field(default=None, alias="_parameters", eq=False, repr=False)
 
     def __init__(
         self,
@@ -69,22 +98,36 @@ class Task:
         sigma0: ArrayLike | None = None,
         name: str | None = None,
         dt: float | None = None,
+        C: ArrayLike | None = None,
+        N: ArrayLike | None = None,
+        importance: float = 1.0,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
+        _structure: Structure = PLAIN,
+        _parameters: Parameters = None,
     ) -> None:
         with naming(name):
             A, B = dynamics(A, B)
             n, m = B.shape
+            Q, R = weight("Q", Q, n, definite=False), weight("R", R, m, definite=True)
+            C = output_matrix(C, n)
             self.__attrs_init__(
                 A,
                 B,
-                weight("Q", Q, n, definite=False),
-                weight("R", R, m, definite=True),
-                weight("sigma0", 1.0 if sigma0 is None else sigma0, n, definite=True),
+                Q,
+                R,
+                start_covariance(sigma0, n),
                 None if name is None else str(name),
                 None if dt is None else sample_time(dt),
+                C,
+                cross_term(N, Q, R),
+                importance_of(importance),
                 checked_names("state", state_names, n),
                 checked_names("input", input_names, m),
+                checked_names("output", output_names, n if C is None else len(C)),
+                _structure,
+                _parameters,
             )
 
     @classmethod
@@ -98,15 +141,19 @@ class Task:
         dt: float,
         sigma0: ArrayLike | None = None,
         name: str | None = None,
+        cost: Cost = "per-step",
         **more: Any,
     ) -> Self:
-        """Sample ẋ = Ax + Bu every `dt`, with a zero-order hold. The weights are per step.
+        """Sample ẋ = Ax + Bu every `dt`, with a zero-order hold.
 
-        Further keywords are those of `Task`.
+        The weights are per step, or with ``cost="integral"`` those of an integral over time, as
+        in MATLAB's ``lqrd``. Further keywords are those of `Task`.
         """
         with naming(name):
-            A, B = zero_order_hold(A, B, dt)
-        return cls(A, B, Q, R, sigma0=sigma0, name=name, dt=dt, **more)
+            held = zero_order_hold(A, B, dt)
+            if is_integral(cost):
+                Q, R, more["N"] = integrated_weights(A, B, Q, R, more.get("N"), dt)
+        return cls(*held, Q, R, sigma0=sigma0, name=name, dt=dt, **more)
 
     @classmethod
     def from_system(
@@ -118,17 +165,26 @@ class Task:
         dt: float | None = None,
         sigma0: ArrayLike | None = None,
         name: str | None = None,
+        cost: Cost = "per-step",
+        outputs: bool = False,
         **more: Any,
     ) -> Self:
         """Take A, B and the signals' names from a python-control or SciPy state-space object.
 
         A continuous system needs `dt`, and is sampled as by `from_continuous`. A python-control
-        system whose own ``dt`` is None could be either kind, and is refused. Further keywords
-        are those of `Task`.
+        system whose own ``dt`` is None could be either kind, and is refused. With `outputs` the
+        gain acts on the system's outputs, whose D must be 0. Further keywords are those of `Task`.
         """
         with naming(name):
-            A, B, dt = system_matrices(sys, dt)
-        return cls(A, B, Q, R, sigma0=sigma0, name=name, dt=dt, **system_names(sys) | more)
+            continuous, dt = time_base(sys, dt)
+            more = system_signals(sys, outputs=outputs) | more
+            if not continuous and is_integral(cost):
+                raise InvalidTaskError('cost="integral" needs a system in continuous time.')
+        if continuous and dt:
+            return cls.from_continuous(
+                sys.A, sys.B, Q, R, dt=dt, sigma0=sigma0, name=name, cost=cost, **more
+            )
+        return cls(sys.A, sys.B, Q, R, sigma0=sigma0, name=name, dt=dt, **more)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return assemble, (Task, *attrs.astuple(self, recurse=False))
@@ -153,12 +209,41 @@ class Task:
         """What each input is called."""
         return self._input_names or default_names("input", self.n_inputs)
 
+    @property
+    def n_outputs(self) -> int:
+        """The number of signals that the gain acts on, p."""
+        return self.n_states if self._C is None else len(self._C)
+
+    @property
+    def output_names(self) -> Names:
+        """What each signal that the gain acts on is called."""
+        plain = self.state_names if self._C is None else default_names("output", self.n_outputs)
+        return self._output_names or plain
+
+    @property
+    def C(self) -> Array:
+        """The outputs are y = Cx."""
+        return read_only(np.eye(self.n_states)) if self._C is None else self._C
+
+    @property
+    def N(self) -> Array:
+        """The cross term."""
+        return read_only(np.zeros(self.B.shape)) if self._N is None else self._N
+
 
 def assemble(cls: type[_T], *values: Any) -> _T:
     """A task or a fleet from fields that are valid already. NumPy's copies lose their lock."""
     made: Any = object.__new__(cls)
     made.__attrs_init__(*(read_only(v) if isinstance(v, np.ndarray) else v for v in values))
     return cast(_T, made)
+
+
+def relabelled(task: Task, name: str | None, parameters: Parameters) -> Task:
+    """The task under another name, and with more parameters on record."""
+    values = attrs.asdict(task, recurse=False)
+    values["name"] = task.name if name is None else str(name)
+    values["_parameters"] = {**(task._parameters or {}), **(parameters or {})} or None
+    return assemble(Task, *values.values())
 
 
 @contextlib.contextmanager

@@ -1,29 +1,33 @@
 """A fleet: tasks of one size, held as stacks."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias, final, overload
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from bisimlqr._support.arrays import Array, Index, read_only, symmetric
+from bisimlqr._support.arrays import Array, read_only
 from bisimlqr._support.text import counted, quote
 from bisimlqr.errors import InvalidTaskError
-from bisimlqr.tasks.signals import Names, common_names, default_names
+from bisimlqr.tasks import shaping
+from bisimlqr.tasks.matrices import gain_shaped
+from bisimlqr.tasks.signals import Choice, common_names
+from bisimlqr.tasks.stacks import MATRICES, SIGNALS, Stacks, arrays_of, rows_at
+from bisimlqr.tasks.structure import Step
 from bisimlqr.tasks.task import Task, assemble
 
-MATRICES = ("A", "B", "Q", "R", "sigma0")
-SIGNALS = ("state_names", "input_names")
+Limits: TypeAlias = ArrayLike | Mapping[str, float]
 
 
 @final
 @attrs.frozen(init=False, repr=False, eq=False)
-class TaskSet(Sequence[Task]):
-    """A sequence of tasks with the same numbers of states and inputs.
+class TaskSet(Stacks, Sequence[Task]):
+    """A sequence of tasks with the same numbers of states, inputs and outputs.
 
     A slice, a list of positions or a boolean mask selects a smaller `TaskSet`. Two sets are
-    equal when their tasks are.
+    equal when their tasks are. The methods give a new fleet that is shaped for the controller to be
+    built. They combine in any order, except that `measuring` comes before `masked`.
 
     Parameters
     ----------
@@ -42,19 +46,6 @@ class TaskSet(Sequence[Task]):
         The tasks' matrices, stacked along the first axis.
     names : tuple of str
     """
-
-    A: Array
-    B: Array
-    Q: Array
-    R: Array
-    sigma0: Array
-    names: tuple[str, ...]
-    _dts: tuple[float | None, ...]
-    description: str
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...] = ()
-    _state_names: Names | None = None
-    _input_names: Names | None = None
 
     def __init__(
         self,
@@ -75,39 +66,84 @@ class TaskSet(Sequence[Task]):
                 )
         names = tuple(task.name or default_name(k) for k, task in enumerate(members))
         require_one_size(names, [task.B.shape for task in members])
-        A, B, Q, R, sigma0 = (
-            read_only(np.array([getattr(task, key) for task in members])) for key in MATRICES
+        _require_one_controller(names, members)
+
+        def stack(key: str) -> Array:
+            return read_only(np.array([getattr(task, key) for task in members]))
+
+        def signals(key: str) -> Any:
+            each = [getattr(task, f"_{key}") for task in members]
+            return common_names(key.removesuffix("_names"), each, names)
+
+        parameters = tuple(task._parameters for task in members)
+        fields: tuple[Any, ...] = (
+            *map(stack, MATRICES),
+            names,
+            tuple(task.dt for task in members),
+            str(description),
+            tuple(notes),
+            tuple(warnings),
+            stack("C") if any(task._C is not None for task in members) else None,
+            stack("N") if any(task._N is not None for task in members) else None,
+            stack("importance") if any(task.importance != 1 for task in members) else None,
+            *map(signals, SIGNALS),
+            members[0]._structure,
+            parameters if any(parameters) else None,
         )
-        dts = tuple(task.dt for task in members)
-        signals = (
-            common_names("state", [task._state_names for task in members], names),
-            common_names("input", [task._input_names for task in members], names),
-        )
-        remarks = str(description), tuple(notes), tuple(warnings)
-        self.__attrs_init__(A, B, Q, R, sigma0, names, dts, *remarks, *signals)
+        self.__attrs_init__(*fields)
+        if not self.importance.any():
+            raise InvalidTaskError("Every importance is 0. Give some task a positive one.")
 
-    @property
-    def n_states(self) -> int:
-        """The number of states of each task, n."""
-        return int(self.B.shape[1])
+    def measuring(self, states: Choice) -> "TaskSet":
+        """Let the gain act on these states only: names, spans such as ``"x1:x3"``, or places."""
+        return shaping.measuring(self, states)
 
-    @property
-    def n_inputs(self) -> int:
-        """The number of inputs of each task, m."""
-        return int(self.B.shape[2])
+    def masked(self, mask: ArrayLike) -> "TaskSet":
+        """Keep K at 0 wherever `mask` is 0. Under a schedule, one term's shape serves all terms."""
+        return shaping.masked(self, mask)
 
-    @property
-    def state_names(self) -> Names:
-        """What each state is called, by the first task that names them."""
-        return self._state_names or default_names("state", self.n_states)
+    def with_integrators(self, states: Choice, Q: ArrayLike = 1) -> "TaskSet":
+        """Append z⁺ = z + dt·x for each of these states, with the weight `Q` on the z.
 
-    @property
-    def input_names(self) -> Names:
-        """What each input is called, by the first task that names them."""
-        return self._input_names or default_names("input", self.n_inputs)
+        They start at zero and are measured. Where dt is unknown it counts as 1.
+        """
+        return shaping.with_integrators(self, states, Q)
 
-    def __len__(self) -> int:
-        return len(self.names)
+    def with_delay(self, steps: int) -> "TaskSet":
+        """Let each input act `steps` later.
+
+        The inputs on their way are appended to the state, oldest first. They start at zero and are
+        measured, since the controller can remember them.
+        """
+        return shaping.with_delay(self, steps)
+
+    def scheduled(
+        self,
+        values: ArrayLike | str | Sequence[str] | Mapping[str, ArrayLike],
+        degree: int = 1,
+        *,
+        ranges: ArrayLike | None = None,
+    ) -> "TaskSet":
+        """Make the gain a polynomial in each task's value, or row of values; see `Schedule`.
+
+        Parameters
+        ----------
+        values : array_like, mapping or str
+            One for each task; or such a list under each variable's name; or the names of
+            parameters of the model that made the tasks.
+        degree : int
+        ranges : array_like, optional
+            The (low, high) of each variable that is scaled to (−1, 1). The default is the fleet's.
+        """
+        return shaping.scheduled(self, values, degree, ranges)
+
+    def with_limits(self, states: Limits | None = None, inputs: Limits | None = None) -> "TaskSet":
+        """Set the weights by Bryson's rule: Q and R are 1/limit², and `sigma0` is limit².
+
+        Limits are one number, one for each signal, or a mapping by name. A state without one, or
+        with an infinite one, is neither weighted nor disturbed. Any cross term is dropped.
+        """
+        return shaping.with_limits(self, states, inputs)
 
     @overload
     def __getitem__(self, index: int | np.integer[Any]) -> Task: ...
@@ -115,26 +151,34 @@ class TaskSet(Sequence[Task]):
     def __getitem__(self, index: slice | Sequence[int] | NDArray[Any]) -> "TaskSet": ...
     def __getitem__(self, index: Any) -> "Task | TaskSet":
         if isinstance(index, int | np.integer):
-            matrices = (getattr(self, key)[index] for key in MATRICES)
-            signals = self._state_names, self._input_names
-            return assemble(Task, *matrices, self.names[index], self._dts[index], *signals)
+            C, N = (None if X is None else X[index] for X in (self._C, self._N))
+            return assemble(
+                Task,
+                *(getattr(self, key)[index] for key in MATRICES),
+                self.names[index],
+                self._dts[index],
+                None if C is None or np.array_equal(C, np.eye(self.n_states)) else C,
+                N if N is not None and N.any() else None,
+                1.0 if self._importance is None else float(self._importance[index]),
+                *(getattr(self, f"_{key}") for key in SIGNALS),
+                self._structure,
+                self._parameters and self._parameters[index],
+            )
         if isinstance(index, str):
             raise TypeError("A TaskSet is indexed by place; tasks.names.index(name) gives one.")
-        places = np.arange(len(self))[index].tolist()
-        if not places:
+        if not len(places := np.arange(len(self))[index]):
             raise InvalidTaskError("The selection is empty. A fleet needs at least one task.")
-        return replace_unchecked(
-            self,
-            names=tuple(self.names[k] for k in places),
-            _dts=tuple(self._dts[k] for k in places),
-            **{key: getattr(self, key)[index] for key in MATRICES},
-        )
+        return rows_at(self, places)
 
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, TaskSet)
-            and (self.names, self._dts) == (other.names, other._dts)
-            and all(np.array_equal(getattr(self, key), getattr(other, key)) for key in MATRICES)
+            and (self.names, self._dts, self._structure)
+            == (other.names, other._dts, other._structure)
+            and all(
+                np.array_equal(getattr(self, key.lstrip("_")), getattr(other, key.lstrip("_")))
+                for key in arrays_of(self) | arrays_of(other)
+            )
         )
 
     def __hash__(self) -> int:
@@ -157,55 +201,28 @@ def as_task_set(tasks: Tasks) -> TaskSet:
     return tasks if isinstance(tasks, TaskSet) else TaskSet(tasks)
 
 
-def sample_times(tasks: TaskSet) -> tuple[float | None, ...]:
-    """Each task's `dt`, without making a `Task` of every row."""
-    return tasks._dts
+def replayed(tasks: TaskSet, steps: Iterable[Step]) -> TaskSet:
+    """The fleet after these calls of its methods."""
+    for method, keywords in steps:
+        tasks = getattr(tasks, method)(**keywords)
+    return tasks
 
 
-def common_step(tasks: TaskSet) -> float | None:
-    """The sample time, if all tasks state the same one."""
-    return tasks._dts[0] if len(set(tasks._dts)) == 1 else None
-
-
-def given_names(tasks: TaskSet) -> dict[str, list[str]]:
-    """The names of signals that are not the defaults, as keywords of `Task`."""
-    names = {key: getattr(tasks, f"_{key}") for key in SIGNALS}
-    return {key: list(value) for key, value in names.items() if value}
+def checked_gain(tasks: TaskSet, gain: Any) -> Array:
+    """K as m × p, for u = −Ky, with zeros where the mask has them."""
+    shape, outputs = (tasks.n_inputs, tasks.n_outputs), tasks._C is not None
+    K = gain_shaped("The gain K", gain, shape, outputs=outputs)
+    for row, column in np.argwhere((K != 0) & ~tasks.mask):
+        raise InvalidTaskError(
+            f"The gain has {K[row, column]:g} from {quote(tasks.output_names[column])} to "
+            f"{quote(tasks.input_names[row])}, where the mask has 0."
+        )
+    return K
 
 
 def default_name(place: int) -> str:
     """What a task without a name is called. People count from 1."""
     return f"task {place + 1}"
-
-
-def replace_unchecked(tasks: TaskSet, **changes: Any) -> TaskSet:
-    """A copy with some fields replaced, for changes that are valid by construction."""
-    fields = attrs.fields(TaskSet)
-    return assemble(TaskSet, *(changes.get(f.name, getattr(tasks, f.name)) for f in fields))
-
-
-def first_twins(tasks: TaskSet) -> Index:
-    """For each task, the place of the first one with the very same matrices."""
-    rows = np.hstack([getattr(tasks, key).reshape(len(tasks), -1) for key in MATRICES])
-    seen: dict[bytes, int] = {}
-    return np.array([seen.setdefault(row.tobytes(), k) for k, row in enumerate(rows)])
-
-
-def repeated(tasks: TaskSet, times: int) -> TaskSet:
-    """The fleet over and over, so that one stack can try several gains."""
-    stacks = {key: np.tile(getattr(tasks, key), (times, 1, 1)) for key in MATRICES}
-    return replace_unchecked(tasks, names=tasks.names * times, _dts=tasks._dts * times, **stacks)
-
-
-def in_coordinates(tasks: TaskSet, T: Array, inverse: Array) -> TaskSet:
-    """The tasks in the state z, where x = Tz. T is one matrix, or one for each task."""
-    return replace_unchecked(
-        tasks,
-        A=inverse @ tasks.A @ T,
-        B=inverse @ tasks.B,
-        Q=symmetric(T.mT @ tasks.Q @ T),
-        sigma0=symmetric(inverse @ tasks.sigma0 @ inverse.mT),
-    )
 
 
 def require_one_size(names: Sequence[str], shapes: Sequence[tuple[int, ...]]) -> None:
@@ -215,6 +232,21 @@ def require_one_size(names: Sequence[str], shapes: Sequence[tuple[int, ...]]) ->
             raise InvalidTaskError(
                 f"Task {quote(name)} has {_size(*shape)}, but {quote(names[0])} has "
                 f"{_size(*shapes[0])}. One gain needs A and B of one size in every task."
+            )
+
+
+def _require_one_controller(names: Sequence[str], members: Sequence[Task]) -> None:
+    first = members[0]
+    for name, task in zip(names, members, strict=True):
+        if task._C is not first._C and task.n_outputs != first.n_outputs:
+            raise InvalidTaskError(
+                f"Task {quote(name)} has {counted(task.n_outputs, 'output')}, but "
+                f"{quote(names[0])} has {first.n_outputs}. One gain needs C of one size."
+            )
+        if task._structure is not first._structure and task._structure != first._structure:
+            raise InvalidTaskError(
+                f"Task {quote(name)} was shaped for another controller than {quote(names[0])}. "
+                "Join the plants first, and then add integrators, a delay, a schedule or a mask."
             )
 
 

@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, symmetric
+from bisimlqr._support.cholesky import semidefinite_root
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -115,6 +116,40 @@ def fleet(
     stacks = A * _by(x, 1 / x), B * _by(x, 1 / u), Q / _by(x), R / _by(u), sigma0 * _by(x)
     members = (Task(*matrices, sigma0=start) for *matrices, start in zip(*stacks, strict=True))
     return TaskSet(members), K * _by(u, 1 / x)
+
+
+def restricted_fleet(
+    source: Source,
+    n_tasks: int | None = None,
+    n_states: int | None = None,
+    n_inputs: int | None = None,
+) -> tuple[TaskSet, Array]:
+    """The same closed loops under a gain on outputs, with any of the other extras."""
+    plain, G = fleet(source, n_tasks, n_states, n_inputs)
+    (N, n, m), rng = plain.B.shape, source.rng
+    # Each signal's typical size, so that what is drawn here suits the units of the fleet.
+    x, u = np.sqrt(plain.sigma0[0].diagonal()), 1 / np.sqrt(plain.R[0].diagonal())
+    u *= np.sqrt(np.vdot(plain.Q[0], plain.sigma0[0]))
+    p = source.pick([max(n - 1, 1), n, n + 1, 1])
+    C = source.noise(N, source.pick([0, 0.1]))(p, n)
+    C[:, -1] = C[:, source.pick([-1, -1], [0])]  # outputs may repeat one another
+    mask = rng.uniform(size=(m, p)) < source.pick([1, 0.6])
+    mask[0, 0] = True
+    K = source.pick([0.3], [0]) * u[:, None] * mask * rng.standard_normal((m, p))
+    C = C / x
+    if source.pick([False, False, False, True]):  # state feedback, with the other extras only
+        C, K, mask = plain.C, G, plain.mask
+    A = plain.A + plain.B @ (K @ C - G)
+    turns = np.linalg.qr(rng.standard_normal((N, n + m, n + m))).Q[:, :n, :m]
+    cross = (
+        source.pick([0, 0.5]) * semidefinite_root(plain.Q) @ turns @ semidefinite_root(plain.R).mT
+    )
+    importance = np.exp(source.pick([0, 1]) * rng.standard_normal(N))
+    members = (
+        attrs.evolve(task, A=A[k], C=C[k], N=cross[k], importance=importance[k])
+        for k, task in enumerate(plain)
+    )
+    return TaskSet(members).masked(mask), K
 
 
 def _by(rows: Array, columns: Array | None = None) -> Array:

@@ -10,12 +10,17 @@ from bisimlqr.measures.base import HeterogeneityMeasure
 from bisimlqr.registry import resolve
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import TaskSet
-from bisimlqr.testing.examples import fleet
+from bisimlqr.testing.examples import fleet, restricted_fleet
 from bisimlqr.testing.reference import reference
 from bisimlqr.testing.trial import Trial, examples
 
 
-def check_measure(measure: str | HeterogeneityMeasure, *, max_examples: int | None = None) -> None:
+def check_measure(
+    measure: str | HeterogeneityMeasure,
+    *,
+    max_examples: int | None = None,
+    restricted: bool = False,
+) -> None:
     """Check that a measure is never below the gradient gap ‖∇Jᵢ − ∇Jⱼ‖_F that SciPy gives.
 
     Its values must form a symmetric N × N array, also for one task. They may be infinite, but not
@@ -26,6 +31,9 @@ def check_measure(measure: str | HeterogeneityMeasure, *, max_examples: int | No
     measure : str or HeterogeneityMeasure
     max_examples : int, optional
         The number of random fleets; usually 40.
+    restricted : bool
+        Also try as many with outputs, masks, cross terms and importances, wherever the measure
+        says that it applies. It must apply to some.
 
     Raises
     ------
@@ -41,6 +49,15 @@ def check_measure(measure: str | HeterogeneityMeasure, *, max_examples: int | No
     for subject, source in examples(measure, max_examples, usual=40):
         finite |= _bounds_gaps(trial, subject, *fleet(source))
     trial.require(finite, "be finite on some fleet")
+    if restricted:
+        drawn = [
+            (subject, *restricted_fleet(source))
+            for subject, source in examples(measure, max_examples, usual=40)
+        ]
+        fitting = [one for one in drawn if measure.applies_to(one[1])]
+        trial.require(fitting, "apply to some fleet with extras, through applies_to")
+        for one in fitting:
+            _bounds_gaps(trial, *one)
 
 
 def _bounds_gaps(trial: Trial, measure: HeterogeneityMeasure, tasks: TaskSet, gain: Array) -> bool:

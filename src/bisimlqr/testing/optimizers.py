@@ -1,14 +1,17 @@
 """The conformance check of an `Optimizer`."""
 
+import attrs
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from bisimlqr._support.arrays import Array
 from bisimlqr.lqr.evaluation import Evaluation, evaluate
 from bisimlqr.optimizers.base import Optimizer, Status
+from bisimlqr.optimizers.optimize import optimize
 from bisimlqr.registry import resolve
 from bisimlqr.tasks.task import Task
-from bisimlqr.testing.examples import fleet
+from bisimlqr.tasks.task_set import TaskSet
+from bisimlqr.testing.examples import fleet, restricted_fleet
 from bisimlqr.testing.reference import reference
 from bisimlqr.testing.trial import Trial, examples
 
@@ -20,7 +23,9 @@ _BENIGN = (
 )
 
 
-def check_optimizer(optimizer: str | Optimizer, *, max_examples: int | None = None) -> None:
+def check_optimizer(
+    optimizer: str | Optimizer, *, max_examples: int | None = None, restricted: bool = False
+) -> None:
     """Check that an optimiser takes true steps on any fleet, and makes progress on a benign one.
 
     On random fleets it may stall or stop at an unstable step, as a fixed step size must. On a
@@ -33,6 +38,9 @@ def check_optimizer(optimizer: str | Optimizer, *, max_examples: int | None = No
     optimizer : str or Optimizer
     max_examples : int, optional
         The number of random fleets; usually 30.
+    restricted : bool
+        Also try as many with outputs, masks, cross terms and importances; and on a benign one,
+        require progress in the mean cost by importance or in the largest ratio.
 
     Raises
     ------
@@ -47,6 +55,12 @@ def check_optimizer(optimizer: str | Optimizer, *, max_examples: int | None = No
             _follow(trial, subject, start, _FEW_STEPS)
     _check_progress(trial, optimizer)
     _check_convergence(trial, optimizer)
+    if restricted:
+        for subject, source in examples(optimizer, max_examples, usual=30):
+            start = evaluate(*restricted_fleet(source))
+            with trial.on_fleet(start):
+                _follow(trial, subject, start, _FEW_STEPS)
+        _check_restricted_progress(trial, optimizer)
 
 
 def _follow(
@@ -91,6 +105,28 @@ def _check_progress(trial: Trial, optimizer: Optimizer) -> None:
                 "lower the mean cost or the largest ratio of a benign fleet",
                 f"it ends as '{status}' with {left[0]:.1%} of the mean gap that it began with",
             )
+
+
+def _check_restricted_progress(trial: Trial, optimizer: Optimizer) -> None:
+    """From the least plain mean, only the importance or the ratios lead further down."""
+    seen = np.array([[1, 0], [0.5, 1], [1, 1]])
+    plain = TaskSet(attrs.evolve(task, C=seen) for task in _BENIGN).masked([[1, 0, 0], [0, 1, 1]])
+    weighted = TaskSet(
+        attrs.evolve(task, importance=k) for task, k in zip(plain, (1, 0.05), strict=True)
+    )
+    start = evaluate(weighted, optimize(plain, starts=1).gain)
+    with trial.on_fleet(start):
+        gain, status = _follow(trial, optimizer, start, _MANY_STEPS)
+        end = start.at(gain)
+        fell = (
+            end.mean_cost < (1 - 1e-4) * start.mean_cost
+            or end.ratios.max() < (1 - 1e-4) * start.ratios.max()
+        )
+        trial.require(
+            fell and status is not Status.DESTABILIZED,
+            "lower the mean cost by importance, or the largest ratio, of a restricted fleet",
+            "step along evaluation.mean_gradient",
+        )
 
 
 def _check_convergence(trial: Trial, optimizer: Optimizer) -> None:

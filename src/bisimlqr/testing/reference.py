@@ -8,6 +8,7 @@ from scipy.linalg import LinAlgWarning, solve_discrete_lyapunov
 
 from bisimlqr._support.arrays import EPS, Array, symmetric
 from bisimlqr.tasks.task import Task
+from bisimlqr.tasks.task_set import TaskSet
 
 
 class Reference(NamedTuple):
@@ -31,19 +32,22 @@ def lyapunov(F: Array, W: Array) -> Array:
 
 def reference(task: Task, K: Array) -> Reference:
     """The cost and gradient under a stabilising gain, with first-order error bounds."""
-    A, B, R = task.A, task.B, task.R
-    F, reach = A - B @ K, abs(A) + abs(B) @ abs(K)
-    P, sigma = lyapunov(F.T, task.Q + K.T @ R @ K), lyapunov(F, task.sigma0)
-    E = 2 * (R @ K - B.T @ P @ F)
+    A, B, C, N, R, mask = task.A, task.B, task.C, task.N, task.R, TaskSet([task]).mask
+    G, K = K @ C, abs(K) @ abs(C)  # from here on, K stands only for sizes
+    F, reach = A - B @ G, abs(A) + abs(B) @ K
+    P, sigma = lyapunov(F.T, task.Q + G.T @ R @ G - N @ G - G.T @ N.T), lyapunov(F, task.sigma0)
+    E = 2 * (R @ G - N.T - B.T @ P @ F)
 
     unit = 2 * sum(B.shape) * EPS  # two products in a row, each of at most n + m terms
-    d_P = _error(F.T, unit, _root(P) + reach.T @ _root(P) + abs(K).T @ _root(R))
+    d_P = _error(
+        F.T, unit, _root(P) + reach.T @ _root(P) + K.T @ _root(R) + _root(task.Q) * N.any()
+    )
     d_sigma = _error(F, unit, _root(sigma) + reach @ _root(sigma))
-    d_E = 2 * (unit * abs(R) @ abs(K) + abs(B).T @ (d_P + unit * abs(P)) @ reach)
-    d_gradient = d_E @ abs(sigma) + abs(E) @ d_sigma
+    d_E = 2 * (unit * (abs(R) @ K + abs(N).T) + abs(B).T @ (d_P + unit * abs(P)) @ reach)
+    d_gradient = (d_E @ abs(sigma) + abs(E) @ d_sigma) @ abs(C).T
     return Reference(
         float(np.vdot(P, task.sigma0)),
-        E @ sigma,
+        mask * (E @ sigma @ C.T),
         float(np.vdot(d_P, abs(task.sigma0))),
         float(np.linalg.norm(d_gradient)),
     )

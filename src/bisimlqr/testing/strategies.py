@@ -7,7 +7,7 @@ from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import check_count
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import TaskSet
-from bisimlqr.testing.examples import Source, covariance, fleet
+from bisimlqr.testing.examples import Source, covariance, fleet, restricted_fleet
 
 
 def fleets(
@@ -16,6 +16,7 @@ def fleets(
     n_states: int | None = None,
     n_inputs: int | None = None,
     mild: bool = False,
+    restricted: bool = False,
 ) -> st.SearchStrategy[tuple[TaskSet, Array]]:
     """Pairs ``(tasks, gain)`` in which the gain stabilises every task by construction.
 
@@ -30,13 +31,16 @@ def fleets(
         By default 2 to 4 tasks, 1 to 4 states and 1 to 3 inputs.
     mild : bool
         Keep to data of about unit size, Q ≻ 0, poles within 0.94 and little transient growth.
+    restricted : bool
+        Let the gain act on outputs, which may differ between tasks or repeat one another; and draw
+        masks, cross terms and importances too.
     """
     sizes = {"n_tasks": n_tasks, "n_states": n_states, "n_inputs": n_inputs}
     given = {name: check_count(name, size) for name, size in sizes.items() if size is not None}
 
     @st.composite
     def drawn(draw: st.DrawFn) -> tuple[TaskSet, Array]:
-        return fleet(_source(draw, mild), **given)
+        return (restricted_fleet if restricted else fleet)(_source(draw, mild), **given)
 
     return drawn()
 

@@ -52,8 +52,10 @@ def check_task_model(model: str | TaskModel, *, max_examples: int | None = None)
         with trial.on(**shown):
             task = build(subject, values)
             trial.require(task == build(model, values), "build one task from one set of values")
-            shapes.add(task.B.shape)
-            trial.require(len(shapes) == 1, "build tasks of one size", f"B is {sorted(shapes)}")
+            shapes.add((*task.B.shape, task.n_outputs))
+            trial.require(
+                len(shapes) == 1, "build tasks of one size", f"(n, m, p) is {sorted(shapes)}"
+            )
             for k in sorted(unused):
                 moved = values.copy()
                 moved[k] = source.rng.uniform(low[k], high[k])

@@ -16,7 +16,7 @@ from bisimlqr._support.checks import check_count
 from bisimlqr._support.text import quote
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.registry import Component, name_of
-from bisimlqr.tasks.task_set import MATRICES
+from bisimlqr.tasks.stacks import MATRICES, given_extras
 from bisimlqr.testing.examples import Source
 
 _T = TypeVar("_T", bound=Component)
@@ -59,7 +59,7 @@ class Trial:
 
     def on_fleet(self, point: Evaluation) -> contextlib.AbstractContextManager[None]:
         """`on`, for a fleet under a gain."""
-        data = {name: getattr(point.tasks, name) for name in MATRICES}
+        data = {name: getattr(point.tasks, name) for name in MATRICES} | given_extras(point.tasks)
         return self.on(**data, gain=point.gain)
 
     def _failure(self, duty: str, detail: str) -> AssertionError:

@@ -135,7 +135,7 @@ def test_a_bad_option(toml, options):
     [
         ("sigma = 1\n" + SCALAR, "Unknown key 'sigma' in the file. Did you mean 'sigma0'?"),
         (SCALAR + 'nmae = "x"', "Unknown key 'nmae' in task 1. Did you mean 'name'?"),
-        (SCALAR + 'name = "\\u001b[1m"\nC = 1', "in task '\\x1b[1m'"),
+        (SCALAR + 'name = "\\u001b[1m"\nZ = 1', "in task '\\x1b[1m'"),
         (SCALAR + "a = 1", "'A' and 'a' in task 1 are the same key"),
         (SCALAR + "A = 1\n", "line 4"),
         ("[[tasks]]\nA = [1 2; 3 4]", "The line reads 'A = [1 2; 3 4]'. Write a matrix as a list"),

@@ -1,34 +1,48 @@
 """The content of a TOML or JSON task file, to and from a fleet."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import quote
-from bisimlqr.errors import FileFormatError
+from bisimlqr.errors import FileFormatError, InvalidOptionError
+from bisimlqr.files.fleets import controllers
 from bisimlqr.files.fleets.models import FileModel
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
 from bisimlqr.files.fleets.plants import is_continuous, tasks_from_matrices
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.keys import known_keys, spelling
-from bisimlqr.tasks.base import TaskModel
-from bisimlqr.tasks.matrices import real_array
-from bisimlqr.tasks.task_set import (
+from bisimlqr.tasks.base import TaskModel, shaped_model
+from bisimlqr.tasks.matrices import is_definite, one_number, real_array
+from bisimlqr.tasks.stacks import (
     MATRICES,
     SIGNALS,
-    TaskSet,
-    default_name,
+    given_extras,
     given_names,
     sample_times,
+    structure_of,
 )
+from bisimlqr.tasks.task_set import TaskSet, default_name
 
 FORMAT_VERSION = 2
 
-_SHARED = (*MATRICES, "dt")
+_SHARED = (*MATRICES, "dt", "C", "N", "importance")
 _OF_MODELS = ("model", "options", "ranges", "n_tasks", "seed")
-_TOP = ("format_version", "description", "time", *_SHARED, *SIGNALS, *_OF_MODELS, "tasks")
+_TOP = (
+    "format_version",
+    "description",
+    "time",
+    "cost",
+    "shaped",
+    *controllers.KEYS,
+    *_SHARED,
+    *SIGNALS,
+    *_OF_MODELS,
+    "tasks",
+)
 
 
 def tasks_to_document(tasks: TaskSet) -> dict[str, Any]:
@@ -42,8 +56,16 @@ def tasks_to_document(tasks: TaskSet) -> dict[str, Any]:
         document["description"] = tasks.description
     document["time"] = "discrete"
     document |= given_names(tasks)
-    columns = {"name": list(tasks.names), "A": tasks.A.tolist(), "B": tasks.B.tolist()}
+    columns: dict[str, Any] = {
+        "name": list(tasks.names),
+        "A": tasks.A.tolist(),
+        "B": tasks.B.tolist(),
+    }
     settings = {key: _shortest(getattr(tasks, key)) for key in WEIGHTS}
+    settings |= {key: X.tolist() for key, X in given_extras(tasks).items()}
+    if record := controllers.record_of(tasks):
+        document["shaped"] = record
+        columns["parameters"] = controllers.scheduled_values(tasks)
     for key, values in {"dt": list(sample_times(tasks)), **settings}.items():
         if any(value != values[0] for value in values):
             columns[key] = values
@@ -58,31 +80,60 @@ def tasks_to_document(tasks: TaskSet) -> dict[str, Any]:
 
 def least_version(tasks: TaskSet) -> int:
     """The oldest format that can hold a fleet, so that older releases read what they can."""
-    return 2 if given_names(tasks) else 1
+    plain = not (given_names(tasks) or given_extras(tasks) or structure_of(tasks).steps)
+    return 1 if plain and is_definite(tasks.sigma0).all() else 2
 
 
 def tasks_from_document(document: Any, options: Options | None = None) -> TaskSet:
     """The fleet that the content of a task file describes."""
     options = options or Options()
     top = _top_level(document)
+    options.remarks.shaping.update(controllers.settings_in(top))
+    wanted = controllers.variable_names({**options.remarks.shaping, **options.shaping})
     if "model" in top or options.model is not None:
-        return _from_model(top, options)
+        return _from_model(top, options, wanted)
     for key in (key for key in _OF_MODELS if key in top):
         raise FileFormatError(f'{key} needs a model. Add model = "NAME", or pass --model NAME.')
     shared = {key: top[key] for key in (*_SHARED, *SIGNALS) if key in top}
     # A file with A and B at the top and no list holds one task.
     tables = top.get("tasks", [{}] if "A" in top else [])
-    rows = [shared | row for row in _rows(tables, _SHARED, SIGNALS)[0]]
+    rows = [shared | row for row in _rows(tables, _SHARED, SIGNALS, wanted)[0]]
     continuous = is_continuous(top.get("time"))
-    return tasks_from_matrices(rows, continuous, options, top.get("description", ""))
+    if "cost" in top:
+        if options.cost not in (None, top["cost"]):
+            raise InvalidOptionError("The file gives another cost than --cost. Leave that out.")
+        options = attrs.evolve(options, cost=top["cost"])
+    tasks = tasks_from_matrices(rows, continuous, options, top.get("description", ""))
+    return restored(tasks, top["shaped"], options) if "shaped" in top else tasks
 
 
-def model_from_document(document: Any, dt: float | None = None) -> TaskModel:
+def restored(tasks: TaskSet, record: Any, options: Options) -> TaskSet:
+    """Saved tasks that were shaped for a controller, with their record of that."""
+    options.refuse("states", "inputs", because="on a fleet that is shaped already")
+    return controllers.with_record(tasks, record)
+
+
+def model_from_document(
+    document: Any, dt: float | None = None, shaping: Mapping[str, Any] | None = None
+) -> TaskModel:
     """The model that the content of a task file names, with the file's ranges."""
     top = _top_level(document)
     if "model" not in top:
         raise FileFormatError('The file names no model. Add a key such as model = "pendulum".')
-    return _model(top, Options(dt=dt)).whole()
+    model = _model(top, Options(dt=dt)).whole()
+    return shaped_over_ranges(
+        model, {} if shaping is None else {**controllers.settings_in(top), **shaping}
+    )
+
+
+def shaped_over_ranges(model: TaskModel, settings: Mapping[str, Any]) -> TaskModel:
+    """The model under these settings. A schedule is scaled to the model's ranges."""
+    steps = controllers.steps_from(settings)
+    for keywords in (keywords for method, keywords in steps if method == "scheduled"):
+        if not (names := controllers.variable_names(settings)):
+            raise InvalidOptionError("A model is scheduled on its parameters: give their names.")
+        keywords |= {"values": names, "ranges": [model.ranges.get(name, (0, 0)) for name in names]}
+    return shaped_model(model, steps)
 
 
 def check_version(version: object) -> None:
@@ -112,19 +163,24 @@ def _top_level(document: Any) -> Row:
 
 
 def _model(top: Row, options: Options) -> FileModel:
+    for key in {"cost", "shaped", "importance"} & top.keys():
+        raise FileFormatError(f"{key} cannot stand beside a model, at the top. Leave it out.")
+    options.refuse("cost", because="on a model, which makes its weights itself")
     if "A" in top or "B" in top:
         raise FileFormatError("A model makes A and B itself. Give the model or the matrices.")
     return FileModel.named_by(top, options)
 
 
-def _from_model(top: Row, options: Options) -> TaskSet:
+def _from_model(top: Row, options: Options, wanted: Sequence[str]) -> TaskSet:
     model = _model(top, options)
     if "tasks" in top:
         if "n_tasks" in top or "seed" in top:
             raise FileFormatError("Give either tasks, or n_tasks and seed to draw them, not both.")
         if "ranges" in top:  # they serve `load_model` alone, but a slip in them should show now
             _model(top, Options(model=options.model)).with_ranges()
-        return model.listed(*_rows(top["tasks"], model.model.ranges, model.free))
+        return model.listed(
+            *_rows(top["tasks"], (*model.model.ranges, "importance"), model.free, wanted)
+        )
     if "n_tasks" not in top:
         raise FileFormatError("The file has no tasks. List them, or give n_tasks and seed.")
     n_tasks = _whole_number("n_tasks", top["n_tasks"], least=1)
@@ -132,7 +188,7 @@ def _from_model(top: Row, options: Options) -> TaskSet:
 
 
 def _rows(
-    tables: Any, keys: Collection[str], others: Collection[str]
+    tables: Any, keys: Collection[str], others: Collection[str], wanted: Sequence[str]
 ) -> tuple[list[Row], list[str]]:
     """Each task's `keys`, which are numbers, and `others`; and what a message calls that task."""
     if isinstance(tables, Mapping):  # as MATLAB's jsonencode writes a list of one
@@ -144,8 +200,17 @@ def _rows(
     for place, table in enumerate(tables):
         name = _name(table, place)
         labels.append(f"task {quote(name)}" if name else default_name(place))
-        row = known_keys(table, ("name", *keys, *others), labels[-1])
-        _check_numbers(row, keys, labels[-1])
+        extra = [word for word in wanted if not spelling(word, keys)]
+        row = known_keys(table, ("name", *keys, *others, "parameters", *extra), labels[-1])
+        values = row.pop("parameters", {})
+        if not isinstance(values, dict):
+            raise FileFormatError(f"parameters in {labels[-1]} must be names with their numbers.")
+        values = values | {word: row.pop(word) for word in extra if word in row}
+        _check_numbers(row | values, (*keys, *values), labels[-1])
+        if values:
+            row["_parameters"] = {
+                word: one_number(f"{word} in {labels[-1]}", value) for word, value in values.items()
+            }
         rows.append(row | {"name": name})
     return rows, labels
 

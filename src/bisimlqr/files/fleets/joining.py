@@ -1,17 +1,31 @@
-"""One fleet from several files."""
+"""From what one or several files hold to the fleet that is to be solved."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
+
+import attrs
 
 from bisimlqr._support.text import listing
-from bisimlqr.errors import InvalidOptionError
+from bisimlqr.errors import FileFormatError, InvalidOptionError
+from bisimlqr.files.fleets.controllers import SETTINGS, steps_from
+from bisimlqr.files.fleets.options import Options
 from bisimlqr.files.formats.atomic import PathLike
 from bisimlqr.files.formats.source import naming_file
+from bisimlqr.tasks.matrices import real_array
+from bisimlqr.tasks.stacks import replace_unchecked
 from bisimlqr.tasks.task import Task
-from bisimlqr.tasks.task_set import TaskSet, replace_unchecked
+from bisimlqr.tasks.task_set import TaskSet, replayed
 
 _MOST_NOTES = 8
+
+
+class Read(NamedTuple):
+    """A file's plants, and its settings for their controller."""
+
+    tasks: TaskSet
+    shaping: Mapping[str, Any]
 
 
 def file_names(paths: Sequence[PathLike]) -> dict[str, PathLike]:
@@ -34,7 +48,46 @@ def file_names(paths: Sequence[PathLike]) -> dict[str, PathLike]:
     return next(named for named in each if len(named) == len(paths))
 
 
-def joined(fleets: Mapping[str, TaskSet]) -> TaskSet:
+def remarked(tasks: TaskSet, options: Options) -> Read:
+    """The tasks with what their reader had to say."""
+    notes, warned, shaping = attrs.astuple(options.remarks, recurse=False)
+    notes, warned = tuple(dict.fromkeys([*tasks.notes, *notes])), (*tasks.warnings, *warned)
+    return Read(replace_unchecked(tasks, notes=notes, warnings=warned), shaping)
+
+
+def assembled(reads: Read | Mapping[str, Read], options: Options) -> TaskSet:
+    """Join the plants, weigh them, and shape them as the files and then the options say."""
+    if isinstance(reads, Read):
+        tasks, wishes = reads
+    else:
+        tasks = _joined({name: read.tasks for name, read in reads.items()})
+        wishes, *others = (read.shaping for read in reads.values())
+        if any(other != wishes for other in others):
+            raise FileFormatError(
+                f"The files differ in their keys {', '.join(SETTINGS)}. Make them agree."
+            )
+    if options.importance is not None:
+        values = real_array("--importance", options.importance).ravel()
+        if len(values) != len(tasks) or values.min() < 0 or not values.any():
+            raise InvalidOptionError(
+                f"--importance needs one number for each of the {len(tasks):,} tasks: "
+                "none negative, and not all 0."
+            )
+        tasks = replace_unchecked(tasks, _importance=values if (values != 1).any() else None)
+    settings = {**wishes, **options.shaping}
+    for key, limits in (
+        ("Q", "state"),
+        ("sigma0", "state"),
+        ("R", "input"),
+        ("cost", "state"),
+        ("cost", "input"),
+    ):
+        if f"{limits}_limits" in settings:
+            options.refuse(key, because=f"beside {limits} limits, which set the weights per step")
+    return replayed(tasks, steps_from(settings))
+
+
+def _joined(fleets: Mapping[str, TaskSet]) -> TaskSet:
     """The tasks of all files, named after them. A remark says which files it is about."""
     tasks: list[Task] = []
     for file, fleet in fleets.items():

@@ -1,12 +1,13 @@
 """Which variables beside A and B have a meaning, and which only look as if they had."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
 
 from bisimlqr._support.text import quote
-from bisimlqr.errors import FileFormatError
+from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.candidates import Candidate, is_twin
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
 from bisimlqr.files.fleets.scopes import Column, Field, Scope, arrays_in
@@ -18,9 +19,10 @@ _TEXTS = ("name", "names", "description")
 _SIGNALS = {
     "state_names": ("statenames", "statename", "stname", "states"),
     "input_names": ("inputnames", "inputname", "inname", "inputs"),
+    "output_names": ("outputnames", "outputname", "outname", "outputs"),
 }
 # Each key by its spellings, which are in lower case and without underscores.
-_KEYS = {key.lower(): key for key in (*WEIGHTS, *STEPS, "time", *_TEXTS)} | {
+_KEYS = {key.lower(): key for key in (*WEIGHTS, *STEPS, "time", "importance", *_TEXTS)} | {
     word: key for key, words in _SIGNALS.items() for word in words
 }
 _ON_REQUEST = {
@@ -29,7 +31,7 @@ _ON_REQUEST = {
 }
 
 
-def gather(pair: Candidate, options: Options) -> dict[str, Field]:
+def gather(pair: Candidate, options: Options, *, saved: bool) -> dict[str, Field]:
     """What describes the fleet, by key. A field beats a variable of a scope around it."""
     home, found = pair.A.scope, dict[str, Field]()
     twins = (scope for scope in home.chain()[0].walk() if scope.is_system and not home.is_system)
@@ -46,9 +48,52 @@ def gather(pair: Candidate, options: Options) -> dict[str, Field]:
                 found |= {key: _filled(field, outer.value), f"default {key}": outer}
     if home.is_system and arrays_in(home.table.get("E")):
         found["E"] = Field(home, "E")
-    if options.E:
-        found["E"] = home.locate(options.E, "--E")
+    for key in "CEN":
+        if path := getattr(options, key) or (key if saved and key in home.table else None):
+            found[key] = home.locate(path, f"--{key}")
+    if options.outputs and "C" not in found:
+        if not (C := _beside(pair.A, "C")):
+            raise InvalidOptionError(
+                f"--outputs needs a C beside {quote(pair.A.path)}. Name its variable with --C."
+            )
+        found["C"] = C
+    if "C" in found and (D := _beside(found["C"], "D")) and arrays_in(D.value):
+        found["D"] = D
+    if "C" not in found and not saved:
+        found.pop("output_names", None)
     return found | {"A": pair.A, "B": pair.B}
+
+
+def _beside(field: Field, letter: str) -> Field | None:
+    """The C that is named like an A, or the D that is named like a C."""
+    own = "A" if letter == "C" else "C"
+    names = [
+        field.key[: found.start()]
+        + (letter if found[0] == own else letter.lower())
+        + field.key[found.end() :]
+        for found in re.finditer(f"{own}|(?<![A-Za-z]){own.lower()}", field.key)
+    ]
+    # Outputs are the same in continuous and in discrete time, so Ad often goes with a plain C.
+    return next(
+        (Field(field.scope, name) for name in [*names, letter] if name in field.scope.table), None
+    )
+
+
+def numbers_of_tasks(field: Field, rows: list[Row]) -> list[float] | None:
+    """One number for each task: from as many, or from one for each step along an axis of a grid."""
+    arrays = arrays_in(field.value)
+    if not arrays or any(X.dtype.kind == "c" for X in arrays):
+        return None
+    values = np.concatenate([X.ravel(order="F") for X in arrays]).astype(float)
+    places = np.array([row.get("place", (k + 1,)) for k, row in enumerate(rows)]) - 1
+    sizes = (places.max(axis=0) + 1).tolist()
+    if [size for size in arrays[0].shape if size > 1] == sizes:  # in either order of the tasks
+        return list(arrays[0].reshape(sizes)[tuple(places.T)].astype(float).tolist())
+    if len(values) in (1, len(rows)):
+        return list(np.broadcast_to(values, len(rows)).tolist())
+    if sizes.count(len(values)) == 1:
+        return list(values[places[:, sizes.index(len(values))]].tolist())
+    return None
 
 
 def signal_names(rows: list[Row], found: dict[str, Field]) -> None:
@@ -60,7 +105,8 @@ def signal_names(rows: list[Row], found: dict[str, Field]) -> None:
         )
         for row, names in zip(rows, map(listed, each), strict=True):
             n_states = len(np.atleast_1d(row.get("A", 0)))
-            size = n_states if kind == "state" else np.size(row.get("B", 0)) // n_states
+            matrix = {"state": "A", "input": "B", "output": "C" if "C" in row else "A"}[kind]
+            size = np.size(row.get(matrix, 0)) // n_states
             names = ["" if is_absent(name) else name for name in names]
             if len(names) == size and all(isinstance(name, str) for name in names):
                 row[key], used = mended_names(kind, names), True
@@ -129,10 +175,13 @@ def _check_system(scope: Scope, options: Options) -> None:
         )
     if delays:
         longest = max(float(np.abs(value).max()) for _, value in delays)
-        options.remarks.warnings.append(
-            f"{name} has a delay of up to {longest:g} in its inputs or outputs, which is left out. "
-            "Turn it into states with absorbDelay(c2d(sys, Ts))."
-        )
+        said = f"{name} has a delay of up to {longest:g} in its inputs or outputs"
+        if "delay" in options.shaping:
+            options.remarks.notes.append(f"{said}, for which --delay stands.")
+        else:
+            options.remarks.warnings.append(
+                f"{said}, which is left out. Give it in steps, with --delay or with_delay."
+            )
     units = {unit for unit in listed(scope.table.get("time_unit")) if isinstance(unit, str)}
     for unit in sorted(units - {"", "seconds"}):
         options.remarks.notes.append(f"{name} counts time in {quote(unit)}, and so does dt.")

@@ -1,6 +1,5 @@
 """From the parameters that a file gives to a fleet, through a model."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -14,11 +13,12 @@ from bisimlqr.files.fleets.selection import selected_tasks
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.keys import known_keys, spelling
 from bisimlqr.registry import create, lookup, name_of, option_defaults, resolve
-from bisimlqr.tasks.base import TaskModel
+from bisimlqr.tasks.base import ChangedModel, TaskModel
 from bisimlqr.tasks.matrices import real_array
-from bisimlqr.tasks.sampling import as_model, changed_model
-from bisimlqr.tasks.task import Task
-from bisimlqr.tasks.task_set import SIGNALS, TaskSet, default_name
+from bisimlqr.tasks.sampling import as_model
+from bisimlqr.tasks.stacks import SIGNALS
+from bisimlqr.tasks.task import Task, relabelled
+from bisimlqr.tasks.task_set import TaskSet, default_name
 
 _SETTINGS = (*WEIGHTS, "dt")
 
@@ -75,9 +75,7 @@ class FileModel:
     def free(self) -> dict[str, Any]:
         """The model's options with their values. A task may give its own."""
         names = option_defaults(type(self.model))
-        if name_of(self.model).startswith("_") or not all(
-            hasattr(self.model, key) for key in names
-        ):
+        if _is_wrapped(self.model) or not all(hasattr(self.model, key) for key in names):
             return {}
         known = (*self.model.ranges, "name")
         return {name: getattr(self.model, name) for name in names if not spelling(name, known)}
@@ -102,15 +100,13 @@ class FileModel:
     def whole(self) -> TaskModel:
         """The model with the file's ranges, names and weights."""
         model = self.with_ranges()
-        return (
-            changed_model(model, functools.partial(attrs.evolve, **self._changes))
-            if self._changes
-            else model
-        )
+        return ChangedModel(model, self._changes, ()) if self._changes else model
 
     @property
     def _changes(self) -> Row:
-        return self.weights | {key: self.top[key] for key in SIGNALS if key in self.top}
+        return self.weights | {
+            key: self.top[key] for key in ("C", "N", *SIGNALS) if key in self.top
+        }
 
     def drawn(self, n_tasks: int, seed: int) -> TaskSet:
         """The fleet that `sample` gives for this seed."""
@@ -149,7 +145,11 @@ class FileModel:
             model, name = self.model, row.get("name") or default_name(place)
             if own := {key: row[key] for key in free if key in row}:
                 model = _remade(model, own, name)
-            tasks.append(model.task({key: row[key] for key in self.model.ranges}, name=name))
+            task = model.task({key: row[key] for key in self.model.ranges}, name=name)
+            task = relabelled(task, None, row.get("_parameters"))
+            tasks.append(
+                attrs.evolve(task, importance=row["importance"]) if "importance" in row else task
+            )
             limits.check_fleet(len(rows), *tasks[-1].B.shape)
         return tasks
 
@@ -170,8 +170,11 @@ class FileModel:
 
 def model_name(model: TaskModel) -> str:
     """The subject of a sentence. A function has no registered name."""
-    name = name_of(model)
-    return "The model" if name.startswith("_") else f"The model {quote(name)}"
+    return "The model" if _is_wrapped(model) else f"The model {quote(name_of(model))}"
+
+
+def _is_wrapped(model: TaskModel) -> bool:
+    return isinstance(model, ChangedModel) or name_of(model).startswith("_")
 
 
 def _remade(model: TaskModel, changes: Row, task: str) -> TaskModel:

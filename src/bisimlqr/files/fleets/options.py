@@ -1,7 +1,7 @@
 """What the user says about a file, and what the reader has to say back."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import attrs
@@ -15,7 +15,7 @@ from bisimlqr.tasks.matrices import real_array
 from bisimlqr.tasks.signals import Choice
 
 WEIGHTS = ("Q", "R", "sigma0")
-OF_WORKSPACES = ("task_axis", "variable", "A", "B", "E")
+OF_WORKSPACES = ("task_axis", "variable", "A", "B", "C", "E", "N", "outputs")
 
 # What a file says about one task: its name with its matrices, or with a model's parameters.
 Row: TypeAlias = dict[str, Any]
@@ -23,10 +23,11 @@ Row: TypeAlias = dict[str, Any]
 
 @attrs.frozen
 class Remarks:
-    """Notes on what was assumed or passed over, and warnings of a likely misreading."""
+    """Notes on what was assumed or passed over, warnings, and the file's wishes for shaping."""
 
     notes: list[str] = attrs.Factory(list)
     warnings: list[str] = attrs.Factory(list)
+    shaping: dict[str, Any] = attrs.Factory(dict)
 
 
 def _path(_: object, field: "attrs.Attribute[Any]", value: object) -> None:
@@ -48,11 +49,17 @@ class Options:
     variable: str | None = attrs.field(default=None, validator=_path)
     A: str | None = attrs.field(default=None, validator=_path)
     B: str | None = attrs.field(default=None, validator=_path)
+    C: str | None = attrs.field(default=None, validator=_path)
     E: str | None = attrs.field(default=None, validator=_path)
+    N: str | None = attrs.field(default=None, validator=_path)
+    outputs: bool | None = attrs.field(default=None, validator=one_of(True, None))
+    importance: Any = None
+    cost: str | None = attrs.field(default=None, validator=one_of("per-step", "integral", None))
     states: Choice | None = None
     inputs: Choice | None = None
     encoding: str | None = None
     decimal: str | None = attrs.field(default=None, validator=one_of(".", ",", None))
+    shaping: Mapping[str, Any] = attrs.Factory(dict)  # see `controllers`
     remarks: Remarks = attrs.Factory(Remarks)
 
     def refuse(self, *names: str, because: str) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Collection
 
 from bisimlqr._support.text import listing, quote
 from bisimlqr.errors import FileFormatError
+from bisimlqr.files.fleets.controllers import variable_names
 from bisimlqr.files.fleets.models import FileModel
 from bisimlqr.files.fleets.options import Options, Row
 from bisimlqr.files.formats import limits
@@ -31,9 +32,12 @@ def tasks_from_table(text: str, options: Options) -> TaskSet:
     body = read_rows(text.split("\n", start)[-1].lstrip("# "), delimiter, start + 1)
     _, header = next(body)
     free = model.free
-    columns = _columns(header, (*parameters, *free))
+    wanted = [word for word in variable_names(options.shaping) if not spelling(word, parameters)]
+    columns = _columns(header, (*parameters, *free, "importance", *wanted))
     numeric = [
         *parameters,
+        "importance",
+        *wanted,
         *(key for key, value in free.items() if not isinstance(value, bool | str)),
     ]
     supplied = [key for name, key in model.routes.items() if getattr(options, name) is not None]
@@ -66,6 +70,8 @@ def tasks_from_table(text: str, options: Options) -> TaskSet:
         remedy="Pass --decimal . or --decimal , to say which is the decimal mark.",
     )
     rows = [_row(line, record, numeric, mark) for line, record in records.items()]
+    for row in rows:
+        row["_parameters"] = {word: float(row[word]) for word in wanted if word in row}
     tasks = model.listed(rows, [f"line {line}" for line in records])
     ignored = [word for k, word in enumerate(header) if word and k not in columns.values()]
     if units := [header[k] for key, k in columns.items() if not spelling(header[k], [key])]:

@@ -10,9 +10,10 @@ from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
 from bisimlqr.files.fleets.selection import selected
 from bisimlqr.files.formats import limits
-from bisimlqr.tasks.matrices import dynamics, without_descriptor
+from bisimlqr.tasks.matrices import dynamics, require_no_feedthrough, without_descriptor
+from bisimlqr.tasks.stacks import SIGNALS
 from bisimlqr.tasks.task import Task, naming
-from bisimlqr.tasks.task_set import SIGNALS, TaskSet, default_name
+from bisimlqr.tasks.task_set import TaskSet, default_name
 
 
 def tasks_from_matrices(
@@ -29,8 +30,12 @@ def tasks_from_matrices(
             "A looks like continuous time, but nothing says so, and it is read as discrete. "
             f"Pass --continuous{step} to sample it, or --discrete if it is sampled already."
         )
-    tasks = [_task(row, bool(stated)) for row in selected(rows, options)]
-    notes = [_time_note(stated, tasks), *_default_note(rows)]
+    if options.cost == "integral" and not stated:
+        raise InvalidOptionError("The integral cost needs A and B in continuous time.")
+    tasks = [_task(row, bool(stated), options.cost) for row in selected(rows, options)]
+    notes = [_time_note(stated, tasks), *_default_note(rows, options)]
+    if options.cost == "integral":
+        notes.append("The weights are those of an integral over time.")
     return TaskSet(tasks, description=description, notes=notes)
 
 
@@ -91,10 +96,16 @@ def _plant(row: Row, place: int, n_tasks: int, continuous: bool) -> Row:
     return row | {"name": name, "A": A, "B": B}
 
 
-def _task(row: Row, continuous: bool) -> Task:
-    make = Task.from_continuous if continuous else Task
-    more = {key: row[key] for key in ("sigma0", "name", "dt", *SIGNALS) if key in row}
-    return make(row["A"], row["B"], row.get("Q", 1.0), row.get("R", 1.0), **more)
+def _task(row: Row, continuous: bool, cost: str | None) -> Task:
+    keys = ("sigma0", "name", "dt", "C", "N", "importance", "_parameters", *SIGNALS)
+    more = {key: row[key] for key in keys if key in row}
+    with naming(row["name"]):
+        require_no_feedthrough(row.get("D", ()))
+    matrices = row["A"], row["B"], row.get("Q", 1.0), row.get("R", 1.0)
+    if continuous:
+        more["cost"] = cost or "per-step"
+        return Task.from_continuous(*matrices, **more)
+    return Task(*matrices, **more)
 
 
 def look_continuous(plants: Sequence[Array]) -> bool:
@@ -123,9 +134,11 @@ def _time_note(continuous: bool | None, tasks: Sequence[Task]) -> str:
     return f"Read as discrete time{step}."
 
 
-def _default_note(rows: Sequence[Row]) -> list[str]:
-    used = []
-    for key in WEIGHTS:
+def _default_note(rows: Sequence[Row], options: Options) -> list[str]:
+    used, limits = [], {**options.remarks.shaping, **options.shaping}
+    for key in (
+        key for key in WEIGHTS if f"{'input' if key == 'R' else 'state'}_limits" not in limits
+    ):
         if lacking := sum(key not in row for row in rows):
             share = f" (for {lacking:,} of {len(rows):,} tasks)" if lacking < len(rows) else ""
             used.append(f"{key} = I{share}")

@@ -35,9 +35,12 @@ def selected(rows: Sequence[Row], options: Options) -> Sequence[Row]:
 
 def selected_tasks(tasks: Sequence[Task], options: Options) -> list[Task]:
     """The same for tasks that a model has built, in discrete time."""
-    keys = [field.name.lstrip("_") for field in attrs.fields(Task)]
-    rows = selected([{key: getattr(task, key) for key in keys} for task in tasks], options)
-    return [Task(**row) for row in rows]
+    rows = [attrs.asdict(task, recurse=False) for task in tasks]
+    aliases = {field.name: str(field.alias) for field in attrs.fields(Task)}
+    rows = [
+        {aliases[key]: value for key, value in row.items() if value is not None} for row in rows
+    ]
+    return [Task(**row) for row in selected(rows, options)]
 
 
 def _cut(row: Row, states: list[int], inputs: list[int], options: Options) -> Row:
@@ -53,6 +56,14 @@ def _cut(row: Row, states: list[int], inputs: list[int], options: Options) -> Ro
             cut[key] = W[np.ix_(kept, kept)]
         elif W.size == size and size in W.shape:
             cut[key] = W.ravel()[kept]
+    for key, rows, columns in ("C", None, states), ("D", None, inputs), ("N", states, inputs):
+        if key in row:
+            with naming(row["name"]):
+                X = real_array(key, row[key])
+            size = n if key == "C" else m
+            X = X.reshape(-1, size) if X.ndim < 2 and X.size % size == 0 else X
+            if X.shape[1:] == (size,) and (rows is None or len(X) == n):  # else `Task` will say so
+                cut[key] = X[rows or slice(None)][:, columns]
     return cut
 
 

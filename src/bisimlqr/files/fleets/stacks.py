@@ -14,9 +14,10 @@ from bisimlqr.files.fleets.scopes import flat
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.variables import Cells, Place, Variables, grid_places, numbers
 from bisimlqr.tasks.matrices import shape_text
-from bisimlqr.tasks.task_set import MATRICES, default_name
+from bisimlqr.tasks.stacks import MATRICES
+from bisimlqr.tasks.task_set import default_name
 
-ARRAYS = (*MATRICES, "E")
+ARRAYS = (*MATRICES, "C", "D", "E", "N")
 _AXES = {"first": 0, "last": -1}
 _OTHER = {"first": "last", "last": "first"}
 
@@ -39,7 +40,9 @@ def split_tasks(found: Variables, options: Options, usual_axis: str, *, certain:
     each = {key: _matrices(value, axis) for key, value in (cells | stacks).items()}
     hint = f" If the task axis is {_OTHER[axis]}, pass --task-axis {_OTHER[axis]}."
     places = _places(each, hint if stacks else "")
-    rows: list[Row] = [{"name": _place_name(at, axis)} if at[1:] else {} for at in places]
+    rows: list[Row] = [
+        {"name": _place_name(at, axis), "place": at} if at[1:] else {} for at in places
+    ]
     for key, values in each.items():
         for k, (row, value) in enumerate(zip(rows, values, strict=True)):
             label = f"{key} of {row.get('name') or default_name(k)}"
@@ -106,7 +109,7 @@ def _task_axis(
     if options.task_axis or not stacks:
         return options.task_axis or usual, []
     other = _OTHER[usual]
-    square = any(key != "B" for key in stacks)
+    square = any(key in ("A", "E", *WEIGHTS) for key in stacks)
     if square and _fits_axis(stacks, other):
         if not _fits_axis(stacks, usual):
             return other, [f"The task axis is taken to be {other}, as only that fits the shapes."]
@@ -153,7 +156,7 @@ def _size(key: str, row: Row) -> int:
 
 def _parts(key: str, array: NDArray[Any], n_tasks: int, size: int, axis: int) -> Any:
     """A flat array read as one number or one vector for each task, if it can be."""
-    if n_tasks == 1 or key in ("A", "E") or array.ndim == 0:
+    if n_tasks == 1 or key in ("A", "C", "D", "E", "N") or array.ndim == 0:
         return None
     if array.size == max(array.shape) == n_tasks and (key != "B" or size == 1):
         return array.ravel()

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, cast
 
 import attrs
@@ -16,9 +16,9 @@ from bisimlqr.files.fleets.document import (
     tasks_from_document,
     tasks_to_document,
 )
-from bisimlqr.files.fleets.joining import file_names, joined
+from bisimlqr.files.fleets.joining import Read, assembled, file_names, remarked
 from bisimlqr.files.fleets.models import FileModel
-from bisimlqr.files.fleets.options import OF_WORKSPACES, Options, Remarks
+from bisimlqr.files.fleets.options import OF_WORKSPACES, WEIGHTS, Options, Remarks
 from bisimlqr.files.fleets.parameter_table import tasks_from_table
 from bisimlqr.files.fleets.workspace import tasks_from_variables
 from bisimlqr.files.formats import limits
@@ -28,8 +28,10 @@ from bisimlqr.files.formats.npy import read_npz
 from bisimlqr.files.formats.source import extension, naming_file
 from bisimlqr.files.formats.text import parse_json, parse_toml, read_text
 from bisimlqr.tasks.base import TaskModel
+from bisimlqr.tasks.sampling_time import Cost
 from bisimlqr.tasks.signals import Choice
-from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, replace_unchecked
+from bisimlqr.tasks.stacks import replace_unchecked
+from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 _PARSERS: dict[str, Callable[[str], Any]] = {
     ".toml": parse_toml,
@@ -58,9 +60,16 @@ def load(
     variable: str | None = None,
     A: str | None = None,
     B: str | None = None,
+    C: str | None = None,
     E: str | None = None,
+    N: str | None = None,
+    outputs: bool = False,
     states: Choice | None = None,
     inputs: Choice | None = None,
+    importance: ArrayLike | None = None,
+    cost: Cost | None = None,
+    schedule: str | Sequence[str] | None = None,
+    degree: int | None = None,
     encoding: str | None = None,
     decimal: Literal[".", ","] | None = None,
 ) -> TaskSet:
@@ -89,10 +98,20 @@ def load(
     variable : str, optional
         A dotted path, such as ``"rig.models"``, to a struct, an ``ss`` object or an array of
         either. It passes through arrays. ``"A"`` chooses the loose matrices.
-    A, B, E : str, optional
-        The variable, or the dotted path, that holds this matrix of Eẋ = Ax + Bu.
+    A, B, C, E, N : str, optional
+        The variable, or the dotted path, that holds this matrix. E is that of Eẋ = Ax + Bu.
+    outputs : bool
+        Let the gain act on the outputs of a workspace's C or of a system, whose D must be 0.
     states, inputs : sequence of str or int, optional
         Keep only these, before sampling: names, spans such as ``"x1:x4"``, or places from 0.
+    importance : array_like, optional
+        One for each task. It overrules the file.
+    cost : {"per-step", "integral"}, optional
+        As for `Task.from_continuous`.
+    schedule : str or sequence of str, optional
+        Schedule the gain on these keys of each task, columns, or variables of a workspace.
+    degree : int, optional
+        Of that schedule.
     encoding : str, optional
         Of a text file that is not Unicode. Otherwise Windows-1252 is assumed, with a note.
     decimal : {".", ","}, optional
@@ -124,16 +143,27 @@ def load(
         variable=variable,
         A=A,
         B=B,
+        C=C,
         E=E,
+        N=N,
+        outputs=outputs or None,
+        importance=importance,
+        cost=cost,
+        shaping={
+            key: value
+            for key, value in {"schedule": schedule, "degree": degree}.items()
+            if value is not None
+        },
         states=states,
         inputs=inputs,
         encoding=encoding,
         decimal=decimal,
     )
     if isinstance(path, list | tuple):
-        tasks = joined({name: read_file(one, options) for name, one in file_names(path).items()})
+        reads = {name: read_file(one, options) for name, one in file_names(path).items()}
+        tasks = assembled(reads, options)
     else:
-        tasks = read_file(cast(PathLike, path), options)
+        tasks = assembled(read_file(cast(PathLike, path), options), options)
     for warning in tasks.warnings:
         warnings.warn(warning, BisimLQRWarning, stacklevel=2)
     return tasks
@@ -143,16 +173,23 @@ def load_model(path: PathLike, *, dt: float | None = None) -> TaskModel:
     """The model that a TOML or JSON task file names, ready to draw from.
 
     The file's ``ranges`` replace the model's own, and its top-level Q, R, sigma0 and dt apply
-    as in `load`, as does the keyword `dt`. The file needs no tasks.
+    as in `load`, as do the keyword `dt` and keys such as ``delay``. The file needs no tasks.
 
     Raises
     ------
     FileFormatError, InvalidTaskError, InvalidOptionError
         Naming the file, if it names no model or does not suit the one that it names.
     """
+    return read_model_file(path, dt, {})
+
+
+def read_model_file(
+    path: PathLike, dt: float | None, shaping: Mapping[str, Any] | None
+) -> TaskModel:
+    """`load_model`, with settings that overrule the file's; with None, even those are left out."""
     with naming_file(path):
         parse = _PARSERS[extension(path, _PARSERS)]
-        return model_from_document(parse(read_text(path)[0]), dt)
+        return model_from_document(parse(read_text(path)[0]), dt, shaping)
 
 
 def save(tasks: Tasks, path: PathLike) -> None:
@@ -189,33 +226,29 @@ def save(tasks: Tasks, path: PathLike) -> None:
         file.write(data)
 
 
-def read_file(path: PathLike, options: Options) -> TaskSet:
-    """The fleet in one file, with its remarks."""
+def read_file(path: PathLike, options: Options) -> Read:
+    """The plants in one file, with its remarks."""
     options = attrs.evolve(options, remarks=Remarks())
     with naming_file(path):
-        return _remarked(_read(path, options), options)
+        return remarked(_read(path, options), options)
 
 
-def from_objects(source: TaskSet | TaskModel, options: Options, n_tasks: int) -> TaskSet:
+def from_objects(source: TaskSet | TaskModel, options: Options, n_tasks: int) -> Read:
     """A fleet that was built in Python, or `n_tasks` draws of a model, under the options."""
     options = attrs.evolve(options, remarks=Remarks())
     options.refuse(*OF_WORKSPACES, "model", "encoding", "decimal", because="on a Python file")
     if isinstance(source, TaskModel):
+        options.refuse("cost", because="on a model, which makes its weights itself")
         model = FileModel.named_by({}, attrs.evolve(options, model=source))
-        return _remarked(model.drawn(check_count("--n-tasks", n_tasks), seed=0), options)
-    if any(value is not None for value in attrs.astuple(options, recurse=False)[:-1]):
-        changed = tasks_from_document(tasks_to_document(source), options)
-        source = replace_unchecked(changed, notes=source.notes, warnings=source.warnings)
-    return _remarked(source, options)
-
-
-def _remarked(tasks: TaskSet, options: Options) -> TaskSet:
-    notes, warned = options.remarks.notes, options.remarks.warnings
-    return replace_unchecked(
-        tasks,
-        notes=tuple(dict.fromkeys([*tasks.notes, *notes])),
-        warnings=(*tasks.warnings, *warned),
-    )
+        return remarked(model.drawn(check_count("--n-tasks", n_tasks), seed=0), options)
+    if any(
+        getattr(options, key) is not None
+        for key in (*WEIGHTS, "dt", "continuous", "cost", "states", "inputs")
+    ):
+        changed = tasks_from_document(tasks_to_document(source), attrs.evolve(options, shaping={}))
+        kept = {key: getattr(source, key) for key in ("notes", "warnings", "_parameters")}
+        source = replace_unchecked(changed, **kept)
+    return remarked(source, options)
 
 
 def _read(path: PathLike, options: Options) -> TaskSet:

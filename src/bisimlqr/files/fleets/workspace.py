@@ -6,9 +6,10 @@ from typing import Any
 from bisimlqr._support.text import listing, quote
 from bisimlqr.errors import FileFormatError, InvalidTaskError
 from bisimlqr.files.fleets.candidates import Candidate, choose, unread_systems
+from bisimlqr.files.fleets.controllers import variable_names
 from bisimlqr.files.fleets.copies import Copies
-from bisimlqr.files.fleets.document import check_version
-from bisimlqr.files.fleets.meanings import gather, signal_names, warn_of_unused
+from bisimlqr.files.fleets.document import check_version, restored
+from bisimlqr.files.fleets.meanings import gather, numbers_of_tasks, signal_names, warn_of_unused
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
 from bisimlqr.files.fleets.plants import look_continuous, tasks_from_matrices
 from bisimlqr.files.fleets.scopes import Field, Scope
@@ -22,8 +23,10 @@ from bisimlqr.files.fleets.time_marks import (
     time_base,
     time_words,
 )
+from bisimlqr.files.formats.text import parse_json
 from bisimlqr.files.formats.variables import Variables, is_absent, listed, numbers
 from bisimlqr.tasks.matrices import dynamics, real_array
+from bisimlqr.tasks.stacks import replace_unchecked
 from bisimlqr.tasks.task_set import TaskSet, default_name
 
 
@@ -37,13 +40,14 @@ def tasks_from_variables(variables: Variables, options: Options, usual_axis: str
         check_version(version.squeeze().tolist())
     copies = Copies(top.walk(), options.dt)
     pair = choose(top, options, copies)
-    found = gather(pair, options)
+    found = gather(pair, options, saved=saved)
     matrices = {key: _value(found, key, options) for key in ARRAYS if key in found}
     rows = split_tasks(matrices, options, usual_axis, certain=saved)
     for key in (key for key in WEIGHTS if key in found and matrices[key] is None):
         options.remarks.notes.append(f"--{key} overrules the file's {key}.")
     _name(rows, found)
     signal_names(rows, found)
+    _give_numbers(rows, found, pair, options)
     continuous = _time(rows, found, pair, copies, options, saved=saved)
     rows = _without_holes(rows, options)
     quiet = warn_of_unused(pair, found, rows[0], options)
@@ -57,6 +61,9 @@ def tasks_from_variables(variables: Variables, options: Options, usual_axis: str
                 f"{error} If the file's {weight[1]} is no weight, overrule it with --{weight[1]}.",
             )
         raise
+    if saved and "shaped" in variables:
+        found["shaped"] = Field(top, "shaped")
+        tasks = _restored(tasks, variables["shaped"], options)
     _note_ignored(pair, {field.path for field in found.values()} | quiet, options)
     return tasks
 
@@ -78,6 +85,37 @@ def _name(rows: list[Row], found: dict[str, Field]) -> None:
         for row, name in zip(rows, names, strict=True):
             if isinstance(name, str) and name:
                 row["name"] = name
+
+
+def _give_numbers(
+    rows: list[Row], found: dict[str, Field], pair: Candidate, options: Options
+) -> None:
+    """Each task's importance, and its values of the variables that a schedule wants."""
+    if "importance" in found:
+        values = numbers_of_tasks(found["importance"], rows)
+        for row, value in zip(rows, values or (), strict=False):
+            row["importance"] = value
+        if not values:
+            del found["importance"]
+    for path in variable_names(options.shaping):
+        field = found[f"schedule {path}"] = pair.A.scope.locate(path, "--schedule")
+        if not (values := numbers_of_tasks(field, rows)):
+            raise FileFormatError(
+                f"{quote(field.path)} must hold one number for each of the {len(rows):,} tasks, or "
+                "for each step along one axis of their grid, whose length no other axis has."
+            )
+        for row, value in zip(rows, values, strict=True):
+            row.setdefault("_parameters", {})[path] = value
+
+
+def _restored(tasks: TaskSet, text: Any, options: Options) -> TaskSet:
+    """`save` puts the record of a fleet's shaping into one string of JSON."""
+    content = parse_json(text) if isinstance(text, str) else None
+    content = content if isinstance(content, dict) else {}
+    known = listed(content.get("parameters"))
+    if len(known) == len(tasks) and all(isinstance(one, dict) for one in known):
+        tasks = replace_unchecked(tasks, _parameters=tuple(known))
+    return restored(tasks, content.get("steps"), options)
 
 
 def _time(

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from bisimlqr.errors import FileFormatError
+from bisimlqr.files.fleets.controllers import record_of, scheduled_values
 from bisimlqr.files.fleets.document import least_version, tasks_to_document
-from bisimlqr.tasks.task_set import MATRICES, TaskSet, given_names
+from bisimlqr.tasks.stacks import MATRICES, given_extras, given_names
+from bisimlqr.tasks.task_set import TaskSet
 
 
 def to_toml(tasks: TaskSet) -> bytes:
@@ -37,7 +39,9 @@ def to_npz(tasks: TaskSet) -> bytes:
 def to_mat(tasks: TaskSet) -> bytes:
     """Pages, and the names as a cell array."""
     variables = _variables(tasks)
-    pages = {key: np.moveaxis(variables[key], 0, -1) for key in MATRICES}
+    pages = {
+        key: np.moveaxis(variables[key], 0, -1) for key in (*MATRICES, "C", "N") if key in variables
+    }
     return mat_bytes(variables | pages | {"names": list(tasks.names)})
 
 
@@ -66,6 +70,7 @@ def all_text(tasks: TaskSet) -> str:
 def _variables(tasks: TaskSet) -> dict[str, Any]:
     if "\0" in all_text(tasks):
         raise FileFormatError("This format cannot hold a null character in a name. Use .json.")
+    shaped = {"steps": record_of(tasks), "parameters": scheduled_values(tasks)}
     return {
         "format_version": float(least_version(tasks)),
         "description": tasks.description,
@@ -74,17 +79,30 @@ def _variables(tasks: TaskSet) -> dict[str, Any]:
         **given_names(tasks),
         "Ts": [task.dt or -1.0 for task in tasks],  # MATLAB's mark of an unspecified step
         **{key: getattr(tasks, key) for key in MATRICES},
+        **given_extras(tasks),
+        **({"shaped": json.dumps(shaped)} if shaped["steps"] else {}),
     }
 
 
 def _toml_table(table: dict[str, Any]) -> str:
     lines = []
     for key, value in table.items():
-        if isinstance(value, list) and isinstance(value[0], list) and len(value[0]) > 1:
-            lines += [f"{key} = [", *(f"    {_literal(row)}," for row in value), "]"]
+        if key == "shaped" or (isinstance(value, list) and np.shape(value)[1:] > (1,)):
+            lines += [f"{key} = [", *(f"    {_toml(row)}," for row in value), "]"]
         else:
-            lines.append(f"{key} = {_literal(value)}")
+            lines.append(f"{key} = {_toml(value)}")
     return "\n".join(lines) + "\n"
+
+
+def _toml(value: Any) -> str:
+    """TOML has its own tables, and no null: that is a limit that is infinite."""
+    if isinstance(value, dict):
+        return (
+            "{" + ", ".join(f"{_literal(key)} = {_toml(item)}" for key, item in value.items()) + "}"
+        )
+    if isinstance(value, list) and None in value:
+        return "[" + ", ".join("inf" if item is None else _literal(item) for item in value) + "]"
+    return _literal(value)
 
 
 def _literal(value: Any) -> str:

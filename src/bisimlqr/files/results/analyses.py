@@ -30,9 +30,10 @@ from bisimlqr.files.results.fields import Fields
 from bisimlqr.measures.base import Heterogeneity, evidence_of
 from bisimlqr.measures.evidence import EnvelopeEvidence, Evidence, LmiEvidence
 from bisimlqr.optimizers.base import Status, Trajectory
-from bisimlqr.tasks.matrices import gain_matrix
-from bisimlqr.tasks.task_set import TaskSet, replace_unchecked
+from bisimlqr.tasks.stacks import replace_unchecked, shares, state_gain
+from bisimlqr.tasks.task_set import TaskSet, checked_gain
 
+_OWN = ("state_feedback_costs", "own_gains")
 _BOUNDS = tuple(attrs.fields_dict(Bounds))
 
 
@@ -97,6 +98,7 @@ def analysis_to_document(analysis: Analysis) -> dict[str, Any]:
         "notes": list(analysis.notes),
         "names": list(analysis.tasks.names),
         **{key: numbers(getattr(analysis, key)) for key in ("gain", *FIGURES)},
+        **{key: numbers(getattr(analysis, key)) for key in _OWN if analysis.tasks.restricted},
         "bounds": {
             name: {key: numbers(getattr(bounds, key)) for key in _BOUNDS}
             for name, bounds in analysis.bounds.items()
@@ -146,8 +148,13 @@ def _analysis(saved: Fields) -> Analysis:
     warned = saved.texts("warnings") if "warnings" in saved.content else ()
     tasks = tasks_from_document(saved.get("tasks", dict))
     tasks = replace_unchecked(tasks, notes=saved.texts("task_notes"), warnings=warned)
-    N, m, n = len(tasks), tasks.n_inputs, tasks.n_states
-    gain = gain_matrix(saved.array("gain", m, n), m, n)
+    N, m, n = len(tasks), tasks.n_inputs, tasks.n_outputs
+    gain = checked_gain(tasks, saved.array("gain", m, n))
+    own = {
+        key: saved.array(key, *shape)
+        for key, shape in (("state_feedback_costs", (N,)), ("own_gains", (N, m, n)))
+        if tasks.restricted
+    }
     trajectory = saved.optional("trajectory")
     measures, bounds = saved.table("heterogeneity"), saved.table("bounds")
     if unmeasured := bounds.content.keys() - measures.content.keys():
@@ -155,10 +162,13 @@ def _analysis(saved: Fields) -> Analysis:
     return Analysis(
         tasks=tasks,
         gain=gain,
+        **own,
         **{key: saved.array(key, N, *((m, n) if key == "gradients" else ())) for key in FIGURES},
-        trajectory=_trajectory(trajectory, N, m, n) if trajectory else None,
+        trajectory=_trajectory(trajectory, tasks) if trajectory else None,
         heterogeneity={
-            name: _heterogeneity(measures.table(name), tasks, tasks.A - tasks.B @ gain)
+            name: _heterogeneity(
+                measures.table(name), tasks, tasks.A - tasks.B @ state_gain(tasks, gain)
+            )
             for name in measures.content
         },
         bounds={
@@ -177,7 +187,8 @@ def _analysis(saved: Fields) -> Analysis:
     )
 
 
-def _trajectory(saved: Fields, N: int, m: int, n: int) -> Trajectory:
+def _trajectory(saved: Fields, tasks: TaskSet) -> Trajectory:
+    N, m, n = len(tasks), tasks.n_inputs, tasks.n_outputs
     length = max(1, len(saved.get("gains", list)))
     ends = saved.get("ends", list) if "ends" in saved.content else []
     if (status := saved.get("status", str)) not in list(Status):
@@ -189,6 +200,7 @@ def _trajectory(saved: Fields, N: int, m: int, n: int) -> Trajectory:
         saved.get("optimizer", str),
         saved.get("options", dict),
         tuple(saved.array("ends", len(ends)).tolist()) if ends else (),
+        shares(tasks),
     )
 
 

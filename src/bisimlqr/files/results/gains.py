@@ -1,5 +1,6 @@
-"""Gain files: the matrix K of u = −Kx, with one row for each input."""
+"""Gain files: the matrix K of u = −Kx or u = −Ky, with one row for each input."""
 
+import json
 import os
 import warnings
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import listing, printable, quote
 from bisimlqr.errors import BisimLQRWarning, FileFormatError, InvalidTaskError
+from bisimlqr.files.fleets.controllers import record_of, recorded_steps
 from bisimlqr.files.fleets.options import is_close
 from bisimlqr.files.fleets.writers import mat_bytes
 from bisimlqr.files.formats import limits
@@ -22,9 +24,11 @@ from bisimlqr.files.formats.npy import read_npy
 from bisimlqr.files.formats.source import extension, naming_file
 from bisimlqr.files.formats.text import parse_json, read_text
 from bisimlqr.files.formats.variables import listed, numbers
-from bisimlqr.tasks.matrices import gain_matrix, real_array, shape_text
+from bisimlqr.tasks.matrices import real_array, shape_text
 from bisimlqr.tasks.signals import common_names
-from bisimlqr.tasks.task_set import SIGNALS, Tasks, TaskSet, as_task_set, common_step, sample_times
+from bisimlqr.tasks.stacks import SIGNALS, common_step, sample_times, structure_of
+from bisimlqr.tasks.structure import Step
+from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, checked_gain
 
 _WRITTEN = (".mat", ".npy", ".csv")
 
@@ -36,6 +40,8 @@ class SavedGain(NamedTuple):
     dt: float | None = None
     state_names: Sequence[str] = ()
     input_names: Sequence[str] = ()
+    output_names: Sequence[str] = ()
+    steps: Sequence[Step] = ()
 
 
 def load_gain(path: PathLike, *, tasks: Tasks | None = None) -> Array:
@@ -75,29 +81,40 @@ def read_gain_file(path: PathLike) -> SavedGain:
             return SavedGain(_matrix(numbers("The gain", read_npy(path))))
         if suffix == ".csv":
             grid = read_grid(read_text(path)[0])
-            return SavedGain(_matrix(grid.values), None, grid.columns, grid.rows)
+            return SavedGain(_matrix(grid.values), None, (), grid.rows, grid.columns)
         if suffix == ".json":
             content = parse_json(read_text(path, max_bytes=limits.ANALYSIS_BYTES)[0])
             K = _matrix(_entry(content, "gain", "top-level key"))
             about = content["tasks"] if isinstance(content.get("tasks"), dict) else content
-            dt = about.get("dt")
+            dt, record = about.get("dt"), about.get("shaped", [])
         else:
             about = read_mat(path)
             K, dt = _matrix(numbers("K", _entry(about, "K", "variable"))), about.get("Ts")
             dt = dt.item() if isinstance(dt, np.ndarray) and dt.size == 1 else None
+            record = parse_json(about["shaped"]) if isinstance(about.get("shaped"), str) else []
         names = [
             [name for name in listed(about.get(key)) if isinstance(name, str)] for key in SIGNALS
         ]
-        return SavedGain(K, dt if type(dt) in (int, float) and 0 < dt < 1e50 else None, *names)
+        dt = dt if type(dt) in (int, float) and 0 < dt < 1e50 else None
+        return SavedGain(K, dt, names[0], names[1], names[2], recorded_steps(record))
 
 
 def doubts(saved: SavedGain, tasks: TaskSet, path: PathLike) -> list[str]:
     """Why the gain may not suit the tasks. Signals in another order are an error."""
     with naming_file(path):
-        for kind in "state", "input":
-            ours, theirs = (tuple(getattr(side, f"{kind}_names")) for side in (tasks, saved))
+        seen = saved.output_names or saved.state_names  # which may be of more than the gain sees
+        for kind, ours, theirs in (
+            ("output" if tasks.restricted else "state", tasks.output_names, tuple(seen)),
+            ("input", tasks.input_names, tuple(saved.input_names)),
+        ):
             if len(ours) == len(theirs):
                 common_names(kind, [ours, theirs], ["the fleet", "the gain"])
+        theirs, ours = (_scheduling(steps) for steps in (saved.steps, structure_of(tasks).steps))
+        if theirs and ours and theirs != ours:
+            raise InvalidTaskError(
+                f"The gain's schedule is scaled to the ranges {theirs}, and the fleet's to {ours}. "
+                "In Python, pass the gain's to scheduled(ranges=)."
+            )
     steps = sorted(
         dt for dt in set(sample_times(tasks)) if dt and saved.dt and not is_close(dt, saved.dt)
     )
@@ -107,6 +124,12 @@ def doubts(saved: SavedGain, tasks: TaskSet, path: PathLike) -> list[str]:
         f"The gain in {quote(os.fspath(path))} was found at dt = {saved.dt:g}, but is applied at "
         f"dt = {steps[0]:g}."
     ]
+
+
+def _scheduling(steps: Sequence[Step]) -> Any:
+    return next(
+        (keywords.get("ranges") for method, keywords in steps if method == "scheduled"), None
+    )
 
 
 def save_gain(gain: ArrayLike, path: PathLike, *, tasks: Tasks | None = None) -> None:
@@ -127,9 +150,10 @@ def save_gain(gain: ArrayLike, path: PathLike, *, tasks: Tasks | None = None) ->
         K, about = np.atleast_2d(_matrix(gain)), dict[str, Any]()
         if tasks is not None:
             tasks = as_task_set(tasks)
-            K = gain_matrix(gain, tasks.n_inputs, tasks.n_states)
+            K = checked_gain(tasks, gain)
             about = {key: [printable(name) for name in getattr(tasks, key)] for key in SIGNALS}
             about["Ts"] = common_step(tasks) or -1.0
+            about |= {"shaped": json.dumps(record)} if (record := record_of(tasks)) else {}
     with atomic_write(path) as file:
         if suffix == ".mat":
             file.write(mat_bytes({"K": K, **about}))

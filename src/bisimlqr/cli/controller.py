@@ -1,0 +1,83 @@
+"""The options that say what controller can be built."""
+
+import dataclasses
+import re
+from typing import Annotated, Any
+
+import numpy as np
+from cyclopts import Group, Parameter
+
+from bisimlqr.cli.typed import OptionalWhole, parse_matrix
+from bisimlqr.errors import InvalidOptionError
+
+
+@Parameter(name="*", group=Group("Controller (applied in this order)", sort_key=3.5))
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Controller:
+    """How to shape the tasks.
+
+    Parameters
+    ----------
+    state_limits
+        The largest acceptable value of each state, as 0.3,1,inf or as pos=0.3,vel=1. By Bryson's
+        rule they set Q and sigma0.
+    input_limits
+        The same for the inputs, which set R.
+    measured
+        The gain sees only these states: names and spans, such as speed,x2:x4.
+    integrate
+        Add an integrator on each of these states.
+    integrator_Q
+        The weight on the integrators. The default is 1.
+    delay
+        Each input acts this many steps late.
+    schedule
+        Make the gain a polynomial in these: one number for each task, such as 5,15,30 or 1:10; or
+        the names of parameters, of keys of each task, or of variables of the file.
+    degree
+        Of that polynomial. The default is 1.
+    mask
+        Keep the gain at 0 wherever this matrix is 0, as in "1 1 0; 0 1 1".
+    """
+
+    state_limits: str | None = None
+    input_limits: str | None = None
+    measured: str | None = None
+    integrate: str | None = None
+    integrator_Q: Annotated[str | None, Parameter(name=("--integrator-Q", "--integrator-q"))] = None
+    delay: OptionalWhole = None
+    schedule: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
+    degree: OptionalWhole = None
+    mask: str | None = None
+
+    def settings(self) -> dict[str, Any]:
+        """Those that were given, as a task file would give them."""
+        given = {key: value for key, value in dataclasses.asdict(self).items() if value is not None}
+        for key in given.keys() & {"state_limits", "input_limits"}:
+            given[key] = _limits(f"--{key.replace('_', '-')}", given[key])
+        for key in given.keys() & {"integrator_Q", "mask"}:
+            given[key] = parse_matrix(f"--{key.replace('_', '-')}", given[key])
+        if self.schedule and re.fullmatch(r"[-+\d.][-+\d.eE,;:\s]*|\[.*\]", self.schedule.strip()):
+            given["schedule"] = _values(self.schedule)
+        return given
+
+
+def _limits(option: str, text: str) -> Any:
+    items = [item.rpartition("=") for item in re.split(r"\s*,\s*", text.strip(" []"))]
+    try:
+        if all(name for name, _, _ in items):
+            return {name: float(value) for name, _, value in items}
+        return [float(word) for word in re.split(r"\s*,\s*|\s+", text.strip(" []"))]
+    except ValueError:
+        raise InvalidOptionError(f"{option} must be like 0.3,1,inf or pos=0.3,vel=1.") from None
+
+
+def _values(text: str) -> Any:
+    """Numbers, or first:last and first:step:last as in MATLAB."""
+    if ":" not in text:
+        return parse_matrix("--schedule", text)
+    ends = parse_matrix("--schedule", text.replace(":", ",")).ravel()
+    step = ends[1] if len(ends) == 3 else 1
+    if len(ends) not in (2, 3) or not step or not 0 <= (span := (ends[-1] - ends[0]) / step) < 1e6:
+        raise InvalidOptionError("A span in --schedule is first:last, or first:step:last.")
+    return ends[0] + step * np.arange(int(span + 1e-9) + 1)

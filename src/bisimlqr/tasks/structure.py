@@ -1,0 +1,41 @@
+"""What a fleet remembers of the controller that it was shaped for."""
+
+from typing import Any, TypeAlias
+
+import attrs
+
+from bisimlqr.tasks.schedule import Schedule
+
+Step: TypeAlias = tuple[str, dict[str, Any]]
+"""A method of `TaskSet` and its keywords, in JSON's types."""
+
+
+@attrs.frozen
+class Structure:
+    """The matrices say all that a solver needs. This says the rest, to print, export or repeat it.
+
+    Attributes
+    ----------
+    steps : tuple
+        The calls that made the fleet from its plants.
+    n_memory : int
+        How many of the last states are the controller's own: integrators, and delayed inputs.
+    mask : tuple of tuple of bool, optional
+    schedule : Schedule, optional
+    """
+
+    steps: tuple[Step, ...] = attrs.field(default=(), hash=False)
+    n_memory: int = 0
+    mask: tuple[tuple[bool, ...], ...] | None = None
+    schedule: Schedule | None = None
+
+    def after(self, method: str, keywords: dict[str, Any], **changes: Any) -> "Structure":
+        """The structure after one more step."""
+        return attrs.evolve(self, steps=(*self.steps, (method, keywords)), **changes)
+
+    def has(self, method: str) -> bool:
+        """Whether this step was taken."""
+        return any(name == method for name, _ in self.steps)
+
+
+PLAIN = Structure()

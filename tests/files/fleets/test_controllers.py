@@ -1,0 +1,92 @@
+"""Outputs, cross terms and the steps that shape a fleet, in files and as options."""
+
+import json
+
+import attrs
+import numpy as np
+import pytest
+import scipy.io
+from files.samples import pages, refusal, write
+
+import bisimlqr as bl
+from cases import DATA, ROOT, cars
+
+PLANTS = bl.TaskSet(
+    attrs.evolve(task, N=[0.5, 0, 0, 0], importance=k + 1, sigma0=[1, 0, 1, 0])
+    for k, task in enumerate(cars(masses=[1500]))
+)
+SHAPED = (
+    PLANTS.measuring("offset,heading,yaw")
+    .with_integrators("offset", Q=2)
+    .with_delay(1)
+    .scheduled("speed")
+    .masked([1, 1, 0, 1, 1])
+)
+
+
+@pytest.mark.parametrize("suffix", ["toml", "json", "mat", "npz"])
+@pytest.mark.parametrize("tasks", [PLANTS, PLANTS.measuring("offset,yaw"), SHAPED], ids=range(3))
+def test_a_saved_fleet_comes_back_whole(tmp_path, tasks, suffix):
+    bl.save(tasks, tmp_path / f"fleet.{suffix}")
+    again = bl.load(tmp_path / f"fleet.{suffix}")
+    assert again == tasks
+    assert (again.output_names, again.schedule) == (tasks.output_names, tasks.schedule)
+
+
+def test_a_saved_analysis_comes_back_and_verifies(tmp_path):
+    analysis = bl.analyze(SHAPED)
+    bl.save_analysis(analysis, tmp_path / "result.json")
+    again = bl.load_analysis(tmp_path / "result.json")
+    assert str(again) == str(analysis)
+    assert bl.verify(again)
+
+
+def test_a_pinned_analysis_of_format_2_opens():
+    pinned = bl.load_analysis(ROOT / "tests" / "data" / "analysis-v2.json")
+    assert pinned.tasks.schedule == SHAPED.schedule
+    assert pinned.tasks.output_names == SHAPED.output_names
+    np.testing.assert_allclose(pinned.costs, bl.evaluate(SHAPED, pinned.gain).costs, rtol=1e-9)
+    assert bl.verify(pinned)
+
+
+def test_a_task_file_takes_the_same_keys(tmp_path):
+    rows = [
+        {
+            "name": t.name,
+            "A": t.A.tolist(),
+            "B": t.B.tolist(),
+            "importance": t.importance,
+            "speed": v,
+        }
+        for t, v in zip(PLANTS, (5, 15, 30, 45), strict=True)
+    ]
+    top = {"dt": 0.02, "Q": [1, 0.1, 1, 0.1], "R": 10, "N": [0.5, 0, 0, 0], "sigma0": [1, 0, 1, 0]}
+    top |= {"state_names": PLANTS.state_names, "input_names": ["steer"], "tasks": rows}
+    top |= {"measured": "offset,heading,yaw", "integrate": "offset", "integrator_Q": 2}
+    top |= {"delay": 1, "schedule": "speed", "mask": [1, 1, 0, 1, 1]}
+    assert bl.load(write(tmp_path / "cars.json", json.dumps(top))) == SHAPED
+
+
+def test_a_matlab_c_is_used_on_request_and_its_d_is_never_dropped(tmp_path):
+    path, C = tmp_path / "fleet.mat", np.eye(4)[[0, 2]]
+    variables = {"A": pages(PLANTS.A), "B": pages(PLANTS.B), "C": C, "Ts": 0.02}
+    scipy.io.savemat(path, variables | {"D": np.zeros((2, 1))})
+    assert not bl.load(path).restricted
+    for options in ({"outputs": True}, {"C": "C"}):
+        assert (bl.load(path, **options).C == C).all()
+    scipy.io.savemat(path, variables | {"D": np.ones((2, 1))})
+    assert "feedthrough" in refusal(path, bl.InvalidTaskError, outputs=True)
+
+
+def test_a_cross_term_from_matlab():
+    with pytest.warns(bl.BisimLQRWarning, match="--N"):
+        bl.load(DATA / "cross_term.mat", continuous=True, dt=0.02)
+    gain = bl.optimize(bl.load(DATA / "cross_term.mat", N="N", continuous=True, dt=0.02)).gain
+    assert gain[0] == pytest.approx([89.4599, 12.0390], abs=1e-4)
+
+
+def test_a_false_record_of_the_shaping_is_refused(tmp_path):
+    bl.save(SHAPED, tmp_path / "fleet.json")
+    document = json.loads((tmp_path / "fleet.json").read_text())
+    document["shaped"][-2]["ranges"] = [[0, 45]]
+    assert "not a record" in refusal(write(tmp_path / "fleet.json", json.dumps(document)))
