@@ -1,5 +1,6 @@
 """The costs of a stack of closed loops, each in coordinates where they can be computed."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -61,8 +62,12 @@ def close_loops(tasks: TaskSet, G: Array, lyapunov: LyapunovSolver, turns: int =
 
 def is_sound(P: Array, sigma: Array) -> Mask:
     """Whether tr(PΣ) is no small difference of large terms. The ratio has no units."""
-    terms = np.einsum("kii,kii->k", P, sigma)
-    return np.asarray(terms <= _CANCELLING * np.einsum("kij,kij->k", P, sigma))
+    return np.asarray((P * sigma).reshape(len(P), -1) @ _diagonal_less_all(P.shape[-1]) <= 0)
+
+
+@functools.cache
+def _diagonal_less_all(n: int) -> Array:
+    return (np.eye(n) - _CANCELLING).ravel()
 
 
 def _close(tasks: TaskSet, G: Array, lyapunov: LyapunovSolver) -> Closed:
