@@ -12,6 +12,7 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))  # which has the hard fleets
 
+import assessment  # noqa: E402
 import cliffs  # noqa: E402
 import controllers  # noqa: E402
 import kernels  # noqa: E402
@@ -27,6 +28,7 @@ def main() -> None:
         "scaling": scaling.rows,
         "cliffs": cliffs.rows,
         "controllers": controllers.rows,
+        "assessment": assessment.rows,
         "kernels": kernels.rows,
         "tightness": quality.tightness,
         "plants": lambda: quality.plants(options.ctdsx),

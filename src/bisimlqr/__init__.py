@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.version import __version__
 from bisimlqr.analysis.analyze import analyze
+from bisimlqr.analysis.assessment import Assessment, assess
 from bisimlqr.analysis.assumptions import Assumptions, Condition, Verdict, check_assumptions
 from bisimlqr.analysis.bounds import Bounds
 from bisimlqr.analysis.result import Analysis
+from bisimlqr.analysis.simulation import closed_loop, simulate
 from bisimlqr.analysis.tracking import track
 from bisimlqr.analysis.verification import Verification, verify
 from bisimlqr.bisim.base import BisimSolver
@@ -37,6 +39,7 @@ from bisimlqr.errors import (
 from bisimlqr.files.fleets.task_files import load, load_model, save
 from bisimlqr.files.results.analyses import load_analysis, save_analysis
 from bisimlqr.files.results.gains import load_gain, save_gain
+from bisimlqr.files.results.partitions import load_partition, save_partition
 from bisimlqr.fleet.partition import Partition, partition, partition_path
 from bisimlqr.fleet.validation import Validation, validate
 from bisimlqr.lqr.evaluation import Evaluation, evaluate
@@ -73,6 +76,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Analysis",
     "Array",
+    "Assessment",
     "Assumptions",
     "AutoLyapunov",
     "Baseline",
@@ -127,8 +131,10 @@ __all__ = [
     "Verification",
     "__version__",
     "analyze",
+    "assess",
     "available",
     "check_assumptions",
+    "closed_loop",
     "create",
     "evaluate",
     "heterogeneity",
@@ -136,6 +142,7 @@ __all__ = [
     "load_analysis",
     "load_gain",
     "load_model",
+    "load_partition",
     "optimize",
     "partition",
     "partition_path",
@@ -144,6 +151,8 @@ __all__ = [
     "save",
     "save_analysis",
     "save_gain",
+    "save_partition",
+    "simulate",
     "stabilize",
     "track",
     "validate",

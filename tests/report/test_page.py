@@ -44,14 +44,17 @@ def test_the_page_tells_the_analysis_in_order(six, page):
         "discrete time at dt = 0.05",
         *(f"{entry:.6g}" for entry in six.gain[0]),
         *(" ".join(row) for row in task_table(six, range(6)).rows),
+        "How does it behave?",
         "Closed-loop poles",
+        "What is proved?",
+        "How was it found?",
         f"bisimlqr {bl.__version__}",
         "solver = (name = closed-form-sdp, backend = native",
     ]
     places = [text.index(part) for part in parts]
     assert places == sorted(places)
-    assert len(pictures(source)) == source.count("<figcaption>") == 4
-    assert len(source) < 250_000
+    assert len(pictures(source)) == source.count("<figcaption>") == 6
+    assert len(source) < 450_000
 
 
 def test_the_page_neither_reads_nor_changes_the_state_of_matplotlib(extremes, page):
@@ -69,7 +72,7 @@ def test_users_words_stay_text(hostile, page):
     names = ["<script>", "[/bold]", r"$\x{$", "_low", "倒立摆", "x #7", "x #8"]
     for words in [*names, r'</title><img src="x">\x1b\ud800', "<b>{{ 7 }}", "no sample time"]:
         assert words in prose(source)
-    assert [set(names) <= texts for texts in pictures(source)] == [True] * 4
+    assert sum(set(names) <= texts for texts in pictures(source)) == 5  # responses name few
 
 
 def test_the_time_base_of_a_file_comes_before_the_gain(page, tmp_path):
@@ -85,10 +88,11 @@ def test_the_time_base_of_a_file_comes_before_the_gain(page, tmp_path):
 
 def test_a_crowd_shows_its_worst_and_folds_the_rest(crowd, page):
     source = page(crowd)
+    costs = source[: source.index('id="behaviour"')]
     names = [crowd.tasks.names[k] for k in np.argsort(-crowd.ratios)]
-    shown, folded = (re.findall(r'"row">(task \d+)<', part) for part in source.split("<details>"))
+    shown, folded = (re.findall(r'"row">(task \d+)<', part) for part in costs.split("<details>"))
     assert (shown, folded) == (names[:20], names[20:])
-    assert len(source) < 500_000
+    assert len(source) < 800_000
 
 
 def test_a_run_that_did_not_converge_and_measured_nothing(long_run, page):
@@ -108,6 +112,24 @@ def test_a_measure_without_bounds_and_with_infinite_values(extremes, page):
 def test_a_fleet_that_could_cost_nothing(page):
     analysis = bl.analyze([bl.Task(0.5, 1, 0, 1)], gain=[[0.1]], measures=[])
     assert re.search("Fleet's loss (inf|∞)", prose(page(analysis)))
+
+
+def test_the_page_of_a_gain_that_fails(six, page):
+    text = prose(page(bl.assess(six.tasks, [2, 0.2])))
+    assert re.search(r"FAILS on \d of 6 tasks", text)
+    assert "UNSTABLE" in text
+    assert "FAILS on 6 of 6" in prose(page(bl.assess(six.tasks, [0, 0])))
+
+
+def test_the_page_of_a_task_that_no_gain_can_serve(page):
+    assert "losses cannot be told" in page(bl.assess([bl.Task(2, 0, 1, 1)], 1))
+
+
+def test_the_page_of_a_partition_lists_every_member(crowd, page):
+    found = bl.partition(crowd.tasks[:40], 2)
+    text = prose(page(found))
+    assert "2 LQR gains for 40 tasks" in text
+    assert all(" · ".join(members) in text for members in found.members)
 
 
 def test_a_huge_gain_is_left_to_a_file(page):

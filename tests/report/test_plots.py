@@ -4,6 +4,7 @@ import attrs
 import matplotlib as mpl
 import numpy as np
 import pytest
+import scipy.linalg
 from matplotlib import pyplot
 from matplotlib.colors import LogNorm
 from numpy.testing import assert_allclose, assert_array_equal
@@ -95,7 +96,7 @@ def test_one_task_has_no_mean(single, ax):
 
 
 def test_poles_are_the_eigenvalues(six, ax):
-    [inset] = report.plot_poles(six, ax=ax).child_axes
+    [inset] = report.plot_poles(six, plane="z", ax=ax).child_axes
     for view in (ax, inset):
         for task, line in zip(six.tasks, marked(view), strict=True):
             poles = np.linalg.eigvals(task.A - task.B @ six.gain)
@@ -104,8 +105,10 @@ def test_poles_are_the_eigenvalues(six, ax):
 
 
 def test_every_pole_of_a_crowd_is_drawn(crowd, ax):
-    drawn = np.concatenate([points(line) for line in marked(report.plot_poles(crowd, ax=ax))])
-    poles = np.linalg.eigvals(crowd.tasks.A - crowd.tasks.B @ crowd.gain)
+    drawn = np.concatenate(
+        [points(line) for line in marked(report.plot_poles(crowd, plane="z", ax=ax))]
+    )
+    poles = bl.assess(crowd.tasks, crowd.gain).poles
     assert_array_equal(np.sort_complex(drawn), np.sort_complex(poles.ravel()))
 
 
@@ -115,6 +118,44 @@ def test_slow_poles_are_magnified_whatever_the_fast_ones_do(ax):
     left, right = report.plot_poles(analysis, ax=ax).child_axes[0].get_xlim()
     assert 0.9996 < left < 0.9997
     assert 1 < right < 1.0001
+
+
+@pytest.mark.parametrize("slowest", [-1, -1e-4])
+def test_the_s_plane_never_crops_the_least_damped_pair(slowest, ax):
+    A = [[slowest, 0, 0], [0, -3, 80], [0, -80, -3]]
+    task = bl.Task.from_continuous(A, [1, 1, 1], 1, 1, dt=0.01)
+    report.plot_poles(bl.assess([task], np.zeros(3)), ax=ax)
+    [rings] = ax.collections
+    assert_allclose(sorted(rings.get_offsets().tolist()), [[-3, -80], [-3, 80]], rtol=1e-9)
+    assert ax.get_xlim()[0] < -3
+    assert ax.get_ylim()[1] > 80
+
+
+def test_the_inset_holds_the_least_damped_pair(ax):
+    pair = 0.9 * np.array([[np.cos(0.4), np.sin(0.4)], [-np.sin(0.4), np.cos(0.4)]])
+    task = bl.Task(scipy.linalg.block_diag(0.999, pair), np.ones(3), 1, 1)
+    [inset] = report.plot_poles(bl.assess([task], np.zeros(3)), ax=ax).child_axes
+    assert inset.get_ylim()[1] > 0.9 * np.sin(0.4)
+
+
+def test_responses_are_the_simulation_inside_the_fleets_band(crowd, ax):
+    report.plot_responses(crowd, [1, 0], "u1", ax=ax)
+    worst, (solid, dashed) = crowd.ratios.argmax(), ax.lines[:2]
+    steps = np.round(solid.get_xdata() / 0.05).astype(int)
+    inputs = bl.simulate(crowd.tasks, crowd.gain, [1, 0], steps[-1] + 1)[1][:, steps, 0]
+    assert_allclose(solid.get_ydata(), inputs[worst], atol=1e-12)
+    alone = crowd.tasks[[worst]]
+    own = bl.simulate(alone, bl.optimize(alone).gain, [1, 0], steps[-1] + 1)[1][0, steps, 0]
+    assert_allclose(dashed.get_ydata(), own, atol=1e-7)
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert_allclose([band.min(), band.max()], [inputs.min(), inputs.max()])
+
+
+def test_margins_stand_weakest_first(six, ax):
+    phases = bl.assess(six.tasks, six.gain).phase_margins
+    report.plot_margins(six, ax=ax)
+    assert_allclose(ax.lines[0].get_xdata(), np.sort(phases))
+    assert words(ax.get_yticklabels()) == [six.tasks.names[k] for k in np.argsort(phases)]
 
 
 def test_poles_far_from_one_need_no_inset(single, ax):

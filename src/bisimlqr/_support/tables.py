@@ -4,7 +4,7 @@ import html
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
-from decimal import ROUND_CEILING, Context, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import NamedTuple
 
 from bisimlqr._support.arrays import Array
@@ -97,8 +97,15 @@ def bound(value: float, digits: int = 4) -> str:
     return number(float(Context(digits, ROUND_CEILING).plus(Decimal(repr(float(value))))), digits)
 
 
+def margin(value: float, digits: int = 3) -> str:
+    """As `number`, but rounded down, so that what is printed still holds."""
+    return number(float(Context(digits, ROUND_FLOOR).plus(Decimal(repr(float(value))))), digits)
+
+
 def radius(value: float) -> str:
     """A spectral radius, with enough places that a stable one never reads as 1."""
+    if value >= 1000:
+        return number(value)
     places = 4 if value >= 1 else max(4, 1 - math.floor(math.log10(1 - value)))
     return f"{value:.{places}f}"
 

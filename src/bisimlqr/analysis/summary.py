@@ -18,7 +18,15 @@ from bisimlqr._support.tables import (
 )
 from bisimlqr._support.text import counted, quote, shorten
 from bisimlqr.analysis.findings import Findings
-from bisimlqr.analysis.wording import law_lines, size_text, warning_lines
+from bisimlqr.analysis.wording import (
+    behaviour_line,
+    fleet_text,
+    law_lines,
+    size_text,
+    warning_lines,
+)
+from bisimlqr.lqr.behaviour import behaviour
+from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.optimizers.base import Status
 from bisimlqr.tasks.stacks import common_step, mean_over
 
@@ -37,7 +45,9 @@ def summary_html(analysis: Findings) -> str:
 
 def worst_first(analysis: Findings) -> Index:
     """The tasks by falling loss."""
-    return np.lexsort((-analysis.gaps, -analysis.ratios))
+    return np.lexsort(
+        (-analysis.radii * np.isinf(analysis.costs), -analysis.gaps, -analysis.ratios)
+    )
 
 
 def tightest(analysis: Findings) -> str | None:
@@ -48,8 +58,7 @@ def tightest(analysis: Findings) -> str | None:
 def headline(analysis: Findings) -> str:
     """That one gain serves the fleet, and where it came from."""
     tasks, trajectory = analysis.tasks, analysis.trajectory
-    fleet = {1: "the task", 2: "both tasks"}.get(len(tasks), f"all {len(tasks):,} tasks")
-    size = size_text(tasks)
+    fleet, size = fleet_text(tasks), size_text(tasks)
     if not tasks.notes:  # a fleet from a file states its time base there
         dt = common_step(tasks)
         size += f", dt = {dt:g}" if dt else ", discrete time"
@@ -67,6 +76,8 @@ def verdict(analysis: Findings) -> str:
     name, ratio = quote(analysis.tasks.names[worst]), analysis.ratios[worst]
     if ratio < 1 + 1e-9:
         return "No task loses anything: this gain is as good as each task's own."
+    if np.isinf(analysis.costs[worst]):
+        return "An unstable task costs without limit."
     if np.isinf(ratio):
         cost = number(analysis.costs[worst])
         return f"{name} pays most: {cost}, where a gain of its own would cost nothing."
@@ -146,9 +157,10 @@ def _blocks(analysis: Findings) -> list[Block]:
     median = loss(float(np.median(analysis.ratios)))
     cut = f"These are the worst {len(rows)} of {n_tasks:,} tasks; the median task loses {median}."
     largest = ", ".join(
-        f"{name} {bound(result.per_task.max(), 3)}"
+        f"{name} {bound(result.per_task.max(), 2)}"
         for name, result in analysis.heterogeneity.items()
     )
+    _, damping, margins = behaviour(evaluate_unchecked(analysis.tasks, analysis.gain))
     title = [shorten(analysis.tasks.description, 200)] if analysis.tasks.description else []
     return [
         warning_lines(analysis.tasks),
@@ -158,6 +170,7 @@ def _blocks(analysis: Findings) -> list[Block]:
             *([cut] if n_tasks > len(rows) else []),
             verdict(analysis),
             mean_line(analysis),
+            *behaviour_line(analysis.tasks, damping, margins),
             *legend(analysis),
             *([f"Largest heterogeneity by measure: {largest}."] if largest else []),
             *(f"Note: {note}" for note in analysis.notes),

@@ -2,9 +2,9 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from operator import attrgetter
-from typing import final
+from typing import Any, Protocol, final, runtime_checkable
 
 import attrs
 import numpy as np
@@ -31,6 +31,7 @@ from bisimlqr.measures.exact import distances, weighted_distances
 from bisimlqr.optimizers.base import Status, Trajectory
 from bisimlqr.optimizers.stationarity import NEGLIGIBLE, mean_cost_saving, worst_ratio_saving
 from bisimlqr.tasks.stacks import mean_over
+from bisimlqr.tasks.task_set import TaskSet
 
 _MOST_NAMED = 5  # failures of one kind
 _MARGIN = 100  # times the rounding seen here, for what another machine may do
@@ -67,12 +68,13 @@ class Verification:
     failures: tuple[str, ...]
     n_certificates: int = 0
     notes: tuple[str, ...] = ()
+    _claim: str = attrs.field(default="", eq=False)
 
     def __bool__(self) -> bool:
         return not self.failures
 
     def __repr__(self) -> str:
-        passed = (
+        passed = self._claim or (
             f"Verified: the figures, the bounds and {counted(self.n_certificates, 'certificate')} "
             "follow from the tasks and the gain."
         )
@@ -80,12 +82,21 @@ class Verification:
         return as_text([[*lines, *(f"Note: {note}" for note in self.notes)]])
 
 
-def verify(analysis: Analysis) -> Verification:
-    """Rebuild the closed loops of an analysis, and recheck every certificate, figure and bound.
+@runtime_checkable
+class Checkable(Protocol):
+    """A result of a higher layer, which knows how to recheck itself."""
+
+    def _verify(self) -> Verification: ...
+
+
+def verify(analysis: Analysis | Checkable) -> Verification:
+    """Recheck every certificate, figure and bound of an `Analysis` or a `Partition`.
 
     Each number is compared with what its own inputs give, within the rounding that another
     machine could cause.
     """
+    if isinstance(analysis, Checkable):
+        return analysis._verify()
     check_kind("analysis", analysis, Analysis)
     if (analysis.gain * ~analysis.tasks.mask).any():
         return Verification(("The gain breaks the mask.",))
@@ -98,7 +109,7 @@ def verify(analysis: Analysis) -> Verification:
         evaluation = _with_own_gains(evaluation, analysis.own_gains)
     with np.errstate(all="ignore"):  # the numbers under test may be anything
         rounding = Rounding(evaluation, optima=True, plain=_is_older(analysis))
-        check = _Check(analysis, evaluation, rounding, Allowances.of(evaluation, rounding))
+        check = _Check(evaluation, rounding, analysis, Allowances.of(evaluation, rounding))
         failures = [*check.figures(), *check.bounds()]
         for name, result in analysis.heterogeneity.items():
             found = [*check.measure(name, result), *check.weighted(result)]
@@ -111,6 +122,26 @@ def verify(analysis: Analysis) -> Verification:
     return Verification(tuple(failures), n_certified * math.comb(len(analysis.tasks), 2), notes)
 
 
+def verify_costs(tasks: TaskSet, gains: Array, saved: Mapping[str, Any]) -> Verification:
+    """Recheck the costs and the own best costs under a gain for each task."""
+    own = saved["own_gains"]
+    if (gains * ~tasks.mask).any() or (
+        tasks.restricted and (own is None or (own * ~tasks.mask).any())
+    ):
+        return Verification(("A gain is missing, or breaks the mask.",))
+    evaluation = evaluate_unchecked(tasks, gains)
+    if not evaluation.stable:
+        return Verification((f"Its gain does not stabilise {unstable_tasks(evaluation)}.",))
+    evaluation = _with_own_gains(evaluation, own) if tasks.restricted else evaluation
+    with np.errstate(all="ignore"):
+        check = _Figures(evaluation, Rounding(evaluation, optima=True))
+        keys = ("costs", "optimal_costs")
+        return Verification(
+            tuple(failure for key in keys for failure in check.figure(key, saved[key])),
+            claim="Verified: each task is stable under its gain, and costs what is stated.",
+        )
+
+
 def _with_own_gains(evaluation: Evaluation, gains: Array) -> Evaluation:
     """A search need not end alike on every processor, so the saved gains stand for it."""
     costs = evaluate_unchecked(evaluation.tasks, gains.copy()).costs
@@ -119,18 +150,56 @@ def _with_own_gains(evaluation: Evaluation, gains: Array) -> Evaluation:
 
 
 @attrs.frozen
-class _Check:
+class _Figures:
+    """Closed loops, rebuilt, and how near to their figures others must be."""
+
+    rebuilt: Evaluation
+    rounding: Rounding
+
+    def figure(self, key: str, value: Array) -> Iterator[str]:
+        truth = getattr(self.rebuilt, key)
+        yield from self._within(_LABELS[key], value, truth, truth, self._slack(key))
+
+    def _slack(self, key: str) -> Array:
+        """How far one of the evaluation's figures may be from ours, for each task."""
+        value = getattr(self.rebuilt, key)
+        floor = _least(frobenius(value) if value.ndim == 3 else value)
+        if key == "gaps":  # which are set to 0 below the last digit of the cost
+            floor = floor + 2 * EPS * self.rebuilt.costs
+        if key in ("gaps", "ratios", "optimal_costs") and self.rebuilt.tasks.restricted:
+            # An own best that is this near the Riccati optimum is given as that.
+            floor = floor + 2e-10 * _finite(self.rebuilt.costs if key == "gaps" else value)
+        return floor + _MARGIN * self.rounding.of(attrgetter(key))
+
+    def _within(
+        self, label: str, value: Array, low: Array, high: Array, slack: Array
+    ) -> Iterator[str]:
+        good = (value == low) | (low - slack <= value) & (value <= high + slack)
+        for k in np.flatnonzero(~good)[:_MOST_NAMED]:
+            name = quote(self.rebuilt.tasks.names[k])
+            yield f"The {label} of {name} is {value[k]:.12g}, but should be {low[k]:.12g}."
+
+    def _tasks(self, label: str, good: Mask, complaint: str = "is wrong") -> Iterator[str]:
+        for k in np.flatnonzero(~good)[:_MOST_NAMED]:
+            yield f"The {label} of {quote(self.rebuilt.tasks.names[k])} {complaint}."
+
+    def _pairs(self, label: str, good: Mask, complaint: str = "is wrong") -> Iterator[str]:
+        names = self.rebuilt.tasks.names
+        for i, j in np.transpose(np.triu_indices(len(names), 1))[~good][:_MOST_NAMED]:
+            pair = f"pair ({i}, {j}), {quote(names[i])} and {quote(names[j])},"
+            yield f"The {label} of {pair} {complaint}."
+
+
+@attrs.frozen
+class _Check(_Figures):
     """An analysis beside its closed loops, rebuilt. Each method yields what is wrong."""
 
     saved: Analysis
-    rebuilt: Evaluation
-    rounding: Rounding
     allowances: Allowances
 
     def figures(self) -> Iterator[str]:
-        for key, label in _LABELS.items():
-            value, truth = getattr(self.saved, key), getattr(self.rebuilt, key)
-            yield from self._within(label, value, truth, truth, self._slack(key))
+        for key in _LABELS:
+            yield from self.figure(key, getattr(self.saved, key))
         errors = frobenius(self.saved.gradients - self.rebuilt.gradients)
         yield from self._tasks("gradient", errors <= self._slack("gradients"))
 
@@ -263,35 +332,6 @@ class _Check:
     def _weighted_slack(self) -> Array:
         sizes = own_norms(self.rebuilt, self.rebuilt.gradients)
         return _least(sizes) + _MARGIN / SAFETY * self.allowances.weighted
-
-    def _slack(self, key: str) -> Array:
-        """How far one of the evaluation's figures may be from ours, for each task."""
-        value = getattr(self.rebuilt, key)
-        floor = _least(frobenius(value) if value.ndim == 3 else value)
-        if key == "gaps":  # which are set to 0 below the last digit of the cost
-            floor = floor + 2 * EPS * self.rebuilt.costs
-        if key in ("gaps", "ratios", "optimal_costs") and self.saved.tasks.restricted:
-            # An own best that is this near the Riccati optimum is given as that.
-            floor = floor + 2e-10 * _finite(self.rebuilt.costs if key == "gaps" else value)
-        return floor + _MARGIN * self.rounding.of(attrgetter(key))
-
-    def _within(
-        self, label: str, value: Array, low: Array, high: Array, slack: Array
-    ) -> Iterator[str]:
-        good = (value == low) | (low - slack <= value) & (value <= high + slack)
-        for k in np.flatnonzero(~good)[:_MOST_NAMED]:
-            name = quote(self.saved.tasks.names[k])
-            yield f"The {label} of {name} is {value[k]:.12g}, but should be {low[k]:.12g}."
-
-    def _tasks(self, label: str, good: Mask, complaint: str = "is wrong") -> Iterator[str]:
-        for k in np.flatnonzero(~good)[:_MOST_NAMED]:
-            yield f"The {label} of {quote(self.saved.tasks.names[k])} {complaint}."
-
-    def _pairs(self, label: str, good: Mask, complaint: str = "is wrong") -> Iterator[str]:
-        names = self.saved.tasks.names
-        for i, j in np.transpose(np.triu_indices(len(names), 1))[~good][:_MOST_NAMED]:
-            pair = f"pair ({i}, {j}), {quote(names[i])} and {quote(names[j])},"
-            yield f"The {label} of {pair} {complaint}."
 
 
 def _is_older(analysis: Analysis) -> bool:

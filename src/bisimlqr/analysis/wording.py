@@ -3,8 +3,9 @@
 import numpy as np
 
 from bisimlqr._support.arrays import Array
-from bisimlqr._support.tables import gain_lines
-from bisimlqr._support.text import counted
+from bisimlqr._support.tables import gain_lines, margin, number
+from bisimlqr._support.text import counted, shorten
+from bisimlqr.lqr.behaviour import phase_margins
 from bisimlqr.tasks.stacks import given_extras, given_names
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -12,6 +13,24 @@ from bisimlqr.tasks.task_set import TaskSet
 def warning_lines(tasks: TaskSet) -> list[str]:
     """The signs of a misreading, which stand above a result."""
     return [f"Warning: {warning}" for warning in tasks.warnings]
+
+
+def fleet_text(tasks: TaskSet) -> str:
+    """Such as ``all 6 tasks``."""
+    return {1: "the task", 2: "both tasks"}.get(len(tasks), f"all {len(tasks):,} tasks")
+
+
+def behaviour_line(tasks: TaskSet, damping: Array, disk_margins: Array) -> list[str]:
+    """The least damping and the least margin of the stable tasks, if there are any."""
+    if not len(stable := np.flatnonzero(damping > 0)):
+        return []
+    weakest = [stable[X[stable].argmin()] for X in (damping, disk_margins)]
+    first, second = (f"'{shorten(tasks.names[k], 24)}'" for k in weakest)
+    among = "" if len(stable) == len(tasks) else " of a stable task"
+    return [
+        f"Least damping{among}: {number(damping[weakest[0]], 2)} ({first}). Least phase margin: "
+        f"{margin(phase_margins(disk_margins)[weakest[1]])} degrees ({second})."
+    ]
 
 
 def size_text(tasks: TaskSet) -> str:

@@ -11,6 +11,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from bisimlqr._support.version import __version__
 from bisimlqr.cli.analyze import analyze
+from bisimlqr.cli.assess import assess
 from bisimlqr.cli.console import say
 from bisimlqr.cli.listing import list_implementations
 from bisimlqr.cli.partition import partition
@@ -21,7 +22,7 @@ from bisimlqr.errors import BisimLQRError, SolverError, StabilizationError
 
 _HELP = """One LQR gain for a fleet of plants, with certified bounds on what each plant loses.
 
-Exit status: 0 done, 1 a check or a solver failed, 2 bad input, 3 no common stabilising gain found.
+Exit status: 0 done, 1 a check, a gain or a solver failed, 2 bad input, 3 no common gain found.
 """
 
 
@@ -42,7 +43,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         suppress_keyboard_interrupt=False,
         result_action="return_value",
     )
-    commands: list[Callable[..., object]] = [analyze, verify, partition, validate, reproduce]
+    commands: list[Callable[..., object]] = [
+        analyze,
+        assess,
+        verify,
+        partition,
+        validate,
+        reproduce,
+    ]
     for place, command in enumerate(commands):
         app.command(command, sort_key=place)
     app.command(list_implementations, name="list")

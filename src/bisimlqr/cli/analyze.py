@@ -1,11 +1,12 @@
 """``bisimlqr analyze``."""
 
 from bisimlqr.analysis import analyze as library
-from bisimlqr.cli.console import progress_bar, say, show, show_json
+from bisimlqr.cli.console import progress_bar, show, show_json
 from bisimlqr.cli.controller import Controller
+from bisimlqr.cli.gains import OptionalGain, read_one_gain
 from bisimlqr.cli.methods import Methods, flag
-from bisimlqr.cli.outputs import Json, Output, check_outputs
-from bisimlqr.cli.reading import Gain, Reading, read_gain, stating_time_base
+from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writing
+from bisimlqr.cli.reading import Reading, stating_time_base
 from bisimlqr.cli.workers import Workers
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.files.results import gains
@@ -16,8 +17,8 @@ def analyze(
     file: str,
     /,
     *more: str,
-    gain: Gain = None,
-    initial_gain: Gain = None,
+    gain: OptionalGain = None,
+    initial_gain: OptionalGain = None,
     json: Json = False,
     out: Output = None,
     html: Output = None,
@@ -47,7 +48,7 @@ def analyze(
     html
         Write a report: one page that works offline.
     save_gain
-        Save K as .mat, .npy or .csv.
+        Save K as .mat, .json, .npy or .csv, or as a C header (.h).
     """
     if save_gain:
         gains.check_gain_path(save_gain)
@@ -57,8 +58,8 @@ def analyze(
     optimizer, measures, lyapunov = methods.create()
     opened: list[str] = []
     tasks = reading.load([file, *more], controller, opened)
-    given, tasks = read_gain("--gain", gain, tasks, opened)
-    start, tasks = read_gain("--initial-gain", initial_gain, tasks, opened)
+    given, tasks = read_one_gain("--gain", gain, tasks, opened)
+    start, tasks = read_one_gain("--initial-gain", initial_gain, tasks, opened)
     check_outputs(opened, out, html, save_gain)
 
     with stating_time_base(tasks), workers.executor() as executor, progress_bar() as progress:
@@ -75,20 +76,14 @@ def analyze(
             progress=progress,
         )
 
-    # The files come first, so that a closed pipe cannot cost them; the answer is shown regardless.
-    try:
-        if save_gain:
-            gains.save_gain(analysis.gain, save_gain, tasks=tasks)
-        if out:
-            save_analysis(analysis, out)
-        if html:
-            from bisimlqr.report import write_html
-
-            write_html(analysis, html)
-    finally:
+    with writing(
+        {
+            save_gain: lambda path: gains.save_gain(analysis.gain, path, tasks=tasks),
+            out: lambda path: save_analysis(analysis, path),
+            html: lambda path: write_page(analysis, path),
+        }
+    ):
         if json:
             show_json(analysis_to_document(analysis), analysis.notes)
         else:
             show(analysis)
-    for path in filter(None, (save_gain, out, html)):
-        say(f"Wrote {path}")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from bisimlqr._support.parallel import Progress
 from bisimlqr._support.text import printable
-from bisimlqr.files.results.analyses import strict_json
+from bisimlqr.files.results.documents import strict_json
 
 if TYPE_CHECKING:
     import rich.progress

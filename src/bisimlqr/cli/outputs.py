@@ -1,13 +1,15 @@
 """The files that a command writes, none of which may replace one that it reads."""
 
+import contextlib
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from cyclopts import Group, Parameter
 
 from bisimlqr._support.text import quote
+from bisimlqr.cli.console import say
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.files.formats.atomic import PathLike, check_writable
 
@@ -26,6 +28,28 @@ def check_outputs(inputs: Iterable[PathLike | None], *outputs: Path | None) -> N
                 f"{quote(str(path))} is the input or another output too. Choose another name."
             )
         taken.add(_identity(path))
+
+
+@contextlib.contextmanager
+def writing(writers: Mapping[Path | None, Callable[[Path], object]]) -> Iterator[None]:
+    """Write each file that was asked for, and then let the block show the answer.
+
+    The files come first, so that a closed pipe cannot cost them. The answer is shown regardless.
+    """
+    try:
+        for path in filter(None, writers):
+            writers[path](path)
+    finally:
+        yield
+    for path in filter(None, writers):
+        say(f"Wrote {path}")
+
+
+def write_page(result: Any, path: Path) -> None:
+    """`write_html`, whose import is slow."""
+    from bisimlqr.report import write_html
+
+    write_html(result, path)
 
 
 def _identity(path: PathLike) -> object:

@@ -5,13 +5,15 @@ from typing import Any
 
 from bisimlqr._support.tables import as_text
 from bisimlqr._support.text import counted
-from bisimlqr.cli.console import progress_bar, say, show, show_json
+from bisimlqr.cli.console import progress_bar, show, show_json
 from bisimlqr.cli.controller import Controller
-from bisimlqr.cli.outputs import Json, Output, check_outputs
+from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writing
 from bisimlqr.cli.reading import Reading, stating_time_base
 from bisimlqr.cli.typed import OptionalWhole, Whole
-from bisimlqr.files.results.analyses import numbers
-from bisimlqr.fleet.partition import Partition, partition_path, path_table
+from bisimlqr.files.results import gains
+from bisimlqr.files.results.documents import numbers
+from bisimlqr.files.results.partitions import save_partition
+from bisimlqr.fleet.partition import Partition, partition_blocks, partition_path, path_table
 from bisimlqr.tasks.stacks import SIGNALS
 
 
@@ -22,7 +24,11 @@ def partition(
     groups: OptionalWhole = None,
     max_loss: float | None = None,
     seed: Whole = 0,
+    members: Json = False,
     json: Json = False,
+    out: Output = None,
+    html: Output = None,
+    save_gain: Output = None,
     plot: Output = None,
     reading: Reading = Reading(),
     controller: Controller = Controller(),
@@ -41,18 +47,28 @@ def partition(
         Instead, find the fewest groups in which no task loses more than this per cent.
     seed
         For the restarts. The same seed gives the same groups.
+    members
+        List every group, with all its tasks.
     json
         Print the groups and their gains as JSON.
+    out
+        Save the partition as JSON, for bisimlqr verify, assess and validate.
+    html
+        Write a report: one page that works offline.
+    save_gain
+        Save the gains and each task's group as .mat or .json, or as a C header (.h).
     plot
         Draw the loss against the number of groups, as .png, .svg or .pdf.
     """
+    if save_gain:
+        gains.check_gain_path(save_gain, grouped=True)
     if plot:
         from bisimlqr.report.figures import check_figure_path
 
         check_figure_path(plot)
     opened: list[str] = []
     tasks = reading.load([file, *more], controller, opened)
-    check_outputs(opened, plot)
+    check_outputs(opened, out, html, save_gain, plot)
     with stating_time_base(tasks), progress_bar() as progress:
         path = partition_path(tasks, groups, max_loss=max_loss, rng=seed, progress=progress)
 
@@ -61,23 +77,29 @@ def partition(
         notes.append(f"No way was found to stabilise the fleet with {counted(fewest - 1, 'gain')}.")
     if max_loss is not None and len(path) > 1:
         notes.append("The rows above the last make the worst loss least, not the mean cost.")
-    if plot:
-        _draw(path, plot)
-    if json:
-        arrays = ("labels", "gains", "costs", "optimal_costs", "ratios")
-        document = {
-            **_totals(found),
-            "names": tasks.names,
-            **{key: getattr(tasks, key) for key in (*SIGNALS, "warnings")},
-            **{key: numbers(getattr(found, key)) for key in arrays},
-            "path": [_totals(step) for step in path],
-            "notes": notes,
+    with writing(
+        {
+            save_gain: lambda target: gains.save_gain(found, target),
+            out: lambda target: save_partition(found, target),
+            html: lambda target: write_page(found, target),
+            plot: lambda target: _draw(path, target),
         }
-        show_json(document, notes)
-    else:
-        show(f"{found}\n\n{as_text([path_table(path), [f'Note: {note}' for note in notes]])}")
-    if plot:
-        say(f"Wrote {plot}")
+    ):
+        if json:
+            show_json(_document(path) | {"notes": notes}, notes)
+        else:
+            blocks = partition_blocks(found, whole=members)
+            show(as_text([*blocks, path_table(path), [f"Note: {note}" for note in notes]]))
+
+
+def _document(path: list[Partition]) -> dict[str, Any]:
+    found, arrays = path[-1], ("labels", "gains", "costs", "optimal_costs", "ratios")
+    return {
+        **_totals(found),
+        **{key: getattr(found.tasks, key) for key in ("names", *SIGNALS, "warnings")},
+        **{key: numbers(getattr(found, key)) for key in arrays},
+        "path": [_totals(step) for step in path],
+    }
 
 
 def _totals(found: Partition) -> dict[str, Any]:

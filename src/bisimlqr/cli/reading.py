@@ -1,4 +1,4 @@
-"""The options that say how to read a fleet, and the gain that is to serve it."""
+"""The options that say how to read a fleet."""
 
 import contextlib
 import dataclasses
@@ -11,9 +11,8 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
-from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import quote
-from bisimlqr.cli.console import say, warn_above
+from bisimlqr.cli.console import warn_above
 from bisimlqr.cli.controller import Controller
 from bisimlqr.cli.python_files import from_python, is_python
 from bisimlqr.cli.typed import OptionalWhole, parse_matrix
@@ -31,14 +30,10 @@ from bisimlqr.files.fleets.models import FileModel
 from bisimlqr.files.fleets.options import WEIGHTS, Options
 from bisimlqr.files.fleets.task_files import from_objects, read_file, read_model_file
 from bisimlqr.files.formats.source import naming_file
-from bisimlqr.files.results.gains import doubts, read_gain_file
-from bisimlqr.tasks.base import TaskModel, shaped_model
-from bisimlqr.tasks.sampling import sample
-from bisimlqr.tasks.stacks import common_step, replace_unchecked, structure_of
+from bisimlqr.tasks.base import TaskModel
 from bisimlqr.tasks.task_set import TaskSet
 
 _DRAWN = 10  # tasks from a model that comes without any
-Gain = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
 
 
 @Parameter(name="*", group=Group("Reading", sort_key=3))
@@ -159,47 +154,6 @@ def read_model(
         opened.append(text)
         return read_model_file(text, dt, shaping)
     return model_from_document({"model": text}, dt, shaping)
-
-
-def model_and_gain(
-    text: str, dt: float | None, controller: Controller, gain: str, opened: list[str]
-) -> tuple[TaskModel, Array]:
-    """A model, shaped like the fleet that a saved gain was found for, or else by the options."""
-    if is_typed(gain):
-        return read_model(text, dt, controller.settings(), opened), parse_matrix("--gain", gain)
-    opened.append(gain)
-    saved = read_gain_file(gain)
-    model = read_model(text, dt, None if saved.steps else controller.settings(), opened)
-    if saved.steps and not structure_of(sample(model, 1, rng=0)).steps:
-        model = shaped_model(model, saved.steps)
-        unused = ", and not by the options" if controller.settings() else ""
-        say(f"Note: The model is shaped as {quote(gain)} records{unused}.")
-    probe = sample(model, 1, rng=0)
-    warned = doubts(saved, probe, gain)
-    if warned and gain.lower().endswith(".json") and (step := common_step(probe)):
-        raise InvalidOptionError(
-            f"The gain was found at dt = {saved.dt:g}, but the model has dt = {step:g}. Pass "
-            f"--dt {saved.dt:g}; or, if the difference is meant, give the gain from --save-gain."
-        )
-    warn_above(warned)
-    return model, saved.K
-
-
-def is_typed(gain: str) -> bool:
-    """Whether a gain is typed out, and not the name of a file."""
-    return bool(re.fullmatch(r"[-+\d.eE,;\[\]\s]+", gain)) and not os.path.isfile(gain)  # noqa: PTH113
-
-
-def read_gain(
-    option: str, text: str | None, tasks: TaskSet, opened: list[str]
-) -> tuple[Array | None, TaskSet]:
-    """A gain typed out or in a file, and the tasks with a warning if it may not suit them."""
-    if text is None or is_typed(text):
-        return None if text is None else parse_matrix(option, text), tasks
-    opened.append(text)
-    saved = read_gain_file(text)
-    warn_above(warned := doubts(saved, tasks, text))
-    return saved.K, replace_unchecked(tasks, warnings=(*tasks.warnings, *warned))
 
 
 @contextlib.contextmanager

@@ -6,9 +6,9 @@ from cyclopts import Parameter
 
 from bisimlqr.cli.console import progress_bar, show, show_json
 from bisimlqr.cli.controller import Controller
-from bisimlqr.cli.reading import model_and_gain
+from bisimlqr.cli.gains import GainText, model_and_gain
 from bisimlqr.cli.typed import WHOLE, Whole
-from bisimlqr.files.results.analyses import numbers
+from bisimlqr.files.results.documents import numbers
 from bisimlqr.fleet import validation
 
 
@@ -16,7 +16,7 @@ def validate(
     model: str,
     /,
     *,
-    gain: Annotated[str, Parameter(allow_leading_hyphen=True)],
+    gain: GainText,
     samples: Annotated[int, WHOLE, Parameter(name=("--samples", "--n-samples"))] = 1000,
     confidence: float = 0.95,
     seed: Whole = 0,
@@ -32,7 +32,8 @@ def validate(
         The name of a model, a task file that names one and may override its ranges, or
         FILE.py:NAME.
     gain
-        K, for u = -Kx: a .mat, .npy, .csv or .json file, or numbers such as "5.1 2.2".
+        K, for u = -Kx: a .mat, .npy, .csv or .json file, or numbers such as "5.1 2.2". Of a
+        saved partition's gains, each plant gets its best.
     samples
         How many plants to draw.
     confidence
@@ -57,7 +58,7 @@ def validate(
         {
             "n_samples": samples,
             "seed": seed,
-            **{key: getattr(result, key) for key in (*plain, "dt", "worst_parameters")},
+            **{key: getattr(result, key) for key in (*plain, "dt", "n_groups", "worst_parameters")},
             "quantiles": {str(level): numbers(ratio) for level, ratio in result.quantiles.items()},
             "ratios": numbers(result.ratios),
         }

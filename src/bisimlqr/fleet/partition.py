@@ -12,12 +12,16 @@ from bisimlqr._support.checks import Seed, check_count, check_number, generator
 from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr._support.tables import Block, Table, as_html, as_text, loss, number
 from bisimlqr._support.text import counted, listing, quote
-from bisimlqr.analysis.wording import law_lines, warning_lines
+from bisimlqr.analysis.verification import Verification, verify_costs
+from bisimlqr.analysis.wording import behaviour_line, law_lines, warning_lines
 from bisimlqr.errors import InvalidOptionError, StabilizationError
 from bisimlqr.fleet.search import Grouping, Search
+from bisimlqr.lqr.alone import Alone
+from bisimlqr.lqr.behaviour import behaviour
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.optimizers.minimax import require_ratios
 from bisimlqr.optimizers.newton import Newton
+from bisimlqr.tasks.gains import members_of
 from bisimlqr.tasks.stacks import mean_over
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
@@ -38,6 +42,8 @@ class Partition:
         Groups × inputs × outputs, so task i gets ``gains[labels[i]]``.
     costs, optimal_costs : ndarray
         Each task's cost under its group's gain, and under a gain of its own.
+    own_gains : ndarray or None
+        As in `Analysis`.
     """
 
     tasks: TaskSet
@@ -45,6 +51,7 @@ class Partition:
     gains: Array = attrs.field(converter=read_only)
     costs: Array = attrs.field(converter=read_only)
     optimal_costs: Array = attrs.field(converter=read_only)
+    own_gains: Array | None = None
 
     @property
     def n_groups(self) -> int:
@@ -71,35 +78,48 @@ class Partition:
         """The largest of `ratios`."""
         return float(self.ratios.max())
 
+    @property
+    def members(self) -> list[tuple[str, ...]]:
+        """The names of each group's tasks."""
+        return members_of(self.labels, self.tasks.names)
+
     def __repr__(self) -> str:
-        return as_text(self._blocks())
+        return as_text(partition_blocks(self))
 
     def _repr_html_(self) -> str:
-        return as_html(self._blocks())
+        return as_html(partition_blocks(self))
 
-    def _blocks(self) -> list[Block]:
-        names, ratios = self.tasks.names, self.ratios
-        lines = []
-        for group, gain in enumerate(self.gains[:_MOST_SHOWN]):
-            members = np.flatnonzero(self.labels == group)
-            lines += [
-                f"Group {group}, {counted(len(members), 'task')}, worst loss "
-                f"{loss(ratios[members].max())}: {listing([names[k] for k in members], most=10)}",
-                *law_lines(self.tasks, gain, "  "),
-            ]
-        if self.n_groups > _MOST_SHOWN:
-            lines.append(f"... and {self.n_groups - _MOST_SHOWN} more groups.")
-        if self.n_groups > _MOST_SHOWN or np.bincount(self.labels).max() > 10:
-            lines.append("Every task's group and gain is in .labels and .gains, and in --json.")
-        return [
-            warning_lines(self.tasks),
-            [
-                f"With {counted(self.n_groups, 'gain')} for {counted(len(names), 'task')}, the "
-                f"mean cost is {loss(self.mean_ratio)} above that with a gain for each task.",
-                f"{quote(names[ratios.argmax()])} loses most: {loss(self.worst_ratio)}.",
-            ],
-            lines,
+    def _verify(self) -> Verification:
+        return verify_costs(self.tasks, self.gains[self.labels], attrs.asdict(self, recurse=False))
+
+
+def partition_blocks(found: Partition, *, whole: bool = False) -> list[Block]:
+    """A partition in words. Unless it is wanted `whole`, long lists are cut short."""
+    tasks, ratios, groups, lines = found.tasks, found.ratios, found.members, []
+    for group, members in enumerate(groups if whole else groups[:_MOST_SHOWN]):
+        worst, names = (
+            ratios[found.labels == group].max(),
+            listing(members, len(tasks) if whole else 10),
+        )
+        lines += [
+            f"Group {group}, {counted(len(members), 'task')}, worst loss {loss(worst)}: {names}",
+            *law_lines(tasks, found.gains[group], "  "),
         ]
+    if not whole and len(groups) > _MOST_SHOWN:
+        lines.append(f"... and {len(groups) - _MOST_SHOWN} more groups.")
+    if not whole and (len(groups) > _MOST_SHOWN or max(map(len, groups)) > 10):
+        lines.append("--members lists them all, as do .members, .labels and .gains.")
+    _, damping, margins = behaviour(evaluate_unchecked(tasks, found.gains[found.labels]))
+    return [
+        warning_lines(tasks),
+        [
+            f"With {counted(found.n_groups, 'gain')} for {counted(len(tasks), 'task')}, the "
+            f"mean cost is {loss(found.mean_ratio)} above that with a gain for each task.",
+            f"{quote(tasks.names[ratios.argmax()])} loses most: {loss(found.worst_ratio)}.",
+            *behaviour_line(tasks, damping, margins),
+        ],
+        lines,
+    ]
 
 
 def partition(
@@ -167,7 +187,7 @@ def partition_path(
         done = len(grouping.gains)  # how many groups a limit on the loss will take is unknown
         reporter(progress)(f"partition ({counted(done, 'group')})", done, n_groups or done + 1)
         if np.isfinite(grouping.costs).all():
-            path.append(_in_order(tasks, grouping, search.own.costs))
+            path.append(_in_order(tasks, grouping, Alone(search.own.gains, search.own.costs)))
             if path[-1].worst_ratio <= limit:
                 return [*path[:-1], _cheaper_within(path[-1], limit)]
     if not path:
@@ -195,12 +215,21 @@ def path_table(path: Sequence[Partition]) -> Table:
     )
 
 
-def _in_order(tasks: TaskSet, grouping: Grouping, optimal_costs: Array) -> Partition:
+def _in_order(tasks: TaskSet, grouping: Grouping, own: Alone) -> Partition:
     order = np.argsort(np.unique(grouping.labels, return_index=True)[1])
     labels = np.argsort(order)[grouping.labels]
-    # A group's gain may suit a task better than what a restricted search found for it alone.
-    own = np.minimum(optimal_costs, grouping.costs) if tasks.restricted else optimal_costs
-    return Partition(tasks, labels, grouping.gains[order], grouping.costs, own)
+    found = Partition(tasks, labels, grouping.gains[order], grouping.costs, own.costs)
+    return _with_own(found, own.gains) if tasks.restricted else found
+
+
+def _with_own(found: Partition, gains: Array) -> Partition:
+    """A group's gain may suit a task better than what a restricted search found for it alone."""
+    better = (found.costs < found.optimal_costs)[:, None, None]
+    return attrs.evolve(
+        found,
+        optimal_costs=np.minimum(found.optimal_costs, found.costs),
+        own_gains=read_only(np.where(better, found.gains[found.labels], gains)),
+    )
 
 
 def _cheaper_within(found: Partition, limit: float) -> Partition:
@@ -211,7 +240,8 @@ def _cheaper_within(found: Partition, limit: float) -> Partition:
         trajectory = Newton().run(evaluate_unchecked(found.tasks[members], gain))
         if (trajectory.costs[-1] <= limit * found.optimal_costs[members]).all():
             gains[group], costs[members] = trajectory.gain, trajectory.costs[-1]
-    return attrs.evolve(found, gains=gains, costs=costs)
+    found = attrs.evolve(found, gains=gains, costs=costs)
+    return found if found.own_gains is None else _with_own(found, found.own_gains)
 
 
 @np.errstate(divide="ignore", invalid="ignore")

@@ -5,7 +5,6 @@ from typing import final
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array, read_only
 from bisimlqr._support.checks import Seed, check_count, check_number, generator
@@ -14,7 +13,9 @@ from bisimlqr._support.stacks import chunks
 from bisimlqr._support.tables import Block, Table, as_html, as_text, number, radius
 from bisimlqr.lqr.evaluation import evaluate
 from bisimlqr.tasks.base import Ranges
+from bisimlqr.tasks.gains import Gain, group_gains
 from bisimlqr.tasks.sampling import Model, as_model
+from bisimlqr.tasks.task_set import TaskSet
 
 _LEVELS = (0.5, 0.9, 0.95, 0.99, 1.0)
 _PLANTS_PER_CHUNK = 1000
@@ -37,6 +38,8 @@ class Validation:
     confidence : float
     dt : float or None
         The plants' sample time, if they all state the same one.
+    n_groups : int
+        The number of gains. Of a partition's, each plant gets the one under which it costs least.
     """
 
     ranges: Ranges
@@ -46,6 +49,7 @@ class Validation:
     n_stable: int
     confidence: float
     dt: float | None
+    n_groups: int = 1
 
     @property
     def stable_share(self) -> float:
@@ -86,9 +90,14 @@ class Validation:
     def _blocks(self) -> list[Block]:
         least = np.floor(1e4 * self.stable_share_lower_bound) / 100  # down, to stay a bound
         worst = self.worst_parameters
+        which = (
+            "The gain"
+            if self.n_groups == 1
+            else f"With the best of {self.n_groups} gains for each, the partition"
+        )
         return [
             [
-                f"The gain stabilises {self.n_stable:,} of {len(self.ratios):,} fresh plants, in "
+                f"{which} stabilises {self.n_stable:,} of {len(self.ratios):,} fresh plants, in "
                 f"discrete time{f' at dt = {self.dt:g}' if self.dt else ''}.",
                 f"With {100 * self.confidence:.10g}% confidence, it stabilises at least "
                 f"{least:.2f}% of the model's plants.",
@@ -108,7 +117,7 @@ class Validation:
 
 def validate(
     model: Model,
-    gain: ArrayLike,
+    gain: Gain,
     *,
     n_samples: int = 1000,
     confidence: float = 0.95,
@@ -125,7 +134,8 @@ def validate(
     ----------
     model : str, TaskModel or callable
         A function takes the parameters as keywords and returns a `Task`; it needs `ranges`.
-    gain : array_like
+    gain : array_like or Partition
+        Of a partition's gains each plant gets its best, as if it could be identified first.
     n_samples : int
     confidence : float
         Between 0 and 1.
@@ -141,15 +151,22 @@ def validate(
     figures, steps = [], set()
     for part in chunks(len(draws), _PLANTS_PER_CHUNK):
         tasks = [model.task(draw, name=_name(draw)) for draw in draws[part]]
-        evaluation = evaluate(tasks, gain)
+        first = evaluate(tasks, (gains := group_gains(TaskSet(tasks[:1]), gain))[0])
+        each = [first, *map(first.at, gains[1:])]
+        radii, ratios, costs = np.swapaxes(
+            [(one.radii, one.ratios, one.costs) for one in each], 0, 1
+        )
+        best = np.lexsort((radii, costs), axis=0)[0], np.arange(len(tasks))
         steps |= {task.dt for task in tasks}
-        figures.append((evaluation.radii, evaluation.ratios, evaluation.costs))
+        figures.append((radii[best], ratios[best], costs[best]))
         reporter(progress)("validate", part.stop, len(draws))
     radii, ratios, costs = np.concatenate(figures, axis=1)
     parameters = {name: read_only(np.array([draw[name] for draw in draws])) for name in draws[0]}
     n_stable = int(np.isfinite(costs).sum())
     dt = steps.pop() if len(steps) == 1 else None
-    return Validation(dict(model.ranges), parameters, radii, ratios, n_stable, confidence, dt)
+    return Validation(
+        dict(model.ranges), parameters, radii, ratios, n_stable, confidence, dt, len(gains)
+    )
 
 
 def _name(draw: Mapping[str, float]) -> str:

@@ -289,7 +289,7 @@ def require_stable(evaluation: Evaluation, purpose: str) -> None:
         raise UnstableGainError(
             f"The gain does not stabilise {unstable_tasks(evaluation)}. {purpose} needs a gain "
             "that stabilises every task: check the sign (u = -Kx), or leave the gain out to "
-            "have one found."
+            "have one found. To see how it fares on each task, use assess."
         )
 
 

@@ -5,9 +5,9 @@ import io
 import threading
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import matplotlib.style
-from matplotlib.axes import Axes
 
 from bisimlqr.report.figures import DPI, new_figure
 from bisimlqr.report.labels import FOR_BROWSER
@@ -20,8 +20,8 @@ _SETTINGS = {
 _SETTINGS_IN_USE = threading.Lock()  # matplotlib has one set for all threads
 
 
-def embedded(draw: Callable[[Axes], object], height: float) -> str:
-    """An SVG ``data:`` URL of what `draw` draws, whatever style the caller has chosen."""
+def embedded(draw: Callable[[Any], object], height: float, rows: int = 1) -> str:
+    """An SVG ``data:`` URL of what `draw` draws, in any style. Several `rows` give it a list."""
     svg = io.BytesIO()
     with (
         _SETTINGS_IN_USE,
@@ -31,12 +31,12 @@ def embedded(draw: Callable[[Axes], object], height: float) -> str:
         # Matplotlib's font only measures the text here.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         figure = new_figure(height)
-        ax, token = figure.add_subplot(), FOR_BROWSER.set(True)
+        ax, token = figure.subplots(rows, sharex=True), FOR_BROWSER.set(True)
         try:
             draw(ax)
         finally:
             FOR_BROWSER.reset(token)
-        if legend := ax.get_legend():  # long names must not squeeze the picture
+        if legend := figure.axes[0].get_legend():  # long names must not squeeze the picture
             figure.set_figheight(height + legend.get_window_extent().height / figure.dpi)
         figure.savefig(svg, format="svg", dpi=DPI, bbox_inches="tight", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

@@ -5,14 +5,17 @@ from collections.abc import Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from rich.cells import cell_len
 
 from bisimlqr._support.arrays import Index
 from bisimlqr._support.text import shorten
-from bisimlqr.analysis.result import Analysis
+from bisimlqr.analysis.assessment import weakest_first
+from bisimlqr.analysis.findings import Findings
 from bisimlqr.analysis.summary import worst_first
 from bisimlqr.report.style import MARKERS, series
+from bisimlqr.report.subject import Subject
 
 # True while drawing for a browser, which has fonts for scripts that matplotlib's font lacks.
 FOR_BROWSER = ContextVar("FOR_BROWSER", default=False)
@@ -29,11 +32,24 @@ class Named(NamedTuple):
     look: dict[str, Any]
 
 
-def cast(analysis: Analysis) -> tuple[list[Named], Index]:
+def cast(analysis: Findings) -> tuple[list[Named], Index]:
     """Every task of a small fleet or the worst few of a large one, and the places of the rest."""
     order, labels = worst_first(analysis), task_labels(analysis.tasks.names)
     named = range(len(order)) if len(order) <= len(MARKERS) else order[:_NAMED_IN_A_CROWD].tolist()
     return [Named(k, labels[k], series(rank)) for rank, k in enumerate(named)], order[len(named) :]
+
+
+def worst_cast(subject: Subject) -> list[Named]:
+    """The tasks that lose most, are least damped and have the least margin, each once."""
+    found, known = subject.assessment, {task.place: task for task in cast(subject.findings)[0]}
+    worst = [worst_first(subject.findings)[0], found.damping.argmin(), weakest_first(found)[0]]
+    if found.stable.any():  # beside failures, the nearest miss
+        worst.append(np.where(found.stable, found.disk_margins, np.inf).argmin())
+    labels = task_labels(found.tasks.names)
+    return [
+        known.get(k) or Named(k, labels[k], series(_NAMED_IN_A_CROWD - 1 + rank))
+        for rank, k in enumerate(list(dict.fromkeys(map(int, worst)))[:3])
+    ]
 
 
 def task_labels(names: Sequence[str]) -> list[str]:

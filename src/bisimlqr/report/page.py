@@ -1,42 +1,54 @@
 """The report: one page that needs no other file, no network and no script."""
 
-import base64
-import hashlib
 import re
 from collections.abc import Callable, Mapping
-from importlib import resources
 from typing import Any
 
-import jinja2
+import numpy as np
 
-from bisimlqr._support.checks import check_kind
-from bisimlqr._support.tables import Table, bound, loss, number, radius
-from bisimlqr._support.text import counted, printable, shorten
+from bisimlqr._support.tables import Table
+from bisimlqr._support.text import shorten
+from bisimlqr.analysis.assessment import (
+    behaviour_legend,
+    behaviour_table,
+    loops_of,
+    own_if_any,
+    weakest_first,
+)
+from bisimlqr.analysis.assessment import headline as works
+from bisimlqr.analysis.findings import Findings
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.analysis.summary import headline, legend, mean_ratio, task_table, verdict, worst_first
 from bisimlqr.analysis.wording import gain_rows, law_text
 from bisimlqr.files.fleets.plants import step_text
 from bisimlqr.files.formats.atomic import PathLike, atomic_write
+from bisimlqr.fleet.partition import Partition
 from bisimlqr.report.bounds import bounds_height, plot_bounds
 from bisimlqr.report.embedding import embedded
 from bisimlqr.report.gaps import MOST_STEPS, plot_gaps
 from bisimlqr.report.heterogeneity import MOST_CELLS, default_measure, plot_heterogeneity, unitless
 from bisimlqr.report.labels import cast, look_alikes
+from bisimlqr.report.margins import THIN, margins_height, plot_margins
 from bisimlqr.report.poles import plot_poles
+from bisimlqr.report.responses import knock, plot_responses, responses_height, usual_signals
+from bisimlqr.report.subject import Result, Subject, subject_of
+from bisimlqr.report.templates import rendered
+from bisimlqr.tasks.gains import members_of
+from bisimlqr.tasks.stacks import sample_times, structure_of
 
 _MOST_ROWS = 20  # in sight; the others unfold
 _MOST_GAIN_ENTRIES = 2000
 
 
-def write_html(analysis: Analysis, path: PathLike) -> None:
-    """Write an analysis as one page that a reader needs neither the paper nor a network for.
+def write_html(analysis: Result, path: PathLike) -> None:
+    """Write a result as one page that a reader needs neither the paper nor a network for.
 
-    The answer comes first, in words. Then come the gain, each task's figures, the pictures, the
-    notes, and the versions and options used. An earlier file stays whole if the writing fails.
+    It answers in turn: does it work, who pays, how does it behave, what is proved, and how was it
+    found. An earlier file stays whole if the writing fails.
 
     Parameters
     ----------
-    analysis : Analysis
+    analysis : Analysis, Assessment or Partition
     path : str or path-like
 
     Raises
@@ -44,63 +56,86 @@ def write_html(analysis: Analysis, path: PathLike) -> None:
     FileFormatError
         If `path` cannot be written.
     """
-    check_kind("analysis", analysis, Analysis)
+    subject = subject_of(analysis)
     with atomic_write(path) as file:
-        file.write(_render(analysis).encode())
+        context = _costs(subject) | _behaviour(subject) | _gains(analysis, subject)
+        context |= _theory(analysis) if isinstance(analysis, Analysis) else {}
+        file.write(rendered("page.html", context).encode())
 
 
-def _render(analysis: Analysis) -> str:
-    folder = resources.files("bisimlqr.report")
-    css = folder.joinpath("page.css").read_text("utf-8")
-    environment = jinja2.Environment(
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        finalize=lambda value: printable(value) if type(value) is str else value,
-    )
-    environment.filters.update(
-        bound=bound, counted=counted, loss=loss, number=number, radius=radius, shorten=shorten
-    )
-
-    def picture(plot: Callable[..., object], height: float) -> str:
-        return embedded(lambda ax: plot(analysis, ax=ax), height)
-
-    order = worst_first(analysis).tolist()
-    cut = len(order) > _MOST_ROWS
-    names = _distinct_names(analysis)
-    return environment.from_string(folder.joinpath("page.html").read_text("utf-8")).render(
-        analysis=analysis,
-        tasks=analysis.tasks,
-        css=css,
-        css_hash=base64.b64encode(hashlib.sha256(css.encode()).digest()).decode(),
-        law=law_text(analysis.tasks),
-        gain_rows=gain_rows(analysis.tasks, analysis.gain),
-        headline=headline(analysis),
-        verdict=verdict(analysis),
-        legend=" ".join(legend(analysis)),
-        reading=[*_time_base(analysis), *analysis.tasks.notes],
-        worst=names[order[0]],
-        slowest=names[analysis.radii.argmax()],
-        widest=names[analysis.gaps.argmax()],
-        mean_ratio=mean_ratio(analysis),
-        table=_table(analysis, names, order[:_MOST_ROWS] if cut else sorted(order)),
-        rest=_table(analysis, names, order[_MOST_ROWS:]),
-        show_gain=analysis.gain.size <= _MOST_GAIN_ENTRIES,
-        crowd=len(cast(analysis)[1]),
-        measure=default_measure(analysis),
-        unitless=lambda name: unitless(analysis, name),
-        most_steps=MOST_STEPS,
-        most_cells=MOST_CELLS,
-        gaps=lambda: picture(plot_gaps, 3.4),
-        poles=lambda: picture(plot_poles, 3.6),
-        heat_map=lambda: picture(plot_heterogeneity, 4.4),
-        bounds=lambda: picture(plot_bounds, bounds_height(analysis) - 0.4),
-        options=_options,
-    )
+def _costs(subject: Subject) -> dict[str, Any]:
+    found, names = subject.findings, _distinct_names(subject.findings)
+    order = worst_first(found).tolist()
+    return {
+        "analysis": found,
+        "tasks": found.tasks,
+        "names": names,
+        "priced": own_if_any(subject.assessment) is not None,
+        "verdict": verdict(found),
+        "legend": " ".join(legend(found)),
+        "reading": [*_time_base(found), *found.tasks.notes],
+        "worst": names[order[0]],
+        "mean_ratio": mean_ratio(found),
+        "costs": _tables(lambda rows: task_table(found, rows), names, order),
+        "crowd": len(cast(found)[1]),
+    }
 
 
-def _distinct_names(analysis: Analysis) -> list[str]:
+def _behaviour(subject: Subject) -> dict[str, Any]:
+    found, names = subject.assessment, _distinct_names(subject.findings)
+    loops, order = loops_of(found), weakest_first(found).tolist()
+    signals = len(usual_signals(loops))
+    return {
+        "assessment": found,
+        "weakest": order[0],
+        "thin": THIN,
+        "behaviour": _tables(lambda rows: behaviour_table(found, rows), names, order),
+        "behaviour_legend": " ".join(behaviour_legend(found)),
+        "s_plane": all(sample_times(found.tasks)),
+        "knock": knock(loops),
+        "all_signals": signals == sum(found.tasks.B.shape[1:]) - structure_of(found.tasks).n_memory,
+        "responses": embedded(
+            lambda ax: plot_responses(subject, ax=ax), responses_height(signals), signals
+        ),
+        "poles": embedded(lambda ax: plot_poles(subject, ax=ax), 3.6),
+        "margins": embedded(lambda ax: plot_margins(subject, ax=ax), margins_height(len(names))),
+    }
+
+
+def _gains(result: Result, subject: Subject) -> dict[str, Any]:
+    tasks, gain = subject.findings.tasks, subject.findings.gain
+    if isinstance(result, Partition):
+        gains, labels = result.gains, result.labels
+    else:  # an assessment of a partition knows only each task's gain
+        each = gain.reshape(-1, *gain.shape[-2:])
+        _, first, labels = np.unique(each, axis=0, return_index=True, return_inverse=True)
+        gains, labels = each[np.sort(first)], np.argsort(np.argsort(first))[labels.ravel()]
+    return {
+        "kind": type(result).__name__,
+        "headline": headline(result) if isinstance(result, Analysis) else works(subject.assessment),
+        "law": law_text(tasks),
+        "gains": [gain_rows(tasks, K) for K in gains] if gains.size <= _MOST_GAIN_ENTRIES else [],
+        "groups": members_of(labels, _distinct_names(subject.findings)) if len(gains) > 1 else [],
+    }
+
+
+def _theory(analysis: Analysis) -> dict[str, Any]:
+    def picture(plot: Callable[..., object], height: float) -> Callable[[], str]:
+        return lambda: embedded(lambda ax: plot(analysis, ax=ax), height)
+
+    return {
+        "measure": default_measure(analysis),
+        "unitless": lambda name: unitless(analysis, name),
+        "most_steps": MOST_STEPS,
+        "most_cells": MOST_CELLS,
+        "gaps": picture(plot_gaps, 3.4),
+        "heat_map": picture(plot_heterogeneity, 4.4),
+        "bounds": picture(plot_bounds, bounds_height(analysis) - 0.4),
+        "options": _options,
+    }
+
+
+def _distinct_names(analysis: Findings) -> list[str]:
     """Each name, with its place wherever a picture needs that to tell it from another."""
     twins = look_alikes(analysis.tasks.names)
     return [
@@ -109,12 +144,16 @@ def _distinct_names(analysis: Analysis) -> list[str]:
     ]
 
 
-def _table(analysis: Analysis, names: list[str], places: list[int]) -> Table:
-    header, rows = task_table(analysis, places)
-    return Table(header, [[names[k], *row[1:]] for k, row in zip(places, rows, strict=True)])
+def _tables(table: Callable[[list[int]], Table], names: list[str], order: list[int]) -> list[Table]:
+    """The rows in sight and those that unfold, under names that tell the tasks apart."""
+    parts = order[:_MOST_ROWS] if len(order) > _MOST_ROWS else sorted(order), order[_MOST_ROWS:]
+    return [
+        Table(header, [[names[k], *row[1:]] for k, row in zip(places, rows, strict=True)])
+        for places, (header, rows) in zip(parts, map(table, parts), strict=True)
+    ]
 
 
-def _time_base(analysis: Analysis) -> list[str]:
+def _time_base(analysis: Findings) -> list[str]:
     """A note on it for tasks that bring none, as those that came from no file."""
     if any(re.search("(discrete|continuous) time", note) for note in analysis.tasks.notes):
         return []

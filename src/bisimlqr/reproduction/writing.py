@@ -8,7 +8,7 @@ from bisimlqr._support.text import printable
 from bisimlqr._support.version import __version__
 from bisimlqr.errors import FileFormatError
 from bisimlqr.files.formats.atomic import atomic_write, check_writable
-from bisimlqr.files.results.analyses import numbers, strict_json
+from bisimlqr.files.results.documents import numbers, strict_json
 from bisimlqr.report.figures import save_figure
 from bisimlqr.reproduction import comparison
 from bisimlqr.reproduction.pictures import PICTURES, draw

@@ -70,7 +70,9 @@ def test_refusals(tmp_path, name, content, words):
 def test_check_gain_path(tmp_path):
     check_gain_path(tmp_path / "K.mat")
     assert not list(tmp_path.iterdir())
-    assert "Use one of .mat, .npy, .csv." in refusal(tmp_path / "K.json", reader=check_gain_path)
+    assert "Use one of .mat, .npy, .csv, .json, .h." in refusal(
+        tmp_path / "K.txt", reader=check_gain_path
+    )
     assert "folder does not exist" in refusal(tmp_path / "no" / "K.mat", reader=check_gain_path)
 
 

@@ -1,11 +1,9 @@
 """A whole analysis as strict JSON: the tasks, the gain, the figures and the certificates."""
 
-import json
 from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array, spectral_radius
 from bisimlqr._support.checks import check_kind
@@ -15,22 +13,22 @@ from bisimlqr.analysis.result import Analysis
 from bisimlqr.bisim.envelope import Envelopes, Tailed
 from bisimlqr.bisim.lmi import Proofs
 from bisimlqr.bisim.loops import Loops
-from bisimlqr.errors import FileFormatError
 from bisimlqr.files.fleets.document import (
-    check_version,
     least_version,
-    tasks_from_document,
-    tasks_to_document,
 )
-from bisimlqr.files.formats import limits
-from bisimlqr.files.formats.atomic import PathLike, atomic_write
-from bisimlqr.files.formats.source import naming_file
-from bisimlqr.files.formats.text import read_json
+from bisimlqr.files.formats.atomic import PathLike
+from bisimlqr.files.results.documents import (
+    fleet_entries,
+    fleet_from,
+    numbers,
+    read_document,
+    write_document,
+)
 from bisimlqr.files.results.fields import Fields
 from bisimlqr.measures.base import Heterogeneity, evidence_of
 from bisimlqr.measures.evidence import EnvelopeEvidence, Evidence, LmiEvidence
 from bisimlqr.optimizers.base import Status, Trajectory
-from bisimlqr.tasks.stacks import replace_unchecked, shares, state_gain
+from bisimlqr.tasks.stacks import shares, state_gain
 from bisimlqr.tasks.task_set import TaskSet, checked_gain
 
 _OWN = ("state_feedback_costs", "own_gains")
@@ -45,14 +43,8 @@ def save_analysis(analysis: Analysis, path: PathLike) -> None:
     FileFormatError
         If the file cannot be written, or would be too large for `load_analysis`.
     """
-    tasks = check_kind("analysis", analysis, Analysis).tasks
-    data = strict_json(analysis_to_document(analysis)).encode()
-    with naming_file(path):
-        limits.check_fleet(len(tasks), tasks.n_states, tasks.n_inputs)
-        if len(data) > limits.ANALYSIS_BYTES:
-            raise FileFormatError("The analysis is too large to be read back. Use fewer measures.")
-    with atomic_write(path) as file:
-        file.write(data)
+    check_kind("analysis", analysis, Analysis)
+    write_document(analysis_to_document(analysis), path, analysis.tasks)
 
 
 def load_analysis(path: PathLike) -> Analysis:
@@ -65,26 +57,7 @@ def load_analysis(path: PathLike) -> Analysis:
     InvalidTaskError
         If the saved tasks or the saved gain are not valid.
     """
-    document = read_json(path, max_bytes=limits.ANALYSIS_BYTES)
-    with naming_file(path):
-        if not isinstance(document, dict) or not {"format_version", "gain"} <= document.keys():
-            raise FileFormatError("This is no saved analysis. Make one with analyze --out FILE.")
-        check_version(document["format_version"])
-        return _analysis(Fields(document))
-
-
-def strict_json(document: dict[str, Any]) -> str:
-    """One line for each top-level key, so that the figures can be read without a tool."""
-    lines = (f'"{key}": {json.dumps(value, allow_nan=False)}' for key, value in document.items())
-    return "{\n" + ",\n".join(lines) + "\n}\n"
-
-
-def numbers(array: ArrayLike) -> Any:
-    """Nested lists. JSON has no infinity, so it is written as the string ``"inf"``."""
-    array = np.asarray(array)
-    if np.isfinite(array).all():
-        return array.tolist()
-    return np.where(np.isinf(array), "inf", array.astype(object)).tolist()
+    return read_document(path, {"analysis": analysis_from})
 
 
 def analysis_to_document(analysis: Analysis) -> dict[str, Any]:
@@ -94,17 +67,14 @@ def analysis_to_document(analysis: Analysis) -> dict[str, Any]:
         "format_version": least_version(analysis.tasks),
         "versions": dict(analysis.versions),
         "lyapunov": analysis.lyapunov,
-        "warnings": list(analysis.tasks.warnings),
         "notes": list(analysis.notes),
-        "names": list(analysis.tasks.names),
         **{key: numbers(getattr(analysis, key)) for key in ("gain", *FIGURES)},
         **{key: numbers(getattr(analysis, key)) for key in _OWN if analysis.tasks.restricted},
         "bounds": {
             name: {key: numbers(getattr(bounds, key)) for key in _BOUNDS}
             for name, bounds in analysis.bounds.items()
         },
-        "task_notes": list(analysis.tasks.notes),
-        "tasks": tasks_to_document(analysis.tasks),
+        **fleet_entries(analysis.tasks),
         "trajectory": trajectory
         and {
             "optimizer": trajectory.optimizer,
@@ -144,10 +114,9 @@ def _certificates_to_document(evidence: Evidence | None) -> dict[str, Any] | Non
     return {"kind": kind, **{key: numbers(array) for key, array in arrays.items()}}
 
 
-def _analysis(saved: Fields) -> Analysis:
-    warned = saved.texts("warnings") if "warnings" in saved.content else ()
-    tasks = tasks_from_document(saved.get("tasks", dict))
-    tasks = replace_unchecked(tasks, notes=saved.texts("task_notes"), warnings=warned)
+def analysis_from(saved: Fields) -> Analysis:
+    """The analysis in a document."""
+    tasks = fleet_from(saved)
     N, m, n = len(tasks), tasks.n_inputs, tasks.n_outputs
     gain = checked_gain(tasks, saved.array("gain", m, n))
     own = {

@@ -1,15 +1,16 @@
 """Gain files: the matrix K of u = −Kx or u = −Ky, with one row for each input."""
 
+import io
 import json
 import os
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from bisimlqr._support.arrays import Array
+from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.text import listing, printable, quote
 from bisimlqr.errors import BisimLQRWarning, FileFormatError, InvalidTaskError
 from bisimlqr.files.fleets.controllers import record_of, recorded_steps
@@ -24,13 +25,20 @@ from bisimlqr.files.formats.npy import read_npy
 from bisimlqr.files.formats.source import extension, naming_file
 from bisimlqr.files.formats.text import parse_json, read_text
 from bisimlqr.files.formats.variables import listed, numbers
+from bisimlqr.files.results.documents import strict_json
+from bisimlqr.files.results.fields import Fields
+from bisimlqr.files.results.header import header
+from bisimlqr.files.results.partitions import groups_from
+from bisimlqr.tasks.gains import Gain, Grouped, Groups, gain_of_each, group_gains, members_of
 from bisimlqr.tasks.matrices import real_array, shape_text
 from bisimlqr.tasks.signals import common_names
 from bisimlqr.tasks.stacks import SIGNALS, common_step, sample_times, structure_of
 from bisimlqr.tasks.structure import Step
-from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, checked_gain
+from bisimlqr.tasks.task import Task
+from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
-_WRITTEN = (".mat", ".npy", ".csv")
+_FORMATS = (".mat", ".npy", ".csv", ".json")
+_FOR_GROUPS = (".mat", ".json", ".h")
 
 
 class SavedGain(NamedTuple):
@@ -42,6 +50,12 @@ class SavedGain(NamedTuple):
     input_names: Sequence[str] = ()
     output_names: Sequence[str] = ()
     steps: Sequence[Step] = ()
+    labels: Index | None = None  # with these, K is a stack of the groups' gains
+    names: Sequence[str] = ()
+
+    @property
+    def gain(self) -> Array | Groups:
+        return self.K if self.labels is None else Groups(self.labels, self.K)
 
 
 def load_gain(path: PathLike, *, tasks: Tasks | None = None) -> Array:
@@ -52,6 +66,7 @@ def load_gain(path: PathLike, *, tasks: Tasks | None = None) -> Array:
     path : str or path
         A ``.mat`` file with a variable ``K``, a ``.npy`` file, a ``.csv`` file with one line for
         each input, or a ``.json`` file with a top-level key ``gain``, such as a saved analysis.
+        The gains of a partition come as groups × inputs × outputs.
     tasks : TaskSet or list of Task, optional
         The fleet that it is to serve, to be compared with any sample time and names in the file.
 
@@ -76,7 +91,7 @@ def load_gain(path: PathLike, *, tasks: Tasks | None = None) -> Array:
 def read_gain_file(path: PathLike) -> SavedGain:
     """`load_gain`, with all that the file says."""
     with naming_file(path):
-        suffix = extension(path, (*_WRITTEN, ".json"))
+        suffix = extension(path, _FORMATS)
         if suffix == ".npy":
             return SavedGain(_matrix(numbers("The gain", read_npy(path))))
         if suffix == ".csv":
@@ -84,19 +99,46 @@ def read_gain_file(path: PathLike) -> SavedGain:
             return SavedGain(_matrix(grid.values), None, (), grid.rows, grid.columns)
         if suffix == ".json":
             content = parse_json(read_text(path, max_bytes=limits.ANALYSIS_BYTES)[0])
-            K = _matrix(_entry(content, "gain", "top-level key"))
+            grouped = isinstance(content, dict) and "labels" in content and "gain" not in content
+            labels, K = (
+                groups_from(Fields(content))
+                if grouped
+                else (None, _matrix(_entry(content, "gain", "top-level key")))
+            )
             about = content["tasks"] if isinstance(content.get("tasks"), dict) else content
             dt, record = about.get("dt"), about.get("shaped", [])
         else:
-            about = read_mat(path)
-            K, dt = _matrix(numbers("K", _entry(about, "K", "variable"))), about.get("Ts")
+            about = content = read_mat(path)
+            K, dt = numbers("K", _entry(about, "K", "variable")), about.get("Ts")
+            labels, K = (
+                _paged(about["group"], K)
+                if {"group", "task_names"} <= about.keys()
+                else (None, _matrix(K))
+            )
             dt = dt.item() if isinstance(dt, np.ndarray) and dt.size == 1 else None
             record = parse_json(about["shaped"]) if isinstance(about.get("shaped"), str) else []
         names = [
             [name for name in listed(about.get(key)) if isinstance(name, str)] for key in SIGNALS
         ]
         dt = dt if type(dt) in (int, float) and 0 < dt < 1e50 else None
-        return SavedGain(K, dt, names[0], names[1], names[2], recorded_steps(record))
+        served = [] if labels is None else listed(content.get("task_names", content.get("names")))
+        steps = recorded_steps(record)
+        return SavedGain(
+            K,
+            dt,
+            names[0],
+            names[1],
+            names[2],
+            steps,
+            labels,
+            [printable(str(name)) for name in served],
+        )
+
+
+def _paged(group: Any, K: Array) -> Groups:
+    """MATLAB counts from 1, and has the groups on the last axis."""
+    labels, gains = numbers("group", group).ravel() - 1, np.moveaxis(np.atleast_3d(K), -1, 0)
+    return groups_from(Fields({"labels": labels.tolist(), "gains": gains.tolist()}))
 
 
 def doubts(saved: SavedGain, tasks: TaskSet, path: PathLike) -> list[str]:
@@ -132,42 +174,92 @@ def _scheduling(steps: Sequence[Step]) -> Any:
     )
 
 
-def save_gain(gain: ArrayLike, path: PathLike, *, tasks: Tasks | None = None) -> None:
+def save_gain(gain: Gain, path: PathLike, *, tasks: Tasks | None = None) -> None:
     """Write a gain so that `load_gain` gives back the same numbers. A flat gain is one row.
 
     Parameters
     ----------
-    gain : array_like
+    gain : array_like or Partition
     path : str or path
-        Ending in ``.mat`` (as the variable ``K``), ``.npy`` or ``.csv``. A failed or interrupted
-        call leaves an earlier file whole.
+        Ending in ``.mat`` (as the variable ``K``), ``.json``, ``.npy`` or ``.csv``; or in ``.h``,
+        for a C99 header with a step function. A failed call leaves an earlier file whole.
     tasks : TaskSet or list of Task, optional
-        The fleet that it serves. A ``.mat`` file then holds the sample time and the signals'
-        names too.
+        The fleet that it serves, which a partition knows itself. All formats but ``.npy`` and
+        ``.csv`` then hold the sample time, the signals' names, and how the fleet was shaped.
     """
+    labels = gain.labels if isinstance(gain, Grouped) else None
+    given = getattr(gain, "tasks", None) if tasks is None else tasks
     with naming_file(path):
-        suffix = extension(path, _WRITTEN)
-        K, about = np.atleast_2d(_matrix(gain)), dict[str, Any]()
-        if tasks is not None:
-            tasks = as_task_set(tasks)
-            K = checked_gain(tasks, gain)
-            about = {key: [printable(name) for name in getattr(tasks, key)] for key in SIGNALS}
-            about["Ts"] = common_step(tasks) or -1.0
-            about |= {"shaped": json.dumps(record)} if (record := record_of(tasks)) else {}
+        suffix = _written(path, grouped=labels is not None)
+        if given is None:
+            m, n = np.atleast_2d(_matrix(gain)).shape
+        fleet = as_task_set(
+            [Task(np.zeros((n, n)), np.ones((n, m)), 1, 1)] if given is None else given
+        )
+        gains, about = group_gains(fleet, gain), {} if given is None else _about(fleet)
+        if labels is not None:
+            gain_of_each(fleet, gain)  # which checks that they are this fleet's groups
+        data = _encoded(suffix, Path(path).stem, fleet, gains, labels, about)
     with atomic_write(path) as file:
-        if suffix == ".mat":
-            file.write(mat_bytes({"K": K, **about}))
-        elif suffix == ".npy":
-            np.save(file, K)
-        else:
-            file.write("".join(",".join(map(repr, row)) + "\n" for row in K.tolist()).encode())
+        file.write(data)
 
 
-def check_gain_path(path: PathLike) -> None:
+def _about(tasks: TaskSet) -> dict[str, Any]:
+    about: dict[str, Any] = {key: list(map(printable, getattr(tasks, key))) for key in SIGNALS}
+    return about | {"dt": common_step(tasks), "shaped": record_of(tasks)}
+
+
+def _encoded(
+    suffix: str,
+    stem: str,
+    tasks: TaskSet,
+    gains: Array,
+    labels: Index | None,
+    about: dict[str, Any],
+) -> bytes:
+    K, names = gains[0], list(map(printable, tasks.names))
+    if suffix == ".h":
+        return header(
+            tasks, gains, [] if labels is None else members_of(labels, names), stem
+        ).encode()
+    if suffix == ".json":
+        groups = labels is not None and {
+            "gains": gains.tolist(),
+            "labels": labels.tolist(),
+            "names": names,
+        }
+        return strict_json((groups or {"gain": K.tolist()}) | about).encode()
+    if suffix == ".mat":
+        variables = {"K": K} | {key: about[key] for key in SIGNALS if about}
+        variables |= {"Ts": about["dt"] or -1.0} if about else {}
+        variables |= {"shaped": json.dumps(about["shaped"])} if about.get("shaped") else {}
+        if labels is not None:
+            variables |= {
+                "K": np.moveaxis(gains, 0, -1),
+                "group": labels + 1.0,
+                "task_names": names,
+            }
+        return mat_bytes(variables)
+    if suffix == ".npy":
+        np.save(buffer := io.BytesIO(), K)
+        return buffer.getvalue()
+    return "".join(",".join(map(repr, row)) + "\n" for row in K.tolist()).encode()
+
+
+def check_gain_path(path: PathLike, *, grouped: bool = False) -> None:
     """Raise now, before any long work, what `save_gain` would raise about `path`."""
     with naming_file(path):
-        extension(path, _WRITTEN)
+        _written(path, grouped=grouped)
     check_writable(path)
+
+
+def _written(path: PathLike, *, grouped: bool) -> str:
+    suffix = extension(path, (*_FORMATS, ".h"))
+    if grouped and suffix not in _FOR_GROUPS:
+        raise FileFormatError(
+            "This format cannot say which task has which gain. Use .mat, .json or .h."
+        )
+    return suffix
 
 
 def _entry(content: Any, key: str, kind: str) -> Any:

@@ -1,0 +1,217 @@
+"""Whether a gain is fit to use."""
+
+import functools
+from typing import Any, final
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from bisimlqr._support.arrays import Array, Index, Mask, read_only
+from bisimlqr._support.tables import Block, Table, as_html, as_text, margin, number, radius
+from bisimlqr._support.text import listing
+from bisimlqr.analysis.wording import (
+    behaviour_line,
+    fleet_text,
+    law_lines,
+    size_text,
+    warning_lines,
+)
+from bisimlqr.errors import InvalidTaskError, SolverError
+from bisimlqr.lqr.behaviour import behaviour, peak_inputs, phase_margins
+from bisimlqr.lqr.evaluation import Evaluation, alone_of, evaluate_unchecked
+from bisimlqr.tasks.gains import Gain, Grouped, gain_of_each
+from bisimlqr.tasks.stacks import sample_times
+from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, checked_gain
+
+_MOST_ROWS = 12
+
+
+@final
+@attrs.frozen(eq=False, repr=False, slots=False)
+class Assessment:
+    """How each closed loop behaves. Print it for a table. Arrays have the task axis first.
+
+    An unstable loop has no margin, and an infinite time constant and peak.
+
+    Attributes
+    ----------
+    tasks : TaskSet
+    poles : ndarray of complex
+        In discrete time.
+    damping : ndarray
+        The least −Re s / abs(s) over the poles, with s = log z.
+    disk_margins : ndarray
+        α: the loop stays stable if each of the plant's inputs is multiplied by its own complex
+        factor (2 + δ)/(2 − δ), for any abs(δ) < α.
+    """
+
+    _loops: Evaluation
+    poles: NDArray[Any] = attrs.field(converter=read_only)
+    damping: Array = attrs.field(converter=read_only)
+    disk_margins: Array = attrs.field(converter=read_only)
+
+    @property
+    def tasks(self) -> TaskSet:
+        return self._loops.tasks
+
+    @property
+    def radii(self) -> Array:
+        """The spectral radius ρ of each loop."""
+        return self._loops.radii
+
+    @property
+    def stable(self) -> Mask:
+        """Which loops are stable."""
+        return np.isfinite(self._loops.costs)
+
+    @property
+    @np.errstate(divide="ignore")
+    def time_constants(self) -> Array:
+        """−dt / log ρ, in steps where dt is unknown."""
+        steps = np.array([dt or 1.0 for dt in sample_times(self.tasks)])
+        return np.where(self.stable, -steps / np.log(self.radii), np.inf)
+
+    @property
+    @np.errstate(divide="ignore")
+    def gain_margins(self) -> Array:
+        """The factor (2 + α)/(2 − α) by which all inputs at once may be too strong or too weak."""
+        return (2 + self.disk_margins) / (2 - self.disk_margins)
+
+    @property
+    def phase_margins(self) -> Array:
+        """The angle 2·atan(α/2), in degrees, by which all inputs at once may lag or lead."""
+        return phase_margins(self.disk_margins)
+
+    @functools.cached_property
+    def peak_inputs(self) -> Array:
+        """Tasks × inputs: the largest standard deviation over time, from a start of `sigma0`."""
+        return read_only(peak_inputs(self._loops))
+
+    @functools.cached_property
+    def own(self) -> "Assessment":
+        """The same figures under each task's own best gain."""
+        return assessed(evaluate_unchecked(self.tasks, alone_of(self._loops).gains.copy()))
+
+    def __repr__(self) -> str:
+        return as_text(_blocks(self))
+
+    def _repr_html_(self) -> str:
+        return as_html(_blocks(self))
+
+
+def assess(tasks: Tasks, gain: Gain) -> Assessment:
+    """Damping, time constants, margins and peak inputs of every task under a gain.
+
+    Parameters
+    ----------
+    tasks : TaskSet or list of Task
+    gain : array_like or Partition
+        It need not stabilise.
+
+    Returns
+    -------
+    Assessment
+    """
+    tasks = as_task_set(tasks)
+    K = gain_of_each(tasks, gain) if isinstance(gain, Grouped) else checked_gain(tasks, gain)
+    return assessed(evaluate_unchecked(tasks, K))
+
+
+def assessed(loops: Evaluation) -> Assessment:
+    """`assess` for loops that are closed already."""
+    return Assessment(loops, *behaviour(loops))
+
+
+def loops_of(assessment: Assessment) -> Evaluation:
+    """What was assessed. Its gain may be one for each task."""
+    return assessment._loops
+
+
+def own_if_any(assessment: Assessment) -> Assessment | None:
+    """`own`, unless some task has no optimum: a gain can be judged without one."""
+    try:
+        return assessment.own
+    except (InvalidTaskError, SolverError):
+        return None
+
+
+def weakest_first(assessment: Assessment) -> Index:
+    """The unstable tasks by falling radius, then the others by rising margin."""
+    return np.lexsort((-assessment.radii, assessment.disk_margins))
+
+
+def headline(assessment: Assessment) -> str:
+    """On which tasks the gain works."""
+    tasks, one = assessment.tasks, loops_of(assessment).gain.ndim == 2
+    failed = [tasks.names[k] for k in weakest_first(assessment) if not assessment.stable[k]]
+    if not failed:
+        subject = "The gain stabilises" if one else "The gains stabilise"
+        return f"{subject} {fleet_text(tasks)} ({size_text(tasks)})."
+    share = f"{len(failed):,} of {len(tasks):,} tasks" if len(tasks) > 1 else "the task"
+    return f"{'The gain FAILS' if one else 'The gains FAIL'} on {share}: {listing(failed)}."
+
+
+def behaviour_table(assessment: Assessment, rows: list[int]) -> Table:
+    """The figures of the chosen tasks."""
+    own, names = own_if_any(assessment), assessment.tasks.names
+    times, factors, phases = (
+        assessment.time_constants,
+        assessment.gain_margins,
+        assessment.phase_margins,
+    )
+    if own:
+        own_phases, peaks = own.phase_margins, assessment.peak_inputs
+        with np.errstate(all="ignore"):
+            efforts = np.where(peaks == own.peak_inputs, 1, peaks / own.peak_inputs).max(axis=1)
+
+    def cells(k: int) -> list[str]:
+        damping, phase = number(assessment.damping[k], 2), margin(phases[k])
+        if own and own.stable[k]:
+            damping += f" ({number(own.damping[k], 2)})"
+            phase += f" ({margin(own_phases[k])})"
+        effort = number(efforts[k], 3) if own and own.stable[k] else "-"
+        rest = [number(times[k], 3), margin(factors[k]), phase, effort]
+        failed = ["UNSTABLE", "-", "-", "-"]
+        return [
+            names[k],
+            radius(assessment.radii[k]),
+            damping,
+            *(rest if assessment.stable[k] else failed),
+        ]
+
+    header = ["task", "radius", "damping", "time constant", "gain margin", "phase margin", "effort"]
+    return Table(header, [cells(k) for k in rows])
+
+
+def behaviour_legend(assessment: Assessment) -> list[str]:
+    """The columns of `behaviour_table`."""
+    unit = "the unit of dt" if all(sample_times(assessment.tasks)) else "steps where dt is unknown"
+    own = (
+        "In brackets: with the task's own best gain. effort: its peak input over that with its own "
+        "gain."
+        if own_if_any(assessment)
+        else "Some task has no best gain of its own, so there is none to compare with."
+    )
+    return [
+        f"damping: of the least damped pole. time constant: of the slowest, in {unit}. margins: by "
+        "what factor, or by how many degrees, all inputs at once may be off.",
+        own,
+    ]
+
+
+def _blocks(assessment: Assessment) -> list[Block]:
+    tasks, gain = assessment.tasks, loops_of(assessment).gain
+    cut = len(tasks) > _MOST_ROWS
+    rows = weakest_first(assessment)[:_MOST_ROWS].tolist() if cut else list(range(len(tasks)))
+    return [
+        warning_lines(tasks),
+        [headline(assessment), *(law_lines(tasks, gain) if gain.ndim == 2 else [])],
+        behaviour_table(assessment, rows),
+        [
+            *[f"These are the weakest {len(rows)} of {len(tasks):,} tasks."] * cut,
+            *behaviour_line(tasks, assessment.damping, assessment.disk_margins),
+            *behaviour_legend(assessment),
+            *(f"Note: {note}" for note in tasks.notes),
+        ],
+    ]

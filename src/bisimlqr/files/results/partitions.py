@@ -1,0 +1,63 @@
+"""A partition as strict JSON."""
+
+from typing import Any
+
+import numpy as np
+
+from bisimlqr._support.checks import check_kind
+from bisimlqr.files.formats.atomic import PathLike
+from bisimlqr.files.results.documents import (
+    fleet_entries,
+    fleet_from,
+    numbers,
+    read_document,
+    write_document,
+)
+from bisimlqr.files.results.fields import Fields
+from bisimlqr.fleet.partition import Partition
+from bisimlqr.tasks.gains import Groups, group_gains
+
+
+def save_partition(partition: Partition, path: PathLike) -> None:
+    """Write a partition as JSON, with its tasks, for `load_partition` and `verify`."""
+    check_kind("partition", partition, Partition)
+    arrays = ("labels", "gains", "costs", "optimal_costs", "own_gains")
+    figures = {key: getattr(partition, key) for key in arrays}
+    document: dict[str, Any] = {"format_version": 2, "kind": "partition"}
+    document |= {key: numbers(value) for key, value in figures.items() if value is not None}
+    write_document(document | fleet_entries(partition.tasks), path, partition.tasks)
+
+
+def load_partition(path: PathLike) -> Partition:
+    """Read what `save_partition` wrote. The figures are taken as they stand."""
+    return read_document(path, {"partition": partition_from})
+
+
+def partition_from(saved: Fields) -> Partition:
+    """The partition in a document."""
+    tasks, groups = fleet_from(saved), groups_from(saved)
+    shape = (len(tasks), tasks.n_inputs, tasks.n_outputs)
+    if len(groups.labels) != len(tasks):
+        raise saved.refusal("labels", f"must hold {len(tasks)} numbers")
+    return Partition(
+        tasks,
+        groups.labels,
+        group_gains(tasks, groups),
+        saved.array("costs", len(tasks)),
+        saved.array("optimal_costs", len(tasks)),
+        own_gains=saved.array("own_gains", *shape) if tasks.restricted else None,
+    )
+
+
+def groups_from(saved: Fields) -> Groups:
+    """The keys ``labels`` and ``gains``."""
+    try:
+        gains = np.array(saved.get("gains", list), dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        gains = np.empty(0)
+    if gains.ndim != 3 or not np.isfinite(gains).all():
+        raise saved.refusal("gains", "must hold a matrix for each group")
+    labels = saved.array("labels", len(saved.get("labels", list)))
+    if not np.array_equal(np.unique(labels), np.arange(len(gains))):
+        raise saved.refusal("labels", "must give each task's group from 0, and use every group")
+    return Groups(labels.astype(np.intp), gains)

@@ -1,0 +1,95 @@
+"""How closed loops behave, whatever they cost: poles, margins and responses in time."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bisimlqr._support.arrays import Array, Index, poles
+from bisimlqr._support.cholesky import semidefinite_root
+from bisimlqr._support.stacks import chunks
+from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.lqr.margins import disk_margins
+from bisimlqr.tasks.gains import at_plant_inputs
+from bisimlqr.tasks.stacks import state_gain
+
+_SAMPLES = 512  # for each doubling of the time
+
+
+class Behaviour(NamedTuple):
+    """What `Assessment` documents."""
+
+    poles: NDArray[Any]
+    damping: Array
+    disk_margins: Array
+
+
+def behaviour(loops: Evaluation) -> Behaviour:
+    """An unstable loop has the margin 0."""
+    tasks, z = loops.tasks, poles(loops.F).astype(np.complex128)
+    B, G = at_plant_inputs(tasks, state_gain(tasks, gains_in(loops)))
+    scale = np.sqrt(tasks.R.diagonal(axis1=1, axis2=2))[..., None]
+    margins, stable = np.zeros(len(z)), np.flatnonzero(np.isfinite(loops.costs))
+    for part in chunks(len(stable), 2**18 // tasks.n_states**2):
+        k = stable[part]
+        margins[k] = disk_margins(loops.F[k], B[k] / scale[k].mT, scale[k] * G[k], logs(z[k]))
+    return Behaviour(z, damping_of(z).min(axis=1), margins)
+
+
+def gains_in(loops: Evaluation) -> Array:
+    """Each task's K."""
+    return np.broadcast_to(loops.gain, loops.gradients.shape)
+
+
+def logs(z: NDArray[Any]) -> NDArray[Any]:
+    """s·dt = log z, with a pole at 0 very far to the left."""
+    return np.log(np.where(z == 0, 1e-300, z).astype(np.complex128))
+
+
+def damping_of(z: NDArray[Any]) -> Array:
+    """−Re s / |s| of each pole."""
+    s = logs(z)
+    return np.asarray(-s.real / np.abs(s).clip(min=1e-300) + 0.0)
+
+
+def phase_margins(disks: Array) -> Array:
+    """In degrees."""
+    return np.asarray(np.degrees(2 * np.arctan(disks / 2)))
+
+
+@np.errstate(all="ignore")
+def peak_inputs(loops: Evaluation) -> Array:
+    """The largest √diag(GFᵗΣ₀FᵗᵀGᵀ) over every t below 1,024, and 512 in each later doubling."""
+    tasks, (N, m, _) = loops.tasks, loops.gradients.shape
+    G, root = state_gain(tasks, gains_in(loops)), semidefinite_root(tasks.sigma0)
+    squares, stable = np.full((N, m), np.inf), np.flatnonzero(np.isfinite(loops.costs))
+    for part in chunks(len(stable), 2**19 // (_SAMPLES * G[0].size)):
+        k = stable[part]
+        squares[k] = ((G[k] @ root[k]) ** 2).sum(axis=2)
+        rows, power = G[k], loops.F[k]  # GFᵗ for evenly spaced t below T, and F to the T
+        for _ in range(64):
+            later = rows @ power
+            ahead, moved = later[:, :m], later @ root[k]
+            # All that is still to come sums to this, so no later peak is higher.
+            going = (((ahead @ loops.sigma[k]) * ahead).sum(axis=2) > squares[k]).any(axis=1)
+            sizes = np.einsum("kti,kti->kt", moved, moved).reshape(len(k), -1, m)
+            squares[k] = np.fmax(squares[k], sizes.max(axis=1))
+            if not going.any():
+                break
+            k, power = k[going], power[going] @ power[going]
+            rows = np.concatenate((rows[going], later[going]), axis=1)
+            if rows.shape[1] > _SAMPLES * m:
+                rows = rows.reshape(len(k), _SAMPLES, 2 * m, -1)[:, :, :m]
+                rows = rows.reshape(len(k), _SAMPLES * m, -1)
+    return np.asarray(np.sqrt(squares))
+
+
+@np.errstate(all="ignore")
+def states_at(F: Array, x0: Array, times: Index) -> Array:
+    """Fᵗx₀ as tasks × times × states, by squaring, so that a late time costs little."""
+    states, power = x0[:, None].repeat(len(times), axis=1), F.mT
+    for bit in range(int(times.max()).bit_length()):
+        odd = times >> bit & 1 == 1
+        states[:, odd] = states[:, odd] @ power
+        power = power @ power
+    return states

@@ -1,0 +1,183 @@
+"""States and inputs over time, after a disturbance."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
+
+from bisimlqr._support.arrays import Array, Index, typical
+from bisimlqr._support.stacks import chunks
+from bisimlqr._support.text import counted, shorten
+from bisimlqr.analysis.assessment import loops_of, own_if_any
+from bisimlqr.analysis.simulation import starts
+from bisimlqr.errors import InvalidOptionError
+from bisimlqr.lqr.behaviour import gains_in, states_at
+from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.report.figures import WIDTH
+from bisimlqr.report.labels import drawable, worst_cast
+from bisimlqr.report.style import INK, LITERAL, SMALL, legend_above, tidy
+from bisimlqr.report.subject import Result, Subject, subject_of
+from bisimlqr.tasks.signals import Choice, chosen_places
+from bisimlqr.tasks.stacks import common_step, state_gain, structure_of
+
+_MOST_STATES, _MOST_INPUTS, _TIMES = 4, 3, 250
+
+
+class Knock(NamedTuple):
+    """One state, displaced by its standard deviation."""
+
+    place: int
+    size: float
+
+
+def plot_responses(
+    analysis: Result | Subject,
+    x0: ArrayLike | None = None,
+    signals: Choice | None = None,
+    *,
+    ax: Axes | Sequence[Axes] | None = None,
+) -> list[Axes]:
+    """Draw the stable tasks as a band, the worst as lines, and these under their own gains dashed.
+
+    Parameters
+    ----------
+    analysis : Analysis, Assessment or Partition
+    x0 : array_like, optional
+        As for `simulate`. The default displaces one state by its standard deviation in `sigma0`:
+        the state for which that costs most.
+    signals : str or sequence, optional
+        Names of states and inputs. The default is the 4 states and 3 inputs that cost most.
+    ax : matplotlib.axes.Axes or a sequence of them, optional
+        One for each signal. The default is a new pyplot figure.
+
+    Returns
+    -------
+    list of matplotlib.axes.Axes
+    """
+    subject = subject_of(analysis)
+    loops, own = loops_of(subject.assessment), own_if_any(subject.assessment)
+    tasks, named = loops.tasks, worst_cast(subject)
+    if x0 is None:
+        place, size = knock(loops)
+        x0 = size * np.eye(1, tasks.n_states, place)
+    names, x = (*tasks.state_names, *tasks.input_names), starts(tasks, x0)
+    shown = usual_signals(loops) if signals is None else chosen_places("output", signals, names)
+    axes, lines = _axes(ax, len(shown)), np.array([task.place for task in named])
+    times = _times(loops, x, lines)
+    ours = _signals(loops, x, lines, times)
+    theirs = _signals(loops_of(own), x, lines, times) if own else None
+    low, high = _band(loops, x, times)
+    dt = common_step(tasks)
+    clock, settling = times * (dt or 1), subject.assessment.stable[lines]
+    for view, k in zip(axes, shown, strict=True):
+        band = view.fill_between(clock, low[:, k], high[:, k], color="#d4d4d4", linewidth=0)
+        entries: list[tuple[Artist, str]] = []
+        for row, task in enumerate(named):
+            look: dict[str, Any] = task.look | {"markevery": (0.05 * row, 0.25), "markersize": 5}
+            entries.append((view.plot(clock, ours[row, :, k], lw=1.3, **look)[0], task.label))
+            if theirs is not None:
+                view.plot(clock, theirs[row, :, k], "--", color=look["color"], linewidth=1)
+        if not settling.all():  # an unstable line may leave the picture, but not flatten the rest
+            calm = [
+                low[:, k],
+                high[:, k],
+                ours[:, 0, k],
+                *([] if theirs is None else theirs[:, :, k]),
+            ]
+            if reach := np.nanmax(np.abs(np.concatenate(calm))):
+                bottom, top = view.get_ylim()
+                view.set_ylim(max(bottom, -3 * reach), min(top, 3 * reach))
+        view.set_ylabel(drawable([shorten(names[k], 14)])[0], fontsize=SMALL, **LITERAL)
+        view.set_xlim(0, clock[-1])
+        tidy(view)
+    entries += [(Line2D([], [], color=INK, linestyle="--", linewidth=1), "own gain")] * bool(own)
+    if count := int(subject.assessment.stable.sum()):
+        entries += [(band, counted(count, "stable task"))] * (len(tasks) > len(named))
+    axes[-1].set_xlabel("time" if dt else "step")
+    legend_above(axes[0], entries)
+    return axes
+
+
+def knock(loops: Evaluation) -> Knock:
+    """The disturbance of one state that takes the largest share of the costs."""
+    variances = loops.tasks.sigma0.diagonal(axis1=1, axis2=2)
+    place = int((_shares(loops.P, loops.tasks.sigma0) + 1e-9 * variances.any(axis=0)).argmax())
+    return Knock(place, float(typical(variances)[place]))
+
+
+def usual_signals(loops: Evaluation) -> list[int]:
+    """The places, among the states and then the inputs, of those that cost most."""
+    tasks, G = loops.tasks, state_gain(loops.tasks, gains_in(loops))
+    states = _shares(tasks.Q, loops.sigma)[: tasks.n_states - structure_of(tasks).n_memory]
+    states[min(knock(loops).place, len(states) - 1)] = np.inf
+    inputs = _shares(tasks.R, G @ loops.sigma @ G.mT)
+    most = (np.argsort(-X, kind="stable") for X in (states, inputs))
+    return sorted(
+        [
+            *next(most)[:_MOST_STATES].tolist(),
+            *(next(most)[:_MOST_INPUTS] + tasks.n_states).tolist(),
+        ]
+    )
+
+
+def responses_height(n_signals: int) -> float:
+    """In inches."""
+    return 0.5 + 1.05 * n_signals
+
+
+@np.errstate(all="ignore")
+def _shares(weights: Array, covariances: Array) -> Array:
+    parts = weights.diagonal(axis1=1, axis2=2) * covariances.diagonal(axis1=1, axis2=2)
+    return np.asarray(np.nansum(parts / parts.sum(axis=1, keepdims=True), axis=0))
+
+
+def _axes(ax: Axes | Sequence[Axes] | None, count: int) -> list[Axes]:
+    if ax is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=(WIDTH, responses_height(count)), layout="constrained")
+        return list(figure.subplots(count, sharex=True, squeeze=False).ravel())
+    axes = list(np.ravel(np.array(ax, dtype=object)))
+    if len(axes) != count:
+        raise InvalidOptionError(
+            f"ax must hold axes for each of {counted(count, 'signal')}. Choose these with signals=."
+        )
+    return axes
+
+
+@np.errstate(all="ignore")
+def _times(loops: Evaluation, x: Array, lines: Index) -> Index:
+    """Until the lines have spent all but 0.1% of their cost, or have grown twentyfold."""
+    trials = np.unique(np.geomspace(1, 2**40, 200).astype(np.intp))
+    states = states_at(loops.F[lines], x[lines], np.append(0, trials))
+    left = ((states @ loops.P[lines]) * states).sum(axis=2)
+    ends = trials[(left[:, 1:] <= 1e-3 * left[:, :1]).argmax(axis=1)]
+    growing = np.isinf(loops.costs[lines])
+    growth = (3 / np.log(loops.radii[lines].clip(min=1 + 1e-4)))[growing]
+    calm = ends[~growing].max(initial=0)
+    end = max(20, min(growth.min(), 5 * calm or np.inf) if len(growth) else calm)
+    return np.unique(
+        np.append(np.linspace(0, end, _TIMES), np.geomspace(1, end, _TIMES)).astype(np.intp)
+    )
+
+
+@np.errstate(all="ignore")
+def _signals(loops: Evaluation, x: Array, some: Index, times: Index) -> Array:
+    """Tasks × times × (states and inputs); NaN where they have left all scales."""
+    states = states_at(loops.F[some], x[some], times)
+    inputs = -states @ state_gain(loops.tasks[some], gains_in(loops)[some]).mT
+    signals = np.concatenate((states, inputs), axis=2)
+    return np.where(np.abs(signals) < 1e100, signals, np.nan)
+
+
+def _band(loops: Evaluation, x: Array, times: Index) -> tuple[Array, Array]:
+    size, stable = sum(loops.tasks.B.shape[1:]), np.flatnonzero(np.isfinite(loops.costs))
+    low, high = np.full((2, len(times), size), np.nan)
+    for part in chunks(len(stable), 2**21 // low.size):
+        signals = _signals(loops, x, stable[part], times)
+        low, high = np.fmin(low, signals.min(axis=0)), np.fmax(high, signals.max(axis=0))
+    return low, high

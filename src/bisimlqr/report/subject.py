@@ -1,0 +1,62 @@
+"""An analysis, an assessment or a partition, as the one thing that pages and pictures show."""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from bisimlqr._support.version import __version__
+from bisimlqr.analysis.assessment import Assessment, assessed, loops_of, own_if_any
+from bisimlqr.analysis.findings import FIGURES, Findings
+from bisimlqr.analysis.result import Analysis
+from bisimlqr.errors import InvalidOptionError
+from bisimlqr.fleet.partition import Partition
+from bisimlqr.lqr.alone import Alone
+from bisimlqr.lqr.evaluation import evaluate_unchecked
+from bisimlqr.lyapunov.auto import AUTO
+
+Result: TypeAlias = Analysis | Assessment | Partition
+
+
+class Subject(NamedTuple):
+    """What the tasks pay, and how they behave."""
+
+    findings: Findings
+    assessment: Assessment
+
+
+def subject_of(result: Result | Subject) -> Subject:
+    """Compute whichever half the result lacks."""
+    if isinstance(result, Subject):
+        return result
+    if isinstance(result, Assessment):
+        return Subject(_findings(result), result)
+    if not isinstance(result, Analysis | Partition):
+        raise InvalidOptionError(
+            "analysis must be of the type bl.Analysis, bl.Assessment or bl.Partition, not "
+            f"{type(result).__name__}."
+        )
+    K = result.gain if isinstance(result, Analysis) else result.gains[result.labels]
+    alone = None if result.own_gains is None else Alone(result.own_gains, result.optimal_costs)
+    assessment = assessed(evaluate_unchecked(result.tasks, K, AUTO, None, alone))
+    return Subject(result if isinstance(result, Analysis) else _findings(assessment), assessment)
+
+
+def _findings(assessment: Assessment) -> Findings:
+    loops = loops_of(assessment)
+    if own_if_any(assessment):
+        figures = {key: getattr(loops, key) for key in (*FIGURES, "state_feedback_costs")}
+    else:  # only the failures can be ranked
+        lost = np.where(assessment.stable, 0, np.inf)
+        figures = {key: getattr(loops, key) for key in ("costs", "gradients", "radii")}
+        figures |= {"optimal_costs": loops.costs, "gaps": lost, "ratios": 1 + lost}
+    return Findings(
+        tasks=loops.tasks,
+        gain=loops.gain,
+        **figures,
+        trajectory=None,
+        heterogeneity={},
+        bounds={},
+        notes=loops.tasks.notes,
+        lyapunov="auto",
+        versions={"bisimlqr": __version__, "numpy": np.__version__},
+    )

@@ -1,0 +1,87 @@
+"""Judging a gain, and taking a partition away."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+
+import bisimlqr as bl
+from cases import ROOT, cars
+
+
+def test_a_gain_that_fails_gets_a_table_a_page_and_status_1(run):
+    outcome = run("assess opposed.json --gain 1 --html page.html")
+    assert outcome.status == 1
+    assert "FAILS on 1 of 2 tasks: 'pull'" in outcome.out
+    assert "UNSTABLE" in Path("page.html").read_text("utf-8")
+    figures = json.loads(run("assess opposed.json --gain 1 --json").out)
+    assert (figures["stable"], figures["peak_inputs"]) == ([True, False], [[1], ["inf"]])
+    assert "assess" in run("analyze opposed.json --gain 1").err
+
+
+@pytest.mark.parametrize("saved", ["K.mat", "K.json"])
+def test_a_saved_gain_shapes_its_fleet_and_knows_its_sample_time(run, saved):
+    bl.save(cars(), "cars.json")
+    bl.save(cars(dt=0.01), "finer.json")
+    analysis = run(f"analyze cars.json --integrate offset --save-gain {saved}").out
+    outcome = run(f"assess cars.json --gain {saved}")
+    assert outcome.status == 0
+    assert next(line for line in analysis.splitlines() if "Least damping" in line) in outcome.out
+    assert "found at dt = 0.02" in run(f"assess finer.json --gain {saved}").err
+
+
+@pytest.mark.parametrize(
+    "flags", ["", "--schedule length --degree 0 --mask 1,1", "--measured x2,x1"]
+)
+def test_a_partition_is_saved_verified_assessed_and_validated(run, flags):
+    outputs = (
+        "--out groups.json --save-gain groups.mat --html page.html"
+        if not flags
+        else "--out groups.json"
+    )
+    assert run(f"partition fleet.toml --groups 2 {flags} {outputs}").status == 0
+    found = bl.load_partition("groups.json")
+    assert run("verify groups.json").out.startswith("Verified")
+    for saved in ["groups.json", "groups.mat"][: 1 + (not flags)]:
+        assert np.array_equal(bl.load_gain(saved), found.gains)
+        radii = json.loads(run(f"assess fleet.toml --gain {saved} {flags} --json").out)["radii"]
+        assert radii == bl.assess(found.tasks, found).radii.tolist()
+    assert "best of 2 gains" in run("validate pendulum --gain groups.json --samples 10").out
+    document = json.loads(Path("groups.json").read_text())
+    for key, change in (
+        ("costs", lambda X: X * (1 - 1e-8)),
+        ("optimal_costs", lambda X: X * 1.001),
+        ("labels", lambda X: 1 - X),
+    ):
+        Path("false.json").write_text(
+            json.dumps(document | {key: change(np.array(document[key])).tolist()})
+        )
+        assert run("verify false.json").status == 1
+
+
+def test_matlab_gets_a_page_for_each_group(run):
+    run("partition opposed.json --groups 2 --save-gain groups.mat")
+    saved = scipy.io.loadmat("groups.mat")
+    assert (saved["K"].shape, saved["group"].tolist()) == ((1, 1, 2), [[1, 2]])
+    assert "other tasks" in run("assess fleet.toml --gain groups.mat").err
+    assert "assess takes it" in run("analyze opposed.json --gain groups.mat").err
+    assert "Use .mat, .json or .h" in run("partition opposed.json --groups 2 --save-gain K.csv").err
+
+
+def test_validation_gives_each_plant_its_best_gain():
+    found = bl.partition(bl.sample("pendulum", 6, rng=0), 2)
+    each = [bl.validate("pendulum", K, n_samples=50, rng=0).ratios for K in found.gains]
+    together = bl.validate("pendulum", found, n_samples=50, rng=0)
+    np.testing.assert_allclose(together.ratios, np.min(each, axis=0), rtol=1e-10)
+
+
+def test_all_members_on_request(run):
+    Path("many.toml").write_text('model = "pendulum"\nn_tasks = 14\n')
+    assert "'task 14'" not in run("partition many.toml --groups 1").out.split("Group 0")[1]
+    assert "'task 14'" in run("partition many.toml --groups 1 --members").out.split("Group 0")[1]
+
+
+def test_a_pinned_partition_opens():
+    assert bl.verify(bl.load_partition(ROOT / "tests" / "data" / "partition-v2.json"))
