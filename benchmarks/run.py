@@ -16,6 +16,7 @@ import assessment  # noqa: E402
 import cliffs  # noqa: E402
 import controllers  # noqa: E402
 import kernels  # noqa: E402
+import proofs  # noqa: E402
 import quality  # noqa: E402
 import scaling  # noqa: E402
 import speed  # noqa: E402
@@ -29,6 +30,9 @@ def main() -> None:
         "cliffs": cliffs.rows,
         "controllers": controllers.rows,
         "assessment": assessment.rows,
+        "proofs": proofs.rows,
+        "proofs-growth": proofs.growth,
+        "proofs-lmi": proofs.against_lmi,
         "kernels": kernels.rows,
         "tightness": quality.tightness,
         "plants": lambda: quality.plants(options.ctdsx),

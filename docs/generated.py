@@ -21,6 +21,7 @@ SECTIONS = {
     "Measures": ("measures",),
     "Certificates and their solvers": ("bisim",),
     "Groups and validation": ("fleet",),
+    "Proofs over a range": ("ranges",),
     "The registry": ("registry",),
     "Errors": ("errors",),
 }

@@ -58,6 +58,14 @@ class Car(bl.TaskModel):
         return bl.Task.from_continuous(A, B, [1, 0.1, 1, 0.1], 10, dt=self.dt, **names)
 
 
+def formula_model(name):
+    """One of the models of tests/data/models.json, with its gain and its worst known cost."""
+    data = ROOT / "tests" / "data"
+    [known] = (one for one in json.loads((data / "models.json").read_text()) if one["name"] == name)
+    folder = ROOT / "examples" if name == "bicycle" else data / "models"
+    return bl.load_model(folder / f"{name}.toml"), known["gain"], known["worst_cost_found"]
+
+
 def published(name):
     """The list of single plants in darex.json or ctdsx.json; empty where it is absent."""
     path = PLANTS / f"{name}.json"

@@ -40,6 +40,7 @@ from bisimlqr.files.fleets.task_files import load, load_model, save
 from bisimlqr.files.results.analyses import load_analysis, save_analysis
 from bisimlqr.files.results.gains import load_gain, save_gain
 from bisimlqr.files.results.partitions import load_partition, save_partition
+from bisimlqr.files.results.proofs import load_proof, save_proof
 from bisimlqr.fleet.partition import Partition, partition, partition_path
 from bisimlqr.fleet.validation import Validation, validate
 from bisimlqr.lqr.evaluation import Evaluation, evaluate
@@ -60,6 +61,10 @@ from bisimlqr.optimizers.newton import Newton
 from bisimlqr.optimizers.optimize import optimize
 from bisimlqr.optimizers.policy_gradient import PolicyGradient
 from bisimlqr.optimizers.stabilization import stabilize
+from bisimlqr.ranges.between import between
+from bisimlqr.ranges.formula_model import FormulaModel
+from bisimlqr.ranges.proof import RangeProof
+from bisimlqr.ranges.prove import prove
 from bisimlqr.registry import available, create, register
 from bisimlqr.tasks.base import TaskModel
 from bisimlqr.tasks.pendulum import Pendulum
@@ -97,6 +102,7 @@ __all__ = [
     "Evaluation",
     "Exact",
     "FileFormatError",
+    "FormulaModel",
     "Heterogeneity",
     "HeterogeneityMeasure",
     "InvalidOptionError",
@@ -114,6 +120,7 @@ __all__ = [
     "Pendulum",
     "PluginError",
     "PolicyGradient",
+    "RangeProof",
     "Schedule",
     "SchurLyapunov",
     "SolverError",
@@ -133,6 +140,7 @@ __all__ = [
     "analyze",
     "assess",
     "available",
+    "between",
     "check_assumptions",
     "closed_loop",
     "create",
@@ -143,15 +151,18 @@ __all__ = [
     "load_gain",
     "load_model",
     "load_partition",
+    "load_proof",
     "optimize",
     "partition",
     "partition_path",
+    "prove",
     "register",
     "sample",
     "save",
     "save_analysis",
     "save_gain",
     "save_partition",
+    "save_proof",
     "simulate",
     "stabilize",
     "track",

@@ -90,7 +90,7 @@ class Checkable(Protocol):
 
 
 def verify(analysis: Analysis | Checkable) -> Verification:
-    """Recheck every certificate, figure and bound of an `Analysis` or a `Partition`.
+    """Recheck every certificate, figure and bound of an `Analysis`, `Partition` or `RangeProof`.
 
     Each number is compared with what its own inputs give, within the rounding that another
     machine could cause.

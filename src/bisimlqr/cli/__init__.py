@@ -15,6 +15,7 @@ from bisimlqr.cli.assess import assess
 from bisimlqr.cli.console import say
 from bisimlqr.cli.listing import list_implementations
 from bisimlqr.cli.partition import partition
+from bisimlqr.cli.prove import prove
 from bisimlqr.cli.reproduce import reproduce
 from bisimlqr.cli.validate import validate
 from bisimlqr.cli.verify import verify
@@ -49,6 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         verify,
         partition,
         validate,
+        prove,
         reproduce,
     ]
     for place, command in enumerate(commands):

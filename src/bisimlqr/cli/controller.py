@@ -57,8 +57,8 @@ class Controller:
             given[key] = _limits(f"--{key.replace('_', '-')}", given[key])
         for key in given.keys() & {"integrator_Q", "mask"}:
             given[key] = parse_matrix(f"--{key.replace('_', '-')}", given[key])
-        if self.schedule and re.fullmatch(r"[-+\d.][-+\d.eE,;:\s]*|\[.*\]", self.schedule.strip()):
-            given["schedule"] = _values(self.schedule)
+        if self.schedule:
+            given["schedule"] = values_of("--schedule", self.schedule)
         return given
 
 
@@ -72,12 +72,14 @@ def _limits(option: str, text: str) -> Any:
         raise InvalidOptionError(f"{option} must be like 0.3,1,inf or pos=0.3,vel=1.") from None
 
 
-def _values(text: str) -> Any:
-    """Numbers, or first:last and first:step:last as in MATLAB."""
+def values_of(option: str, text: str) -> Any:
+    """Numbers, or first:last and first:step:last as in MATLAB. Other text is names."""
+    if not re.fullmatch(r"[-+\d.][-+\d.eE,;:\s]*|\[.*\]", text.strip()):
+        return text
     if ":" not in text:
-        return parse_matrix("--schedule", text)
-    ends = parse_matrix("--schedule", text.replace(":", ",")).ravel()
+        return parse_matrix(option, text)
+    ends = parse_matrix(option, text.replace(":", ",")).ravel()
     step = ends[1] if len(ends) == 3 else 1
     if len(ends) not in (2, 3) or not step or not 0 <= (span := (ends[-1] - ends[0]) / step) < 1e6:
-        raise InvalidOptionError("A span in --schedule is first:last, or first:step:last.")
+        raise InvalidOptionError(f"A span in {option} is first:last, or first:step:last.")
     return ends[0] + step * np.arange(int(span + 1e-9) + 1)

@@ -2,7 +2,8 @@
 
 import os
 import re
-from typing import Annotated
+from collections.abc import Callable
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
@@ -10,7 +11,6 @@ from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import printable, quote
 from bisimlqr.cli.console import say, warn_above
 from bisimlqr.cli.controller import Controller
-from bisimlqr.cli.reading import read_model
 from bisimlqr.cli.typed import parse_matrix
 from bisimlqr.errors import BisimLQRError, InvalidOptionError
 from bisimlqr.files.results.gains import doubts, read_gain_file
@@ -67,14 +67,17 @@ def one_gain(option: str, gain: Array | Groups) -> Array:
 
 
 def model_and_gain(
-    text: str, dt: float | None, controller: Controller, gain: str, opened: list[str]
+    read: Callable[[dict[str, Any] | None], TaskModel],
+    controller: Controller,
+    gain: str,
+    opened: list[str],
 ) -> tuple[TaskModel, Array | Groups]:
     """A model, shaped like the fleet that a saved gain was found for, or else by the options."""
     if _is_typed(gain):
-        return read_model(text, dt, controller.settings(), opened), parse_matrix("--gain", gain)
+        return read(controller.settings()), parse_matrix("--gain", gain)
     opened.append(gain)
     saved = read_gain_file(gain)
-    model = read_model(text, dt, None if saved.steps else controller.settings(), opened)
+    model = read(None if saved.steps else controller.settings())
     if saved.steps and not structure_of(sample(model, 1, rng=0)).steps:
         model = shaped_model(model, saved.steps)
         unused = ", and not by the options" if controller.settings() else ""

@@ -110,16 +110,28 @@ class Reading:
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
 
-    def load(self, files: Sequence[str], controller: Controller, opened: list[str]) -> TaskSet:
+    def load(
+        self,
+        files: Sequence[str],
+        controller: Controller,
+        opened: list[str],
+        wanted: Sequence[str] = (),
+    ) -> TaskSet:
         """The fleet in these files. `opened` gets the path of each file that is read."""
         settings: dict[str, Any] = dataclasses.asdict(self) | {"outputs": self.outputs or None}
         n_tasks = settings.pop("n_tasks")
         for key in (*WEIGHTS, "importance"):
             if settings[key] is not None:
                 settings[key] = parse_matrix(f"--{key}", settings[key])
-        if self.model and is_python(self.model):
-            settings["model"] = read_model(self.model, None, {}, opened)
-        options, paths = Options(**settings, shaping=controller.settings()), _expanded(files)
+        if self.model and (
+            is_python(self.model) or self.model.lower().endswith((".toml", ".json"))
+        ):
+            dt = None if is_python(self.model) else settings.pop("dt")
+            settings["model"] = read_model(self.model, dt, {}, opened)
+        options, paths = (
+            Options(**settings, shaping=controller.settings(), wanted=wanted),
+            _expanded(files),
+        )
         sources = {path: from_python(path, opened) for path in paths if is_python(path)}
         if n_tasks is not None and not any(isinstance(one, TaskModel) for one in sources.values()):
             raise InvalidOptionError("--n-tasks has no effect unless FILE.py:NAME is a model.")

@@ -7,6 +7,7 @@ from cyclopts import Parameter
 from bisimlqr.cli.console import progress_bar, show, show_json
 from bisimlqr.cli.controller import Controller
 from bisimlqr.cli.gains import GainText, model_and_gain
+from bisimlqr.cli.reading import read_model
 from bisimlqr.cli.typed import WHOLE, Whole
 from bisimlqr.files.results.documents import numbers
 from bisimlqr.fleet import validation
@@ -29,7 +30,7 @@ def validate(
     Parameters
     ----------
     model
-        The name of a model, a task file that names one and may override its ranges, or
+        The name of a model, a task file with formulas or one that names a model, or
         FILE.py:NAME.
     gain
         K, for u = -Kx: a .mat, .npy, .csv or .json file, or numbers such as "5.1 2.2". Of a
@@ -45,7 +46,9 @@ def validate(
     json
         Print the findings as JSON.
     """
-    source, K = model_and_gain(model, dt, controller, gain, [])
+    source, K = model_and_gain(
+        lambda shaping: read_model(model, dt, shaping, []), controller, gain, []
+    )
     with progress_bar() as progress:
         result = validation.validate(
             source, K, n_samples=samples, confidence=confidence, rng=seed, progress=progress

@@ -11,10 +11,12 @@ from bisimlqr.files.results.analyses import analysis_from
 from bisimlqr.files.results.documents import read_document
 from bisimlqr.files.results.fields import Fields
 from bisimlqr.files.results.partitions import partition_from
+from bisimlqr.files.results.proofs import proof_from
 
 _READERS: dict[str, Callable[[Fields], Any]] = {
     "analysis": analysis_from,
     "partition": partition_from,
+    "proof": proof_from,
 }
 
 
@@ -24,7 +26,7 @@ def verify(file: Path, /, *, json: bool = False) -> int:
     Parameters
     ----------
     file
-        Written by the --out of analyze or partition.
+        Written by the --out of analyze, partition or prove.
     json
         Print the findings as JSON.
     """

@@ -12,7 +12,7 @@ from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr._support.stacks import chunks
 from bisimlqr._support.tables import Block, Table, as_html, as_text, number, radius
 from bisimlqr.lqr.evaluation import evaluate
-from bisimlqr.tasks.base import Ranges
+from bisimlqr.tasks.base import Ranges, values_text
 from bisimlqr.tasks.gains import Gain, group_gains
 from bisimlqr.tasks.sampling import Model, as_model
 from bisimlqr.tasks.task_set import TaskSet
@@ -150,7 +150,7 @@ def validate(
     draws = model.draw(check_count("n_samples", n_samples), rng=fresh)
     figures, steps = [], set()
     for part in chunks(len(draws), _PLANTS_PER_CHUNK):
-        tasks = [model.task(draw, name=_name(draw)) for draw in draws[part]]
+        tasks = [model.task(draw, name=values_text(draw)) for draw in draws[part]]
         first = evaluate(tasks, (gains := group_gains(TaskSet(tasks[:1]), gain))[0])
         each = [first, *map(first.at, gains[1:])]
         radii, ratios, costs = np.swapaxes(
@@ -167,11 +167,6 @@ def validate(
     return Validation(
         dict(model.ranges), parameters, radii, ratios, n_stable, confidence, dt, len(gains)
     )
-
-
-def _name(draw: Mapping[str, float]) -> str:
-    """What an error calls a drawn plant."""
-    return ", ".join(f"{key}={value:.4g}" for key, value in draw.items())
 
 
 def _ratio_text(ratio: float) -> str:

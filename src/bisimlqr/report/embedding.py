@@ -31,7 +31,7 @@ def embedded(draw: Callable[[Any], object], height: float, rows: int = 1) -> str
         # Matplotlib's font only measures the text here.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         figure = new_figure(height)
-        ax, token = figure.subplots(rows, sharex=True), FOR_BROWSER.set(True)
+        ax, token = figure.subplots(rows), FOR_BROWSER.set(True)
         try:
             draw(ax)
         finally:

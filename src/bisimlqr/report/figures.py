@@ -1,12 +1,14 @@
 """Making figures, and writing them to files."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bisimlqr._support.text import printable
-from bisimlqr.errors import FileFormatError
+from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.formats.atomic import PathLike, atomic_write, check_writable
 
 WIDTH = 5.4  # inches: narrow enough that the text can still be read on a phone
@@ -27,6 +29,19 @@ def axes_or_new(ax: Axes | None, height: float = 4.0) -> Axes:
     from matplotlib import pyplot
 
     return pyplot.figure(figsize=(WIDTH, height), layout="constrained").add_subplot()
+
+
+def column_or_new(ax: Axes | Sequence[Axes] | None, count: int, height: float) -> list[Axes]:
+    """As `axes_or_new`, for several pictures above one another."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=(WIDTH, height), layout="constrained")
+        return [figure.add_subplot(count, 1, k + 1) for k in range(count)]
+    axes = list(np.ravel(np.array(ax, dtype=object)))
+    if len(axes) != count:
+        raise InvalidOptionError(f"ax must hold {count} axes, one for each panel, not {len(axes)}.")
+    return axes
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:

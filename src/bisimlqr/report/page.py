@@ -23,6 +23,8 @@ from bisimlqr.analysis.wording import gain_rows, law_text
 from bisimlqr.files.fleets.plants import step_text
 from bisimlqr.files.formats.atomic import PathLike, atomic_write
 from bisimlqr.fleet.partition import Partition
+from bisimlqr.ranges.boxes import varying
+from bisimlqr.ranges.proof import RangeProof, about, cover_of, range_table, verdict_lines
 from bisimlqr.report.bounds import bounds_height, plot_bounds
 from bisimlqr.report.embedding import embedded
 from bisimlqr.report.gaps import MOST_STEPS, plot_gaps
@@ -30,6 +32,7 @@ from bisimlqr.report.heterogeneity import MOST_CELLS, default_measure, plot_hete
 from bisimlqr.report.labels import cast, look_alikes
 from bisimlqr.report.margins import THIN, margins_height, plot_margins
 from bisimlqr.report.poles import plot_poles
+from bisimlqr.report.ranges import plot_range, range_height
 from bisimlqr.report.responses import knock, plot_responses, responses_height, usual_signals
 from bisimlqr.report.subject import Result, Subject, subject_of
 from bisimlqr.report.templates import rendered
@@ -40,7 +43,7 @@ _MOST_ROWS = 20  # in sight; the others unfold
 _MOST_GAIN_ENTRIES = 2000
 
 
-def write_html(analysis: Result, path: PathLike) -> None:
+def write_html(analysis: Result | RangeProof, path: PathLike) -> None:
     """Write a result as one page that a reader needs neither the paper nor a network for.
 
     It answers in turn: does it work, who pays, how does it behave, what is proved, and how was it
@@ -48,7 +51,7 @@ def write_html(analysis: Result, path: PathLike) -> None:
 
     Parameters
     ----------
-    analysis : Analysis, Assessment or Partition
+    analysis : Analysis, Assessment, Partition or RangeProof
     path : str or path-like
 
     Raises
@@ -56,11 +59,33 @@ def write_html(analysis: Result, path: PathLike) -> None:
     FileFormatError
         If `path` cannot be written.
     """
-    subject = subject_of(analysis)
     with atomic_write(path) as file:
-        context = _costs(subject) | _behaviour(subject) | _gains(analysis, subject)
-        context |= _theory(analysis) if isinstance(analysis, Analysis) else {}
-        file.write(rendered("page.html", context).encode())
+        page = _of_proof(analysis) if isinstance(analysis, RangeProof) else _of_fleet(analysis)
+        file.write(page.encode())
+
+
+def _of_proof(proof: RangeProof) -> str:
+    one, count = cover_of(proof).family.middle, len(varying(proof.model.ranges))
+    context = dict[str, Any](zip(("description", "warnings", "notes"), about(proof), strict=True))
+    context |= {
+        "proof": proof,
+        "lines": verdict_lines(proof),
+        "table": range_table(proof),
+        "picture": count
+        and embedded(lambda ax: plot_range(proof, ax=ax), range_height(count), count),
+        "law": law_text(one),
+        "labelled": gain_rows(one, proof.gain),
+        "signals": one.output_names,
+    }
+    return rendered("proof.html", context)
+
+
+def _of_fleet(result: Result) -> str:
+    subject = subject_of(result)
+    context = _costs(subject) | _behaviour(subject) | _gains(result, subject)
+    return rendered(
+        "page.html", context | (_theory(result) if isinstance(result, Analysis) else {})
+    )
 
 
 def _costs(subject: Subject) -> dict[str, Any]:

@@ -14,10 +14,9 @@ from bisimlqr._support.stacks import chunks
 from bisimlqr._support.text import counted, shorten
 from bisimlqr.analysis.assessment import loops_of, own_if_any
 from bisimlqr.analysis.simulation import starts
-from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lqr.behaviour import gains_in, states_at
 from bisimlqr.lqr.evaluation import Evaluation
-from bisimlqr.report.figures import WIDTH
+from bisimlqr.report.figures import column_or_new
 from bisimlqr.report.labels import drawable, worst_cast
 from bisimlqr.report.style import INK, LITERAL, SMALL, legend_above, tidy
 from bisimlqr.report.subject import Result, Subject, subject_of
@@ -66,7 +65,8 @@ def plot_responses(
         x0 = size * np.eye(1, tasks.n_states, place)
     names, x = (*tasks.state_names, *tasks.input_names), starts(tasks, x0)
     shown = usual_signals(loops) if signals is None else chosen_places("output", signals, names)
-    axes, lines = _axes(ax, len(shown)), np.array([task.place for task in named])
+    axes = column_or_new(ax, len(shown), responses_height(len(shown)))
+    lines = np.array([task.place for task in named])
     times = _times(loops, x, lines)
     ours = _signals(loops, x, lines, times)
     theirs = _signals(loops_of(own), x, lines, times) if own else None
@@ -93,6 +93,7 @@ def plot_responses(
                 view.set_ylim(max(bottom, -3 * reach), min(top, 3 * reach))
         view.set_ylabel(drawable([shorten(names[k], 14)])[0], fontsize=SMALL, **LITERAL)
         view.set_xlim(0, clock[-1])
+        view.tick_params(labelbottom=view is axes[-1])
         tidy(view)
     entries += [(Line2D([], [], color=INK, linestyle="--", linewidth=1), "own gain")] * bool(own)
     if count := int(subject.assessment.stable.sum()):
@@ -133,20 +134,6 @@ def responses_height(n_signals: int) -> float:
 def _shares(weights: Array, covariances: Array) -> Array:
     parts = weights.diagonal(axis1=1, axis2=2) * covariances.diagonal(axis1=1, axis2=2)
     return np.asarray(np.nansum(parts / parts.sum(axis=1, keepdims=True), axis=0))
-
-
-def _axes(ax: Axes | Sequence[Axes] | None, count: int) -> list[Axes]:
-    if ax is None:
-        from matplotlib import pyplot
-
-        figure = pyplot.figure(figsize=(WIDTH, responses_height(count)), layout="constrained")
-        return list(figure.subplots(count, sharex=True, squeeze=False).ravel())
-    axes = list(np.ravel(np.array(ax, dtype=object)))
-    if len(axes) != count:
-        raise InvalidOptionError(
-            f"ax must hold axes for each of {counted(count, 'signal')}. Choose these with signals=."
-        )
-    return axes
 
 
 @np.errstate(all="ignore")

@@ -37,6 +37,13 @@ class TaskModel(Component):
     def build(self, parameters: Mapping[str, float]) -> Task:
         """The task for one finite value of each parameter, in its range or outside it."""
 
+    def as_formulas(self) -> Mapping[str, Any] | None:
+        """The same plants as the keywords of a `FormulaModel`, but for ``ranges``.
+
+        A model that supplies this can be proved. `prove` compares it with `build` first.
+        """
+        return None
+
     @final
     def task(self, parameters: Mapping[str, float], *, name: str | None = None) -> Task:
         """Check the parameters, then build their task."""
@@ -103,6 +110,11 @@ def shaped_model(model: TaskModel, steps: Sequence[Step]) -> TaskModel:
                 f"The gain is scheduled on {quote(name)}. {_unknown(name, model.ranges)}"
             )
     return ChangedModel(model, {}, steps) if steps else model
+
+
+def values_text(parameters: Mapping[str, float]) -> str:
+    """What a message calls the plant with these parameters."""
+    return ", ".join(f"{key}={value:.4g}" for key, value in parameters.items())
 
 
 def checked_ranges(ranges: Ranges, known: Ranges | None = None) -> Ranges:

@@ -64,11 +64,22 @@ def at_plant_inputs(tasks: TaskSet, G: Array) -> tuple[Array, Array]:
     Behind a delay those are the oldest entries of the queue. An actuator's fault does not reach
     what the controller remembers having asked for.
     """
-    structure, m = structure_of(tasks), tasks.n_inputs
-    start = plant = tasks.n_states - structure.n_memory
+    if (start := delay_start(tasks)) is None:
+        return tasks.B, G
+    n, m = tasks.B.shape[1:]
+    B = (
+        tasks.A[:, :, start : start + m]
+        * (np.arange(n) < n - structure_of(tasks).n_memory)[:, None]
+    )
+    return B, np.broadcast_to(-np.eye(m, n, start), G.shape)
+
+
+def delay_start(tasks: TaskSet) -> int | None:
+    """The place of the first state that is a delayed input."""
+    structure = structure_of(tasks)
+    start = tasks.n_states - structure.n_memory
     for method, keywords in structure.steps:
-        start += len(keywords["states"]) if method == "with_integrators" else 0
         if method == "with_delay":
-            B = tasks.A[:, :, start : start + m] * (np.arange(tasks.n_states) < plant)[:, None]
-            return B, np.broadcast_to(-np.eye(m, tasks.n_states, start), G.shape)
-    return tasks.B, G
+            return start
+        start += len(keywords["states"]) if method == "with_integrators" else 0
+    return None

@@ -1,7 +1,7 @@
 """The paper's inverted pendulum."""
 
 from collections.abc import Mapping
-from typing import final
+from typing import Any, final
 
 import attrs
 
@@ -43,3 +43,16 @@ class Pendulum(TaskModel):
         A = [[1, dt], [self.gravity / length * dt, 1]]
         B = [0, dt / (mass * length**2)]
         return Task(A, B, parameters["q"], parameters["r"], sigma0=self.sigma0, dt=dt)
+
+    def as_formulas(self) -> Mapping[str, Any]:
+        A, B = [[1, "dt"], ["gravity/length*dt", 1]], [0, "dt/(mass*length**2)"]
+        constants = {"dt": self.dt, "gravity": self.gravity}
+        return {
+            "A": A,
+            "B": B,
+            "Q": "q",
+            "R": "r",
+            "sigma0": self.sigma0,
+            "dt": self.dt,
+            "constants": constants,
+        }

@@ -41,14 +41,14 @@ def as_model(model: Model, ranges: Ranges | None = None) -> TaskModel:
             raise InvalidOptionError(
                 'A function needs ranges to serve as a model, as in ranges={"mass": (1, 2)}.'
             )
-        return _Ranged(model, checked_ranges(ranges))
+        return Ranged(model, checked_ranges(ranges))
     own = resolve(TaskModel, model)  # type: ignore[arg-type]  # which refuses a class
-    return _Ranged(own, {**own.ranges, **checked_ranges(ranges, own.ranges)}) if ranges else own
+    return Ranged(own, {**own.ranges, **checked_ranges(ranges, own.ranges)}) if ranges else own
 
 
 @final
 @attrs.frozen(eq=False)
-class _Ranged(TaskModel):
+class Ranged(TaskModel):
     """A model or a function, with ranges given from outside."""
 
     source: TaskModel | Callable[..., Task]

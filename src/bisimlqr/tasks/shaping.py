@@ -44,7 +44,7 @@ def measuring(tasks: _S, states: Choice) -> _S:
 def masked(tasks: _S, mask: Any) -> _S:
     """Where the mask is 0, K stays 0."""
     structure, given, m = structure_of(tasks), real_array("The mask", mask), tasks.n_inputs
-    signals = len(_unscheduled(tasks)[1])
+    signals = len(unscheduled(tasks)[1])
     width = signals if given.size == m * signals else tasks.n_outputs
     given = gain_shaped("The mask", given, (m, width), outputs=tasks.restricted)
     if not np.isin(given, (0, 1)).all():
@@ -116,7 +116,7 @@ def scheduled(tasks: _S, values: Any, degree: int, ranges: Any) -> _S:
         raise InvalidOptionError(
             "The fleet has a schedule already. Give all its variables at once."
         )
-    names, table = _variables(tasks, values)
+    names, table = variables(tasks, values, "A schedule")
     _require_few(math.comb(len(names) + degree, degree) * tasks.n_outputs, f"The degree {degree}")
     ends = np.transpose([table.min(axis=0), table.max(axis=0)])
     if ranges is not None:
@@ -201,8 +201,8 @@ def _limits(kind: str, given: Any, names: Names) -> Array:
     return np.broadcast_to(np.where(free, np.inf, limits), len(names))
 
 
-def _variables(tasks: Stacks, values: Any) -> tuple[Names, Array]:
-    """The names of the scheduling variables, and their values as tasks × variables."""
+def variables(tasks: Stacks, values: Any, user: str) -> tuple[Names, Array]:
+    """The names of the variables, and their values as tasks × variables."""
     words = values.split(",") if isinstance(values, str) else values
     if isinstance(words, list | tuple) and words and all(isinstance(word, str) for word in words):
         known = parameters_of(tasks)
@@ -213,11 +213,11 @@ def _variables(tasks: Stacks, values: Any) -> tuple[Names, Array]:
             )
         values = {word.strip(): [one[word.strip()] for one in known] for word in words}
     named = isinstance(values, Mapping)
-    table = real_array("The schedule's values", list(values.values()) if named else values)
+    table = real_array("The list of values", list(values.values()) if named else values)
     table = np.atleast_1d(table.T if named else table)
     if table.ndim > 2 or len(table) != len(tasks):
         raise InvalidTaskError(
-            f"A schedule needs one value, or row of values, for each of the "
+            f"{user} needs one value, or row of values, for each of the "
             f"{counted(len(tasks), 'task')}, but has {shape_text(table.squeeze())}."
         )
     table = table.reshape(len(tasks), -1)
@@ -227,7 +227,7 @@ def _variables(tasks: Stacks, values: Any) -> tuple[Names, Array]:
 
 def _with_memory(tasks: _S, names: list[str], structure: Structure, **matrices: Any) -> _S:
     """The fleet with more states of the controller's own, which start at zero and are measured."""
-    (C, seen), k, m = _unscheduled(tasks), len(names), tasks.n_inputs
+    (C, seen), k, m = unscheduled(tasks), len(names), tasks.n_inputs
     C = _padded(C, k, k)
     C[:, -k:, -k:] = np.eye(k)
     mask = structure.mask and _frozen(
@@ -251,7 +251,7 @@ def _with_memory(tasks: _S, names: list[str], structure: Structure, **matrices: 
     )
 
 
-def _unscheduled(tasks: Stacks) -> tuple[Array, Names]:
+def unscheduled(tasks: Stacks) -> tuple[Array, Names]:
     """The outputs of a schedule's first term, which is 1, and their names."""
     count = tasks.n_outputs // (len(tasks.schedule.powers) if tasks.schedule else 1)
     return tasks.C[:, :count], tasks.output_names[:count]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import final
+from typing import Any, final
 
 import attrs
 
@@ -47,3 +47,17 @@ class Unicycle(TaskModel):
         A = [[1, 0, -dt * speed * sin], [0, 1, dt * speed * cos], [0, 0, 1.0]]
         B = [[dt * cos, 0], [dt * sin, 0], [0, dt]]
         return Task(A, B, parameters["q"], parameters["r"], sigma0=self.sigma0, dt=dt)
+
+    def as_formulas(self) -> Mapping[str, Any]:
+        A = [[1, 0, "-dt*speed*sin(heading)"], [0, 1, "dt*speed*cos(heading)"], [0, 0, 1]]
+        B = [["dt*cos(heading)", 0], ["dt*sin(heading)", 0], [0, "dt"]]
+        constants = {"dt": self.dt}
+        return {
+            "A": A,
+            "B": B,
+            "Q": "q",
+            "R": "r",
+            "sigma0": self.sigma0,
+            "dt": self.dt,
+            "constants": constants,
+        }

@@ -5,6 +5,7 @@ import numpy as np
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import listing
 from bisimlqr.lqr.riccati import own_optima
+from bisimlqr.ranges.family import family_of
 from bisimlqr.registry import resolve
 from bisimlqr.tasks.base import TaskModel, checked_ranges
 from bisimlqr.tasks.task import Task
@@ -16,7 +17,7 @@ def check_task_model(model: str | TaskModel, *, max_examples: int | None = None)
     """Check that a model gives a usable task all over its ranges, close to their ends too.
 
     The tasks must have one size and a stabilising optimum each. They must depend on every
-    parameter that has a range, and on nothing else.
+    parameter that has a range, and on nothing else. Any `as_formulas` must give the same tasks.
 
     Parameters
     ----------
@@ -63,5 +64,8 @@ def check_task_model(model: str | TaskModel, *, max_examples: int | None = None)
                     unused.remove(k)
         with trial.on("build tasks that have a stabilising optimum", **shown):
             own_optima(TaskSet([task]))
+    with trial.on("give the same tasks through as_formulas"):
+        if model.as_formulas() is not None:
+            family_of(model)
     ignored = listing([names[k] for k in sorted(unused)])
     trial.require(not unused, "use every parameter", f"nothing depends on {ignored}")

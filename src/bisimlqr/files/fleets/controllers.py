@@ -8,6 +8,7 @@ import numpy as np
 
 from bisimlqr._support.text import quote
 from bisimlqr.errors import BisimLQRError, FileFormatError, InvalidOptionError
+from bisimlqr.files.fleets.options import Options
 from bisimlqr.tasks.stacks import parameters_of, replace_unchecked, structure_of
 from bisimlqr.tasks.structure import Step
 from bisimlqr.tasks.task import Task, relabelled
@@ -60,6 +61,11 @@ def variable_names(settings: Mapping[str, Any]) -> list[str]:
     words = words.split(",") if isinstance(words, str) else words
     named = isinstance(words, list | tuple) and all(isinstance(word, str) for word in words)
     return [word.strip() for word in words] if named else []  # type: ignore[union-attr]
+
+
+def wanted_variables(options: Options) -> list[str]:
+    """Those, and any that the caller wants."""
+    return [*variable_names({**options.remarks.shaping, **options.shaping}), *options.wanted]
 
 
 def record_of(tasks: TaskSet) -> list[dict[str, Any]]:

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array
-from bisimlqr._support.text import quote
+from bisimlqr._support.text import quote, shorten
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets import controllers
 from bisimlqr.files.fleets.models import FileModel
@@ -15,6 +15,7 @@ from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
 from bisimlqr.files.fleets.plants import is_continuous, tasks_from_matrices
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.keys import known_keys, spelling
+from bisimlqr.ranges.formula_model import FormulaModel
 from bisimlqr.tasks.base import TaskModel, shaped_model
 from bisimlqr.tasks.matrices import is_definite, one_number, real_array
 from bisimlqr.tasks.stacks import (
@@ -30,7 +31,7 @@ from bisimlqr.tasks.task_set import TaskSet, default_name
 FORMAT_VERSION = 2
 
 _SHARED = (*MATRICES, "dt", "C", "N", "importance")
-_OF_MODELS = ("model", "options", "ranges", "n_tasks", "seed")
+_OF_MODELS = ("model", "options", "ranges", "constants", "n_tasks", "seed")
 _TOP = (
     "format_version",
     "description",
@@ -89,11 +90,14 @@ def tasks_from_document(document: Any, options: Options | None = None) -> TaskSe
     options = options or Options()
     top = _top_level(document)
     options.remarks.shaping.update(controllers.settings_in(top))
-    wanted = controllers.variable_names({**options.remarks.shaping, **options.shaping})
-    if "model" in top or options.model is not None:
+    wanted = controllers.wanted_variables(options)
+    if "model" in top or options.model is not None or _has_formulas(top):
         return _from_model(top, options, wanted)
     for key in (key for key in _OF_MODELS if key in top):
-        raise FileFormatError(f'{key} needs a model. Add model = "NAME", or pass --model NAME.')
+        raise FileFormatError(
+            f'{key} needs a model. Add model = "NAME" or pass --model NAME; or give A and B as '
+            "formulas, with ranges."
+        )
     shared = {key: top[key] for key in (*_SHARED, *SIGNALS) if key in top}
     # A file with A and B at the top and no list holds one task.
     tables = top.get("tasks", [{}] if "A" in top else [])
@@ -118,8 +122,11 @@ def model_from_document(
 ) -> TaskModel:
     """The model that the content of a task file names, with the file's ranges."""
     top = _top_level(document)
-    if "model" not in top:
-        raise FileFormatError('The file names no model. Add a key such as model = "pendulum".')
+    if "model" not in top and not _has_formulas(top):
+        raise FileFormatError(
+            'The file names no model. Add a key such as model = "pendulum", or give A and B as '
+            "formulas, with ranges. To prove a listed fleet, pass --between."
+        )
     model = _model(top, Options(dt=dt)).whole()
     return shaped_over_ranges(
         model, {} if shaping is None else {**controllers.settings_in(top), **shaping}
@@ -150,20 +157,48 @@ def _top_level(document: Any) -> Row:
     for word in document if isinstance(document, Mapping) else ():
         if spelling(word, ["format_version"]):
             check_version(document[word])
-    if isinstance(document, Mapping) and {"gain", "heterogeneity"} <= document.keys():
+    keys = document.keys() if isinstance(document, Mapping) else set()
+    if {"gain", "heterogeneity"} <= keys or {"format_version", "kind"} <= keys:
         raise FileFormatError(
-            "This is a saved analysis, not a task file. Pass it to bisimlqr verify or to --gain."
+            f"This is a saved {shorten(str(document.get('kind', 'analysis')), 20)}, not a task "
+            "file. Pass it to bisimlqr verify or to --gain."
         )
     top = known_keys(document, _TOP, "the file")
     for key in ("description", "model"):
         if not isinstance(top.get(key, ""), str):
             raise FileFormatError(f"{key} must be text, in quotes.")
-    _check_numbers(top, _SHARED, "the file")
+    _check_numbers(top, ("dt",) if _has_formulas(top) else _SHARED, "the file")
     return top
 
 
+def _has_formulas(top: Row) -> bool:
+    return "ranges" in top and "A" in top and "model" not in top
+
+
+def _from_formulas(top: Row, options: Options) -> FileModel:
+    options.refuse("model", "cost", because="on a file with formulas")
+    for key in {"options", "shaped", "importance"} & top.keys():
+        raise FileFormatError(f"{key} cannot stand beside formulas, at the top. Leave it out.")
+    if "B" not in top:
+        raise FileFormatError("The file has A, but no B.")
+    keys = (*MATRICES, "C", "N", "dt", "cost", "ranges", "constants", "description", *SIGNALS)
+    given, stated = {key: top[key] for key in keys if key in top}, is_continuous(top.get("time"))
+    if None not in (stated, options.continuous) and stated != options.continuous:
+        raise InvalidOptionError("The file states its time base, and the option contradicts it.")
+    for name in (*WEIGHTS, "dt"):
+        options.supply(name, [given])
+    if missing := [name for name in WEIGHTS if name not in given]:
+        options.remarks.notes.append(f"Defaults used: {', '.join(f'{k} = I' for k in missing)}.")
+    given = {"Q": 1, "R": 1, **given}
+    model = FormulaModel(**given, continuous=bool(stated or options.continuous))
+    rest = attrs.evolve(options, Q=None, R=None, sigma0=None, dt=None)
+    return FileModel(model, rest, {"description": top.get("description", "")}, {})
+
+
 def _model(top: Row, options: Options) -> FileModel:
-    for key in {"cost", "shaped", "importance"} & top.keys():
+    if _has_formulas(top):
+        return _from_formulas(top, options)
+    for key in {"cost", "shaped", "importance", "constants"} & top.keys():
         raise FileFormatError(f"{key} cannot stand beside a model, at the top. Leave it out.")
     options.refuse("cost", because="on a model, which makes its weights itself")
     if "A" in top or "B" in top:
@@ -176,13 +211,17 @@ def _from_model(top: Row, options: Options, wanted: Sequence[str]) -> TaskSet:
     if "tasks" in top:
         if "n_tasks" in top or "seed" in top:
             raise FileFormatError("Give either tasks, or n_tasks and seed to draw them, not both.")
-        if "ranges" in top:  # they serve `load_model` alone, but a slip in them should show now
+        if "ranges" in top and not _has_formulas(top):
+            # they serve `load_model` alone, but a slip in them should show now
             _model(top, Options(model=options.model)).with_ranges()
         return model.listed(
             *_rows(top["tasks"], (*model.model.ranges, "importance"), model.free, wanted)
         )
     if "n_tasks" not in top:
-        raise FileFormatError("The file has no tasks. List them, or give n_tasks and seed.")
+        raise FileFormatError(
+            "The file has no tasks. List them, or give n_tasks and seed. As it is, it serves "
+            "bisimlqr prove and validate."
+        )
     n_tasks = _whole_number("n_tasks", top["n_tasks"], least=1)
     return model.drawn(n_tasks, _whole_number("seed", top.get("seed", 0), least=0))
 

@@ -12,10 +12,11 @@ from bisimlqr.files.fleets.plants import is_continuous, step_text
 from bisimlqr.files.fleets.selection import selected_tasks
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.keys import known_keys, spelling
+from bisimlqr.ranges.source import Source
 from bisimlqr.registry import create, lookup, name_of, option_defaults, resolve
 from bisimlqr.tasks.base import ChangedModel, TaskModel
 from bisimlqr.tasks.matrices import real_array
-from bisimlqr.tasks.sampling import as_model
+from bisimlqr.tasks.sampling import Ranged, as_model
 from bisimlqr.tasks.stacks import SIGNALS
 from bisimlqr.tasks.task import Task, relabelled
 from bisimlqr.tasks.task_set import TaskSet, default_name
@@ -174,7 +175,7 @@ def model_name(model: TaskModel) -> str:
 
 
 def _is_wrapped(model: TaskModel) -> bool:
-    return isinstance(model, ChangedModel) or name_of(model).startswith("_")
+    return isinstance(model, ChangedModel | Ranged | Source)
 
 
 def _remade(model: TaskModel, changes: Row, task: str) -> TaskModel:

@@ -60,6 +60,7 @@ class Options:
     encoding: str | None = None
     decimal: str | None = attrs.field(default=None, validator=one_of(".", ",", None))
     shaping: Mapping[str, Any] = attrs.Factory(dict)  # see `controllers`
+    wanted: Sequence[str] = ()  # keys or variables to keep with each task
     remarks: Remarks = attrs.Factory(Remarks)
 
     def refuse(self, *names: str, because: str) -> None:

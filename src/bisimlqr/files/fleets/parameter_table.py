@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 from bisimlqr._support.text import listing, quote
 from bisimlqr.errors import FileFormatError
-from bisimlqr.files.fleets.controllers import variable_names
+from bisimlqr.files.fleets.controllers import wanted_variables
 from bisimlqr.files.fleets.models import FileModel
 from bisimlqr.files.fleets.options import Options, Row
 from bisimlqr.files.formats import limits
@@ -32,7 +32,7 @@ def tasks_from_table(text: str, options: Options) -> TaskSet:
     body = read_rows(text.split("\n", start)[-1].lstrip("# "), delimiter, start + 1)
     _, header = next(body)
     free = model.free
-    wanted = [word for word in variable_names(options.shaping) if not spelling(word, parameters)]
+    wanted = [word for word in wanted_variables(options) if not spelling(word, parameters)]
     columns = _columns(header, (*parameters, *free, "importance", *wanted))
     numeric = [
         *parameters,

@@ -170,7 +170,7 @@ def load(
 
 
 def load_model(path: PathLike, *, dt: float | None = None) -> TaskModel:
-    """The model that a TOML or JSON task file names, ready to draw from.
+    """The model that a TOML or JSON task file names or gives in formulas, ready to draw from.
 
     The file's ``ranges`` replace the model's own, and its top-level Q, R, sigma0 and dt apply
     as in `load`, as do the keyword `dt` and keys such as ``delay``. The file needs no tasks.

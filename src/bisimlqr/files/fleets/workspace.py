@@ -6,7 +6,7 @@ from typing import Any
 from bisimlqr._support.text import listing, quote
 from bisimlqr.errors import FileFormatError, InvalidTaskError
 from bisimlqr.files.fleets.candidates import Candidate, choose, unread_systems
-from bisimlqr.files.fleets.controllers import variable_names
+from bisimlqr.files.fleets.controllers import wanted_variables
 from bisimlqr.files.fleets.copies import Copies
 from bisimlqr.files.fleets.document import check_version, restored
 from bisimlqr.files.fleets.meanings import gather, numbers_of_tasks, signal_names, warn_of_unused
@@ -97,7 +97,7 @@ def _give_numbers(
             row["importance"] = value
         if not values:
             del found["importance"]
-    for path in variable_names(options.shaping):
+    for path in wanted_variables(options):
         field = found[f"schedule {path}"] = pair.A.scope.locate(path, "--schedule")
         if not (values := numbers_of_tasks(field, rows)):
             raise FileFormatError(

@@ -1,4 +1,4 @@
-"""Typed access to the keys of a saved analysis, with errors that give the key's whole path."""
+"""Typed access to the keys of a saved result, with errors that give the key's whole path."""
 
 from typing import Any, TypeVar
 
@@ -38,6 +38,10 @@ class Fields:
     def texts(self, key: str) -> tuple[str, ...]:
         """A list of sentences."""
         return tuple(map(str, self.get(key, list)))
+
+    def number(self, key: str) -> float:
+        """One number, which may be infinite."""
+        return float(Fields({key: [self.content.get(key)]}, self.place).array(key, 1)[0])
 
     def array(self, key: str, *shape: int) -> Array:
         """Nested lists of exactly this shape."""

@@ -1,0 +1,96 @@
+"""Proofs over a range: their size, their growth, and their bound beside the usual one."""
+
+import time
+
+import cvxpy as cp
+import numpy as np
+from timing import Rows, duration, race
+
+import bisimlqr as bl
+from cases import formula_model
+
+
+def rows() -> Rows:
+    """Each model under its reference gain, at a tolerance of 10%."""
+    yield (
+        "model",
+        "parameters",
+        "boxes",
+        "bound / worst cost",
+        "`prove`",
+        "`validate`, 10,000 plants",
+    )
+    for name in "bicycle", "car", "margin", "motor", "pendulum":
+        yield name, *_beside_validate(*formula_model(name)[:2])
+
+
+def _beside_validate(model: bl.TaskModel, K: bl.Array) -> list[str]:
+    proof = bl.prove(model, K)
+    [ours] = race(lambda: bl.prove(model, K), rounds=3)
+    [sampled] = race(lambda: bl.validate(model, K, n_samples=10_000, rng=0), rounds=1)
+    counts = str(len(model.ranges)), f"{proof.n_boxes:,}"
+    return [
+        *counts,
+        f"{proof.cost_bound / proof.worst_cost:.3f}",
+        duration(ours),
+        duration(sampled),
+    ]
+
+
+def growth() -> Rows:
+    """Chains of masses on springs, driven at one end, under the gain of the middle plant."""
+    yield "states", "parameters", "each by", "verdict", "boxes", "time"
+    sizes = [(4, p, 0.3) for p in range(1, 9)] + [(n, 2, 0.3) for n in (2, 6, 8, 10, 12)]
+    for n_states, n_parameters, spread in [*sizes, (4, 8, 0.1), (12, 4, 0.1)]:
+        model = _chain(n_states // 2, n_parameters, spread)
+        K, start = (
+            bl.optimize([model.task(dict.fromkeys(model.ranges, 1))]).gain,
+            time.perf_counter(),
+        )
+        proof = bl.prove(model, K, max_boxes=5000)
+        figures = f"±{spread:.0%}", proof.verdict, f"{proof.n_boxes:,}"
+        yield str(n_states), str(n_parameters), *figures, duration(time.perf_counter() - start)
+
+
+def _chain(n_masses: int, n_parameters: int, spread: float) -> bl.TaskModel:
+    names = [f"{kind}{k}" for k in range(n_masses) for kind in "mkc"] + ["drive", "friction"]
+    A = np.full((2 * n_masses, 2 * n_masses), "0", dtype=object)
+    for k in range(n_masses):
+        A[2 * k, 2 * k + 1] = "1"
+        A[2 * k + 1, 2 * k + 1] += f" - 0.1*friction/m{k}"
+        for link, other in (k, k - 1), (k + 1, k + 1):
+            for rate, force in enumerate(
+                (f"k{link}/m{k}", f"0.2*c{link}/m{k}") * (link < n_masses)
+            ):
+                A[2 * k + 1, 2 * k + rate] += f" - {force}"
+                if other >= 0:
+                    A[2 * k + 1, 2 * other + rate] += f" + {force}"
+    B = ["0"] * (2 * n_masses - 1) + [f"drive/m{n_masses - 1}"]
+    ranges = dict.fromkeys(names[:n_parameters], (1 - spread, 1 + spread))
+    constants = dict.fromkeys(names[n_parameters:], 1)
+    return bl.FormulaModel(A, B, 1, 1, ranges=ranges, constants=constants, dt=0.1, continuous=True)
+
+
+def against_lmi() -> Rows:
+    """One P for all vertices of a polytope around the pendulums."""
+    yield "method", "bound", "bound / worst cost", "time"
+    model, gain, worst = formula_model("pendulum")
+    K = np.array(gain)
+    for tolerance in 0.1, 0.01:
+        [seconds] = race(lambda tolerance=tolerance: bl.prove(model, K, tolerance=tolerance))
+        bound = bl.prove(model, K, tolerance=tolerance).cost_bound
+        yield (
+            f"`prove` to {tolerance:.0%}",
+            f"{bound:.4g}",
+            f"{bound / worst:.3f}",
+            duration(seconds),
+        )
+    # A holds a = 0.5/length, and B is 0.2·a²/mass. The arc (a, a²) lies in a triangle of tangents.
+    P, limits, start = cp.Variable((2, 2), PSD=True), [], time.perf_counter()
+    for a, square in (0.5, 0.25), (0.75, 0.5), (1, 1):
+        for mass in 0.1, 0.5:
+            F = np.array([[1, 0.05], [a, 1]]) - np.array([[0], [0.2 * square / mass]]) @ K
+            limits.append(P - F.T @ P @ F >> 0.3 * np.eye(2) + 0.03 * K.T @ K)
+    bound = cp.Problem(cp.Minimize(cp.trace(P)), limits).solve(solver="CLARABEL")
+    seconds = duration(time.perf_counter() - start)
+    yield "guaranteed-cost LMI on 6 vertices", f"{bound:.4g}", f"{bound / worst:.3f}", seconds

@@ -1,0 +1,102 @@
+"""A proof over a range as strict JSON. It holds its own model, so rechecking it needs no plugin."""
+
+from typing import Any
+
+import numpy as np
+
+from bisimlqr._support.checks import check_kind
+from bisimlqr.errors import BisimLQRError
+from bisimlqr.files.fleets.controllers import record_of, recorded_steps
+from bisimlqr.files.formats.atomic import PathLike
+from bisimlqr.files.results.documents import (
+    fleet_entries,
+    fleet_from,
+    numbers,
+    read_document,
+    write_document,
+)
+from bisimlqr.files.results.fields import Fields
+from bisimlqr.ranges import boxes
+from bisimlqr.ranges.between import Between, between
+from bisimlqr.ranges.family import family_of
+from bisimlqr.ranges.formula_model import FormulaModel
+from bisimlqr.ranges.proof import Cover, RangeProof, cover_of
+from bisimlqr.tasks.base import TaskModel, shaped_model
+from bisimlqr.tasks.sampling import as_model
+from bisimlqr.tasks.stacks import SIGNALS, common_step
+from bisimlqr.tasks.task_set import checked_gain
+
+_NUMBERS = ("cost_bound", "worst_cost", "tolerance")
+
+
+def save_proof(proof: RangeProof, path: PathLike) -> None:
+    """Write a proof as JSON, with its model and its boxes, for `load_proof` and `verify`."""
+    family, order, cover, bounds = cover_of(check_kind("proof", proof, RangeProof))
+    source = family.source
+    model: dict[str, Any] = {"formulas": source.as_formulas()}
+    if isinstance(source, Between):
+        model = {"between": {source.name: source.values.tolist()}, **fleet_entries(source.tasks)}
+    model["shaped"] = [{"method": method, **keywords} for method, keywords in family.steps]
+    evidence = {"model": model, "order": order, "boxes": cover.tolist(), "bounds": numbers(bounds)}
+    write_document(findings_of(proof) | evidence, path, family.middle)
+
+
+def findings_of(proof: RangeProof) -> dict[str, Any]:
+    """The short part of a saved proof, which serves as a gain file too."""
+    one = cover_of(proof).family.middle
+    return {
+        "format_version": 2,
+        "kind": "proof",
+        "verdict": proof.verdict,
+        **{
+            key: numbers(getattr(proof, key))
+            for key in ("gain", *_NUMBERS, "proved_share", "n_boxes")
+        },
+        **{key: getattr(proof, key) for key in ("worst_parameters", "unproved_ranges", "notes")},
+        "ranges": dict(proof.model.ranges),
+        "dt": common_step(one),
+        **{key: getattr(one, key) for key in SIGNALS},
+        "shaped": record_of(one),
+    }
+
+
+def load_proof(path: PathLike) -> RangeProof:
+    """Read what `save_proof` wrote. The figures are taken as they stand: `verify` checks them."""
+    return read_document(path, {"proof": proof_from})
+
+
+def proof_from(saved: Fields) -> RangeProof:
+    """The proof in a document."""
+    try:
+        family = family_of(_model(saved.table("model"), saved.get("ranges", dict)))
+        gain = checked_gain(family.middle, saved.get("gain", list))
+    except BisimLQRError:
+        raise
+    except (TypeError, ValueError, KeyError) as error:
+        raise saved.refusal("model", "is not one that save_proof writes") from error
+    verdict: Any = saved.get("verdict", str)
+    if verdict not in ("proved", "refuted", "undecided"):
+        raise saved.refusal("verdict", "must be proved, refuted or undecided")
+    if (order := saved.number("order")) not in (1, 2, 3):
+        raise saved.refusal("order", "must be 1, 2 or 3")
+    given = saved.array("boxes", len(saved.get("boxes", list)), len(boxes.varying(family.ranges)))
+    cover = np.where((given == given.round()) & (np.abs(given) < 2**53), given, 0).astype(np.intp)
+    # A box without a bound, or a bound without a box, is for `verify` to find.
+    bounds = np.resize(saved.array("bounds", len(saved.get("bounds", list))), len(cover))
+    worst = saved.table("worst_parameters")
+    return RangeProof(
+        verdict=verdict,
+        gain=gain,
+        **{key: saved.number(key) for key in _NUMBERS},
+        worst_parameters={name: worst.number(name) for name in family.ranges},
+        notes=saved.texts("notes"),
+        cover=Cover(family, int(order), cover, bounds),
+    )
+
+
+def _model(saved: Fields, ranges: dict[str, Any]) -> TaskModel:
+    if "between" in saved.content:
+        model = as_model(between(fleet_from(saved), saved.get("between", dict)), ranges)
+    else:
+        model = FormulaModel(**saved.get("formulas", dict), ranges=ranges)
+    return shaped_model(model, recorded_steps(saved.get("shaped", list)))

@@ -1,0 +1,1 @@
+"""Proofs for every plant in a range of parameters."""

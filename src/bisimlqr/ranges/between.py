@@ -1,0 +1,108 @@
+"""The plants between those of a fleet."""
+
+from collections.abc import Mapping, Sequence
+from typing import final
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bisimlqr._support.arrays import Array, Index
+from bisimlqr.errors import InvalidOptionError, InvalidTaskError
+from bisimlqr.ranges.boxes import varying
+from bisimlqr.ranges.functions import reciprocal
+from bisimlqr.ranges.source import Plants, Source
+from bisimlqr.ranges.taylor import Taylor, up
+from bisimlqr.tasks.base import Ranges, TaskModel
+from bisimlqr.tasks.shaping import variables
+from bisimlqr.tasks.stacks import sample_times
+from bisimlqr.tasks.task import Task
+from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
+
+
+def between(
+    tasks: Tasks, values: ArrayLike | str | Sequence[str] | Mapping[str, ArrayLike]
+) -> TaskModel:
+    """The model that runs in straight lines from each task's matrices to the next one's.
+
+    Those are the matrices in discrete time. How near the lines are to your real plants is for you
+    to judge: a proof covers the lines.
+
+    Parameters
+    ----------
+    tasks : TaskSet or list of Task
+        With one sample time. For a scheduled gain, give the plants and use `shaped_like`.
+    values : array_like, mapping or str
+        Where each task lies on the axis, in any order; as for `TaskSet.scheduled`. The model's
+        parameter is called ``value`` unless this names it.
+
+    Returns
+    -------
+    TaskModel
+    """
+    tasks = as_task_set(tasks)
+    names, table = variables(tasks, values, "The axis between the tasks")
+    if len(names) > 1 or not 1 < len(tasks) == len(np.unique(table)):
+        raise InvalidOptionError(
+            "The tasks must lie along one axis: two or more, each at a value of its own."
+        )
+    if len(set(sample_times(tasks))) > 1:
+        raise InvalidTaskError("The tasks differ in dt, so there are no plants between them.")
+    if tasks.schedule:
+        raise InvalidOptionError(
+            "A schedule does not run in straight lines. Give the plants without it, and then "
+            "schedule the model: with shaped_like, or with --schedule."
+        )
+    order = np.argsort(table[:, 0])
+    return Between(tasks[order], names[0], table[order, 0])
+
+
+@final
+@attrs.frozen(eq=False)
+class Between(Source):
+    """What `between` gives. The values rise."""
+
+    tasks: TaskSet
+    name: str
+    values: Array
+
+    @property
+    def ranges(self) -> Ranges:
+        return {self.name: (float(self.values[0]), float(self.values[-1]))}
+
+    def build(self, parameters: Mapping[str, float]) -> Task:
+        k = int(self._segments(parameters[self.name]))
+        share = (parameters[self.name] - self.values[k]) / (self.values[k + 1] - self.values[k])
+        ends = {key: getattr(self.tasks, key)[k : k + 2] for key in Plants._fields}
+        mixed = {
+            key: np.where(X == Y, X, (1 - share) * X + share * Y) for key, (X, Y) in ends.items()
+        }
+        return attrs.evolve(self.tasks[k], **mixed, name=None, importance=1)
+
+    def _segments(self, at: Array | float) -> Index:
+        return np.asarray(np.searchsorted(self.values[1:-1], at))
+
+    def _enclose(self, parameters: Mapping[str, Taylor]) -> Plants:
+        at = parameters[self.name]
+        k = self._segments(at.terms[0].ravel())
+        start, end = self.values[k, None, None], self.values[k + 1, None, None]
+        share = (at - start) * reciprocal(Taylor.of(end) - start)
+        # Where a box reaches into other segments, the slope may change by twice the steepest.
+        before = np.where(start > self.values[0], start - at.lower, 0)
+        after = np.where(end < self.values[-1], at.upper - end, 0)
+        outside, steps = np.maximum(before, after).clip(min=0), np.diff(self.values)[:, None, None]
+
+        def line(X: Array) -> Taylor:
+            steepest = up(np.abs(np.diff(X, axis=0)) / steps).max(axis=0)
+            if (X == X[0]).all():
+                return Taylor.of(X[0])
+            return (Taylor.of(X[k]) + share * (Taylor.of(X[k + 1]) - X[k])).widened(
+                2 * steepest * outside
+            )
+
+        return Plants(*(line(getattr(self.tasks, key)) for key in Plants._fields))
+
+    def _landmarks(self, ranges: Ranges) -> Array:
+        low, high = ranges[self.name]
+        inside = self.values[(low < self.values) & (self.values < high)]
+        return np.asarray((inside - low) / (high - low)) if varying(ranges) else np.empty(0)

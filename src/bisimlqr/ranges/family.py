@@ -1,0 +1,151 @@
+"""Any model that can be proved, as its source, its ranges and its shaping; and its closed loops."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from bisimlqr._support.arrays import Array
+from bisimlqr.errors import InvalidOptionError, InvalidTaskError
+from bisimlqr.ranges import boxes
+from bisimlqr.ranges.check import Loop
+from bisimlqr.ranges.formula_model import FormulaModel
+from bisimlqr.ranges.functions import reciprocal
+from bisimlqr.ranges.source import Plants, Source
+from bisimlqr.ranges.taylor import Taylor, assembled
+from bisimlqr.tasks.base import (
+    ChangedModel,
+    Ranges,
+    TaskModel,
+    checked_ranges,
+    shaped_model,
+    values_text,
+)
+from bisimlqr.tasks.gains import delay_start
+from bisimlqr.tasks.sampling import Ranged
+from bisimlqr.tasks.shaping import unscheduled
+from bisimlqr.tasks.structure import Step
+from bisimlqr.tasks.task_set import TaskSet
+
+
+@attrs.frozen(eq=False, slots=False)
+class Family:
+    """The plants that a proof is about."""
+
+    source: Source
+    ranges: Ranges
+    steps: tuple[Step, ...] = ()
+
+    @functools.cached_property
+    def model(self) -> TaskModel:
+        """The same as an ordinary model."""
+        return shaped_model(Ranged(self.source, self.ranges), self.steps)
+
+    @functools.cached_property
+    def middle(self) -> TaskSet:
+        """One plant, for its sizes, names and the controller's own part."""
+        return self.plants(np.full((1, len(boxes.varying(self.ranges))), 0.5))
+
+    def plants(self, points: Array) -> TaskSet:
+        """The tasks at these shares of the range."""
+        each = (boxes.values_at(self.ranges, point) for point in points)
+        return TaskSet(self.model.task(values, name=values_text(values)) for values in each)
+
+    def landmarks(self, most_corners: int) -> Array:
+        """Where the worst plant is most often found."""
+        p, own = len(boxes.varying(self.ranges)), self.source._landmarks(self.ranges)
+        return np.concatenate((boxes.corners(p, most_corners), own.reshape(len(own), p)))
+
+    def loops(self, K: Array, parameters: Mapping[str, Taylor]) -> Loop:
+        """The closed loops over boxes."""
+        A, B, Q, R, sigma0, C, N = self._shaped(self.source._enclose(parameters))
+        gain = Taylor.of(K)
+        if schedule := self.middle.schedule:
+            scaled = [
+                (2 * parameters[name] - low - high)
+                * (reciprocal(Taylor.of(high) - low) if high > low else 1)
+                for name, (low, high) in zip(schedule.names, schedule.ranges, strict=True)
+            ]
+            gain = Taylor.of(0)
+            for powers, term in zip(schedule.powers, schedule.split(K), strict=True):
+                factors = (z for z, power in zip(scaled, powers, strict=True) for _ in range(power))
+                gain = gain + math.prod(factors, start=Taylor.of(term))
+        G = gain @ C
+        # Only the symmetric part of W counts.
+        return Loop(A - B @ G, Q + (G.T @ R - 2 * N) @ G, sigma0)
+
+    def _shaped(self, plants: Plants) -> Plants:
+        """Shaping adds constants around the plant's blocks, so these are written into one task."""
+        if not self.steps:
+            return plants
+        one, m, methods = self.middle, self.middle.n_inputs, {method for method, _ in self.steps}
+        limits = {
+            key
+            for method, given in self.steps
+            if method == "with_limits"
+            for key in given
+            if given[key] is not None
+        }
+        blocks: dict[str, list[tuple[int, int, Taylor]]] = {
+            key: [(0, 0, X)] for key, X in plants._asdict().items()
+        }
+        blocks |= {"N": []} if limits else {}
+        blocks |= {"Q": [], "sigma0": []} if "states" in limits else {}
+        blocks |= {"R": []} if "inputs" in limits else {}
+        blocks |= {"C": []} if "measuring" in methods else {}
+        if "with_delay" in methods and (queue := delay_start(one)) is not None:
+            # Every input arrives in the end, so its R may as well be paid when it is sent.
+            blocks["A"].append((0, queue, blocks["B"].pop()[2]))
+            for _, _, N in blocks["N"]:
+                blocks["Q"] += [
+                    (0, queue, N),
+                    (queue, 0, N.T),
+                    (queue, queue, Taylor.of(np.zeros((m, m)))),
+                ]
+            blocks["N"] = []
+        backgrounds = {key: getattr(one, key)[0] for key in blocks} | {"C": unscheduled(one)[0][0]}
+        return Plants(**{key: assembled(backgrounds[key], blocks[key]) for key in blocks})
+
+
+def family_of(model: TaskModel) -> Family:
+    """Look through the wrappers of a model, down to what can be proved."""
+    ranges, steps, changes = checked_ranges(model.ranges), list[Step](), dict[str, Any]()
+    source: Any = model
+    while isinstance(source, Ranged | ChangedModel):
+        if isinstance(source, ChangedModel):
+            if changes and source.steps:
+                break
+            steps, changes = [*source.steps, *steps], {**source.changes, **changes}
+        source = source.source
+    if (
+        isinstance(source, Source)
+        and not changes
+        and (ranges == source.ranges or source.as_formulas() is None)
+    ):
+        return Family(source, ranges, tuple(steps))
+    formulas = source.as_formulas() if isinstance(source, TaskModel) else None
+    if formulas is None or (formulas.get("cost") == "integral" and changes.keys() & {*"QRN"}):
+        raise InvalidOptionError(
+            "This model cannot be proved: it gives its plants one at a time, and not as formulas. "
+            "validate tries a gain on random plants of any model. For a proof, write it as a "
+            "FormulaModel or a task file with formulas, or give it the method as_formulas."
+        )
+    family = Family(FormulaModel(**{**formulas, **changes, "ranges": ranges}), ranges, tuple(steps))
+    require_agreement(model, family)
+    return family
+
+
+def require_agreement(model: TaskModel, family: Family) -> None:
+    """A plugin's formulas must give the plants that it builds."""
+    for point in boxes.spread_points(len(boxes.varying(family.ranges)), 4):
+        values = boxes.values_at(family.ranges, point)
+        built, written = model.task(values), family.model.task(values)
+        for key in Plants._fields:
+            X, Y = getattr(built, key), getattr(written, key)
+            if X.shape != Y.shape or not np.allclose(X, Y, rtol=1e-9, atol=1e-14 * np.abs(X).max()):
+                raise InvalidTaskError(
+                    f"The model's as_formulas and build differ in {key} at {values_text(values)}."
+                )

@@ -1,0 +1,151 @@
+"""Elementary functions and the matrix exponential, in the arithmetic of `taylor`.
+
+NumPy's exp, log, sin, cos and pow are taken to be right to 16 units in the last place; they are
+tested to 4 or better.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+
+import numpy as np
+
+from bisimlqr._support.arrays import EPS, Array, finite
+from bisimlqr.ranges.taylor import Taylor, assembled, chosen, up
+
+_LIBRARY = 32 * EPS  # the error of a function, and of the few operations that make a coefficient
+_MOST_SQUARINGS = 60
+
+
+def _series(
+    x: Taylor, coefficient: Callable[[Array, int], Array], rest: Callable[[Array, int], Array]
+) -> Taylor:
+    """Taylor's series about the centre. `rest` bounds its remainder from a degree and a reach."""
+    centre, terms, order = x.terms[0], x.terms.copy(), x.basis.order
+    terms[0] = 0
+    offset = Taylor(terms, x.radius, x.basis)
+    values = (coefficient(centre, k) for k in range(order, -1, -1))
+    factors = (Taylor.of(value, up(_LIBRARY * np.abs(value))) for value in values)
+    total = functools.reduce(lambda total, factor: total * offset + factor, factors)
+    return total.widened(rest(offset.magnitude, order + 1))
+
+
+def reciprocal(x: Taylor) -> Taylor:
+    """1/x."""
+    least = np.maximum(x.lower, -x.upper)
+    least, size = np.where(least > 0, least, np.nan), np.abs(x.terms[0])
+    return _series(x, lambda c, k: (-1 / c) ** k / c, lambda r, k: up((r / size) ** k) / least)
+
+
+def exp(x: Taylor) -> Taylor:
+    """eˣ, entry by entry."""
+    most = up(np.exp(x.upper))
+    return _series(
+        x,
+        lambda c, k: np.exp(c) / math.factorial(k),
+        lambda r, k: most * up(r**k / math.factorial(k)),
+    )
+
+
+def log(x: Taylor) -> Taylor:
+    """The natural logarithm."""
+    least = np.where(x.lower > 0, x.lower, np.nan)
+    return _series(
+        x, lambda c, k: -((-1 / c) ** k) / k if k else np.log(c), lambda r, k: (r / least) ** k / k
+    )
+
+
+def sin(x: Taylor, quarters: int = 0) -> Taylor:
+    """The sine, so many quarters of a turn ahead."""
+
+    def coefficient(c: Array, k: int) -> Array:
+        sign, function = (-1) ** ((k + quarters) // 2), np.cos if (k + quarters) % 2 else np.sin
+        return np.asarray(sign * function(c) / math.factorial(k))
+
+    return _series(x, coefficient, lambda r, k: r**k / math.factorial(k))
+
+
+def cos(x: Taylor) -> Taylor:
+    """The cosine."""
+    return sin(x, 1)
+
+
+def tan(x: Taylor) -> Taylor:
+    """The tangent."""
+    return sin(x) * reciprocal(cos(x))
+
+
+def sqrt(x: Taylor) -> Taylor:
+    """The square root, wherever x ≥ 0."""
+    return _real_power(x, 0.5)
+
+
+def power(x: Taylor, y: Taylor) -> Taylor:
+    """xʸ. Only a whole number that is written out may be the exponent of a negative x."""
+    if y.terms.size > 1 or y.radius.any():
+        return exp(y * log(x))
+    exponent = float(y.terms.item())
+    if exponent % 1 or abs(exponent) > 64:
+        return _real_power(x, exponent)
+    base = x if exponent > 0 else reciprocal(x)
+    return functools.reduce(operator.mul, [base] * int(abs(exponent))) if exponent else Taylor.of(1)
+
+
+def _real_power(x: Taylor, a: float) -> Taylor:
+    def binomial(k: int) -> float:
+        return math.prod((a - j) / (j + 1) for j in range(k))
+
+    ends = np.array([np.where(x.lower > 0, x.lower, np.nan), x.upper])
+    series = _series(
+        x,
+        lambda c, k: binomial(k) * c**a / c**k,
+        lambda r, k: abs(binomial(k)) * (up(ends**a) * up((r / ends) ** k)).max(axis=0),
+    )
+    if not 0 < a <= 64:
+        return series
+    # The slope of a root is unbounded at 0, so near there its plain range is tighter.
+    half = up(x.upper**a) / 2
+    return chosen(series.radius < half, series, Taylor.of(half, half))
+
+
+def held(M: Taylor, W: Taylor | None = None) -> tuple[Taylor, Taylor | None]:
+    """exp(M), by scaling and squaring; and with a weight, ∫₀¹ exp(Mᵀt)·W·exp(Mt) dt."""
+    sizes, n = M.magnitude, M.terms.shape[-1]
+    # This radius has no units. It only guides the scaling: the remainder is checked below.
+    radii = np.abs(np.linalg.eigvals(np.where(finite(sizes)[:, None, None], sizes, 0))).max(axis=1)
+    squarings = np.ceil(np.log2(4 * radii.clip(min=0.25))).clip(max=_MOST_SQUARINGS)[:, None, None]
+    step = np.ldexp(1.0, -squarings.astype(int))
+    if W is None:
+        E = _small_exponential(M * step)
+    else:  # by Van Loan's formula
+        blocks = [(0, 0, -M.T), (0, n, W), (n, n, M)]
+        both = _small_exponential(assembled(np.zeros((2 * n, 2 * n)), blocks) * step)
+        E = both[n:, n:]
+        W = E.T @ both[:n, n:]
+    for done in range(int(squarings.max())):
+        W = None if W is None else chosen(squarings > done, W + E.T @ W @ E, W)
+        E = chosen(squarings > done, E @ E, E)
+    return E, W
+
+
+def _small_exponential(M: Taylor) -> Taylor:
+    """The series up to M⁹, in three groups of terms."""
+    identity, square = np.eye(M.terms.shape[-1]), M @ M
+    cube = square @ M
+    weights = [Taylor.of(1 / math.factorial(k), EPS / math.factorial(k)) for k in range(10)]
+    total = cube * weights[9]
+    for k in (6, 3, 0):
+        total = total + (M * weights[k + 1] + weights[k] * identity) + square * weights[k + 2]
+        total = total @ cube if k else total
+    # With Z ≥ |M|, the rest is at most Z¹⁰/10!·Σⱼ (Z/11)ʲ. Any Y ≥ I + ZY/11 bounds that sum.
+    Z = M.magnitude
+    Y: Array = 2 * identity
+    doubled: Array = Z / 5
+    for _ in range(len(identity).bit_length() + 2):
+        Y, doubled = up(Y + Y @ doubled), up(doubled @ doubled)
+    holds = (Y >= up(identity + Z @ Y / 11)).all(axis=(1, 2), keepdims=True)
+    second = up(Z @ Z)
+    fourth = up(second @ second)
+    rest = up(up(fourth @ fourth) @ second) @ Y / math.factorial(10)
+    return total.widened(np.where(holds, rest, np.nan))

@@ -1,0 +1,34 @@
+"""A model that can give its matrices over whole boxes."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from bisimlqr._support.arrays import Array
+from bisimlqr.ranges.taylor import Taylor
+from bisimlqr.tasks.base import Ranges, TaskModel
+
+
+class Plants(NamedTuple):
+    """The matrices of `Task`, in discrete time."""
+
+    A: Taylor
+    B: Taylor
+    Q: Taylor
+    R: Taylor
+    sigma0: Taylor
+    C: Taylor
+    N: Taylor
+
+
+class Source(TaskModel):
+    """What a proof is about, before any shaping."""
+
+    @abstractmethod
+    def _enclose(self, parameters: Mapping[str, Taylor]) -> Plants: ...
+
+    def _landmarks(self, ranges: Ranges) -> Array:
+        """Points that a search must not miss, as shares of these ranges."""
+        return np.empty(0)

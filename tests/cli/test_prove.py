@@ -1,0 +1,71 @@
+"""Proofs from the command."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+from files.samples import pages
+
+from cases import ROOT, cars
+
+MODELS = ROOT / "tests" / "data" / "models"
+
+
+def test_a_design_is_saved_verified_drawn_and_used_again(run):
+    line = "prove --schedule v --delay 1 --out proof.json --html page.html --save-gain K.mat"
+    outcome = run(line, bicycle := str(ROOT / "examples" / "bicycle.toml"))
+    assert (outcome.status, outcome.out[:7]) == (0, "Proved:")
+    assert "cover the range" in run("verify proof.json").out
+    assert Path("page.html").read_text("utf-8").count("<img") == 1
+    for saved in "proof.json", "K.mat":
+        assert run(f"prove --gain {saved}", bicycle).out.splitlines()[0] in outcome.out
+    assert "stabilises 20 of 20" in run("validate --gain proof.json --samples 20", bicycle).out
+
+
+@pytest.mark.parametrize(
+    ("flags", "verdict"), [("--gain 1,1", "refuted"), ("--max-boxes 3", "undecided")]
+)
+def test_anything_but_a_proof_has_status_1(run, flags, verdict):
+    outcome = run(
+        f"prove {flags} --json --out proof.json --html page.html", str(MODELS / "pendulum.toml")
+    )
+    assert (outcome.status, json.loads(outcome.out)["verdict"]) == (1, verdict)
+    assert run("verify proof.json").status == 0
+
+
+def test_between_the_plants_of_a_matlab_file(run):
+    tasks = cars(masses=[1500])
+    scipy.io.savemat(
+        "cars.mat", {"A": pages(tasks.A), "B": pages(tasks.B), "V": [5, 15, 30, 45], "Ts": 0.02}
+    )
+    outcome = run("prove cars.mat --between V --schedule V --integrate x1 --out proof.json")
+    assert "every interpolated plant between the 4 tasks is stable" in outcome.out
+    assert np.shape(json.loads(Path("proof.json").read_text())["gain"]) == (1, 10)
+    assert run("verify proof.json").status == 0
+
+
+def test_workers_give_the_same_proof(run):
+    line, car = "prove --gain 0.32,0.06,1.2,0.13 --tolerance 0.02 --json", str(MODELS / "car.toml")
+    assert run(line + " --jobs 2", car).out == run(line, car).out
+
+
+def test_a_table_takes_its_model_from_a_file(run):
+    Path("rig.csv").write_text("length,mass\n0.5,0.2\n1,0.4\n")
+    assert "both tasks" in run("analyze rig.csv --model", str(MODELS / "pendulum.toml")).out
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("prove opposed.json", "--between"),
+        ("prove pendulum --Q 1", "needs --between"),
+        ("prove pendulum --gain 5,1 --optimizer minimax", "no effect"),
+        ("prove pendulum --tolerance 0", "positive"),
+    ],
+)
+def test_bad_input(run, line, words):
+    outcome = run(line)
+    assert outcome.status == 2
+    assert words in outcome.err
