@@ -104,5 +104,8 @@ def properties(session: nox.Session) -> None:
 @nox.session(default=False)
 def benchmarks(session: nox.Session) -> None:
     """Measure speed, memory and tightness. Pass -- --help for the options."""
-    install_wheel(session, "dev", "--compile-bytecode")  # as pip does; start-up time is measured
+    # Bytecode is compiled as by pip, since the start-up time is measured.
+    install_wheel(
+        session, "dev", "plugins/bisimlqr-numba", "moreau", "slycot", "--compile-bytecode"
+    )
     session.run("python", "benchmarks/run.py", *session.posargs)

@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import clarabel
@@ -119,3 +120,31 @@ def scipy_output_feedback(tasks: bl.TaskSet, start: bl.Array, goal: float) -> fl
             raise StopIteration
 
     return scipy.optimize.minimize(cost, start.ravel(), jac=True, callback=enough, tol=1e-12).fun
+
+
+def moreau_optima(data: list[tuple[Any, ...]]) -> Callable[[float], Callable[[], bl.Array]]:
+    """For a tolerance, one batched solve of them all. Its structure is compiled beforehand."""
+    import moreau
+
+    costs, sides = (np.array([one[k] for one in data]) for k in (1, 3))
+    dense = np.array([one[2].toarray() for one in data])
+    pattern = scipy.sparse.csr_matrix(dense.any(axis=0))
+    (m, n), values = pattern.shape, dense[:, *pattern.nonzero()]
+    cones = moreau.Cones(psd_dims=[cone.dim for cone in data[0][4]])
+
+    def at(tolerance: float) -> Callable[[], bl.Array]:
+        limits = moreau.IPMSettings(
+            tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=tolerance
+        )
+        settings = moreau.Settings(batch_size=len(data), device="cpu", ipm_settings=limits)
+        solver = moreau.CompiledSolver(
+            n, m, [0] * (n + 1), [], pattern.indptr, pattern.indices, cones, settings
+        )
+
+        def solve() -> bl.Array:
+            solver.setup(np.empty((len(data), 0)), values)
+            return (solver.solve(costs, sides).x * costs).sum(axis=1)
+
+        return solve
+
+    return at

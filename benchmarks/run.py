@@ -14,6 +14,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))  # which has the hard 
 
 import assessment  # noqa: E402
 import cliffs  # noqa: E402
+import compiled  # noqa: E402
 import controllers  # noqa: E402
 import kernels  # noqa: E402
 import proofs  # noqa: E402
@@ -33,6 +34,8 @@ def main() -> None:
         "proofs": proofs.rows,
         "proofs-growth": proofs.growth,
         "proofs-lmi": proofs.against_lmi,
+        "compiled": compiled.rows,
+        "reproduce": compiled.reproduce,
         "kernels": kernels.rows,
         "tightness": quality.tightness,
         "plants": lambda: quality.plants(options.ctdsx),

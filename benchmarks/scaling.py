@@ -25,7 +25,7 @@ _RELAY = "import subprocess, sys; subprocess.run([sys.executable, '-c', sys.argv
 
 def rows() -> Rows:
     """Each row has its own unit."""
-    yield "work", "measured", "target"
+    yield "work", "measured"
     small, large = (list(bl.sample("pendulum", n, rng=0)) for n in (1000, 10_000))
     one, ten, split = race(
         lambda: bl.optimize(small, starts=1),
@@ -33,21 +33,17 @@ def rows() -> Rows:
         lambda: bl.partition(small, 4),
     )
     label = "`optimize`, 10,000 against 1,000 pendulums"
-    yield f"{label}: time", f"{duration(ten)} / {duration(one)} = {ten / one:.1f}×", "≤ 13×"
+    yield f"{label}: time", f"{duration(ten)} / {duration(one)} = {ten / one:.1f}×"
     less, more = _allocated(small), _allocated(large)
-    yield (
-        f"{label}: peak allocation",
-        f"{more:.1f} MB / {less:.1f} MB = {more / less:.1f}×",
-        "≤ 13×",
-    )
+    yield (f"{label}: peak allocation", f"{more:.1f} MB / {less:.1f} MB = {more / less:.1f}×")
     label = "`partition` of 1,000 pendulums into 4, against one `optimize`"
-    yield label, f"{duration(split)} / {duration(one)} = {split / one:.1f}×", "≤ 50×"
+    yield label, f"{duration(split)} / {duration(one)} = {split / one:.1f}×"
 
     for measure, n_tasks in ("envelope", 1000), ("bisimulation", 300):
         output = _python("-c", _RELAY, _MEASURE.format(measure=measure, n_tasks=n_tasks))
         seconds, peak = map(float, output.split())
         label = f"`{measure}` on {n_tasks:,} pendulums: peak of the process"
-        yield label, f"{peak / 1e6:.0f} MB, in {duration(seconds)}", "< 1 GB"
+        yield label, f"{peak / 1e6:.0f} MB, in {duration(seconds)}"
 
     command, scipy = race(
         lambda: _python("-m", "bisimlqr", "analyze", str(EXAMPLE)),
@@ -55,7 +51,7 @@ def rows() -> Rows:
         rounds=10,
     )
     label = "`bisimlqr analyze` on six pendulums, against `import scipy.optimize`"
-    yield label, f"{duration(command)} / {duration(scipy)} = {command / scipy:.2f}×", "≤ 2×"
+    yield label, f"{duration(command)} / {duration(scipy)} = {command / scipy:.2f}×"
 
 
 def _allocated(tasks: list[bl.Task]) -> float:

@@ -17,7 +17,8 @@ default_role = "py:obj"
 myst_heading_anchors = 2
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give the types in words
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # which keeps "a, b : ndarray" whole
+napoleon_use_param = False
 napoleon_use_rtype = False
 
 html_theme = "furo"

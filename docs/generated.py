@@ -1,27 +1,32 @@
-"""Directives that write the API reference and the tables of implementations from the source."""
+"""What writes the API reference from the source."""
 
+import ast
 import enum
 import importlib
 import inspect
+import re
+import textwrap
+from typing import Any
 
 from docutils import nodes
 from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
 
 import bisimlqr as bl
-from bisimlqr.registry import describe, lookup
 
-# By the first part of the module that defines each public name.
+# By the module that defines each public name. The longest match wins.
 SECTIONS = {
-    "Analysis": ("analysis",),
-    "Tasks and models": ("tasks",),
-    "Files": ("files",),
-    "Evaluation": ("lqr", "lyapunov"),
-    "Optimisers": ("optimizers",),
-    "Measures": ("measures",),
-    "Certificates and their solvers": ("bisim",),
+    "Tasks and models": ("tasks", "ranges.formula_model", "ranges.between"),
+    "Analysing a fleet": ("analysis",),
+    "Judging a gain": ("analysis.assessment", "analysis.simulation"),
     "Groups and validation": ("fleet",),
     "Proofs over a range": ("ranges",),
+    "Files": ("files",),
+    "Costs and their derivatives": ("lqr",),
+    "Optimisers": ("optimizers", "analysis.assumptions", "analysis.tracking"),
+    "Measures": ("measures",),
+    "Certificates, their solvers and backends": ("bisim",),
+    "Lyapunov solvers": ("lyapunov",),
     "The registry": ("registry",),
     "Errors": ("errors",),
 }
@@ -38,8 +43,10 @@ class Api(SphinxDirective):
         titles = {part: title for title, parts in SECTIONS.items() for part in parts}
         sections: dict[str, list[str]] = {title: [] for title in SECTIONS}
         for name in sorted(set(bl.__all__) - {*ALIASES, "__version__"}, key=_functions_first):
-            part = getattr(bl, name).__module__.split(".")[1]
-            sections[titles[part]].append(_entry("bisimlqr", name))
+            module = getattr(bl, name).__module__.removeprefix("bisimlqr.")
+            sections[titles[max(filter(module.startswith, titles), key=len)]].append(
+                _entry("bisimlqr", name)
+            )
         sections["Type aliases"] = [
             f".. py:data:: {a}\n\n   {text}\n" for a, text in ALIASES.items()
         ]
@@ -53,23 +60,6 @@ class Api(SphinxDirective):
         return self.parse_text_to_nodes(text, allow_section_headings=True)
 
 
-class Implementations(SphinxDirective):
-    """A table of the built-in implementations of the interface named as the argument."""
-
-    required_arguments = 1
-
-    def run(self) -> list[nodes.Node]:
-        interface = getattr(bl, self.arguments[0])
-        lines = ["| name | what it is | options |", "|---|---|---|"]
-        for name in bl.available(interface):
-            entry = describe(interface, name)
-            if entry["origin"] == "bisimlqr":
-                link = f"{{py:class}}`{name} <bisimlqr.{lookup(interface, name).__name__}>`"
-                options = " ".join(f"`{key}={value}`" for key, value in entry["options"].items())
-                lines.append(f"| {link} | {entry['summary']} | {options} |")
-        return self.parse_text_to_nodes("\n".join(lines))
-
-
 def _functions_first(name: str) -> tuple[bool, bool, str]:
     member = getattr(bl, name)
     return inspect.isclass(member), not inspect.isabstract(member), name
@@ -79,6 +69,8 @@ def _entry(module: str, name: str) -> str:
     member = getattr(importlib.import_module(module), name)
     if not inspect.isclass(member):
         return f".. autofunction:: {module}.{name}\n"
+    if issubclass(member, tuple):
+        return f".. autoclass:: {module}.{name}()\n"
     if issubclass(member, enum.Enum):
         return f".. autoclass:: {module}.{name}()\n   :members:\n   :undoc-members:\n"
     if inspect.isabstract(member):
@@ -89,11 +81,33 @@ def _entry(module: str, name: str) -> str:
         for base in member.__mro__
     ):
         return f".. autoclass:: {module}.{name}{'' if 'Certificate' not in name else '()'}\n"
+    inherited = "   :inherited-members: Sequence, BaseException\n" * (
+        name in ("TaskSet", "Analysis")
+    )
     built = "Parameters\n" in (member.__doc__ or "")
-    return f".. autoclass:: {module}.{name}{'' if built else '()'}\n   :members:\n"
+    return f".. autoclass:: {module}.{name}{'' if built else '()'}\n   :members:\n{inherited}"
+
+
+def _returned(function: Any) -> str | None:
+    """The return type as the source has it, since NumPy's aliases expand beyond reading."""
+    [definition] = ast.parse(textwrap.dedent(inspect.getsource(function))).body
+    text = ast.unparse(definition.returns).replace("'", "") if definition.returns else "None"
+    text = re.sub(r"\b(Array|Mask|Index)\b", "ndarray", text).replace("Names", "tuple[str, ...]")
+    return None if text in ("None", "Any") else text
+
+
+def _with_return_type(_: Sphinx, what: str, name: str, member: Any, *given: Any) -> Any:
+    return (given[1], _returned(member)) if what in ("function", "method") else None
+
+
+def _with_property_type(_: Sphinx, what: str, name: str, member: Any, *given: Any) -> None:
+    getter = getattr(member, "fget", None) or getattr(member, "func", None)
+    if what == "property" and given[1] and getter and (kind := _returned(getter)):
+        given[1].extend(["", f":type: {kind}"])
 
 
 def setup(app: Sphinx) -> None:
-    """Add the directives."""
+    """Add the directive and its hooks."""
     app.add_directive("api", Api)
-    app.add_directive("implementations", Implementations)
+    app.connect("autodoc-process-signature", _with_return_type)
+    app.connect("autodoc-process-docstring", _with_property_type, priority=600)

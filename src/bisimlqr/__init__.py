@@ -17,7 +17,9 @@ from bisimlqr.analysis.result import Analysis
 from bisimlqr.analysis.simulation import closed_loop, simulate
 from bisimlqr.analysis.tracking import track
 from bisimlqr.analysis.verification import Verification, verify
+from bisimlqr.bisim.backends.base import Backend
 from bisimlqr.bisim.base import BisimSolver
+from bisimlqr.bisim.centring import CentredSdps
 from bisimlqr.bisim.certificates import Certificate, LmiCertificate, LmiCertificates
 from bisimlqr.bisim.closed_form_sdp import ClosedFormSdp
 from bisimlqr.bisim.direct_socp import DirectSocp
@@ -43,7 +45,8 @@ from bisimlqr.files.results.partitions import load_partition, save_partition
 from bisimlqr.files.results.proofs import load_proof, save_proof
 from bisimlqr.fleet.partition import Partition, partition, partition_path
 from bisimlqr.fleet.validation import Validation, validate
-from bisimlqr.lqr.evaluation import Evaluation, evaluate
+from bisimlqr.lqr.curvature import hessian_products
+from bisimlqr.lqr.evaluation import Evaluation, evaluate, evaluate_each
 from bisimlqr.lyapunov.auto import AutoLyapunov
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.lyapunov.doubling import DoublingLyapunov
@@ -84,6 +87,7 @@ __all__ = [
     "Assessment",
     "Assumptions",
     "AutoLyapunov",
+    "Backend",
     "Baseline",
     "BisimLQRError",
     "BisimLQRWarning",
@@ -92,6 +96,7 @@ __all__ = [
     "Bisimulation",
     "Bounds",
     "Candidates",
+    "CentredSdps",
     "Certificate",
     "ClosedFormSdp",
     "Condition",
@@ -145,6 +150,8 @@ __all__ = [
     "closed_loop",
     "create",
     "evaluate",
+    "evaluate_each",
+    "hessian_products",
     "heterogeneity",
     "load",
     "load_analysis",

@@ -1,4 +1,4 @@
-"""Implementations of the five interfaces, by name. Built-ins and plugins take the same path."""
+"""Implementations of the interfaces, by name. Built-ins and plugins take the same path."""
 
 import contextlib
 import functools
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class Component(ABC):
-    """What the five interfaces share. An interface is a direct subclass of this class."""
+    """What the interfaces share. An interface is a direct subclass of this class."""
 
     entry_point_group: ClassVar[str]
 
@@ -173,8 +173,10 @@ def options_of(component: Component) -> dict[str, Any]:
 def _plain(value: object) -> Any:
     if isinstance(value, Component):
         return {"name": name_of(value), **options_of(value)}
-    if isinstance(value, np.generic):
-        value = value.item()
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
     if isinstance(value, float):
         return value if np.isfinite(value) else repr(value)
     return value if isinstance(value, int | str | None) else repr(value)

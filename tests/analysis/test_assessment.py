@@ -66,6 +66,15 @@ def test_a_narrow_peak_is_found(damping):
     assert bl.assess([task], K).disk_margins[0] == pytest.approx(1 / peak, rel=1e-5)
 
 
+def test_a_slow_and_a_fast_pole_in_a_dense_basis():
+    A = [[0.8908801157227031, 0.5122200267090344], [0.24061843139680955, -0.1294878663680019]]
+    task = bl.Task(A, [-0.1052865869158948, 0.23216570029153052], 1, 1)
+    K = np.array([[-0.6974803484572656, -1.0416386833839555]])
+    z = np.exp(1j * np.geomspace(1e-8, np.pi, 20_000))[:, None, None]
+    peak = abs(0.5 - K @ np.linalg.solve(z * np.eye(2) - task.A + task.B @ K, task.B)).max()
+    assert bl.assess([task], K).disk_margins[0] == pytest.approx(1 / peak, rel=1e-5)
+
+
 def test_behind_a_delay_the_margin_is_that_of_the_actuator():
     """An actuator's error does not reach the controller's memory of what it asked for."""
     tasks, K = bl.TaskSet([bl.Task(1.2, 1, 1, 1)]).with_delay(1), [1.44, 1.2]

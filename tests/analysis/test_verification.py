@@ -34,7 +34,7 @@ def verify_changed(path, change, folder):
 
 def test_a_file_of_format_1_verifies_without_any_solver(monkeypatch):
     monkeypatch.setitem(sys.modules, "cvxpy", None)
-    monkeypatch.delattr("bisimlqr.bisim.sdp.solve_native")
+    monkeypatch.delattr("bisimlqr.bisim.backends.native.solve_native")
     result = bl.verify(bl.load_analysis(SAVED))
     assert result
     assert "6 certificates" in str(result)

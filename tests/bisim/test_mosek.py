@@ -53,6 +53,27 @@ def test_a_missing_licence_says_what_to_do(name, licensed):
         on_mosek(REFERENCE[5], name)
 
 
+def test_only_an_error_of_the_licence_is_blamed_on_it(monkeypatch):
+    mosek = pytest.importorskip("mosek")
+
+    def fail(*_, **__):
+        raise mosek.Error(mosek.rescode.err_space, "Out of space.")
+
+    monkeypatch.setattr(mosek.Task, "optimize", fail)
+    with pytest.raises(bl.SolverError, match=r"MOSEK failed\. MOSEK says.*Out of space"):
+        on_mosek(REFERENCE[5], "closed-form-sdp")
+
+
+def test_cvxpy_is_told_to_keep_the_last_iterate():
+    pytest.importorskip("mosek")
+    from cvxpy.reductions.solvers.conic_solvers.mosek_conif import MOSEK
+
+    task = sys.modules["mosek"].Task()
+    assert MOSEK.handle_options(task, False, bl.create(bl.Backend, "mosek")._settings(3))[
+        "accept_unknown"
+    ]
+
+
 @each_reference
 @each_solver
 def test_reference(case, name, licensed):

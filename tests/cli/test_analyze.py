@@ -144,7 +144,7 @@ def test_a_failed_run_leaves_earlier_files_whole(run, monkeypatch, error, status
         raise error
 
     Path("r.json").write_text("earlier")
-    monkeypatch.setattr("bisimlqr.bisim.sdp.solve_native", fail)
+    monkeypatch.setattr("bisimlqr.bisim.backends.native.solve_native", fail)
     assert run("analyze fleet.toml --out r.json").status == status
     assert Path("r.json").read_text() == "earlier"
 

@@ -85,3 +85,20 @@ def test_all_members_on_request(run):
 
 def test_a_pinned_partition_opens():
     assert bl.verify(bl.load_partition(ROOT / "tests" / "data" / "partition-v2.json"))
+
+
+def test_a_shaped_gain_of_the_plain_width_is_not_taken_for_a_plain_one(run):
+    bl.save(cars(), "cars.json")
+    run("analyze cars.json --measured offset,heading,yaw --delay 1 --save-gain K.json")
+    assert "5 states" in run("assess cars.json --gain K.json").out
+    assert "made for" in run("assess cars.json --gain K.json --measured x4,x3,x2,x1").err
+    with pytest.raises(bl.InvalidTaskError, match="made for"):
+        bl.load_gain("K.json", tasks=cars())
+
+
+def test_a_saved_schedule_finds_its_key_in_the_tasks(run):
+    Path("f.toml").write_text(
+        "".join(f"[[tasks]]\nA = {v / 2}\nB = 1\nv = {v}\n" for v in (1, 2, 4))
+    )
+    run("analyze f.toml --schedule v --save-gain K.json")
+    assert run("assess f.toml --gain K.json").status == 0

@@ -8,6 +8,7 @@ import pytest
 import scipy.io
 from files.samples import pages
 
+import bisimlqr as bl
 from cases import ROOT, cars
 
 MODELS = ROOT / "tests" / "data" / "models"
@@ -69,3 +70,29 @@ def test_bad_input(run, line, words):
     outcome = run(line)
     assert outcome.status == 2
     assert words in outcome.err
+
+
+def test_a_delay_of_zero_leaves_an_earlier_delay_alone(run):
+    bl.save(bl.TaskSet(bl.Task(0.5, b, 1, 1) for b in (0.8, 4)).with_delay(1), "f.json")
+    assert (
+        run("prove f.json --between 1,2 --delay 0 --gain 0.6,1 --save-gain K.h").out[:7]
+        == "REFUTED"
+    )
+    assert not Path("K.h").exists()
+
+
+def test_options_beside_a_saved_gain_are_heeded_or_refused(run):
+    model = str(MODELS / "pendulum.toml")
+    run("prove --input-limits 5 --save-gain limits.json", model)
+    assert "must be 1 x 4" in run("prove --gain limits.json --delay 2", model).err
+    run("prove --delay 1 --save-gain delay.json", model)
+    assert "made for with_delay(1)" in run("prove --gain delay.json --integrate x1", model).err
+
+
+def test_a_schedule_on_listed_values_gets_its_name_from_the_options(run):
+    model = str(MODELS / "pendulum.toml")
+    lengths = [0.4, 0.7, 1.1]
+    bl.save([bl.load_model(model).task({"length": x, "mass": 0.3}) for x in lengths], "f.json")
+    run("analyze f.json --schedule 0.4,0.7,1.1 --save-gain K.json")
+    assert "--schedule NAME" in run("prove --gain K.json", model).err
+    assert "z = (length - 0.75) / 0.35" in run("prove --gain K.json --schedule length", model).out

@@ -19,6 +19,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+import bisimlqr as bl
 from cases import ROOT
 
 BLOCK = re.compile(r"^(?:<!-- ([^\n]*) -->\n)?```(\S*)[^\n]*\n(.*?)^```$", re.MULTILINE | re.DOTALL)
@@ -66,6 +67,15 @@ def follow(page):
 def test_page(page):
     shutil.copytree(ROOT / "examples", "examples")
     assert "Traceback" not in follow(page)
+
+
+@pytest.mark.parametrize("interface", bl.registry.Component.__subclasses__())
+def test_the_manual_lists_every_built_in_with_its_defaults(interface):
+    lines = (ROOT / "docs" / "choosing.md").read_text(encoding="utf-8").splitlines()
+    for entry in (bl.registry.describe(interface, name) for name in bl.available(interface)):
+        if entry["origin"] == "bisimlqr":
+            row = next(line for line in lines if line.startswith(f"| `{entry['name']}` |"))
+            assert all(f"`{key}={value}`" in row for key, value in entry["options"].items())
 
 
 def test_the_quadrotor_example(capsys):

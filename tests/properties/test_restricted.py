@@ -6,7 +6,6 @@ from properties.hard import seeds
 from properties.oracles import lyapunov, precise, share
 
 import bisimlqr as bl
-from bisimlqr.lqr.curvature import hessian_products
 from bisimlqr.testing import fleets
 
 STEP = flint.arb(2) ** -100
@@ -32,7 +31,7 @@ def test_gradients_and_hessian_products_match_differences(fleet, rng):
     tasks, K = fleet
     point = bl.evaluate(tasks, K)
     V, W = rng.standard_normal((2, *K.shape))
-    products = hessian_products(point)(V)
+    products = bl.hessian_products(point, V)
     k, v, w = precise(K), precise(V * tasks.mask), precise(W * tasks.mask)
     for task, J, gradient, product in zip(
         tasks, point.costs, point.gradients, products, strict=True

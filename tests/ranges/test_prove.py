@@ -133,10 +133,10 @@ def test_a_model_opts_in_with_formulas_that_must_agree():
         ranges = property(lambda _: {"a": (0, 1)})
 
         def build(self, parameters):
-            return bl.Task(parameters["a"] ** 2, 1, 1, 1)
+            return bl.Task(min(parameters["a"], 0.99), 1, 1, 1)
 
         def as_formulas(self):
-            return {"A": "a*2", "B": 1, "Q": 1, "R": 1}
+            return {"A": "a", "B": 1, "Q": 1, "R": 1}
 
     with pytest.raises(bl.InvalidTaskError, match="differ in A"):
         bl.prove(Lag())
@@ -195,7 +195,8 @@ def test_units_decide_nothing(sigma0):
 
 
 @pytest.mark.parametrize(
-    "changes", [{"dt": 1e-8}, {"dt": 0.02}, {"Q": 0}, {"ranges": {"tau": 1}}, {"sigma0": [1, 0]}]
+    "changes",
+    [{"dt": 1e-8}, {"dt": 0.02}, {"Q": 0}, {"ranges": {"tau": 1}}, {"sigma0": [1, 0], "N": 0}],
 )
 def test_slow_poles_stiff_plants_and_empty_cases(changes):
     A, given = (
@@ -227,6 +228,8 @@ def without_a_box(saved):
         (lambda saved: {"cost_bound": saved["cost_bound"] * (1 - 1e-5)}, "proves only"),
         (lambda saved: {"bounds": [1] * len(saved["bounds"])}, "proves only"),
         (lambda saved: {"worst_cost": saved["worst_cost"] * 1.001}, "worst plant costs"),
+        (lambda _: {"dt": 7}, "file's dt"),
+        (lambda _: {"proved_share": 0.5}, "file's proved_share"),
         (lambda _: {"tolerance": 0.001}, "not within the tolerance"),
         (lambda _: {"verdict": "refuted"}, "does not fit"),
         (lambda saved: {"ranges": saved["ranges"] | {"mass": [0.09, 0.5]}}, "proves only"),

@@ -235,3 +235,40 @@ class TestDask:
         assert workers(tmp_path)
         assert (status, err.splitlines()[-1]) == (130, "Interrupted.")
         assert "Traceback" not in err
+
+    def test_a_client_serves_as_an_executor(self, client):
+        there = bl.heterogeneity(TASKS, GAIN, "envelope", executor=client)
+        assert_array_equal(there.pairwise, bl.heterogeneity(TASKS, GAIN, "envelope").pairwise)
+
+    @pytest.mark.parametrize("lacking", ["run", "run_on_scheduler"])
+    def test_a_cluster_without_the_package(self, client, tmp_path, capsys, monkeypatch, lacking):
+        answer = {"run": {"a worker": False}, "run_on_scheduler": False}[lacking]
+        monkeypatch.setattr(type(client), lacking, lambda *_: answer)
+        assert main(command(tmp_path, "--dask", client.scheduler.address)) == 2
+        assert "Install bisimlqr on the Dask cluster" in capsys.readouterr().err
+        assert not workers(tmp_path)
+
+    @pytest.mark.parametrize("fate", ["no workers", "its workers leave", "its scheduler dies"])
+    def test_a_cluster_that_cannot_work(self, monkeypatch, fate):
+        distributed = pytest.importorskip("distributed")
+        monkeypatch.setattr("bisimlqr._support.parallel._PATIENCE", 0.5)
+        options = {
+            "host": "127.0.0.1",
+            "dashboard_address": "127.0.0.1:0",
+            "processes": False,
+            "protocol": "tcp://",
+        }
+
+        def pieces():
+            if fate == "its workers leave":
+                cluster.sync(cluster.workers[0].close)
+            yield 0.5
+            if fate == "its scheduler dies":
+                cluster.sync(cluster.scheduler.close)
+
+        with (
+            distributed.LocalCluster(n_workers=int(fate != "no workers"), **options) as cluster,
+            distributed.Client(cluster.scheduler_address, timeout=2) as client,
+            pytest.raises(bl.SolverError, match=r"no workers|were lost"),
+        ):
+            map_pieces(time.sleep, pieces(), total=1, stage="work", executor=client)

@@ -13,6 +13,7 @@ import bisimlqr as bl
 from bisimlqr import testing
 
 CHECKS = {
+    bl.Backend: testing.check_backend,
     bl.TaskModel: testing.check_task_model,
     bl.LyapunovSolver: testing.check_lyapunov_solver,
     bl.BisimSolver: testing.check_bisim_solver,
@@ -23,6 +24,7 @@ REGISTERED = [
     pytest.param(check, name, id=name)
     for interface, check in CHECKS.items()
     for name in bl.available(interface)
+    if name != "mosek"  # which needs a licence
 ]
 
 

@@ -1,14 +1,27 @@
 """Pieces of work, run here or on an executor, and reports of their progress."""
 
+import contextlib
 import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from typing import TypeAlias, TypeVar
+import signal
+import traceback
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    wait,
+)
+from typing import Any, TypeAlias, TypeVar
 
+from bisimlqr._support.text import printable
 from bisimlqr.errors import InvalidOptionError, SolverError
 
 Progress: TypeAlias = Callable[[str, int, int], None]
 """Called as ``progress(stage, done, total)``. A stage may end before it reaches its total."""
+
+_PATIENCE = 10  # seconds of silence, after which a cluster is asked whether it has workers
 
 _Piece = TypeVar("_Piece")
 _Result = TypeVar("_Result")
@@ -40,6 +53,8 @@ def map_pieces(
         raise InvalidOptionError(
             f"executor must be a concurrent.futures.Executor, not {executor!r}."
         )
+    if hasattr(executor, "get_executor"):  # a Dask client, whose own futures are of another kind
+        executor = dask_executor(executor)
     results: dict[int, _Result] = {}
     running: dict[Future[_Result], int] = {}
 
@@ -47,7 +62,9 @@ def map_pieces(
         reporter(progress)(stage, len(results), total)
 
     def collect() -> None:
-        for future in wait(running, return_when=FIRST_COMPLETED).done:
+        while not (done := wait(running, _PATIENCE, FIRST_COMPLETED).done):
+            getattr(executor, "require_workers", bool)()
+        for future in done:
             results[running.pop(future)] = future.result()
             report()
 
@@ -68,7 +85,48 @@ def map_pieces(
         raise SolverError(
             f"A worker died during '{stage}', perhaps for lack of memory. Use fewer workers."
         ) from error
+    except Exception as error:
+        if not isinstance(error, CancelledError) and not _is_of_dask(error):
+            raise
+        raise SolverError(
+            f"The workers were lost during '{stage}': {printable(repr(error))[:300]}. Check that "
+            "the scheduler runs, and that it and its workers have bisimlqr and any plugins."
+        ) from error
     finally:
         for future in running:
-            future.cancel()
+            with contextlib.suppress(Exception):  # as when the scheduler has gone
+                future.cancel()
     return [results[index] for index in range(len(results))]
+
+
+def dask_executor(client: Any) -> Executor:
+    """The executor of a Dask client, which notices when there is nobody to do the work."""
+
+    def require_workers() -> None:
+        try:
+            client.wait_for_workers(1, timeout=_PATIENCE)
+        except Exception as error:
+            raise SolverError("The Dask cluster has no workers, or no longer answers.") from error
+
+    executor = client.get_executor(pure=False)
+    executor.require_workers = require_workers
+    require_workers()
+    executor.max_in_flight = max(8, 2 * sum(client.nthreads().values()))
+    return executor  # type: ignore[no-any-return]  # Dask has no types here
+
+
+def _is_of_dask(error: BaseException) -> bool:
+    """Whether Dask raised it, and not the work."""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    modules = type(error).__module__, frames[-1].f_globals.get("__name__", "")
+    return any(module.partition(".")[0] in ("distributed", "tornado") for module in modules)
+
+
+@contextlib.contextmanager
+def holding_ctrl_c() -> Iterator[None]:
+    """Deliver Ctrl-C only after the block, where the system can."""
+    with contextlib.ExitStack() as stack:
+        if hasattr(signal, "pthread_sigmask"):
+            before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
+        yield

@@ -64,8 +64,8 @@ class Assumptions:
     Attributes
     ----------
     step_size : Condition
-        α < min(1/(4Lᵢ), 4/γᵢ), with Lᵢ the largest ‖∇²Jᵢ‖ met. It does not apply to an
-        optimiser without a ``step_size``.
+        α < min(1/(4Lᵢ), 4/γᵢ), with Lᵢ the largest ‖∇²Jᵢ‖ met. It applies to
+        ``policy-gradient`` only, which is what the theorem is about.
     heterogeneity : Condition
         bᵢ(K)² ≤ γᵢ·gapᵢ(K₀)/6, with the largest bᵢ met.
     iterates : tuple of int
@@ -116,7 +116,8 @@ def check_assumptions(
 
     curvatures = [np.abs(eigenvalues(hessians(start.at(gains[k])))).max(axis=1) for k in iterates]
     longest = np.minimum(1 / (4 * np.max(curvatures, axis=0)), 4 / start.gamma)
-    step = np.full(len(tasks), trajectory.options.get("step_size", np.nan), dtype=np.float64)
+    covered = trajectory.options if trajectory.optimizer == "policy-gradient" else {}
+    step = np.full(len(tasks), covered.get("step_size", np.nan), dtype=np.float64)
     on_step = Verdict.NOT_APPLICABLE if np.isnan(step[0]) else _verdict((step < longest).all())
 
     left, right = b.max(axis=0) ** 2, start.gamma * start.gaps / 6

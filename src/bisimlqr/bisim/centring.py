@@ -20,11 +20,22 @@ from bisimlqr.lyapunov.auto import AUTO
 _RETREATS = 16
 
 
-class Centred(NamedTuple):
-    """Minimise tr(XC) subject to X ⪰ σN, [[X, Eᵀ], [E, σI]] ⪰ 0 and UᵀXV + VᵀXU ⪰ 0.
+class CentredSdps(NamedTuple):
+    """What a `Backend` solves: a stack of SDPs in a symmetric X and a number σ.
 
-    X = 1.5·I with σ = 1 is strictly feasible. A solution gives M = TXTᵀ, up to scale. The last
+    Minimise tr(XC) subject to X ⪰ σN, [[X, Eᵀ], [E, σI]] ⪰ 0 and UᵀXV + VᵀXU ⪰ 0.
+
+    X = 1.5·I with σ = 1 is strictly feasible, and the scale of an answer does not matter. The last
     constraint is X − GᵀXG = sym((I + G)ᵀX(I − G)), a form that does not cancel for slow poles.
+
+    Attributes
+    ----------
+    C, N, U, V : ndarray
+        k × d × d. C and N are semidefinite, with trace 1.
+    E : ndarray
+        k × m × d.
+    T, rates : ndarray
+        A solution gives M = TXTᵀ at this rate. Where T is NaN, the problem may be left unsolved.
     """
 
     C: Array
@@ -40,7 +51,7 @@ class Centred(NamedTuple):
         return symmetric(self.T @ X @ transposed(self.T))
 
 
-def centre(problems: BisimProblems, rates: Array) -> Centred:
+def centre(problems: BisimProblems, rates: Array) -> CentredSdps:
     """Centre each problem at its rate, or at a lower one where double precision demands it.
 
     A long Jordan block or a deadbeat loop needs an M whose condition grows without bound towards
@@ -58,7 +69,7 @@ def centre(problems: BisimProblems, rates: Array) -> Centred:
 
 
 @np.errstate(all="ignore")
-def _centre(problems: BisimProblems, rates: Array) -> Centred:
+def _centre(problems: BisimProblems, rates: Array) -> CentredSdps:
     G = problems.F / np.sqrt(1 - rates)[:, None, None]
     identity = np.broadcast_to(np.eye(G.shape[-1]), G.shape)
 
@@ -78,7 +89,7 @@ def _centre(problems: BisimProblems, rates: Array) -> Centred:
     usable = frobenius(symmetric(transposed(U) @ V) - identity) < 0.5
     usable &= rounding_allowance(T @ transposed(T), W) < rates / 8
     T[~usable] = np.nan
-    return Centred(_unit_trace(symmetric(C)), _unit_trace(symmetric(N)), E, U, V, T, rates)
+    return CentredSdps(_unit_trace(symmetric(C)), _unit_trace(symmetric(N)), E, U, V, T, rates)
 
 
 def _unit_trace(X: Array) -> Array:

@@ -17,7 +17,7 @@ class ClosedFormSdp(ConvexSolver):
 
     Parameters
     ----------
-    backend : {"native", "clarabel", "scs", "mosek"}
+    backend : str or Backend
     margin : float
         The rate is (1 − ρ²)·(1 − margin). The margin is relative, so it suits any sample time.
     max_iterations : int, optional

@@ -1,14 +1,22 @@
 """The paper's own formulation."""
 
-from typing import ClassVar, final
+from typing import Any, cast, final
 
 import attrs
 
+from bisimlqr._support.arrays import Array, Mask
 from bisimlqr._support.checks import one_of
-from bisimlqr.bisim.backends.conic import SETTINGS, Form
+from bisimlqr.bisim.backends.base import Backend
+from bisimlqr.bisim.backends.conic import ConicBackend
+from bisimlqr.bisim.centring import CentredSdps
 from bisimlqr.bisim.problems import BisimProblems, Candidates
-from bisimlqr.bisim.sdp import ConvexSolver
+from bisimlqr.bisim.sdp import ConvexSolver, backend_of
 from bisimlqr.registry import register
+
+
+def _conic(solver: object, field: "attrs.Attribute[Any]", choice: str | Backend) -> None:
+    if not isinstance(choice, ConicBackend):
+        one_of("clarabel", "scs", "mosek")(solver, field, choice)
 
 
 @final
@@ -28,9 +36,12 @@ class DirectSocp(ConvexSolver):
         A cap per solve, in place of the backend's own.
     """
 
-    form: ClassVar[Form] = "socp"
+    backend: str | Backend = attrs.field(default="clarabel", validator=_conic)
 
-    backend: str = attrs.field(default="clarabel", validator=one_of(*SETTINGS))
+    def _solve(self, sdp: CentredSdps) -> tuple[Array, Mask]:
+        return cast(ConicBackend, backend_of(self.backend)).solve_as(
+            "socp", sdp, self.max_iterations
+        )
 
     def propose(self, problems: BisimProblems) -> Candidates:
         return self.at_rates(problems, self._closed_form_rates(problems))

@@ -28,7 +28,7 @@ class JointSdp(ConvexSolver):
 
     Parameters
     ----------
-    backend : {"native", "clarabel", "scs", "mosek"}
+    backend : str or Backend
     margin : float
         The highest rate tried is (1 − ρ²)·(1 − margin).
     max_iterations : int, optional

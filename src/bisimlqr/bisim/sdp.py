@@ -1,28 +1,45 @@
 """What the built-in solvers share: their options, and one convex problem per rate."""
 
-from typing import ClassVar
+from typing import Any
 
 import attrs
 
-from bisimlqr._support.arrays import Array
+from bisimlqr._support.arrays import Array, Mask
 from bisimlqr._support.checks import count, one_of, positive
-from bisimlqr.bisim.backends.conic import SETTINGS, Form, solve_conic
-from bisimlqr.bisim.backends.native import solve_native
+from bisimlqr.bisim.backends.base import Backend
+from bisimlqr.bisim.backends.clarabel import Clarabel
+from bisimlqr.bisim.backends.mosek import Mosek
+from bisimlqr.bisim.backends.native import Native
+from bisimlqr.bisim.backends.scs import Scs
 from bisimlqr.bisim.base import BisimSolver
-from bisimlqr.bisim.centring import centre
+from bisimlqr.bisim.centring import CentredSdps, centre
 from bisimlqr.bisim.problems import BisimProblems, Candidates
 from bisimlqr.errors import SolverError
+from bisimlqr.registry import available, name_of, resolve
 
 _LARGEST_SIZE = 100  # the Newton equations then take about 2 GB
+
+
+_BUILT_IN = {name_of(one): one for one in (Native(), Clarabel(), Scs(), Mosek())}
+
+
+def backend_of(choice: str | Backend) -> Backend:
+    """A built-in one is found without the search for plugins, which would slow the import."""
+    known = _BUILT_IN.get(choice) if isinstance(choice, str) else None
+    return known or resolve(Backend, choice)
+
+
+def _known(solver: object, field: "attrs.Attribute[Any]", choice: str | Backend) -> None:
+    if isinstance(choice, str) and choice not in _BUILT_IN:
+        one_of(*available(Backend))(solver, field, choice)
+    backend_of(choice)
 
 
 @attrs.frozen(kw_only=True)
 class ConvexSolver(BisimSolver):
     """A solver that finds the best M at a given rate, on a choice of backends."""
 
-    form: ClassVar[Form] = "sdp"
-
-    backend: str = attrs.field(default="native", validator=one_of("native", *SETTINGS))
+    backend: str | Backend = attrs.field(default="native", validator=_known)
     margin: float = attrs.field(default=1e-3, validator=positive(below=1))
     max_iterations: int | None = attrs.field(
         default=None, validator=attrs.validators.optional(count())
@@ -40,16 +57,14 @@ class ConvexSolver(BisimSolver):
                 "memory grows as the fourth power. Use the measure 'envelope', which has no SDP."
             )
         sdp = centre(problems, rates)
-        if self.backend == "native":
-            X, converged = solve_native(sdp, self.max_iterations or 60)
-        else:
-            X, converged = solve_conic(sdp, self.form, self.backend, self.max_iterations)
+        X, converged = self._solve(sdp)
         return Candidates(sdp.restore(X), sdp.rates, converged & (sdp.rates == rates))
 
+    def _solve(self, sdp: CentredSdps) -> tuple[Array, Mask]:
+        return backend_of(self.backend).solve(sdp, self.max_iterations)
+
     def chunk_size(self, size: int) -> int:
-        # Other backends take one problem at a time; short chunks keep progress reports coming.
-        return min(super().chunk_size(size), 512 if self.backend == "native" else 32)
+        return min(super().chunk_size(size), backend_of(self.backend).chunk_size())
 
     def estimate_seconds(self, size: int) -> float:
-        native = 1e-4 + 2e-7 * size**4 + 2e-11 * size**6
-        return native if self.backend == "native" else 3e-3 + 20 * native
+        return backend_of(self.backend).estimate_seconds(size)

@@ -1,9 +1,11 @@
 """``bisimlqr analyze``."""
 
+import functools
+
 from bisimlqr.analysis import analyze as library
 from bisimlqr.cli.console import progress_bar, show, show_json
 from bisimlqr.cli.controller import Controller
-from bisimlqr.cli.gains import OptionalGain, read_one_gain
+from bisimlqr.cli.gains import OptionalGain, fleet_and_gain, one_gain
 from bisimlqr.cli.methods import Methods, flag
 from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writing
 from bisimlqr.cli.reading import Reading, stating_time_base
@@ -57,16 +59,19 @@ def analyze(
             raise InvalidOptionError(f"--gain is analysed as it is, so {flag(key)} has no effect.")
     optimizer, measures, lyapunov = methods.create()
     opened: list[str] = []
-    tasks = reading.load([file, *more], controller, opened)
-    given, tasks = read_one_gain("--gain", gain, tasks, opened)
-    start, tasks = read_one_gain("--initial-gain", initial_gain, tasks, opened)
+    load = functools.partial(reading.load, [file, *more], controller, opened)
+    option, text = ("--gain", gain) if initial_gain is None else ("--initial-gain", initial_gain)
+    if gain is not None and initial_gain is not None:
+        raise InvalidOptionError("Give either --gain or --initial-gain, not both.")
+    tasks, saved = (load(), None) if text is None else fleet_and_gain(load, option, text, opened)
+    K = None if saved is None else one_gain(option, saved)
     check_outputs(opened, out, html, save_gain)
 
     with stating_time_base(tasks), workers.executor() as executor, progress_bar() as progress:
         analysis = library.analyze(
             tasks,
-            gain=given,
-            initial_gain=start,
+            gain=None if gain is None else K,
+            initial_gain=K if gain is None else None,
             starts=methods.starts,
             optimizer=optimizer,
             measures=measures,

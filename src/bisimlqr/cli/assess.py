@@ -1,11 +1,12 @@
 """``bisimlqr assess``."""
 
+import functools
 from typing import Any
 
 from bisimlqr.analysis import assessment as library
 from bisimlqr.cli.console import show, show_json
 from bisimlqr.cli.controller import Controller
-from bisimlqr.cli.gains import GainText, read_gain
+from bisimlqr.cli.gains import GainText, fleet_and_gain
 from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writing
 from bisimlqr.cli.reading import Reading
 from bisimlqr.files.results.documents import numbers
@@ -42,7 +43,8 @@ def assess(
         Write a report: one page that works offline.
     """
     opened: list[str] = []
-    K, tasks = read_gain("--gain", gain, reading.load([file, *more], controller, opened), opened)
+    load = functools.partial(reading.load, [file, *more], controller, opened)
+    tasks, K = fleet_and_gain(load, "--gain", gain, opened)
     check_outputs(opened, html)
     found = library.assess(tasks, K)
     with writing({html: lambda path: write_page(found, path)}):

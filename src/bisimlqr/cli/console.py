@@ -53,7 +53,8 @@ def progress_bar() -> Iterator[Progress]:
             bar = bar or stack.enter_context(_new_bar())
             bar.update(bar.task_ids[0], description=printable(stage), completed=done, total=total)
 
-    with contextlib.ExitStack() as stack:
+    # What a solver or a plugin prints meanwhile is no part of the result.
+    with contextlib.redirect_stdout(sys.stderr), contextlib.ExitStack() as stack:
         yield report
 
 

@@ -1,11 +1,30 @@
 """``bisimlqr list``."""
 
+import sys
+import unicodedata
 from typing import Any
 
 from bisimlqr._support.tables import as_text
 from bisimlqr.cli.console import say, show, show_json
 from bisimlqr.errors import PluginError
 from bisimlqr.registry import Component, available, describe
+
+_SIGNS = str.maketrans(
+    {
+        "−": "-",
+        "–": "-",
+        "←": "<-",
+        "·": "*",
+        "‖": "||",
+        "∇": "grad ",
+        "⊗": "kron",
+        "ᵀ": "'",
+        "ᵗ": "^t",
+        "Σ": "sum_",
+        "ᵢ": "_i",
+        "ⱼ": "_j",
+    }
+)
 
 
 def list_implementations(*, json: bool = False) -> int:
@@ -36,8 +55,21 @@ def list_implementations(*, json: bool = False) -> int:
 def _lines(entries: list[dict[str, Any]]) -> list[str]:
     lines = []
     for entry in entries:
-        lines += [f"  {entry['name']} ({entry['origin']})", f"      {entry['summary']}"]
+        lines += [f"  {entry['name']} ({entry['origin']})", f"      {_spelled(entry['summary'])}"]
         if entry["options"]:
             options = ", ".join(f"{key}={value}" for key, value in entry["options"].items())
             lines.append(f"      options: {options}")
     return lines
+
+
+def _spelled(text: str) -> str:
+    """Mathematics in plain letters, where the console has no others."""
+    try:
+        text.encode(getattr(sys.stdout, "encoding", None) or "utf-8")
+    except UnicodeEncodeError:
+        plain = unicodedata.normalize("NFKD", text.translate(_SIGNS))
+        return "".join(
+            char if char.isascii() else unicodedata.name(char, "?").split()[-1].lower()
+            for char in plain
+        )
+    return text

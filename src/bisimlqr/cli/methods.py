@@ -2,14 +2,16 @@
 
 import dataclasses
 import json
+import re
 from typing import Annotated, Any
 
 from cyclopts import Group, Parameter
 
 from bisimlqr._support.text import listing, quote
 from bisimlqr.analysis.analyze import DEFAULT_MEASURES
+from bisimlqr.bisim.backends.base import Backend
 from bisimlqr.bisim.base import BisimSolver
-from bisimlqr.cli.typed import OptionalWhole
+from bisimlqr.cli.typed import OptionalWhole, parse_matrix
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.measures.base import HeterogeneityMeasure
@@ -46,13 +48,14 @@ class Methods:
     solver
         For bisimulation: closed-form-sdp (the default), joint-sdp or direct-socp.
     backend
-        For that solver: native, clarabel, scs or mosek.
+        For that solver: native, clarabel, scs, mosek, or a plugin's.
     margin
         For that solver: how far its rate stays below the largest, as a share.
     lyapunov
         The Lyapunov solver.
     option
-        NAME.OPTION=VALUE for any of these methods, such as envelope.max_horizon=1024.
+        NAME.OPTION=VALUE for any of these methods, such as envelope.max_horizon=1024. An array
+        is typed as 1,1,10.
     """
 
     optimizer: str | None = None
@@ -78,7 +81,12 @@ class Methods:
             options = {key: given[key] for key in given.keys() & takes.keys()}
             used.update(options)
             made.append(name)
-            options |= addressed.get(name, {})
+            options |= {
+                key: _typed(key, value, takes.get(key))
+                for key, value in addressed.get(name, {}).items()
+            }
+            if interface is BisimSolver and (backend := options.get("backend")) in addressed:
+                options["backend"] = make(Backend, backend)
             solver = options.get("solver", takes.get("solver"))
             if interface is HeterogeneityMeasure and _is_bisim_solver(takes.get("solver")):
                 options["solver"] = make(BisimSolver, _name(solver))
@@ -114,6 +122,12 @@ def _is_bisim_solver(default: object) -> bool:
     return isinstance(default, BisimSolver) or (
         isinstance(default, str) and default in available(BisimSolver)
     )
+
+
+def _typed(key: str, value: Any, default: Any) -> Any:
+    """A list of numbers is an array, unless the option is one of text."""
+    listed = isinstance(value, str) and re.fullmatch(r"\[?[-+\d.eE]+([,;\s]+[-+\d.eE]+)+\]?", value)
+    return parse_matrix(key, value) if listed and not isinstance(default, str) else value
 
 
 def _addressed(settings: list[str]) -> dict[str, dict[str, Any]]:

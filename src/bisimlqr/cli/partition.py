@@ -23,6 +23,7 @@ def partition(
     *more: str,
     groups: OptionalWhole = None,
     max_loss: float | None = None,
+    optimizer: str | None = None,
     seed: Whole = 0,
     members: Json = False,
     json: Json = False,
@@ -44,7 +45,9 @@ def partition(
     groups
         Find this many groups, with the least mean cost.
     max_loss
-        Instead, find the fewest groups in which no task loses more than this per cent.
+        Instead, look for as few groups as it can, in which no task loses more than this per cent.
+    optimizer
+        Fits each group's gain. The default is newton, or minimax with --max-loss.
     seed
         For the restarts. The same seed gives the same groups.
     members
@@ -70,7 +73,9 @@ def partition(
     tasks = reading.load([file, *more], controller, opened)
     check_outputs(opened, out, html, save_gain, plot)
     with stating_time_base(tasks), progress_bar() as progress:
-        path = partition_path(tasks, groups, max_loss=max_loss, rng=seed, progress=progress)
+        path = partition_path(
+            tasks, groups, max_loss=max_loss, optimizer=optimizer, rng=seed, progress=progress
+        )
 
     notes, found = list(tasks.notes), path[-1]
     if (fewest := path[0].n_groups) > 1:

@@ -1,10 +1,12 @@
 """``bisimlqr prove``."""
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 from bisimlqr._support.text import quote
-from bisimlqr.cli.console import progress_bar, show, show_json
+from bisimlqr.cli.console import progress_bar, say, show, show_json
 from bisimlqr.cli.controller import Controller, values_of
 from bisimlqr.cli.gains import OptionalGain, model_and_gain, one_gain
 from bisimlqr.cli.methods import flag
@@ -12,7 +14,7 @@ from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writin
 from bisimlqr.cli.reading import Reading, read_model
 from bisimlqr.cli.typed import Whole
 from bisimlqr.cli.workers import Workers
-from bisimlqr.errors import InvalidOptionError
+from bisimlqr.errors import InvalidOptionError, StabilizationError
 from bisimlqr.files.fleets.document import shaped_over_ranges
 from bisimlqr.files.results import gains
 from bisimlqr.files.results.proofs import findings_of, save_proof
@@ -95,7 +97,7 @@ def prove(
         source, saved = model_and_gain(read, controller, gain, opened)
         K = one_gain("--gain", saved)
     check_outputs(opened, out, html, save_gain)
-    with workers.executor() as executor, progress_bar() as progress:
+    with _stating_time_base(between), workers.executor() as executor, progress_bar() as progress:
         proof = library.prove(
             source,
             K,
@@ -105,6 +107,9 @@ def prove(
             executor=executor,
             progress=progress,
         )
+    if save_gain and proof.verdict == "refuted":
+        say(f"The gain is refuted, so {save_gain} is not written.")
+        save_gain = None
     tasks = cover_of(proof).family.middle
     with writing(
         {
@@ -118,3 +123,14 @@ def prove(
         else:
             show(proof)
     return 0 if proof else 1
+
+
+@contextlib.contextmanager
+def _stating_time_base(between: str | None) -> Iterator[None]:
+    """Continuous matrices read as discrete tend to have no common gain."""
+    try:
+        yield
+    except StabilizationError as error:
+        how = "--continuous is given" if between else 'its file has time = "continuous"'
+        error.args = (f"{error} A and B count as discrete unless {how}.",)
+        raise

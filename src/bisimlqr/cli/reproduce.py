@@ -16,6 +16,8 @@ def reproduce(
     seed: Whole = 0,
     fleets: OptionalWhole = None,
     max_steps: Whole = 100_000,
+    backend: str = "native",
+    lyapunov: str = "auto",
     workers: Workers = Workers(),
 ) -> None:
     """Make every figure and number of the paper, beside the paper's own.
@@ -32,6 +34,10 @@ def reproduce(
         At most this many fleets in each study, for a quick look.
     max_steps
         The most steps of policy gradient for one fleet.
+    backend
+        For the SDPs.
+    lyapunov
+        The Lyapunov solver.
     """
     from bisimlqr.reproduction import writing
     from bisimlqr.reproduction.studies import run_studies
@@ -45,6 +51,8 @@ def reproduce(
             seed=seed,
             max_steps=max_steps,
             most_fleets=most_fleets,
+            backend=backend,
+            lyapunov=lyapunov,
             executor=executor,
             progress=progress,
         )

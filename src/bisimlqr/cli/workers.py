@@ -10,9 +10,10 @@ from typing import Any
 from cyclopts import Group, Parameter
 
 from bisimlqr._support.checks import check_count
-from bisimlqr._support.text import install_hint, quote
+from bisimlqr._support.parallel import dask_executor, holding_ctrl_c
+from bisimlqr._support.text import install_hint, listing, quote
 from bisimlqr.cli.typed import OptionalWhole
-from bisimlqr.errors import InvalidOptionError, MissingExtraError
+from bisimlqr.errors import InvalidOptionError, MissingExtraError, SolverError
 
 _CONNECT_SECONDS = 10
 
@@ -27,7 +28,7 @@ class Workers:
     jobs
         Use this many processes.
     dask
-        Use the Dask scheduler at this address. Its workers need bisimlqr and any plugins.
+        Use the Dask scheduler at this address. It and its workers need bisimlqr and any plugins.
     """
 
     jobs: OptionalWhole = None
@@ -46,13 +47,17 @@ class Workers:
 @contextlib.contextmanager
 def _processes(jobs: int) -> Iterator[Executor]:
     # The standard library's pool can hang for ever if its workers are stopped with work queued.
+    from multiprocessing import resource_tracker
+
     from loky import ProcessPoolExecutor
 
     class Pool(ProcessPoolExecutor):  # type: ignore[misc]  # loky has no types
         max_in_flight = 2 * jobs
 
         def submit(self, *call: Any) -> Any:
-            with _holding_ctrl_c():  # which workers started here inherit: it is ours to handle
+            if hasattr(signal, "pthread_sigmask"):
+                resource_tracker.ensure_running()  # started in the block, it would lift the mask
+            with holding_ctrl_c():  # which workers started here inherit: it is ours to handle
                 future = super().submit(*call)
                 future.cancel = lambda: False  # a cancelled one would break the shutdown below
             return future
@@ -67,19 +72,6 @@ def _processes(jobs: int) -> Iterator[Executor]:
 
 
 @contextlib.contextmanager
-def _holding_ctrl_c() -> Iterator[None]:
-    """Deliver Ctrl-C only after the block, where the system can."""
-    with contextlib.ExitStack() as stack:
-        if hasattr(signal, "pthread_sigmask"):
-            from multiprocessing import resource_tracker
-
-            resource_tracker.ensure_running()  # started in the block, it would lift the mask
-            before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
-        yield
-
-
-@contextlib.contextmanager
 def _cluster(address: str) -> Iterator[Executor]:
     try:
         from distributed import Client
@@ -91,7 +83,20 @@ def _cluster(address: str) -> Iterator[Executor]:
         raise InvalidOptionError(
             f"No Dask scheduler answers at {quote(address)}: {error}"
         ) from error
+
+    def installed() -> bool:  # being local, it travels without this package
+        import importlib.util
+
+        return importlib.util.find_spec("bisimlqr") is not None
+
     with client:
-        executor = client.get_executor(pure=False)
-        executor.max_in_flight = max(8, 2 * sum(client.nthreads().values()))
+        executor = dask_executor(client)
+        try:
+            places = {"the scheduler": client.run_on_scheduler(installed), **client.run(installed)}
+        except Exception as error:
+            raise SolverError(f"The Dask cluster cannot run our work: {error!r}") from error
+        if lacking := [place for place, present in places.items() if not present]:
+            raise InvalidOptionError(
+                f"Install bisimlqr on the Dask cluster: it is missing on {listing(lacking)}."
+            )
         yield executor

@@ -19,8 +19,10 @@ from bisimlqr.fleet.search import Grouping, Search
 from bisimlqr.lqr.alone import Alone
 from bisimlqr.lqr.behaviour import behaviour
 from bisimlqr.lqr.evaluation import evaluate_unchecked
+from bisimlqr.optimizers.base import Optimizer
 from bisimlqr.optimizers.minimax import require_ratios
 from bisimlqr.optimizers.newton import Newton
+from bisimlqr.registry import resolve
 from bisimlqr.tasks.gains import members_of
 from bisimlqr.tasks.stacks import mean_over
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
@@ -127,6 +129,7 @@ def partition(
     n_groups: int | None = None,
     *,
     max_loss: float | None = None,
+    optimizer: str | Optimizer | None = None,
     rng: Seed = 0,
     progress: Progress | None = None,
 ) -> Partition:
@@ -142,9 +145,12 @@ def partition(
     n_groups : int, optional
         Find this many groups, with the least mean cost.
     max_loss : float, optional
-        Instead, find the fewest groups in which no task costs over `max_loss` per cent more than
+        Instead, look for few groups in which no task costs over `max_loss` per cent more than
         with its own gain. A group gets the gain with the least mean cost if that keeps the limit,
         and the ``minimax`` gain otherwise.
+    optimizer : str or Optimizer, optional
+        Fits each group's gain, in place of those two. A group of one keeps its task's own gain,
+        and a fit that raises the objective is not taken.
     rng : int or numpy.random.Generator
     progress : callable, optional
 
@@ -153,7 +159,9 @@ def partition(
     StabilizationError
         If no `n_groups` gains are found that stabilise every task between them.
     """
-    return partition_path(tasks, n_groups, max_loss=max_loss, rng=rng, progress=progress)[-1]
+    return partition_path(
+        tasks, n_groups, max_loss=max_loss, optimizer=optimizer, rng=rng, progress=progress
+    )[-1]
 
 
 def partition_path(
@@ -161,6 +169,7 @@ def partition_path(
     n_groups: int | None = None,
     *,
     max_loss: float | None = None,
+    optimizer: str | Optimizer | None = None,
     rng: Seed = 0,
     progress: Progress | None = None,
 ) -> list[Partition]:
@@ -176,7 +185,8 @@ def partition_path(
         raise InvalidOptionError(
             f"{counted(len(tasks), 'task')} cannot fill {most} groups. Ask for fewer groups."
         )
-    search = Search(tasks, generator(rng), worst=max_loss is not None)
+    chosen = None if optimizer is None else resolve(Optimizer, optimizer)
+    search = Search(tasks, generator(rng), chosen, worst=max_loss is not None)
     limit = -np.inf
     if max_loss is not None:
         require_ratios(tasks, search.own.costs)
@@ -189,7 +199,7 @@ def partition_path(
         if np.isfinite(grouping.costs).all():
             path.append(_in_order(tasks, grouping, Alone(search.own.gains, search.own.costs)))
             if path[-1].worst_ratio <= limit:
-                return [*path[:-1], _cheaper_within(path[-1], limit)]
+                return path if chosen else [*path[:-1], _cheaper_within(path[-1], limit)]
     if not path:
         left = tuple(tasks.names[k] for k in np.flatnonzero(np.isinf(grouping.costs)))
         radii = evaluate_unchecked(tasks, grouping.gains[grouping.labels]).radii

@@ -16,6 +16,7 @@ from bisimlqr.lqr.alone import best_alone
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, optima_of
 from bisimlqr.lqr.riccati import own_optima
 from bisimlqr.lyapunov.auto import AUTO
+from bisimlqr.optimizers.base import Optimizer
 from bisimlqr.optimizers.landscape import Landscape
 from bisimlqr.optimizers.minimax import Minimax
 from bisimlqr.optimizers.newton import Newton
@@ -48,7 +49,9 @@ class Grouping(NamedTuple):
 class Search:
     """Finds groupings of one fleet, for the least mean cost or else the least worst ratio."""
 
-    def __init__(self, tasks: TaskSet, rng: np.random.Generator, *, worst: bool) -> None:
+    def __init__(
+        self, tasks: TaskSet, rng: np.random.Generator, optimizer: Optimizer | None, *, worst: bool
+    ) -> None:
         """Restarts meet the same groups again and again, so fitted gains are remembered."""
         self.tasks, self.rng, self.worst = tasks, rng, worst
         self.optima, self.shares = own_optima(tasks), len(tasks) * shares(tasks)
@@ -62,7 +65,9 @@ class Search:
                 "Let the gain see more.",
                 conflicts=lost,
             )
-        self._optimizer = Minimax(tolerance=1e-7) if worst else Newton(tolerance=1e-11)
+        self._optimizer = optimizer or (
+            Minimax(tolerance=1e-7) if worst else Newton(tolerance=1e-11)
+        )
         self._fitted: dict[bytes, Array] = {}
         self._hopeless: list[frozenset[int]] = []  # and no more hope for a group that holds one
         self._tree: tuple[Index, Array] | None = None

@@ -4,12 +4,15 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import EPS, Array, symmetric
+from bisimlqr._support.checks import check_kind
 from bisimlqr._support.cholesky import inverse_root
-from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.lqr.evaluation import Evaluation, require_stable
 from bisimlqr.lqr.loops import is_sound
 from bisimlqr.lyapunov.auto import AutoLyapunov
+from bisimlqr.tasks.matrices import gain_shaped, real_array
 from bisimlqr.tasks.stacks import gain_slopes, output_covariances, shares, state_gain, within_mask
 
 
@@ -54,7 +57,31 @@ def whitened_gradient(point: Evaluation) -> tuple[Array, Array]:
     return T, T.T @ point.mean_gradient.ravel()
 
 
-def hessian_products(point: Evaluation) -> Callable[[Array], Array]:
+def hessian_products(evaluation: Evaluation, direction: ArrayLike) -> Array:
+    """Each task's Hessian ∇²Jᵢ applied to a change of the gain, exactly.
+
+    Parameters
+    ----------
+    evaluation : Evaluation
+        Under a gain that stabilises every task.
+    direction : array_like
+        In the shape of a gain, or one such for each task. Entries outside a mask are ignored.
+
+    Returns
+    -------
+    ndarray
+        In the shape of ``evaluation.gradients``.
+    """
+    require_stable(check_kind("evaluation", evaluation, Evaluation), "A Hessian")
+    V, shape = real_array("The direction", direction), evaluation.gradients.shape
+    if V.shape != shape:
+        V = gain_shaped(
+            "The direction", V, (shape[1], shape[2]), outputs=evaluation.tasks.restricted
+        )
+    return hessian_operator(evaluation)(V)
+
+
+def hessian_operator(point: Evaluation) -> Callable[[Array], Array]:
     """What applies each task's ∇²Jᵢ to a change of the gain: two Lyapunov equations apiece."""
     tasks, F, sigma = point.tasks, point.F, point.sigma
     solve, moved = _solver(point), sigma @ F.mT
@@ -93,5 +120,5 @@ def _solver(point: Evaluation) -> Callable[[Array], Array]:
 def hessians(point: Evaluation) -> Array:
     """∇²Jᵢ of each task, as N × mp × mp."""
     n_tasks, m, n = point.gradients.shape
-    columns = list(map(hessian_products(point), np.eye(m * n).reshape(-1, m, n)))
+    columns = list(map(hessian_operator(point), np.eye(m * n).reshape(-1, m, n)))
     return symmetric(np.stack(columns, axis=-1).reshape(n_tasks, m * n, m * n))

@@ -18,14 +18,14 @@ from bisimlqr._support.arrays import (
 )
 from bisimlqr._support.cholesky import inverse_root, least_eigenvalue, semidefinite_root
 from bisimlqr._support.text import listing
-from bisimlqr.errors import UnstableGainError
+from bisimlqr.errors import InvalidTaskError, UnstableGainError
 from bisimlqr.lqr.alone import Alone, best_alone
 from bisimlqr.lqr.loops import close_loops
 from bisimlqr.lqr.riccati import Optima, own_optima
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.registry import resolve
-from bisimlqr.tasks.matrices import is_definite
+from bisimlqr.tasks.matrices import is_definite, real_array
 from bisimlqr.tasks.stacks import gain_slopes, mean_over, repeated, state_gain, within_mask
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, checked_gain
 
@@ -43,7 +43,7 @@ class Evaluation:
     ----------
     tasks : TaskSet
     gain : ndarray
-        K.
+        K, or one for each task.
     lyapunov : LyapunovSolver
         What solved for P and Σ.
     F : ndarray
@@ -182,10 +182,18 @@ class Evaluation:
         return bool(np.count_nonzero(self.costs < np.inf) == len(self.costs))
 
     def at(self, gain: Array) -> "Evaluation":
-        """The same tasks under another m × p gain, masked. It skips the input checks, for loops."""
-        K, cached = within_mask(self.tasks, np.array(gain, dtype=np.float64)), vars(self)
+        """The same tasks under another gain, or one for each task, which it masks.
+
+        It is meant for loops, so it checks only the shape.
+        """
+        K, cached, shape = np.array(gain, dtype=np.float64), vars(self), self.gradients.shape
+        if K.shape != shape[1:] and K.shape != shape:
+            raise InvalidTaskError(
+                f"A gain for these tasks has the shape {shape[1:]}, or {shape} for one each, "
+                f"but this has {K.shape}."
+            )
         known = cached.get("_optima", self._known), cached.get("_alone", self._searched)
-        return evaluate_unchecked(self.tasks, K, self.lyapunov, *known)
+        return evaluate_unchecked(self.tasks, within_mask(self.tasks, K), self.lyapunov, *known)
 
     def __repr__(self) -> str:
         return (
@@ -217,6 +225,18 @@ def evaluate(
     # A task without an optimum is reported here, and not on first use.
     optima = own_optima(tasks, state_gain(tasks, K), solver)
     return evaluate_unchecked(tasks, K, solver, optima)
+
+
+def evaluate_each(
+    tasks: Tasks, gains: ArrayLike, *, lyapunov: str | LyapunovSolver = "auto"
+) -> Evaluation:
+    """As `evaluate`, with a gain for each task: tasks × inputs × outputs."""
+    tasks, K = as_task_set(tasks), real_array("The gains", gains)
+    if K.shape != (shape := (len(tasks), tasks.n_inputs, tasks.n_outputs)):
+        raise InvalidTaskError(f"The gains must have the shape {shape}, but have {K.shape}.")
+    checked_gain(tasks, np.abs(K).max(axis=0))  # against the mask
+    solver = resolve(LyapunovSolver, lyapunov)
+    return evaluate_unchecked(tasks, K, solver, own_optima(tasks, state_gain(tasks, K), solver))
 
 
 def alone_of(evaluation: Evaluation) -> Alone:

@@ -7,29 +7,29 @@ here so that all loops take their steps together.
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array, Index, finite, solve
+from bisimlqr._support.arrays import Array, Index, Mask, finite, solve
 from bisimlqr._support.stacks import chunks
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.lyapunov.bases import schur_bases
 
 _ABOVE = 1 + 1e-6  # the level that is shown never to be reached, over the highest value found
 _ROUNDS, _STARTS = 50, 8
+_SLOW = 1e-3  # decay per step
 
 
 @np.errstate(all="ignore")
 def disk_margins(F: Array, B: Array, G: Array, log_poles: Array) -> Array:
     """For S = I − G(zI − F)⁻¹B, whose inputs are scaled already."""
-    reached = AUTO.solve_stack(F, B @ B.mT)
-    # In units of how far the inputs move each state; one that they do not move plays no part.
-    units = np.sqrt(reached.diagonal(axis1=1, axis2=2).clip(min=0))[..., None]
-    inverse = np.where(units > 0, 1 / units, 0)
-    F, B, G = inverse * F * units.mT, inverse * B, G * units.mT
-    # A large gain that tells close modes apart cancels in any basis but Schur's.
-    if (hard := (np.abs(F).max(axis=(1, 2)) > 1e3) & finite(F)).any():
-        T, back = schur_bases(F[hard], (inverse * reached * inverse.mT)[hard])
-        F[hard], B[hard], G[hard] = back @ F[hard] @ T, back @ B[hard], G[hard] @ T
+    F, B, G = _in_own_units(F, B, G)
+    # Only in a Schur basis do slow poles stand apart from fast ones, and a large gain not cancel.
+    identity, slow = np.eye(F.shape[-1]), log_poles.real.max(axis=1) > -_SLOW
+    if (hard := (slow | (np.abs(F).max(axis=(1, 2)) > 1e3)) & finite(F)).any():
+        change = F[hard] - identity
+        T, back = schur_bases(change, np.ones(change.shape))
+        F[hard], B[hard], G[hard] = _in_own_units(
+            identity + back @ change @ T, back @ B[hard], G[hard] @ T
+        )
     # With s = (z − 1)/(z + 1), S − I/2 = D + C(sI − A)⁻¹B in continuous time.
-    identity = np.eye(F.shape[-1])
     half = solve(F + identity, np.broadcast_to(identity, F.shape))
     A, C, D = half @ (F - identity), -2 * G @ half, np.eye(B.shape[-1]) / 2 + G @ half @ B
     B = half @ B
@@ -45,11 +45,19 @@ def disk_margins(F: Array, B: Array, G: Array, log_poles: Array) -> Array:
         if not len(left):
             break
         levels = _ABOVE * peaks[left]
-        rows, between = _between_crossings(A[left], B[left], C[left], D[left], levels)
+        rows, between = _between_crossings(A[left], B[left], C[left], D[left], levels, slow[left])
         np.maximum.at(peaks, left[rows], _heights(A, B, C, D, left[rows], between))
         left = left[peaks[left] > levels]
     peaks[left] = np.inf  # no level was shown to hold, so no margin is claimed
     return np.where(G.any(axis=(1, 2)), np.nan_to_num(1 / (_ABOVE * peaks)), 2.0)
+
+
+def _in_own_units(F: Array, B: Array, G: Array) -> tuple[Array, Array, Array]:
+    """Each state by how far the inputs move it. One that they do not move plays no part."""
+    reached = AUTO.solve_stack(F, B @ B.mT).diagonal(axis1=1, axis2=2)
+    units = 2 ** np.round(np.log2(np.abs(reached)) / 2)[..., None]  # so that scaling is exact
+    inverse = np.where(units > 0, 1 / units, 0)
+    return inverse * F * units.mT, inverse * B, G * units.mT
 
 
 def _heights(A: Array, B: Array, C: Array, D: Array, rows: Index, frequencies: Array) -> Array:
@@ -67,9 +75,25 @@ def _norms(X: Array) -> Array:
 
 
 def _between_crossings(
-    A: Array, B: Array, C: Array, D: Array, levels: Array
+    A: Array, B: Array, C: Array, D: Array, levels: Array, slow: Mask
 ) -> tuple[Index, Array]:
     """A frequency inside every band in which a loop may exceed its level, and whose it is."""
+    found = _crossings(A, B, C, D, levels)
+    low = np.full(found.shape, np.nan)
+    if slow.any():  # low frequencies drown in rounding, unless s is replaced by 1/s
+        inverse = solve(A[slow], np.broadcast_to(np.eye(A.shape[-1]), A[slow].shape))
+        B, C = inverse @ B[slow], C[slow]
+        low[slow] = 1 / _crossings(inverse, B, -C @ inverse, D[slow] - C @ B, levels[slow])
+    # A crossing next to 0 or to infinity is the most easily lost, so look beyond the outer ones.
+    found = np.hstack((found, low))
+    ends = np.fmin.reduce(found, axis=1) / 4, np.fmax.reduce(found, axis=1) * 4
+    crossings = np.sort(np.column_stack((found, *ends)), axis=1)
+    between = np.sqrt(crossings[:, 1:] * crossings[:, :-1])
+    return np.nonzero(np.isfinite(between))[0], between[np.isfinite(between)]
+
+
+def _crossings(A: Array, B: Array, C: Array, D: Array, levels: Array) -> Array:
+    """The frequencies at which each loop may cross its level, among NaNs."""
     C, D = C / levels[:, None, None], D / levels[:, None, None]
     weighted = solve(np.eye(D.shape[-1]) - D.mT @ D, B.mT).mT
     closed, outputs = A + weighted @ D.mT @ C, solve(np.eye(D.shape[-1]) - D @ D.mT, C)
@@ -77,6 +101,4 @@ def _between_crossings(
     # Crossings lie on the imaginary axis. A false one costs only time, so the test is generous.
     sizes = np.abs(values)
     near = np.abs(values.real) <= 0.01 * sizes + 1e-12 * sizes.max(axis=1, keepdims=True)
-    crossings = np.sort(np.where(near & (values.imag > 0), values.imag, np.inf), axis=1)
-    between = np.sqrt(crossings[:, 1:] * crossings[:, :-1])
-    return np.nonzero(np.isfinite(between))[0], between[np.isfinite(between)]
+    return np.where(near & (values.imag > 0), values.imag, np.nan)

@@ -12,7 +12,7 @@ import numpy as np
 from bisimlqr._support.arrays import Array, read_only
 from bisimlqr._support.checks import check_kind
 from bisimlqr._support.parallel import Progress, reporter
-from bisimlqr.errors import BisimLQRWarning
+from bisimlqr.errors import BisimLQRWarning, SolverError
 from bisimlqr.lqr.evaluation import Evaluation, require_stable, unstable_tasks
 from bisimlqr.optimizers.stationarity import NEGLIGIBLE, mean_cost_saving, worst_ratio_saving
 from bisimlqr.registry import Component, name_of, options_of
@@ -122,10 +122,17 @@ class Optimizer(Component):
                 status = Status(stop.value or _judged(point))
                 break
             check_kind("What an optimiser yields, start.at(gain),", point, Evaluation)
+            if point.gain.shape != start.gain.shape:
+                raise SolverError(
+                    f"Step {len(gains)} of {name} has a gain of shape {point.gain.shape}, and not "
+                    f"{start.gain.shape}."
+                )
             if len(gains) > self.max_steps:
                 status = Status.MAX_STEPS
                 break
             if not point.stable:
+                if not np.isfinite(point.gain).all():
+                    raise SolverError(f"Step {len(gains)} of {name} has a gain that is not finite.")
                 status = Status.DESTABILIZED
                 warnings.warn(
                     f"Step {len(gains)} of {name} would destabilise {unstable_tasks(point)}, so "

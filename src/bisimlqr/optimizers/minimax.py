@@ -9,7 +9,7 @@ from bisimlqr._support.arrays import Array, symmetric
 from bisimlqr._support.checks import count, positive
 from bisimlqr._support.text import listing
 from bisimlqr.errors import InvalidTaskError
-from bisimlqr.lqr.curvature import gauss_newton, hessian_products, whitening
+from bisimlqr.lqr.curvature import gauss_newton, hessian_operator, whitening
 from bisimlqr.lqr.evaluation import Evaluation, rows_of
 from bisimlqr.optimizers.base import Optimizer, Status, Steps
 from bisimlqr.optimizers.stationarity import tied_step
@@ -100,7 +100,7 @@ def _plan(point: Evaluation, units: Array, weights: Array) -> tuple[Array, Array
         new = np.eye(size)
     for _ in range(_MOST_PRODUCTS):
         for direction in new:
-            each = hessian_products(few)((T @ direction).reshape(point.gain.shape))
+            each = hessian_operator(few)((T @ direction).reshape(point.gain.shape))
             products = np.vstack((products, shares @ each.reshape(len(active), -1) @ T))
         tried = np.vstack((tried, new))
         basis, factors = _model(tried, products)

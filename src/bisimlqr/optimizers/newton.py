@@ -7,7 +7,7 @@ import numpy as np
 
 from bisimlqr._support.arrays import EPS, Array
 from bisimlqr._support.checks import count, positive
-from bisimlqr.lqr.curvature import hessian_products, whitened_gradient
+from bisimlqr.lqr.curvature import hessian_operator, whitened_gradient
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.optimizers.base import Optimizer, Status, Steps
 from bisimlqr.optimizers.valleys import CRAWLING, along_valley
@@ -91,7 +91,7 @@ def _conjugate_gradients(
     """
     step, residual, search = np.zeros_like(target), target, target
     size = target @ target
-    enough, products = accuracy * size, hessian_products(point)
+    enough, products = accuracy * size, hessian_operator(point)
     for _ in range(min(2 * len(target), most)):
         product = T.T @ mean_over(point.tasks, products(_as_gain(point, T, search))).ravel()
         curvature = search @ product

@@ -96,7 +96,8 @@ class Family:
         blocks |= {"Q": [], "sigma0": []} if "states" in limits else {}
         blocks |= {"R": []} if "inputs" in limits else {}
         blocks |= {"C": []} if "measuring" in methods else {}
-        if "with_delay" in methods and (queue := delay_start(one)) is not None:
+        delayed = any(given["steps"] for method, given in self.steps if method == "with_delay")
+        if delayed and (queue := delay_start(one)) is not None:
             # Every input arrives in the end, so its R may as well be paid when it is sent.
             blocks["A"].append((0, queue, blocks["B"].pop()[2]))
             for _, _, N in blocks["N"]:
@@ -134,13 +135,15 @@ def family_of(model: TaskModel) -> Family:
             "FormulaModel or a task file with formulas, or give it the method as_formulas."
         )
     family = Family(FormulaModel(**{**formulas, **changes, "ranges": ranges}), ranges, tuple(steps))
-    require_agreement(model, family)
+    if not isinstance(source, Source):
+        _require_agreement(model, family)
     return family
 
 
-def require_agreement(model: TaskModel, family: Family) -> None:
+def _require_agreement(model: TaskModel, family: Family) -> None:
     """A plugin's formulas must give the plants that it builds."""
-    for point in boxes.spread_points(len(boxes.varying(family.ranges)), 4):
+    p = len(boxes.varying(family.ranges))
+    for point in np.concatenate((boxes.corners(p, 64), boxes.spread_points(p, 64))):
         values = boxes.values_at(family.ranges, point)
         built, written = model.task(values), family.model.task(values)
         for key in Plants._fields:

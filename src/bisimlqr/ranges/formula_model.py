@@ -30,7 +30,7 @@ class _Entry(NamedTuple):
 class FormulaModel(Source):
     """A model whose entries are numbers, or formulas in its parameters. It can be proved.
 
-    A formula is text with + − * / **, sqrt, exp, log, sin, cos, tan and pi. It is never executed.
+    A formula is text with ``+ - * / **``, sqrt, exp, log, sin, cos, tan and pi. It is never run.
 
     Parameters
     ----------
@@ -153,6 +153,8 @@ class FormulaModel(Source):
                 return Taylor.of(np.eye(rows, columns) * (key != "N"))
             trees = [entry.tree for entry in self._entries[key]]
             places = list(np.ndindex(rows, columns))
+            if len(trees) < len(places) and key == "N":  # which can only be one 0
+                return Taylor.of(np.zeros((rows, columns)))
             if len(trees) < len(places):  # a weight's diagonal, or one number for all of it
                 places, trees = [(k, k) for k in range(rows)], trees * (rows // len(trees))
             background, blocks = np.zeros((rows, columns)), []

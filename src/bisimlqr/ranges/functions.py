@@ -96,7 +96,9 @@ def _real_power(x: Taylor, a: float) -> Taylor:
     def binomial(k: int) -> float:
         return math.prod((a - j) / (j + 1) for j in range(k))
 
-    ends = np.array([np.where(x.lower > 0, x.lower, np.nan), x.upper])
+    # No factor of a coefficient may leave the range of normal numbers.
+    usable = (x.lower > 0) & (max(abs(a), 4) * np.abs(np.log(x.terms[0])) < 650)
+    ends = np.array([np.where(usable, x.lower, np.nan), x.upper])
     series = _series(
         x,
         lambda c, k: binomial(k) * c**a / c**k,

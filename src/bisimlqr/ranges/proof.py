@@ -69,6 +69,7 @@ class RangeProof:
     tolerance: float
     notes: tuple[str, ...]
     _cover: Cover
+    _misstated: tuple[str, ...] = ()  # keys of its file that do not follow from the rest
 
     @property
     def model(self) -> TaskModel:
@@ -152,6 +153,7 @@ def _failures(proof: RangeProof) -> list[str]:
         "The bound is not within the tolerance.": proof.verdict != "proved"
         or proof.cost_bound <= allowed_cost(proof.worst_cost, proof.tolerance) < np.inf,
     }
+    checks |= {f"The file's {key} is not that of the proof.": False for key in proof._misstated}
     if not boxes.covers(cover):
         checks["The boxes do not cover the range."] = False
     elif proof.verdict != "refuted":
@@ -226,12 +228,18 @@ def about(proof: RangeProof) -> tuple[str, list[str], list[str]]:
     family = proof._cover.family
     dt, source = common_step(family.middle), family.source
     step = f" at dt = {dt:g}" if dt else ""
-    plants = f"The plants have {size_text(family.middle)}, in discrete time{step}."
+    formulas = source.as_formulas() or {}
+    time = "sampled from continuous time" if formulas.get("continuous") else "read as discrete time"
+    plants = f"The plants ({size_text(family.middle)}) are {time}{step}."
     if not isinstance(source, Between):
-        return (source.as_formulas() or {})["description"], [], [plants, *proof.notes]
+        return formulas["description"], [], [plants, *proof.notes]
     lines = "The plants run in straight lines from each task to the next; yours may not."
     tasks = source.tasks
-    return tasks.description, warning_lines(tasks), [*tasks.notes, lines, plants, *proof.notes]
+    return (
+        tasks.description,
+        warning_lines(tasks),
+        [*(tasks.notes or [plants]), lines, *proof.notes],
+    )
 
 
 def _blocks(proof: RangeProof) -> list[Block]:

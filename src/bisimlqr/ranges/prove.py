@@ -10,7 +10,7 @@ from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import check_count, check_number
 from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr._support.stacks import join, take
-from bisimlqr.errors import InvalidOptionError
+from bisimlqr.errors import InvalidOptionError, SolverError
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.optimizers.base import Optimizer, Status
 from bisimlqr.ranges import boxes
@@ -133,6 +133,8 @@ def _proof(
         cover, found = np.concatenate((cover[kept], halves)), join([take(found, kept), new])
     bounds = _HEADROOM * found.bounds.clip(min=0)
     bound = float(bounds.max()) if cost < np.inf else np.inf
+    if bound < (1 - 1e-9) * cost:
+        raise SolverError("The model's plants are not those of its formulas, so nothing is proved.")
     proved = bound <= allowed_cost(cost, tolerance)
     proof = RangeProof(
         verdict="refuted" if cost == np.inf else "proved" if proved else "undecided",

@@ -11,6 +11,8 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array
 from bisimlqr.lqr.evaluation import evaluate_unchecked
+from bisimlqr.lyapunov.auto import AUTO
+from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.optimizers.base import Status
 from bisimlqr.optimizers.policy_gradient import PolicyGradient, is_stationary
 from bisimlqr.tasks.task_set import TaskSet
@@ -31,6 +33,7 @@ def descend_together(
     starts: Sequence[Array],
     optimizer: PolicyGradient,
     iterates: Sequence[int],
+    lyapunov: LyapunovSolver = AUTO,
 ) -> list[Descent]:
     """Step fleets of one size from their stable starts, at most to the last of `iterates`."""
     kept: list[list[Array]] = [[] for _ in fleets]
@@ -42,7 +45,7 @@ def descend_together(
             break
         stack = stack or TaskSet(task for k in going for task in fleets[k])
         size = len(stack) // len(going)
-        point = evaluate_unchecked(stack, K.repeat(size, axis=0))
+        point = evaluate_unchecked(stack, K.repeat(size, axis=0), lyapunov)
         stops = {}
         if step == iterates[-1]:
             stops = dict.fromkeys(range(len(going)), Status.MAX_STEPS)

@@ -1,5 +1,6 @@
 """The paper's experiments, and running them."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -12,8 +13,10 @@ from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.parallel import Progress, map_pieces
 from bisimlqr._support.stacks import chunks, join
 from bisimlqr.analysis.tracking import log_spaced
+from bisimlqr.bisim.closed_form_sdp import ClosedFormSdp
 from bisimlqr.errors import StabilizationError
 from bisimlqr.lqr.evaluation import at_each, evaluate
+from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.measures.baseline import Baseline
 from bisimlqr.measures.bisimulation import Bisimulation
 from bisimlqr.measures.envelope import Envelope
@@ -21,6 +24,7 @@ from bisimlqr.measures.exact import Exact
 from bisimlqr.optimizers.base import Status
 from bisimlqr.optimizers.policy_gradient import PolicyGradient
 from bisimlqr.optimizers.stabilization import stabilize
+from bisimlqr.registry import resolve
 from bisimlqr.reproduction.lockstep import descend_together
 from bisimlqr.tasks.base import Ranges
 from bisimlqr.tasks.sampling import sample
@@ -105,6 +109,8 @@ def run_studies(
     seed: int,
     max_steps: int,
     most_fleets: int | None = None,
+    backend: str = "native",
+    lyapunov: str = "auto",
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Result]:
@@ -117,7 +123,12 @@ def run_studies(
             owners.append(key)
             pieces.append((study, seeds[part], iterates))
     runs = map_pieces(
-        _run, pieces, total=len(pieces), stage="studies", executor=executor, progress=progress
+        functools.partial(_run, ClosedFormSdp(backend=backend), resolve(LyapunovSolver, lyapunov)),
+        pieces,
+        total=len(pieces),
+        stage="studies",
+        executor=executor,
+        progress=progress,
     )
     return {
         key: Result(study, iterates, join(list(itertools.compress(runs, map(key.__eq__, owners)))))
@@ -125,7 +136,11 @@ def run_studies(
     }
 
 
-def _run(piece: tuple[Study, Sequence[tuple[int, ...]], list[int]]) -> Runs:
+def _run(
+    solver: ClosedFormSdp,
+    lyapunov: LyapunovSolver,
+    piece: tuple[Study, Sequence[tuple[int, ...]], list[int]],
+) -> Runs:
     study, seeds, iterates = piece
     figures = np.full((1 + len(MEASURES), len(seeds), len(iterates), study.n_tasks), np.nan)
     outcomes = np.full(len(seeds), OUTCOMES.index(NO_GAIN))
@@ -143,13 +158,13 @@ def _run(piece: tuple[Study, Sequence[tuple[int, ...]], list[int]]) -> Runs:
         fleets[k] = tasks
 
     optimizer = PolicyGradient(step_size=study.step_size, tolerance=_TOLERANCE)
-    descents = descend_together(list(fleets.values()), starts, optimizer, iterates)
+    descents = descend_together(list(fleets.values()), starts, optimizer, iterates, lyapunov)
     for (k, tasks), (gains, steps, status) in zip(fleets.items(), descents, strict=True):
         runs.outcomes[k], runs.steps[k] = OUTCOMES.index(status), steps
-        evaluations = at_each(evaluate(tasks, gains[0]), np.array(gains))
+        evaluations = at_each(evaluate(tasks, gains[0], lyapunov=lyapunov), np.array(gains))
         held = np.arange(len(iterates)).clip(max=len(gains) - 1)  # a run that ended stays put
         runs.gaps[k] = np.array([evaluation.gaps for evaluation in evaluations])[held]
-        for name, measure in MEASURES.items():
+        for name, measure in (MEASURES | {"bisimulation": Bisimulation(solver=solver)}).items():
             # b̄ is one number for the fleet, and the paper compares it with bᵢ as it stands.
             values = [
                 result.pairwise.max(axis=1) if name == "baseline" else result.per_task

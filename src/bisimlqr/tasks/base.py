@@ -107,7 +107,8 @@ def shaped_model(model: TaskModel, steps: Sequence[Step]) -> TaskModel:
     for _, keywords in (step for step in steps if step[0] == "scheduled"):
         for name in (name for name in keywords["values"] if name not in model.ranges):
             raise InvalidOptionError(
-                f"The gain is scheduled on {quote(name)}. {_unknown(name, model.ranges)}"
+                f"The gain is scheduled on {quote(name)}. {_unknown(name, model.ranges)} To say "
+                "which is meant, give the options that shaped it, with --schedule NAME."
             )
     return ChangedModel(model, {}, steps) if steps else model
 

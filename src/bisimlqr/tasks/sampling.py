@@ -6,6 +6,7 @@ from typing import TypeAlias, final
 import attrs
 
 from bisimlqr._support.checks import Seed
+from bisimlqr._support.text import quote
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.registry import resolve
 from bisimlqr.tasks.base import Ranges, TaskModel, checked_ranges
@@ -42,6 +43,8 @@ def as_model(model: Model, ranges: Ranges | None = None) -> TaskModel:
                 'A function needs ranges to serve as a model, as in ranges={"mass": (1, 2)}.'
             )
         return Ranged(model, checked_ranges(ranges))
+    if isinstance(model, str) and model.lower().endswith((".toml", ".json")):
+        raise InvalidOptionError(f"{quote(model)} names a file. Read it with bl.load_model first.")
     own = resolve(TaskModel, model)  # type: ignore[arg-type]  # which refuses a class
     return Ranged(own, {**own.ranges, **checked_ranges(ranges, own.ranges)}) if ranges else own
 

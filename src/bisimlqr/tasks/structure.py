@@ -1,5 +1,6 @@
 """What a fleet remembers of the controller that it was shaped for."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import attrs
@@ -36,6 +37,18 @@ class Structure:
     def has(self, method: str) -> bool:
         """Whether this step was taken."""
         return any(name == method for name, _ in self.steps)
+
+
+def wiring_of(steps: Sequence[Step]) -> list[tuple[str, Any]]:
+    """What in these steps decides the meaning of a gain's columns."""
+    keys = {
+        "measuring": "states",
+        "with_integrators": "states",
+        "with_delay": "steps",
+        "scheduled": "degree",
+    }
+    wiring = [(method, given.get(keys[method])) for method, given in steps if method in keys]
+    return sorted((step for step in wiring if step[1]), key=lambda step: step[0] == "scheduled")
 
 
 PLAIN = Structure()

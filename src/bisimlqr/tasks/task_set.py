@@ -27,7 +27,7 @@ class TaskSet(Stacks, Sequence[Task]):
 
     A slice, a list of positions or a boolean mask selects a smaller `TaskSet`. Two sets are
     equal when their tasks are. The methods give a new fleet that is shaped for the controller to be
-    built. They combine in any order, except that `measuring` comes before `masked`.
+    built. Call `measuring` first, since it leaves only what it names; the rest go in any order.
 
     Parameters
     ----------

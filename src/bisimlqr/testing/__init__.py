@@ -11,6 +11,7 @@ and that it leaves its inputs unchanged.
 
 from bisimlqr._support.text import install_hint
 from bisimlqr.errors import MissingExtraError
+from bisimlqr.testing.backends import check_backend
 
 try:
     import hypothesis  # noqa: F401
@@ -27,6 +28,7 @@ from bisimlqr.testing.strategies import covariances, fleets, tasks
 from bisimlqr.testing.task_models import check_task_model
 
 __all__ = [
+    "check_backend",
     "check_bisim_solver",
     "check_lyapunov_solver",
     "check_measure",

@@ -44,7 +44,7 @@ def check_bisim_solver(solver: str | BisimSolver, *, max_examples: int | None = 
     trial = Trial(solver)
     solved: list[bool] = []
     for subject, source in examples(solver, max_examples, usual=16):
-        stack = _problems(source)
+        stack = random_problems(source)
         for part in chunks(len(stack), subject.chunk_size(stack.F.shape[-1])):
             problems = stack[part]
             with trial.on(F=problems.F, E=problems.E, sigma0=problems.sigma0, radii=problems.radii):
@@ -59,7 +59,7 @@ def check_bisim_solver(solver: str | BisimSolver, *, max_examples: int | None = 
     _check_known_optimum(trial, solver)
 
 
-def _problems(source: Source) -> BisimProblems:
+def random_problems(source: Source) -> BisimProblems:
     """The pairs of a fleet, or its single tasks. Some hard ones have E = 0."""
     loops = loops_of(evaluate_unchecked(*fleet(source, n_tasks=3)))
     loops = loops._replace(E=source.pick([1, 1, 1], [0]) * loops.E)

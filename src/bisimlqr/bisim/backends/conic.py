@@ -1,10 +1,11 @@
-"""Clarabel, SCS and MOSEK, through cvxpy, one problem at a time."""
+"""What the backends share that go through cvxpy, one problem at a time."""
 
+import contextlib
 import functools
 import threading
-import warnings
+from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 
@@ -18,43 +19,70 @@ from bisimlqr._support.arrays import (
     symmetric,
 )
 from bisimlqr._support.stacks import take
-from bisimlqr._support.text import install_hint
-from bisimlqr.bisim.centring import Centred
+from bisimlqr.bisim.backends.base import Backend
+from bisimlqr.bisim.centring import CentredSdps
 from bisimlqr.bisim.lmi import Metric
-from bisimlqr.errors import SolverError
 
 Form: TypeAlias = Literal["sdp", "socp"]
 
-_SECONDS = 300.0  # per solve
+SECONDS = 300.0  # per solve
 _COMPILE_UP_TO = 8  # rows of X; the Lyapunov map is a parameter with size⁴ entries
 
-SETTINGS: dict[str, Callable[[int | None], dict[str, Any]]] = {
-    "clarabel": lambda cap: {"max_iter": cap or 100, "time_limit": _SECONDS},
-    "scs": lambda cap: {"max_iters": cap or 5000, "time_limit_secs": _SECONDS, "eps": 1e-7},
-    "mosek": lambda cap: {
-        "mosek_params": {
-            "MSK_IPAR_INTPNT_MAX_ITERATIONS": cap or 100,
-            "MSK_DPAR_OPTIMIZER_MAX_TIME": _SECONDS,
-        }
-    },
-}
+
+class ConicBackend(Backend):
+    """A solver that cvxpy can call."""
+
+    solver: ClassVar[str]
+
+    @abstractmethod
+    def _settings(self, cap: int | None) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def _answer(self, call: Any, size: int) -> Any:
+        """What `call` returns, or None if the solver gives up on this problem."""
+
+    def solve_stack(self, sdps: CentredSdps, max_iterations: int | None) -> tuple[Array, Mask]:
+        return self.solve_as("sdp", sdps, max_iterations)
+
+    def chunk_size(self) -> int:
+        return 32
+
+    def estimate_seconds(self, size: int) -> float:
+        return 3e-3 + 20 * super().estimate_seconds(size)
+
+    def solve_as(self, form: Form, sdp: CentredSdps, cap: int | None) -> tuple[Array, Mask]:
+        """`solve_stack`, with the problems posed in either form."""
+        X = np.tile(np.eye(sdp.C.shape[-1]), (len(sdp.C), 1, 1))
+        claimed = np.zeros(len(X))
+        for k in np.flatnonzero(finite(sdp.T)).tolist():
+            problem = pose(take(sdp, k), form)
+            self._run(problem, self._settings(cap))
+            answer = problem.var_dict["X"].value
+            if answer is not None and np.isfinite(answer).all():
+                X[k] = answer
+                if problem.status == "optimal":
+                    claimed[k] = problem.value if form == "sdp" else 2 * abs(problem.value) ** 0.5
+        return _mended(sdp, X, claimed)
+
+    def _run(self, problem: Any, settings: dict[str, Any]) -> None:
+        """Solve, leaving X without a value if the solver gives up on this problem.
+
+        `Problem.solve` would warn of inaccuracy, and a warning cannot be silenced on one thread.
+        """
+        import cvxpy as cp
+
+        X = problem.var_dict["X"]
+        X.value = None
+        data, chain, inverse = problem.get_problem_data(self.solver, solver_opts=settings)
+        call = functools.partial(chain.solve_via_data, problem, data, solver_opts=settings)
+        with contextlib.suppress(cp.SolverError):
+            if (answer := self._answer(call, X.shape[0])) is not None:
+                solution = chain.invert(answer, inverse)
+                if solution.status in cp.settings.SOLUTION_PRESENT:
+                    problem.unpack(solution)
 
 
-def solve_conic(
-    sdp: Centred, form: Form, backend: str, max_iterations: int | None
-) -> tuple[Array, Mask]:
-    """A feasible X for each problem, and whether it is the optimum."""
-    X = np.tile(np.eye(sdp.C.shape[-1]), (len(sdp.C), 1, 1))
-    claimed = np.zeros(len(X))
-    for k in np.flatnonzero(finite(sdp.T)).tolist():
-        problem = pose(take(sdp, k), form)
-        _run(problem, backend, SETTINGS[backend](max_iterations))
-        answer = problem.var_dict["X"].value
-        if answer is not None and np.isfinite(answer).all():
-            X[k] = answer
-            if problem.status == "optimal":
-                claimed[k] = problem.value if form == "sdp" else 2 * abs(problem.value) ** 0.5
-
+def _mended(sdp: CentredSdps, X: Array, claimed: Array) -> tuple[Array, Mask]:
     # These solvers end slightly outside the cone. Moving towards its centre, I, keeps the rate,
     # so the value cannot fall below the true minimum at that rate.
     slack = eigenvalues(symmetric(sdp.U.mT @ X @ sdp.V))
@@ -65,7 +93,7 @@ def solve_conic(
     return X, scale * inner(X, sdp.C) <= (1 + 1e-3) * claimed
 
 
-def pose(one: Centred, form: Form) -> Any:
+def pose(one: CentredSdps, form: Form) -> Any:
     """The cvxpy problem for one row of a stack."""
     m, d = one.E.shape
     data = {"C": one.C, "N": one.N, "E": one.E if form == "sdp" else one.E.T @ one.E}
@@ -103,31 +131,3 @@ def _problem(form: Form, lyapunov: Callable[[Any], Any], C: Any, N: Any, E: Any)
         return cp.Problem(cp.Minimize(cost), [*shared, joint >> 0])
     u = cp.Variable()
     return cp.Problem(cp.Minimize(u), [*shared, X >> E, cp.SOC(u + s, cp.hstack([cost, u - s]))])
-
-
-def _run(problem: Any, backend: str, settings: dict[str, Any]) -> None:
-    """Solve, leaving X without a value if the solver gives up on this problem."""
-    import cvxpy as cp
-
-    if backend == "mosek":
-        try:
-            import mosek  # noqa: F401
-        except ImportError as error:
-            raise SolverError(
-                f"The backend 'mosek' needs the MOSEK package. {install_hint('mosek')}"
-            ) from error
-    problem.var_dict["X"].value = None
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # inaccuracy is measured afterwards
-            problem.solve(solver=backend.upper(), warm_start=False, **settings)
-    except BaseException as error:  # Clarabel's Rust panics are no Exception
-        kind = type(error)
-        if kind.__module__.startswith("mosek"):
-            raise SolverError(
-                "MOSEK could not run. It needs a licence: put it in ~/mosek/mosek.lic or point "
-                "MOSEKLM_LICENSE_FILE at it, or use the backend 'clarabel'. "
-                f"MOSEK says: {str(error).strip()}"
-            ) from error
-        if not (isinstance(error, cp.SolverError) or kind.__name__ == "PanicException"):
-            raise

@@ -14,7 +14,7 @@ from bisimlqr._support.arrays import Array, finite, frobenius, inner, symmetric,
 from bisimlqr._support.cholesky import inverse_cholesky
 from bisimlqr._support.stacks import put, take
 from bisimlqr.bisim.backends.newton_system import NewtonSystem, adjoint, linear_part
-from bisimlqr.bisim.centring import Centred
+from bisimlqr.bisim.centring import CentredSdps
 
 TOLERANCE = 5e-5  # on the relative distance from the optimum
 
@@ -34,7 +34,7 @@ class Iterate(NamedTuple):
         return self.S[:, 1, :d, :d], self.S[:, 1, d, d]
 
 
-def slacks(sdp: Centred, X: Array, sigma: Array) -> Array:
+def slacks(sdp: CentredSdps, X: Array, sigma: Array) -> Array:
     """S at the given unknowns."""
     _, m, d = sdp.E.shape
     S = linear_part(sdp, X, sigma)
@@ -43,7 +43,7 @@ def slacks(sdp: Centred, X: Array, sigma: Array) -> Array:
     return S
 
 
-def cold_start(sdp: Centred) -> Iterate:
+def cold_start(sdp: CentredSdps) -> Iterate:
     """The centre of the Lyapunov cone, with the multipliers that put it on the central path."""
     k, _, d = sdp.E.shape
     S = slacks(sdp, np.broadcast_to(1.5 * np.eye(d), (k, d, d)), np.ones(k))
@@ -51,7 +51,7 @@ def cold_start(sdp: Centred) -> Iterate:
     return Iterate(S, transposed(W) @ W / d)
 
 
-def descend(sdp: Centred, point: Iterate, max_iterations: int) -> tuple[Iterate, Array]:
+def descend(sdp: CentredSdps, point: Iterate, max_iterations: int) -> tuple[Iterate, Array]:
     """Each problem's last sound iterate, and its error. A problem is dropped once it is done."""
     last, errors = Iterate(point.S.copy(), point.Z.copy()), np.full(len(sdp.C), np.inf)
     left = np.arange(len(errors))
@@ -69,7 +69,7 @@ def descend(sdp: Centred, point: Iterate, max_iterations: int) -> tuple[Iterate,
     return last, errors
 
 
-def _error(sdp: Centred, point: Iterate) -> Array:
+def _error(sdp: CentredSdps, point: Iterate) -> Array:
     """The duality gap, plus what the dual residual could hide, over the objective."""
     X, sigma = point.unknowns(sdp.C.shape[-1])
     for_X, for_sigma = adjoint(sdp, point.Z)
@@ -77,7 +77,7 @@ def _error(sdp: Centred, point: Iterate) -> Array:
     return np.asarray((inner(*point).sum(axis=1) + hidden) / inner(sdp.C, X))
 
 
-def _step(sdp: Centred, point: Iterate, W: Array) -> Iterate:
+def _step(sdp: CentredSdps, point: Iterate, W: Array) -> Iterate:
     """One iteration, given the inverse Cholesky factors W of S and of Z."""
     S, Z = point
     size, Wt = S.shape[-1], transposed(W)

@@ -1,20 +1,35 @@
 """The native backend: interior-point runs, started from neighbouring problems where that pays."""
 
+from typing import final
+
+import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, Mask, frobenius
 from bisimlqr._support.cholesky import inverse_cholesky
 from bisimlqr._support.stacks import keep_freed_memory, put, take
+from bisimlqr.bisim.backends.base import Backend
 from bisimlqr.bisim.backends.interior_point import TOLERANCE, Iterate, cold_start, descend, slacks
-from bisimlqr.bisim.centring import Centred
+from bisimlqr.bisim.centring import CentredSdps
+from bisimlqr.registry import register
 
 _STRIDE = 16  # along a trajectory, one problem in so many is solved from cold
 _NEAR = 0.02  # the distance between two centred problems below which one helps the other
 _WARM_ITERATIONS = 8
 
 
+@final
+@register("native")
+@attrs.frozen
+class Native(Backend):
+    """An interior-point method in NumPy that advances a whole stack together."""
+
+    def solve_stack(self, sdps: CentredSdps, max_iterations: int | None) -> tuple[Array, Mask]:
+        return solve_native(sdps, max_iterations or 60)
+
+
 @np.errstate(all="ignore")  # a problem that breaks down turns NaN, and is dropped
-def solve_native(sdp: Centred, max_iterations: int) -> tuple[Array, Mask]:
+def solve_native(sdp: CentredSdps, max_iterations: int) -> tuple[Array, Mask]:
     """A feasible X for each problem, and whether it is the optimum."""
     keep_freed_memory()
     cold, errors = cold_start(sdp), np.full(len(sdp.C), np.inf)
@@ -50,7 +65,7 @@ def _anchors(data: Array) -> Mask:
 
 
 def _between_anchors(
-    sdp: Centred, data: Array, anchors: Mask, solved: Iterate, cold: Iterate
+    sdp: CentredSdps, data: Array, anchors: Mask, solved: Iterate, cold: Iterate
 ) -> Iterate:
     """Interpolate the two nearest solutions, then back off towards the cold start until interior.
 

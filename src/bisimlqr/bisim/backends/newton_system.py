@@ -8,12 +8,12 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, inner, symmetric, trace, transposed
 from bisimlqr._support.cholesky import inverse_cholesky
-from bisimlqr.bisim.centring import Centred
+from bisimlqr.bisim.centring import CentredSdps
 
 _LAPACK_FROM = 40  # unknowns; below it, one call per problem costs more than the arithmetic
 
 
-def linear_part(sdp: Centred, X: Array, sigma: Array) -> Array:
+def linear_part(sdp: CentredSdps, X: Array, sigma: Array) -> Array:
     """𝒜(X, σ): the three slacks, less their constant terms."""
     k, m, d = sdp.E.shape
     S = np.zeros((k, 3, d + m, d + m))
@@ -24,7 +24,7 @@ def linear_part(sdp: Centred, X: Array, sigma: Array) -> Array:
     return S
 
 
-def adjoint(sdp: Centred, Z: Array) -> tuple[Array, Array]:
+def adjoint(sdp: CentredSdps, Z: Array) -> tuple[Array, Array]:
     """𝒜*(Z), in its parts for X and for σ."""
     d = sdp.C.shape[-1]
     first, second, third = Z[:, :, :d, :d].swapaxes(0, 1)
@@ -35,11 +35,11 @@ def adjoint(sdp: Centred, Z: Array) -> tuple[Array, Array]:
 class NewtonSystem(NamedTuple):
     """𝒜*(Z·𝒜(ΔX, Δσ)·Y) = right-hand side, factored. The unknowns are ΔX's triangle and Δσ."""
 
-    sdp: Centred
+    sdp: CentredSdps
     solve: Callable[[Array], Array]
 
     @classmethod
-    def factor(cls, sdp: Centred, Z: Array, Y: Array) -> "NewtonSystem":
+    def factor(cls, sdp: CentredSdps, Z: Array, Y: Array) -> "NewtonSystem":
         """Form and factor the Schur complement for multipliers Z and inverse slacks Y."""
         k, _, d = sdp.E.shape
         rows, columns = _triangle(d)
@@ -62,7 +62,7 @@ class NewtonSystem(NamedTuple):
         return linear_part(self.sdp, symmetric(d_X), unknowns[:, -1])
 
 
-def _kronecker_block(sdp: Centred, Z: Array, Y: Array) -> Array:
+def _kronecker_block(sdp: CentredSdps, Z: Array, Y: Array) -> Array:
     """The block for ΔX, as a sum of six maps ΔX ↦ AΔXBᵀ: d⁴ work, where a basis takes d⁵."""
     k, _, d = sdp.E.shape
     both = np.concatenate((sdp.U, sdp.V), axis=1)

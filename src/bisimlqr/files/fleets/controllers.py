@@ -65,7 +65,8 @@ def variable_names(settings: Mapping[str, Any]) -> list[str]:
 
 def wanted_variables(options: Options) -> list[str]:
     """Those, and any that the caller wants."""
-    return [*variable_names({**options.remarks.shaping, **options.shaping}), *options.wanted]
+    named = variable_names({**options.remarks.shaping, **options.shaping})
+    return list(dict.fromkeys([*named, *options.wanted]))
 
 
 def record_of(tasks: TaskSet) -> list[dict[str, Any]]:

@@ -33,7 +33,7 @@ from bisimlqr.tasks.gains import Gain, Grouped, Groups, gain_of_each, group_gain
 from bisimlqr.tasks.matrices import real_array, shape_text
 from bisimlqr.tasks.signals import common_names
 from bisimlqr.tasks.stacks import SIGNALS, common_step, sample_times, structure_of
-from bisimlqr.tasks.structure import Step
+from bisimlqr.tasks.structure import Step, wiring_of
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
@@ -144,6 +144,15 @@ def _paged(group: Any, K: Array) -> Groups:
 def doubts(saved: SavedGain, tasks: TaskSet, path: PathLike) -> list[str]:
     """Why the gain may not suit the tasks. Signals in another order are an error."""
     with naming_file(path):
+        made, used = wiring_of(saved.steps), wiring_of(structure_of(tasks).steps)
+        if made and made != used and (used or not tasks.restricted):
+            first, second = (
+                ", ".join(f"{a}({b})" for a, b in one) or "no shaping" for one in (made, used)
+            )
+            raise InvalidTaskError(
+                f"The gain was made for {first}, but is to serve {second}. Give all the options "
+                "that made it, or none."
+            )
         seen = saved.output_names or saved.state_names  # which may be of more than the gain sees
         for kind, ours, theirs in (
             ("output" if tasks.restricted else "state", tasks.output_names, tuple(seen)),
@@ -151,7 +160,9 @@ def doubts(saved: SavedGain, tasks: TaskSet, path: PathLike) -> list[str]:
         ):
             if len(ours) == len(theirs):
                 common_names(kind, [ours, theirs], ["the fleet", "the gain"])
-        theirs, ours = (_scheduling(steps) for steps in (saved.steps, structure_of(tasks).steps))
+        theirs, ours = (
+            scheduling(steps).get("ranges") for steps in (saved.steps, structure_of(tasks).steps)
+        )
         if theirs and ours and theirs != ours:
             raise InvalidTaskError(
                 f"The gain's schedule is scaled to the ranges {theirs}, and the fleet's to {ours}. "
@@ -168,10 +179,9 @@ def doubts(saved: SavedGain, tasks: TaskSet, path: PathLike) -> list[str]:
     ]
 
 
-def _scheduling(steps: Sequence[Step]) -> Any:
-    return next(
-        (keywords.get("ranges") for method, keywords in steps if method == "scheduled"), None
-    )
+def scheduling(steps: Sequence[Step]) -> Any:
+    """The keywords of the schedule, if there is one."""
+    return next((keywords for method, keywords in steps if method == "scheduled"), {})
 
 
 def save_gain(gain: Gain, path: PathLike, *, tasks: Tasks | None = None) -> None:

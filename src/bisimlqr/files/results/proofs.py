@@ -1,7 +1,10 @@
 """A proof over a range as strict JSON. It holds its own model, so rechecking it needs no plugin."""
 
+import json
+import math
 from typing import Any
 
+import attrs
 import numpy as np
 
 from bisimlqr._support.checks import check_kind
@@ -26,6 +29,7 @@ from bisimlqr.tasks.sampling import as_model
 from bisimlqr.tasks.stacks import SIGNALS, common_step
 from bisimlqr.tasks.task_set import checked_gain
 
+_DERIVED = ("proved_share", "unproved_ranges", "n_boxes", "dt", "shaped", *SIGNALS)
 _NUMBERS = ("cost_bound", "worst_cost", "tolerance")
 
 
@@ -84,13 +88,28 @@ def proof_from(saved: Fields) -> RangeProof:
     # A box without a bound, or a bound without a box, is for `verify` to find.
     bounds = np.resize(saved.array("bounds", len(saved.get("bounds", list))), len(cover))
     worst = saved.table("worst_parameters")
-    return RangeProof(
+    proof = RangeProof(
         verdict=verdict,
         gain=gain,
-        **{key: saved.number(key) for key in _NUMBERS},
+        cost_bound=saved.number("cost_bound"),
+        worst_cost=saved.number("worst_cost"),
+        tolerance=saved.number("tolerance"),
         worst_parameters={name: worst.number(name) for name in family.ranges},
         notes=saved.texts("notes"),
         cover=Cover(family, int(order), cover, bounds),
+    )
+    stated = json.loads(json.dumps(findings_of(proof)))
+    return attrs.evolve(
+        proof,
+        misstated=tuple(key for key in _DERIVED if not _same(stated[key], saved.content.get(key))),
+    )
+
+
+def _same(ours: Any, theirs: Any) -> bool:
+    return (
+        math.isclose(ours, theirs, abs_tol=1e-12)
+        if type(ours) is type(theirs) is float
+        else bool(ours == theirs)
     )
 
 

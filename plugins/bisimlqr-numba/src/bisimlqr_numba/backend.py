@@ -1,0 +1,40 @@
+"""The backend ``numba``."""
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+import bisimlqr as bl
+from bisimlqr_numba.interior_point import TOLERANCE, Data, descend
+from bisimlqr_numba.lanes import LANES
+
+_MOST_IN_LANES = 12  # rows of X; beyond, 16 Newton matrices no longer fit the cache
+
+
+@attrs.frozen
+class NumbaBackend(bl.Backend):
+    """The interior-point method, compiled: 16 small problems at a time, or one large one."""
+
+    def solve_stack(
+        self, sdps: bl.CentredSdps, max_iterations: int | None
+    ) -> tuple[bl.Array, NDArray[np.bool_]]:
+        count, d, _ = sdps.C.shape
+        stacks = [sdps.C, sdps.N, sdps.E, sdps.U, sdps.V, sdps.U.mT, sdps.V.mT]
+        if d <= _MOST_IN_LANES:
+            rows = np.arange(count + -count % LANES).clip(max=count - 1).reshape(-1, LANES)
+            stacks = [np.moveaxis(X[rows], 1, -1) for X in stacks]
+        stacks = [np.array(X, np.float64, order="C") for X in stacks]
+        scratch = np.empty((2, *stacks[0].shape[1:]))
+        found = [
+            descend(Data(*group, *scratch), max_iterations or 60)
+            for group in zip(*stacks, strict=True)
+        ]
+        X, errors = map(np.array, zip(*found, strict=True))
+        if d <= _MOST_IN_LANES:
+            X, errors = (
+                np.moveaxis(Y, -1, 1).reshape(-1, *Y.shape[1:3])[:count] for Y in (X, errors)
+            )
+        return X, errors[:, 0, 0] <= 2 * TOLERANCE
+
+    def estimate_seconds(self, size: int) -> float:
+        return super().estimate_seconds(size) / 2
