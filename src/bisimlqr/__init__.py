@@ -40,7 +40,8 @@ from bisimlqr.errors import (
 )
 from bisimlqr.files.fleets.task_files import load, load_model, save
 from bisimlqr.files.results.analyses import load_analysis, save_analysis
-from bisimlqr.files.results.gains import load_gain, save_gain
+from bisimlqr.files.results.exports import save_gain
+from bisimlqr.files.results.gains import load_gain
 from bisimlqr.files.results.partitions import load_partition, save_partition
 from bisimlqr.files.results.proofs import load_proof, save_proof
 from bisimlqr.fleet.partition import Partition, partition, partition_path

@@ -1,53 +1,28 @@
 """Rechecking an analysis from its tasks and its gain, without any SDP solver."""
 
 import math
-import re
-from collections.abc import Iterator, Mapping
-from operator import attrgetter
+from collections.abc import Mapping
 from typing import Any, Protocol, final, runtime_checkable
 
 import attrs
 import numpy as np
 
-from bisimlqr._support.arrays import EPS, Array, Mask, frobenius
+from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import check_kind
-from bisimlqr._support.stacks import chunks
 from bisimlqr._support.tables import as_text
-from bisimlqr._support.text import counted, listing, quote
-from bisimlqr.analysis.bounds import Allowances, gap_bounds, own_norms
+from bisimlqr._support.text import counted, quote
+from bisimlqr.analysis.bounds import Allowances
+from bisimlqr.analysis.rechecks import Check, Figures, is_older
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.lqr.alone import Alone
 from bisimlqr.lqr.evaluation import (
     Evaluation,
     evaluate,
     evaluate_unchecked,
-    stacked,
     unstable_tasks,
 )
-from bisimlqr.lqr.rounding import SAFETY, Rounding
-from bisimlqr.measures.base import Heterogeneity, evidence_of, in_own_norms
-from bisimlqr.measures.baseline import Baseline
-from bisimlqr.measures.exact import distances, weighted_distances
-from bisimlqr.optimizers.base import Status, Trajectory
-from bisimlqr.optimizers.stationarity import NEGLIGIBLE, mean_cost_saving, worst_ratio_saving
-from bisimlqr.tasks.stacks import mean_over
+from bisimlqr.lqr.rounding import Rounding
 from bisimlqr.tasks.task_set import TaskSet
-
-_MOST_NAMED = 5  # failures of one kind
-_MARGIN = 100  # times the rounding seen here, for what another machine may do
-_OBJECTIVES = {
-    "newton": ("the mean cost", mean_cost_saving),
-    "policy-gradient": ("the mean cost", mean_cost_saving),
-    "minimax": ("the largest ratio", worst_ratio_saving),
-}
-_LABELS = {
-    "costs": "cost",
-    "optimal_costs": "own best cost",
-    "state_feedback_costs": "state-feedback cost",
-    "gaps": "gap",
-    "ratios": "ratio",
-    "radii": "radius",
-}
 
 
 @final
@@ -108,8 +83,8 @@ def verify(analysis: Analysis | Checkable) -> Verification:
             return Verification(("The tasks' own gains are missing, or break the mask.",))
         evaluation = _with_own_gains(evaluation, analysis.own_gains)
     with np.errstate(all="ignore"):  # the numbers under test may be anything
-        rounding = Rounding(evaluation, optima=True, plain=_is_older(analysis))
-        check = _Check(evaluation, rounding, analysis, Allowances.of(evaluation, rounding))
+        rounding = Rounding(evaluation, optima=True, plain=is_older(analysis))
+        check = Check(evaluation, rounding, analysis, Allowances.of(evaluation, rounding))
         failures = [*check.figures(), *check.bounds()]
         for name, result in analysis.heterogeneity.items():
             found = [*check.measure(name, result), *check.weighted(result)]
@@ -134,7 +109,7 @@ def verify_costs(tasks: TaskSet, gains: Array, saved: Mapping[str, Any]) -> Veri
         return Verification((f"Its gain does not stabilise {unstable_tasks(evaluation)}.",))
     evaluation = _with_own_gains(evaluation, own) if tasks.restricted else evaluation
     with np.errstate(all="ignore"):
-        check = _Figures(evaluation, Rounding(evaluation, optima=True))
+        check = Figures(evaluation, Rounding(evaluation, optima=True))
         keys = ("costs", "optimal_costs")
         return Verification(
             tuple(failure for key in keys for failure in check.figure(key, saved[key])),
@@ -147,208 +122,3 @@ def _with_own_gains(evaluation: Evaluation, gains: Array) -> Evaluation:
     costs = evaluate_unchecked(evaluation.tasks, gains.copy()).costs
     alone = Alone(gains, np.minimum(costs, evaluation.costs))
     return attrs.evolve(evaluation, searched=alone)
-
-
-@attrs.frozen
-class _Figures:
-    """Closed loops, rebuilt, and how near to their figures others must be."""
-
-    rebuilt: Evaluation
-    rounding: Rounding
-
-    def figure(self, key: str, value: Array) -> Iterator[str]:
-        truth = getattr(self.rebuilt, key)
-        yield from self._within(_LABELS[key], value, truth, truth, self._slack(key))
-
-    def _slack(self, key: str) -> Array:
-        """How far one of the evaluation's figures may be from ours, for each task."""
-        value = getattr(self.rebuilt, key)
-        floor = _least(frobenius(value) if value.ndim == 3 else value)
-        if key == "gaps":  # which are set to 0 below the last digit of the cost
-            floor = floor + 2 * EPS * self.rebuilt.costs
-        if key in ("gaps", "ratios", "optimal_costs") and self.rebuilt.tasks.restricted:
-            # An own best that is this near the Riccati optimum is given as that.
-            floor = floor + 2e-10 * _finite(self.rebuilt.costs if key == "gaps" else value)
-        return floor + _MARGIN * self.rounding.of(attrgetter(key))
-
-    def _within(
-        self, label: str, value: Array, low: Array, high: Array, slack: Array
-    ) -> Iterator[str]:
-        good = (value == low) | (low - slack <= value) & (value <= high + slack)
-        for k in np.flatnonzero(~good)[:_MOST_NAMED]:
-            name = quote(self.rebuilt.tasks.names[k])
-            yield f"The {label} of {name} is {value[k]:.12g}, but should be {low[k]:.12g}."
-
-    def _tasks(self, label: str, good: Mask, complaint: str = "is wrong") -> Iterator[str]:
-        for k in np.flatnonzero(~good)[:_MOST_NAMED]:
-            yield f"The {label} of {quote(self.rebuilt.tasks.names[k])} {complaint}."
-
-    def _pairs(self, label: str, good: Mask, complaint: str = "is wrong") -> Iterator[str]:
-        names = self.rebuilt.tasks.names
-        for i, j in np.transpose(np.triu_indices(len(names), 1))[~good][:_MOST_NAMED]:
-            pair = f"pair ({i}, {j}), {quote(names[i])} and {quote(names[j])},"
-            yield f"The {label} of {pair} {complaint}."
-
-
-@attrs.frozen
-class _Check(_Figures):
-    """An analysis beside its closed loops, rebuilt. Each method yields what is wrong."""
-
-    saved: Analysis
-    allowances: Allowances
-
-    def figures(self) -> Iterator[str]:
-        for key in _LABELS:
-            yield from self.figure(key, getattr(self.saved, key))
-        errors = frobenius(self.saved.gradients - self.rebuilt.gradients)
-        yield from self._tasks("gradient", errors <= self._slack("gradients"))
-
-    def bounds(self) -> Iterator[str]:
-        saved, true, error = self.saved, self.rebuilt, self._slack("gradients")
-        share = sum(
-            np.nan_to_num(self._slack(key) / getattr(true, key))
-            for key in ("gamma", "gamma_at_gain")
-        )
-        if saved.tasks.restricted:
-            yield from (f"No theorem gives the bounds from {quote(name)}." for name in saved.bounds)
-            return
-        allowed = Allowances(error, self._weighted_slack(), self.allowances.share)
-        for name, bounds in saved.bounds.items():
-            result = saved.heterogeneity[name]
-            ends = [gap_bounds(true, result, saved.gradients, allowed.times(k)) for k in (0, 10)]
-            for kind, values in attrs.asdict(bounds, recurse=False).items():
-                label = f"{kind} bound from {quote(name)}"
-                low, high = (getattr(end, kind) for end in ends)
-                if kind == "weighted":  # which a file from before it existed has as `sharp`
-                    low = np.where(values == bounds.sharp, values, low)
-                    yield from self._tasks(label, values <= bounds.sharp, "is above sharp")
-                slack = np.where(np.isfinite(share), share * _finite(low), np.inf)
-                yield from self._within(label, values, low, high, slack)
-                holds = values >= true.gaps - self._slack("gaps")
-                yield from self._tasks(label, holds, "is below the gap")
-
-    def measure(self, name: str, result: Heterogeneity) -> Iterator[str]:
-        values, gaps = result.pairwise, distances(self.saved.gradients)
-        upper, means = np.triu_indices(len(values), 1), mean_over(self.saved.tasks, values, axis=1)
-        if not re.fullmatch(rf"{re.escape(result.measure)}(-\d+)?", name):
-            yield f"These are the values of {quote(result.measure)}."
-        yield from self._tasks("value against itself", values.diagonal() == 0, "is not 0")
-        yield from self._pairs("value", (values == values.T)[upper], "is not symmetric")
-        yield from self._within("per-task value", result.per_task, means, means, _least(means))
-
-        slack = self._slack("gradients")
-        if self.saved.tasks.restricted and (result.certified or result.weighted is not None):
-            yield "It does not hold for a restricted gain."
-        elif evidence := evidence_of(result):
-            errors = frobenius((evidence.tasks.E - self.rebuilt.E) @ self.rebuilt.sigma)
-            yield from self._tasks("matrix E", errors <= slack)
-            yield from self._pairs("certificate", evidence.hold(), "does not prove its value")
-            proved, floor = evidence.pairs.bounds, (gaps + 10 * (slack + slack[:, None]))[upper]
-            fits = (proved <= values[upper]) & (values[upper] <= np.maximum(proved, floor))
-            yield from self._pairs("value", fits, "is not that of its certificate")
-        elif result.measure in ("bisimulation", "envelope"):
-            yield "The certificates are missing."
-        elif result.measure == "exact":
-            yield from self._pairs("value", (np.abs(values - gaps) <= _least(gaps))[upper])
-        elif result.measure == "baseline":
-            baseline = Baseline(as_published=result.options.get("as_published") is True)
-            truth = baseline.pairwise(self.rebuilt)
-            # Nudged, the tasks have unequal Σ₀, which the formula refuses; so go by its inputs.
-            share = 10 * _finite(self._slack("costs") / self.rebuilt.costs).max() + 1e-9
-            same = (values == truth) | (np.abs(values - truth) <= share * _finite(truth))
-            yield from self._pairs("value", same[upper])
-            if not baseline.is_bound and name in self.saved.bounds:
-                yield "As published it is no bound, so it can give no gap bounds."
-        else:
-            above = values + slack + slack[:, None] >= gaps
-            yield from self._pairs("value", above[upper], "is below the true gradient gap")
-
-    def weighted(self, result: Heterogeneity) -> Iterator[str]:
-        """A bound in the tasks' own norms is held to the truth itself."""
-        if result.weighted is not None and not self.saved.tasks.restricted:
-            truth = weighted_distances(*self.rebuilt.gap_weights, self.saved.gradients)
-            ceiling = in_own_norms(self.rebuilt, result.pairwise)
-            # How far rounding moves a norm shows on the distance from the mean gradient.
-            offsets = self.saved.gradients - self.saved.gradients.mean(axis=0)
-            moved = self.rounding.of(
-                lambda point: own_norms(point, np.resize(offsets, point.gradients.shape))
-            )
-            share = self._slack("gamma_at_gain") / self.rebuilt.gamma_at_gain
-            share += _MARGIN * _finite(moved / own_norms(self.rebuilt, offsets))
-            slack = share[:, None] * _finite(truth) + self._weighted_slack()[:, None]
-            most = np.minimum(truth, ceiling) if result.measure == "exact" else ceiling
-            good = ~(result.weighted < np.minimum(truth, ceiling) - slack)
-            good &= ~(result.weighted > most * (1 + share[:, None]) + slack)
-            yield from self._tasks(
-                "weighted value", good.all(axis=1) & ~result.weighted.diagonal().astype(bool)
-            )
-
-    def convergence(self, trajectory: Trajectory) -> Iterator[str]:
-        """A step that really lowers the objective refutes the claim, on any processor."""
-        if trajectory.status is Status.CONVERGED and trajectory.optimizer in _OBJECTIVES:
-            objective, saving = _OBJECTIVES[trajectory.optimizer]
-            noise = _finite(self._slack("costs") / self.rebuilt.costs).max()
-            if (share := saving(self.rebuilt)) > max(
-                NEGLIGIBLE, 10 * _tolerance(trajectory), noise
-            ):
-                yield (
-                    f"{quote(trajectory.optimizer)} is said to have converged, but one step lowers "
-                    f"{objective} by {share:.2g} of its size."
-                )
-
-    def trajectory(self, trajectory: Trajectory) -> Iterator[str]:
-        tasks = self.saved.tasks
-        if not np.array_equal(trajectory.gain, self.saved.gain):
-            yield "The trajectory does not end at the gain."
-        for part in chunks(len(trajectory.gains), 2**18 // tasks.A.size):
-            gains = trajectory.gains[part]
-            again = stacked(self.rebuilt, gains)
-            excess = np.abs(trajectory.costs[part].ravel() - again.costs) - _least(again.costs)
-            if not (excess <= 0).all():
-                excess -= _MARGIN * _finite(
-                    Rounding(again, plain=_is_older(self.saved)).of(attrgetter("costs"))
-                )
-            good = (excess <= 0).reshape(len(gains), -1)
-            for k in np.flatnonzero(~good.all(axis=1)):
-                yield from self._tasks(f"cost at iterate {part.start + k}", good[k])
-                return
-
-    def notes(self) -> Iterator[str]:
-        """What could be checked only in part."""
-        loose = np.flatnonzero(self._slack("costs") > 1e-4 * self.rebuilt.costs)
-        if len(loose):
-            names = listing([self.saved.tasks.names[k] for k in loose])
-            yield f"The figures of {names} are too ill-conditioned to be checked to four digits."
-        for name, result in self.saved.heterogeneity.items():
-            if not result.certified and result.measure not in ("exact", "baseline"):
-                yield f"{quote(name)} has no certificates: it was checked only against the truth."
-
-        if (run := self.saved.trajectory) and run.status is Status.CONVERGED:
-            if run.optimizer not in _OBJECTIVES:
-                yield f"{quote(run.optimizer)} is not built in, so convergence is not checked."
-            elif _tolerance(run) > NEGLIGIBLE:
-                yield f"It converged only to its own loose tolerance of {_tolerance(run):g}."
-
-    def _weighted_slack(self) -> Array:
-        sizes = own_norms(self.rebuilt, self.rebuilt.gradients)
-        return _least(sizes) + _MARGIN / SAFETY * self.allowances.weighted
-
-
-def _is_older(analysis: Analysis) -> bool:
-    """Whether it may be from before `Bounds.weighted`, when hard loops were solved less exactly."""
-    alike = all((one.weighted == one.sharp).all() for one in analysis.bounds.values())
-    return alike and not analysis.tasks.restricted
-
-
-def _tolerance(trajectory: Trajectory) -> float:
-    value = trajectory.options.get("tolerance")
-    return float(value) if isinstance(value, int | float) and 0 < value < 1e300 else 0.0
-
-
-def _finite(values: Array) -> Array:
-    return np.where(np.isfinite(values), values, 0)
-
-
-def _least(values: Array) -> Array:
-    """The slack that even a well-conditioned figure gets."""
-    return 1e-12 * _finite(values)

@@ -11,7 +11,7 @@ from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writin
 from bisimlqr.cli.reading import Reading, stating_time_base
 from bisimlqr.cli.workers import Workers
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.files.results import gains
+from bisimlqr.files.results import exports
 from bisimlqr.files.results.analyses import analysis_to_document, save_analysis
 
 
@@ -53,7 +53,7 @@ def analyze(
         Save K as .mat, .json, .npy or .csv, or as a C header (.h).
     """
     if save_gain:
-        gains.check_gain_path(save_gain)
+        exports.check_gain_path(save_gain)
     for key in ("optimizer", "step_size", "max_steps", "starts") if gain is not None else ():
         if getattr(methods, key) is not None:
             raise InvalidOptionError(f"--gain is analysed as it is, so {flag(key)} has no effect.")
@@ -83,7 +83,7 @@ def analyze(
 
     with writing(
         {
-            save_gain: lambda path: gains.save_gain(analysis.gain, path, tasks=tasks),
+            save_gain: lambda path: exports.save_gain(analysis.gain, path, tasks=tasks),
             out: lambda path: save_analysis(analysis, path),
             html: lambda path: write_page(analysis, path),
         }

@@ -10,7 +10,7 @@ from bisimlqr.cli.controller import Controller
 from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writing
 from bisimlqr.cli.reading import Reading, stating_time_base
 from bisimlqr.cli.typed import OptionalWhole, Whole
-from bisimlqr.files.results import gains
+from bisimlqr.files.results import exports
 from bisimlqr.files.results.documents import numbers
 from bisimlqr.files.results.partitions import save_partition
 from bisimlqr.fleet.partition import Partition, partition_blocks, partition_path, path_table
@@ -64,7 +64,7 @@ def partition(
         Draw the loss against the number of groups, as .png, .svg or .pdf.
     """
     if save_gain:
-        gains.check_gain_path(save_gain, grouped=True)
+        exports.check_gain_path(save_gain, grouped=True)
     if plot:
         from bisimlqr.report.figures import check_figure_path
 
@@ -84,7 +84,7 @@ def partition(
         notes.append("The rows above the last make the worst loss least, not the mean cost.")
     with writing(
         {
-            save_gain: lambda target: gains.save_gain(found, target),
+            save_gain: lambda target: exports.save_gain(found, target),
             out: lambda target: save_partition(found, target),
             html: lambda target: write_page(found, target),
             plot: lambda target: _draw(path, target),

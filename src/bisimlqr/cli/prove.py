@@ -16,7 +16,7 @@ from bisimlqr.cli.typed import Whole
 from bisimlqr.cli.workers import Workers
 from bisimlqr.errors import InvalidOptionError, StabilizationError
 from bisimlqr.files.fleets.document import shaped_over_ranges
-from bisimlqr.files.results import gains
+from bisimlqr.files.results import exports
 from bisimlqr.files.results.proofs import findings_of, save_proof
 from bisimlqr.ranges import between as lines
 from bisimlqr.ranges import prove as library
@@ -72,7 +72,7 @@ def prove(
         Save K as .mat, .json, .npy or .csv, or as a C header (.h).
     """
     if save_gain:
-        gains.check_gain_path(save_gain)
+        exports.check_gain_path(save_gain)
     if gain is not None and optimizer is not None:
         raise InvalidOptionError("--gain is proved as it is, so --optimizer has no effect.")
     opened: list[str] = []
@@ -113,7 +113,7 @@ def prove(
     tasks = cover_of(proof).family.middle
     with writing(
         {
-            save_gain: lambda path: gains.save_gain(proof.gain, path, tasks=tasks),
+            save_gain: lambda path: exports.save_gain(proof.gain, path, tasks=tasks),
             out: lambda path: save_proof(proof, path),
             html: lambda path: write_page(proof, path),
         }

@@ -4,7 +4,8 @@ import scipy.io
 from files.samples import mat, npy, refusal, write
 
 import bisimlqr as bl
-from bisimlqr.files.results.gains import check_gain_path, load_gain, save_gain
+from bisimlqr.files.results.exports import check_gain_path, save_gain
+from bisimlqr.files.results.gains import load_gain
 from cases import DATA
 
 K = [[1.5, -2, 0.25], [4, 5e-3, 6]]

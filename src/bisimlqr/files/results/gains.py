@@ -1,11 +1,8 @@
-"""Gain files: the matrix K of u = −Kx or u = −Ky, with one row for each input."""
+"""Reading gain files: the matrix K of u = −Kx or u = −Ky, with one row for each input."""
 
-import io
-import json
 import os
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +10,10 @@ import numpy as np
 from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.text import listing, printable, quote
 from bisimlqr.errors import BisimLQRWarning, FileFormatError, InvalidTaskError
-from bisimlqr.files.fleets.controllers import record_of, recorded_steps
+from bisimlqr.files.fleets.controllers import recorded_steps
 from bisimlqr.files.fleets.options import is_close
-from bisimlqr.files.fleets.writers import mat_bytes
 from bisimlqr.files.formats import limits
-from bisimlqr.files.formats.atomic import PathLike, atomic_write, check_writable
+from bisimlqr.files.formats.atomic import PathLike
 from bisimlqr.files.formats.delimited import read_grid
 from bisimlqr.files.formats.keys import spelling
 from bisimlqr.files.formats.mat import read_mat
@@ -25,20 +21,16 @@ from bisimlqr.files.formats.npy import read_npy
 from bisimlqr.files.formats.source import extension, naming_file
 from bisimlqr.files.formats.text import parse_json, read_text
 from bisimlqr.files.formats.variables import listed, numbers
-from bisimlqr.files.results.documents import strict_json
 from bisimlqr.files.results.fields import Fields
-from bisimlqr.files.results.header import header
 from bisimlqr.files.results.partitions import groups_from
-from bisimlqr.tasks.gains import Gain, Grouped, Groups, gain_of_each, group_gains, members_of
+from bisimlqr.tasks.gains import Groups
 from bisimlqr.tasks.matrices import real_array, shape_text
 from bisimlqr.tasks.signals import common_names
-from bisimlqr.tasks.stacks import SIGNALS, common_step, sample_times, structure_of
+from bisimlqr.tasks.stacks import SIGNALS, sample_times, structure_of
 from bisimlqr.tasks.structure import Step, wiring_of
-from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
-_FORMATS = (".mat", ".npy", ".csv", ".json")
-_FOR_GROUPS = (".mat", ".json", ".h")
+FORMATS = (".mat", ".npy", ".csv", ".json")
 
 
 class SavedGain(NamedTuple):
@@ -91,19 +83,19 @@ def load_gain(path: PathLike, *, tasks: Tasks | None = None) -> Array:
 def read_gain_file(path: PathLike) -> SavedGain:
     """`load_gain`, with all that the file says."""
     with naming_file(path):
-        suffix = extension(path, _FORMATS)
+        suffix = extension(path, FORMATS)
         if suffix == ".npy":
-            return SavedGain(_matrix(numbers("The gain", read_npy(path))))
+            return SavedGain(gain_matrix(numbers("The gain", read_npy(path))))
         if suffix == ".csv":
             grid = read_grid(read_text(path)[0])
-            return SavedGain(_matrix(grid.values), None, (), grid.rows, grid.columns)
+            return SavedGain(gain_matrix(grid.values), None, (), grid.rows, grid.columns)
         if suffix == ".json":
             content = parse_json(read_text(path, max_bytes=limits.ANALYSIS_BYTES)[0])
             grouped = isinstance(content, dict) and "labels" in content and "gain" not in content
             labels, K = (
                 groups_from(Fields(content))
                 if grouped
-                else (None, _matrix(_entry(content, "gain", "top-level key")))
+                else (None, gain_matrix(_entry(content, "gain", "top-level key")))
             )
             about = content["tasks"] if isinstance(content.get("tasks"), dict) else content
             dt, record = about.get("dt"), about.get("shaped", [])
@@ -113,7 +105,7 @@ def read_gain_file(path: PathLike) -> SavedGain:
             labels, K = (
                 _paged(about["group"], K)
                 if {"group", "task_names"} <= about.keys()
-                else (None, _matrix(K))
+                else (None, gain_matrix(K))
             )
             dt = dt.item() if isinstance(dt, np.ndarray) and dt.size == 1 else None
             record = parse_json(about["shaped"]) if isinstance(about.get("shaped"), str) else []
@@ -184,94 +176,6 @@ def scheduling(steps: Sequence[Step]) -> Any:
     return next((keywords for method, keywords in steps if method == "scheduled"), {})
 
 
-def save_gain(gain: Gain, path: PathLike, *, tasks: Tasks | None = None) -> None:
-    """Write a gain so that `load_gain` gives back the same numbers. A flat gain is one row.
-
-    Parameters
-    ----------
-    gain : array_like or Partition
-    path : str or path
-        Ending in ``.mat`` (as the variable ``K``), ``.json``, ``.npy`` or ``.csv``; or in ``.h``,
-        for a C99 header with a step function. A failed call leaves an earlier file whole.
-    tasks : TaskSet or list of Task, optional
-        The fleet that it serves, which a partition knows itself. All formats but ``.npy`` and
-        ``.csv`` then hold the sample time, the signals' names, and how the fleet was shaped.
-    """
-    labels = gain.labels if isinstance(gain, Grouped) else None
-    given = getattr(gain, "tasks", None) if tasks is None else tasks
-    with naming_file(path):
-        suffix = _written(path, grouped=labels is not None)
-        if given is None:
-            m, n = np.atleast_2d(_matrix(gain)).shape
-        fleet = as_task_set(
-            [Task(np.zeros((n, n)), np.ones((n, m)), 1, 1)] if given is None else given
-        )
-        gains, about = group_gains(fleet, gain), {} if given is None else _about(fleet)
-        if labels is not None:
-            gain_of_each(fleet, gain)  # which checks that they are this fleet's groups
-        data = _encoded(suffix, Path(path).stem, fleet, gains, labels, about)
-    with atomic_write(path) as file:
-        file.write(data)
-
-
-def _about(tasks: TaskSet) -> dict[str, Any]:
-    about: dict[str, Any] = {key: list(map(printable, getattr(tasks, key))) for key in SIGNALS}
-    return about | {"dt": common_step(tasks), "shaped": record_of(tasks)}
-
-
-def _encoded(
-    suffix: str,
-    stem: str,
-    tasks: TaskSet,
-    gains: Array,
-    labels: Index | None,
-    about: dict[str, Any],
-) -> bytes:
-    K, names = gains[0], list(map(printable, tasks.names))
-    if suffix == ".h":
-        return header(
-            tasks, gains, [] if labels is None else members_of(labels, names), stem
-        ).encode()
-    if suffix == ".json":
-        groups = labels is not None and {
-            "gains": gains.tolist(),
-            "labels": labels.tolist(),
-            "names": names,
-        }
-        return strict_json((groups or {"gain": K.tolist()}) | about).encode()
-    if suffix == ".mat":
-        variables = {"K": K} | {key: about[key] for key in SIGNALS if about}
-        variables |= {"Ts": about["dt"] or -1.0} if about else {}
-        variables |= {"shaped": json.dumps(about["shaped"])} if about.get("shaped") else {}
-        if labels is not None:
-            variables |= {
-                "K": np.moveaxis(gains, 0, -1),
-                "group": labels + 1.0,
-                "task_names": names,
-            }
-        return mat_bytes(variables)
-    if suffix == ".npy":
-        np.save(buffer := io.BytesIO(), K)
-        return buffer.getvalue()
-    return "".join(",".join(map(repr, row)) + "\n" for row in K.tolist()).encode()
-
-
-def check_gain_path(path: PathLike, *, grouped: bool = False) -> None:
-    """Raise now, before any long work, what `save_gain` would raise about `path`."""
-    with naming_file(path):
-        _written(path, grouped=grouped)
-    check_writable(path)
-
-
-def _written(path: PathLike, *, grouped: bool) -> str:
-    suffix = extension(path, (*_FORMATS, ".h"))
-    if grouped and suffix not in _FOR_GROUPS:
-        raise FileFormatError(
-            "This format cannot say which task has which gain. Use .mat, .json or .h."
-        )
-    return suffix
-
-
 def _entry(content: Any, key: str, kind: str) -> Any:
     words = list(content) if isinstance(content, dict) else []
     matches = [key] if key in words else [word for word in words if spelling(word, [key])]
@@ -281,7 +185,8 @@ def _entry(content: Any, key: str, kind: str) -> Any:
     return content[matches[0]]
 
 
-def _matrix(value: Any) -> Array:
+def gain_matrix(value: Any) -> Array:
+    """Numbers on at most two axes."""
     K = real_array("The gain", value)
     if K.ndim > 2:
         raise InvalidTaskError(f"The gain must be one matrix, but is {shape_text(K)}.")
