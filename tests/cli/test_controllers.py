@@ -49,6 +49,10 @@ def test_validate_shapes_the_model_as_the_saved_gain_says(run, saved):
     assert "of 20 fresh plants" in outcome.out
 
 
+def test_a_span_of_values(run):
+    assert "(value - 4) / 3" in run("analyze fleet.toml --schedule 1:2:7").out
+
+
 def test_groups_of_a_shaped_fleet(run):
     assert "int(" in run("partition fleet.toml --integrate x1 --groups 2").out
 

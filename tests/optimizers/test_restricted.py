@@ -59,6 +59,15 @@ def test_the_two_losses_are_told_apart_and_no_gap_bound_is_claimed():
     assert "gap bound " not in str(analysis)
 
 
+def test_an_own_best_is_found_where_no_start_is_stable():
+    # The output gain nearest the Riccati one is unstable here, and so is the gain 0.
+    task = bl.Task([[-0.7, -0.1], [0.8, 1.5]], [0, 1], 1, 1, C=[[-1.3, 1.5]])
+    scan = [bl.evaluate([task], k).costs[0] for k in np.linspace(0.30, 1.65, 200)]
+    assert bl.evaluate([task], 0).optimal_costs[0] == pytest.approx(min(scan), rel=1e-3)
+    hopeless = bl.Task([[1, 1], [0, 1]], [0, 1], 1, 1, C=[[1, 0]])
+    assert bl.evaluate([hopeless], 0).optimal_costs[0] == np.inf
+
+
 def test_a_cross_term_loses_only_the_baseline():
     analysis = bl.analyze([attrs.evolve(task, N=[1, 0, 0.5, 0]) for task in cars()[:3]])
     assert list(analysis.bounds) == ["exact", "envelope", "bisimulation"]

@@ -45,7 +45,7 @@ PLUGIN = """
                     pass
             assert isinstance(bl.create(bl.BisimSolver, "traced"), Traced)
             if self.sleep:
-                print("working", flush=True)
+                os.write(1, b"working\\n")  # what is printed goes to standard error
                 deadline = time.monotonic() + self.sleep
                 while time.monotonic() < deadline and not (folder / "wake").exists():
                     time.sleep(0.05)
@@ -267,6 +267,7 @@ class TestDask:
                 cluster.sync(cluster.scheduler.close)
 
         with (
+            sys.modules["dask"].config.set({"distributed.comm.timeouts.connect": "2s"}),
             distributed.LocalCluster(n_workers=int(fate != "no workers"), **options) as cluster,
             distributed.Client(cluster.scheduler_address, timeout=2) as client,
             pytest.raises(bl.SolverError, match=r"no workers|were lost"),

@@ -32,7 +32,7 @@ def subject_of(result: Result | Subject) -> Subject:
         return Subject(_findings(result), result)
     if not isinstance(result, Analysis | Partition):
         raise InvalidOptionError(
-            "analysis must be of the type bl.Analysis, bl.Assessment or bl.Partition, not "
+            "analysis must be of the type bl.Assessment, bl.Partition or bl.Analysis, not "
             f"{type(result).__name__}."
         )
     K = result.gain if isinstance(result, Analysis) else result.gains[result.labels]

@@ -11,7 +11,6 @@ and that it leaves its inputs unchanged.
 
 from bisimlqr._support.text import install_hint
 from bisimlqr.errors import MissingExtraError
-from bisimlqr.testing.backends import check_backend
 
 try:
     import hypothesis  # noqa: F401
@@ -20,6 +19,7 @@ except ImportError as error:
         f"bisimlqr.testing needs Hypothesis. {install_hint('testing')}"
     ) from error
 
+from bisimlqr.testing.backends import check_backend
 from bisimlqr.testing.bisim_solvers import check_bisim_solver
 from bisimlqr.testing.lyapunov_solvers import check_lyapunov_solver
 from bisimlqr.testing.measures import check_measure
