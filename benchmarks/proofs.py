@@ -93,4 +93,5 @@ def against_lmi() -> Rows:
             limits.append(P - F.T @ P @ F >> 0.3 * np.eye(2) + 0.03 * K.T @ K)
     bound = cp.Problem(cp.Minimize(cp.trace(P)), limits).solve(solver="CLARABEL")
     seconds = duration(time.perf_counter() - start)
-    yield "guaranteed-cost LMI on 6 vertices", f"{bound:.4g}", f"{bound / worst:.3f}", seconds
+    found = (f"{bound:.4g}", f"{bound / worst:.3f}") if bound < np.inf else ("infeasible", "")
+    yield "guaranteed-cost LMI on 6 vertices", *found, seconds

@@ -16,6 +16,7 @@ from bisimlqr._support.stacks import put
 from bisimlqr.bisim.lmi import rounding_allowance
 from bisimlqr.bisim.problems import BisimProblems
 from bisimlqr.lyapunov.auto import AUTO
+from bisimlqr.lyapunov.base import LyapunovSolver
 
 _RETREATS = 16
 
@@ -51,32 +52,32 @@ class CentredSdps(NamedTuple):
         return symmetric(self.T @ X @ transposed(self.T))
 
 
-def centre(problems: BisimProblems, rates: Array) -> CentredSdps:
+def centre(problems: BisimProblems, rates: Array, lyapunov: LyapunovSolver = AUTO) -> CentredSdps:
     """Centre each problem at its rate, or at a lower one where double precision demands it.
 
     A long Jordan block or a deadbeat loop needs an M whose condition grows without bound towards
     the largest rate, and no such M could be checked. T is NaN where no rate helps.
     """
-    centred = _centre(problems, rates.copy())
+    centred = _centre(problems, rates.copy(), lyapunov)
     for _ in range(_RETREATS):
         failed = ~finite(centred.T)
         if not failed.any():
             break
         most, tried = problems.max_rates[failed], centred.rates[failed]
         lower = np.maximum(most - 10 * np.maximum(most - tried, 1e-6 * most), tried / 2)
-        put(centred, failed, _centre(problems[failed], lower))
+        put(centred, failed, _centre(problems[failed], lower, lyapunov))
     return centred
 
 
 @np.errstate(all="ignore")
-def _centre(problems: BisimProblems, rates: Array) -> CentredSdps:
+def _centre(problems: BisimProblems, rates: Array, lyapunov: LyapunovSolver) -> CentredSdps:
     G = problems.F / np.sqrt(1 - rates)[:, None, None]
     identity = np.broadcast_to(np.eye(G.shape[-1]), G.shape)
 
     # Whiten Σ first: G becomes a contraction, and the second equation is then benign.
-    L1, W1 = cholesky_factors(symmetric(AUTO.solve_stack(G, _unit_trace(problems.sigma0))))
+    L1, W1 = cholesky_factors(symmetric(lyapunov.solve_stack(G, _unit_trace(problems.sigma0))))
     G = W1 @ G @ L1
-    L2, W2 = cholesky_factors(symmetric(AUTO.solve_stack(transposed(G), identity)))
+    L2, W2 = cholesky_factors(symmetric(lyapunov.solve_stack(transposed(G), identity)))
     L2t = transposed(L2)
 
     T, W = transposed(L2t @ W1), W2 @ transposed(L1)

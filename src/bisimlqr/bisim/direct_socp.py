@@ -10,7 +10,7 @@ from bisimlqr.bisim.backends.base import Backend
 from bisimlqr.bisim.backends.conic import ConicBackend
 from bisimlqr.bisim.centring import CentredSdps
 from bisimlqr.bisim.problems import BisimProblems, Candidates
-from bisimlqr.bisim.sdp import ConvexSolver, backend_of
+from bisimlqr.bisim.sdp import ConvexSolver
 from bisimlqr.registry import register
 
 
@@ -39,9 +39,7 @@ class DirectSocp(ConvexSolver):
     backend: str | Backend = attrs.field(default="clarabel", validator=_conic)
 
     def _solve(self, sdp: CentredSdps) -> tuple[Array, Mask]:
-        return cast(ConicBackend, backend_of(self.backend)).solve_as(
-            "socp", sdp, self.max_iterations
-        )
+        return cast(ConicBackend, self._backend).solve_as("socp", sdp, self.max_iterations)
 
     def propose(self, problems: BisimProblems) -> Candidates:
         return self.at_rates(problems, self._closed_form_rates(problems))

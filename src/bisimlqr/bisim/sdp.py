@@ -1,5 +1,6 @@
 """What the built-in solvers share: their options, and one convex problem per rate."""
 
+import functools
 from typing import Any
 
 import attrs
@@ -23,7 +24,7 @@ _LARGEST_SIZE = 100  # the Newton equations then take about 2 GB
 _BUILT_IN = {name_of(one): one for one in (Native(), Clarabel(), Scs(), Mosek())}
 
 
-def backend_of(choice: str | Backend) -> Backend:
+def _backend_of(choice: str | Backend) -> Backend:
     """A built-in one is found without the search for plugins, which would slow the import."""
     known = _BUILT_IN.get(choice) if isinstance(choice, str) else None
     return known or resolve(Backend, choice)
@@ -32,7 +33,7 @@ def backend_of(choice: str | Backend) -> Backend:
 def _known(solver: object, field: "attrs.Attribute[Any]", choice: str | Backend) -> None:
     if isinstance(choice, str) and choice not in _BUILT_IN:
         one_of(*available(Backend))(solver, field, choice)
-    backend_of(choice)
+    _backend_of(choice)
 
 
 @attrs.frozen(kw_only=True)
@@ -45,6 +46,10 @@ class ConvexSolver(BisimSolver):
         default=None, validator=attrs.validators.optional(count())
     )
 
+    @functools.cached_property
+    def _backend(self) -> Backend:
+        return _backend_of(self.backend)
+
     def _closed_form_rates(self, problems: BisimProblems) -> Array:
         return problems.max_rates * (1 - self.margin)
 
@@ -56,15 +61,15 @@ class ConvexSolver(BisimSolver):
                 f"The SDP solvers take up to {_LARGEST_SIZE // 2} states, not {size // 2}: their "
                 "memory grows as the fourth power. Use the measure 'envelope', which has no SDP."
             )
-        sdp = centre(problems, rates)
+        sdp = centre(problems, rates, self._backend.lyapunov_solver())
         X, converged = self._solve(sdp)
         return Candidates(sdp.restore(X), sdp.rates, converged & (sdp.rates == rates))
 
     def _solve(self, sdp: CentredSdps) -> tuple[Array, Mask]:
-        return backend_of(self.backend).solve(sdp, self.max_iterations)
+        return self._backend.solve(sdp, self.max_iterations)
 
     def chunk_size(self, size: int) -> int:
-        return min(super().chunk_size(size), backend_of(self.backend).chunk_size())
+        return min(super().chunk_size(size), self._backend.chunk_size())
 
     def estimate_seconds(self, size: int) -> float:
-        return backend_of(self.backend).estimate_seconds(size)
+        return self._backend.estimate_seconds(size)

@@ -7,7 +7,7 @@ import numpy as np
 
 from bisimlqr._support.arrays import EPS, Array, Mask, finite, inner, spectral_radius, symmetric
 from bisimlqr._support.stacks import put
-from bisimlqr.lyapunov.auto import PLAIN
+from bisimlqr.lyapunov.auto import PLAIN, AutoLyapunov
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.lyapunov.bases import schur_bases
 from bisimlqr.tasks.stacks import cross_terms, in_coordinates
@@ -87,7 +87,7 @@ def _close(tasks: TaskSet, G: Array, lyapunov: LyapunovSolver) -> Closed:
         stable = np.tile(stable, 2)
         if stable.any():
             X[stable] = lyapunov.solve_stack(loops[stable], weights[stable])
-    X = symmetric(X)
+    X = X if type(lyapunov) is AutoLyapunov else symmetric(X)  # whose answers are so already
     P, sigma = X[: len(F)], X[len(F) :]
     BP = tasks.B.mT @ P
     E = 2 * (RG - BP @ F)

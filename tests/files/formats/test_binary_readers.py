@@ -199,6 +199,8 @@ def test_version_73_reads_nothing_outside_the_file(matlab, tmp_path):
 
 
 @pytest.mark.usefixtures("one_process")
+# The ring ends in a RecursionError, which may strike inside a destructor of h5py.
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 def test_version_73_limits(matlab):
     def hollow(file):
         file.create_dataset("Q", (10**6, 10**6), "f8", chunks=(8, 8))

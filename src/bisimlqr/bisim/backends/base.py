@@ -8,6 +8,8 @@ import numpy as np
 from bisimlqr._support.arrays import Array, Mask
 from bisimlqr.bisim.centring import CentredSdps
 from bisimlqr.errors import SolverError
+from bisimlqr.lyapunov.auto import AUTO
+from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.registry import Component, name_of
 
 
@@ -26,6 +28,10 @@ class Backend(Component):
 
         `max_iterations` is the user's cap on each solve, if there is one.
         """
+
+    def lyapunov_solver(self) -> LyapunovSolver:
+        """What solves the two equations that centre each problem. The default is ``auto``."""
+        return AUTO
 
     def chunk_size(self) -> int:
         """The most problems to take at a time. Progress is reported between chunks."""
