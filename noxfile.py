@@ -79,7 +79,7 @@ def plugins(session: nox.Session) -> None:
 @nox.session
 def docs(session: nox.Session) -> None:
     """Build the manual with warnings as errors, and run its examples."""
-    install_wheel(session, "testing", *group("docs"))
+    install_wheel(session, "control,testing", *group("docs"))
     session.run("sphinx-build", "-q", "-E", "-W", "--keep-going", "docs", "docs/_build")
     session.run("pytest", "-q", "tests/docs")
 
