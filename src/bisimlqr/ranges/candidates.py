@@ -101,7 +101,7 @@ def point_costs(family: Family, K: Array, points: Array) -> tuple[Array, Array]:
 def _at_middles(loop: Loop, count: int) -> tuple[Array, Array, Array, Array]:
     """F, W and Σ₀, with 0 for an F that is unstable; and its radius."""
     F, W, sigma0 = (np.broadcast_to(X.terms[0], (count, *X.radius.shape[1:])) for X in loop)
-    radii = np.where(finite(F), spectral_radius(F), np.inf)
+    radii = spectral_radius(F)
     F = np.where((radii < STABLE_BELOW)[:, None, None], F, 0)
     return F, np.nan_to_num(symmetric(W)), np.nan_to_num(symmetric(sigma0)), radii
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import check_count, check_number
-from bisimlqr._support.parallel import Progress, reporter
+from bisimlqr._support.parallel import Progress
 from bisimlqr._support.stacks import join, take
 from bisimlqr.errors import InvalidOptionError, SolverError
 from bisimlqr.lqr.evaluation import evaluate_unchecked
@@ -129,7 +129,7 @@ def _proof(
             break
         halves, kept = boxes.halved(cover[rows], found.sides[rows]), np.ones(len(cover), bool)
         stage = f"prove ({len(cover) + len(rows):,} boxes, {np.floor(100 * share):.0f}% proved)"
-        kept[rows], new = False, check(halves, stage=stage, progress=reporter(progress))
+        kept[rows], new = False, check(halves, stage=stage, progress=progress)
         cover, found = np.concatenate((cover[kept], halves)), join([take(found, kept), new])
     bounds = _HEADROOM * found.bounds.clip(min=0)
     bound = float(bounds.max()) if cost < np.inf else np.inf

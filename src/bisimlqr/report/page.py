@@ -82,14 +82,15 @@ def _of_proof(proof: RangeProof) -> str:
 
 def _of_fleet(result: Result) -> str:
     subject = subject_of(result)
-    context = _costs(subject) | _behaviour(subject) | _gains(result, subject)
+    names = _distinct_names(subject.findings)
+    context = _costs(subject, names) | _behaviour(subject, names) | _gains(result, subject, names)
     return rendered(
         "page.html", context | (_theory(result) if isinstance(result, Analysis) else {})
     )
 
 
-def _costs(subject: Subject) -> dict[str, Any]:
-    found, names = subject.findings, _distinct_names(subject.findings)
+def _costs(subject: Subject, names: list[str]) -> dict[str, Any]:
+    found = subject.findings
     order = worst_first(found).tolist()
     return {
         "analysis": found,
@@ -106,8 +107,8 @@ def _costs(subject: Subject) -> dict[str, Any]:
     }
 
 
-def _behaviour(subject: Subject) -> dict[str, Any]:
-    found, names = subject.assessment, _distinct_names(subject.findings)
+def _behaviour(subject: Subject, names: list[str]) -> dict[str, Any]:
+    found = subject.assessment
     loops, order = loops_of(found), weakest_first(found).tolist()
     signals = len(usual_signals(loops))
     return {
@@ -127,7 +128,7 @@ def _behaviour(subject: Subject) -> dict[str, Any]:
     }
 
 
-def _gains(result: Result, subject: Subject) -> dict[str, Any]:
+def _gains(result: Result, subject: Subject, names: list[str]) -> dict[str, Any]:
     tasks, gain = subject.findings.tasks, subject.findings.gain
     if isinstance(result, Partition):
         gains, labels = result.gains, result.labels
@@ -140,7 +141,7 @@ def _gains(result: Result, subject: Subject) -> dict[str, Any]:
         "headline": headline(result) if isinstance(result, Analysis) else works(subject.assessment),
         "law": law_text(tasks),
         "gains": [gain_rows(tasks, K) for K in gains] if gains.size <= _MOST_GAIN_ENTRIES else [],
-        "groups": members_of(labels, _distinct_names(subject.findings)) if len(gains) > 1 else [],
+        "groups": members_of(labels, names) if len(gains) > 1 else [],
     }
 
 

@@ -1,7 +1,7 @@
 """The keys and options that shape a fleet for its controller, and the record of that in a file."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -71,7 +71,12 @@ def wanted_variables(options: Options) -> list[str]:
 
 def record_of(tasks: TaskSet) -> list[dict[str, Any]]:
     """How a fleet was shaped, in JSON's types."""
-    return [{"method": method, **keywords} for method, keywords in structure_of(tasks).steps]
+    return record_of_steps(structure_of(tasks).steps)
+
+
+def record_of_steps(steps: Sequence[Step]) -> list[dict[str, Any]]:
+    """The reverse of `recorded_steps`."""
+    return [{"method": method, **keywords} for method, keywords in steps]
 
 
 def scheduled_values(tasks: TaskSet) -> list[dict[str, float] | None]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from bisimlqr._support.checks import check_kind
 from bisimlqr.errors import BisimLQRError
-from bisimlqr.files.fleets.controllers import record_of, recorded_steps
+from bisimlqr.files.fleets.controllers import record_of, record_of_steps, recorded_steps
 from bisimlqr.files.formats.atomic import PathLike
 from bisimlqr.files.results.documents import (
     fleet_entries,
@@ -40,7 +40,7 @@ def save_proof(proof: RangeProof, path: PathLike) -> None:
     model: dict[str, Any] = {"formulas": source.as_formulas()}
     if isinstance(source, Between):
         model = {"between": {source.name: source.values.tolist()}, **fleet_entries(source.tasks)}
-    model["shaped"] = [{"method": method, **keywords} for method, keywords in family.steps]
+    model["shaped"] = record_of_steps(family.steps)
     evidence = {"model": model, "order": order, "boxes": cover.tolist(), "bounds": numbers(bounds)}
     write_document(findings_of(proof) | evidence, path, family.middle)
 
