@@ -18,6 +18,7 @@ def reproduce(
     max_steps: Whole = 100_000,
     backend: str = "native",
     lyapunov: str = "auto",
+    optimizer: str = "policy-gradient",
     workers: Workers = Workers(),
 ) -> None:
     """Make every figure and number of the paper, beside the paper's own.
@@ -38,6 +39,8 @@ def reproduce(
         For the SDPs.
     lyapunov
         The Lyapunov solver.
+    optimizer
+        What takes the steps of policy gradient: the built-in one, or a plugin's such as numba.
     """
     from bisimlqr.reproduction import writing
     from bisimlqr.reproduction.studies import run_studies
@@ -53,6 +56,7 @@ def reproduce(
             most_fleets=most_fleets,
             backend=backend,
             lyapunov=lyapunov,
+            optimizer=optimizer,
             executor=executor,
             progress=progress,
         )

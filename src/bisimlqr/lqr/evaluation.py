@@ -179,7 +179,7 @@ class Evaluation:
     @property
     def stable(self) -> bool:
         """Whether the gain stabilises every task."""
-        return bool(np.count_nonzero(self.costs < np.inf) == len(self.costs))
+        return bool(np.count_nonzero(np.isfinite(self.costs)) == len(self.costs))
 
     def at(self, gain: Array) -> "Evaluation":
         """The same tasks under another gain, or one for each task, which it masks.

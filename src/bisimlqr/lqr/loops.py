@@ -62,7 +62,7 @@ def close_loops(tasks: TaskSet, G: Array, lyapunov: LyapunovSolver, turns: int =
 
 def is_sound(P: Array, sigma: Array) -> Mask:
     """Whether tr(PΣ) is no small difference of large terms. The ratio has no units."""
-    return np.asarray((P * sigma).reshape(len(P), -1) @ _diagonal_less_all(P.shape[-1]) <= 0)
+    return np.asarray((P * sigma).reshape(len(P), -1) @ _diagonal_less_all(P.shape[-1]) <= 0.0)
 
 
 @functools.cache
@@ -90,9 +90,9 @@ def _close(tasks: TaskSet, G: Array, lyapunov: LyapunovSolver) -> Closed:
     X = X if type(lyapunov) is AutoLyapunov else symmetric(X)  # whose answers are so already
     P, sigma = X[: len(F)], X[len(F) :]
     BP = tasks.B.mT @ P
-    E = 2 * (RG - BP @ F)
+    E = 2.0 * (RG - BP @ F)
     costs = inner(P, tasks.sigma0)
-    if np.count_nonzero(costs >= 0) < len(costs):
+    if np.count_nonzero(costs >= 0.0) < len(costs):
         # Q may be indefinite by rounding. A clearly negative cost is a failed solve.
         noise = 1e-8 * inner(np.abs(tasks.Q), np.abs(sigma))
         costs = np.where(costs >= -noise, costs.clip(min=0), np.inf)

@@ -14,6 +14,7 @@ from bisimlqr.lyapunov.bases import schur_bases
 
 _ABOVE = 1 + 1e-6  # the level that is shown never to be reached, over the highest value found
 _ROUNDS, _STARTS = 50, 8
+_WIDTHS = (0.4, 0.1, 0.01)  # of the parabolas, in the logarithm of the frequency
 _SLOW = 1e-3  # decay per step
 
 
@@ -34,12 +35,11 @@ def disk_margins(F: Array, B: Array, G: Array, log_poles: Array) -> Array:
     A, C, D = half @ (F - identity), -2 * G @ half, np.eye(B.shape[-1]) / 2 + G @ half @ B
     B = half @ B
 
-    damped = np.argsort(-log_poles.real / np.abs(log_poles) + (log_poles.imag < 0), axis=1)
-    angles = np.abs(np.take_along_axis(log_poles, damped[:, :_STARTS], axis=1)).clip(max=3)
-    starts = np.pad(np.tan(angles / 2), ((0, 0), (1, 0)))
-    rows = np.arange(len(F)).repeat(starts.shape[1])
-    peaks = _norms(D).clip(min=0.5)
-    np.maximum.at(peaks, rows, _heights(A, B, C, D, rows, starts.ravel()))
+    # Peaks lie near the least damped poles, or a little above: each conjugate stands for that.
+    conjugates = log_poles.imag < 0
+    damped = np.argsort(-log_poles.real / np.abs(log_poles) + conjugates, axis=1)[:, :_STARTS]
+    angles = np.take_along_axis(np.abs(log_poles) * (1 + conjugates), damped, axis=1).clip(max=3)
+    peaks = np.maximum(_norms(D).clip(min=0.5), _climbed(A, B, C, D, np.tan(angles / 2)))
     left = np.flatnonzero(np.isfinite(peaks))
     for _ in range(_ROUNDS):
         if not len(left):
@@ -58,6 +58,31 @@ def _in_own_units(F: Array, B: Array, G: Array) -> tuple[Array, Array, Array]:
     units = 2 ** np.round(np.log2(np.abs(reached)) / 2)[..., None]  # so that scaling is exact
     inverse = np.where(units > 0, 1 / units, 0)
     return inverse * F * units.mT, inverse * B, G * units.mT
+
+
+def _climbed(A: Array, B: Array, C: Array, D: Array, starts: Array) -> Array:
+    """The highest value met at 0, and on a climb by parabolas from the best of the `starts`.
+
+    A value costs a twentieth of a level's eigenvalues, and from a summit one level is enough.
+    """
+    rows = np.arange(len(A))
+
+    def at(frequencies: Array) -> Array:
+        owners = rows.repeat(frequencies.shape[1])
+        return _heights(A, B, C, D, owners, frequencies.ravel()).reshape(frequencies.shape)
+
+    tried, heights = starts, at(starts)
+    for width in _WIDTHS:
+        best = rows, heights.argmax(axis=1)
+        centre, middle = tried[best][:, None], heights[best][:, None]
+        sides = centre * np.exp([-width, width])
+        low, high = np.hsplit(at(sides), 2)
+        # Near a resonance, 1/height² is a parabola.
+        a, b, c = low**-2, middle**-2, high**-2
+        shift = np.nan_to_num((a - c) / np.abs(2 * (a + c) - 4 * b)).clip(-2, 2)
+        vertex = centre * np.exp(width * shift)
+        tried, heights = np.hstack((centre, sides, vertex)), np.hstack((middle, low, high, at(vertex)))
+    return np.asarray(np.hstack((heights, at(np.zeros((len(A), 1))))).max(axis=1))
 
 
 def _heights(A: Array, B: Array, C: Array, D: Array, rows: Index, frequencies: Array) -> Array:

@@ -21,7 +21,7 @@ from bisimlqr.errors import InvalidOptionError, UnstableGainError
 from bisimlqr.lyapunov.bases import schur_bases
 from bisimlqr.registry import Component
 
-_CANCELLING = 30  # how far the terms of a row of F·√X may exceed their sum
+_CANCELLING = 30.0  # how far the terms of a row of F·√X may exceed their sum
 
 
 class LyapunovSolver(Component):
@@ -81,9 +81,9 @@ def refined(
         residual = W + F @ X @ transposed(F) - X
         # Entry by entry, so that a state in small units counts as much as the others.
         size = np.abs(X)
-        roots = np.sqrt(size.diagonal(axis1=1, axis2=2))[..., None]
+        roots = np.sqrt(size.diagonal(0, 1, 2))[..., None]
         terms = roots + np.abs(F) @ roots
-        rough = np.abs(residual) > 8 * EPS * (terms * terms.mT + size)
+        rough = np.abs(residual) > 8 * EPS * (terms @ terms.mT + size)
         if not np.count_nonzero(rough):  # which is quicker than `any`
             break
         rows = rough.any(axis=(1, 2))

@@ -1,11 +1,12 @@
 """The Lyapunov equation as one linear system."""
 
+import functools
 from typing import final
 
 import attrs
 import numpy as np
 
-from bisimlqr._support.arrays import Array, solve
+from bisimlqr._support.arrays import Array, Index, solve
 from bisimlqr._support.stacks import chunks
 from bisimlqr.errors import SolverError
 from bisimlqr.lyapunov.base import LyapunovSolver, refined
@@ -13,6 +14,7 @@ from bisimlqr.registry import register
 
 _ENTRIES_PER_CHUNK = 2**18
 _MOST_STATES = 100
+_GATHERED_UP_TO = 2  # states; so far, picking entries is quicker than `einsum`
 
 
 @final
@@ -39,6 +41,18 @@ def direct(F: Array, W: Array) -> Array:
     if k > 1 and k * n**4 > _ENTRIES_PER_CHUNK:
         parts = chunks(k, _ENTRIES_PER_CHUNK // n**4)
         return np.concatenate([direct(F[part], W[part]) for part in parts])
-    system = np.einsum("kac,kbd->kabcd", -F, F, order="C").reshape(k, n**4)
-    system[:, :: n * n + 1] += 1
+    if n <= _GATHERED_UP_TO:
+        identity, first, second = _places(n)
+        flat = F.reshape(k, n * n)
+        system = identity - flat.take(first, 1) * flat.take(second, 1)
+    else:
+        system = np.einsum("kac,kbd->kabcd", -F, F, order="C").reshape(k, n**4)
+        system[:, :: n * n + 1] += 1
     return solve(system.reshape(k, n * n, n * n), W.reshape(k, n * n, 1)).reshape(k, n, n)
+
+
+@functools.cache
+def _places(n: int) -> tuple[Array, Index, Index]:
+    """I, and where in F the two factors of each entry of F ⊗ F lie; all of them flat."""
+    places, ones = np.arange(n * n).reshape(n, n), np.ones((n, n), np.intp)
+    return np.eye(n * n).ravel(), np.kron(places, ones).ravel(), np.kron(ones, places).ravel()

@@ -142,9 +142,11 @@ class HeterogeneityMeasure(Component):
         progress: Progress | None = None,
     ) -> list[Heterogeneity]:
         """Measure one fleet under each of several gains, checking what goes in and comes out."""
+        if not evaluations:
+            return []
         for evaluation in evaluations:
             require_stable(evaluation, "Heterogeneity")
-        if evaluations and not self.applies_to(evaluations[0].tasks):
+        if not self.applies_to(evaluations[0].tasks):
             raise InvalidOptionError(
                 f"The measure {quote(name_of(self))} does not hold for a fleet with "
                 f"{peculiarity(evaluations[0].tasks)}. Use 'exact'."

@@ -1,18 +1,21 @@
 """The measure that the paper compares against."""
 
 import math
-from typing import final
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from typing import NamedTuple, final
 
 import attrs
 import numpy as np
 
+from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr._support.arrays import Array, frobenius, spectral_norm
 from bisimlqr._support.checks import one_of
 from bisimlqr._support.cholesky import least_eigenvalue
 from bisimlqr._support.text import quote
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.measures.base import HeterogeneityMeasure
-from bisimlqr.registry import register
+from bisimlqr.registry import name_of, register
 from bisimlqr.tasks.matrices import is_definite
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -35,9 +38,20 @@ class Baseline(HeterogeneityMeasure):
     as_published: bool = attrs.field(default=False, validator=one_of(False, True))
 
     def pairwise(self, evaluation: Evaluation) -> Array:
-        value = math.inf if _obstacle(evaluation.tasks) else _published(evaluation)
-        n_tasks = len(evaluation.tasks)
-        return np.full((n_tasks, n_tasks), value if self.as_published else 2 * value)
+        return next(self._compute([evaluation], None, None))[0]
+
+    def _compute(
+        self,
+        evaluations: Sequence[Evaluation],
+        executor: Executor | None,
+        progress: Progress | None,
+    ) -> Iterator[tuple[Array, None]]:
+        tasks = evaluations[0].tasks
+        sizes = None if _obstacle(tasks) else _Sizes.of(tasks)
+        for done, evaluation in enumerate(evaluations):
+            reporter(progress)(name_of(self), done, len(evaluations))
+            value = _published(sizes, evaluation) if sizes else math.inf
+            yield np.full((len(tasks),) * 2, value if self.as_published else 2 * value), None
 
     def notes(self, evaluation: Evaluation) -> list[str]:
         obstacle = len(evaluation.tasks) > 1 and _obstacle(evaluation.tasks)
@@ -66,16 +80,32 @@ def _obstacle(tasks: TaskSet) -> str:
     return ""
 
 
+class _Sizes(NamedTuple):
+    """What the formula takes from the fleet, whatever the gain."""
+
+    norms: list[float]  # the largest of A, B, Q, R and Σ₀
+    diameters: list[float]  # of A, B, Q and R
+    least_sigma0: float
+    least_Q: float
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, tasks: TaskSet) -> "_Sizes":
+        data, sigma0 = (tasks.A, tasks.B, tasks.Q, tasks.R), tasks.sigma0[:1]
+        return cls(
+            [spectral_norm(X).max() for X in (*data, sigma0)],
+            [_diameter(X) for X in data],
+            least_eigenvalue(sigma0)[0],
+            least_eigenvalue(tasks.Q).min(),
+        )
+
+
 @np.errstate(all="ignore")
-def _published(evaluation: Evaluation) -> float:
-    tasks = evaluation.tasks
-    data = (tasks.A, tasks.B, tasks.Q, tasks.R)
-    a, b, q, r, f, p, k, s = (
-        spectral_norm(X).max()
-        for X in (*data, evaluation.F, evaluation.P, evaluation.gain[None], tasks.sigma0[:1])
-    )
-    J, mu = evaluation.costs.max(), least_eigenvalue(tasks.sigma0[:1])[0]
-    c = J / least_eigenvalue(tasks.Q).min()
+def _published(sizes: _Sizes, evaluation: Evaluation) -> float:
+    a, b, q, r, s = sizes.norms
+    f, p, k = (spectral_norm(X).max() for X in (evaluation.F, evaluation.P, evaluation.gain[None]))
+    J, mu = evaluation.costs.max(), sizes.least_sigma0
+    c = J / sizes.least_Q
     nu = c / mu
     u = 4 * f**2 * (q + k**2 * r) * nu**2
     w = 4 * (r * k + J * b * (b * k + a) / mu) * nu**2 * f * s
@@ -85,7 +115,7 @@ def _published(evaluation: Evaluation) -> float:
         c * b * f * nu,
         c * (k + k**2 * b * f * nu),
     )
-    total = sum(_diameter(X) * factor for X, factor in zip(data, sensitivities, strict=True))
+    total = sum(size * factor for size, factor in zip(sizes.diameters, sensitivities, strict=True))
     return math.inf if np.isnan(total) else float(math.sqrt(min(evaluation.gain.shape)) * total)
 
 

@@ -1,19 +1,21 @@
 """Policy gradient on many small fleets at once.
 
 A step on six pendulums is nearly all Python overhead, and a study takes millions of them. As one
-stack, the fleets go through the same iterates as with `PolicyGradient`, ten times sooner.
+stack, the fleets go through the same iterates as with `PolicyGradient`, ten times sooner. A
+compiled optimiser is quicker still, if it takes many steps in one stride.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array
-from bisimlqr.lqr.evaluation import evaluate_unchecked
+from bisimlqr._support.arrays import Array, Index
+from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.lyapunov.base import LyapunovSolver
-from bisimlqr.optimizers.base import Status
+from bisimlqr.optimizers.base import Optimizer, Status
 from bisimlqr.optimizers.policy_gradient import PolicyGradient, is_stationary
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -34,38 +36,68 @@ def descend_together(
     optimizer: PolicyGradient,
     iterates: Sequence[int],
     lyapunov: LyapunovSolver = AUTO,
+    strider: type[Optimizer] | None = None,
 ) -> list[Descent]:
-    """Step fleets of one size from their stable starts, at most to the last of `iterates`."""
+    """Step fleets of one size from their stable starts, from 0 to at most the last of `iterates`.
+
+    A `strider` has the options ``step_size`` and ``stride``, and yields every `stride`-th iterate.
+    """
+    points = {
+        k: evaluate_unchecked(tasks, start.copy(), lyapunov)
+        for k, (tasks, start) in enumerate(zip(fleets, starts, strict=True))
+    }
     kept: list[list[Array]] = [[] for _ in fleets]
     ended: dict[int, Descent] = {}
-    going, stack = list(range(len(fleets))), None
-    K = before = np.array(starts)
-    for step in range(iterates[-1] + 1):
-        if not going:
-            break
-        stack = stack or TaskSet(task for k in going for task in fleets[k])
-        size = len(stack) // len(going)
-        point = evaluate_unchecked(stack, K.repeat(size, axis=0), lyapunov)
-        stops = {}
-        if step == iterates[-1]:
-            stops = dict.fromkeys(range(len(going)), Status.MAX_STEPS)
-        if not point.stable:
-            stops |= dict.fromkeys(
-                np.flatnonzero(np.isinf(point.costs)) // size, Status.DESTABILIZED
-            )
-        for row, k in enumerate(going if step and step % _STEPS_PER_TEST == 0 else ()):
-            own = evaluate_unchecked(fleets[k], K[row].copy())
-            if own.stable and is_stationary(own, optimizer.tolerance):
-                stops[row] = Status.CONVERGED
-        for row, status in stops.items():
-            last, steps = (before, step - 1) if status is Status.DESTABILIZED else (K, step)
-            ended[going[row]] = Descent([*kept[going[row]], last[row]], steps, status)
-        for row, k in enumerate(going if step in iterates else ()):
-            kept[k].append(K[row])
-
-        total = point.gradients.reshape(len(going), size, *K.shape[1:]).sum(axis=1)
-        before, K = K, K - optimizer.step_size / size * total
-        if stops:
-            rows = [row for row in range(len(going)) if row not in stops]
-            going, before, K, stack = [going[row] for row in rows], before[rows], K[rows], None
+    halts = sorted({*iterates, *range(0, iterates[-1], _STEPS_PER_TEST)})
+    for step, halt in itertools.pairwise(halts):
+        for k in points if step in iterates else ():
+            kept[k].append(points[k].gain)
+        for k, (point, taken) in _advanced(points, optimizer, halt - step, strider).items():
+            points[k] = point
+            if step + taken < halt:
+                status = Status.DESTABILIZED
+            elif halt % _STEPS_PER_TEST == 0 and is_stationary(point, optimizer.tolerance):
+                status = Status.CONVERGED
+            elif halt == iterates[-1]:
+                status = Status.MAX_STEPS
+            else:
+                continue
+            ended[k] = Descent([*kept[k], points.pop(k).gain], step + taken, status)
     return [ended[k] for k in range(len(fleets))]
+
+
+def _advanced(
+    points: dict[int, Evaluation],
+    optimizer: PolicyGradient,
+    count: int,
+    strider: type[Optimizer] | None,
+) -> dict[int, tuple[Evaluation, int]]:
+    """Each fleet after `count` steps or at its last stable gain, and the steps that it took."""
+    moved = {}
+    if strider:
+        options = {"step_size": optimizer.step_size, "stride": count}
+        strides = {k: next(strider(**options).steps(point)) for k, point in points.items()}
+        moved = {k: (point, count) for k, point in strides.items() if point.stable}
+    # A stride that fails does not tell at which step, so it is taken again.
+    if rest := {k: point for k, point in points.items() if k not in moved}:
+        gains, taken = _in_lockstep(list(rest.values()), optimizer.step_size, count)
+        for (k, point), gain, steps in zip(rest.items(), gains, taken.tolist(), strict=True):
+            moved[k] = point.at(gain), steps
+    return moved
+
+
+def _in_lockstep(points: list[Evaluation], step_size: float, count: int) -> tuple[Array, Index]:
+    stack, size = TaskSet(task for point in points for task in point.tasks), len(points[0].tasks)
+    K = np.array([point.gain for point in points])
+    gradients = np.concatenate([point.gradients for point in points])
+    taken, lengths = np.full(len(K), count), np.full((len(K), 1, 1), step_size / size)
+    for done in range(count):
+        trial = K - lengths * gradients.reshape(len(K), size, *K.shape[1:]).sum(axis=1)
+        point = evaluate_unchecked(stack, trial.repeat(size, axis=0), points[0].lyapunov)
+        gradients = point.gradients
+        if not point.stable:  # those fleets stay where they were
+            failed = np.flatnonzero(np.isinf(point.costs)) // size
+            taken[failed], lengths[failed], trial[failed] = done, 0, K[failed]
+            gradients = np.nan_to_num(gradients)
+        K = trial
+    return K, taken

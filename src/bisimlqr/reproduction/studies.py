@@ -12,19 +12,20 @@ import numpy as np
 from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.parallel import Progress, map_pieces
 from bisimlqr._support.stacks import chunks, join
+from bisimlqr._support.text import quote
 from bisimlqr.analysis.tracking import log_spaced
 from bisimlqr.bisim.closed_form_sdp import ClosedFormSdp
-from bisimlqr.errors import StabilizationError
+from bisimlqr.errors import InvalidOptionError, StabilizationError
 from bisimlqr.lqr.evaluation import at_each, evaluate
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.measures.baseline import Baseline
 from bisimlqr.measures.bisimulation import Bisimulation
 from bisimlqr.measures.envelope import Envelope
 from bisimlqr.measures.exact import Exact
-from bisimlqr.optimizers.base import Status
+from bisimlqr.optimizers.base import Optimizer, Status
 from bisimlqr.optimizers.policy_gradient import PolicyGradient
 from bisimlqr.optimizers.stabilization import stabilize
-from bisimlqr.registry import resolve
+from bisimlqr.registry import lookup, option_defaults, resolve
 from bisimlqr.reproduction.lockstep import descend_together
 from bisimlqr.tasks.base import Ranges
 from bisimlqr.tasks.sampling import sample
@@ -111,6 +112,7 @@ def run_studies(
     most_fleets: int | None = None,
     backend: str = "native",
     lyapunov: str = "auto",
+    optimizer: str = "policy-gradient",
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Result]:
@@ -122,8 +124,9 @@ def run_studies(
         for part in chunks(len(seeds), _FLEETS_PER_PIECE):
             owners.append(key)
             pieces.append((study, seeds[part], iterates))
+    solvers = ClosedFormSdp(backend=backend), resolve(LyapunovSolver, lyapunov), _strider(optimizer)
     runs = map_pieces(
-        functools.partial(_run, ClosedFormSdp(backend=backend), resolve(LyapunovSolver, lyapunov)),
+        functools.partial(_run, *solvers),
         pieces,
         total=len(pieces),
         stage="studies",
@@ -136,9 +139,22 @@ def run_studies(
     }
 
 
+def _strider(name: str) -> type[Optimizer] | None:
+    """The optimiser of this name, unless it is the built-in one, which runs in lockstep."""
+    if (kind := lookup(Optimizer, name)) is PolicyGradient:
+        return None
+    if not {"step_size", "stride"} <= option_defaults(kind).keys():
+        raise InvalidOptionError(
+            f"The paper's method is policy gradient, so {quote(name)} will not do. Use "
+            "'policy-gradient', or a plugin that takes its steps and has the option stride."
+        )
+    return kind
+
+
 def _run(
     solver: ClosedFormSdp,
     lyapunov: LyapunovSolver,
+    strider: type[Optimizer] | None,
     piece: tuple[Study, Sequence[tuple[int, ...]], list[int]],
 ) -> Runs:
     study, seeds, iterates = piece
@@ -158,7 +174,9 @@ def _run(
         fleets[k] = tasks
 
     optimizer = PolicyGradient(step_size=study.step_size, tolerance=_TOLERANCE)
-    descents = descend_together(list(fleets.values()), starts, optimizer, iterates, lyapunov)
+    descents = descend_together(
+        list(fleets.values()), starts, optimizer, iterates, lyapunov, strider
+    )
     for (k, tasks), (gains, steps, status) in zip(fleets.items(), descents, strict=True):
         runs.outcomes[k], runs.steps[k] = OUTCOMES.index(status), steps
         evaluations = at_each(evaluate(tasks, gains[0], lyapunov=lyapunov), np.array(gains))

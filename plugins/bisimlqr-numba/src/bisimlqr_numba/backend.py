@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 import bisimlqr as bl
 from bisimlqr_numba.interior_point import TOLERANCE, Data, descend
-from bisimlqr_numba.lanes import LANES, compiled
+from bisimlqr_numba.lanes import compiled, in_lanes
 from bisimlqr_numba.lyapunov import NumbaLyapunov
 
 _MOST_IN_LANES = 12  # rows of X; beyond, 16 Newton matrices no longer fit the cache
@@ -21,10 +21,7 @@ class NumbaBackend(bl.Backend):
     ) -> tuple[bl.Array, NDArray[np.bool_]]:
         count, d, _ = sdps.C.shape
         stacks = [sdps.C, sdps.N, sdps.E, sdps.U, sdps.V, sdps.U.mT, sdps.V.mT]
-        if d <= _MOST_IN_LANES:
-            rows = np.arange(count + -count % LANES).clip(max=count - 1).reshape(-1, LANES)
-            stacks = [np.moveaxis(X[rows], 1, -1) for X in stacks]
-        stacks = [np.array(X, np.float64, order="C") for X in stacks]
+        stacks = [in_lanes(X) if d <= _MOST_IN_LANES else X.copy() for X in stacks]
         X, errors = _solve_groups(tuple(stacks), max_iterations or 60)
         if d <= _MOST_IN_LANES:
             X, errors = (

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bisimlqr import Array
-from bisimlqr_numba.lanes import above, compiled, get, put, root
+from bisimlqr_numba.lanes import LANES, above, across, compiled, get, put, root
 from bisimlqr_numba.matrices import (
     Number,
     combine,
@@ -50,7 +50,7 @@ def descend(data: Data, max_iterations: int) -> tuple[Array, Array]:
     product, target, scratch = _blocks(data), _blocks(data), _blocks(data)
     X, best, pull, errors = zeros(C, d, d), zeros(C, d, d), zeros(C, d, d), zeros(C, 1, 2)
     size = d * (d + 1) // 2 + 1
-    H, unknowns, terms = zeros(C, size, size), zeros(C, 1, size), zeros(C, d * d, 24)
+    H, unknowns, terms = zeros(C, size, size), zeros(C, 1, size), zeros(C, d * d, 2 * LANES)
     zero = 0.0 * get(errors, 0, 0)
     for i in range(d):
         put(X, i, i, 1.5)
@@ -203,23 +203,29 @@ def _newton_matrix(
                 parts = (vv, uu, vu, uv) if side else (uu, vv, uv, vu)
                 for t in range(6):
                     value = get(M[t], i, j) if t < 2 else parts[t - 2]
-                    # The second dozen holds the partners of the first.
+                    # The partners of these twelve follow, one vector's length on.
                     put(terms, i * d + j, 6 * side + t, value)
-                    put(terms, i * d + j, 18 - 6 * side + t, value)
+                    put(terms, i * d + j, LANES + 6 - 6 * side + t, value)
     multiply(data.first, Z[0], data.N)
     multiply(two[0], data.first, Y[0])
-    last = H.shape[0] - 1
+    last, vectors = H.shape[0] - 1, terms.reshape(d * d, -1, LANES)
     for a in range(d):
         for b in range(a + 1):
             row = a * (a + 1) // 2 + b
             for c in range(a + 1):
                 for e in range((c if c < a else b) + 1):
                     ac, be, ae, bc = a * d + c, b * d + e, a * d + e, b * d + c
-                    straight = crossed = 0.0 * get(terms, 0, 0)
-                    for t in range(12):
-                        straight += get(terms, ac, t) * get(terms, be, 12 + t)
-                        crossed += get(terms, ae, t) * get(terms, bc, 12 + t)
-                    put(H, row, c * (c + 1) // 2 + e, 0.25 * (straight + crossed))
+                    if H.ndim == 2:  # for one problem, the lanes hold the terms
+                        total = across(
+                            get(vectors, ac, 0) * get(vectors, be, 1)
+                            + get(vectors, ae, 0) * get(vectors, bc, 1)
+                        )
+                    else:
+                        total = 0.0 * get(terms, 0, 0)
+                        for t in range(12):
+                            total += get(terms, ac, t) * get(terms, be, LANES + t)
+                            total += get(terms, ae, t) * get(terms, bc, LANES + t)
+                    put(H, row, c * (c + 1) // 2 + e, 0.25 * total)
             mixed = -1.0 * (get(two[0], a, b) + get(two[0], b, a))
             for k in range(d, d + m):
                 mixed += get(Z[1], a, k) * get(Y[1], k, b) + get(Z[1], b, k) * get(Y[1], k, a)

@@ -10,9 +10,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, overload, register_model
+
+from bisimlqr import Array
 
 LANES = 16
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -24,6 +27,12 @@ def compiled(function: _F) -> _F:
     """Compiled on first use, and cached on disk."""
     options = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": set(_FLAGS)}
     return cast(_F, numba.njit(**options)(function))
+
+
+def in_lanes(stack: Array) -> Array:
+    """A stack of matrices as groups × rows × columns × 16. Its last one fills the spare lanes."""
+    rows = np.arange(len(stack) + -len(stack) % LANES).reshape(-1, LANES)
+    return np.array(stack.take(rows, axis=0, mode="clip").transpose(0, 2, 3, 1), np.float64, order="C")
 
 
 class _Lanes(types.Type):  # type: ignore[misc]
@@ -95,6 +104,16 @@ def _emit_root(builder: Any, x: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [x])
 
 
+def _total(_: Any, x: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType(), _VECTOR])
+        name = f"llvm.vector.reduce.fadd.v{LANES}f64"
+        reduce = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(reduce, [ir.DoubleType()(0), values[0]], fastmath=_FLAGS)
+
+    return types.float64(x), build
+
+
 def _emit_choice(builder: Any, a: Any, b: Any, x: Any, y: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), x, y)
 
@@ -110,5 +129,7 @@ put = intrinsic(_put)
 """``put(A, i, j, x)`` is A[i, j] = x."""
 root = intrinsic(lambda _, x: _lanewise(_emit_root, x))
 """The square root, which is NaN below 0."""
+across = intrinsic(_total)
+"""The sum over the lanes, as a plain number."""
 above = intrinsic(lambda _, a, b, x, y: _lanewise(_emit_choice, a, b, x, y))
 """``above(a, b, x, y)`` is x where a > b, and y elsewhere, as where one of them is NaN."""

@@ -5,8 +5,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import bisimlqr as bl
-from bisimlqr_numba.lanes import LANES, above, compiled, get, put, root
-from bisimlqr_numba.matrices import combine, inner, multiply
+from bisimlqr_numba.lanes import LANES, above, across, compiled, get, put, root
+from bisimlqr_numba.matrices import combine, inner, multiply, transpose
 
 _MOST_STATES = 16  # beyond, the time is in BLAS anyway
 _EPS = float(np.finfo(np.float64).eps)
@@ -41,7 +41,7 @@ def _solve_all(F: bl.Array, W: bl.Array) -> tuple[bl.Array, NDArray[np.bool_]]:
                 for j in range(n):
                     f[i, j, lane] = power[i, j, lane] = ft[j, i, lane] = F[k, i, j]
                     w[i, j, lane] = x[i, j, lane] = W[k, i, j]
-        _sum(x, power, mirror, one, two, flags)
+        _sum(x, power, mirror, one, two)
         multiply(one, f, x)
         multiply(two, one, ft)
         _judge(flags, f, w, x, two, roots)
@@ -54,14 +54,9 @@ def _solve_all(F: bl.Array, W: bl.Array) -> tuple[bl.Array, NDArray[np.bool_]]:
 
 
 @compiled
-def _sum(
-    X: bl.Array, F: bl.Array, Ft: bl.Array, one: bl.Array, two: bl.Array, going: bl.Array
-) -> None:
-    n = F.shape[0]
+def _sum(X: bl.Array, F: bl.Array, Ft: bl.Array, one: bl.Array, two: bl.Array) -> None:
     for _ in range(40):
-        for i in range(n):
-            for j in range(n):
-                put(Ft, j, i, get(F, i, j))
+        transpose(Ft, F)
         multiply(one, F, X)
         multiply(two, one, Ft)
         combine(X, 1.0, X, 1.0, two)
@@ -69,8 +64,7 @@ def _sum(
         # A lane that is done gets F = 0, which spares it subnormal numbers.
         active = above(inner(one, one), _EPS**2, 1.0, 0.0)
         combine(F, active, one, 0.0 * active, one)
-        put(going, 0, 0, active)
-        if not going.any():
+        if not across(active):
             break
 
 

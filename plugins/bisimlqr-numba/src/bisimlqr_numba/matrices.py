@@ -30,9 +30,17 @@ def multiply(out: Array, A: Array, B: Array) -> None:
 
 @compiled
 def combine(out: Array, a: Number, A: Array, b: Number, B: Array) -> None:
-    """AA + bB."""
+    """a·A + b·B."""
     for k in range(out.shape[0] * out.shape[1]):
         put(out, 0, k, a * get(A, 0, k) + b * get(B, 0, k))
+
+
+@compiled
+def transpose(out: Array, A: Array) -> None:
+    """Aᵀ."""
+    for i in range(A.shape[0]):
+        for j in range(A.shape[1]):
+            put(out, j, i, get(A, i, j))
 
 
 @compiled
