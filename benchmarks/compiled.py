@@ -17,7 +17,7 @@ import bisimlqr as bl
 _FIRST_USE = """
 import bisimlqr as bl
 measure = bl.Bisimulation(solver=bl.ClosedFormSdp(backend="numba"))
-bl.analyze(bl.sample("pendulum", 2, rng=0), measures=measure, lyapunov="numba")
+bl.analyze(bl.sample("pendulum", 2, rng=0), optimizer="numba", measures=measure, lyapunov="numba")
 """
 
 
@@ -34,21 +34,17 @@ def rows() -> Rows:
 
 
 def _pairs(tasks: bl.TaskSet) -> list[str]:
-    gain, measure = (
-        bl.optimize(tasks).gain,
-        bl.Bisimulation(solver=bl.ClosedFormSdp(backend="numba")),
-    )
+    gain = bl.optimize(tasks).gain
+    measure = bl.Bisimulation(solver=bl.ClosedFormSdp(backend="numba"))
     ours, native = (
         bl.heterogeneity(tasks, gain, one).pairwise for one in (measure, "bisimulation")
     )
     np.testing.assert_allclose(ours, native, rtol=1e-4)
     data = peers.conic_data(peers.pair_problems(tasks, gain))
     some = data[:: 1 + len(data) // 300]
-    tolerance, truth, trial = (
-        peers.loosest_tolerance(some),
-        peers.clarabel_optima(some, 1e-9),
-        peers.moreau_optima(some),
-    )
+    tolerance = peers.loosest_tolerance(some)
+    truth = peers.clarabel_optima(some, 1e-9)
+    trial = peers.moreau_optima(some)
     loosest = next(
         one
         for one in (1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7)
@@ -68,7 +64,7 @@ def reproduce() -> Rows:
     yield "`bisimlqr reproduce`", "time", "the same table"
     _seconds("-c", _FIRST_USE)
     tables = []
-    for flags in [], ["--backend", "numba", "--lyapunov", "numba"]:
+    for flags in [], ["--backend", "numba", "--lyapunov", "numba", "--optimizer", "numba"]:
         with tempfile.TemporaryDirectory() as out:
             seconds = _seconds("-m", "bisimlqr", "reproduce", "--jobs", "2", "--out", out, *flags)
             tables.append([path.read_text("utf-8") for path in Path(out).glob("*.md")])

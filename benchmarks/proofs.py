@@ -43,10 +43,8 @@ def growth() -> Rows:
     sizes = [(4, p, 0.3) for p in range(1, 9)] + [(n, 2, 0.3) for n in (2, 6, 8, 10, 12)]
     for n_states, n_parameters, spread in [*sizes, (4, 8, 0.1), (12, 4, 0.1)]:
         model = _chain(n_states // 2, n_parameters, spread)
-        K, start = (
-            bl.optimize([model.task(dict.fromkeys(model.ranges, 1))]).gain,
-            time.perf_counter(),
-        )
+        K = bl.optimize([model.task(dict.fromkeys(model.ranges, 1))]).gain
+        start = time.perf_counter()
         proof = bl.prove(model, K, max_boxes=5000)
         figures = f"±{spread:.0%}", proof.verdict, f"{proof.n_boxes:,}"
         yield str(n_states), str(n_parameters), *figures, duration(time.perf_counter() - start)

@@ -82,7 +82,7 @@ def _entry(module: str, name: str) -> str:
     ):
         return f".. autoclass:: {module}.{name}{'' if 'Certificate' not in name else '()'}\n"
     inherited = "   :inherited-members: Sequence, BaseException\n" * (
-        name in ("TaskSet", "Analysis")
+        name in ("Task", "TaskSet", "Analysis", "RangeProof")
     )
     built = "Parameters\n" in (member.__doc__ or "")
     return f".. autoclass:: {module}.{name}{'' if built else '()'}\n   :members:\n{inherited}"

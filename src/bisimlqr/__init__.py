@@ -44,7 +44,8 @@ from bisimlqr.files.results.exports import save_gain
 from bisimlqr.files.results.gains import load_gain
 from bisimlqr.files.results.partitions import load_partition, save_partition
 from bisimlqr.files.results.proofs import load_proof, save_proof
-from bisimlqr.fleet.partition import Partition, partition, partition_path
+from bisimlqr.fleet.groups import Partition
+from bisimlqr.fleet.partition import partition, partition_path
 from bisimlqr.fleet.validation import Validation, validate
 from bisimlqr.lqr.curvature import hessian_products
 from bisimlqr.lqr.evaluation import Evaluation, evaluate, evaluate_each

@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.linalg import solve_discrete_are
 
 import bisimlqr as bl
 from cases import PLANTS, each_reference, needs_plants, opposed, reference_tasks
@@ -93,3 +94,12 @@ def test_a_loss_that_only_the_minimax_gain_keeps_needs_one_group():
 def test_bad_arguments(options, message):
     with pytest.raises(bl.InvalidOptionError, match=message):
         bl.partition(opposed(), **options)
+
+
+def test_the_loss_of_a_restriction_stands_apart_from_that_of_sharing():
+    tasks = bl.TaskSet(bl.Task([[a, 1], [0, 0.5]], [0.3, 1], 1, 1) for a in (0.2, 0.8))
+    found = bl.partition(tasks.measuring("x1"), 2)
+    free = np.array([np.trace(solve_discrete_are(one.A, one.B, one.Q, one.R)) for one in tasks])
+    np.testing.assert_allclose(found.state_feedback_costs, free, rtol=1e-10)
+    assert f"restriction costs {found.costs.sum() / free.sum() - 1:.1%} against" in str(found)
+    assert "restriction" not in str(bl.partition(tasks, 2))

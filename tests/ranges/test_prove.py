@@ -199,10 +199,8 @@ def test_units_decide_nothing(sigma0):
     [{"dt": 1e-8}, {"dt": 0.02}, {"Q": 0}, {"ranges": {"tau": 1}}, {"sigma0": [1, 0], "N": 0}],
 )
 def test_slow_poles_stiff_plants_and_empty_cases(changes):
-    A, given = (
-        [[-1, "sqrt(tau - 1)"], [0, "-1e5/tau"]],
-        {"Q": 1, "dt": 0.1, "ranges": {"tau": (1, 3)}},
-    )
+    A = [[-1, "sqrt(tau - 1)"], [0, "-1e5/tau"]]
+    given = {"Q": 1, "dt": 0.1, "ranges": {"tau": (1, 3)}}
     model = bl.FormulaModel(A, [0, 1], R=1, continuous=True, **given | changes)
     assert bl.prove(model, [0, 0]).verdict == "proved"
 

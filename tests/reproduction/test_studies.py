@@ -1,5 +1,6 @@
 from concurrent.futures import ThreadPoolExecutor
 
+import attrs
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -11,11 +12,27 @@ from bisimlqr.reproduction.pictures import draw
 from bisimlqr.reproduction.studies import Study, run_studies
 
 
+@attrs.frozen
+class Strides(bl.Optimizer):
+    step_size: float
+    stride: int
+
+    def steps(self, start):
+        for done, point in enumerate(
+            bl.PolicyGradient(step_size=self.step_size, tolerance=0).steps(start), 1
+        ):
+            if done % self.stride == 0 or not point.stable:
+                yield point
+
+
 @pytest.mark.filterwarnings("ignore::bisimlqr.BisimLQRWarning")
-def test_fleets_in_lockstep_take_the_steps_of_policy_gradient():
+@pytest.mark.parametrize("strider", [None, Strides])
+def test_fleets_in_lockstep_take_the_steps_of_policy_gradient(strider):
     fleets = [bl.TaskSet([bl.Task(a, 1, q, q) for a in (0.4, 0.6)]) for q in (1, 7, 1e-3)]
     optimizer = bl.PolicyGradient(step_size=0.1, max_steps=600)
-    descents = descend_together(fleets, [np.array([[0.2]])] * 3, optimizer, [0, 1, 5, 600])
+    descents = descend_together(
+        fleets, [np.array([[0.2]])] * 3, optimizer, [0, 1, 5, 600], strider=strider
+    )
     assert [descent.status for descent in descents] == ["converged", "destabilized", "max-steps"]
     for tasks, (gains, steps, status) in zip(fleets, descents, strict=True):
         alone = bl.optimize(tasks, optimizer, initial_gain=0.2)
@@ -55,3 +72,8 @@ def test_fleets_that_fail_are_counted_and_left_out(monkeypatch):
     assert counts[:2] == [["1", "0", "0", "0", "1"], ["2", "0", "0", "2", "0"]]
     assert {row[2] for row in comparison.claims(results).rows} == {"no fleet finished"}
     assert not any(ax.lines for ax in draw("pendulum", results).axes)
+
+
+def test_only_policy_gradient_reproduces_the_paper():
+    with pytest.raises(bl.InvalidOptionError, match="'newton' will not do"):
+        run_studies(seed=0, max_steps=5, optimizer="newton")

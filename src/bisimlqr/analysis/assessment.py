@@ -155,11 +155,9 @@ def headline(assessment: Assessment) -> str:
 def behaviour_table(assessment: Assessment, rows: list[int]) -> Table:
     """The figures of the chosen tasks."""
     own, names = own_if_any(assessment), assessment.tasks.names
-    times, factors, phases = (
-        assessment.time_constants,
-        assessment.gain_margins,
-        assessment.phase_margins,
-    )
+    times = assessment.time_constants
+    factors = assessment.gain_margins
+    phases = assessment.phase_margins
     if own:
         own_phases, peaks = own.phase_margins, assessment.peak_inputs
         with np.errstate(all="ignore"):

@@ -92,23 +92,15 @@ def gap_bounds(
 
     `sharp` and `weighted` can be attained, so the allowances for rounding are added to δᵢ.
     """
-    mean = mean_over(evaluation.tasks, gradients)
+    tasks, pairs = evaluation.tasks, result.weighted
+    if pairs is None:
+        pairs = in_own_norms(evaluation, result.pairwise)
+    mean = mean_over(tasks, gradients)
     squared = (result.per_task + frobenius(mean) + allowances.plain) ** 2 * (1 + allowances.share)
-    pairs = (
-        in_own_norms(evaluation, result.pairwise) if result.weighted is None else result.weighted
-    )
+    own = mean_over(tasks, pairs, axis=1) + own_norms(evaluation, mean) + allowances.weighted
     paper, sharp, weighted = (
         np.where(np.isnan(values), np.inf, values)  # where nothing could be computed
-        for values in (
-            squared / evaluation.gamma,
-            squared / evaluation.gamma_at_gain,
-            (
-                mean_over(evaluation.tasks, pairs, axis=1)
-                + own_norms(evaluation, mean)
-                + allowances.weighted
-            )
-            ** 2,
-        )
+        for values in (squared / evaluation.gamma, squared / evaluation.gamma_at_gain, own**2)
     )
     return Bounds(8 * paper, 3 * paper, sharp, np.minimum(weighted, sharp))
 
@@ -116,12 +108,10 @@ def gap_bounds(
 @np.errstate(all="ignore")
 def understated(evaluation: Evaluation, result: Heterogeneity, allowances: Allowances) -> Mask:
     """The tasks where bᵢ < ‖∇Jᵢ − mean ∇J‖, in either norm. The bounds rest on there being none."""
-    offsets, error = evaluation.gradients - evaluation.mean_gradient, allowances.plain
-    low = result.per_task + error + mean_over(evaluation.tasks, error) < (1 - 1e-12) * frobenius(
-        offsets
-    )
+    tasks, offsets = evaluation.tasks, evaluation.gradients - evaluation.mean_gradient
+    plain = result.per_task + allowances.plain + mean_over(tasks, allowances.plain)
+    low = plain < (1 - 1e-12) * frobenius(offsets)
     if result.weighted is not None:
-        low |= mean_over(evaluation.tasks, result.weighted, axis=1) + allowances.weighted < (
-            1 - 1e-12
-        ) * own_norms(evaluation, offsets)
+        own = mean_over(tasks, result.weighted, axis=1) + allowances.weighted
+        low |= own < (1 - 1e-12) * own_norms(evaluation, offsets)
     return np.asarray(low)

@@ -12,10 +12,7 @@ from bisimlqr._support.stacks import chunks
 from bisimlqr._support.text import listing, quote
 from bisimlqr.analysis.bounds import Allowances, gap_bounds, own_norms
 from bisimlqr.analysis.result import Analysis
-from bisimlqr.lqr.evaluation import (
-    Evaluation,
-    stacked,
-)
+from bisimlqr.lqr.evaluation import Evaluation, stacked
 from bisimlqr.lqr.rounding import SAFETY, Rounding
 from bisimlqr.measures.base import Heterogeneity, evidence_of, in_own_norms
 from bisimlqr.measures.baseline import Baseline

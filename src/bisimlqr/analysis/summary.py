@@ -6,16 +6,7 @@ from typing import Any
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index
-from bisimlqr._support.tables import (
-    Block,
-    Table,
-    as_html,
-    as_text,
-    bound,
-    loss,
-    number,
-    radius,
-)
+from bisimlqr._support.tables import Block, Table, as_html, as_text, bound, loss, number, radius
 from bisimlqr._support.text import counted, quote, shorten
 from bisimlqr.analysis.findings import Findings
 from bisimlqr.analysis.wording import (

@@ -15,12 +15,7 @@ from bisimlqr.analysis.bounds import Allowances
 from bisimlqr.analysis.rechecks import Check, Figures, is_older
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.lqr.alone import Alone
-from bisimlqr.lqr.evaluation import (
-    Evaluation,
-    evaluate,
-    evaluate_unchecked,
-    unstable_tasks,
-)
+from bisimlqr.lqr.evaluation import Evaluation, evaluate, evaluate_unchecked, unstable_tasks
 from bisimlqr.lqr.rounding import Rounding
 from bisimlqr.tasks.task_set import TaskSet
 

@@ -67,7 +67,7 @@ def analyze(
     K = None if saved is None else one_gain(option, saved)
     check_outputs(opened, out, html, save_gain)
 
-    with stating_time_base(tasks), workers.executor() as executor, progress_bar() as progress:
+    with stating_time_base(tasks.notes), workers.executor() as executor, progress_bar() as progress:
         analysis = library.analyze(
             tasks,
             gain=None if gain is None else K,

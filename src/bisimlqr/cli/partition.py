@@ -13,7 +13,8 @@ from bisimlqr.cli.typed import OptionalWhole, Whole
 from bisimlqr.files.results import exports
 from bisimlqr.files.results.documents import numbers
 from bisimlqr.files.results.partitions import save_partition
-from bisimlqr.fleet.partition import Partition, partition_blocks, partition_path, path_table
+from bisimlqr.fleet.groups import Partition, partition_blocks, path_table
+from bisimlqr.fleet.partition import partition_path
 from bisimlqr.tasks.stacks import SIGNALS
 
 
@@ -72,7 +73,7 @@ def partition(
     opened: list[str] = []
     tasks = reading.load([file, *more], controller, opened)
     check_outputs(opened, out, html, save_gain, plot)
-    with stating_time_base(tasks), progress_bar() as progress:
+    with stating_time_base(tasks.notes), progress_bar() as progress:
         path = partition_path(
             tasks, groups, max_loss=max_loss, optimizer=optimizer, rng=seed, progress=progress
         )
@@ -99,10 +100,12 @@ def partition(
 
 def _document(path: list[Partition]) -> dict[str, Any]:
     found, arrays = path[-1], ("labels", "gains", "costs", "optimal_costs", "ratios")
+    restricted = found.tasks.restricted
     return {
         **_totals(found),
         **{key: getattr(found.tasks, key) for key in ("names", *SIGNALS, "warnings")},
         **{key: numbers(getattr(found, key)) for key in arrays},
+        **({"state_feedback_costs": numbers(found.state_feedback_costs)} if restricted else {}),
         "path": [_totals(step) for step in path],
     }
 

@@ -1,8 +1,6 @@
 """``bisimlqr prove``."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 from bisimlqr._support.text import quote
@@ -11,7 +9,7 @@ from bisimlqr.cli.controller import Controller, values_of
 from bisimlqr.cli.gains import OptionalGain, model_and_gain, one_gain
 from bisimlqr.cli.methods import flag
 from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writing
-from bisimlqr.cli.reading import Reading, read_model
+from bisimlqr.cli.reading import Reading, read_model, stating_time_base
 from bisimlqr.cli.typed import Whole
 from bisimlqr.cli.workers import Workers
 from bisimlqr.errors import InvalidOptionError, StabilizationError
@@ -20,7 +18,8 @@ from bisimlqr.files.results import exports
 from bisimlqr.files.results.proofs import findings_of, save_proof
 from bisimlqr.ranges import between as lines
 from bisimlqr.ranges import prove as library
-from bisimlqr.ranges.proof import about, cover_of
+from bisimlqr.ranges.findings import cover_of
+from bisimlqr.ranges.wording import about
 from bisimlqr.tasks.base import TaskModel
 
 
@@ -97,7 +96,9 @@ def prove(
         source, saved = model_and_gain(read, controller, gain, opened)
         K = one_gain("--gain", saved)
     check_outputs(opened, out, html, save_gain)
-    with _stating_time_base(between), workers.executor() as executor, progress_bar() as progress:
+    how = "--continuous is given" if between else 'its file has time = "continuous"'
+    stating = stating_time_base([f"A and B count as discrete unless {how}."], StabilizationError)
+    with stating, workers.executor() as executor, progress_bar() as progress:
         proof = library.prove(
             source,
             K,
@@ -123,14 +124,3 @@ def prove(
         else:
             show(proof)
     return 0 if proof else 1
-
-
-@contextlib.contextmanager
-def _stating_time_base(between: str | None) -> Iterator[None]:
-    """Continuous matrices read as discrete tend to have no common gain."""
-    try:
-        yield
-    except StabilizationError as error:
-        how = "--continuous is given" if between else 'its file has time = "continuous"'
-        error.args = (f"{error} A and B count as discrete unless {how}.",)
-        raise

@@ -128,10 +128,8 @@ class Reading:
         ):
             dt = None if is_python(self.model) else settings.pop("dt")
             settings["model"] = read_model(self.model, dt, {}, opened)
-        options, paths = (
-            Options(**settings, shaping=controller.settings(), wanted=wanted),
-            _expanded(files),
-        )
+        options = Options(**settings, shaping=controller.settings(), wanted=wanted)
+        paths = _expanded(files)
         sources = {path: from_python(path, opened) for path in paths if is_python(path)}
         if n_tasks is not None and not any(isinstance(one, TaskModel) for one in sources.values()):
             raise InvalidOptionError("--n-tasks has no effect unless FILE.py:NAME is a model.")
@@ -169,12 +167,13 @@ def read_model(
 
 
 @contextlib.contextmanager
-def stating_time_base(tasks: TaskSet) -> Iterator[None]:
-    """Continuous matrices read as discrete tend to be unstable, so say which on such an error."""
+def stating_time_base(notes: Sequence[str], *only: type[Exception]) -> Iterator[None]:
+    """Continuous matrices read as discrete tend to be unstable, so add the first note to errors."""
+    kinds = only or (InvalidTaskError, SolverError, StabilizationError, UnstableGainError)
     try:
         yield
-    except (InvalidTaskError, SolverError, StabilizationError, UnstableGainError) as error:
-        error.args = (" ".join([str(error), *tasks.notes[:1]]),)
+    except kinds as error:
+        error.args = (" ".join([str(error), *notes[:1]]),)
         raise
 
 

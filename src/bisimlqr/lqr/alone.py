@@ -13,12 +13,7 @@ from bisimlqr._support.stacks import chunks, join, put, take
 from bisimlqr.lqr.loops import close_loops
 from bisimlqr.lqr.riccati import Optima
 from bisimlqr.lyapunov.base import LyapunovSolver
-from bisimlqr.tasks.stacks import (
-    gain_slopes,
-    output_covariances,
-    replace_unchecked,
-    state_gain,
-)
+from bisimlqr.tasks.stacks import gain_slopes, output_covariances, replace_unchecked, state_gain
 from bisimlqr.tasks.task_set import TaskSet
 
 _ITERATIONS, _LEVELS = 400, 40

@@ -7,15 +7,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._support.arrays import (
-    EPS,
-    Array,
-    Index,
-    inner,
-    read_only,
-    spectral_norm,
-    symmetric,
-)
+from bisimlqr._support.arrays import EPS, Array, Index, inner, read_only, spectral_norm, symmetric
 from bisimlqr._support.cholesky import inverse_root, least_eigenvalue, semidefinite_root
 from bisimlqr._support.text import listing
 from bisimlqr.errors import InvalidTaskError, UnstableGainError

@@ -7,13 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._support.arrays import (
-    Array,
-    inner,
-    read_only,
-    solve,
-    symmetric,
-)
+from bisimlqr._support.arrays import Array, inner, read_only, solve, symmetric
 from bisimlqr._support.cholesky import inverse_root
 from bisimlqr._support.stacks import put, take
 from bisimlqr._support.text import quote

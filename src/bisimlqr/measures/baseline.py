@@ -8,10 +8,10 @@ from typing import NamedTuple, final
 import attrs
 import numpy as np
 
-from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr._support.arrays import Array, frobenius, spectral_norm
 from bisimlqr._support.checks import one_of
 from bisimlqr._support.cholesky import least_eigenvalue
+from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr._support.text import quote
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.measures.base import HeterogeneityMeasure

@@ -112,10 +112,8 @@ def _floors(evaluations: Sequence[Evaluation], i: Index, j: Index) -> Array:
     tasks, floors = evaluations[0].tasks, np.empty(len(i))
     if not len(i):
         return floors
-    gradients, errors = (
-        np.concatenate([one.gradients for one in evaluations]),
-        gradient_errors(evaluations).ravel(),
-    )
+    gradients = np.concatenate([one.gradients for one in evaluations])
+    errors = gradient_errors(evaluations).ravel()
     twins = np.tile(first_twins(tasks), len(evaluations))
     for part in chunks(len(i), 2**18 // gradients[0].size):
         a, b = i[part], j[part]

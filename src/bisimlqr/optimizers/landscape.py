@@ -63,10 +63,8 @@ class Landscape(NamedTuple):
 
 def _nearest_to_all(tasks: TaskSet, optima: Optima) -> Array:
     """The one K whose KC are nearest the Riccati gains, each in the norm of its relative gap."""
-    H, free = (
-        optima.H / np.where(optima.costs > 0, optima.costs, 1)[:, None, None],
-        tasks.mask.ravel(),
-    )
+    H = optima.H / np.where(optima.costs > 0, optima.costs, 1)[:, None, None]
+    free = tasks.mask.ravel()
     metric = np.einsum("kab,kcd->acbd", H, output_covariances(tasks, optima.sigma), optimize=True)
     T = whitening(metric.reshape(len(free), -1) * free * free[:, None])
     target = gain_slopes(tasks, H @ optima.gains @ optima.sigma).sum(axis=0)

@@ -72,10 +72,8 @@ def optimized(
         K = search_stabilizing(Landscape.of(tasks, optima), progress=progress)
         start = evaluate_unchecked(tasks, K, solver, optima)
     else:
-        start, starts = (
-            evaluate(tasks, initial_gain, lyapunov=solver),
-            1 if starts is None else starts,
-        )
+        start = evaluate(tasks, initial_gain, lyapunov=solver)
+        starts = 1 if starts is None else starts
     trajectory = best_of_starts(optimizer, start, starts, progress)
     end = start.at(trajectory.gain)
     # A shared gain can lead a task to a better gain of its own, which moves minimax's objective.

@@ -128,10 +128,8 @@ def _series(basis: Basis, F: Array, *weights: Array) -> list[Array]:
     for W in weights:
         Y = np.zeros(F.shape)
         for order in range(basis.order + 1):
-            lower, degree = (
-                monomials(basis.powers.shape[1], order),
-                slice(*basis.starts[order : order + 2]),
-            )
+            lower = monomials(basis.powers.shape[1], order)
+            degree = slice(*basis.starts[order : order + 2])
             known = slice(degree.stop)
             terms = truncated(
                 np.matmul, lower, Ft[known], truncated(np.matmul, lower, Y[known], F[known])

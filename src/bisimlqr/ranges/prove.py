@@ -16,7 +16,8 @@ from bisimlqr.optimizers.base import Optimizer, Status
 from bisimlqr.ranges import boxes
 from bisimlqr.ranges.candidates import check_all, point_costs
 from bisimlqr.ranges.family import Family, family_of
-from bisimlqr.ranges.proof import Cover, RangeProof, allowed_cost
+from bisimlqr.ranges.findings import Cover, allowed_cost
+from bisimlqr.ranges.proof import RangeProof
 from bisimlqr.ranges.search import costliest, designed
 from bisimlqr.registry import resolve
 from bisimlqr.tasks.base import Ranges

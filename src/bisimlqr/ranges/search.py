@@ -34,10 +34,8 @@ def highest(family: Family, score: Callable[[Array], Array]) -> tuple[Array, flo
         trials = (points[:, None] + step * moves).clip(0, 1)
         found = score(trials.reshape(-1, p)).reshape(len(points), -1)
         better = found.max(axis=1) > (1 + 1e-6) * scores
-        points[better], scores[better] = (
-            trials[better, found.argmax(axis=1)[better]],
-            found.max(axis=1)[better],
-        )
+        points[better] = trials[better, found.argmax(axis=1)[better]]
+        scores[better] = found.max(axis=1)[better]
         step *= 0.8 if better.any() else 0.15
     return points[scores.argmax()], float(scores.max())
 

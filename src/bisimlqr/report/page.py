@@ -22,9 +22,11 @@ from bisimlqr.analysis.summary import headline, legend, mean_ratio, task_table, 
 from bisimlqr.analysis.wording import gain_rows, law_text
 from bisimlqr.files.fleets.plants import step_text
 from bisimlqr.files.formats.atomic import PathLike, atomic_write
-from bisimlqr.fleet.partition import Partition
+from bisimlqr.fleet.groups import Partition
 from bisimlqr.ranges.boxes import varying
-from bisimlqr.ranges.proof import RangeProof, about, cover_of, range_table, verdict_lines
+from bisimlqr.ranges.findings import cover_of
+from bisimlqr.ranges.proof import RangeProof
+from bisimlqr.ranges.wording import about, range_table, verdict_lines
 from bisimlqr.report.bounds import bounds_height, plot_bounds
 from bisimlqr.report.embedding import embedded
 from bisimlqr.report.gaps import MOST_STEPS, plot_gaps

@@ -11,7 +11,8 @@ from bisimlqr._support.checks import check_kind
 from bisimlqr._support.text import shorten
 from bisimlqr.ranges import boxes
 from bisimlqr.ranges.candidates import point_costs
-from bisimlqr.ranges.proof import RangeProof, cover_of
+from bisimlqr.ranges.findings import cover_of
+from bisimlqr.ranges.proof import RangeProof
 from bisimlqr.report.figures import column_or_new
 from bisimlqr.report.labels import drawable
 from bisimlqr.report.style import COLOURS, CROWD, INK, LITERAL, legend_above, tidy

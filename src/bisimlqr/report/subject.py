@@ -9,7 +9,7 @@ from bisimlqr.analysis.assessment import Assessment, assessed, loops_of, own_if_
 from bisimlqr.analysis.findings import FIGURES, Findings
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.fleet.partition import Partition
+from bisimlqr.fleet.groups import Partition
 from bisimlqr.lqr.alone import Alone
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.lyapunov.auto import AUTO

@@ -47,12 +47,5 @@ class Pendulum(TaskModel):
     def as_formulas(self) -> Mapping[str, Any]:
         A, B = [[1, "dt"], ["gravity/length*dt", 1]], [0, "dt/(mass*length**2)"]
         constants = {"dt": self.dt, "gravity": self.gravity}
-        return {
-            "A": A,
-            "B": B,
-            "Q": "q",
-            "R": "r",
-            "sigma0": self.sigma0,
-            "dt": self.dt,
-            "constants": constants,
-        }
+        rest = {"sigma0": self.sigma0, "dt": self.dt, "constants": constants}
+        return {"A": A, "B": B, "Q": "q", "R": "r", **rest}

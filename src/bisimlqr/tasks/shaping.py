@@ -157,20 +157,16 @@ def with_limits(tasks: _S, states: Any, inputs: Any) -> _S:
     if states is not None:
         limits = _limits("state", states, tasks.state_names[:n])
         Q, sigma0 = tasks.Q.copy(), tasks.sigma0.copy()
-        Q[:, :n, :n], sigma0[:, :n, :n] = (
-            np.diag(limits**-2.0),
-            np.diag(np.where(limits < np.inf, limits**2, 0)),
-        )
+        Q[:, :n, :n] = np.diag(limits**-2.0)
+        sigma0[:, :n, :n] = np.diag(np.where(limits < np.inf, limits**2, 0))
         changes |= {"Q": Q, "sigma0": sigma0}
         keywords["states"] = [limit if limit < math.inf else None for limit in limits.tolist()]
     if inputs is not None:
         limits = _limits("input", inputs, tasks.input_names)
         if np.isinf(limits).any():
             raise InvalidOptionError("Every input needs a finite limit, since R must be definite.")
-        changes["R"], keywords["inputs"] = (
-            np.tile(np.diag(limits**-2.0), (len(tasks), 1, 1)),
-            limits.tolist(),
-        )
+        changes["R"] = np.tile(np.diag(limits**-2.0), (len(tasks), 1, 1))
+        keywords["inputs"] = limits.tolist()
     return replace_unchecked(
         tasks, **changes, _N=None, _structure=structure.after("with_limits", keywords)
     )

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias, cast
 
+from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import counted, listing, quote, suggestion
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
 
@@ -14,6 +15,49 @@ Choice: TypeAlias = str | int | Iterable[str | int]
 """Names, spans such as ``"x1:x4"``, or places from 0. One string may list several, with commas."""
 
 _LETTERS = {"state": "x", "input": "u", "output": "y"}
+
+
+class Signals:
+    """The sizes and names that a task and a fleet both give, from fields that both have."""
+
+    __slots__ = ()
+
+    B: Array
+    _C: Array | None
+    _state_names: Names | None
+    _input_names: Names | None
+    _output_names: Names | None
+
+    @property
+    def n_states(self) -> int:
+        """The number of states, n."""
+        return int(self.B.shape[-2])
+
+    @property
+    def n_inputs(self) -> int:
+        """The number of inputs, m."""
+        return int(self.B.shape[-1])
+
+    @property
+    def n_outputs(self) -> int:
+        """The number of signals that the gain acts on, p. A gain is m × p."""
+        return self.n_states if self._C is None else int(self._C.shape[-2])
+
+    @property
+    def state_names(self) -> Names:
+        """What each state is called. A fleet has the names of its first task that gives any."""
+        return self._state_names or default_names("state", self.n_states)
+
+    @property
+    def input_names(self) -> Names:
+        """What each input is called."""
+        return self._input_names or default_names("input", self.n_inputs)
+
+    @property
+    def output_names(self) -> Names:
+        """What each column of a gain acts on."""
+        plain = self.state_names if self._C is None else default_names("output", self.n_outputs)
+        return self._output_names or plain
 
 
 def default_names(kind: str, size: int) -> Names:

@@ -7,7 +7,7 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, Mask, read_only, symmetric
 from bisimlqr.tasks.schedule import Schedule
-from bisimlqr.tasks.signals import Names, default_names
+from bisimlqr.tasks.signals import Names, Signals
 from bisimlqr.tasks.structure import PLAIN, Structure
 from bisimlqr.tasks.task import Parameters, assemble
 
@@ -18,7 +18,7 @@ _TUPLES = ("names", "_dts", "_parameters")
 
 
 @attrs.frozen(repr=False, eq=False)
-class Stacks:
+class Stacks(Signals):
     """The fields of `TaskSet`. None stands for a default, with which the work is quicker."""
 
     A: Array
@@ -42,37 +42,6 @@ class Stacks:
 
     def __len__(self) -> int:
         return len(self.names)
-
-    @property
-    def n_states(self) -> int:
-        """The number of states of each task, n."""
-        return int(self.B.shape[1])
-
-    @property
-    def n_inputs(self) -> int:
-        """The number of inputs of each task, m."""
-        return int(self.B.shape[2])
-
-    @property
-    def n_outputs(self) -> int:
-        """The number of signals that the gain acts on, p. A gain is m × p."""
-        return self.n_states if self._C is None else int(self._C.shape[1])
-
-    @property
-    def state_names(self) -> Names:
-        """What each state is called, by the first task that names them."""
-        return self._state_names or default_names("state", self.n_states)
-
-    @property
-    def input_names(self) -> Names:
-        """What each input is called."""
-        return self._input_names or default_names("input", self.n_inputs)
-
-    @property
-    def output_names(self) -> Names:
-        """What each column of a gain acts on."""
-        plain = self.state_names if self._C is None else default_names("output", self.n_outputs)
-        return self._output_names or plain
 
     @property
     def C(self) -> Array:

@@ -26,7 +26,7 @@ from bisimlqr.tasks.sampling_time import (
     sample_time,
     zero_order_hold,
 )
-from bisimlqr.tasks.signals import Names, checked_names, default_names
+from bisimlqr.tasks.signals import Names, Signals, checked_names
 from bisimlqr.tasks.structure import PLAIN, Structure
 from bisimlqr.tasks.systems import system_signals, time_base
 
@@ -38,7 +38,7 @@ _SAME_VALUES = attrs.cmp_using(eq=np.array_equal)
 
 @final
 @attrs.frozen(init=False)
-class Task:
+class Task(Signals):
     """x⁺ = Ax + Bu, with cost E Σₜ (xᵀQx + uᵀRu + 2xᵀNu) from a start of covariance `sigma0`.
 
     A task is checked when it is made, and holds read-only float64 copies.
@@ -188,37 +188,6 @@ class Task:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return assemble, (Task, *attrs.astuple(self, recurse=False))
-
-    @property
-    def n_states(self) -> int:
-        """The number of states, n."""
-        return int(self.B.shape[0])
-
-    @property
-    def n_inputs(self) -> int:
-        """The number of inputs, m."""
-        return int(self.B.shape[1])
-
-    @property
-    def state_names(self) -> Names:
-        """What each state is called."""
-        return self._state_names or default_names("state", self.n_states)
-
-    @property
-    def input_names(self) -> Names:
-        """What each input is called."""
-        return self._input_names or default_names("input", self.n_inputs)
-
-    @property
-    def n_outputs(self) -> int:
-        """The number of signals that the gain acts on, p."""
-        return self.n_states if self._C is None else len(self._C)
-
-    @property
-    def output_names(self) -> Names:
-        """What each signal that the gain acts on is called."""
-        plain = self.state_names if self._C is None else default_names("output", self.n_outputs)
-        return self._output_names or plain
 
     @property
     def C(self) -> Array:

@@ -52,12 +52,5 @@ class Unicycle(TaskModel):
         A = [[1, 0, "-dt*speed*sin(heading)"], [0, 1, "dt*speed*cos(heading)"], [0, 0, 1]]
         B = [["dt*cos(heading)", 0], ["dt*sin(heading)", 0], [0, "dt"]]
         constants = {"dt": self.dt}
-        return {
-            "A": A,
-            "B": B,
-            "Q": "q",
-            "R": "r",
-            "sigma0": self.sigma0,
-            "dt": self.dt,
-            "constants": constants,
-        }
+        rest = {"sigma0": self.sigma0, "dt": self.dt, "constants": constants}
+        return {"A": A, "B": B, "Q": "q", "R": "r", **rest}

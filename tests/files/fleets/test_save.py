@@ -9,8 +9,9 @@ import scipy.io
 from files.samples import CLEAN, TOML, A, fleet, pages, refusal, write
 
 import bisimlqr as bl
-from bisimlqr.files.fleets.document import tasks_from_document, tasks_to_document
+from bisimlqr.files.fleets.document import tasks_from_document
 from bisimlqr.files.fleets.task_files import load, save
+from bisimlqr.files.fleets.writers import tasks_to_document
 from bisimlqr.files.formats import limits
 
 # As the first release wrote it. Every later one must read it.

@@ -32,10 +32,12 @@ def compiled(function: _F) -> _F:
 def in_lanes(stack: Array) -> Array:
     """A stack of matrices as groups × rows × columns × 16. Its last one fills the spare lanes."""
     rows = np.arange(len(stack) + -len(stack) % LANES).reshape(-1, LANES)
-    return np.array(stack.take(rows, axis=0, mode="clip").transpose(0, 2, 3, 1), np.float64, order="C")
+    return np.array(
+        stack.take(rows, axis=0, mode="clip").transpose(0, 2, 3, 1), np.float64, order="C"
+    )
 
 
-class _Lanes(types.Type):  # type: ignore[misc]
+class _Lanes(types.Type):  # type: ignore[misc, unused-ignore]
     def __init__(self) -> None:
         super().__init__("lanes")
 

@@ -1,12 +1,10 @@
-"""The content of a TOML or JSON task file, to and from a fleet."""
+"""From the content of a TOML or JSON task file to a fleet or a model."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import attrs
-import numpy as np
 
-from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import quote, shorten
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets import controllers
@@ -17,14 +15,10 @@ from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.keys import known_keys, spelling
 from bisimlqr.ranges.formula_model import FormulaModel
 from bisimlqr.tasks.base import TaskModel, shaped_model
-from bisimlqr.tasks.matrices import is_definite, one_number, real_array
+from bisimlqr.tasks.matrices import one_number, real_array
 from bisimlqr.tasks.stacks import (
     MATRICES,
     SIGNALS,
-    given_extras,
-    given_names,
-    sample_times,
-    structure_of,
 )
 from bisimlqr.tasks.task_set import TaskSet, default_name
 
@@ -44,45 +38,6 @@ _TOP = (
     *_OF_MODELS,
     "tasks",
 )
-
-
-def tasks_to_document(tasks: TaskSet) -> dict[str, Any]:
-    """The content of a task file, in JSON's types.
-
-    It holds sampled matrices, every weight and the time base, so its meaning depends on no
-    default, model or matrix exponential of the release that reads it.
-    """
-    document: dict[str, Any] = {"format_version": least_version(tasks)}
-    if tasks.description:
-        document["description"] = tasks.description
-    document["time"] = "discrete"
-    document |= given_names(tasks)
-    columns: dict[str, Any] = {
-        "name": list(tasks.names),
-        "A": tasks.A.tolist(),
-        "B": tasks.B.tolist(),
-    }
-    settings = {key: _shortest(getattr(tasks, key)) for key in WEIGHTS}
-    settings |= {key: X.tolist() for key, X in given_extras(tasks).items()}
-    if record := controllers.record_of(tasks):
-        document["shaped"] = record
-        columns["parameters"] = controllers.scheduled_values(tasks)
-    for key, values in {"dt": list(sample_times(tasks)), **settings}.items():
-        if any(value != values[0] for value in values):
-            columns[key] = values
-        elif values[0] is not None:
-            document[key] = values[0]
-    document["tasks"] = [
-        {key: value for key, value in zip(columns, row, strict=True) if value is not None}
-        for row in zip(*columns.values(), strict=True)
-    ]
-    return document
-
-
-def least_version(tasks: TaskSet) -> int:
-    """The oldest format that can hold a fleet, so that older releases read what they can."""
-    plain = not (given_names(tasks) or given_extras(tasks) or structure_of(tasks).steps)
-    return 1 if plain and is_definite(tasks.sigma0).all() else 2
 
 
 def tasks_from_document(document: Any, options: Options | None = None) -> TaskSet:
@@ -278,11 +233,3 @@ def _whole_number(key: str, value: Any, *, least: int) -> int:
     if type(value) in (int, float) and least <= value < 2**128 and value % 1 == 0:
         return int(value)
     raise FileFormatError(f"{key} must be a whole number of at least {least}.")
-
-
-def _shortest(weights: Array) -> list[Any]:
-    """Each weight of a stack as one number or a diagonal, where that is exact for all."""
-    diagonals = weights.diagonal(axis1=1, axis2=2)
-    if np.count_nonzero(weights) > np.count_nonzero(diagonals):
-        return list(weights.tolist())
-    return list((diagonals[:, 0] if (diagonals == diagonals[:, :1]).all() else diagonals).tolist())

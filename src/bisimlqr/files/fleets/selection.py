@@ -22,10 +22,8 @@ def selected(rows: Sequence[Row], options: Options) -> Sequence[Row]:
     places, names = [], {}
     for kind, size in zip(("state", "input"), rows[0]["B"].shape, strict=True):
         each = [checked_names(kind, row.get(f"{kind}_names"), size) for row in rows]
-        known, choice = (
-            common_names(kind, each, tasks) or default_names(kind, size),
-            getattr(options, f"{kind}s"),
-        )
+        known = common_names(kind, each, tasks) or default_names(kind, size)
+        choice = getattr(options, f"{kind}s")
         places.append(list(range(size)) if choice is None else chosen_places(kind, choice, known))
         names[f"{kind}_names"] = [known[k] for k in places[-1]]
         if kind == "state":

@@ -14,7 +14,6 @@ from bisimlqr.files.fleets import writers
 from bisimlqr.files.fleets.document import (
     model_from_document,
     tasks_from_document,
-    tasks_to_document,
 )
 from bisimlqr.files.fleets.joining import Read, assembled, file_names, remarked
 from bisimlqr.files.fleets.models import FileModel
@@ -245,7 +244,8 @@ def from_objects(source: TaskSet | TaskModel, options: Options, n_tasks: int) ->
         getattr(options, key) is not None
         for key in (*WEIGHTS, "dt", "continuous", "cost", "states", "inputs")
     ):
-        changed = tasks_from_document(tasks_to_document(source), attrs.evolve(options, shaping={}))
+        document = writers.tasks_to_document(source)
+        changed = tasks_from_document(document, attrs.evolve(options, shaping={}))
         kept = {key: getattr(source, key) for key in ("notes", "warnings", "_parameters")}
         source = replace_unchecked(changed, **kept)
     return remarked(source, options)

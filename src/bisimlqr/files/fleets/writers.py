@@ -1,4 +1,4 @@
-"""A fleet as the bytes of a task file."""
+"""A fleet as the content, and then the bytes, of a task file."""
 
 import io
 import itertools
@@ -7,11 +7,52 @@ from typing import Any
 
 import numpy as np
 
+from bisimlqr._support.arrays import Array
 from bisimlqr.errors import FileFormatError
 from bisimlqr.files.fleets.controllers import record_of, scheduled_values
-from bisimlqr.files.fleets.document import least_version, tasks_to_document
-from bisimlqr.tasks.stacks import MATRICES, given_extras, given_names
+from bisimlqr.files.fleets.options import WEIGHTS
+from bisimlqr.tasks.matrices import is_definite
+from bisimlqr.tasks.stacks import MATRICES, given_extras, given_names, sample_times, structure_of
 from bisimlqr.tasks.task_set import TaskSet
+
+
+def tasks_to_document(tasks: TaskSet) -> dict[str, Any]:
+    """The content of a task file, in JSON's types.
+
+    It holds sampled matrices, every weight and the time base, so its meaning depends on no
+    default, model or matrix exponential of the release that reads it.
+    """
+    document: dict[str, Any] = {"format_version": least_version(tasks)}
+    if tasks.description:
+        document["description"] = tasks.description
+    document["time"] = "discrete"
+    document |= given_names(tasks)
+    columns: dict[str, Any] = {
+        "name": list(tasks.names),
+        "A": tasks.A.tolist(),
+        "B": tasks.B.tolist(),
+    }
+    settings = {key: _shortest(getattr(tasks, key)) for key in WEIGHTS}
+    settings |= {key: X.tolist() for key, X in given_extras(tasks).items()}
+    if record := record_of(tasks):
+        document["shaped"] = record
+        columns["parameters"] = scheduled_values(tasks)
+    for key, values in {"dt": list(sample_times(tasks)), **settings}.items():
+        if any(value != values[0] for value in values):
+            columns[key] = values
+        elif values[0] is not None:
+            document[key] = values[0]
+    document["tasks"] = [
+        {key: value for key, value in zip(columns, row, strict=True) if value is not None}
+        for row in zip(*columns.values(), strict=True)
+    ]
+    return document
+
+
+def least_version(tasks: TaskSet) -> int:
+    """The oldest format that can hold a fleet, so that older releases read what they can."""
+    plain = not (given_names(tasks) or given_extras(tasks) or structure_of(tasks).steps)
+    return 1 if plain and is_definite(tasks.sigma0).all() else 2
 
 
 def to_toml(tasks: TaskSet) -> bytes:
@@ -82,6 +123,14 @@ def _variables(tasks: TaskSet) -> dict[str, Any]:
         **given_extras(tasks),
         **({"shaped": json.dumps(shaped)} if shaped["steps"] else {}),
     }
+
+
+def _shortest(weights: Array) -> list[Any]:
+    """Each weight of a stack as one number or a diagonal, where that is exact for all."""
+    diagonals = weights.diagonal(axis1=1, axis2=2)
+    if np.count_nonzero(weights) > np.count_nonzero(diagonals):
+        return list(weights.tolist())
+    return list((diagonals[:, 0] if (diagonals == diagonals[:, :1]).all() else diagonals).tolist())
 
 
 def _toml_table(table: dict[str, Any]) -> str:

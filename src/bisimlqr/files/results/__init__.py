@@ -1,1 +1,1 @@
-"""Gains and analyses as files."""
+"""Gains, analyses, partitions and proofs as files."""

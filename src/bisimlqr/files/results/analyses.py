@@ -13,9 +13,7 @@ from bisimlqr.analysis.result import Analysis
 from bisimlqr.bisim.envelope import Envelopes, Tailed
 from bisimlqr.bisim.lmi import Proofs
 from bisimlqr.bisim.loops import Loops
-from bisimlqr.files.fleets.document import (
-    least_version,
-)
+from bisimlqr.files.fleets.writers import least_version
 from bisimlqr.files.formats.atomic import PathLike
 from bisimlqr.files.results.documents import (
     fleet_entries,

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bisimlqr.errors import FileFormatError
-from bisimlqr.files.fleets.document import check_version, tasks_from_document, tasks_to_document
+from bisimlqr.files.fleets.document import check_version, tasks_from_document
+from bisimlqr.files.fleets.writers import tasks_to_document
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.atomic import PathLike, atomic_write
 from bisimlqr.files.formats.source import naming_file

@@ -89,42 +89,46 @@ def read_gain_file(path: PathLike) -> SavedGain:
         if suffix == ".csv":
             grid = read_grid(read_text(path)[0])
             return SavedGain(gain_matrix(grid.values), None, (), grid.rows, grid.columns)
-        if suffix == ".json":
-            content = parse_json(read_text(path, max_bytes=limits.ANALYSIS_BYTES)[0])
-            grouped = isinstance(content, dict) and "labels" in content and "gain" not in content
-            labels, K = (
-                groups_from(Fields(content))
-                if grouped
-                else (None, gain_matrix(_entry(content, "gain", "top-level key")))
-            )
-            about = content["tasks"] if isinstance(content.get("tasks"), dict) else content
-            dt, record = about.get("dt"), about.get("shaped", [])
-        else:
-            about = content = read_mat(path)
-            K, dt = numbers("K", _entry(about, "K", "variable")), about.get("Ts")
-            labels, K = (
-                _paged(about["group"], K)
-                if {"group", "task_names"} <= about.keys()
-                else (None, gain_matrix(K))
-            )
-            dt = dt.item() if isinstance(dt, np.ndarray) and dt.size == 1 else None
-            record = parse_json(about["shaped"]) if isinstance(about.get("shaped"), str) else []
-        names = [
-            [name for name in listed(about.get(key)) if isinstance(name, str)] for key in SIGNALS
-        ]
-        dt = dt if type(dt) in (int, float) and 0 < dt < 1e50 else None
-        served = [] if labels is None else listed(content.get("task_names", content.get("names")))
-        steps = recorded_steps(record)
-        return SavedGain(
-            K,
-            dt,
-            names[0],
-            names[1],
-            names[2],
-            steps,
-            labels,
-            [printable(str(name)) for name in served],
-        )
+        return _from_json(path) if suffix == ".json" else _from_mat(path)
+
+
+def _from_json(path: PathLike) -> SavedGain:
+    content = parse_json(read_text(path, max_bytes=limits.ANALYSIS_BYTES)[0])
+    if isinstance(content, dict) and "labels" in content and "gain" not in content:
+        labels, K = groups_from(Fields(content))
+        saved = SavedGain(K, labels=labels, names=_task_names(content))
+    else:
+        saved = SavedGain(gain_matrix(_entry(content, "gain", "top-level key")))
+    about = content["tasks"] if isinstance(content.get("tasks"), dict) else content
+    return _described(saved, about, about.get("dt"), about.get("shaped", []))
+
+
+def _from_mat(path: PathLike) -> SavedGain:
+    variables = read_mat(path)
+    K = numbers("K", _entry(variables, "K", "variable"))
+    if {"group", "task_names"} <= variables.keys():
+        labels, K = _paged(variables["group"], K)
+        saved = SavedGain(K, labels=labels, names=_task_names(variables))
+    else:
+        saved = SavedGain(gain_matrix(K))
+    Ts, shaped = variables.get("Ts"), variables.get("shaped")
+    dt = Ts.item() if isinstance(Ts, np.ndarray) and Ts.size == 1 else None
+    return _described(saved, variables, dt, parse_json(shaped) if isinstance(shaped, str) else [])
+
+
+def _task_names(content: dict[str, Any]) -> list[str]:
+    return [
+        printable(str(name)) for name in listed(content.get("task_names", content.get("names")))
+    ]
+
+
+def _described(saved: SavedGain, about: dict[str, Any], dt: Any, record: Any) -> SavedGain:
+    """The gain with its sample time, its signals' names and its fleet's shaping."""
+    names: dict[str, Any] = {
+        key: [name for name in listed(about.get(key)) if isinstance(name, str)] for key in SIGNALS
+    }
+    dt = dt if type(dt) in (int, float) and 0 < dt < 1e50 else None
+    return saved._replace(dt=dt, steps=recorded_steps(record), **names)
 
 
 def _paged(group: Any, K: Array) -> Groups:

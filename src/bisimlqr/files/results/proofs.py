@@ -22,8 +22,9 @@ from bisimlqr.files.results.fields import Fields
 from bisimlqr.ranges import boxes
 from bisimlqr.ranges.between import Between, between
 from bisimlqr.ranges.family import family_of
+from bisimlqr.ranges.findings import Cover, cover_of
 from bisimlqr.ranges.formula_model import FormulaModel
-from bisimlqr.ranges.proof import Cover, RangeProof, cover_of
+from bisimlqr.ranges.proof import RangeProof
 from bisimlqr.tasks.base import TaskModel, shaped_model
 from bisimlqr.tasks.sampling import as_model
 from bisimlqr.tasks.stacks import SIGNALS, common_step

@@ -1,0 +1,146 @@
+"""What `partition` returns, and its wording."""
+
+from collections.abc import Sequence
+from typing import final
+
+import attrs
+import numpy as np
+
+from bisimlqr._support.arrays import Array, Index, read_only
+from bisimlqr._support.tables import Block, Table, as_html, as_text, loss, number
+from bisimlqr._support.text import counted, listing, quote
+from bisimlqr.analysis.verification import Verification, verify_costs
+from bisimlqr.analysis.wording import behaviour_line, law_lines, warning_lines
+from bisimlqr.lqr.behaviour import behaviour
+from bisimlqr.lqr.evaluation import evaluate_unchecked
+from bisimlqr.lqr.riccati import own_optima
+from bisimlqr.tasks.gains import members_of
+from bisimlqr.tasks.stacks import mean_over
+from bisimlqr.tasks.task_set import TaskSet
+
+_MOST_SHOWN = 12
+
+
+@final
+@attrs.frozen(eq=False, repr=False)
+class Partition:
+    """A fleet in groups, each with a gain that stabilises its tasks. Print it for a summary.
+
+    Attributes
+    ----------
+    tasks : TaskSet
+    labels : ndarray of int
+        Each task's group, numbered from 0 in order of first appearance. No group is empty.
+    gains : ndarray
+        Groups × inputs × outputs, so task i gets ``gains[labels[i]]``.
+    costs, optimal_costs : ndarray
+        Each task's cost under its group's gain, and under a gain of its own.
+    own_gains : ndarray or None
+        As in `Analysis`.
+    """
+
+    tasks: TaskSet
+    labels: Index = attrs.field(converter=read_only)
+    gains: Array = attrs.field(converter=read_only)
+    costs: Array = attrs.field(converter=read_only)
+    optimal_costs: Array = attrs.field(converter=read_only)
+    own_gains: Array | None = None
+
+    @property
+    def n_groups(self) -> int:
+        """The number of gains."""
+        return len(self.gains)
+
+    @property
+    def ratios(self) -> Array:
+        """Each task's cost over its own best cost."""
+        return _ratios(self.costs, self.optimal_costs)
+
+    @property
+    def state_feedback_costs(self) -> Array:
+        """As in `Analysis`: `optimal_costs` over these is what a restriction costs each task."""
+        return own_optima(self.tasks).costs if self.tasks.restricted else self.optimal_costs
+
+    @property
+    def mean_cost(self) -> float:
+        """The mean of the costs, weighted by importance."""
+        return float(mean_over(self.tasks, self.costs))
+
+    @property
+    def mean_ratio(self) -> float:
+        """The mean cost over the mean of the own best costs."""
+        return float(_ratios(*(mean_over(self.tasks, X) for X in (self.costs, self.optimal_costs))))
+
+    @property
+    def worst_ratio(self) -> float:
+        """The largest of `ratios`."""
+        return float(self.ratios.max())
+
+    @property
+    def members(self) -> list[tuple[str, ...]]:
+        """The names of each group's tasks."""
+        return members_of(self.labels, self.tasks.names)
+
+    def __repr__(self) -> str:
+        return as_text(partition_blocks(self))
+
+    def _repr_html_(self) -> str:
+        return as_html(partition_blocks(self))
+
+    def _verify(self) -> Verification:
+        return verify_costs(self.tasks, self.gains[self.labels], attrs.asdict(self, recurse=False))
+
+
+def partition_blocks(found: Partition, *, whole: bool = False) -> list[Block]:
+    """A partition in words. Unless it is wanted `whole`, long lists are cut short."""
+    tasks, ratios, groups, lines = found.tasks, found.ratios, found.members, []
+    for group, members in enumerate(groups if whole else groups[:_MOST_SHOWN]):
+        worst = ratios[found.labels == group].max()
+        names = listing(members, len(tasks) if whole else 10)
+        lines += [
+            f"Group {group}, {counted(len(members), 'task')}, worst loss {loss(worst)}: {names}",
+            *law_lines(tasks, found.gains[group], "  "),
+        ]
+    if not whole and len(groups) > _MOST_SHOWN:
+        lines.append(f"... and {len(groups) - _MOST_SHOWN} more groups.")
+    if not whole and (len(groups) > _MOST_SHOWN or max(map(len, groups)) > 10):
+        lines.append("--members lists them all, as do .members, .labels and .gains.")
+    _, damping, margins = behaviour(evaluate_unchecked(tasks, found.gains[found.labels]))
+    return [
+        warning_lines(tasks),
+        [
+            f"With {counted(found.n_groups, 'gain')} for {counted(len(tasks), 'task')}, the "
+            f"mean cost is {loss(found.mean_ratio)} above that with a gain for each task.",
+            f"{quote(tasks.names[ratios.argmax()])} loses most: {loss(found.worst_ratio)}.",
+            *([_restriction_line(found)] if tasks.restricted else []),
+            *behaviour_line(tasks, damping, margins),
+        ],
+        lines,
+    ]
+
+
+def _restriction_line(found: Partition) -> str:
+    """The loss that no number of groups can win back."""
+    tasks, costs = found.tasks, (found.optimal_costs, found.state_feedback_costs)
+    each, mean = _ratios(*costs), float(_ratios(*(mean_over(tasks, X) for X in costs)))
+    return (
+        f"Before any sharing, the restriction costs {loss(mean)} against feeding back every state, "
+        f"and {quote(tasks.names[each.argmax()])} the most: {loss(each.max())}."
+    )
+
+
+def path_table(path: Sequence[Partition]) -> Table:
+    """The loss against the number of groups; a long path shows its start and its end."""
+    shown = path if len(path) <= _MOST_SHOWN else [*path[: _MOST_SHOWN - 3], *path[-3:]]
+    return Table(
+        ["groups", "mean cost", "above own best", "worst task's loss"],
+        [
+            [str(p.n_groups), number(p.mean_cost), loss(p.mean_ratio), loss(p.worst_ratio)]
+            for p in shown
+        ],
+    )
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _ratios(costs: Array, optimal_costs: Array) -> Array:
+    return np.where(costs > optimal_costs, costs / optimal_costs, 1.0)
