@@ -59,3 +59,66 @@ def test_groups_of_a_shaped_fleet(run):
 
 def test_a_flag_that_has_no_effect_is_refused(run):
     assert "without --schedule" in run("analyze fleet.toml --degree 2").err
+
+
+LIMITS = "--state-limits 0.3,0.5,0.05,0.2 --input-limits 0.05"
+
+
+def limited_gain(run, more=""):
+    bl.save(cars(), "cars.json")
+    assert run(f"analyze cars.json {LIMITS} {more} --save-gain K.mat").status == 0
+    return bl.load_gain("K.mat")
+
+
+@pytest.mark.parametrize(
+    ("flags", "limits", "weights"),
+    [
+        ("--R 1000", {"states": [0.3, 0.5, 0.05, 0.2]}, {"R": 1000}),
+        ("--sigma0 4", {"inputs": 0.05}, {"sigma0": 4}),
+        ("--state-limits 1", {"states": 1, "inputs": 0.05}, {}),
+    ],
+)
+def test_an_option_overrules_only_its_side_of_the_recorded_limits(run, flags, limits, weights):
+    K = limited_gain(run)
+    outcome = run(f"analyze cars.json --gain K.mat {flags} --measure exact --json")
+    expected = bl.evaluate(bl.load("cars.json", **weights).with_limits(**limits), K)
+    np.testing.assert_allclose(json.loads(outcome.out)["costs"], expected.costs, rtol=1e-12)
+    assert ("limits in 'K.mat'" in outcome.err) == bool(weights)
+
+
+def test_listed_values_are_all_that_a_scheduled_gain_needs_again(run):
+    values = "--schedule 5,5,15,15,30,30,45,45"
+    K = limited_gain(run, f"--measured offset,heading,yaw --integrate offset --delay 1 {values}")
+    assert "with --schedule" in run("assess cars.json --gain K.mat").err
+    tasks = cars().with_limits([0.3, 0.5, 0.05, 0.2], 0.05).measuring([0, 2, 3])
+    tasks = tasks.with_integrators([0]).with_delay(1).scheduled("speed")
+    saved = json.loads(run(f"analyze cars.json --gain K.mat {values} --json").out)
+    np.testing.assert_allclose(saved["costs"], bl.evaluate(tasks, K).costs, rtol=1e-12)
+    refusal = run(f"assess cars.json --gain K.mat {values} --delay 2").err
+    assert "made for --measured x1,x3,x4 --integrate x1 --delay 1 --degree 1" in refusal
+
+
+def test_a_proof_keeps_the_recorded_limits_beside_typed_wiring(run):
+    flags = "--delay 1 --schedule length"
+    assert run(f"prove pendulum --input-limits 2 {flags} --out made.json").status == 0
+    again = json.loads(run(f"prove pendulum --gain made.json {flags} --json").out)
+    assert again["worst_cost"] == pytest.approx(bl.load_proof("made.json").worst_cost, rel=1e-9)
+
+
+def test_a_schedule_beyond_its_range_gets_a_warning(run):
+    assert run("analyze fleet.toml --schedule length --save-gain K.json").status == 0
+    assert "extrapolated to plants from 0.5 to 1" in run("validate pendulum --gain K.json").err
+    assert "extrapolated" not in run("assess fleet.toml --gain K.json").err
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("prove fleet.toml --between 1:4 --importance 1,1,1,9", "--importance has no effect"),
+        ("prove fleet.toml --between 1:4 --schedule 1:4", "--schedule value"),
+        ("analyze fleet.toml --schedule 1,2,3,nan", "NaN"),
+    ],
+)
+def test_slips_with_listed_values(run, command, cause):
+    outcome = run(command)
+    assert (outcome.status, cause in outcome.err) == (2, True)

@@ -86,7 +86,7 @@ def test_options_beside_a_saved_gain_are_heeded_or_refused(run):
     run("prove --input-limits 5 --save-gain limits.json", model)
     assert "must be 1 x 4" in run("prove --gain limits.json --delay 2", model).err
     run("prove --delay 1 --save-gain delay.json", model)
-    assert "made for with_delay(1)" in run("prove --gain delay.json --integrate x1", model).err
+    assert "made for --delay 1" in run("prove --gain delay.json --integrate x1", model).err
 
 
 def test_a_schedule_on_listed_values_gets_its_name_from_the_options(run):

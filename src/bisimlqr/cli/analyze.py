@@ -1,7 +1,5 @@
 """``bisimlqr analyze``."""
 
-import functools
-
 from bisimlqr.analysis import analyze as library
 from bisimlqr.cli.console import progress_bar, show, show_json
 from bisimlqr.cli.controller import Controller
@@ -59,12 +57,14 @@ def analyze(
             raise InvalidOptionError(f"--gain is analysed as it is, so {flag(key)} has no effect.")
     optimizer, measures, lyapunov = methods.create()
     opened: list[str] = []
-    load = functools.partial(reading.load, [file, *more], controller, opened)
     option, text = ("--gain", gain) if initial_gain is None else ("--initial-gain", initial_gain)
     if gain is not None and initial_gain is not None:
         raise InvalidOptionError("Give either --gain or --initial-gain, not both.")
-    tasks, saved = (load(), None) if text is None else fleet_and_gain(load, option, text, opened)
-    K = None if saved is None else one_gain(option, saved)
+    if text is None:
+        tasks, K = reading.load([file, *more], controller, opened), None
+    else:
+        tasks, saved = fleet_and_gain(reading, [file, *more], controller, option, text, opened)
+        K = one_gain(option, saved)
     check_outputs(opened, out, html, save_gain)
 
     with stating_time_base(tasks.notes), workers.executor() as executor, progress_bar() as progress:

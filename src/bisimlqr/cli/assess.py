@@ -1,6 +1,5 @@
 """``bisimlqr assess``."""
 
-import functools
 from typing import Any
 
 from bisimlqr.analysis import assessment as library
@@ -43,8 +42,7 @@ def assess(
         Write a report: one page that works offline.
     """
     opened: list[str] = []
-    load = functools.partial(reading.load, [file, *more], controller, opened)
-    tasks, K = fleet_and_gain(load, "--gain", gain, opened)
+    tasks, K = fleet_and_gain(reading, [file, *more], controller, "--gain", gain, opened)
     check_outputs(opened, html)
     found = library.assess(tasks, K)
     with writing({html: lambda path: write_page(found, path)}):

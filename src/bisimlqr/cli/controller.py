@@ -74,7 +74,7 @@ def _limits(option: str, text: str) -> Any:
 
 def values_of(option: str, text: str) -> Any:
     """Numbers, or first:last and first:step:last as in MATLAB. Other text is names."""
-    if not re.fullmatch(r"[-+\d.][-+\d.eE,;:\s]*|\[.*\]", text.strip()):
+    if not re.fullmatch(r"(?i)[-+\d.]([-+\d.e,;:\s]|nan|inf)*|\[.*\]", text.strip()):
         return text
     if ":" not in text:
         return parse_matrix(option, text)

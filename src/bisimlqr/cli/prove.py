@@ -18,8 +18,9 @@ from bisimlqr.files.results import exports
 from bisimlqr.files.results.proofs import findings_of, save_proof
 from bisimlqr.ranges import between as lines
 from bisimlqr.ranges import prove as library
+from bisimlqr.ranges.family import family_of
 from bisimlqr.ranges.findings import cover_of
-from bisimlqr.ranges.wording import about
+from bisimlqr.ranges.wording import about, reading_notes
 from bisimlqr.tasks.base import TaskModel
 
 
@@ -90,14 +91,15 @@ def prove(
         ]
         for extra in [*(flag(key) for key in given if key != "dt"), *more]:
             raise InvalidOptionError(f"{quote(extra)} is for a fleet, so it needs --between.")
+    elif reading.importance is not None:
+        raise InvalidOptionError("--importance has no effect on the plants between. Leave it out.")
     if gain is None:
         source, K = read(controller.settings()), None
     else:
-        source, saved = model_and_gain(read, controller, gain, opened)
+        source, saved = model_and_gain(read, reading, controller, gain, opened)
         K = one_gain("--gain", saved)
     check_outputs(opened, out, html, save_gain)
-    how = "--continuous is given" if between else 'its file has time = "continuous"'
-    stating = stating_time_base([f"A and B count as discrete unless {how}."], StabilizationError)
+    stating = stating_time_base(reading_notes(family_of(source)), StabilizationError)
     with stating, workers.executor() as executor, progress_bar() as progress:
         proof = library.prove(
             source,

@@ -7,7 +7,7 @@ from cyclopts import Parameter
 from bisimlqr.cli.console import progress_bar, show, show_json
 from bisimlqr.cli.controller import Controller
 from bisimlqr.cli.gains import GainText, model_and_gain
-from bisimlqr.cli.reading import read_model
+from bisimlqr.cli.reading import Reading, read_model
 from bisimlqr.cli.typed import WHOLE, Whole
 from bisimlqr.files.results.documents import numbers
 from bisimlqr.fleet import validation
@@ -47,7 +47,7 @@ def validate(
         Print the findings as JSON.
     """
     source, K = model_and_gain(
-        lambda shaping: read_model(model, dt, shaping, []), controller, gain, []
+        lambda shaping: read_model(model, dt, shaping, []), Reading(), controller, gain, []
     )
     with progress_bar() as progress:
         result = validation.validate(

@@ -112,21 +112,22 @@ def partition_blocks(found: Partition, *, whole: bool = False) -> list[Block]:
             f"With {counted(found.n_groups, 'gain')} for {counted(len(tasks), 'task')}, the "
             f"mean cost is {loss(found.mean_ratio)} above that with a gain for each task.",
             f"{quote(tasks.names[ratios.argmax()])} loses most: {loss(found.worst_ratio)}.",
-            *([_restriction_line(found)] if tasks.restricted else []),
+            *_restriction_line(found),
             *behaviour_line(tasks, damping, margins),
         ],
         lines,
     ]
 
 
-def _restriction_line(found: Partition) -> str:
-    """The loss that no number of groups can win back."""
+def _restriction_line(found: Partition) -> list[str]:
+    """The loss that no number of groups can win back, if there is any."""
     tasks, costs = found.tasks, (found.optimal_costs, found.state_feedback_costs)
     each, mean = _ratios(*costs), float(_ratios(*(mean_over(tasks, X) for X in costs)))
-    return (
+    line = (
         f"Before any sharing, the restriction costs {loss(mean)} against feeding back every state, "
         f"and {quote(tasks.names[each.argmax()])} the most: {loss(each.max())}."
     )
+    return [line] if each.max() > 1 + 1e-9 else []
 
 
 def path_table(path: Sequence[Partition]) -> Table:

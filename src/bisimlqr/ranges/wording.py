@@ -15,6 +15,7 @@ from bisimlqr._support.text import counted, shorten
 from bisimlqr.analysis.wording import law_lines, size_text, warning_lines
 from bisimlqr.ranges import boxes
 from bisimlqr.ranges.between import Between
+from bisimlqr.ranges.family import Family
 from bisimlqr.ranges.findings import ProofFindings, cover_of, worst_loop
 from bisimlqr.tasks.stacks import common_step
 
@@ -73,23 +74,26 @@ def range_table(proof: ProofFindings) -> Table:
     )
 
 
+def reading_notes(family: Family) -> list[str]:
+    """How the plants were read, the time base first."""
+    source, dt = family.source, common_step(family.middle)
+    if isinstance(source, Between) and source.tasks.notes:
+        return list(source.tasks.notes)
+    continuous = (source.as_formulas() or {}).get("continuous")
+    time = "sampled from continuous time" if continuous else "read as discrete time"
+    return [
+        f"The plants ({size_text(family.middle)}) are {time}{f' at dt = {dt:g}' if dt else ''}."
+    ]
+
+
 def about(proof: ProofFindings) -> tuple[str, list[str], list[str]]:
     """The model's description, the warnings from its reading, and all notes."""
     family = cover_of(proof).family
-    dt, source = common_step(family.middle), family.source
-    step = f" at dt = {dt:g}" if dt else ""
-    formulas = source.as_formulas() or {}
-    time = "sampled from continuous time" if formulas.get("continuous") else "read as discrete time"
-    plants = f"The plants ({size_text(family.middle)}) are {time}{step}."
+    source, notes = family.source, reading_notes(family)
     if not isinstance(source, Between):
-        return formulas["description"], [], [plants, *proof.notes]
+        return (source.as_formulas() or {})["description"], [], [*notes, *proof.notes]
     lines = "The plants run in straight lines from each task to the next; yours may not."
-    tasks = source.tasks
-    return (
-        tasks.description,
-        warning_lines(tasks),
-        [*(tasks.notes or [plants]), lines, *proof.notes],
-    )
+    return source.tasks.description, warning_lines(source.tasks), [*notes, lines, *proof.notes]
 
 
 def proof_blocks(proof: ProofFindings) -> list[Block]:

@@ -10,6 +10,14 @@ from bisimlqr.tasks.schedule import Schedule
 Step: TypeAlias = tuple[str, dict[str, Any]]
 """A method of `TaskSet` and its keywords, in JSON's types."""
 
+# Each method that moves a gain's columns, with the keyword that tells how, and its option.
+_WIRING = {
+    "measuring": ("states", "--measured"),
+    "with_integrators": ("states", "--integrate"),
+    "with_delay": ("steps", "--delay"),
+    "scheduled": ("degree", "--degree"),
+}
+
 
 @attrs.frozen
 class Structure:
@@ -41,14 +49,21 @@ class Structure:
 
 def wiring_of(steps: Sequence[Step]) -> list[tuple[str, Any]]:
     """What in these steps decides the meaning of a gain's columns."""
-    keys = {
-        "measuring": "states",
-        "with_integrators": "states",
-        "with_delay": "steps",
-        "scheduled": "degree",
-    }
-    wiring = [(method, given.get(keys[method])) for method, given in steps if method in keys]
+    wiring = [(name, given.get(_WIRING[name][0])) for name, given in steps if name in _WIRING]
     return sorted((step for step in wiring if step[1]), key=lambda step: step[0] == "scheduled")
+
+
+def wiring_text(wiring: Sequence[tuple[str, Any]]) -> str:
+    """A wiring as the command's options. States go by their places, since names may differ."""
+    words = []
+    for method, given in wiring:
+        value = (
+            ",".join(f"x{k + 1}" if type(k) is int else str(k) for k in given)
+            if isinstance(given, list)
+            else given
+        )
+        words.append(f"{_WIRING[method][1]} {value}")
+    return " ".join(words) or "no shaping"
 
 
 PLAIN = Structure()

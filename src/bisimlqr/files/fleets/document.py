@@ -93,7 +93,10 @@ def shaped_over_ranges(model: TaskModel, settings: Mapping[str, Any]) -> TaskMod
     steps = controllers.steps_from(settings)
     for keywords in (keywords for method, keywords in steps if method == "scheduled"):
         if not (names := controllers.variable_names(settings)):
-            raise InvalidOptionError("A model is scheduled on its parameters: give their names.")
+            raise InvalidOptionError(
+                "A model is scheduled on its parameters: give their names, as in --schedule "
+                f"{shorten(next(iter(model.ranges)), 80)}."
+            )
         keywords |= {"values": names, "ranges": [model.ranges.get(name, (0, 0)) for name in names]}
     return shaped_model(model, steps)
 

@@ -27,7 +27,7 @@ from bisimlqr.tasks.gains import Groups
 from bisimlqr.tasks.matrices import real_array, shape_text
 from bisimlqr.tasks.signals import common_names
 from bisimlqr.tasks.stacks import SIGNALS, sample_times, structure_of
-from bisimlqr.tasks.structure import Step, wiring_of
+from bisimlqr.tasks.structure import Step, wiring_of, wiring_text
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 FORMATS = (".mat", ".npy", ".csv", ".json")
@@ -142,12 +142,9 @@ def doubts(saved: SavedGain, tasks: TaskSet, path: PathLike) -> list[str]:
     with naming_file(path):
         made, used = wiring_of(saved.steps), wiring_of(structure_of(tasks).steps)
         if made and made != used and (used or not tasks.restricted):
-            first, second = (
-                ", ".join(f"{a}({b})" for a, b in one) or "no shaping" for one in (made, used)
-            )
             raise InvalidTaskError(
-                f"The gain was made for {first}, but is to serve {second}. Give all the options "
-                "that made it, or none."
+                f"The gain was made for {wiring_text(made)}, but is to serve {wiring_text(used)}. "
+                "Give the same options in the same order, or leave them out."
             )
         seen = saved.output_names or saved.state_names  # which may be of more than the gain sees
         for kind, ours, theirs in (
