@@ -179,3 +179,10 @@ def test_the_main_job_imports_nothing_heavy():
     )
     output = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert output.splitlines() == ["set()", "write_html False"]
+
+
+def test_a_wide_gain_keeps_each_entry_under_its_name():
+    names = [f"temperature {k}" for k in range(9)]
+    task = bl.Task(np.eye(9) / 2, np.ones(9), 1, 1, state_names=names)
+    lines = str(bl.analyze([task], gain=np.arange(1, 10) / 1000, measures=[])).splitlines()
+    assert (lines[4].split()[:2], lines[5].split()[:2]) == (["temperature", "4"], ["u1", "0.005"])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bisimlqr as bl
-from cases import DATA, two_valleys
+from cases import DATA, REAL, needs_real, two_valleys
 
 TWO_MINIMA = [
     bl.Task([[-0.3, -1.4], [1.7, 0.5]], [[1, 0.4], [0.1, -0.7]], 1, 1),
@@ -74,3 +74,14 @@ def test_a_plugin_that_merely_stops_has_not_converged():
     for optimizer in "newton", "minimax":
         stationary = bl.optimize(tasks, optimizer).gain
         assert bl.optimize(tasks, Stops(), initial_gain=stationary).status == "converged"
+
+
+@needs_real
+def test_a_valley_without_end_is_left_on_a_large_fleet():
+    plants = bl.load(REAL / "gtm_trims.mat", variable="LinearAll.Longitudinal", dt=0.02)[::45]
+    tasks = plants.with_delay(1)
+    run = bl.optimize(tasks, starts=1)
+    assert len(run.gains) < 60
+    further = bl.optimize(tasks, bl.Newton(max_steps=10), initial_gain=run.gain)
+    first, last, least = (costs.mean() for costs in (*run.costs[[0, -1]], further.costs[-1]))
+    assert last - least < 0.01 * (first - last)

@@ -8,6 +8,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import NamedTuple
 
 from bisimlqr._support.arrays import Array
+from bisimlqr._support.stacks import chunks
 from bisimlqr._support.text import printable, shorten
 
 WIDTH = 100
@@ -132,16 +133,18 @@ def gain_lines(
     width = max(len(cell) for row in cells for cell in row)
     if len(cells) > most or len(label) + 5 + (width + 2) * gain.shape[1] > 2 * WIDTH:
         return [f"{label} is {gain.shape[0]} x {gain.shape[1]}: see .gain, --json or --save-gain."]
-    indent = " " * (len(label) - len(label.lstrip()) + 2)
-    if columns:
-        named = [[name, *row] for name, row in zip(rows, cells, strict=True)]
-        lines = Table(["", *(shorten(name, 16) for name in columns)], named).text().splitlines()
+    if not columns:
+        lines = ["[" + "  ".join(cell.rjust(width) for cell in row) + "]" for row in cells]
+        return [f"{label} = {lines[0]}", *(" " * (len(label) + 3) + line for line in lines[1:])]
+    indent, heads = " " * (len(label) - len(label.lstrip()) + 2), [shorten(x, 16) for x in columns]
+    for size in range(len(heads), 0, -1):  # as many columns side by side as fit
+        lines = []
+        for part in chunks(len(heads), size):
+            named = [[name, *row[part]] for name, row in zip(rows, cells, strict=True)]
+            lines += Table(["", *heads[part]], named).text().splitlines()
         if len(indent) + max(map(len, lines)) <= WIDTH:
-            return [f"{label} =", *(indent + line for line in lines)]
-    lines = ["[" + "  ".join(cell.rjust(width) for cell in row) + "]" for row in cells]
-    lines = [f"{label} = {lines[0]}", *(" " * (len(label) + 3) + line for line in lines[1:])]
-    sides = {"Rows": rows, "Columns": columns} if columns else {}
-    return lines + [f"{indent}{side}: {', '.join(names)}." for side, names in sides.items()]
+            break
+    return [f"{label} =", *(indent + line for line in lines)]
 
 
 def _escape(text: str) -> str:

@@ -13,7 +13,7 @@ from bisimlqr.lqr.curvature import gauss_newton, hessian_operator, whitening
 from bisimlqr.lqr.evaluation import Evaluation, rows_of
 from bisimlqr.optimizers.base import Optimizer, Status, Steps
 from bisimlqr.optimizers.stationarity import tied_step
-from bisimlqr.optimizers.valleys import CRAWLING, along_valley
+from bisimlqr.optimizers.valleys import CRAWLING, along_valley, in_vain
 from bisimlqr.registry import register
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -70,8 +70,11 @@ class Minimax(Optimizer):
             point, steps = better, steps + 1
             yield point
             if steps % (2 * CRAWLING) == 0:
-                for point in along_valley(better, of_worst):
-                    yield point
+                for further in along_valley(better, of_worst):
+                    yield further
+                    if in_vain(point, (point.costs / own).max(), (further.costs / own).max()):
+                        return None  # so the driver judges it
+                    point = further
 
 
 def require_ratios(tasks: TaskSet, optimal_costs: Array) -> None:

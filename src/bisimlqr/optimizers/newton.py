@@ -10,7 +10,7 @@ from bisimlqr._support.checks import count, positive
 from bisimlqr.lqr.curvature import hessian_operator, whitened_gradient
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.optimizers.base import Optimizer, Status, Steps
-from bisimlqr.optimizers.valleys import CRAWLING, along_valley
+from bisimlqr.optimizers.valleys import CRAWLING, along_valley, in_vain
 from bisimlqr.registry import register
 from bisimlqr.tasks.stacks import mean_over, shares
 
@@ -73,8 +73,11 @@ def descent(start: Evaluation, tolerance: float, *, rough: bool = False) -> Step
         point, steps = better, steps + 1
         yield point
         if steps % CRAWLING == 0:
-            for point in along_valley(better, lambda at: shares(at.tasks)):
-                yield point
+            for further in along_valley(better, lambda at: shares(at.tasks)):
+                yield further
+                if in_vain(point, point.mean_cost, further.mean_cost):
+                    return None  # so the driver judges it
+                point = further
     return Status.CONVERGED
 
 

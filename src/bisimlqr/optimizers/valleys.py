@@ -14,6 +14,16 @@ from bisimlqr.lqr.evaluation import Evaluation
 
 CRAWLING = 25  # steps of a second-order method, after which it is taken to be in a valley
 _ITERATIONS, _PER_STEP = 2000, 20
+_COSTLY = 20_000  # tasks × states³
+_WORTHWHILE = 1e-5  # of the objective, for one step
+
+
+def in_vain(point: Evaluation, before: float, after: float) -> bool:
+    """Whether a step along the valley saved too little to go on with a fleet this large.
+
+    A valley may have no end: behind a delay, a weak input serves ever better as free memory.
+    """
+    return point.F.size * point.tasks.n_states > _COSTLY and before - after < _WORTHWHILE * before
 
 
 def along_valley(point: Evaluation, weights: Callable[[Evaluation], Array]) -> Iterator[Evaluation]:

@@ -105,3 +105,9 @@ def test_a_plain_load_imports_no_heavy_library(tmp_path):
     )
     command = [sys.executable, "-c", code, write(tmp_path / "a.toml", TOML)]
     assert subprocess.check_output(command, text=True).strip() == ""
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+def test_nothing_of_a_saved_fleet_is_said_to_be_ignored(tmp_path, suffix):
+    bl.save(bl.sample("pendulum", 3, rng=0), tmp_path / f"fleet{suffix}")
+    assert bl.load(tmp_path / f"fleet{suffix}").notes == ("Read as discrete time at dt = 0.05.",)

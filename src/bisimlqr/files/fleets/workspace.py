@@ -61,6 +61,7 @@ def tasks_from_variables(variables: Variables, options: Options, usual_axis: str
                 f"{error} If the file's {weight[1]} is no weight, overrule it with --{weight[1]}.",
             )
         raise
+    quiet |= {"description"} if saved else set()  # which may be empty
     if saved and "shaped" in variables:
         found["shaped"] = Field(top, "shaped")
         tasks = _restored(tasks, variables["shaped"], options)
