@@ -88,14 +88,16 @@ def test_an_option_overrules_only_its_side_of_the_recorded_limits(run, flags, li
 
 def test_listed_values_are_all_that_a_scheduled_gain_needs_again(run):
     values = "--schedule 5,5,15,15,30,30,45,45"
-    K = limited_gain(run, f"--measured offset,heading,yaw --integrate offset --delay 1 {values}")
+    K = limited_gain(
+        run, f"--measured offset,heading,yaw --integrate offset --delay 1 {values} --degree 2"
+    )
     assert "with --schedule" in run("assess cars.json --gain K.mat").err
     tasks = cars().with_limits([0.3, 0.5, 0.05, 0.2], 0.05).measuring([0, 2, 3])
-    tasks = tasks.with_integrators([0]).with_delay(1).scheduled("speed")
+    tasks = tasks.with_integrators([0]).with_delay(1).scheduled("speed", 2)
     saved = json.loads(run(f"analyze cars.json --gain K.mat {values} --json").out)
     np.testing.assert_allclose(saved["costs"], bl.evaluate(tasks, K).costs, rtol=1e-12)
     refusal = run(f"assess cars.json --gain K.mat {values} --delay 2").err
-    assert "made for --measured x1,x3,x4 --integrate x1 --delay 1 --degree 1" in refusal
+    assert "made for --measured x1,x3,x4 --integrate x1 --delay 1 --degree 2" in refusal
 
 
 def test_a_proof_keeps_the_recorded_limits_beside_typed_wiring(run):

@@ -1,5 +1,6 @@
 """The gain that an option gives: typed out, or in a file that knows its fleet."""
 
+import dataclasses
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -44,7 +45,7 @@ def fleet_and_gain(
     saved = read_gain_file(text)
     names = [] if controller.schedule else scheduling(saved.steps).get("values", [])
     wanted = [name for name in names if not re.fullmatch(r"value\d*", str(name))]
-    tasks = reading.load(files, controller, opened, wanted)
+    tasks = reading.load(files, _with_degree(controller, saved), opened, wanted)
     steps, notes = _missing(saved, tasks, reading, text)
     if scheduling(steps) and not parameters_of(tasks)[0].keys() >= set(map(str, names)):
         raise InvalidOptionError(
@@ -63,6 +64,13 @@ def fleet_and_gain(
         raise InvalidOptionError(f"The groups in {quote(text)} are of other tasks than these.")
     remarks = {"notes": (*tasks.notes, *notes), "warnings": (*tasks.warnings, *warned)}
     return replace_unchecked(tasks, **remarks), saved.gain
+
+
+def _with_degree(controller: Controller, saved: SavedGain) -> Controller:
+    """The options, with the recorded degree where they give a schedule without one."""
+    if controller.schedule and controller.degree is None:
+        return dataclasses.replace(controller, degree=scheduling(saved.steps).get("degree"))
+    return controller
 
 
 def _missing(
@@ -113,11 +121,12 @@ def model_and_gain(
     opened: list[str],
 ) -> tuple[TaskModel, Array | Groups]:
     """A model, shaped like the fleet that a saved gain was found for, and by the options."""
-    model = read(controller.settings())
     if _is_typed(gain):
-        return model, parse_matrix("--gain", gain)
+        return read(controller.settings()), parse_matrix("--gain", gain)
     opened.append(gain)
-    saved, probe = read_gain_file(gain), sample(model, 1, rng=0)
+    saved = read_gain_file(gain)
+    model = read(_with_degree(controller, saved).settings())
+    probe = sample(model, 1, rng=0)
     steps, notes = _missing(saved, probe, reading, gain)
     scaling = scheduling(saved.steps).get("ranges")
     if scaling and probe.schedule and not sample(plain := read(None), 1, rng=0).schedule:
