@@ -1,10 +1,13 @@
+import json
+
 import numpy as np
 import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
+from properties.oracles import Plant, with_allowance
 
 import bisimlqr as bl
-from cases import published
+from cases import DATA, published
 
 TURN = np.array([[0.6, -0.8], [0.8, 0.6]])
 
@@ -44,3 +47,13 @@ def test_an_unstable_mode_that_q_ignores_is_mirrored():
     # P = A² − 1 solves the scalar equation with Q = 0, and the pole moves from A to 1/A.
     analysis = bl.analyze([bl.Task(2, 1, 0, 1)])
     assert_allclose([analysis.optimal_costs[0], analysis.radii[0]], [3, 0.5])
+
+
+def test_a_start_that_only_seems_stable_gives_way_to_the_next():
+    """One input and three poles within 5e-6 of -1. SciPy's last try there has entries of 1e14."""
+    data = json.loads((DATA / "hardly_reachable.json").read_text())
+    K = data.pop("K")
+    task = bl.Task(**data)
+    truth, allowed = with_allowance(Plant.least_cost, task, np.array(K))
+    assert allowed < 1e-5 * truth
+    assert abs(bl.evaluate([task], K).optimal_costs[0] - truth) < allowed

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array, inner, read_only, solve, symmetric
+from bisimlqr._support.arrays import Array, Mask, inner, read_only, solve, symmetric
 from bisimlqr._support.cholesky import inverse_root
 from bisimlqr._support.stacks import put, take
 from bisimlqr._support.text import quote
@@ -43,6 +43,11 @@ def own_optima(
     InvalidTaskError
         If a task has no stabilising optimum.
     """
+
+    def starts(k: int) -> Iterator[tuple[Array, Closed]]:
+        own_hint = hint[k] if hint is not None and hint.ndim == 3 else hint
+        return _stabilizing_gains(tasks[k : k + 1], own_hint, lyapunov)
+
     plain, shift = _without_cross_terms(tasks)
     K = _greedy(plain, _doubling(plain)) + shift
     loops = close_loops(tasks, K, lyapunov)
@@ -50,13 +55,14 @@ def own_optima(
     for k in np.flatnonzero(np.isinf(loops.costs) | (loops.radii > 1 - 1e-4)).tolist():
         require_optimum(plain[k])
         if np.isinf(loops.costs[k]):
-            own_hint = hint[k] if hint is not None and hint.ndim == 3 else hint
-            K[k], found = _stabilizing_gain(tasks[k : k + 1], own_hint, lyapunov)
-            put(loops, np.array([k]), found)
-    optima, doubts = _hewer(tasks, K, loops, lyapunov)
-    for k in np.flatnonzero(~(doubts <= 1e-4 * optima.costs)).tolist():
-        raise _unsolved(tasks[k])
-    return optima
+            K[k], loop = next(starts(k))
+            put(loops, np.array([k]), loop)
+    optima, settled = _hewer(tasks, K, loops, lyapunov)
+    # It can also make a vast gain seem stable, from which no step leads on.
+    for k in np.flatnonzero(~settled).tolist():
+        runs = (_hewer(tasks[k : k + 1], G[None].copy(), loop, lyapunov) for G, loop in starts(k))
+        put(optima, np.array([k]), next(found for found, good in runs if good[0]))
+    return Optima(*map(read_only, optima))
 
 
 @np.errstate(all="ignore")
@@ -67,11 +73,11 @@ def polished(tasks: TaskSet, gains: Array, lyapunov: LyapunovSolver) -> Optima:
 
 def _hewer(
     tasks: TaskSet, K: Array, loops: Closed, lyapunov: LyapunovSolver
-) -> tuple[Optima, Array]:
+) -> tuple[Optima, Mask]:
     """Hewer's iteration, which converges to the optimum from any stabilising gain.
 
     From a good start it only polishes. The figures returned are those of a gain that stabilises,
-    and come with what the last step promised to save.
+    and come with whether the last step promised to save next to nothing.
     """
     left, before = np.arange(len(tasks)), np.full(len(tasks), np.inf)
     for _ in range(100):
@@ -94,9 +100,8 @@ def _hewer(
         left = left[keep & (promise[going] > 1e-20 * costs)]
         if not len(left):
             break
-    return Optima(
-        *map(read_only, (K, loops.costs, loops.sigma, symmetric(tasks.R + loops.BP @ tasks.B)))
-    ), before
+    H = symmetric(tasks.R + loops.BP @ tasks.B)
+    return Optima(K, loops.costs, loops.sigma, H), before <= 1e-4 * loops.costs
 
 
 def _without_cross_terms(tasks: TaskSet) -> tuple[TaskSet, Array]:
@@ -135,16 +140,19 @@ def _doubling(tasks: TaskSet) -> Array:
     return solution
 
 
-def _stabilizing_gain(
+def _stabilizing_gains(
     one: TaskSet, hint: Array | None, lyapunov: LyapunovSolver
-) -> tuple[Array, Closed]:
-    """A start for Hewer's iteration where doubling fails, as when Q ignores an unstable mode."""
+) -> Iterator[tuple[Array, Closed]]:
+    """Starts for Hewer's iteration where doubling fails, as when Q ignores an unstable mode.
+
+    It raises when there are no more.
+    """
     plain, shift = _without_cross_terms(one)
     gains = (K + shift[0] for K in _scipys_gains(plain))
     for K in itertools.chain(gains, [] if hint is None else [hint]):
         loop = close_loops(one, K, lyapunov)
         if np.isfinite(loop.costs[0]):
-            return K, loop
+            yield K, loop
     require_optimum(plain[0], tolerance=1e-10)
     raise _unsolved(one[0])
 
