@@ -1,7 +1,8 @@
 """Derivatives under outputs, masks and cross terms, against differences in 600 bits."""
 
 import flint
-from hypothesis import given
+import numpy as np
+from hypothesis import example, given
 from properties.hard import seeds
 from properties.oracles import lyapunov, precise, share
 
@@ -22,7 +23,14 @@ def slope(task, K, direction):
     return (cost(task, K + STEP * direction) - cost(task, K - STEP * direction)) / (2 * STEP)
 
 
+def lingering():
+    """Six poles at 0.875 in one chain: Fᵗ takes far longer to vanish than 0.875ᵗ."""
+    A = 0.875 * np.eye(6) + 0.5 * np.eye(6, k=1)
+    return bl.TaskSet([bl.Task(A, np.eye(6, 1, -5), 1, 1)]), np.zeros((1, 6))
+
+
 @share(0.6)
+@example(lingering(), np.random.default_rng(0))
 @given(
     fleets(restricted=True, mild=True) | fleets(n_tasks=1, n_states=6, restricted=True, mild=True),
     seeds,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._support.arrays import EPS, Array, symmetric
+from bisimlqr._support.arrays import EPS, Array, inner, symmetric
 from bisimlqr._support.checks import check_kind
 from bisimlqr._support.cholesky import inverse_root
 from bisimlqr.lqr.evaluation import Evaluation, require_stable
@@ -14,6 +14,8 @@ from bisimlqr.lqr.loops import is_sound
 from bisimlqr.lyapunov.auto import AutoLyapunov
 from bisimlqr.tasks.matrices import gain_shaped, real_array
 from bisimlqr.tasks.stacks import gain_slopes, output_covariances, shares, state_gain, within_mask
+
+_QUICK = 0.984  # the radius up to which about a dozen powers of F suffice
 
 
 def gauss_newton(point: Evaluation, weights: Array) -> Array:
@@ -100,12 +102,12 @@ def hessian_operator(point: Evaluation) -> Callable[[Array], Array]:
 def _solver(point: Evaluation) -> Callable[[Array], Array]:
     """For the equations of P and Σ. Benign loops keep their powers, which halves the work."""
     F, N, n = point.F, *point.F.shape[:2]
-    steps = n - 16 / np.log(np.clip(point.radii.max(), 0.1, 1 - EPS))  # until ρ²ᵗ is 10⁻¹⁴
-    benign = steps <= 1024 and is_sound(point.P, point.sigma).all()
+    benign = point.radii.max() <= _QUICK and is_sound(point.P, point.sigma).all()
     if not (benign and isinstance(point.lyapunov, AutoLyapunov) and n > 5 and F.size < 2**20):
         return functools.partial(point.lyapunov.solve_stack, np.concatenate((F.mT, F)))
-    powers = []
-    for _ in range(int(np.ceil(np.log2(steps)))):
+    powers: list[Array] = []
+    # As in `doubling`. The radius alone would miss how long repeated poles linger.
+    while inner(F, F).max() > EPS**2 and len(powers) < 64:
         powers.append(np.concatenate((F.mT, F, F.mT)))
         F = F @ F
 

@@ -8,8 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import FuncFormatter
-from scipy.cluster.hierarchy import leaves_list, linkage
-from scipy.spatial.distance import squareform
 
 from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.tables import bound, number
@@ -114,6 +112,9 @@ def default_measure(analysis: Analysis) -> str | None:
 
 
 def _by_similarity(pairwise: Array) -> Index:
+    from scipy.cluster.hierarchy import leaves_list, linkage
+    from scipy.spatial.distance import squareform
+
     if len(pairwise) < 3:
         return np.arange(len(pairwise))
     distances = squareform(np.maximum(pairwise, pairwise.T), checks=False)
