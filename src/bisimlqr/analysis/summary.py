@@ -85,10 +85,9 @@ def mean_ratio(analysis: Findings) -> float:
 
 
 @np.errstate(all="ignore")
-def restriction_ratios(analysis: Findings) -> Array:
-    """Each task's own best cost over that with state feedback."""
-    own, free = analysis.optimal_costs, analysis.state_feedback_costs
-    return np.where(own > free, own / free, 1.0)
+def cost_ratios(costs: Array, least: Array) -> Array:
+    """Costs over the least that they could be; 1 where they are no higher."""
+    return np.where(costs > least, costs / least, 1.0)
 
 
 def mean_line(analysis: Findings) -> str:
@@ -111,7 +110,8 @@ def task_table(analysis: Findings, rows: Iterable[int]) -> Table:
     ]
     if analysis.tasks.restricted:
         header += ["full state", "restriction"]
-        columns += [(analysis.state_feedback_costs, number), (restriction_ratios(analysis), loss)]
+        free = analysis.state_feedback_costs
+        columns += [(free, number), (cost_ratios(analysis.optimal_costs, free), loss)]
     if name := tightest(analysis):
         header += ["gap bound", "heterogeneity"]
         sides = zip(analysis.bounds[name].weighted, analysis.costs, strict=True)

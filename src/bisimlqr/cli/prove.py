@@ -19,7 +19,6 @@ from bisimlqr.files.results.proofs import findings_of, save_proof
 from bisimlqr.ranges import between as lines
 from bisimlqr.ranges import prove as library
 from bisimlqr.ranges.family import family_of
-from bisimlqr.ranges.findings import cover_of
 from bisimlqr.ranges.wording import about, reading_notes
 from bisimlqr.tasks.base import TaskModel
 
@@ -99,10 +98,11 @@ def prove(
         source, saved = model_and_gain(read, reading, controller, gain, opened)
         K = one_gain("--gain", saved)
     check_outputs(opened, out, html, save_gain)
-    stating = stating_time_base(reading_notes(family_of(source)), StabilizationError)
+    family = family_of(source)
+    stating = stating_time_base(reading_notes(family), StabilizationError)
     with stating, workers.executor() as executor, progress_bar() as progress:
         proof = library.prove(
-            source,
+            family.model,
             K,
             tolerance=tolerance,
             optimizer=optimizer or "newton",
@@ -113,10 +113,9 @@ def prove(
     if save_gain and proof.verdict == "refuted":
         say(f"The gain is refuted, so {save_gain} is not written.")
         save_gain = None
-    tasks = cover_of(proof).family.middle
     with writing(
         {
-            save_gain: lambda path: exports.save_gain(proof.gain, path, tasks=tasks),
+            save_gain: lambda path: exports.save_gain(proof.gain, path, tasks=family.middle),
             out: lambda path: save_proof(proof, path),
             html: lambda path: write_page(proof, path),
         }

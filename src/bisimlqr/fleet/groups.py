@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import final
 
 import attrs
-import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, read_only
 from bisimlqr._support.tables import Block, Table, as_html, as_text, loss, number
 from bisimlqr._support.text import counted, listing, quote
+from bisimlqr.analysis.summary import cost_ratios
 from bisimlqr.analysis.verification import Verification, verify_costs
 from bisimlqr.analysis.wording import behaviour_line, law_lines, warning_lines
 from bisimlqr.lqr.behaviour import behaviour
@@ -54,7 +54,7 @@ class Partition:
     @property
     def ratios(self) -> Array:
         """Each task's cost over its own best cost."""
-        return _ratios(self.costs, self.optimal_costs)
+        return cost_ratios(self.costs, self.optimal_costs)
 
     @property
     def state_feedback_costs(self) -> Array:
@@ -69,7 +69,8 @@ class Partition:
     @property
     def mean_ratio(self) -> float:
         """The mean cost over the mean of the own best costs."""
-        return float(_ratios(*(mean_over(self.tasks, X) for X in (self.costs, self.optimal_costs))))
+        means = (mean_over(self.tasks, X) for X in (self.costs, self.optimal_costs))
+        return float(cost_ratios(*means))
 
     @property
     def worst_ratio(self) -> float:
@@ -122,7 +123,7 @@ def partition_blocks(found: Partition, *, whole: bool = False) -> list[Block]:
 def _restriction_line(found: Partition) -> list[str]:
     """The loss that no number of groups can win back, if there is any."""
     tasks, costs = found.tasks, (found.optimal_costs, found.state_feedback_costs)
-    each, mean = _ratios(*costs), float(_ratios(*(mean_over(tasks, X) for X in costs)))
+    each, mean = cost_ratios(*costs), float(cost_ratios(*(mean_over(tasks, X) for X in costs)))
     line = (
         f"Before any sharing, the restriction costs {loss(mean)} against feeding back every state, "
         f"and {quote(tasks.names[each.argmax()])} the most: {loss(each.max())}."
@@ -140,8 +141,3 @@ def path_table(path: Sequence[Partition]) -> Table:
             for p in shown
         ],
     )
-
-
-@np.errstate(divide="ignore", invalid="ignore")
-def _ratios(costs: Array, optimal_costs: Array) -> Array:
-    return np.where(costs > optimal_costs, costs / optimal_costs, 1.0)

@@ -81,10 +81,8 @@ def _climbed(A: Array, B: Array, C: Array, D: Array, starts: Array) -> Array:
         a, b, c = low**-2, middle**-2, high**-2
         shift = np.nan_to_num((a - c) / np.abs(2 * (a + c) - 4 * b)).clip(-2, 2)
         vertex = centre * np.exp(width * shift)
-        tried, heights = (
-            np.hstack((centre, sides, vertex)),
-            np.hstack((middle, low, high, at(vertex))),
-        )
+        tried = np.hstack((centre, sides, vertex))
+        heights = np.hstack((middle, low, high, at(vertex)))
     return np.asarray(np.hstack((heights, at(np.zeros((len(A), 1))))).max(axis=1))
 
 

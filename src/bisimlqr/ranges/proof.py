@@ -4,10 +4,7 @@ from typing import final
 
 import attrs
 
-from bisimlqr._support.tables import (
-    as_html,
-    as_text,
-)
+from bisimlqr._support.tables import as_html, as_text
 from bisimlqr.analysis.verification import Verification
 from bisimlqr.ranges.findings import ProofFindings
 from bisimlqr.ranges.recheck import rechecked

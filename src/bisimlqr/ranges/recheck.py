@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from bisimlqr._support.tables import (
-    bound,
-)
+from bisimlqr._support.tables import bound
 from bisimlqr._support.text import counted
 from bisimlqr.analysis.verification import Verification
 from bisimlqr.ranges import boxes

@@ -2,15 +2,7 @@
 
 import numpy as np
 
-from bisimlqr._support.tables import (
-    Block,
-    Table,
-    bound,
-    loss,
-    margin,
-    number,
-    radius,
-)
+from bisimlqr._support.tables import Block, Table, bound, loss, margin, number, radius
 from bisimlqr._support.text import counted, shorten
 from bisimlqr.analysis.wording import law_lines, size_text, warning_lines
 from bisimlqr.ranges import boxes
@@ -44,7 +36,8 @@ def verdict_lines(proof: ProofFindings) -> list[str]:
             f"Proved: {holds}.",
             f"The worst plant found costs {cost}{above}. The proof has {work}.",
         ]
-    stable = 1 - boxes.volumes(cover_of(proof).boxes[np.isinf(cover_of(proof).bounds)]).sum()
+    cover = cover_of(proof)
+    stable = 1 - boxes.volumes(cover.boxes[np.isinf(cover.bounds)]).sum()
     alone = f": {holds}" if proof.cost_bound < np.inf else f" for {_share(stable)} of it only"
     return [
         f"Undecided: with {work}, {_share(proof.proved_share)} of the range is proved.",

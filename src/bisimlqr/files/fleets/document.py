@@ -16,10 +16,7 @@ from bisimlqr.files.formats.keys import known_keys, spelling
 from bisimlqr.ranges.formula_model import FormulaModel
 from bisimlqr.tasks.base import TaskModel, shaped_model
 from bisimlqr.tasks.matrices import one_number, real_array
-from bisimlqr.tasks.stacks import (
-    MATRICES,
-    SIGNALS,
-)
+from bisimlqr.tasks.stacks import MATRICES, SIGNALS
 from bisimlqr.tasks.task_set import TaskSet, default_name
 
 FORMAT_VERSION = 2

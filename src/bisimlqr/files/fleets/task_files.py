@@ -11,10 +11,7 @@ from numpy.typing import ArrayLike
 from bisimlqr._support.checks import check_count
 from bisimlqr.errors import BisimLQRWarning, FileFormatError
 from bisimlqr.files.fleets import writers
-from bisimlqr.files.fleets.document import (
-    model_from_document,
-    tasks_from_document,
-)
+from bisimlqr.files.fleets.document import model_from_document, tasks_from_document
 from bisimlqr.files.fleets.joining import Read, assembled, file_names, remarked
 from bisimlqr.files.fleets.models import FileModel
 from bisimlqr.files.fleets.options import OF_WORKSPACES, WEIGHTS, Options, Remarks
