@@ -46,6 +46,13 @@ def lowest(session: nox.Session) -> None:
 
 
 @nox.session
+def slow(session: nox.Session) -> None:
+    """Run the tests that are too slow for every day."""
+    install_wheel(session, "dev")
+    session.run("pytest", "-q", "-n", "auto", "-m", "slow", *session.posargs)
+
+
+@nox.session
 def coverage(session: nox.Session) -> None:
     """Run the tests, and require 95% branch coverage."""
     install_wheel(session, "dev")

@@ -13,7 +13,7 @@ import scipy.optimize
 import scipy.sparse
 
 import bisimlqr as bl
-from bisimlqr._support.stacks import take
+from bisimlqr._support.batches import take
 from bisimlqr.bisim.backends.interior_point import slacks
 from bisimlqr.bisim.centring import centre
 from bisimlqr.measures.certified import loops_of

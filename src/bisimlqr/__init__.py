@@ -44,9 +44,9 @@ from bisimlqr.files.results.exports import save_gain
 from bisimlqr.files.results.gains import load_gain
 from bisimlqr.files.results.partitions import load_partition, save_partition
 from bisimlqr.files.results.proofs import load_proof, save_proof
-from bisimlqr.fleet.groups import Partition
-from bisimlqr.fleet.partition import partition, partition_path
-from bisimlqr.fleet.validation import Validation, validate
+from bisimlqr.grouping.groups import Partition
+from bisimlqr.grouping.partition import partition, partition_path
+from bisimlqr.grouping.validation import Validation, validate
 from bisimlqr.lqr.curvature import hessian_products
 from bisimlqr.lqr.evaluation import Evaluation, evaluate, evaluate_each
 from bisimlqr.lyapunov.auto import AutoLyapunov
@@ -73,7 +73,7 @@ from bisimlqr.ranges.prove import prove
 from bisimlqr.registry import available, create, register
 from bisimlqr.tasks.base import TaskModel
 from bisimlqr.tasks.pendulum import Pendulum
-from bisimlqr.tasks.sampling import sample
+from bisimlqr.tasks.random_fleets import sample
 from bisimlqr.tasks.schedule import Schedule
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import TaskSet

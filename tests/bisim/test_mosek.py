@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bisimlqr as bl
-from bisimlqr._support.stacks import take
+from bisimlqr._support.batches import take
 from bisimlqr.bisim.backends.conic import pose
 from bisimlqr.bisim.centring import centre
 from cases import REFERENCE, each_reference, reference_tasks, upper

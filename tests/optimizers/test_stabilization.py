@@ -5,8 +5,8 @@ import pytest
 
 import bisimlqr as bl
 from bisimlqr.lqr.riccati import own_optima
-from bisimlqr.optimizers.landscape import Landscape
 from bisimlqr.optimizers.stabilization import search_stabilizing
+from bisimlqr.optimizers.starting_points import StartingPoints
 from bisimlqr.testing.examples import Source, fleet
 from cases import opposed
 
@@ -28,7 +28,7 @@ def test_a_few_hard_tasks_in_a_large_fleet():
 def test_later_starts_succeed_where_the_first_fails():
     tasks, _ = fleet(Source.seeded(175, mild=False), n_tasks=3)
     with pytest.raises(bl.StabilizationError):
-        search_stabilizing(Landscape.of(tasks, own_optima(tasks)), n_starts=1)
+        search_stabilizing(StartingPoints.of(tasks, own_optima(tasks)), n_starts=1)
     assert bl.evaluate(tasks, bl.stabilize(tasks)).stable
 
 

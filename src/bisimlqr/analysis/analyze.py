@@ -24,7 +24,7 @@ from bisimlqr.analysis.notes import (
 )
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.lqr.evaluation import alone_of, evaluate, require_stable
+from bisimlqr.lqr.evaluation import evaluate, own_best_of, require_stable
 from bisimlqr.lqr.rounding import Rounding
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.measures.base import HeterogeneityMeasure, with_weighted
@@ -136,7 +136,7 @@ def analyze(
     return Analysis(
         tasks=tasks,
         **{name: getattr(evaluation, name) for name in ("gain", *FIGURES, "state_feedback_costs")},
-        own_gains=alone_of(evaluation).gains if tasks.restricted else None,
+        own_gains=own_best_of(evaluation).gains if tasks.restricted else None,
         trajectory=trajectory,
         heterogeneity=results,
         bounds=bounds,

@@ -19,7 +19,7 @@ from bisimlqr.analysis.wording import (
 )
 from bisimlqr.errors import InvalidTaskError, SolverError
 from bisimlqr.lqr.behaviour import behaviour, peak_inputs, phase_margins
-from bisimlqr.lqr.evaluation import Evaluation, alone_of, evaluate_unchecked
+from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, own_best_of
 from bisimlqr.tasks.gains import Gain, Grouped, gain_of_each
 from bisimlqr.tasks.stacks import sample_times
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, checked_gain
@@ -91,7 +91,7 @@ class Assessment:
     @functools.cached_property
     def own(self) -> "Assessment":
         """The same figures under each task's own best gain."""
-        return assessed(evaluate_unchecked(self.tasks, alone_of(self._loops).gains.copy()))
+        return assessed(evaluate_unchecked(self.tasks, own_best_of(self._loops).gains.copy()))
 
     def __repr__(self) -> str:
         return as_text(_blocks(self))

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import EPS, Array, Mask, frobenius
-from bisimlqr._support.stacks import chunks
+from bisimlqr._support.batches import chunks
 from bisimlqr._support.text import listing, quote
 from bisimlqr.analysis.bounds import Allowances, gap_bounds, own_norms
 from bisimlqr.analysis.result import Analysis

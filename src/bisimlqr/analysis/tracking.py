@@ -6,9 +6,9 @@ from concurrent.futures import Executor
 import numpy as np
 
 from bisimlqr._support.arrays import Array
+from bisimlqr._support.batches import chunks
 from bisimlqr._support.checks import check_count, check_kind
 from bisimlqr._support.parallel import Progress
-from bisimlqr._support.stacks import chunks
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lqr.evaluation import at_each, evaluate
 from bisimlqr.measures.base import HeterogeneityMeasure

@@ -14,8 +14,8 @@ from bisimlqr._support.text import counted, quote
 from bisimlqr.analysis.bounds import Allowances
 from bisimlqr.analysis.rechecks import Check, Figures, is_older
 from bisimlqr.analysis.result import Analysis
-from bisimlqr.lqr.alone import Alone
 from bisimlqr.lqr.evaluation import Evaluation, evaluate, evaluate_unchecked, unstable_tasks
+from bisimlqr.lqr.per_task_optimum import OwnBest
 from bisimlqr.lqr.rounding import Rounding
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -115,5 +115,5 @@ def verify_costs(tasks: TaskSet, gains: Array, saved: Mapping[str, Any]) -> Veri
 def _with_own_gains(evaluation: Evaluation, gains: Array) -> Evaluation:
     """A search need not end alike on every processor, so the saved gains stand for it."""
     costs = evaluate_unchecked(evaluation.tasks, gains.copy()).costs
-    alone = Alone(gains, np.minimum(costs, evaluation.costs))
+    alone = OwnBest(gains, np.minimum(costs, evaluation.costs))
     return attrs.evolve(evaluation, searched=alone)

@@ -6,7 +6,7 @@ from typing import ClassVar, final
 import numpy as np
 
 from bisimlqr._support.arrays import Mask, finite, symmetric, trace
-from bisimlqr._support.stacks import chunks, join, put, take
+from bisimlqr._support.batches import chunks, join, put, take
 from bisimlqr.bisim.centring import centre
 from bisimlqr.bisim.certificates import LmiCertificates
 from bisimlqr.bisim.lmi import Proofs, prove

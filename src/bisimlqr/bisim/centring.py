@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bisimlqr._support.arrays import Array, finite, frobenius, symmetric, trace, transposed
+from bisimlqr._support.batches import put
 from bisimlqr._support.cholesky import cholesky_factors
-from bisimlqr._support.stacks import put
 from bisimlqr.bisim.lmi import rounding_allowance
 from bisimlqr.bisim.problems import BisimProblems
 from bisimlqr.lyapunov.auto import AUTO

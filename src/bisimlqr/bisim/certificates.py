@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array, Mask, read_only
+from bisimlqr._support.batches import take
 from bisimlqr._support.cholesky import least_eigenvalue
-from bisimlqr._support.stacks import take
 from bisimlqr._support.tables import bound
 from bisimlqr.bisim.lmi import Proofs, holds, value
 from bisimlqr.bisim.problems import BisimProblems

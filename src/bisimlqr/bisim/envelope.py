@@ -25,8 +25,8 @@ from bisimlqr._support.arrays import (
     spectral_norm,
     symmetric,
 )
+from bisimlqr._support.batches import chunks, renumbered, take
 from bisimlqr._support.cholesky import least_eigenvalue
-from bisimlqr._support.stacks import chunks, renumbered, take
 from bisimlqr.bisim.centring import centre
 from bisimlqr.bisim.certificates import Certificate, offset, square_matrices
 from bisimlqr.bisim.lmi import Proofs, holds, prove

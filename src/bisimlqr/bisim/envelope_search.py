@@ -3,7 +3,7 @@
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, Mask
-from bisimlqr._support.stacks import keep_freed_memory, put, take
+from bisimlqr._support.batches import keep_freed_memory, put, take
 from bisimlqr.bisim.envelope import (
     MOST_DECAY,
     Envelopes,

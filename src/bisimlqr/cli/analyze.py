@@ -2,11 +2,11 @@
 
 from bisimlqr.analysis import analyze as library
 from bisimlqr.cli.console import progress_bar, show, show_json
-from bisimlqr.cli.controller import Controller
 from bisimlqr.cli.gains import OptionalGain, fleet_and_gain, one_gain
 from bisimlqr.cli.methods import Methods, flag
 from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writing
 from bisimlqr.cli.reading import Reading, stating_time_base
+from bisimlqr.cli.shaping import Shaping
 from bisimlqr.cli.workers import Workers
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.files.results import exports
@@ -24,7 +24,7 @@ def analyze(
     html: Output = None,
     save_gain: Output = None,
     reading: Reading = Reading(),
-    controller: Controller = Controller(),
+    shaping: Shaping = Shaping(),
     methods: Methods = Methods(),
     workers: Workers = Workers(),
 ) -> None:
@@ -61,9 +61,9 @@ def analyze(
     if gain is not None and initial_gain is not None:
         raise InvalidOptionError("Give either --gain or --initial-gain, not both.")
     if text is None:
-        tasks, K = reading.load([file, *more], controller, opened), None
+        tasks, K = reading.load([file, *more], shaping, opened), None
     else:
-        tasks, saved = fleet_and_gain(reading, [file, *more], controller, option, text, opened)
+        tasks, saved = fleet_and_gain(reading, [file, *more], shaping, option, text, opened)
         K = one_gain(option, saved)
     check_outputs(opened, out, html, save_gain)
 

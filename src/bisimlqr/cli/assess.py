@@ -4,10 +4,10 @@ from typing import Any
 
 from bisimlqr.analysis import assessment as library
 from bisimlqr.cli.console import show, show_json
-from bisimlqr.cli.controller import Controller
 from bisimlqr.cli.gains import GainText, fleet_and_gain
 from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writing
 from bisimlqr.cli.reading import Reading
+from bisimlqr.cli.shaping import Shaping
 from bisimlqr.files.results.documents import numbers
 from bisimlqr.tasks.stacks import SIGNALS
 
@@ -23,7 +23,7 @@ def assess(
     json: Json = False,
     html: Output = None,
     reading: Reading = Reading(),
-    controller: Controller = Controller(),
+    shaping: Shaping = Shaping(),
 ) -> int:
     """Judge any gain: where it fails, its damping, margins and effort. Exits with 1 if it fails.
 
@@ -42,7 +42,7 @@ def assess(
         Write a report: one page that works offline.
     """
     opened: list[str] = []
-    tasks, K = fleet_and_gain(reading, [file, *more], controller, "--gain", gain, opened)
+    tasks, K = fleet_and_gain(reading, [file, *more], shaping, "--gain", gain, opened)
     check_outputs(opened, html)
     found = library.assess(tasks, K)
     with writing({html: lambda path: write_page(found, path)}):

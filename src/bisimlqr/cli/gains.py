@@ -11,14 +11,14 @@ from cyclopts import Parameter
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import printable, quote
 from bisimlqr.cli.console import say, warn_above
-from bisimlqr.cli.controller import Controller
+from bisimlqr.cli.parsing import parse_matrix
 from bisimlqr.cli.reading import Reading
-from bisimlqr.cli.typed import parse_matrix
+from bisimlqr.cli.shaping import Shaping
 from bisimlqr.errors import BisimLQRError, InvalidOptionError
 from bisimlqr.files.results.gains import SavedGain, doubts, read_gain_file, scheduling
 from bisimlqr.tasks.base import TaskModel, shaped_model
 from bisimlqr.tasks.gains import Groups
-from bisimlqr.tasks.sampling import sample
+from bisimlqr.tasks.random_fleets import sample
 from bisimlqr.tasks.stacks import common_step, parameters_of, replace_unchecked, structure_of
 from bisimlqr.tasks.structure import Step
 from bisimlqr.tasks.task_set import TaskSet, replayed
@@ -33,19 +33,19 @@ _SETTING_WEIGHTS = {"states": ("Q", "sigma0", "cost"), "inputs": ("R", "cost")}
 def fleet_and_gain(
     reading: Reading,
     files: Sequence[str],
-    controller: Controller,
+    shaping: Shaping,
     option: str,
     text: str,
     opened: list[str],
 ) -> tuple[TaskSet, Array | Groups]:
     """The tasks, shaped as the gain's file records, with any warning about it; and the gain."""
     if _is_typed(text):
-        return reading.load(files, controller, opened), parse_matrix(option, text)
+        return reading.load(files, shaping, opened), parse_matrix(option, text)
     opened.append(text)
     saved = read_gain_file(text)
-    names = [] if controller.schedule else scheduling(saved.steps).get("values", [])
+    names = [] if shaping.schedule else scheduling(saved.steps).get("values", [])
     wanted = [name for name in names if not re.fullmatch(r"value\d*", str(name))]
-    tasks = reading.load(files, _with_degree(controller, saved), opened, wanted)
+    tasks = reading.load(files, _with_degree(shaping, saved), opened, wanted)
     steps, notes = _missing(saved, tasks, reading, text)
     if scheduling(steps) and not parameters_of(tasks)[0].keys() >= set(map(str, names)):
         raise InvalidOptionError(
@@ -66,11 +66,11 @@ def fleet_and_gain(
     return replace_unchecked(tasks, **remarks), saved.gain
 
 
-def _with_degree(controller: Controller, saved: SavedGain) -> Controller:
+def _with_degree(shaping: Shaping, saved: SavedGain) -> Shaping:
     """The options, with the recorded degree where they give a schedule without one."""
-    if controller.schedule and controller.degree is None:
-        return dataclasses.replace(controller, degree=scheduling(saved.steps).get("degree"))
-    return controller
+    if shaping.schedule and shaping.degree is None:
+        return dataclasses.replace(shaping, degree=scheduling(saved.steps).get("degree"))
+    return shaping
 
 
 def _missing(
@@ -116,16 +116,16 @@ def one_gain(option: str, gain: Array | Groups) -> Array:
 def model_and_gain(
     read: Callable[[dict[str, Any] | None], TaskModel],
     reading: Reading,
-    controller: Controller,
+    shaping: Shaping,
     gain: str,
     opened: list[str],
 ) -> tuple[TaskModel, Array | Groups]:
     """A model, shaped like the fleet that a saved gain was found for, and by the options."""
     if _is_typed(gain):
-        return read(controller.settings()), parse_matrix("--gain", gain)
+        return read(shaping.settings()), parse_matrix("--gain", gain)
     opened.append(gain)
     saved = read_gain_file(gain)
-    model = read(_with_degree(controller, saved).settings())
+    model = read(_with_degree(shaping, saved).settings())
     probe = sample(model, 1, rng=0)
     steps, notes = _missing(saved, probe, reading, gain)
     scaling = scheduling(saved.steps).get("ranges")

@@ -11,7 +11,7 @@ from bisimlqr._support.text import listing, quote
 from bisimlqr.analysis.analyze import DEFAULT_MEASURES
 from bisimlqr.bisim.backends.base import Backend
 from bisimlqr.bisim.base import BisimSolver
-from bisimlqr.cli.typed import OptionalWhole, parse_matrix
+from bisimlqr.cli.parsing import OptionalWhole, parse_matrix
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.measures.base import HeterogeneityMeasure

@@ -6,15 +6,15 @@ from typing import Any
 from bisimlqr._support.tables import as_text
 from bisimlqr._support.text import counted
 from bisimlqr.cli.console import progress_bar, show, show_json
-from bisimlqr.cli.controller import Controller
 from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writing
+from bisimlqr.cli.parsing import OptionalWhole, Whole
 from bisimlqr.cli.reading import Reading, stating_time_base
-from bisimlqr.cli.typed import OptionalWhole, Whole
+from bisimlqr.cli.shaping import Shaping
 from bisimlqr.files.results import exports
 from bisimlqr.files.results.documents import numbers
 from bisimlqr.files.results.partitions import save_partition
-from bisimlqr.fleet.groups import Partition, partition_blocks, path_table
-from bisimlqr.fleet.partition import partition_path
+from bisimlqr.grouping.groups import Partition, partition_blocks, path_table
+from bisimlqr.grouping.partition import partition_path
 from bisimlqr.tasks.stacks import SIGNALS
 
 
@@ -33,7 +33,7 @@ def partition(
     save_gain: Output = None,
     plot: Output = None,
     reading: Reading = Reading(),
-    controller: Controller = Controller(),
+    shaping: Shaping = Shaping(),
 ) -> None:
     """Split a fleet into groups with one gain each.
 
@@ -71,7 +71,7 @@ def partition(
 
         check_figure_path(plot)
     opened: list[str] = []
-    tasks = reading.load([file, *more], controller, opened)
+    tasks = reading.load([file, *more], shaping, opened)
     check_outputs(opened, out, html, save_gain, plot)
     with stating_time_base(tasks.notes), progress_bar() as progress:
         path = partition_path(

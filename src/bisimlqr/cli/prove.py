@@ -5,12 +5,12 @@ from typing import Any
 
 from bisimlqr._support.text import quote
 from bisimlqr.cli.console import progress_bar, say, show, show_json
-from bisimlqr.cli.controller import Controller, values_of
 from bisimlqr.cli.gains import OptionalGain, model_and_gain, one_gain
 from bisimlqr.cli.methods import flag
 from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writing
+from bisimlqr.cli.parsing import Whole
 from bisimlqr.cli.reading import Reading, read_model, stating_time_base
-from bisimlqr.cli.typed import Whole
+from bisimlqr.cli.shaping import Shaping, values_of
 from bisimlqr.cli.workers import Workers
 from bisimlqr.errors import InvalidOptionError, StabilizationError
 from bisimlqr.files.fleets.document import shaped_over_ranges
@@ -37,7 +37,7 @@ def prove(
     html: Output = None,
     save_gain: Output = None,
     reading: Reading = Reading(),
-    controller: Controller = Controller(),
+    shaping: Shaping = Shaping(),
     workers: Workers = Workers(),
 ) -> int:
     """Prove a gain for every plant in a range, or design one. Exits with 1 unless it is proved.
@@ -81,7 +81,7 @@ def prove(
             return read_model(model, reading.dt, shaping, opened)
         values = values_of("--between", between)
         wanted = [values] if isinstance(values, str) else []
-        tasks = reading.load([model, *more], Controller(), opened, wanted)
+        tasks = reading.load([model, *more], Shaping(), opened, wanted)
         return shaped_over_ranges(lines.between(tasks, values), shaping or {})
 
     if between is None:
@@ -93,9 +93,9 @@ def prove(
     elif reading.importance is not None:
         raise InvalidOptionError("--importance has no effect on the plants between. Leave it out.")
     if gain is None:
-        source, K = read(controller.settings()), None
+        source, K = read(shaping.settings()), None
     else:
-        source, saved = model_and_gain(read, reading, controller, gain, opened)
+        source, saved = model_and_gain(read, reading, shaping, gain, opened)
         K = one_gain("--gain", saved)
     check_outputs(opened, out, html, save_gain)
     family = family_of(source)

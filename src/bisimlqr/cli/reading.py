@@ -13,9 +13,9 @@ from cyclopts import Group, Parameter
 
 from bisimlqr._support.text import quote
 from bisimlqr.cli.console import warn_above
-from bisimlqr.cli.controller import Controller
+from bisimlqr.cli.parsing import OptionalWhole, parse_matrix
 from bisimlqr.cli.python_files import from_python, is_python
-from bisimlqr.cli.typed import OptionalWhole, parse_matrix
+from bisimlqr.cli.shaping import Shaping
 from bisimlqr.errors import (
     FileFormatError,
     InvalidOptionError,
@@ -113,7 +113,7 @@ class Reading:
     def load(
         self,
         files: Sequence[str],
-        controller: Controller,
+        shaping: Shaping,
         opened: list[str],
         wanted: Sequence[str] = (),
     ) -> TaskSet:
@@ -128,7 +128,7 @@ class Reading:
         ):
             dt = None if is_python(self.model) else settings.pop("dt")
             settings["model"] = read_model(self.model, dt, {}, opened)
-        options = Options(**settings, shaping=controller.settings(), wanted=wanted)
+        options = Options(**settings, shaping=shaping.settings(), wanted=wanted)
         paths = _expanded(files)
         sources = {path: from_python(path, opened) for path in paths if is_python(path)}
         if n_tasks is not None and not any(isinstance(one, TaskModel) for one in sources.values()):

@@ -6,7 +6,7 @@ from pathlib import Path
 from bisimlqr._support.checks import check_count
 from bisimlqr._support.tables import as_text
 from bisimlqr.cli.console import progress_bar, say, show
-from bisimlqr.cli.typed import OptionalWhole, Whole
+from bisimlqr.cli.parsing import OptionalWhole, Whole
 from bisimlqr.cli.workers import Workers
 
 

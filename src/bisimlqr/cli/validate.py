@@ -5,12 +5,12 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from bisimlqr.cli.console import progress_bar, show, show_json
-from bisimlqr.cli.controller import Controller
 from bisimlqr.cli.gains import GainText, model_and_gain
+from bisimlqr.cli.parsing import WHOLE, Whole
 from bisimlqr.cli.reading import Reading, read_model
-from bisimlqr.cli.typed import WHOLE, Whole
+from bisimlqr.cli.shaping import Shaping
 from bisimlqr.files.results.documents import numbers
-from bisimlqr.fleet import validation
+from bisimlqr.grouping import validation
 
 
 def validate(
@@ -23,7 +23,7 @@ def validate(
     seed: Whole = 0,
     dt: float | None = None,
     json: bool = False,
-    controller: Controller = Controller(),
+    shaping: Shaping = Shaping(),
 ) -> None:
     """Try a gain on plants drawn afresh from a model.
 
@@ -47,7 +47,7 @@ def validate(
         Print the findings as JSON.
     """
     source, K = model_and_gain(
-        lambda shaping: read_model(model, dt, shaping, []), Reading(), controller, gain, []
+        lambda shaping: read_model(model, dt, shaping, []), Reading(), shaping, gain, []
     )
     with progress_bar() as progress:
         result = validation.validate(

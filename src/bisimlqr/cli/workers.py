@@ -12,7 +12,7 @@ from cyclopts import Group, Parameter
 from bisimlqr._support.checks import check_count
 from bisimlqr._support.parallel import dask_executor, holding_ctrl_c
 from bisimlqr._support.text import install_hint, listing, quote
-from bisimlqr.cli.typed import OptionalWhole
+from bisimlqr.cli.parsing import OptionalWhole
 from bisimlqr.errors import InvalidOptionError, MissingExtraError, SolverError
 
 _CONNECT_SECONDS = 10

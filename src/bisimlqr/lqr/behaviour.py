@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bisimlqr._support.arrays import Array, Index, poles
+from bisimlqr._support.batches import chunks
 from bisimlqr._support.cholesky import semidefinite_root
-from bisimlqr._support.stacks import chunks
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.lqr.margins import disk_margins
 from bisimlqr.tasks.gains import at_plant_inputs

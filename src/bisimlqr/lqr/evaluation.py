@@ -11,8 +11,8 @@ from bisimlqr._support.arrays import EPS, Array, Index, inner, read_only, spectr
 from bisimlqr._support.cholesky import inverse_root, least_eigenvalue, semidefinite_root
 from bisimlqr._support.text import listing
 from bisimlqr.errors import InvalidTaskError, UnstableGainError
-from bisimlqr.lqr.alone import Alone, best_alone
 from bisimlqr.lqr.loops import close_loops
+from bisimlqr.lqr.per_task_optimum import OwnBest, search_own_best
 from bisimlqr.lqr.riccati import Optima, own_optima
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.lyapunov.base import LyapunovSolver
@@ -66,7 +66,7 @@ class Evaluation:
     gradients: Array = attrs.field(converter=read_only)
     _known: Optima | None = None
     _BP: Array | None = None  # BᵀP, from coordinates in which it does not cancel
-    _searched: Alone | None = None
+    _searched: OwnBest | None = None
 
     @functools.cached_property
     def _optima(self) -> Optima:
@@ -76,7 +76,7 @@ class Evaluation:
         )
 
     @functools.cached_property
-    def _alone(self) -> Alone:
+    def _own_best(self) -> OwnBest:
         """What an earlier point found stands, unless this gain beats it."""
         known = self._searched
         if known and (known.costs <= self.costs).all() and self.tasks.restricted:
@@ -105,7 +105,7 @@ class Evaluation:
 
         With outputs or a mask it is the best that a search finds, and never above `costs`.
         """
-        return self._alone.costs
+        return self._own_best.costs
 
     @property
     def state_feedback_costs(self) -> Array:
@@ -184,7 +184,7 @@ class Evaluation:
                 f"A gain for these tasks has the shape {shape[1:]}, or {shape} for one each, "
                 f"but this has {K.shape}."
             )
-        known = cached.get("_optima", self._known), cached.get("_alone", self._searched)
+        known = cached.get("_optima", self._known), cached.get("_own_best", self._searched)
         return evaluate_unchecked(self.tasks, within_mask(self.tasks, K), self.lyapunov, *known)
 
     def __repr__(self) -> str:
@@ -231,19 +231,21 @@ def evaluate_each(
     return evaluate_unchecked(tasks, K, solver, own_optima(tasks, state_gain(tasks, K), solver))
 
 
-def alone_of(evaluation: Evaluation) -> Alone:
+def own_best_of(evaluation: Evaluation) -> OwnBest:
     """Each task's own best gain under the fleet's restriction, and its cost."""
-    return evaluation._alone
+    return evaluation._own_best
 
 
-def searched_again(evaluation: Evaluation, known: Alone | None) -> Alone:
+def searched_again(evaluation: Evaluation, known: OwnBest | None) -> OwnBest:
     """The better of `known` and of what a search from this gain finds."""
-    found = best_alone(evaluation.tasks, evaluation._optima, evaluation.gain, evaluation.lyapunov)
+    found = search_own_best(
+        evaluation.tasks, evaluation._optima, evaluation.gain, evaluation.lyapunov
+    )
     if known is None:
         return found
     better = found.costs < known.costs
     gains = np.where(better[:, None, None], found.gains, known.gains)
-    return Alone(read_only(gains), read_only(np.minimum(found.costs, known.costs)))
+    return OwnBest(read_only(gains), read_only(np.minimum(found.costs, known.costs)))
 
 
 def optima_of(evaluation: Evaluation) -> Optima:
@@ -256,7 +258,7 @@ def evaluate_unchecked(
     K: Array,
     lyapunov: LyapunovSolver = AUTO,
     optima: Optima | None = None,
-    alone: Alone | None = None,
+    alone: OwnBest | None = None,
 ) -> Evaluation:
     """`evaluate` for a float64 gain of the right shape, which it locks."""
     F, radii, P, sigma, BP, E, costs, gradients = close_loops(tasks, state_gain(tasks, K), lyapunov)

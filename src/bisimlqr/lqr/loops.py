@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bisimlqr._support.arrays import EPS, Array, Mask, finite, inner, spectral_radius, symmetric
-from bisimlqr._support.stacks import put
+from bisimlqr._support.batches import put
 from bisimlqr.lyapunov.auto import PLAIN, AutoLyapunov
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.lyapunov.bases import schur_bases

@@ -8,7 +8,7 @@ here so that all loops take their steps together.
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, Mask, finite, solve
-from bisimlqr._support.stacks import chunks
+from bisimlqr._support.batches import chunks
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.lyapunov.bases import schur_bases
 

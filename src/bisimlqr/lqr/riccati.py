@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Mask, inner, read_only, solve, symmetric
+from bisimlqr._support.batches import put, take
 from bisimlqr._support.cholesky import inverse_root
-from bisimlqr._support.stacks import put, take
 from bisimlqr._support.text import quote
 from bisimlqr.errors import SolverError
 from bisimlqr.lqr.loops import Closed, close_loops

@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, frobenius, nudged, symmetric
-from bisimlqr.lqr.alone import Alone
-from bisimlqr.lqr.evaluation import Evaluation, alone_of, evaluate_unchecked, optima_of
+from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, optima_of, own_best_of
+from bisimlqr.lqr.per_task_optimum import OwnBest
 from bisimlqr.lqr.riccati import polished
 from bisimlqr.lyapunov.auto import PLAIN
 from bisimlqr.lyapunov.base import LyapunovSolver
@@ -33,7 +33,7 @@ class Rounding:
         With `plain`, there are trials in the given coordinates too, whose larger errors count for
         as long as they leave six digits of the cost.
         """
-        own = (optima_of(evaluation).gains, alone_of(evaluation)) if optima else None
+        own = (optima_of(evaluation).gains, own_best_of(evaluation)) if optima else None
         self._evaluation = evaluation
         self._trials = _trials(evaluation.tasks, evaluation.gain, evaluation.lyapunov, own)
         self._plain = _trials(evaluation.tasks, evaluation.gain, PLAIN, own) if plain else None
@@ -83,7 +83,7 @@ def _changes(trials: Array, value: Array) -> Array:
 
 
 def _trials(
-    tasks: TaskSet, gain: Array, lyapunov: LyapunovSolver, own: tuple[Array, Alone] | None = None
+    tasks: TaskSet, gain: Array, lyapunov: LyapunovSolver, own: tuple[Array, OwnBest] | None = None
 ) -> Evaluation:
     """All trials as one stack. `own` has each task's Riccati gain, and its best alone."""
     rng, stack = np.random.default_rng(0), repeated(tasks, TRIALS)
@@ -100,5 +100,5 @@ def _trials(
         return trials
     optima, gains = polished(near, tiled(own[0]), lyapunov), tiled(own[1].gains)
     costs = evaluate_unchecked(near, gains, lyapunov).costs if tasks.restricted else optima.costs
-    alone = Alone(gains, np.minimum(costs, trials.costs) if tasks.restricted else costs)
+    alone = OwnBest(gains, np.minimum(costs, trials.costs) if tasks.restricted else costs)
     return attrs.evolve(trials, known=optima, searched=alone)

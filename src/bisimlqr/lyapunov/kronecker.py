@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, solve
-from bisimlqr._support.stacks import chunks
+from bisimlqr._support.batches import chunks
 from bisimlqr.errors import SolverError
 from bisimlqr.lyapunov.base import LyapunovSolver, refined
 from bisimlqr.registry import register

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index
-from bisimlqr._support.stacks import chunks
+from bisimlqr._support.batches import chunks
 from bisimlqr.bisim.base import BisimSolver, certify
 from bisimlqr.bisim.closed_form_sdp import ClosedFormSdp
 from bisimlqr.bisim.lmi import Proofs

@@ -8,8 +8,8 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, frobenius
+from bisimlqr._support.batches import chunks, join, renumbered, take
 from bisimlqr._support.parallel import Progress, map_pieces
-from bisimlqr._support.stacks import chunks, join, renumbered, take
 from bisimlqr.bisim.envelope import Envelopes, Tailed
 from bisimlqr.bisim.lmi import Proofs
 from bisimlqr.bisim.loops import Loops

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Mask
-from bisimlqr._support.stacks import chunks, take
+from bisimlqr._support.batches import chunks, take
 from bisimlqr._support.text import counted
 from bisimlqr.bisim.certificates import LmiCertificate, LmiCertificates
 from bisimlqr.bisim.envelope import EnvelopeCertificate, Envelopes, Tailed, envelopes_hold

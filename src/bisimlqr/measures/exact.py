@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, frobenius
-from bisimlqr._support.stacks import chunks
+from bisimlqr._support.batches import chunks
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.measures.base import HeterogeneityMeasure
 from bisimlqr.registry import register

@@ -12,8 +12,8 @@ from bisimlqr.errors import InvalidTaskError
 from bisimlqr.lqr.curvature import gauss_newton, hessian_operator, whitening
 from bisimlqr.lqr.evaluation import Evaluation, rows_of
 from bisimlqr.optimizers.base import Optimizer, Status, Steps
+from bisimlqr.optimizers.bfgs import CRAWLING, along_valley, in_vain
 from bisimlqr.optimizers.stationarity import tied_step
-from bisimlqr.optimizers.valleys import CRAWLING, along_valley, in_vain
 from bisimlqr.registry import register
 from bisimlqr.tasks.task_set import TaskSet
 

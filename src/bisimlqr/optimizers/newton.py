@@ -10,7 +10,7 @@ from bisimlqr._support.checks import count, positive
 from bisimlqr.lqr.curvature import hessian_operator, whitened_gradient
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.optimizers.base import Optimizer, Status, Steps
-from bisimlqr.optimizers.valleys import CRAWLING, along_valley, in_vain
+from bisimlqr.optimizers.bfgs import CRAWLING, along_valley, in_vain
 from bisimlqr.registry import register
 from bisimlqr.tasks.stacks import mean_over, shares
 

@@ -5,19 +5,19 @@ from numpy.typing import ArrayLike
 from bisimlqr._support.parallel import Progress
 from bisimlqr.lqr.evaluation import (
     Evaluation,
-    alone_of,
     evaluate,
     evaluate_unchecked,
     optima_of,
+    own_best_of,
     searched_again,
 )
 from bisimlqr.lqr.riccati import own_optima
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.optimizers.base import Optimizer, Trajectory
-from bisimlqr.optimizers.landscape import Landscape
 from bisimlqr.optimizers.minimax import Minimax
 from bisimlqr.optimizers.restarts import best_of_starts
 from bisimlqr.optimizers.stabilization import search_stabilizing
+from bisimlqr.optimizers.starting_points import StartingPoints
 from bisimlqr.registry import resolve
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
@@ -69,7 +69,7 @@ def optimized(
     optimizer, solver = resolve(Optimizer, optimizer), resolve(LyapunovSolver, lyapunov)
     if initial_gain is None:
         optima = own_optima(tasks, None, solver)
-        K = search_stabilizing(Landscape.of(tasks, optima), progress=progress)
+        K = search_stabilizing(StartingPoints.of(tasks, optima), progress=progress)
         start = evaluate_unchecked(tasks, K, solver, optima)
     else:
         start = evaluate(tasks, initial_gain, lyapunov=solver)
@@ -78,7 +78,7 @@ def optimized(
     end = start.at(trajectory.gain)
     # A shared gain can lead a task to a better gain of its own, which moves minimax's objective.
     if tasks.restricted and isinstance(optimizer, Minimax):
-        known = alone_of(end)
+        known = own_best_of(end)
         found = searched_again(end, known)
         if (found.costs < (1 - 1e-9) * start.optimal_costs).any():
             end = evaluate_unchecked(tasks, end.gain, solver, optima_of(end), found)

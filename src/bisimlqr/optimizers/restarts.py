@@ -8,9 +8,9 @@ from bisimlqr._support.checks import check_count
 from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr.lqr.evaluation import Evaluation, optima_of, stacked
 from bisimlqr.optimizers.base import Optimizer, Status, Trajectory
-from bisimlqr.optimizers.landscape import Landscape
 from bisimlqr.optimizers.minimax import Minimax
 from bisimlqr.optimizers.stabilization import annealed
+from bisimlqr.optimizers.starting_points import StartingPoints
 from bisimlqr.optimizers.stationarity import NEGLIGIBLE
 from bisimlqr.tasks.stacks import mean_over
 
@@ -37,7 +37,7 @@ def best_of_starts(
         starts = starts if optimizer._restarts else 1
     if starts == 1:
         return runs[0]
-    land = Landscape.of(tasks, optima_of(start))
+    land = StartingPoints.of(tasks, optima_of(start))
     gains = _far_apart(
         land, max(draws, 2 * _KEPT, 2 * starts), [start.gain, runs[0].gain], starts - 1
     )
@@ -64,7 +64,7 @@ def best_of_starts(
     return attrs.evolve(best, ends=tuple(ends) if runs[1:] else ())
 
 
-def _far_apart(land: Landscape, n_draws: int, used: list[Array], count: int) -> Array:
+def _far_apart(land: StartingPoints, n_draws: int, used: list[Array], count: int) -> Array:
     """Of the draws with the least worst radius, those farthest from each other and from `used`."""
     draws = land.draws(n_draws, np.random.default_rng(0))
     pool = draws[np.argsort(land.worst_radii(draws))[: max(_KEPT, count)]]

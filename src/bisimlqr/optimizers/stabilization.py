@@ -13,8 +13,8 @@ from bisimlqr.errors import StabilizationError
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.lqr.modes import require_visible
 from bisimlqr.lqr.riccati import own_optima
-from bisimlqr.optimizers.landscape import Landscape
 from bisimlqr.optimizers.newton import descent
+from bisimlqr.optimizers.starting_points import StartingPoints
 from bisimlqr.tasks.stacks import replace_unchecked, state_gain
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
@@ -48,11 +48,11 @@ def stabilize(tasks: Tasks, *, rng: Seed = 0, progress: Progress | None = None) 
         If a single task has no stabilising optimum.
     """
     tasks = as_task_set(tasks)
-    return search_stabilizing(Landscape.of(tasks, own_optima(tasks)), rng, progress=progress)
+    return search_stabilizing(StartingPoints.of(tasks, own_optima(tasks)), rng, progress=progress)
 
 
 def search_stabilizing(
-    land: Landscape, rng: Seed = 0, n_starts: int = _STARTS, progress: Progress | None = None
+    land: StartingPoints, rng: Seed = 0, n_starts: int = _STARTS, progress: Progress | None = None
 ) -> Array:
     """`stabilize`, with a chosen number of starts."""
     tasks = land.tasks
@@ -91,7 +91,7 @@ def _unlike_first(gains: Array) -> list[int]:
     return first + [k for k in range(len(gains)) if k not in first]
 
 
-def _starts(land: Landscape, rng: np.random.Generator) -> Iterator[Array]:
+def _starts(land: StartingPoints, rng: np.random.Generator) -> Iterator[Array]:
     tasks, own, units = land.tasks, land.own, land.states
     yield land.centre
     yield np.zeros_like(own[0])
@@ -107,7 +107,7 @@ def _starts(land: Landscape, rng: np.random.Generator) -> Iterator[Array]:
         yield blend + own.std(axis=0) * rng.standard_normal(blend.shape) * rng.uniform()
 
 
-def annealed(land: Landscape, K: Array) -> tuple[Array, Array]:
+def annealed(land: StartingPoints, K: Array) -> tuple[Array, Array]:
     """The gain with the least worst radius that one start leads to, and its radii.
 
     Only the tasks that have been among the worst are annealed: in the mean over a large fleet,

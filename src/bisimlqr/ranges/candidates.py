@@ -20,9 +20,9 @@ from bisimlqr._support.arrays import (
     symmetric,
     transposed,
 )
+from bisimlqr._support.batches import chunks, join, keep_freed_memory
 from bisimlqr._support.cholesky import cholesky_factors
 from bisimlqr._support.parallel import Progress, map_pieces
-from bisimlqr._support.stacks import chunks, join, keep_freed_memory
 from bisimlqr.lqr.loops import STABLE_BELOW
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.ranges import boxes

@@ -25,7 +25,7 @@ from bisimlqr.tasks.base import (
     values_text,
 )
 from bisimlqr.tasks.gains import delay_start
-from bisimlqr.tasks.sampling import Ranged
+from bisimlqr.tasks.random_fleets import Ranged
 from bisimlqr.tasks.shaping import unscheduled
 from bisimlqr.tasks.structure import Step
 from bisimlqr.tasks.task_set import TaskSet

@@ -16,8 +16,8 @@ from bisimlqr.ranges.functions import held
 from bisimlqr.ranges.source import Plants, Source
 from bisimlqr.ranges.taylor import Taylor, assembled
 from bisimlqr.tasks.base import Ranges, checked_ranges
+from bisimlqr.tasks.discretization import Cost, is_integral, sample_time
 from bisimlqr.tasks.matrices import one_number
-from bisimlqr.tasks.sampling_time import Cost, is_integral, sample_time
 from bisimlqr.tasks.task import Task
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array
+from bisimlqr._support.batches import join, take
 from bisimlqr._support.checks import check_count, check_number
 from bisimlqr._support.parallel import Progress
-from bisimlqr._support.stacks import join, take
 from bisimlqr.errors import InvalidOptionError, SolverError
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.optimizers.base import Optimizer, Status
@@ -21,7 +21,7 @@ from bisimlqr.ranges.proof import RangeProof
 from bisimlqr.ranges.search import costliest, designed
 from bisimlqr.registry import resolve
 from bisimlqr.tasks.base import Ranges
-from bisimlqr.tasks.sampling import Model, as_model
+from bisimlqr.tasks.random_fleets import Model, as_model
 from bisimlqr.tasks.task_set import checked_gain
 
 _HEADROOM = 1 + 1e-6  # so that another processor's rounding proves the same bounds

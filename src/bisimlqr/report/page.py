@@ -22,7 +22,7 @@ from bisimlqr.analysis.summary import headline, legend, mean_ratio, task_table, 
 from bisimlqr.analysis.wording import gain_rows, law_text
 from bisimlqr.files.fleets.plants import step_text
 from bisimlqr.files.formats.atomic import PathLike, atomic_write
-from bisimlqr.fleet.groups import Partition
+from bisimlqr.grouping.groups import Partition
 from bisimlqr.ranges.boxes import varying
 from bisimlqr.ranges.findings import cover_of
 from bisimlqr.ranges.proof import RangeProof
@@ -35,7 +35,12 @@ from bisimlqr.report.labels import cast, look_alikes
 from bisimlqr.report.margins import THIN, margins_height, plot_margins
 from bisimlqr.report.poles import plot_poles
 from bisimlqr.report.ranges import plot_range, range_height
-from bisimlqr.report.responses import knock, plot_responses, responses_height, usual_signals
+from bisimlqr.report.responses import (
+    costliest_disturbance,
+    plot_responses,
+    responses_height,
+    usual_signals,
+)
 from bisimlqr.report.subject import Result, Subject, subject_of
 from bisimlqr.report.templates import rendered
 from bisimlqr.tasks.gains import members_of
@@ -120,7 +125,7 @@ def _behaviour(subject: Subject, names: list[str]) -> dict[str, Any]:
         "behaviour": _tables(lambda rows: behaviour_table(found, rows), names, order),
         "behaviour_legend": " ".join(behaviour_legend(found)),
         "s_plane": all(sample_times(found.tasks)),
-        "knock": knock(loops),
+        "disturbance": costliest_disturbance(loops),
         "all_signals": signals == sum(found.tasks.B.shape[1:]) - structure_of(found.tasks).n_memory,
         "responses": embedded(
             lambda ax: plot_responses(subject, ax=ax), responses_height(signals), signals

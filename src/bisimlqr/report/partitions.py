@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.fleet.groups import Partition
+from bisimlqr.grouping.groups import Partition
 from bisimlqr.report.figures import axes_or_new
 from bisimlqr.report.log_axis import log_axis
 from bisimlqr.report.style import legend_above, series, tidy

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array, Index, typical
-from bisimlqr._support.stacks import chunks
+from bisimlqr._support.batches import chunks
 from bisimlqr._support.text import counted, shorten
 from bisimlqr.analysis.assessment import loops_of, own_if_any
 from bisimlqr.analysis.simulation import starts
@@ -26,7 +26,7 @@ from bisimlqr.tasks.stacks import common_step, state_gain, structure_of
 _MOST_STATES, _MOST_INPUTS, _TIMES = 4, 3, 250
 
 
-class Knock(NamedTuple):
+class Disturbance(NamedTuple):
     """One state, displaced by its standard deviation."""
 
     place: int
@@ -61,7 +61,7 @@ def plot_responses(
     loops, own = loops_of(subject.assessment), own_if_any(subject.assessment)
     tasks, named = loops.tasks, worst_cast(subject)
     if x0 is None:
-        place, size = knock(loops)
+        place, size = costliest_disturbance(loops)
         x0 = size * np.eye(1, tasks.n_states, place)
     names, x = (*tasks.state_names, *tasks.input_names), starts(tasks, x0)
     shown = usual_signals(loops) if signals is None else chosen_places("output", signals, names)
@@ -103,18 +103,18 @@ def plot_responses(
     return axes
 
 
-def knock(loops: Evaluation) -> Knock:
+def costliest_disturbance(loops: Evaluation) -> Disturbance:
     """The disturbance of one state that takes the largest share of the costs."""
     variances = loops.tasks.sigma0.diagonal(axis1=1, axis2=2)
     place = int((_shares(loops.P, loops.tasks.sigma0) + 1e-9 * variances.any(axis=0)).argmax())
-    return Knock(place, float(typical(variances)[place]))
+    return Disturbance(place, float(typical(variances)[place]))
 
 
 def usual_signals(loops: Evaluation) -> list[int]:
     """The places, among the states and then the inputs, of those that cost most."""
     tasks, G = loops.tasks, state_gain(loops.tasks, gains_in(loops))
     states = _shares(tasks.Q, loops.sigma)[: tasks.n_states - structure_of(tasks).n_memory]
-    states[min(knock(loops).place, len(states) - 1)] = np.inf
+    states[min(costliest_disturbance(loops).place, len(states) - 1)] = np.inf
     inputs = _shares(tasks.R, G @ loops.sigma @ G.mT)
     most = (np.argsort(-X, kind="stable") for X in (states, inputs))
     return sorted(

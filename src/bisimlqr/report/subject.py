@@ -9,9 +9,9 @@ from bisimlqr.analysis.assessment import Assessment, assessed, loops_of, own_if_
 from bisimlqr.analysis.findings import FIGURES, Findings
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.fleet.groups import Partition
-from bisimlqr.lqr.alone import Alone
+from bisimlqr.grouping.groups import Partition
 from bisimlqr.lqr.evaluation import evaluate_unchecked
+from bisimlqr.lqr.per_task_optimum import OwnBest
 from bisimlqr.lyapunov.auto import AUTO
 
 Result: TypeAlias = Analysis | Assessment | Partition
@@ -36,7 +36,7 @@ def subject_of(result: Result | Subject) -> Subject:
             f"{type(result).__name__}."
         )
     K = result.gain if isinstance(result, Analysis) else result.gains[result.labels]
-    alone = None if result.own_gains is None else Alone(result.own_gains, result.optimal_costs)
+    alone = None if result.own_gains is None else OwnBest(result.own_gains, result.optimal_costs)
     assessment = assessed(evaluate_unchecked(result.tasks, K, AUTO, None, alone))
     return Subject(result if isinstance(result, Analysis) else _findings(assessment), assessment)
 

@@ -10,8 +10,8 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index
+from bisimlqr._support.batches import chunks, join
 from bisimlqr._support.parallel import Progress, map_pieces
-from bisimlqr._support.stacks import chunks, join
 from bisimlqr._support.text import quote
 from bisimlqr.analysis.tracking import log_spaced
 from bisimlqr.bisim.closed_form_sdp import ClosedFormSdp
@@ -28,7 +28,7 @@ from bisimlqr.optimizers.stabilization import stabilize
 from bisimlqr.registry import lookup, option_defaults, resolve
 from bisimlqr.reproduction.lockstep import descend_together
 from bisimlqr.tasks.base import Ranges
-from bisimlqr.tasks.sampling import sample
+from bisimlqr.tasks.random_fleets import sample
 from bisimlqr.tasks.stacks import replace_unchecked
 from bisimlqr.tasks.task_set import TaskSet
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from bisimlqr.errors import InvalidTaskError
+from bisimlqr.tasks.discretization import sample_time
 from bisimlqr.tasks.matrices import require_no_feedthrough
-from bisimlqr.tasks.sampling_time import sample_time
 from bisimlqr.tasks.signals import mended_names
 
 

@@ -11,6 +11,13 @@ from numpy.typing import ArrayLike
 from bisimlqr._support.arrays import Array, read_only
 from bisimlqr._support.text import quote
 from bisimlqr.errors import InvalidTaskError
+from bisimlqr.tasks.discretization import (
+    Cost,
+    integrated_weights,
+    is_integral,
+    sample_time,
+    zero_order_hold,
+)
 from bisimlqr.tasks.matrices import (
     cross_term,
     dynamics,
@@ -18,13 +25,6 @@ from bisimlqr.tasks.matrices import (
     output_matrix,
     start_covariance,
     weight,
-)
-from bisimlqr.tasks.sampling_time import (
-    Cost,
-    integrated_weights,
-    is_integral,
-    sample_time,
-    zero_order_hold,
 )
 from bisimlqr.tasks.signals import Names, Signals, checked_names
 from bisimlqr.tasks.structure import PLAIN, Structure

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from bisimlqr._support.arrays import EPS, Array, symmetric
-from bisimlqr._support.stacks import chunks
+from bisimlqr._support.batches import chunks
 from bisimlqr.bisim.base import BisimSolver
 from bisimlqr.bisim.problems import BisimProblems, Candidates
 from bisimlqr.lqr.evaluation import evaluate_unchecked

@@ -18,7 +18,7 @@ from bisimlqr._support.arrays import (
     spectral_norm,
     symmetric,
 )
-from bisimlqr._support.stacks import take
+from bisimlqr._support.batches import take
 from bisimlqr.bisim.backends.base import Backend
 from bisimlqr.bisim.centring import CentredSdps
 from bisimlqr.bisim.lmi import Metric

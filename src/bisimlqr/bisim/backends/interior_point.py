@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bisimlqr._support.arrays import Array, finite, frobenius, inner, symmetric, trace, transposed
+from bisimlqr._support.batches import put, take
 from bisimlqr._support.cholesky import inverse_cholesky
-from bisimlqr._support.stacks import put, take
 from bisimlqr.bisim.backends.newton_system import NewtonSystem, adjoint, linear_part
 from bisimlqr.bisim.centring import CentredSdps
 

@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, Mask, frobenius
+from bisimlqr._support.batches import keep_freed_memory, put, take
 from bisimlqr._support.cholesky import inverse_cholesky
-from bisimlqr._support.stacks import keep_freed_memory, put, take
 from bisimlqr.bisim.backends.base import Backend
 from bisimlqr.bisim.backends.interior_point import TOLERANCE, Iterate, cold_start, descend, slacks
 from bisimlqr.bisim.centring import CentredSdps

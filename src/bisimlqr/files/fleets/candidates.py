@@ -11,8 +11,8 @@ import numpy as np
 
 from bisimlqr._support.text import listing, quote, shorten
 from bisimlqr.errors import FileFormatError, InvalidOptionError
-from bisimlqr.files.fleets.copies import Copies
 from bisimlqr.files.fleets.options import Options
+from bisimlqr.files.fleets.sampled_pairs import SampledPairs
 from bisimlqr.files.fleets.scopes import Field, Scope, arrays_in
 from bisimlqr.files.formats.variables import Unread, listed
 
@@ -50,7 +50,7 @@ class Candidate(NamedTuple):
         return f"{option} (A is {_shape(self.A.value)}, B is {_shape(self.B.value)})"
 
 
-def choose(top: Scope, options: Options, copies: Copies) -> Candidate:
+def choose(top: Scope, options: Options, copies: SampledPairs) -> Candidate:
     """The pair that the options name, or else the only one that the file leaves open."""
     scope = _within(top, options.variable)
     if options.A or options.B:
@@ -194,7 +194,7 @@ def _first(value: Any) -> list[Any]:
     )
 
 
-def _distinct(pairs: list[Candidate], copies: Copies, options: Options) -> list[Candidate]:
+def _distinct(pairs: list[Candidate], copies: SampledPairs, options: Options) -> list[Candidate]:
     """One of each fleet. Of a fleet and its sampled copy, the continuous one unless --discrete."""
     kept: list[Candidate] = []
     for pair in pairs:

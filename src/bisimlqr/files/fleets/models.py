@@ -16,7 +16,7 @@ from bisimlqr.ranges.source import Source
 from bisimlqr.registry import create, lookup, name_of, option_defaults, resolve
 from bisimlqr.tasks.base import ChangedModel, TaskModel
 from bisimlqr.tasks.matrices import real_array
-from bisimlqr.tasks.sampling import Ranged, as_model
+from bisimlqr.tasks.random_fleets import Ranged, as_model
 from bisimlqr.tasks.stacks import SIGNALS
 from bisimlqr.tasks.task import Task, relabelled
 from bisimlqr.tasks.task_set import TaskSet, default_name

@@ -24,7 +24,7 @@ from bisimlqr.files.formats.npy import read_npz
 from bisimlqr.files.formats.source import extension, naming_file
 from bisimlqr.files.formats.text import parse_json, parse_toml, read_text
 from bisimlqr.tasks.base import TaskModel
-from bisimlqr.tasks.sampling_time import Cost
+from bisimlqr.tasks.discretization import Cost
 from bisimlqr.tasks.signals import Choice
 from bisimlqr.tasks.stacks import replace_unchecked
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set

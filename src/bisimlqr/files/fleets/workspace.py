@@ -7,14 +7,13 @@ from bisimlqr._support.text import listing, quote
 from bisimlqr.errors import FileFormatError, InvalidTaskError
 from bisimlqr.files.fleets.candidates import Candidate, choose, unread_systems
 from bisimlqr.files.fleets.controllers import wanted_variables
-from bisimlqr.files.fleets.copies import Copies
 from bisimlqr.files.fleets.document import check_version, restored
-from bisimlqr.files.fleets.meanings import gather, numbers_of_tasks, signal_names, warn_of_unused
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
 from bisimlqr.files.fleets.plants import look_continuous, tasks_from_matrices
+from bisimlqr.files.fleets.sampled_pairs import SampledPairs
 from bisimlqr.files.fleets.scopes import Field, Scope
-from bisimlqr.files.fleets.stacks import ARRAYS, split_tasks
-from bisimlqr.files.fleets.time_marks import (
+from bisimlqr.files.fleets.task_axes import ARRAYS, split_tasks
+from bisimlqr.files.fleets.time_base import (
     STEPS,
     give_steps,
     marked_time,
@@ -22,6 +21,12 @@ from bisimlqr.files.fleets.time_marks import (
     steps_of,
     time_base,
     time_words,
+)
+from bisimlqr.files.fleets.variable_roles import (
+    gather,
+    numbers_of_tasks,
+    signal_names,
+    warn_of_unused,
 )
 from bisimlqr.files.formats.text import parse_json
 from bisimlqr.files.formats.variables import Variables, is_absent, listed, numbers
@@ -38,7 +43,7 @@ def tasks_from_variables(variables: Variables, options: Options, usual_axis: str
             "format_version", numbers("format_version", variables["format_version"])
         )
         check_version(version.squeeze().tolist())
-    copies = Copies(top.walk(), options.dt)
+    copies = SampledPairs(top.walk(), options.dt)
     pair = choose(top, options, copies)
     found = gather(pair, options, saved=saved)
     matrices = {key: _value(found, key, options) for key in ARRAYS if key in found}
@@ -123,7 +128,7 @@ def _time(
     rows: list[Row],
     found: dict[str, Field],
     pair: Candidate,
-    copies: Copies,
+    copies: SampledPairs,
     options: Options,
     *,
     saved: bool,

@@ -14,7 +14,7 @@ from bisimlqr.files.results.documents import (
     write_document,
 )
 from bisimlqr.files.results.fields import Fields
-from bisimlqr.fleet.groups import Partition
+from bisimlqr.grouping.groups import Partition
 from bisimlqr.tasks.gains import Groups, group_gains
 
 

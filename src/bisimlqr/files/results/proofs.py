@@ -26,7 +26,7 @@ from bisimlqr.ranges.findings import Cover, cover_of
 from bisimlqr.ranges.formula_model import FormulaModel
 from bisimlqr.ranges.proof import RangeProof
 from bisimlqr.tasks.base import TaskModel, shaped_model
-from bisimlqr.tasks.sampling import as_model
+from bisimlqr.tasks.random_fleets import as_model
 from bisimlqr.tasks.stacks import SIGNALS, common_step
 from bisimlqr.tasks.task_set import checked_gain
 

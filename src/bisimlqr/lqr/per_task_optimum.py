@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bisimlqr._support.arrays import EPS, Array, Mask, read_only, spectral_radius
-from bisimlqr._support.stacks import chunks, join, put, take
+from bisimlqr._support.batches import chunks, join, put, take
 from bisimlqr.lqr.loops import close_loops
 from bisimlqr.lqr.riccati import Optima
 from bisimlqr.lyapunov.base import LyapunovSolver
@@ -19,7 +19,7 @@ from bisimlqr.tasks.task_set import TaskSet
 _ITERATIONS, _LEVELS = 400, 40
 
 
-class Alone(NamedTuple):
+class OwnBest(NamedTuple):
     """Each task's own gain and its cost, which is infinite if no stabilising one was found."""
 
     gains: Array
@@ -27,15 +27,15 @@ class Alone(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def best_alone(
+def search_own_best(
     tasks: TaskSet, optima: Optima, shared: Array | None, lyapunov: LyapunovSolver
-) -> Alone:
+) -> OwnBest:
     """Search from the nearest gain to the Riccati optimum, and from the `shared` one."""
     if not tasks.restricted:
-        return Alone(optima.gains, optima.costs)
+        return OwnBest(optima.gains, optima.costs)
     parts = _parts(tasks)
     found = join([_search(tasks[part], take(optima, part), shared, lyapunov) for part in parts])
-    return Alone(read_only(found.gains), read_only(np.maximum(found.costs, optima.costs)))
+    return OwnBest(read_only(found.gains), read_only(np.maximum(found.costs, optima.costs)))
 
 
 def nearest_gains(tasks: TaskSet, optima: Optima) -> Array:
@@ -54,7 +54,7 @@ def _parts(tasks: TaskSet) -> list[slice]:
 
 def _search(
     tasks: TaskSet, optima: Optima, shared: Array | None, lyapunov: LyapunovSolver
-) -> Alone:
+) -> OwnBest:
     best = _descend(tasks, nearest_gains(tasks, optima), lyapunov, _ITERATIONS)
     # Where that is the Riccati optimum, as it is if C has full column rank, nothing can be better.
     exact = best.costs <= (1 + 1e-10) * optima.costs
@@ -72,10 +72,10 @@ def _search(
     return best
 
 
-def _descend(tasks: TaskSet, gains: Array, lyapunov: LyapunovSolver, iterations: int) -> Alone:
+def _descend(tasks: TaskSet, gains: Array, lyapunov: LyapunovSolver, iterations: int) -> OwnBest:
     """BFGS from the Gauss–Newton metric. Each round is one trial for every task that is left."""
     loops = close_loops(tasks, state_gain(tasks, gains), lyapunov)
-    best = Alone(gains.copy(), loops.costs.copy())
+    best = OwnBest(gains.copy(), loops.costs.copy())
     left = np.flatnonzero(np.isfinite(loops.costs))
     if not len(left):
         return best
@@ -96,7 +96,7 @@ def _descend(tasks: TaskSet, gains: Array, lyapunov: LyapunovSolver, iterations:
         trial = best.gains[left] + step.reshape(-1, *gains.shape[1:])
         loops = close_loops(tasks, state_gain(tasks, trial), lyapunov)
         taken = loops.costs <= costs + 1e-4 * fall
-        put(best, left[taken], Alone(trial[taken], loops.costs[taken]))
+        put(best, left[taken], OwnBest(trial[taken], loops.costs[taken]))
         bend = gain_slopes(tasks, loops.gradients).reshape(slope.shape) - slope
         size = step.mT @ bend
         curved = taken & (size.ravel() > -1e-3 * fall)

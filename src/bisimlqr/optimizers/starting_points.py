@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bisimlqr._support.arrays import Array, spectral_radius, typical
-from bisimlqr._support.stacks import chunks
-from bisimlqr.lqr.alone import nearest_gains
+from bisimlqr._support.batches import chunks
 from bisimlqr.lqr.curvature import whitening
+from bisimlqr.lqr.per_task_optimum import nearest_gains
 from bisimlqr.lqr.riccati import Optima
 from bisimlqr.tasks.stacks import gain_slopes, output_covariances, state_gain
 from bisimlqr.tasks.task_set import TaskSet
 
 
-class Landscape(NamedTuple):
+class StartingPoints(NamedTuple):
     """Each task's own gain and one between them; typical sizes of states, inputs and entries."""
 
     tasks: TaskSet
@@ -24,7 +24,7 @@ class Landscape(NamedTuple):
     entries: Array
 
     @classmethod
-    def of(cls, tasks: TaskSet, optima: Optima) -> "Landscape":
+    def of(cls, tasks: TaskSet, optima: Optima) -> "StartingPoints":
         """The sizes are those in the tasks' own best loops."""
         states = typical(optima.sigma.diagonal(axis1=1, axis2=2))
         inputs = typical(np.einsum("kij,kjl,kil->ki", optima.gains, optima.sigma, optima.gains))

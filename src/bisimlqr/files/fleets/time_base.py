@@ -11,8 +11,8 @@ import numpy as np
 
 from bisimlqr._support.text import listing, quote
 from bisimlqr.errors import FileFormatError
-from bisimlqr.files.fleets.copies import Proof
 from bisimlqr.files.fleets.options import Options, Row, is_close
+from bisimlqr.files.fleets.sampled_pairs import Proof
 from bisimlqr.files.fleets.scopes import Field
 from bisimlqr.files.formats.variables import is_absent, listed
 

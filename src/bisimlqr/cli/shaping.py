@@ -7,13 +7,13 @@ from typing import Annotated, Any
 import numpy as np
 from cyclopts import Group, Parameter
 
-from bisimlqr.cli.typed import OptionalWhole, parse_matrix
+from bisimlqr.cli.parsing import OptionalWhole, parse_matrix
 from bisimlqr.errors import InvalidOptionError
 
 
 @Parameter(name="*", group=Group("Controller (applied in this order)", sort_key=3.5))
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Controller:
+class Shaping:
     """How to shape the tasks.
 
     Parameters

@@ -24,7 +24,7 @@ class Proof(NamedTuple):
     source: str
 
 
-class Copies:
+class SampledPairs:
     """Compares variables with one another, at every number of the file that could be a step."""
 
     def __init__(self, scopes: Iterable[Scope], dt: float | None) -> None:

@@ -7,14 +7,14 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, read_only
+from bisimlqr._support.batches import chunks
 from bisimlqr._support.checks import Seed, check_count, check_number, generator
 from bisimlqr._support.parallel import Progress, reporter
-from bisimlqr._support.stacks import chunks
 from bisimlqr._support.tables import Block, Table, as_html, as_text, number, radius
 from bisimlqr.lqr.evaluation import evaluate
 from bisimlqr.tasks.base import Ranges, values_text
 from bisimlqr.tasks.gains import Gain, group_gains
-from bisimlqr.tasks.sampling import Model, as_model
+from bisimlqr.tasks.random_fleets import Model, as_model
 from bisimlqr.tasks.task_set import TaskSet
 
 _LEVELS = (0.5, 0.9, 0.95, 0.99, 1.0)

@@ -9,19 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, spectral_radius
-from bisimlqr._support.stacks import take
+from bisimlqr._support.batches import take
 from bisimlqr._support.text import listing
 from bisimlqr.errors import StabilizationError
-from bisimlqr.lqr.alone import best_alone
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, optima_of
+from bisimlqr.lqr.per_task_optimum import search_own_best
 from bisimlqr.lqr.riccati import own_optima
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.optimizers.base import Optimizer
-from bisimlqr.optimizers.landscape import Landscape
 from bisimlqr.optimizers.minimax import Minimax
 from bisimlqr.optimizers.newton import Newton
 from bisimlqr.optimizers.restarts import best_of_starts
 from bisimlqr.optimizers.stabilization import search_stabilizing
+from bisimlqr.optimizers.starting_points import StartingPoints
 from bisimlqr.tasks.stacks import shares, state_gain
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -57,8 +57,8 @@ class Search:
         self.optima, self.shares = own_optima(tasks), len(tasks) * shares(tasks)
         self._first = None
         with contextlib.suppress(StabilizationError):
-            self._first = search_stabilizing(Landscape.of(tasks, self.optima))
-        self.own = best_alone(tasks, self.optima, self._first, AUTO)
+            self._first = search_stabilizing(StartingPoints.of(tasks, self.optima))
+        self.own = search_own_best(tasks, self.optima, self._first, AUTO)
         if lost := tuple(tasks.names[k] for k in np.flatnonzero(np.isinf(self.own.costs))):
             raise StabilizationError(
                 f"No gain was found that stabilises {listing(lost)} even alone. "
@@ -237,7 +237,7 @@ class Search:
                 try:
                     point = point.at(
                         search_stabilizing(
-                            Landscape.of(point.tasks, optima_of(point)), self.rng, n_starts=1
+                            StartingPoints.of(point.tasks, optima_of(point)), self.rng, n_starts=1
                         )
                     )
                 except StabilizationError:

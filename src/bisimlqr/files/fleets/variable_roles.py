@@ -11,7 +11,7 @@ from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.candidates import Candidate, is_twin
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
 from bisimlqr.files.fleets.scopes import Column, Field, Scope, arrays_in
-from bisimlqr.files.fleets.time_marks import STEPS
+from bisimlqr.files.fleets.time_base import STEPS
 from bisimlqr.files.formats.variables import Cells, is_absent, listed
 from bisimlqr.tasks.signals import mended_names
 

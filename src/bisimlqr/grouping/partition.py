@@ -10,10 +10,10 @@ from bisimlqr._support.checks import Seed, check_count, check_number, generator
 from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr._support.text import counted, listing
 from bisimlqr.errors import InvalidOptionError, StabilizationError
-from bisimlqr.fleet.groups import Partition
-from bisimlqr.fleet.search import Grouping, Search
-from bisimlqr.lqr.alone import Alone
+from bisimlqr.grouping.groups import Partition
+from bisimlqr.grouping.search import Grouping, Search
 from bisimlqr.lqr.evaluation import evaluate_unchecked
+from bisimlqr.lqr.per_task_optimum import OwnBest
 from bisimlqr.optimizers.base import Optimizer
 from bisimlqr.optimizers.minimax import require_ratios
 from bisimlqr.optimizers.newton import Newton
@@ -94,7 +94,7 @@ def partition_path(
         done = len(grouping.gains)  # how many groups a limit on the loss will take is unknown
         reporter(progress)(f"partition ({counted(done, 'group')})", done, n_groups or done + 1)
         if np.isfinite(grouping.costs).all():
-            path.append(_in_order(tasks, grouping, Alone(search.own.gains, search.own.costs)))
+            path.append(_in_order(tasks, grouping, OwnBest(search.own.gains, search.own.costs)))
             if path[-1].worst_ratio <= limit:
                 return path if chosen else [*path[:-1], _cheaper_within(path[-1], limit)]
     if not path:
@@ -110,7 +110,7 @@ def partition_path(
     return path
 
 
-def _in_order(tasks: TaskSet, grouping: Grouping, own: Alone) -> Partition:
+def _in_order(tasks: TaskSet, grouping: Grouping, own: OwnBest) -> Partition:
     order = np.argsort(np.unique(grouping.labels, return_index=True)[1])
     labels = np.argsort(order)[grouping.labels]
     found = Partition(tasks, labels, grouping.gains[order], grouping.costs, own.costs)
