@@ -70,7 +70,7 @@ def test_sums_and_products(name, rng):
 
 FUNCTIONS = {
     name: (getattr(functions, name), getattr(flint.arb, name))
-    for name in ("exp", "log", "sqrt", "sin", "cos", "tan")
+    for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "atan", "tanh")
 }
 FUNCTIONS["reciprocal"] = functions.reciprocal, lambda x: 1 / x
 for exponent in -3, 2, 0.3, 2.5, -1.7:

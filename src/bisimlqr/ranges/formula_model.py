@@ -1,36 +1,30 @@
 """A model whose entries are formulas."""
 
-import contextlib
-import math
-import re
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, final
+import functools
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, final
 
 import numpy as np
 
-from bisimlqr._support.text import quote
+from bisimlqr._support.text import listing
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
 from bisimlqr.ranges import boxes
-from bisimlqr.ranges.formulas import FUNCTIONS, NAME, Tree, enclosure_of, names_in, parsed, value_of
+from bisimlqr.ranges.entries import Entry, Scope, entry_of, names_used, unquoted
+from bisimlqr.ranges.formulas import enclosure_of
 from bisimlqr.ranges.functions import held
 from bisimlqr.ranges.source import Plants, Source
 from bisimlqr.ranges.taylor import Taylor, assembled
 from bisimlqr.tasks.base import Ranges, checked_ranges
 from bisimlqr.tasks.discretization import Cost, is_integral, sample_time
-from bisimlqr.tasks.matrices import one_number
 from bisimlqr.tasks.task import Task
-
-
-class _Entry(NamedTuple):
-    label: str
-    tree: Tree
 
 
 @final
 class FormulaModel(Source):
     """A model whose entries are numbers, or formulas in its parameters. It can be proved.
 
-    A formula is text with ``+ - * / **``, sqrt, exp, log, sin, cos, tan and pi. It is never run.
+    A formula is text with ``+ - * /``, ``^`` or ``**``, sqrt, exp, log or ln, sin, cos, tan, atan,
+    tanh and pi. It is parsed, and never run as Python.
 
     Parameters
     ----------
@@ -38,7 +32,8 @@ class FormulaModel(Source):
         In the shapes that `Task` takes.
     ranges : mapping of str to (low, high)
         The parameters. One number fixes its parameter.
-    constants : mapping of str to float, optional
+    constants : mapping of str to float or str, optional
+        Numbers, or formulas in the parameters and in one another, in any order.
     dt : float, optional
     continuous : bool
         Whether A and B are to be sampled every `dt`, as by `Task.from_continuous`.
@@ -53,6 +48,14 @@ class FormulaModel(Source):
     ------
     InvalidTaskError
         Naming the entry that is no formula, has an unknown name, or is undefined in the range.
+
+    Examples
+    --------
+    >>> import bisimlqr as bl
+    >>> constants = {"pole": "1 - 1/inertia", "inertia": "m*l^2", "m": 2}
+    >>> model = bl.FormulaModel("pole", 1, 1, 1, ranges={"l": (1, 2)}, constants=constants)
+    >>> model.task({"l": 2}).A
+    array([[0.875]])
     """
 
     def __init__(
@@ -63,7 +66,7 @@ class FormulaModel(Source):
         R: Any,
         *,
         ranges: Ranges,
-        constants: Mapping[str, float] | None = None,
+        constants: Mapping[str, float | str] | None = None,
         dt: float | None = None,
         continuous: bool = False,
         sigma0: Any = None,
@@ -75,8 +78,15 @@ class FormulaModel(Source):
         output_names: Sequence[str] | None = None,
         description: str = "",
     ) -> None:
+        if isinstance(ranges, Mapping):
+            ranges = {key: unquoted(f"The range of {key}", ends) for key, ends in ranges.items()}
         self._ranges, self._continuous = checked_ranges(ranges), bool(continuous)
-        self._constants = _checked_constants({} if constants is None else constants, self._ranges)
+        constants, dt = {} if constants is None else constants, unquoted("dt", dt)
+        self._scope = scope = Scope(self._ranges, constants)
+        self._constants = {
+            name: given if isinstance(given, str) else scope.names[name]
+            for name, given in constants.items()
+        }
         if continuous and dt is None:
             raise InvalidOptionError("A model in continuous time needs dt, at which to sample it.")
         if is_integral(cost) and not continuous:
@@ -97,8 +107,15 @@ class FormulaModel(Source):
             if X is not None or key in "ABQR"
         }
         self._entries = {key: self._parsed(key, X) for key, X in self._given.items()}
-        for entry in {one.tree: one for row in self._entries.values() for one in row}.values():
-            _require_defined(entry, self._ranges)
+        every = (one for row in (scope.derived.values(), *self._entries.values()) for one in row)
+        self._formulas = list({one.tree: one for one in every}.values())
+        p = len(boxes.varying(self._ranges))
+        for point in np.concatenate((boxes.corners(p, 32), boxes.spread_points(p, 32))):
+            known = scope.values(boxes.values_at(self._ranges, point))
+            for entry in self._formulas:
+                scope.value(entry, known)
+        for entry in self._formulas:
+            scope.require_no_pole(entry)
         middle = self.task({name: (low + high) / 2 for name, (low, high) in self._ranges.items()})
         self._sizes = middle.n_states, middle.n_inputs, middle.n_outputs
 
@@ -107,9 +124,10 @@ class FormulaModel(Source):
         return self._ranges
 
     def build(self, parameters: Mapping[str, float]) -> Task:
+        known = self._scope.values(parameters)
         matrices: dict[str, Any] = {
             key: np.reshape(
-                [_value(entry, parameters) for entry in entries], self._given[key].shape
+                [self._scope.value(entry, known) for entry in entries], self._given[key].shape
             )
             for key, entries in self._entries.items()
         }
@@ -132,21 +150,35 @@ class FormulaModel(Source):
     def __repr__(self) -> str:
         return f"<FormulaModel in {', '.join(self._ranges)}>"
 
-    def _parsed(self, key: str, X: Any) -> list[_Entry]:
+    def _parsed(self, key: str, X: Any) -> list[Entry]:
         entries = []
         for place, value in np.ndenumerate(X):
-            label = key + (f"({', '.join(str(k + 1) for k in place)})" if place else "")
-            if isinstance(value, str):
-                with _naming(label := f"{label} = {quote(value)}"):
-                    entries.append(_Entry(label, parsed(value, self._ranges, self._constants)))
-            elif isinstance(value, list | tuple):
+            if isinstance(value, list | tuple):
                 raise InvalidTaskError(f"The rows of {key} differ in length.")
-            else:
-                entries.append(_Entry(label, one_number(label, value)))
+            label = key + (f"({', '.join(str(k + 1) for k in place)})" if place else "")
+            entries.append(entry_of(label, value, self._scope.names))
         return entries
 
+    def _warnings(self) -> list[str]:
+        unused = unused_names(self.as_formulas(), self._ranges)
+        return [f"No formula uses {listing(unused)}."] if unused else []
+
+    @functools.cached_property
+    def _hole(self) -> str | None:
+        for entry in self._formulas:
+            for tree in self._scope.radicands(entry.tree):
+                if where := self._scope.where_negative(tree):
+                    return f"{entry.label} is undefined{where}"
+        for key in "Q", "R", "sigma0":
+            entries = self._entries.get(key, [])
+            square = key in self._given and self._given[key].ndim == 2
+            for entry in entries[:: len(self._given[key]) + 1] if square else entries:
+                if where := self._scope.where_negative(entry.tree):
+                    return f"{entry.label} is negative{where}"
+        return None
+
     def _enclose(self, parameters: Mapping[str, Taylor]) -> Plants:
-        (n, m, p), known = self._sizes, dict(parameters)
+        (n, m, p), known = self._sizes, self._scope.enclosures(parameters)
 
         def matrix(key: str, rows: int, columns: int) -> Taylor:
             if key not in self._entries:
@@ -181,58 +213,9 @@ class FormulaModel(Source):
         return plants if W is None else plants._replace(Q=W[:n, :n], N=W[:n, n:], R=W[n:, n:])
 
 
-def _checked_constants(constants: Mapping[str, float], ranges: Ranges) -> dict[str, float]:
-    if not isinstance(constants, Mapping):
-        raise InvalidOptionError("constants must map each name to its number.")
-    for name in (*ranges, *constants):
-        if not isinstance(name, str) or not re.fullmatch(NAME, name) or name in FUNCTIONS:
-            raise InvalidOptionError(f"{quote(str(name))} cannot be a name in a formula.")
-        if name in ranges and name in constants:
-            raise InvalidOptionError(f"{quote(name)} is both a constant and a parameter.")
-    return {name: one_number(f"The constant {quote(name)}", x) for name, x in constants.items()}
-
-
-@contextlib.contextmanager
-def _naming(label: str) -> Iterator[None]:
-    try:
-        yield
-    except InvalidTaskError as error:
-        raise InvalidTaskError(f"{label}: {error}") from None
-
-
-def _value(entry: _Entry, parameters: Mapping[str, float]) -> float:
-    try:
-        if math.isfinite(value := value_of(entry.tree, parameters)):
-            return value
-        cause = "overflows"
-    except ZeroDivisionError:
-        cause = "divides by zero"
-    except (OverflowError, ValueError) as error:
-        cause = "overflows" if isinstance(error, OverflowError) else "is undefined"
-    raise InvalidTaskError(f"{entry.label} {cause}{_where('at', entry, parameters)}.")
-
-
-def _where(word: str, entry: _Entry, parameters: Mapping[str, float]) -> str:
-    used = [f"{name} = {parameters[name]:.6g}" for name in sorted(names_in(entry.tree))]
-    return f" {word} {', '.join(used)}" if used else ""
-
-
-@np.errstate(all="ignore")
-def _require_defined(entry: _Entry, ranges: Ranges) -> None:
-    """A pole between any samples is found by halving the boxes that have no enclosure."""
-    if isinstance(entry.tree, float) and math.isfinite(entry.tree):
-        return
-    ranges = {name: ranges[name] for name in sorted(names_in(entry.tree))}
-    pending, p = boxes.whole(ranges), len(boxes.varying(ranges))
-    for point in np.concatenate((boxes.corners(p, 32), boxes.spread_points(p, 32))):
-        _value(entry, boxes.values_at(ranges, point))
-    for _ in range(2 * boxes.DEEPEST * p):  # what is then still open is left to the proof
-        pending, some = pending[:-64], pending[-64:]
-        value = enclosure_of(entry.tree, boxes.enclosed(ranges, *boxes.middles(some), 1))
-        some = some[~np.isfinite(np.broadcast_to(value.magnitude.ravel(), len(some)))]
-        for point in boxes.middles(some[boxes.depths(some).min(axis=1) == boxes.DEEPEST])[0]:
-            near = _where("near", entry, boxes.values_at(ranges, point))
-            raise InvalidTaskError(f"{entry.label} divides by zero, or is undefined,{near}.")
-        pending = np.concatenate((pending, boxes.halved(some, boxes.depths(some).argmin(axis=1))))
-        if not len(pending):
-            return
+def unused_names(keywords: Mapping[str, Any], parameters: Collection[str]) -> list[str]:
+    """The parameters and constants that no matrix uses, from unchecked keywords of the model."""
+    constants = keywords.get("constants")
+    constants = constants if isinstance(constants, Mapping) else {}
+    used = names_used((keywords.get(key) for key in Plants._fields), constants)
+    return [name for name in (*parameters, *constants) if name not in used]

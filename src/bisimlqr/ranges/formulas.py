@@ -1,10 +1,13 @@
-"""Formulas as trees. Python's parser reads them, and only what is listed here is ever run."""
+"""Parsing formulas into expression trees, and evaluating those on numbers or over boxes."""
 
-import ast
+import contextlib
+import functools
 import math
 import operator
 import re
-from collections.abc import Callable, Collection, Mapping
+import unicodedata
+from collections.abc import Callable, Mapping
+from fractions import Fraction
 from typing import Any, TypeAlias
 
 from bisimlqr._support.text import quote, suggestion
@@ -14,91 +17,151 @@ from bisimlqr.ranges.taylor import Taylor
 
 Tree: TypeAlias = float | str | tuple[Any, ...]  # a number, a name, or an operation and operands
 
-_LONGEST, _DEEPEST = 2000, 100
-FUNCTIONS = ("sqrt", "exp", "log", "sin", "cos", "tan")
-_SIGNS: dict[type, str] = {
-    ast.Add: "add",
-    ast.Sub: "sub",
-    ast.Mult: "mul",
-    ast.Div: "truediv",
-    ast.Pow: "pow",
-    ast.USub: "neg",
+_LONGEST, _DEEPEST = 50_000, 100
+_FUNCTIONS = ("sqrt", "exp", "log", "sin", "cos", "tan", "atan", "tanh")
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "+": lambda *terms: functools.reduce(operator.add, terms),
+    "-": operator.neg,
+    "*": operator.mul,
+    "/": operator.truediv,
 }
-_ON_FLOATS: dict[str, Callable[..., Any]] = {
-    name: getattr(operator, name) for name in _SIGNS.values()
-} | {name: getattr(math, name) for name in (*FUNCTIONS, "pow")}
+_ON_FLOATS = _ARITHMETIC | {name: getattr(math, name) for name in _FUNCTIONS} | {"^": math.pow}
 _ON_BOXES = (
-    _ON_FLOATS
-    | {name: getattr(functions, name) for name in FUNCTIONS}
-    | {"pow": functions.power, "truediv": lambda x, y: x * functions.reciprocal(y)}
+    _ARITHMETIC
+    | {name: getattr(functions, name) for name in _FUNCTIONS}
+    | {"^": functions.power, "/": lambda x, y: x * functions.reciprocal(y)}
 )
 NAME = r"[^\W\d]\w*"
-_WORD = re.compile(rf"(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?)|{NAME}")
-_ALLOWED = f"A formula may hold numbers, names, + - * / ** and {', '.join(FUNCTIONS)}."
+_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_TOKEN = re.compile(rf"{_NUMBER}|{NAME}|\*\*|\S")
+_TYPOGRAPHY = str.maketrans("−–×·⋅", "--***")
+_ALLOWED = f"A formula may hold numbers, names, + - * / ^, pi, ln, {', '.join(_FUNCTIONS)}."
 
 
-def parsed(text: str, parameters: Collection[str], constants: Mapping[str, float]) -> Tree:
-    """The tree of a formula, with each constant replaced by its number."""
+def tokens(text: str) -> list[str]:
+    """The numbers, names and signs of a formula."""
+    return _TOKEN.findall(text.translate(_TYPOGRAPHY))
+
+
+def parsed(text: str, names: Mapping[str, Tree]) -> Tree:
+    """The tree of a formula, in which each name is replaced by its entry in `names`."""
     if len(text) > _LONGEST:
         raise InvalidTaskError(f"It is longer than {_LONGEST:,} characters.")
-    if stray := re.search(r"[^-+*/()\s]", _WORD.sub(" ", text)):
-        remedy = "Write a power as x**2." if stray[0] == "^" else _ALLOWED
-        raise InvalidTaskError(f"It holds {quote(stray[0])}. {remedy}")
-    # The parser sees only stand-ins, so a name may be one of Python's own words, such as lambda.
-    words: list[Tree] = []
+    words = tokens(text)
+    for word in words:
+        if not re.fullmatch(rf"{_NUMBER}|{NAME}|\*\*|[-+*/^()]", word):
+            remedy = "Write a decimal point, as in 0.5." if word == "," else _ALLOWED
+            raise InvalidTaskError(f"It holds {quote(word)}. {remedy}")
+        if word not in names and (raised := re.search("[⁰¹²³⁴-⁹]+", word)):
+            power = f"{word[: raised.start()] or 'x'}^{unicodedata.normalize('NFKC', raised[0])}"
+            raise InvalidTaskError(f"It holds {quote(word)}. Write a power as {quote(power)}.")
+    return _Parser(words, {"pi": math.pi, "π": math.pi, **names}).sum(0, until="")
 
-    def stand_in(match: re.Match[str]) -> str:
-        words.append(float(match[0]) if match["number"] else match[0])
-        return f" _{len(words) - 1} "
 
-    def leaf(word: Tree) -> Tree:
-        known = {"pi": math.pi, **constants, **{name: name for name in parameters}}
-        if isinstance(word, str) and word not in known:
-            raise InvalidTaskError(f"The name {quote(word)} is unknown. {suggestion(word, known)}")
-        return known[word] if isinstance(word, str) else word  # type: ignore[return-value]
+class _Parser:
+    """Recursive descent. A sum is one node, so its length adds nothing to the depth."""
 
-    def tree(node: ast.expr, depth: int) -> Tree:
+    def __init__(self, words: list[str], names: Mapping[str, Tree]) -> None:
+        self.ahead, self.last, self.names = ["", *reversed(words)], "", names
+
+    def take(self, *wanted: str) -> bool:
+        """Move past the next token if it is one of these."""
+        found = self.ahead[-1] in wanted
+        if found:
+            self.last = self.ahead.pop()
+        return found
+
+    def sum(self, depth: int, until: str) -> Tree:
+        terms = [self.product(depth)]
+        while self.take("+", "-"):
+            negative, term = self.last == "-", self.product(depth)
+            terms.append(_node("-", term) if negative else term)
+        if not self.take(until):
+            word = self.ahead[-1]
+            if word in ("", ")"):
+                raise InvalidTaskError("It is not a formula: its parentheses do not match.")
+            product = quote(f"{self.last}*{word}")
+            raise InvalidTaskError(f"It is not a formula. For a product, write {product}.")
+        return _node("+", *terms) if terms[1:] else terms[0]
+
+    def product(self, depth: int) -> Tree:
+        tree = self.factor(depth)
+        while self.take("*", "/"):
+            depth += 1
+            tree = _node(self.last, tree, self.factor(depth))
+        return tree
+
+    def factor(self, depth: int, in_exponent: bool = False) -> Tree:
         if depth > _DEEPEST:
-            raise RecursionError
-        match node:
-            case ast.Name(name):
-                return leaf(words[int(name[1:])])
-            case ast.UnaryOp(ast.UAdd(), operand):
-                return tree(operand, depth + 1)
-            case ast.UnaryOp(ast.USub(), operand):
-                return "neg", tree(operand, depth + 1)
-            case ast.BinOp(left, sign, right) if type(sign) in _SIGNS:
-                return _SIGNS[type(sign)], tree(left, depth + 1), tree(right, depth + 1)
-            case ast.Call(ast.Name(name), [operand], []):
-                if (word := words[int(name[1:])]) not in FUNCTIONS:
-                    raise InvalidTaskError(f"{quote(str(word))} is no function. {_ALLOWED}")
-                return word, tree(operand, depth + 1)
-        raise SyntaxError
+            raise InvalidTaskError(f"It is nested more than {_DEEPEST} deep.")
+        if self.take("+", "-"):
+            negative, tree = self.last == "-", self.factor(depth + 1, in_exponent)
+            return _node("-", tree) if negative else tree
+        base = self.operand(depth)
+        if not self.take("^", "**"):
+            return base
+        if in_exponent and self.last == "^":  # MATLAB starts from the left, and Python does not
+            raise InvalidTaskError("A power of a power is ambiguous. Write (x^y)^z or x^(y^z).")
+        return _node("^", base, self.factor(depth + 1, in_exponent=True))
 
-    try:
-        return tree(ast.parse(" ".join(_WORD.sub(stand_in, text).split()), mode="eval").body, 0)
-    except (RecursionError, MemoryError):
-        raise InvalidTaskError(f"It is nested more than {_DEEPEST} deep.") from None
-    except SyntaxError:
-        raise InvalidTaskError(f"It is not a formula. {_ALLOWED}") from None
+    def operand(self, depth: int) -> Tree:
+        if self.take("("):
+            return self.sum(depth + 1, until=")")
+        word = self.ahead[-1]
+        if not re.match(r"[\w.]", word):
+            raise InvalidTaskError(f"It is not a formula. {_ALLOWED}")
+        self.take(word)
+        if re.fullmatch(_NUMBER, word):
+            return float(word)
+        function = "log" if word == "ln" else word
+        if function in _FUNCTIONS and self.take("("):
+            return function, self.sum(depth + 1, until=")")
+        if word in self.names:
+            return self.names[word]
+        if function in _FUNCTIONS:
+            raise InvalidTaskError(f"It is not a formula. Write a function as {word}(x).")
+        if self.take("("):
+            raise InvalidTaskError(f"{quote(word)} is no function. {_ALLOWED}")
+        known = [name for name in self.names if name != "π"]
+        raise InvalidTaskError(f"The name {quote(word)} is unknown. {suggestion(word, known)}")
+
+
+def _node(operation: str, *operands: Tree) -> Tree:
+    """An operation, or its result if that is exactly a double, as for an exponent of 4/2."""
+    if operation in _ARITHMETIC and all(isinstance(x, float) for x in operands):
+        with contextlib.suppress(ArithmeticError):
+            exact = _ARITHMETIC[operation](*map(Fraction, operands))  # type: ignore[arg-type]
+            if float(exact) == exact:
+                return float(exact)
+    return operation, *operands
 
 
 def names_in(tree: Tree) -> set[str]:
-    """The parameters that it depends on."""
+    """The names that occur in a tree."""
     if isinstance(tree, tuple):
         return set().union(*map(names_in, tree[1:]))
     return {tree} if isinstance(tree, str) else set()
 
 
-def value_of(tree: Tree, parameters: Mapping[str, float]) -> float:
-    """In plain floating point."""
+def powers_in(tree: Tree) -> list[tuple[Tree, Tree]]:
+    """The base and the exponent of each power and root in a tree."""
+    if not isinstance(tree, tuple):
+        return []
+    inner = [pair for operand in tree[1:] for pair in powers_in(operand)]
+    if tree[0] == "sqrt":
+        return [*inner, (tree[1], 0.5)]
+    return [*inner, (tree[1], tree[2])] if tree[0] == "^" else inner
+
+
+def value_of(tree: Tree, known: Mapping[str, float]) -> float:
+    """The value of a tree in plain floating point, given those of its names."""
     if isinstance(tree, tuple):
-        return float(_ON_FLOATS[tree[0]](*(value_of(part, parameters) for part in tree[1:])))
-    return parameters[tree] if isinstance(tree, str) else tree
+        return float(_ON_FLOATS[tree[0]](*(value_of(part, known) for part in tree[1:])))
+    return known[tree] if isinstance(tree, str) else tree
 
 
 def enclosure_of(tree: Tree, known: dict[Any, Taylor]) -> Taylor:
-    """Over boxes. `known` holds the parameters, and gathers the parts that formulas share."""
+    """The Taylor model of a tree. `known` holds those of its names, and caches shared parts."""
     if not isinstance(tree, tuple):
         return known[tree] if isinstance(tree, str) else Taylor.of(tree)
     if tree not in known:

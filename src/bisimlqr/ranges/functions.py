@@ -1,7 +1,7 @@
 """Elementary functions and the matrix exponential, in the arithmetic of `taylor`.
 
-NumPy's exp, log, sin, cos and pow are taken to be right to 16 units in the last place; they are
-tested to 4 or better.
+NumPy's exp, log, sin, cos, arctan, tanh and pow are taken to be right to 16 units in the last
+place; they are tested to 4 or better.
 """
 
 import functools
@@ -21,12 +21,14 @@ _MOST_SQUARINGS = 60
 def _series(
     x: Taylor, coefficient: Callable[[Array, int], Array], rest: Callable[[Array, int], Array]
 ) -> Taylor:
-    """Taylor's series about the centre. `rest` bounds its remainder from a degree and a reach."""
+    """f(x) by Taylor's series about the centre c of x.
+
+    `coefficient(c, k)` is f⁽ᵏ⁾(c)/k!, and `rest(r, k)` bounds the terms from k on for |x − c| ≤ r.
+    """
     centre, terms, order = x.terms[0], x.terms.copy(), x.basis.order
     terms[0] = 0
     offset = Taylor(terms, x.radius, x.basis)
-    values = (coefficient(centre, k) for k in range(order, -1, -1))
-    factors = (Taylor.of(value, up(_LIBRARY * np.abs(value))) for value in values)
+    factors = (_rounded(coefficient(centre, k)) for k in range(order, -1, -1))
     total = functools.reduce(lambda total, factor: total * offset + factor, factors)
     return total.widened(rest(offset.magnitude, order + 1))
 
@@ -57,7 +59,7 @@ def log(x: Taylor) -> Taylor:
 
 
 def sin(x: Taylor, quarters: int = 0) -> Taylor:
-    """The sine, so many quarters of a turn ahead."""
+    """sin(x + quarters·π/2)."""
 
     def coefficient(c: Array, k: int) -> Array:
         sign, function = (-1) ** ((k + quarters) // 2), np.cos if (k + quarters) % 2 else np.sin
@@ -76,15 +78,49 @@ def tan(x: Taylor) -> Taylor:
     return sin(x) * reciprocal(cos(x))
 
 
+def atan(x: Taylor) -> Taylor:
+    """The arctangent, as atan c + atan((x − c)/(1 + cx)) about the centre c."""
+    centre = x.terms[0]
+    step = _odd_series((x - centre) * reciprocal(1 + x * centre))
+    return _or_interval(step + _rounded(np.arctan(centre)), np.arctan(x.lower), np.arctan(x.upper))
+
+
+def tanh(x: Taylor) -> Taylor:
+    """The hyperbolic tangent, by its addition theorem about the centre."""
+    start, step = _rounded(np.tanh(x.terms[0])), _odd_series(x - x.terms[0])
+    series = (start + step) * reciprocal(1 + start * step)
+    return _or_interval(series, np.tanh(x.lower), np.tanh(x.upper))
+
+
+def _odd_series(x: Taylor) -> Taylor:
+    """Both atan x and tanh x, which are within |x|⁵/5 of x − x³/3 for every real x."""
+    return (x - x * x * x * _rounded(np.array(1 / 3))).widened(x.magnitude**5 / 5)
+
+
+def _rounded(value: Array) -> Taylor:
+    """The true value of a function that NumPy computed."""
+    return Taylor.of(value, up(_LIBRARY * np.abs(value)))
+
+
+def _or_interval(series: Taylor, low: Array, high: Array) -> Taylor:
+    """The series, or the interval between two computed values of a function if that is tighter."""
+    half = up(np.abs(high - low) / 2 + _LIBRARY * (np.abs(low) + np.abs(high)))
+    return chosen(series.radius < half, series, Taylor.of((low + high) / 2, half))
+
+
 def sqrt(x: Taylor) -> Taylor:
     """The square root, wherever x ≥ 0."""
     return _real_power(x, 0.5)
 
 
 def power(x: Taylor, y: Taylor) -> Taylor:
-    """xʸ. Only a whole number that is written out may be the exponent of a negative x."""
+    """xʸ. A negative x needs an exponent that is exactly one whole number."""
     if y.terms.size > 1 or y.radius.any():
-        return exp(y * log(x))
+        series = exp(y * log(x))
+        # The logarithm has no enclosure at 0, where a positive power is still small.
+        most = np.where(y.lower > 0, np.maximum(x.upper**y.lower, x.upper**y.upper), np.nan)
+        near_zero = _or_interval(series, 0 * most, most)
+        return chosen((x.upper > 0) & (most < np.inf), near_zero, series)
     exponent = float(y.terms.item())
     if exponent % 1 or abs(exponent) > 64:
         return _real_power(x, exponent)

@@ -10,7 +10,7 @@ from bisimlqr._support.arrays import Array
 from bisimlqr._support.batches import join, take
 from bisimlqr._support.checks import check_count, check_number
 from bisimlqr._support.parallel import Progress
-from bisimlqr.errors import InvalidOptionError, SolverError
+from bisimlqr.errors import InvalidOptionError, InvalidTaskError, SolverError
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.optimizers.base import Optimizer, Status
 from bisimlqr.ranges import boxes
@@ -77,6 +77,8 @@ def prove(
         raise InvalidOptionError(
             f"A proof takes at most {_MOST_PARAMETERS} parameters. Use validate."
         )
+    if hole := family.source._hole:
+        raise InvalidTaskError(f"{hole}, so part of the range has no plant. Narrow the range.")
     limits = check_number("tolerance", tolerance), check_count("max_boxes", max_boxes)
     attempt = functools.partial(_proof, family, *limits, executor, progress)
     if gain is not None:

@@ -24,7 +24,16 @@ class Plants(NamedTuple):
 
 
 class Source(TaskModel):
-    """What a proof is about, before any shaping."""
+    """A model that can enclose its matrices over boxes of parameters, before any shaping."""
+
+    @property
+    def _hole(self) -> str | None:
+        """Words for a part of the range that has no valid plant, if one is found."""
+        return None
+
+    def _warnings(self) -> list[str]:
+        """What a user should read before any result on this model."""
+        return []
 
     @abstractmethod
     def _enclose(self, parameters: Mapping[str, Taylor]) -> Plants: ...

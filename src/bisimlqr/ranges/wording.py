@@ -84,7 +84,8 @@ def about(proof: ProofFindings) -> tuple[str, list[str], list[str]]:
     family = cover_of(proof).family
     source, notes = family.source, reading_notes(family)
     if not isinstance(source, Between):
-        return (source.as_formulas() or {})["description"], [], [*notes, *proof.notes]
+        warnings = [f"Warning: {warning}" for warning in source._warnings()]
+        return (source.as_formulas() or {})["description"], warnings, [*notes, *proof.notes]
     lines = "The plants run in straight lines from each task to the next; yours may not."
     return source.tasks.description, warning_lines(source.tasks), [*notes, lines, *proof.notes]
 
