@@ -106,7 +106,7 @@ def test_converged_must_be_stationary_for_the_objective_named(optimizer, other):
     honest = bl.analyze(bl.sample("pendulum", 3, rng=0), optimizer=optimizer)
 
     def renamed(name):
-        trajectory = attrs.evolve(honest.trajectory, optimizer=name)
+        trajectory = attrs.evolve(honest.trajectory, optimizer=name, minimizes=None)
         return bl.verify(attrs.evolve(honest, trajectory=trajectory))
 
     assert renamed(optimizer)

@@ -10,7 +10,7 @@ import pytest
 
 import bisimlqr as bl
 from bisimlqr.cli import main
-from cases import ROOT
+from cases import ROOT, cars, formula_model, two_valleys
 
 TASKS = bl.sample("pendulum", 4, rng=0)
 START = bl.evaluate(TASKS, bl.stabilize(TASKS))
@@ -92,3 +92,19 @@ def test_the_list_has_no_escapes_under_windows_1252(monkeypatch):
     text = console.buffer.getvalue().decode("cp1252")
     assert "native (bisimlqr)" in text
     assert "\\" not in text
+
+
+class Fair(bl.Optimizer):
+    minimizes = "worst-ratio"
+
+    def steps(self, start):
+        return bl.Minimax().steps(start)
+
+
+def test_a_plugin_that_states_the_worst_ratio_gets_what_minimax_gets():
+    for tasks in two_valleys(0)[0], cars(speeds=(5, 45)).measuring([0, 2]):
+        ours, built_in = (bl.optimize(tasks, optimizer) for optimizer in (Fair(), "minimax"))
+        assert np.array_equal(ours.gains, built_in.gains)
+        assert ours.ends == built_in.ends
+    model = formula_model("margin")[0]
+    assert np.array_equal(*(bl.prove(model, optimizer=one).gain for one in (Fair(), "minimax")))

@@ -15,8 +15,8 @@ from bisimlqr.grouping.search import Grouping, Search
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.lqr.per_task_optimum import OwnBest
 from bisimlqr.optimizers.base import Optimizer
-from bisimlqr.optimizers.minimax import require_ratios
 from bisimlqr.optimizers.newton import Newton
+from bisimlqr.optimizers.objectives import require_ratios
 from bisimlqr.registry import resolve
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
@@ -94,7 +94,7 @@ def partition_path(
         done = len(grouping.gains)  # how many groups a limit on the loss will take is unknown
         reporter(progress)(f"partition ({counted(done, 'group')})", done, n_groups or done + 1)
         if np.isfinite(grouping.costs).all():
-            path.append(_in_order(tasks, grouping, OwnBest(search.own.gains, search.own.costs)))
+            path.append(_as_partition(tasks, grouping, OwnBest(search.own.gains, search.own.costs)))
             if path[-1].worst_ratio <= limit:
                 return path if chosen else [*path[:-1], _cheaper_within(path[-1], limit)]
     if not path:
@@ -110,14 +110,15 @@ def partition_path(
     return path
 
 
-def _in_order(tasks: TaskSet, grouping: Grouping, own: OwnBest) -> Partition:
+def _as_partition(tasks: TaskSet, grouping: Grouping, own: OwnBest) -> Partition:
+    """The groups, numbered in order of first appearance."""
     order = np.argsort(np.unique(grouping.labels, return_index=True)[1])
     labels = np.argsort(order)[grouping.labels]
     found = Partition(tasks, labels, grouping.gains[order], grouping.costs, own.costs)
-    return _with_own(found, own.gains) if tasks.restricted else found
+    return _with_own_gains(found, own.gains) if tasks.restricted else found
 
 
-def _with_own(found: Partition, gains: Array) -> Partition:
+def _with_own_gains(found: Partition, gains: Array) -> Partition:
     """A group's gain may suit a task better than what a restricted search found for it alone."""
     better = (found.costs < found.optimal_costs)[:, None, None]
     return attrs.evolve(
@@ -136,4 +137,4 @@ def _cheaper_within(found: Partition, limit: float) -> Partition:
         if (trajectory.costs[-1] <= limit * found.optimal_costs[members]).all():
             gains[group], costs[members] = trajectory.gain, trajectory.costs[-1]
     found = attrs.evolve(found, gains=gains, costs=costs)
-    return found if found.own_gains is None else _with_own(found, found.own_gains)
+    return found if found.own_gains is None else _with_own_gains(found, found.own_gains)

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array, Index, spectral_radius
+from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.batches import take
 from bisimlqr._support.text import listing
 from bisimlqr.errors import StabilizationError
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, optima_of
-from bisimlqr.lqr.per_task_optimum import search_own_best
+from bisimlqr.lqr.per_task_optimum import radii_under, search_own_best
 from bisimlqr.lqr.riccati import own_optima
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.optimizers.base import Optimizer
@@ -22,7 +22,7 @@ from bisimlqr.optimizers.newton import Newton
 from bisimlqr.optimizers.restarts import best_of_starts
 from bisimlqr.optimizers.stabilization import search_stabilizing
 from bisimlqr.optimizers.starting_points import StartingPoints
-from bisimlqr.tasks.stacks import shares, state_gain
+from bisimlqr.tasks.stacks import shares
 from bisimlqr.tasks.task_set import TaskSet
 
 _PROBES = 16  # own gains under which tasks are compared
@@ -52,13 +52,12 @@ class Search:
     def __init__(
         self, tasks: TaskSet, rng: np.random.Generator, optimizer: Optimizer | None, *, worst: bool
     ) -> None:
-        """Restarts meet the same groups again and again, so fitted gains are remembered."""
         self.tasks, self.rng, self.worst = tasks, rng, worst
         self.optima, self.shares = own_optima(tasks), len(tasks) * shares(tasks)
-        self._first = None
+        self._shared = None
         with contextlib.suppress(StabilizationError):
-            self._first = search_stabilizing(StartingPoints.of(tasks, self.optima))
-        self.own = search_own_best(tasks, self.optima, self._first, AUTO)
+            self._shared = search_stabilizing(StartingPoints.of(tasks, self.optima))
+        self.own = search_own_best(tasks, self.optima, self._shared, AUTO)
         if lost := tuple(tasks.names[k] for k in np.flatnonzero(np.isinf(self.own.costs))):
             raise StabilizationError(
                 f"No gain was found that stabilises {listing(lost)} even alone. "
@@ -68,17 +67,17 @@ class Search:
         self._optimizer = optimizer or (
             Minimax(tolerance=1e-7) if worst else Newton(tolerance=1e-11)
         )
-        self._fitted: dict[bytes, Array] = {}
-        self._hopeless: list[frozenset[int]] = []  # and no more hope for a group that holds one
+        self._fitted: dict[bytes, Array] = {}  # restarts meet the same groups again and again
+        self._conflicts: list[frozenset[int]] = []  # groups that no gain was found to stabilise
         self._tree: tuple[Index, Array] | None = None
 
     def path(self) -> Iterator[Grouping]:
         """The best grouping found into 1, 2, … N groups. Each starts from the one before."""
         gain = self.own.gains.mean(axis=0)
-        if self._first is not None:
-            start = self._evaluation(np.arange(len(self.tasks)), self._first)
+        if self._shared is not None:
+            start = self._evaluation(np.arange(len(self.tasks)), self._shared)
             gain = best_of_starts(self._optimizer, start, None).gain
-        best = self._settle(self._grouping([gain]), _ROUNDS)
+        best = self._alternate(self._grouping([gain]), _ROUNDS)
         yield best
         for n_groups in range(2, len(self.tasks) + 1):
             starts = [self._extend(best, n_groups, greedy=True)]
@@ -86,12 +85,12 @@ class Search:
                 starts += self._restarts(best, n_groups)
             if len(self.tasks) <= _SMALL_FLEET:
                 settled = sorted(
-                    (self._settle(start, _ROUNDS) for start in starts), key=self._score
+                    (self._alternate(start, _ROUNDS) for start in starts), key=self._score
                 )
                 best = min(map(self._move_tasks, settled[:3]), key=self._score)
             else:  # a short race, and only the leader runs to the end
-                leader = min((self._settle(start, 2) for start in starts), key=self._score)
-                best = self._settle(leader, _ROUNDS)
+                leader = min((self._alternate(start, 2) for start in starts), key=self._score)
+                best = self._alternate(leader, _ROUNDS)
             yield best
 
     def _score(self, grouping: Grouping) -> tuple[int, float, float]:
@@ -123,7 +122,7 @@ class Search:
         return starts
 
     def _by_similarity(self, n_groups: int) -> Grouping:
-        """Two tasks are alike in closed loop if the same gains suit them."""
+        """Cluster the tasks: two are alike if the same gains suit them."""
         from scipy.cluster.hierarchy import fcluster, ward
 
         if self._tree is None:
@@ -155,13 +154,13 @@ class Search:
             table = np.vstack((table, self._costs(gains[-1])))
         return Grouping(gains, table, labels)
 
-    def _settle(self, grouping: Grouping, rounds: int) -> Grouping:
-        """Alternate until no task wants to move. No round raises the score."""
+    def _alternate(self, grouping: Grouping, rounds: int) -> Grouping:
+        """Assign and refit until no task wants to move. No round raises the score."""
         for done in range(rounds):
             moved = self._assign(grouping)
             if done and (moved.labels == grouping.labels).all():
                 break
-            grouping = self._adopt(self._refit(moved))
+            grouping = self._place_unstable(self._refit(moved))
         return grouping
 
     def _assign(self, grouping: Grouping) -> Grouping:
@@ -172,7 +171,7 @@ class Search:
         labels = np.where(moves, table.argmin(axis=0), grouping.labels)
         lost = np.flatnonzero(np.isinf(cheapest))
         if len(lost):
-            labels[lost] = self._radii(gains, lost).argmin(axis=0)
+            labels[lost] = radii_under(self.tasks[lost], gains[:, None]).argmin(axis=0)
         for empty in np.setdiff1d(np.arange(len(gains)), labels):
             shares = np.bincount(labels)[labels] > 1
             k = np.where(shares, self._regrets(cheapest), -np.inf).argmax()
@@ -191,7 +190,7 @@ class Search:
                     gains[group], table[group] = new, costs
         return Grouping(gains, table, labels)
 
-    def _adopt(self, grouping: Grouping) -> Grouping:
+    def _place_unstable(self, grouping: Grouping) -> Grouping:
         """Offer tasks that are still unstable to each group, one at a time and hardest last."""
         refused: list[int] = []
         while len(refused) < _REFUSALS:
@@ -199,7 +198,7 @@ class Search:
             lost = np.setdiff1d(np.flatnonzero(np.isinf(grouping.table).all(axis=0)), refused)
             if not len(lost):
                 break
-            radii = self._radii(grouping.gains, lost)
+            radii = radii_under(self.tasks[lost], grouping.gains[:, None])
             place = radii.min(axis=0).argmin()
             k = int(lost[place])
             for group in np.argsort(radii[:, place]):
@@ -215,10 +214,6 @@ class Search:
                 refused.append(k)
         return grouping
 
-    def _radii(self, gains: Array, some: Index) -> Array:
-        tasks = self.tasks[some]
-        return spectral_radius(tasks.A - tasks.B @ state_gain(tasks, gains[:, None]))
-
     def _value(self, costs: Array, members: Index) -> tuple[int, float]:
         regrets = self._regrets(costs)[members]
         served = np.isfinite(regrets)
@@ -233,7 +228,7 @@ class Search:
         if key not in self._fitted:
             point = self._evaluation(members, gain)
             together = frozenset(members.tolist())
-            if not point.stable and not any(map(together.issuperset, self._hopeless)):
+            if not point.stable and not any(map(together.issuperset, self._conflicts)):
                 try:
                     point = point.at(
                         search_stabilizing(
@@ -241,7 +236,7 @@ class Search:
                         )
                     )
                 except StabilizationError:
-                    self._hopeless.append(together)
+                    self._conflicts.append(together)
             if not point.stable:
                 return gain
             self._fitted[key] = self._optimizer.run(point).gain
@@ -261,5 +256,5 @@ class Search:
             trial = self._refit(grouping._replace(labels=labels))
             unserved, worst, total = self._score(grouping)
             if self._score(trial) < (unserved, worst * (1 - 1e-6), total * (1 - 1e-9)):
-                grouping, failures = self._settle(trial, _ROUNDS), 0
+                grouping, failures = self._alternate(trial, _ROUNDS), 0
         return grouping

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from bisimlqr._support.arrays import EPS, Array, inner, symmetric
 from bisimlqr._support.checks import check_kind
 from bisimlqr._support.cholesky import inverse_root
+from bisimlqr.lqr.descent import whitenings
 from bisimlqr.lqr.evaluation import Evaluation, require_stable
 from bisimlqr.lqr.loops import is_sound
 from bisimlqr.lyapunov.auto import AutoLyapunov
@@ -34,23 +35,16 @@ def whitening(metric: Array) -> Array:
     It has no column for a direction in which G is zero but for rounding: no cost feels that one.
     """
     usable = (metric.diagonal() > 0) & np.isfinite(metric).all(axis=0)
-    scale = 1 / np.sqrt(metric.diagonal()[usable])
-    values, vectors = np.linalg.eigh(metric[usable][:, usable] * scale * scale[:, None])
-    felt = values > 4 * EPS * values.max(initial=0)
-    T = np.zeros((len(metric), felt.sum()))
-    T[usable] = scale[:, None] * vectors[:, felt] / np.sqrt(values[felt])
-    return T
+    T = np.zeros((len(metric), usable.sum()))
+    T[usable] = whitenings(metric[usable][:, usable], 4 * EPS)
+    return T[:, T.any(axis=0)]
 
 
 @np.errstate(all="ignore")
 def step_weights(point: Evaluation) -> tuple[Array, Array]:
     """L and M for which ‖Lᵢ·∇J·Mᵢ‖²_F is what a Gauss–Newton step promises task i, mask aside."""
     spreads = output_covariances(point.tasks, point.sigma)
-    units = np.sqrt(np.abs(spreads.diagonal(axis1=1, axis2=2)))[..., None]
-    units = np.where(units > 0, units, np.inf)
-    values, vectors = np.linalg.eigh(np.nan_to_num(spreads / units / units.mT))
-    values = np.where(values > 1e-14 * values[:, -1:], values, np.inf)
-    return inverse_root(point.H, point.tasks.R, 1) / 2, vectors / units / np.sqrt(values)[:, None]
+    return inverse_root(point.H, point.tasks.R, 1) / 2, whitenings(spreads, 1e-14)
 
 
 def whitened_gradient(point: Evaluation) -> tuple[Array, Array]:
@@ -84,7 +78,7 @@ def hessian_products(evaluation: Evaluation, direction: ArrayLike) -> Array:
 
 
 def hessian_operator(point: Evaluation) -> Callable[[Array], Array]:
-    """What applies each task's ∇²Jᵢ to a change of the gain: two Lyapunov equations apiece."""
+    """A function that applies each task's ∇²Jᵢ to a change of the gain, by two Lyapunov solves."""
     tasks, F, sigma = point.tasks, point.F, point.sigma
     solve, moved = _solver(point), sigma @ F.mT
 
@@ -100,7 +94,7 @@ def hessian_operator(point: Evaluation) -> Callable[[Array], Array]:
 
 
 def _solver(point: Evaluation) -> Callable[[Array], Array]:
-    """For the equations of P and Σ. Benign loops keep their powers, which halves the work."""
+    """A solver for the equations of P and Σ. It keeps the powers of F if they vanish quickly."""
     F, N, n = point.F, *point.F.shape[:2]
     benign = point.radii.max() <= _QUICK and is_sound(point.P, point.sigma).all()
     if not (benign and isinstance(point.lyapunov, AutoLyapunov) and n > 5 and F.size < 2**20):

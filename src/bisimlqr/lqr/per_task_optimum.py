@@ -10,13 +10,14 @@ import numpy as np
 
 from bisimlqr._support.arrays import EPS, Array, Mask, read_only, spectral_radius
 from bisimlqr._support.batches import chunks, join, put, take
+from bisimlqr.lqr.descent import anneal, bfgs_update, whitenings
 from bisimlqr.lqr.loops import close_loops
 from bisimlqr.lqr.riccati import Optima
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.tasks.stacks import gain_slopes, output_covariances, replace_unchecked, state_gain
 from bisimlqr.tasks.task_set import TaskSet
 
-_ITERATIONS, _LEVELS = 400, 40
+_ITERATIONS = 400
 
 
 class OwnBest(NamedTuple):
@@ -67,8 +68,11 @@ def _search(
 
     if shared is not None and not exact.all():
         try_from(~exact, np.broadcast_to(shared, best.gains.shape)[~exact])
-    if (lost := np.isinf(best.costs)).any():
-        try_from(lost, _annealed(tasks[lost], best.gains[lost], optima.sigma[lost], lyapunov))
+    if (unstable := np.isinf(best.costs)).any():
+        try_from(
+            unstable,
+            _stabilized(tasks[unstable], best.gains[unstable], optima.sigma[unstable], lyapunov),
+        )
     return best
 
 
@@ -81,64 +85,61 @@ def _descend(tasks: TaskSet, gains: Array, lyapunov: LyapunovSolver, iterations:
         return best
     tasks, loops = tasks[left], take(loops, left)
     T = _whitenings(tasks, tasks.R + loops.BP @ tasks.B, loops.sigma)
-    inverse = T @ T.mT
-    length = np.ones((len(left), 1, 1))
-    slope = gain_slopes(tasks, loops.gradients).reshape(len(left), -1, 1)
+    length, slope = (
+        np.ones((len(left), 1)),
+        gain_slopes(tasks, loops.gradients).reshape(len(left), -1),
+    )
     for _ in range(iterations):
-        step = -length * (inverse @ slope)
-        fall, costs = (step.mT @ slope).ravel(), best.costs[left]
-        going = -fall > 1e-13 * costs
+        whitened = np.einsum("ki,kij->kj", slope, T)
+        step, costs = -length * whitened, best.costs[left]
+        fall = -(step * whitened).sum(axis=1)
+        going = fall > 1e-13 * costs
         if not going.all():
             if not going.any():
                 break
             tasks, left, costs, fall = tasks[going], left[going], costs[going], fall[going]
-            inverse, length, slope, step = inverse[going], length[going], slope[going], step[going]
-        trial = best.gains[left] + step.reshape(-1, *gains.shape[1:])
+            T, length, slope, step = T[going], length[going], slope[going], step[going]
+        trial = best.gains[left] + (T @ step[..., None]).reshape(-1, *gains.shape[1:])
         loops = close_loops(tasks, state_gain(tasks, trial), lyapunov)
-        taken = loops.costs <= costs + 1e-4 * fall
+        taken = loops.costs <= costs - 1e-4 * fall
         put(best, left[taken], OwnBest(trial[taken], loops.costs[taken]))
-        bend = gain_slopes(tasks, loops.gradients).reshape(slope.shape) - slope
-        size = step.mT @ bend
-        curved = taken & (size.ravel() > -1e-3 * fall)
-        slope[taken] += bend[taken]
-        s, y, size = step[curved], bend[curved], size[curved]
-        mapped = inverse[curved] @ y
-        inverse[curved] += (s @ (s * (1 + y.mT @ mapped / size) - mapped).mT - mapped @ s.mT) / size
+        new_slope = gain_slopes(tasks, loops.gradients).reshape(len(left), -1)
+        change = np.einsum("ki,kij->kj", new_slope - slope, T)
+        curved = taken & ((step * change).sum(axis=1) > 1e-3 * fall)
+        slope[taken] = new_slope[taken]
+        T[curved] = bfgs_update(T[curved], step[curved], change[curved])
         # A slope that hardly rose teaches nothing, except that the step was far too short.
-        length = np.where(curved, 1, np.where(taken, 4, 0.3) * length.ravel())[:, None, None]
+        length = np.where(curved, 1, np.where(taken, 4, 0.3) * length.ravel())[:, None]
     return best
 
 
-def _annealed(tasks: TaskSet, gains: Array, sigma: Array, lyapunov: LyapunovSolver) -> Array:
-    """Gains that stabilise each task if they can, by a discount for each as in `stabilize`."""
+def _stabilized(tasks: TaskSet, gains: Array, sigma: Array, lyapunov: LyapunovSolver) -> Array:
+    """A stabilising gain for each task, where annealing from `gains` finds one."""
     spreads = sigma.diagonal(axis1=1, axis2=2)
     spreads, identity = np.where(spreads > 0, spreads, 1)[..., None], np.eye(tasks.n_states)
     size = np.einsum("kij,kij->k", tasks.Q, sigma).clip(min=1e-300)[:, None, None]
     tasks = replace_unchecked(
         tasks, Q=tasks.Q + 1e-3 * size * identity / spreads, sigma0=spreads * identity
     )
-    gains = np.nan_to_num(gains)
-    radii = spectral_radius(tasks.A - tasks.B @ state_gain(tasks, gains))
-    levels = 1.1 * radii
-    for _ in range(_LEVELS):
-        if not (left := radii >= 1).any():
-            break
-        some, level = tasks[left], levels[left, None, None]
+
+    def descend(rows: Mask, gains: Array, levels: Array) -> tuple[Array, Array]:
+        some, level = tasks[rows], levels[:, None, None]
         discounted = replace_unchecked(some, A=some.A / level, B=some.B / level)
-        gains[left] = _descend(discounted, gains[left], lyapunov, 15).gains
-        radii[left] = spectral_radius(some.A - some.B @ state_gain(some, gains[left]))
-        levels -= 0.8 * (levels - radii)
-    return gains
+        gains = _descend(discounted, gains, lyapunov, 15).gains
+        return gains, radii_under(some, gains)
+
+    gains = np.nan_to_num(gains)
+    return anneal(gains, radii_under(tasks, gains), descend)
+
+
+def radii_under(tasks: TaskSet, gains: Array) -> Array:
+    """The spectral radius of each loop A − BKC, with K broadcast against the tasks."""
+    return spectral_radius(tasks.A - tasks.B @ state_gain(tasks, gains))
 
 
 def _whitenings(tasks: TaskSet, H: Array, sigma: Array) -> Array:
     """For each task, T with TTᵀ the inverse of 2·H ⊗ CΣCᵀ on the entries that its cost feels."""
-    size = tasks.n_inputs * tasks.n_outputs
-    metric = np.einsum("kab,kcd->kacbd", 2 * H, output_covariances(tasks, sigma)).reshape(
-        -1, size, size
-    )
-    diagonal = metric.diagonal(axis1=1, axis2=2) * tasks.mask.ravel()
-    scale = np.where(diagonal > 0, 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1)), 0)[..., None]
-    values, vectors = np.linalg.eigh(np.nan_to_num(metric * scale * scale.mT))
-    felt = values > 16 * size * EPS * values[:, -1:]
-    return np.asarray(scale * vectors / np.sqrt(np.where(felt, values, np.inf))[:, None])
+    free = tasks.mask.ravel()
+    metric = np.einsum("kab,kcd->kacbd", 2 * H, output_covariances(tasks, sigma))
+    metric = metric.reshape(-1, len(free), len(free)) * free * free[:, None]
+    return whitenings(metric, 16 * len(free) * EPS)

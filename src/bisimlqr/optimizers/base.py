@@ -12,9 +12,10 @@ import numpy as np
 from bisimlqr._support.arrays import Array, read_only
 from bisimlqr._support.checks import check_kind
 from bisimlqr._support.parallel import Progress, reporter
+from bisimlqr._support.text import listing
 from bisimlqr.errors import BisimLQRWarning, SolverError
 from bisimlqr.lqr.evaluation import Evaluation, require_stable, unstable_tasks
-from bisimlqr.optimizers.stationarity import NEGLIGIBLE, mean_cost_saving, worst_ratio_saving
+from bisimlqr.optimizers.objectives import NEGLIGIBLE, OBJECTIVES, MeanCost, WorstRatio
 from bisimlqr.registry import Component, name_of, options_of
 from bisimlqr.tasks.stacks import shares
 
@@ -50,6 +51,8 @@ class Trajectory:
         Its options.
     ends : tuple of float
         Where it was the best of several starts, the objective at which each converged one ended.
+    minimizes : str or None
+        The objective that the optimiser stated.
     """
 
     gains: Array = attrs.field(converter=read_only)
@@ -59,6 +62,7 @@ class Trajectory:
     options: Mapping[str, Any]
     ends: tuple[float, ...] = ()
     _importance: Array | None = None
+    minimizes: str | None = None
 
     @property
     def gain(self) -> Array:
@@ -70,6 +74,12 @@ class Trajectory:
             f"<Trajectory of {self.optimizer}: {len(self.gains) - 1} steps, {self.status}, "
             f"mean cost {np.average(self.costs[-1], weights=self._importance):.6g}>"
         )
+
+
+def stated_objective(trajectory: Trajectory) -> str | None:
+    """What the optimiser minimised. For a built-in one the name decides, as in older files."""
+    built_in = {"newton": "mean-cost", "policy-gradient": "mean-cost", "minimax": "worst-ratio"}
+    return built_in.get(trajectory.optimizer, trajectory.minimizes)
 
 
 Steps: TypeAlias = Generator[Evaluation, None, Status | None]
@@ -86,11 +96,15 @@ class Optimizer(Component):
     ----------
     max_steps : int
         The driver stops after this many. Redeclare it as a field to make it an option.
+    minimizes : {"mean-cost", "worst-ratio", None}
+        An optimiser that states its objective is treated as `newton` or `minimax` is: it is
+        restarted, `prove` seeks the worst plant by that objective, and `verify` checks convergence.
     """
 
     entry_point_group: ClassVar[str] = "bisimlqr.optimizers"
 
-    _restarts: ClassVar[bool] = False  # whether it is quick enough to be restarted unasked
+    minimizes: ClassVar[str | None] = None
+    _too_slow_to_restart: ClassVar[bool] = False
 
     max_steps: int = 1000
 
@@ -99,27 +113,29 @@ class Optimizer(Component):
         """Yield ``start.at(gain)`` for each new gain; return when there is no more to do.
 
         If it returns None, the status is `Status.CONVERGED` where the gain is stationary for the
-        mean cost or the largest ratio, and `Status.STALLED` otherwise. An optimiser with another
-        objective returns its own verdict. Being a generator, the method keeps any state in its own
-        variables, so the optimiser itself stays a frozen set of options.
+        stated objective (for either, if none is stated), and `Status.STALLED` otherwise. An
+        optimiser with another objective returns its own verdict. Being a generator, the method
+        keeps any state in its own variables, so the optimiser stays a frozen set of options.
         """
 
     def objective_at(self, point: Evaluation) -> float:
-        """What it minimises, by which several starts are compared. The default is the mean cost."""
-        return point.mean_cost
+        """The value by which starts are compared: the stated objective, or else the mean cost."""
+        return float(point.ratios.max()) if self.minimizes == "worst-ratio" else point.mean_cost
 
     @final
     def run(self, start: Evaluation, *, progress: Progress | None = None) -> Trajectory:
         """Follow `steps` from a stable start."""
         require_stable(start, "An optimiser's start")
         name, report = name_of(self), reporter(progress)
+        if self.minimizes not in (None, *OBJECTIVES):
+            raise SolverError(f"`minimizes` of {name} must be None, {listing(list(OBJECTIVES))}.")
         gains, costs = [start.gain], [start.costs]
         point, steps = start, self.steps(start)
         while True:
             try:
                 point = next(steps)
             except StopIteration as stop:
-                status = Status(stop.value or _judged(point))
+                status = Status(stop.value or _status_at(point, self.minimizes))
                 break
             check_kind("What an optimiser yields, start.at(gain),", point, Evaluation)
             if point.gain.shape != start.gain.shape:
@@ -152,10 +168,16 @@ class Optimizer(Component):
             options_of(self),
             (),
             shares(start.tasks),
+            self.minimizes,
         )
 
 
-def _judged(point: Evaluation) -> Status:
-    """The status of an optimiser that merely stopped."""
-    savings = (saving(point) for saving in (mean_cost_saving, worst_ratio_saving))
-    return Status.CONVERGED if any(share <= NEGLIGIBLE for share in savings) else Status.STALLED
+def _status_at(point: Evaluation, minimizes: str | None) -> Status:
+    """The status of an optimiser that stopped here without giving one."""
+    if minimizes:
+        stationary = OBJECTIVES[minimizes](point).saving(point) <= NEGLIGIBLE
+    else:
+        stationary = MeanCost(point).saving(point) <= NEGLIGIBLE or (
+            bool(point.optimal_costs.all()) and WorstRatio(point).saving(point) <= NEGLIGIBLE
+        )
+    return Status.CONVERGED if stationary else Status.STALLED

@@ -1,65 +1,67 @@
-"""A way along a narrow curved valley, where Newton's steps only crawl from wall to wall.
+"""BFGS for a narrow curved valley, where Newton's steps only crawl from wall to wall.
 
 The Hessian there changes sign within a tiny distance. BFGS averages the curvature over its path,
 and follows such a valley, or the crease in which the worst tasks tie, a hundred times faster.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Generator
 
 import numpy as np
 
 from bisimlqr._support.arrays import Array
 from bisimlqr.lqr.curvature import gauss_newton, whitening
+from bisimlqr.lqr.descent import bfgs_update
 from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.optimizers.line_search import line_search
+from bisimlqr.optimizers.objectives import Objective
 
-CRAWLING = 25  # steps of a second-order method, after which it is taken to be in a valley
-_ITERATIONS, _PER_STEP = 2000, 20
-_COSTLY = 20_000  # tasks × states³
+STEPS_BEFORE_BFGS = 25  # of a second-order method, after which it is taken to be in a valley
+_MOST_STEPS, _PER_STEP = 100, 20
+_LARGE_FLEET = 20_000  # tasks × states³
 _WORTHWHILE = 1e-5  # of the objective, for one step
 
 
-def in_vain(point: Evaluation, before: float, after: float) -> bool:
-    """Whether a step along the valley saved too little to go on with a fleet this large.
+def follow_valley(
+    point: Evaluation, objective: Objective, weights: Array
+) -> Generator[Evaluation, None, Evaluation | None]:
+    """Yield every 20th iterate of BFGS, from the Gauss–Newton metric of Σ wᵢJᵢ; return the last.
 
-    A valley may have no end: behind a delay, a weak input serves ever better as free memory.
+    On a large fleet it gives up, and returns None, once 20 iterates save next to nothing. A valley
+    may have no end: behind a delay, a weak input serves ever better as free memory.
     """
-    return point.F.size * point.tasks.n_states > _COSTLY and before - after < _WORTHWHILE * before
-
-
-def along_valley(point: Evaluation, weights: Callable[[Evaluation], Array]) -> Iterator[Evaluation]:
-    """Lower Σ wᵢJᵢ, with the weights that hold at each point. Every 20th iterate is a step."""
-    T = whitening(gauss_newton(point, weights(point)))
-
-    def state(at: Evaluation) -> tuple[Evaluation, float, Array]:
-        if not at.stable:
-            return at, np.inf, np.zeros(T.shape[1])
-        shares = weights(at)
-        return at, float(shares @ at.costs), T.T @ np.tensordot(shares, at.gradients, 1).ravel()
-
-    shown, (point, value, slope), inverse = point, state(point), np.eye(T.shape[1])
-    for done in range(1, _ITERATIONS):
-        direction = -inverse @ slope
-        fall, change = slope @ direction, (T @ direction).reshape(point.gain.shape)
-        if not -fall > 1e-11 * value:
-            break
-        length, short, long = 1.0, 0.0, np.inf
-        for _ in range(40):  # bisect until Wolfe's weak conditions hold
-            trial, reached, new_slope = state(point.at(point.gain + length * change))
-            if not reached <= value + 1e-4 * length * fall:
-                long = length
-            elif new_slope @ direction < 0.9 * fall:
-                short = length
-            else:
+    large = point.F.size * point.tasks.n_states > _LARGE_FLEET
+    T, yielded = whitening(gauss_newton(point, weights)), point
+    for _ in range(_MOST_STEPS):
+        for _ in range(_PER_STEP):
+            if not (found := _bfgs_step(point, objective, T)):
                 break
-            length = min(2 * length, (short + long) / 2)
-        else:
+            point, T = found
+        if point is not yielded:
+            yield point
+            if large and objective(point) > (1 - _WORTHWHILE) * objective(yielded):
+                return None
+        if not found:
             break
-        step, bend = length * direction, new_slope - slope
-        mapped, size = inverse @ bend, step @ bend
-        inverse += np.outer(step, step * (1 + bend @ mapped / size) - mapped) / size
-        inverse -= np.outer(mapped, step) / size
-        point, value, slope = trial, reached, new_slope
-        if done % _PER_STEP == 0:
-            yield (shown := point)
-    if point is not shown:
-        yield point
+        yielded = point
+    return point
+
+
+def _bfgs_step(
+    point: Evaluation, objective: Objective, T: Array
+) -> tuple[Evaluation, Array] | None:
+    """The next iterate, which meets Wolfe's weak conditions, and the updated metric."""
+
+    def slope_at(at: Evaluation) -> Array:
+        largest = objective.terms(at.costs).argmax()
+        return np.asarray(objective.terms(at.gradients)[largest].ravel() @ T)
+
+    value, slope = objective(point), slope_at(point)
+    fall, direction = float(slope @ slope), -(T @ slope).reshape(point.gain.shape)
+    if not fall > 1e-11 * value:
+        return None
+    found = line_search(
+        lambda length: point.at(point.gain + length * direction),
+        lambda trial, length: objective(trial) <= value - 1e-4 * length * fall,
+        lambda trial: float(slope_at(trial) @ slope) > 0.9 * fall,
+    )
+    return found and (found[0], bfgs_update(T, -found[1] * slope, slope_at(found[0]) - slope))

@@ -7,19 +7,17 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array, symmetric
 from bisimlqr._support.checks import count, positive
-from bisimlqr._support.text import listing
-from bisimlqr.errors import InvalidTaskError
 from bisimlqr.lqr.curvature import gauss_newton, hessian_operator, whitening
 from bisimlqr.lqr.evaluation import Evaluation, rows_of
 from bisimlqr.optimizers.base import Optimizer, Status, Steps
-from bisimlqr.optimizers.bfgs import CRAWLING, along_valley, in_vain
-from bisimlqr.optimizers.stationarity import tied_step
+from bisimlqr.optimizers.bfgs import STEPS_BEFORE_BFGS, follow_valley
+from bisimlqr.optimizers.line_search import line_search
+from bisimlqr.optimizers.objectives import WorstRatio, minimax_step
 from bisimlqr.registry import register
-from bisimlqr.tasks.task_set import TaskSet
 
 _WHOLE_UP_TO = 8  # entries of the gain
 _MOST_PRODUCTS = 30
-_KNOWN = 0.02  # the share of a step that may lie outside the directions tried
+_UNEXPLORED = 0.02  # the share of a step that may lie outside the directions tried
 
 
 @final
@@ -41,53 +39,42 @@ class Minimax(Optimizer):
     max_steps : int
     """
 
-    _restarts: ClassVar[bool] = True
+    minimizes: ClassVar[str] = "worst-ratio"
 
     tolerance: float = attrs.field(default=1e-10, validator=positive(zero=True))
     max_steps: int = attrs.field(default=500, validator=count(least=0))
 
-    def objective_at(self, point: Evaluation) -> float:
-        return float(point.ratios.max())
-
     def steps(self, start: Evaluation) -> Steps:
-        own = start.optimal_costs
-        require_ratios(start.tasks, own)
-
-        def of_worst(point: Evaluation) -> Array:
-            return np.asarray(np.eye(1, len(own), int(np.argmax(point.costs / own)))[0] / own)
-
-        weights: Array = of_worst(start) * own
+        objective, own = WorstRatio(start), start.optimal_costs
+        weights = _only_largest(start.costs / own)
         point, steps = start, 0
         while True:
-            units = own * (point.costs / own).max()  # in which the largest ratio is 1
-            T, slopes, step, weights = _plan(point, units, weights)
+            units = own * objective(point)  # in which the largest ratio is 1
+            T, slopes, step, weights = _quadratic_model(point, units, weights)
             promise = 1 - (point.costs / units + slopes @ step).max()
             if promise <= self.tolerance:
                 return Status.CONVERGED
-            better = _line_search(point, units, T, slopes, step, promise)
+            better = _step_along_arc(point, units, T, slopes, step, promise)
             if better is None:  # a promise this small is lost in the rounding of the costs
                 return Status.CONVERGED if promise < 1e-7 else Status.STALLED
             point, steps = better, steps + 1
             yield point
-            if steps % (2 * CRAWLING) == 0:
-                for further in along_valley(better, of_worst):
-                    yield further
-                    if in_vain(point, (point.costs / own).max(), (further.costs / own).max()):
-                        return None  # so the driver judges it
-                    point = further
+            if steps % (2 * STEPS_BEFORE_BFGS) == 0:
+                worst = _only_largest(point.costs / own) / own
+                if not (end := (yield from follow_valley(point, objective, worst))):
+                    return None  # so the driver judges it
+                point = end
 
 
-def require_ratios(tasks: TaskSet, optimal_costs: Array) -> None:
-    """Refuse a fleet in which some Jᵢ* is 0."""
-    if free := [tasks.names[k] for k in np.flatnonzero(optimal_costs == 0)]:
-        raise InvalidTaskError(
-            f"The own best cost of {listing(free)} is 0, so there is no ratio to that cost to "
-            "minimise. Give Q some weight there, or minimise the mean cost instead."
-        )
+def _only_largest(values: Array) -> Array:
+    """1 in the place of the largest value, and 0 elsewhere."""
+    return np.asarray(np.eye(1, len(values), int(values.argmax()))[0])
 
 
-def _plan(point: Evaluation, units: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
-    """Coordinates T, the slopes in them, the step, and its multipliers.
+def _quadratic_model(
+    point: Evaluation, units: Array, weights: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Solve one subproblem: give coordinates T, the slopes in them, the step and its multipliers.
 
     In T, a model of the Hessian of Σ wᵢJᵢ is I. The model is exact along the directions tried so
     far, and is the Gauss–Newton metric elsewhere. Each step that it proposes is tried in turn,
@@ -106,18 +93,18 @@ def _plan(point: Evaluation, units: Array, weights: Array) -> tuple[Array, Array
             each = hessian_operator(few)((T @ direction).reshape(point.gain.shape))
             products = np.vstack((products, shares @ each.reshape(len(active), -1) @ T))
         tried = np.vstack((tried, new))
-        basis, factors = _model(tried, products)
-        bent = slopes + (slopes @ basis * factors) @ basis.T
-        step, multipliers = tied_step(point.costs / units, bent)
+        basis, factors = _inverse_root(tried, products)
+        scaled = slopes + (slopes @ basis * factors) @ basis.T
+        step, multipliers = minimax_step(point.costs / units, scaled)
         whole = step + basis @ (factors * (step @ basis))
         unknown = whole - whole @ tried.T @ tried
-        if unknown @ unknown <= _KNOWN**2 * (whole @ whole):
+        if unknown @ unknown <= _UNEXPLORED**2 * (whole @ whole):
             break
         new = unknown[None] / np.linalg.norm(unknown)
-    return T + (T @ basis * factors) @ basis.T, bent, step, multipliers
+    return T + (T @ basis * factors) @ basis.T, scaled, step, multipliers
 
 
-def _model(tried: Array, products: Array) -> tuple[Array, Array]:
+def _inverse_root(tried: Array, products: Array) -> tuple[Array, Array]:
     """V and f for which I + V·diag(f)·Vᵀ is the inverse root of the model, made positive."""
     span = np.linalg.qr(np.vstack((tried, products)).T).Q
     known, excess = tried @ span, np.nan_to_num(products - tried) @ span
@@ -126,7 +113,7 @@ def _model(tried: Array, products: Array) -> tuple[Array, Array]:
     return span @ vectors, np.abs(1 + values).clip(min=1e-2) ** -0.5 - 1
 
 
-def _line_search(
+def _step_along_arc(
     point: Evaluation, units: Array, T: Array, slopes: Array, step: Array, promise: float
 ) -> Evaluation | None:
     """Backtrack along an arc that bends with the valley in which the worst tasks tie."""
@@ -140,10 +127,10 @@ def _line_search(
         return trial
     bend = np.zeros_like(step)
     if gained > -1:
-        bend = tied_step(trial.costs / units - slopes @ step, slopes)[0] - step
+        bend = minimax_step(trial.costs / units - slopes @ step, slopes)[0] - step
         bend *= np.linalg.norm(bend) < np.linalg.norm(step)
-    for length in 0.5 ** np.arange(40):
-        trial, gained = at(length * step + length**2 * bend)
-        if gained >= max(0.1 * length * promise, 1e-15):
-            return trial
-    return None
+    found = line_search(
+        lambda length: at(length * step + length**2 * bend),
+        lambda tried, length: tried[1] >= max(0.1 * length * promise, 1e-15),
+    )
+    return found[0][0] if found else None

@@ -10,7 +10,9 @@ from bisimlqr._support.checks import count, positive
 from bisimlqr.lqr.curvature import hessian_operator, whitened_gradient
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.optimizers.base import Optimizer, Status, Steps
-from bisimlqr.optimizers.bfgs import CRAWLING, along_valley, in_vain
+from bisimlqr.optimizers.bfgs import STEPS_BEFORE_BFGS, follow_valley
+from bisimlqr.optimizers.line_search import line_search
+from bisimlqr.optimizers.objectives import MeanCost
 from bisimlqr.registry import register
 from bisimlqr.tasks.stacks import mean_over, shares
 
@@ -36,7 +38,7 @@ class Newton(Optimizer):
     max_steps : int
     """
 
-    _restarts: ClassVar[bool] = True
+    minimizes: ClassVar[str] = "mean-cost"
 
     tolerance: float = attrs.field(default=1e-16, validator=positive(zero=True))
     max_steps: int = attrs.field(default=500, validator=count(least=0))
@@ -46,7 +48,7 @@ class Newton(Optimizer):
 
 
 def descent(start: Evaluation, tolerance: float, *, rough: bool = False) -> Steps:
-    """Newton's steps. `rough` ones, for a problem that is about to change, spend few products."""
+    """Newton's steps on the mean cost. `rough` ones use only a few Hessian products each."""
     point, previous, steps = start, np.inf, 0
     # An optimal cost of zero is only ever approached, so no relative test would end.
     while (cost := point.mean_cost) > EPS**2 * start.mean_cost:
@@ -61,7 +63,7 @@ def descent(start: Evaluation, tolerance: float, *, rough: bool = False) -> Step
             step += downhill
             decrement, direction = float(-gradient @ step), _as_gain(point, T, step)
             if decrement >= _NOISE * cost:
-                if not (better := _line_search(point, direction, decrement)):
+                if not (better := _step_along(point, direction, decrement)):
                     return Status.STALLED
             elif decrement <= previous / 2:  # the cost can no longer judge a step; this can
                 trial, previous = point.at(point.gain + direction), decrement
@@ -72,12 +74,10 @@ def descent(start: Evaluation, tolerance: float, *, rough: bool = False) -> Step
             break
         point, steps = better, steps + 1
         yield point
-        if steps % CRAWLING == 0:
-            for further in along_valley(better, lambda at: shares(at.tasks)):
-                yield further
-                if in_vain(point, point.mean_cost, further.mean_cost):
-                    return None  # so the driver judges it
-                point = further
+        if steps % STEPS_BEFORE_BFGS == 0:
+            if not (end := (yield from follow_valley(point, MeanCost(point), shares(point.tasks)))):
+                return None  # so the driver judges it
+            point = end
     return Status.CONVERGED
 
 
@@ -123,15 +123,17 @@ def _leave_saddle(point: Evaluation, T: Array) -> Evaluation | None:
     return None
 
 
-def _line_search(point: Evaluation, direction: Array, decrement: float) -> Evaluation | None:
-    """Armijo's rule. An unstable gain costs infinity, so it is never accepted."""
+def _step_along(point: Evaluation, direction: Array, decrement: float) -> Evaluation | None:
+    """A cheaper gain in Newton's direction, if there is one."""
     cost = point.mean_cost
-    for length in 0.5 ** np.arange(50):
-        trial = point.at(point.gain + length * direction)
-        if cost - trial.mean_cost >= 1e-4 * length * decrement:
-            break
-    else:
+    found = line_search(
+        lambda length: point.at(point.gain + length * direction),
+        lambda trial, length: cost - trial.mean_cost >= 1e-4 * length * decrement,
+        tries=50,
+    )
+    if not found:
         return None
+    trial, length = found
     # Near the edge of stability the cost is like 1/x, and Newton's step is far too timid.
     while length >= 1 and cost - trial.mean_cost > 0.6 * decrement:
         length *= 2

@@ -14,7 +14,6 @@ from bisimlqr.lqr.evaluation import (
 from bisimlqr.lqr.riccati import own_optima
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.optimizers.base import Optimizer, Trajectory
-from bisimlqr.optimizers.minimax import Minimax
 from bisimlqr.optimizers.restarts import best_of_starts
 from bisimlqr.optimizers.stabilization import search_stabilizing
 from bisimlqr.optimizers.starting_points import StartingPoints
@@ -40,9 +39,9 @@ def optimize(
     initial_gain : array_like, optional
         It must stabilise every task. The default comes from `stabilize`.
     starts : int, optional
-        Return the best run of so many, the others from gains far apart. By default `newton` and
-        `minimax` look at 16 starts for a small fleet, and try 6 after a run that did not converge.
-        Other optimisers, and any with an `initial_gain`, run once. The clock plays no part.
+        Return the best run of so many, the others from gains far apart. By default `newton`,
+        `minimax` and plugins that state their objective look at 16 starts for a small fleet, and
+        try 6 after a run that did not converge. Others, and any with an `initial_gain`, run once.
     lyapunov : str or LyapunovSolver
     progress : callable, optional
         Called as ``progress(stage, done, total)``.
@@ -76,8 +75,8 @@ def optimized(
         starts = 1 if starts is None else starts
     trajectory = best_of_starts(optimizer, start, starts, progress)
     end = start.at(trajectory.gain)
-    # A shared gain can lead a task to a better gain of its own, which moves minimax's objective.
-    if tasks.restricted and isinstance(optimizer, Minimax):
+    # A shared gain can lead a task to a better gain of its own, which changes the ratios.
+    if tasks.restricted and optimizer.minimizes == "worst-ratio":
         known = own_best_of(end)
         found = searched_again(end, known)
         if (found.costs < (1 - 1e-9) * start.optimal_costs).any():

@@ -1,6 +1,6 @@
 """The paper's optimiser."""
 
-from typing import final
+from typing import ClassVar, final
 
 import attrs
 
@@ -28,6 +28,9 @@ class PolicyGradient(Optimizer):
         every 100 steps. With 0 it takes all `max_steps`.
     max_steps : int
     """
+
+    minimizes: ClassVar[str] = "mean-cost"
+    _too_slow_to_restart: ClassVar[bool] = True
 
     step_size: float = attrs.field(default=0.01, validator=positive())
     tolerance: float = attrs.field(default=1e-10, validator=positive(zero=True))

@@ -3,22 +3,20 @@
 import attrs
 import numpy as np
 
-from bisimlqr._support.arrays import Array
+from bisimlqr._support.arrays import Array, Mask
 from bisimlqr._support.checks import check_count
 from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr.lqr.evaluation import Evaluation, optima_of, stacked
 from bisimlqr.optimizers.base import Optimizer, Status, Trajectory
-from bisimlqr.optimizers.minimax import Minimax
-from bisimlqr.optimizers.stabilization import annealed
+from bisimlqr.optimizers.objectives import NEGLIGIBLE, OBJECTIVES, Objective
+from bisimlqr.optimizers.stabilization import stabilized_from
 from bisimlqr.optimizers.starting_points import StartingPoints
-from bisimlqr.optimizers.stationarity import NEGLIGIBLE
-from bisimlqr.tasks.stacks import mean_over
 
 _STARTS, _AFTER_FAILURE = 16, 6
 _MOST_STEPS = 300  # of all runs, after which a default that was meant to be cheap tries no more
 _DRAWS, _KEPT = 3000, 100
 _WORK = 40_000  # for the draws' radii, in units of about one call of LAPACK
-_WAY = np.array([0, 0.15, 0.3, 0.5, 0.7, 0.85, 1])[:, None, None]
+_FRACTIONS = np.array([0, 0.15, 0.3, 0.5, 0.7, 0.85, 1])[:, None, None]
 
 
 def best_of_starts(
@@ -34,18 +32,21 @@ def best_of_starts(
     if starts is None:
         cheap = draws >= _KEPT and (len(tasks) > 1 or tasks.restricted)  # else one minimum
         starts = _AFTER_FAILURE if failed else _STARTS if cheap else 1
-        starts = starts if optimizer._restarts else 1
+        starts = starts if optimizer.minimizes and not optimizer._too_slow_to_restart else 1
     if starts == 1:
         return runs[0]
-    land = StartingPoints.of(tasks, optima_of(start))
+    points = StartingPoints.of(tasks, optima_of(start))
     gains = _far_apart(
-        land, max(draws, 2 * _KEPT, 2 * starts), [start.gain, runs[0].gain], starts - 1
+        points, max(draws, 2 * _KEPT, 2 * starts), [start.gain, runs[0].gain], starts - 1
     )
-    while len(
-        gains := _beyond_hills(start, gains, runs[-1].gain, optimizer) if screened else gains
-    ):
+    while True:
+        if screened and optimizer.minimizes and len(gains):
+            objective = OBJECTIVES[optimizer.minimizes](start)
+            gains = gains[~_falls_to(runs[-1].gain, gains, start, objective)]
+        if not len(gains):
+            break
         reporter(progress)("restarts", starts - len(gains), starts)
-        point, gains = start.at(annealed(land, gains[0])[0]), gains[1:]
+        point, gains = start.at(stabilized_from(points, gains[0])[0]), gains[1:]
         if point.stable:
             runs.append(optimizer.run(point))
         if screened and sum(len(run.gains) for run in runs) > _MOST_STEPS:
@@ -64,36 +65,30 @@ def best_of_starts(
     return attrs.evolve(best, ends=tuple(ends) if runs[1:] else ())
 
 
-def _far_apart(land: StartingPoints, n_draws: int, used: list[Array], count: int) -> Array:
+def _far_apart(points: StartingPoints, n_draws: int, used: list[Array], count: int) -> Array:
     """Of the draws with the least worst radius, those farthest from each other and from `used`."""
-    draws = land.draws(n_draws, np.random.default_rng(0))
-    pool = draws[np.argsort(land.worst_radii(draws))[: max(_KEPT, count)]]
-    distances = np.min([land.distances(pool, gain) for gain in used], axis=0)
+    draws = points.draws(n_draws, np.random.default_rng(0))
+    pool = draws[np.argsort(points.worst_radii(draws))[: max(_KEPT, count)]]
+    distances = np.min([points.distances(pool, gain) for gain in used], axis=0)
     chosen = []
     for _ in range(count):
         chosen.append(pool[distances.argmax()])
-        distances = np.minimum(distances, land.distances(pool, chosen[-1]))
+        distances = np.minimum(distances, points.distances(pool, chosen[-1]))
     return np.array(chosen)
 
 
-def _beyond_hills(start: Evaluation, gains: Array, minimum: Array, optimizer: Optimizer) -> Array:
-    """Those from which the straight way to a known minimum does not lead down all along.
+def _falls_to(minimum: Array, gains: Array, start: Evaluation, objective: Objective) -> Mask:
+    """Whether the objective falls all along the straight line from each gain to a known minimum.
 
-    All ways are tried in one stack, at a fraction of the price of one search.
+    Such a start is skipped. All lines are tried in one stack, which costs far less than a search.
     """
-    if not len(gains):
-        return gains
-    ways = gains[:, None] + _WAY * (minimum - gains[:, None])
+    ways = gains[:, None] + _FRACTIONS * (minimum - gains[:, None])
     stack = stacked(start, ways.reshape(-1, *minimum.shape))
-    radii = stack.radii.reshape(len(gains), len(_WAY), -1).max(axis=2)
-    each = stack.costs.reshape(len(gains), len(_WAY), -1)
-    costs = (
-        (each / start.optimal_costs).max(axis=2)
-        if isinstance(optimizer, Minimax)
-        else mean_over(start.tasks, each, axis=2)
-    )
+    radii = stack.radii.reshape(len(gains), len(_FRACTIONS), -1).max(axis=2)
+    costs = objective.terms(stack.costs.reshape(-1, len(start.tasks)).T).max(axis=0)
+    costs = costs.reshape(radii.shape)
     # Where a task is unstable, the radius shows the slope.
     rises = np.where(
         np.isinf(costs[:, :-1]), radii[:, 1:] > radii[:, :-1], costs[:, 1:] > costs[:, :-1]
     )
-    return np.asarray(gains[rises.any(axis=1)])
+    return np.asarray(~rises.any(axis=1))

@@ -1,15 +1,17 @@
 """A first gain that stabilises every task."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array, frobenius, inner
+from bisimlqr._support.arrays import Array, Mask, frobenius, inner
 from bisimlqr._support.checks import Seed, generator
 from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr._support.text import listing
 from bisimlqr.errors import StabilizationError
+from bisimlqr.lqr.descent import anneal
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.lqr.modes import require_visible
 from bisimlqr.lqr.riccati import own_optima
@@ -19,8 +21,6 @@ from bisimlqr.tasks.stacks import replace_unchecked, state_gain
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 _STARTS = 8
-_LEVELS = 200
-_RECENT, _PATIENCE = 3, 60
 _STEPS_PER_LEVEL = 4
 _TASKS_PER_ROUND = 12
 _CLEARLY_STABLE = 1 - 1e-9
@@ -52,23 +52,25 @@ def stabilize(tasks: Tasks, *, rng: Seed = 0, progress: Progress | None = None) 
 
 
 def search_stabilizing(
-    land: StartingPoints, rng: Seed = 0, n_starts: int = _STARTS, progress: Progress | None = None
+    points: StartingPoints, rng: Seed = 0, n_starts: int = _STARTS, progress: Progress | None = None
 ) -> Array:
     """`stabilize`, with a chosen number of starts."""
-    tasks = land.tasks
+    tasks = points.tasks
     best = np.full(len(tasks), np.inf)
-    for done, start in enumerate(itertools.islice(_starts(land, generator(rng)), n_starts)):
+    for done, start in enumerate(itertools.islice(_starts(points, generator(rng)), n_starts)):
         reporter(progress)("stabilize", done, n_starts)
         if tasks.restricted and not done:
-            radii = land.radii(start)
+            radii = points.radii(start)
             for k in np.argsort(-radii)[: min(_TASKS_PER_ROUND, int((radii > 1 - 1e-9).sum()))]:
                 require_visible(tasks[k], tasks.mask)
-        K, radii = annealed(land, start)
+        K, radii = stabilized_from(points, start)
         if radii.max() < 1 and evaluate_unchecked(tasks, K.copy()).stable:
             return K
         best = min(best, radii, key=np.max)
     held = np.flatnonzero(best >= min(1, 0.999 * best.max()))
-    conflicts = tuple(tasks.names[k] for k in held[_unlike_first(land.own[held] / land.entries)])
+    conflicts = tuple(
+        tasks.names[k] for k in held[_unlike_first(points.own[held] / points.entries)]
+    )
     raise StabilizationError(
         f"No gain that stabilises every task was found, though one may exist. The best reached a "
         f"spectral radius of {best.max():.6g} (it must be below 1), with {listing(conflicts)} in "
@@ -91,75 +93,58 @@ def _unlike_first(gains: Array) -> list[int]:
     return first + [k for k in range(len(gains)) if k not in first]
 
 
-def _starts(land: StartingPoints, rng: np.random.Generator) -> Iterator[Array]:
-    tasks, own, units = land.tasks, land.own, land.states
-    yield land.centre
+def _starts(points: StartingPoints, rng: np.random.Generator) -> Iterator[Array]:
+    tasks, own, units = points.tasks, points.own, points.states
+    yield points.centre
     yield np.zeros_like(own[0])
     # The least Σ‖A − BK‖²_F: where the loops can be made small, that finds them.
     if not tasks.restricted:
-        A, B = tasks.A * units / units[:, None], tasks.B * land.inputs / units[:, None]
-        yield np.linalg.lstsq(np.concatenate(B), np.concatenate(A))[0] * land.entries
+        A, B = tasks.A * units / units[:, None], tasks.B * points.inputs / units[:, None]
+        yield np.linalg.lstsq(np.concatenate(B), np.concatenate(A))[0] * points.entries
     else:  # the own gains are mere guesses then, and one task has no others to blend with
-        draws = land.draws(max(8, min(500, 20_000 // tasks.A.size)), rng)
-        yield from draws[np.argsort(land.worst_radii(draws))]
+        draws = points.draws(max(8, min(500, 20_000 // tasks.A.size)), rng)
+        yield from draws[np.argsort(points.worst_radii(draws))]
     while True:
         blend = np.tensordot(rng.dirichlet(np.full(len(own), 1 / len(own))), own, axes=1)
         yield blend + own.std(axis=0) * rng.standard_normal(blend.shape) * rng.uniform()
 
 
-def annealed(land: StartingPoints, K: Array) -> tuple[Array, Array]:
-    """The gain with the least worst radius that one start leads to, and its radii.
+def stabilized_from(points: StartingPoints, K: Array) -> tuple[Array, Array]:
+    """Anneal from the gain K; give the gain with the least worst radius, and its radii.
 
     Only the tasks that have been among the worst are annealed: in the mean over a large fleet,
     the few that matter would hardly be felt.
     """
-    tasks, radii = land.tasks, land.radii(K)
-    own = state_gain(tasks, land.own)
+    tasks, radii = points.tasks, points.radii(K)
+    own = state_gain(tasks, points.own)
     best = K, radii
     if radii.max() < _CLEARLY_STABLE:
         return best
     # The cost is a barrier only for modes that Q sees, and no task should drown the others.
-    spreads = np.broadcast_to(np.diag(land.states**2), tasks.Q.shape)
+    spreads = np.broadcast_to(np.diag(points.states**2), tasks.Q.shape)
     size = inner(tasks.Q + own.mT @ tasks.R @ own, spreads)
     size = np.where(size > 0, size, 1)[:, None, None]
-    Q = tasks.Q / size + np.diag(1e-3 / land.states**2)
+    Q = tasks.Q / size + np.diag(1e-3 / points.states**2)
     barrier = replace_unchecked(
         tasks, Q=Q, R=tasks.R / size, sigma0=spreads, _N=None, _importance=None
     )
     working = np.zeros(len(tasks), dtype=bool)
     while radii.max() >= _CLEARLY_STABLE:
         working[np.argsort(np.where(working, np.inf, -radii))[:_TASKS_PER_ROUND]] = True
-        K = _anneal(barrier[working], K, radii[working].max())
-        radii = land.radii(K)
+        descend = functools.partial(_discounted_steps, barrier[working])
+        [K] = anneal(K[None], radii[working].max(keepdims=True), descend)
+        radii = points.radii(K)
         best = min(best, (K, radii), key=lambda found: found[1].max())
         if radii[working].max() >= _CLEARLY_STABLE:
             break
     return best
 
 
-def _anneal(tasks: TaskSet, K: Array, least: float) -> Array:
-    """Lower the level until the tasks are stable or it is stuck; return the best gain met."""
-    best, levels = K, [1.1 * least]
-    while len(levels) < _LEVELS and np.isfinite(level := levels[-1]):
-        discounted = replace_unchecked(tasks, A=tasks.A / level, B=tasks.B / level)
-        point = evaluate_unchecked(discounted, K.copy())
-        if not point.stable:
-            break
-        for better in itertools.islice(descent(point, 1e-3, rough=True), _STEPS_PER_LEVEL):
-            point = better
-        K, radius = point.gain.copy(), level * point.radii.max()
-        if radius < least:
-            best, least = K, radius
-        room = level - radius
-        # Going on below 1 moves the gain away from the edge, so that it suits similar tasks too.
-        if level < 1 or room < max(1e-4 * (level - 1), 1e-10) or _hopeless(levels, least):
-            break
-        levels.append(level - 0.8 * room)
-    return best
-
-
-def _hopeless(levels: list[float], least: float) -> bool:
-    """Whether the level, falling no faster than of late, could not reach 1 in `_PATIENCE` more."""
-    if len(levels) <= _RECENT:
-        return False
-    return _PATIENCE * (levels[-1 - _RECENT] - levels[-1]) / _RECENT < least - 1
+def _discounted_steps(tasks: TaskSet, _: Mask, gains: Array, levels: Array) -> tuple[Array, Array]:
+    """A few Newton steps for `anneal`, whose stack holds the one shared gain."""
+    discounted = replace_unchecked(tasks, A=tasks.A / levels, B=tasks.B / levels)
+    point = evaluate_unchecked(discounted, gains[0])
+    if not point.stable:
+        return gains, np.array([np.inf])
+    *_steps, end = point, *itertools.islice(descent(point, 1e-3, rough=True), _STEPS_PER_LEVEL)
+    return end.gain[None], levels * end.radii.max()

@@ -1,20 +1,20 @@
-"""The tasks' own gains as a map of where a shared gain may lie, in units of the fleet's own."""
+"""Starting gains for a search, drawn between and around the tasks' own best gains."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array, spectral_radius, typical
+from bisimlqr._support.arrays import Array, typical
 from bisimlqr._support.batches import chunks
 from bisimlqr.lqr.curvature import whitening
-from bisimlqr.lqr.per_task_optimum import nearest_gains
+from bisimlqr.lqr.per_task_optimum import nearest_gains, radii_under
 from bisimlqr.lqr.riccati import Optima
 from bisimlqr.tasks.stacks import gain_slopes, output_covariances, state_gain
 from bisimlqr.tasks.task_set import TaskSet
 
 
 class StartingPoints(NamedTuple):
-    """Each task's own gain and one between them; typical sizes of states, inputs and entries."""
+    """Each task's own gain, a central one, and typical sizes of states, inputs and K's entries."""
 
     tasks: TaskSet
     own: Array
@@ -25,7 +25,7 @@ class StartingPoints(NamedTuple):
 
     @classmethod
     def of(cls, tasks: TaskSet, optima: Optima) -> "StartingPoints":
-        """The sizes are those in the tasks' own best loops."""
+        """From the Riccati optima, whose closed loops give the typical sizes."""
         states = typical(optima.sigma.diagonal(axis1=1, axis2=2))
         inputs = typical(np.einsum("kij,kjl,kil->ki", optima.gains, optima.sigma, optima.gains))
         outputs = typical(output_covariances(tasks, optima.sigma).diagonal(axis1=1, axis2=2))
@@ -39,9 +39,7 @@ class StartingPoints(NamedTuple):
 
     def radii(self, gain: Array) -> Array:
         """ρ of each task under one gain, or under each of a stack of gains."""
-        return spectral_radius(
-            self.tasks.A - self.tasks.B @ state_gain(self.tasks, gain[..., None, :, :])
-        )
+        return radii_under(self.tasks, gain[..., None, :, :])
 
     def worst_radii(self, gains: Array) -> Array:
         """The largest ρ under each gain."""

@@ -10,7 +10,6 @@ from bisimlqr._support.arrays import Array
 from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr.lqr.evaluation import evaluate
 from bisimlqr.optimizers.base import Optimizer, Status, Trajectory
-from bisimlqr.optimizers.minimax import Minimax
 from bisimlqr.optimizers.optimize import optimize
 from bisimlqr.ranges import boxes
 from bisimlqr.ranges.candidates import point_costs
@@ -67,7 +66,7 @@ def designed(
         point, cost = costliest(family, K := run.gain)
         start = K if cost < np.inf else None
         if cost < np.inf:
-            if not isinstance(optimizer, Minimax) or run.status is not Status.CONVERGED:
+            if optimizer.minimizes != "worst-ratio" or run.status is not Status.CONVERGED:
                 break
             point, ratio = highest(family, functools.partial(_ratios, family, K))
             if ratio <= 1.001 * evaluate(tasks, K).ratios.max():

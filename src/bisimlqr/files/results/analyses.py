@@ -26,6 +26,7 @@ from bisimlqr.files.results.fields import Fields
 from bisimlqr.measures.base import Heterogeneity, evidence_of
 from bisimlqr.measures.evidence import EnvelopeEvidence, Evidence, LmiEvidence
 from bisimlqr.optimizers.base import Status, Trajectory
+from bisimlqr.optimizers.objectives import OBJECTIVES
 from bisimlqr.tasks.stacks import shares, state_gain
 from bisimlqr.tasks.task_set import TaskSet, checked_gain
 
@@ -77,6 +78,7 @@ def analysis_to_document(analysis: Analysis) -> dict[str, Any]:
         and {
             "optimizer": trajectory.optimizer,
             "options": dict(trajectory.options),
+            "minimizes": trajectory.minimizes,
             "status": trajectory.status.value,
             "ends": numbers(trajectory.ends),
             "gains": numbers(trajectory.gains),
@@ -160,6 +162,8 @@ def _trajectory(saved: Fields, tasks: TaskSet) -> Trajectory:
     ends = saved.get("ends", list) if "ends" in saved.content else []
     if (status := saved.get("status", str)) not in list(Status):
         raise saved.refusal("status", f"must be one of {', '.join(Status)}")
+    if (minimizes := saved.content.get("minimizes")) not in (None, *OBJECTIVES):
+        raise saved.refusal("minimizes", f"must be null or one of {', '.join(OBJECTIVES)}")
     return Trajectory(
         saved.array("gains", length, m, n),
         saved.array("costs", length, N),
@@ -168,6 +172,7 @@ def _trajectory(saved: Fields, tasks: TaskSet) -> Trajectory:
         saved.get("options", dict),
         tuple(saved.array("ends", len(ends)).tolist()) if ends else (),
         shares(tasks),
+        minimizes,
     )
 
 
