@@ -36,8 +36,8 @@ def test_every_operation_and_any_name():
         ("2^-a*3", 3 * 2**-0.3),
         ("2**a**2", 2**0.09),
         (
-            "ln(1 + a) - atan(4*a)/2/tanh(a)",
-            math.log(1.3) - math.atan(1.2) / 2 / math.tanh(0.3),
+            "ln(1 + a) - atan(4*a)/2/tanh(1+a)",
+            math.log(1.3) - math.atan(1.2) / 2 / math.tanh(1.3),
         ),
         ("(a - 2)^(4/2)", 1.7**2),
         (" + ".join(f"{k}*a - 1" for k in range(1000)), 0.3 * 499_500 - 1000),
