@@ -120,7 +120,7 @@ def strings(*words):
     return np.array(words, dtype=np.dtypes.StringDType()).reshape(-1, 1)
 
 
-def ss(A, B, Ts=0.0, E=None, states=(), inputs=(), name="", C=None, D=None, **delays):
+def ss(A, B, Ts=0.0, E=None, states=(), inputs=(), name="", C=None, D=None, more=(), **delays):
     """An ss object with the properties that MATLAB saves; stacks of A and B make an array."""
 
     def data(a, b):
@@ -131,7 +131,7 @@ def ss(A, B, Ts=0.0, E=None, states=(), inputs=(), name="", C=None, D=None, **de
             "Output": np.zeros((n, 1)),
             "Internal": np.zeros((0, 1)),
         }
-        delay |= {key: np.array([[value]], float) for key, value in delays.items()}
+        delay |= {key: np.array(value, float).reshape(-1, 1) for key, value in delays.items()}
         properties = {
             "a": a,
             "b": b,
@@ -151,6 +151,7 @@ def ss(A, B, Ts=0.0, E=None, states=(), inputs=(), name="", C=None, D=None, **de
     if models.ndim:
         models = MatlabOpaqueArray(models.reshape(len(models), -1), "ltipack.ssdata")
     properties = {"Data_": models if models.ndim else models.item(), "Name_": np.array([name])}
+    properties |= dict(more)
     return MatlabOpaque(properties | {"InputName_": strings(*inputs or [""] * B.shape[-1])}, "ss")
 
 

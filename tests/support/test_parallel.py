@@ -138,6 +138,21 @@ def test_jobs(plugin, tmp_path, capsys):
     assert "worker died" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(("die", "status"), [("false", 0), ("true", 1)])
+def test_jobs_end_with_neither_psutil_nor_pgrep(plugin, tmp_path, die, status):
+    code = "import sys; sys.modules['psutil'] = None; import bisimlqr.cli as c; sys.exit(c.main())"
+    arguments = command(tmp_path, "--jobs", "2", "--option", f"traced.die={die}")
+    done = subprocess.run(
+        [sys.executable, "-c", code, *arguments],
+        env=os.environ | {"PATH": str(tmp_path)},
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
+    assert (done.returncode, "Traceback" in done.stderr) == (status, False)
+    assert workers(tmp_path)
+
+
 def interrupt(arguments, started):
     """Ctrl-C once the work is under way. Its chunks sleep far longer than this waits."""
     process = subprocess.Popen(
@@ -248,28 +263,41 @@ class TestDask:
         assert "Install bisimlqr on the Dask cluster" in capsys.readouterr().err
         assert not workers(tmp_path)
 
-    @pytest.mark.parametrize("fate", ["no workers", "its workers leave", "its scheduler dies"])
-    def test_a_cluster_that_cannot_work(self, monkeypatch, fate):
+    @pytest.fixture
+    def empty_cluster(self, monkeypatch):
         distributed = pytest.importorskip("distributed")
-        monkeypatch.setattr("bisimlqr._support.parallel._PATIENCE", 0.5)
-        options = {
-            "host": "127.0.0.1",
-            "dashboard_address": "127.0.0.1:0",
-            "processes": False,
-            "protocol": "tcp://",
-        }
-
-        def pieces():
-            if fate == "its workers leave":
-                cluster.sync(cluster.workers[0].close)
-            yield 0.5
-            if fate == "its scheduler dies":
-                cluster.sync(cluster.scheduler.close)
-
+        monkeypatch.setattr("bisimlqr._support.parallel._POLL_SECONDS", 0.05)
+        options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
         with (
             sys.modules["dask"].config.set({"distributed.comm.timeouts.connect": "2s"}),
-            distributed.LocalCluster(n_workers=int(fate != "no workers"), **options) as cluster,
-            distributed.Client(cluster.scheduler_address, timeout=2) as client,
-            pytest.raises(bl.SolverError, match=r"no workers|were lost"),
+            distributed.LocalCluster(n_workers=0, processes=False, **options) as cluster,
+        ):
+            yield cluster
+
+    def test_a_cluster_that_adapts_from_no_workers(self, plugin, empty_cluster, tmp_path, capsys):
+        empty_cluster.adapt(minimum=0, maximum=1, interval="100ms")
+        assert main(command(tmp_path, "--dask", empty_cluster.scheduler_address)) == 0
+        out, err = capsys.readouterr()
+        assert "no workers yet" in err
+        assert main(command(tmp_path)) == 0
+        assert capsys.readouterr().out == out
+
+    def test_the_wait_for_a_worker_is_reported(self, empty_cluster):
+        def progress(stage, done, total):
+            if stage == "waiting for a Dask worker":
+                empty_cluster.scale(1)
+
+        with sys.modules["distributed"].Client(empty_cluster.scheduler_address) as client:
+            where = {"total": 2, "stage": "work", "executor": client, "progress": progress}
+            assert map_pieces(abs, [-1, -2], **where) == [1, 2]
+
+    def test_a_scheduler_that_dies(self, empty_cluster):
+        def pieces():
+            yield 0.5
+            empty_cluster.sync(empty_cluster.scheduler.close)
+
+        with (
+            sys.modules["distributed"].Client(empty_cluster.scheduler_address, timeout=2) as client,
+            pytest.raises(bl.SolverError, match=r"no longer answers|were lost"),
         ):
             map_pieces(time.sleep, pieces(), total=1, stage="work", executor=client)

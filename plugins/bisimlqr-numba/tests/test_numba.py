@@ -1,3 +1,9 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
 import attrs
 import numpy as np
 import pytest
@@ -87,3 +93,19 @@ def test_a_stride_ends_at_the_first_unstable_gain():
 def test_bad_options(option):
     with pytest.raises(bl.InvalidOptionError, match=next(iter(option))):
         NumbaPolicyGradient(**option)
+
+
+def test_without_a_folder_to_cache_in(tmp_path):
+    package = Path(sys.modules["bisimlqr_numba"].__file__).parent
+    copy = shutil.copytree(package, tmp_path / package.name, ignore=lambda *_: ["__pycache__"])
+    (blocked := copy / "__pycache__").touch()  # nobody can make a folder where a file is
+    env = os.environ | {key: str(blocked) for key in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
+    code = (
+        "import bisimlqr as bl, bisimlqr_numba as nb;"
+        "print(*bl.evaluate([bl.Task(0.5, 1, 3, 1)], 0, lyapunov=nb.NumbaLyapunov()).costs)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, env=env, capture_output=True, text=True
+    )
+    assert float(done.stdout) == pytest.approx(4)
+    assert done.stderr.count("Set NUMBA_CACHE_DIR") == 1

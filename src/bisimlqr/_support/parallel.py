@@ -21,7 +21,7 @@ from bisimlqr.errors import InvalidOptionError, SolverError
 Progress: TypeAlias = Callable[[str, int, int], None]
 """Called as ``progress(stage, done, total)``. A stage may end before it reaches its total."""
 
-_PATIENCE = 10  # seconds of silence, after which a cluster is asked whether it has workers
+_POLL_SECONDS = 1.0  # between two questions to a silent cluster about its workers
 
 _Piece = TypeVar("_Piece")
 _Result = TypeVar("_Result")
@@ -62,13 +62,14 @@ def map_pieces(
         reporter(progress)(stage, len(results), total)
 
     def collect() -> None:
-        while not (done := wait(running, _PATIENCE, FIRST_COMPLETED).done):
-            getattr(executor, "require_workers", bool)()
+        while not (done := wait(running, _POLL_SECONDS, FIRST_COMPLETED).done):
+            if executor and hasattr(executor, "has_workers") and not executor.has_workers():
+                reporter(progress)("waiting for a Dask worker", len(results), total)
         for future in done:
             results[running.pop(future)] = future.result()
             report()
 
-    places = getattr(executor, "max_in_flight", max(8, 2 * (os.cpu_count() or 1)))
+    usual_in_flight = max(8, 2 * (os.cpu_count() or 1))
     report()
     try:
         for index, piece in enumerate(pieces):
@@ -77,7 +78,7 @@ def map_pieces(
                 report()
                 continue
             running[executor.submit(function, piece)] = index
-            if len(running) >= places:
+            while len(running) >= getattr(executor, "max_in_flight", usual_in_flight):
                 collect()
         while running:
             collect()
@@ -100,18 +101,22 @@ def map_pieces(
 
 
 def dask_executor(client: Any) -> Executor:
-    """The executor of a Dask client, which notices when there is nobody to do the work."""
+    """The executor of a Dask client, whose `max_in_flight` follows the size of the cluster.
 
-    def require_workers() -> None:
+    Having no workers is no error, since an adaptive cluster starts them only once work waits.
+    """
+
+    def has_workers() -> bool:
         try:
-            client.wait_for_workers(1, timeout=_PATIENCE)
+            threads = sum(client.nthreads().values())
         except Exception as error:
-            raise SolverError("The Dask cluster has no workers, or no longer answers.") from error
+            raise SolverError("The Dask scheduler no longer answers.") from error
+        executor.max_in_flight = max(8, 2 * threads)
+        return bool(threads)
 
     executor = client.get_executor(pure=False)
-    executor.require_workers = require_workers
-    require_workers()
-    executor.max_in_flight = max(8, 2 * sum(client.nthreads().values()))
+    executor.has_workers = has_workers
+    has_workers()
     return executor  # type: ignore[no-any-return]  # Dask has no types here
 
 

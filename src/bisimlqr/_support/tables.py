@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.batches import chunks
-from bisimlqr._support.text import printable, shorten
+from bisimlqr._support.text import printable, shorten, shorten_apart
 
 WIDTH = 100
 
@@ -24,7 +24,9 @@ class Table(NamedTuple):
         """Aligned columns for a terminal."""
         from rich.cells import cell_len
 
-        lines = [[shorten(row[0], 28), *row[1:]] for row in (self.header, *self.rows)]
+        rows = [self.header, *self.rows]
+        names = _distinct([row[0] for row in rows], 28)
+        lines = [[name, *row[1:]] for name, row in zip(names, rows, strict=True)]
         widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
 
         def aligned(row: list[str]) -> str:
@@ -136,7 +138,7 @@ def gain_lines(
     if not columns:
         lines = ["[" + "  ".join(cell.rjust(width) for cell in row) + "]" for row in cells]
         return [f"{label} = {lines[0]}", *(" " * (len(label) + 3) + line for line in lines[1:])]
-    indent, heads = " " * (len(label) - len(label.lstrip()) + 2), [shorten(x, 16) for x in columns]
+    indent, heads = " " * (len(label) - len(label.lstrip()) + 2), _distinct(columns, 16)
     for size in range(len(heads), 0, -1):  # as many columns side by side as fit
         lines = []
         for part in chunks(len(heads), size):
@@ -145,6 +147,12 @@ def gain_lines(
         if len(indent) + max(map(len, lines)) <= WIDTH:
             break
     return [f"{label} =", *(indent + line for line in lines)]
+
+
+def _distinct(names: Sequence[str], width: int) -> list[str]:
+    """Short names if those tell the rows apart, and otherwise long ones."""
+    short = shorten_apart(names, width)
+    return short if len(set(short)) == len(set(names)) else [shorten(name, 80) for name in names]
 
 
 def _escape(text: str) -> str:

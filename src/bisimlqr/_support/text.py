@@ -1,10 +1,13 @@
 """Wording shared by messages, tables and pictures."""
 
 import difflib
+import itertools
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
 _MOST_KNOWN = 30
+_WORD = re.compile(r"[\W_]*(?:[A-Z]*[a-z]+|[^\W_a-z]+)")  # with the marks before it
 _DIRECTION_MARKS = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
 
 
@@ -25,6 +28,31 @@ def shorten(text: str, width: int) -> str:
         return text
     head = (width - 3) // 2
     return f"{text[:head]}...{text[head + 3 - width :]}"
+
+
+def shorten_apart(names: Sequence[str], width: int) -> list[str]:
+    """`shorten` each name. Where two would then read alike, cut the words that they share instead.
+
+    Examples
+    --------
+    >>> shorten_apart(["trim_at_sea_level_fore_slow", "trim_at_sea_level_aft_slow"], 12)
+    ['trim...fore', 'trim...aft']
+    """
+    labels = {name: shorten(name, width) for name in names}
+    families: dict[str, list[str]] = {}
+    for name, label in labels.items():
+        families.setdefault(label[: (width - 3) // 2], []).append(name)
+    for family in families.values():
+        if len({labels[name] for name in family}) < len(family):
+            shared = set.intersection(*(set(_WORD.findall(name)[1:]) for name in family))
+            labels |= {name: shorten(_without(name, shared), width) for name in family}
+    return [labels[name] for name in names]
+
+
+def _without(name: str, words: set[str]) -> str:
+    """The name with dots in place of each run of these words."""
+    runs = itertools.groupby(_WORD.findall(name), words.__contains__)
+    return "...".join("".join(run).lstrip(" _") for dropped, run in runs if not dropped)
 
 
 def quote(name: str) -> str:

@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -23,7 +24,8 @@ from bisimlqr.errors import BisimLQRError, SolverError, StabilizationError
 
 _HELP = """One LQR gain for a fleet of plants, with certified bounds on what each plant loses.
 
-Exit status: 0 done, 1 a check, a gain or a solver failed, 2 bad input, 3 no common gain found.
+Exit status: 0 done, 1 a check, a gain or a solver failed, 2 bad input, 3 no common gain found,
+70 a bug in bisimlqr or in a plugin, 130 interrupted.
 """
 
 
@@ -80,4 +82,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if not isinstance(error, BrokenPipeError):
             say(f"error: {error}")
         return 1
+    except Exception:  # Python's own status for this is 1, which would pass for a verdict
+        for line in traceback.format_exc().splitlines():
+            say(line)
+        say("error: This is a bug in bisimlqr or in a plugin. Please report it with the above.")
+        return 70
     return int(status or 0)

@@ -3,12 +3,14 @@
 import dataclasses
 import json
 import re
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
+import attrs
 from cyclopts import Group, Parameter
 
 from bisimlqr._support.text import listing, quote
 from bisimlqr.analysis.analyze import DEFAULT_MEASURES
+from bisimlqr.analysis.result import Analysis
 from bisimlqr.bisim.backends.base import Backend
 from bisimlqr.bisim.base import BisimSolver
 from bisimlqr.cli.parsing import OptionalWhole, parse_matrix
@@ -25,6 +27,13 @@ _SHORTCUTS = {
     "backend": "It belongs to the solver of --measure bisimulation.",
     "margin": "It belongs to the solver of --measure bisimulation.",
 }
+
+
+class _Chosen(NamedTuple):
+    """An implementation, and the flags that reached it, its solver or its backend."""
+
+    method: Any
+    flags: list[str]
 
 
 @Parameter(name="*", group=Group("Methods (see bisimlqr list)", sort_key=4))
@@ -50,7 +59,8 @@ class Methods:
     backend
         For that solver: native, clarabel, scs, mosek, or a plugin's.
     margin
-        For that solver: how far its rate stays below the largest, as a share.
+        For that solver: how far its rate stays below the largest, as a share. It is no
+        stability margin.
     lyapunov
         The Lyapunov solver.
     option
@@ -71,41 +81,61 @@ class Methods:
 
     def create(self) -> tuple[Optimizer, list[HeterogeneityMeasure], LyapunovSolver]:
         """The chosen implementations. An option that none of them takes is an error."""
-        given = {key: value for key in _SHORTCUTS if (value := getattr(self, key)) is not None}
-        addressed = _addressed(self.option or [])
-        used: set[str] = set()
-        made: list[str] = []
+        optimizer, *measures, lyapunov = chosen = self._chosen()
+        taken = {option for _, options in chosen for option in options}
+        for key, owner in _SHORTCUTS.items():
+            if getattr(self, key) is not None and flag(key) not in taken:
+                raise InvalidOptionError(f"Nothing in use takes {flag(key)}. {owner}")
+        for name in _addressed(self.option or []):
+            if f"--option {name}" not in taken:
+                in_use = listing([name_of(method) for method, _ in chosen], most=20)
+                raise InvalidOptionError(
+                    f"--option names {quote(name)}, but this run uses {in_use}. "
+                    "A model's options go in the task file, under options."
+                )
+        return optimizer.method, [measure.method for measure in measures], lyapunov.method
 
-        def make(interface: Any, name: str) -> Any:
-            takes = option_defaults(lookup(interface, name))
-            options = {key: given[key] for key in given.keys() & takes.keys()}
-            used.update(options)
-            made.append(name)
-            options |= {
-                key: _typed(key, value, takes.get(key))
-                for key, value in addressed.get(name, {}).items()
-            }
-            if interface is BisimSolver and (backend := options.get("backend")) in addressed:
-                options["backend"] = make(Backend, backend)
-            solver = options.get("solver", takes.get("solver"))
-            if interface is HeterogeneityMeasure and _is_bisim_solver(takes.get("solver")):
-                options["solver"] = make(BisimSolver, _name(solver))
-            return create(interface, name, **options)
+    def with_notes_on_unused(self, analysis: Analysis) -> Analysis:
+        """The analysis, with a note on each option that only reached methods that did not run."""
+        optimizer, *measures, _ = self._chosen()
+        idle = [one for one in measures if name_of(one.method) not in analysis.heterogeneity]
+        if analysis.trajectory is None:
+            idle.append(optimizer)
+        used = {option for one in measures if one not in idle for option in one.flags}
+        notes = list(analysis.notes)
+        for method, options in idle:
+            for option in (option for option in options if option not in used):
+                note = f"{option} has no effect here, since {quote(name_of(method))} did not run."
+                if option == "--margin":
+                    note += " It sets the rate of a certificate, and is no stability margin."
+                notes.append(note)
+        return attrs.evolve(analysis, notes=tuple(notes))
 
+    def _chosen(self) -> list[_Chosen]:
+        """The optimiser, the measures and the Lyapunov solver."""
         names = ",".join(self.measure or DEFAULT_MEASURES).split(",")
-        chosen = (
-            make(Optimizer, self.optimizer or "newton"),
-            [make(HeterogeneityMeasure, name.strip()) for name in names],
-            make(LyapunovSolver, self.lyapunov),
-        )
-        for key in given.keys() - used:
-            raise InvalidOptionError(f"Nothing in use takes {flag(key)}. {_SHORTCUTS[key]}")
-        for name in addressed.keys() - set(made):
-            raise InvalidOptionError(
-                f"--option names {quote(name)}, but this run uses {listing(made, most=20)}. "
-                "A model's options go in the task file, under options."
-            )
-        return chosen
+        return [
+            self._make(Optimizer, self.optimizer or "newton"),
+            *(self._make(HeterogeneityMeasure, name.strip()) for name in names),
+            self._make(LyapunovSolver, self.lyapunov),
+        ]
+
+    def _make(self, interface: Any, name: str) -> _Chosen:
+        takes, addressed = option_defaults(lookup(interface, name)), _addressed(self.option or [])
+        shortcuts = {key: getattr(self, key) for key in _SHORTCUTS if key in takes}
+        options = {key: value for key, value in shortcuts.items() if value is not None}
+        flags = [flag(key) for key in options]
+        if name in addressed:
+            flags.append(f"--option {name}")
+            for key, value in addressed[name].items():
+                options[key] = _typed(key, value, takes.get(key))
+        inner: list[str] = []
+        if interface is BisimSolver and options.get("backend") in addressed:
+            options["backend"], inner = self._make(Backend, options["backend"])
+        if interface is HeterogeneityMeasure and _is_bisim_solver(takes.get("solver")):
+            solver = _name(options.get("solver", takes["solver"]))
+            options["solver"], inner = self._make(BisimSolver, solver)
+        return _Chosen(create(interface, name, **options), flags + inner)
 
 
 def flag(key: str) -> str:

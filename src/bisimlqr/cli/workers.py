@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import signal
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from typing import Any
@@ -12,6 +13,7 @@ from cyclopts import Group, Parameter
 from bisimlqr._support.checks import check_count
 from bisimlqr._support.parallel import dask_executor, holding_ctrl_c
 from bisimlqr._support.text import install_hint, listing, quote
+from bisimlqr.cli.console import say
 from bisimlqr.cli.parsing import OptionalWhole
 from bisimlqr.errors import InvalidOptionError, MissingExtraError, SolverError
 
@@ -50,6 +52,16 @@ def _processes(jobs: int) -> Iterator[Executor]:
     from multiprocessing import resource_tracker
 
     from loky import ProcessPoolExecutor
+    from loky.backend.context import LokyContext
+    from loky.backend.process import LokyProcess
+
+    # Without psutil and pgrep, loky warns and falls back on `kill`, which its processes lack.
+    class Worker(LokyProcess):  # type: ignore[misc]
+        kill = LokyProcess.terminate
+
+    context = LokyContext()
+    context.Process = Worker
+    warnings.filterwarnings("ignore", "Failed to kill subprocesses")
 
     class Pool(ProcessPoolExecutor):  # type: ignore[misc]  # loky has no types
         max_in_flight = 2 * jobs
@@ -64,7 +76,7 @@ def _processes(jobs: int) -> Iterator[Executor]:
 
     # BLAS threads on top of processes would only fight over the cores.
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    pool = Pool(jobs, env=threads)
+    pool = Pool(jobs, context=context, env=threads)
     try:
         yield pool
     finally:
@@ -90,7 +102,6 @@ def _cluster(address: str) -> Iterator[Executor]:
         return importlib.util.find_spec("bisimlqr") is not None
 
     with client:
-        executor = dask_executor(client)
         try:
             places = {"the scheduler": client.run_on_scheduler(installed), **client.run(installed)}
         except Exception as error:
@@ -99,4 +110,6 @@ def _cluster(address: str) -> Iterator[Executor]:
             raise InvalidOptionError(
                 f"Install bisimlqr on the Dask cluster: it is missing on {listing(lacking)}."
             )
-        yield executor
+        if not client.nthreads():
+            say("The Dask cluster has no workers yet. The work will wait for one; Ctrl-C stops it.")
+        yield dask_executor(client)

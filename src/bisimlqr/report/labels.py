@@ -10,7 +10,7 @@ from matplotlib.font_manager import FontProperties, findfont, get_font
 from rich.cells import cell_len
 
 from bisimlqr._support.arrays import Index
-from bisimlqr._support.text import shorten
+from bisimlqr._support.text import shorten_apart
 from bisimlqr.analysis.assessment import weakest_first
 from bisimlqr.analysis.findings import Findings
 from bisimlqr.analysis.summary import worst_first
@@ -54,7 +54,7 @@ def worst_cast(subject: Subject) -> list[Named]:
 
 def task_labels(names: Sequence[str]) -> list[str]:
     """Short names. One that no longer tells which task it is gets its place, such as ``#3``."""
-    short = [_fitted(name) for name in names]
+    short = _fitted(names)
     twins = look_alikes(names)
     return [
         f"{label} #{k + 1}" if k in twins or label != short[k] else label
@@ -64,7 +64,7 @@ def task_labels(names: Sequence[str]) -> list[str]:
 
 def look_alikes(names: Sequence[str]) -> set[int]:
     """The places of the tasks that share a short name."""
-    short = [_fitted(name) for name in names]
+    short = _fitted(names)
     uses = Counter(short)
     return {k for k, label in enumerate(short) if uses[label] > 1}
 
@@ -82,6 +82,7 @@ def drawable(texts: Sequence[str]) -> list[str]:
     return [text.translate(marks) for text in texts]
 
 
-def _fitted(name: str) -> str:
-    label = shorten(name, _WIDTH)
-    return label if cell_len(label) <= _WIDTH else shorten(name, _WIDTH // 2 + 1)  # wide scripts
+def _fitted(names: Sequence[str]) -> list[str]:
+    """Short names, with half as many characters in a script whose characters are twice as wide."""
+    both = zip(shorten_apart(names, _WIDTH), shorten_apart(names, _WIDTH // 2 + 1), strict=True)
+    return [usual if cell_len(usual) <= _WIDTH else half for usual, half in both]

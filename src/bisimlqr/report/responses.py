@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array, Index, typical
 from bisimlqr._support.batches import chunks
-from bisimlqr._support.text import counted, shorten
+from bisimlqr._support.text import counted, shorten_apart
 from bisimlqr.analysis.assessment import loops_of, own_if_any
 from bisimlqr.analysis.simulation import starts
 from bisimlqr.lqr.behaviour import gains_in, states_at
@@ -71,7 +71,7 @@ def plot_responses(
     ours = _signals(loops, x, lines, times)
     theirs = _signals(loops_of(own), x, lines, times) if own else None
     low, high = _band(loops, x, times)
-    dt = common_step(tasks)
+    dt, labels = common_step(tasks), drawable(shorten_apart(names, 14))
     clock, settling = times * (dt or 1), subject.assessment.stable[lines]
     for view, k in zip(axes, shown, strict=True):
         band = view.fill_between(clock, low[:, k], high[:, k], color="#d4d4d4", linewidth=0)
@@ -91,7 +91,7 @@ def plot_responses(
             if reach := np.nanmax(np.abs(np.concatenate(calm))):
                 bottom, top = view.get_ylim()
                 view.set_ylim(max(bottom, -3 * reach), min(top, 3 * reach))
-        view.set_ylabel(drawable([shorten(names[k], 14)])[0], fontsize=SMALL, **LITERAL)
+        view.set_ylabel(labels[k], fontsize=SMALL, **LITERAL)
         view.set_xlim(0, clock[-1])
         view.tick_params(labelbottom=view is axes[-1])
         tidy(view)

@@ -76,7 +76,7 @@ def test_a_grid_is_named_by_its_places(matlab, tmp_path):
 def test_a_path_passes_through_arrays(matlab):
     lon = [{"A": a, "B": b} for a, b in zip(A, B, strict=True)]
     trims = structs(lon=lon, lat=[{"A": np.eye(3), "B": np.ones((3, 1))}] * 3, name=list("abc"))
-    path = matlab(rig={"trims": trims, "R": 4})
+    path = matlab(rig={"trims": trims, "Q": 1, "R": 4})
     message = refusal(path)
     assert "--variable rig.trims.lon (A is 3 of 2 x 2, B is 3 of 2 x 1)" in message
     assert "--variable rig.trims.lat (A is 3 of 3 x 3" in message

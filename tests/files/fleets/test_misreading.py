@@ -182,3 +182,17 @@ def test_matrices_beside_the_system_that_was_made_of_them(tmp_path):
         assert tasks.state_names == ("pos", "vel")
     with pytest.warns(bl.BisimLQRWarning, match="descriptor matrix.*--variable G"):
         load(A[0], B[0], E=np.diag([1, 5]))
+
+
+def test_a_resistance_is_not_taken_for_a_weight_in_silence():
+    path, sampling = DATA / "ohms.mat", {"continuous": True, "dt": 0.001}
+    for weights in {}, {"Q": 1}:
+        with pytest.warns(bl.BisimLQRWarning, match="'R' is taken for the weight R, but the file"):
+            tasks = bl.load(path, **sampling, **weights)
+        assert "Weights taken from the file's variables: R from 'R'." in tasks.notes
+    assert bl.load(path, **sampling, R=1).R.item() == 1
+
+
+def test_where_each_weight_comes_from(matlab):
+    tasks = bl.load(matlab(rig=SPRINGS | {"Q": 2}, R=3), **SAMPLING)
+    assert "Weights taken from the file's variables: Q from 'rig.Q', R from 'R'." in tasks.notes

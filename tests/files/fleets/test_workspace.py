@@ -64,7 +64,10 @@ def archive(tmp_path):
 def test_forms(matlab, form):
     tasks = load(matlab(**FORMS[form], **WEIGHTS))
     assert tasks == CLEAN
-    assert tasks.notes[1:] == ("Defaults used: sigma0 = I.",)
+    assert tasks.notes[1:] == (
+        "Defaults used: sigma0 = I.",
+        "Weights taken from the file's variables: Q from 'Q', R from 'R'.",
+    )
 
 
 @pytest.mark.parametrize(
@@ -110,6 +113,7 @@ def test_weights_for_each_task(matlab):
     assert tasks.notes[1:] == (
         "Defaults used: Q = I (for 1 of 3 tasks).",
         "R (1 x 3) is read as one number for each task.",
+        "Weights taken from the file's variables: Q from 'Q', R from 'R', sigma0 from 'Sigma0'.",
     )
 
 
@@ -120,7 +124,7 @@ def test_a_flat_matrix_with_two_readings_is_shared_and_noted(matlab):
 
 
 def test_an_empty_field_takes_the_loose_variable(matlab):
-    tasks = load(matlab(plants=structs(A=A, B=B, R=[2, [], 4], mass=[1, 2, 3]), R=9))
+    tasks = load(matlab(plants=structs(A=A, B=B, R=[2, [], 4], mass=[1, 2, 3]), Q=1, R=9))
     assert tasks.R.ravel().tolist() == [2, 9, 4]
     assert tasks.notes[-1] == "Ignored variables: 'plants.mass'."
 

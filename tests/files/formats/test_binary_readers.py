@@ -160,9 +160,10 @@ def child(monkeypatch):
 
 def test_a_crash_or_a_hang_is_an_error_and_the_next_file_is_read(matlab, monkeypatch, child):
     path, start = matlab(PAGES), isolation._START
-    child("print(flush=True); sys.stdin.buffer.read(1); os._exit(11)")
+    greet = f"os.write(1, {isolation._GREETING!r} + bytes([10]))"
+    child(f"{greet}; sys.stdin.buffer.read(1); os._exit(11)")
     assert "damaged" in refusal(path)
-    child("print(flush=True); time.sleep(600)")
+    child(f"{greet}; time.sleep(600)")
     with monkeypatch.context() as patch:
         patch.setattr(limits, "MAT_SECONDS", 0)
         assert "took more than the limit" in refusal(path)
@@ -173,6 +174,21 @@ def test_a_crash_or_a_hang_is_an_error_and_the_next_file_is_read(matlab, monkeyp
 def test_a_broken_installation_is_not_blamed_on_the_file(matlab, child):
     child(f"sys.modules['matio'] = None; {isolation._START}")
     assert "cannot start: ModuleNotFoundError" in refusal(matlab(PAGES))
+
+
+def test_a_python_that_ends_at_once_is_not_blamed_on_the_file(matlab, child):
+    child("print('no greeting')")
+    assert "cannot start: Python ended" in refusal(matlab(PAGES))
+
+
+def test_a_path_object_on_the_path_and_a_talkative_python(matlab, tmp_path, monkeypatch, child):
+    (site := tmp_path / "site").mkdir()
+    chatter = f"open({str(site / 'ran')!r}, 'w'); print('hello\\nthere', end='', flush=True)"
+    write(site / "sitecustomize.py", f"{chatter}; print('buffered')")
+    monkeypatch.setattr(sys, "path", [str(site), *sys.path, tmp_path])
+    child(isolation._START)
+    assert load(matlab(PAGES)) == fleet()
+    assert (site / "ran").exists()
 
 
 def test_nothing_is_imported_from_beside_the_file(matlab, tmp_path):

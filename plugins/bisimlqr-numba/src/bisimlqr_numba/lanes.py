@@ -5,7 +5,9 @@ for one large problem and for 16 small ones. Left to itself, LLVM does not vecto
 it cannot show that their many arrays do not overlap.
 """
 
+import functools
 import operator
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -15,7 +17,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, overload, register_model
 
-from bisimlqr import Array
+from bisimlqr import Array, BisimLQRWarning
 
 LANES = 16
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -24,9 +26,25 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 
 
 def compiled(function: _F) -> _F:
-    """Compiled on first use, and cached on disk."""
-    options = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": set(_FLAGS)}
-    return cast(_F, numba.njit(**options)(function))
+    """Compiled on first use, and cached on disk where there is a folder for that."""
+    options = {"nogil": True, "error_model": "numpy", "fastmath": set(_FLAGS)}
+    return cast(_F, numba.njit(cache=_can_cache(), **options)(function))
+
+
+@functools.cache
+def _can_cache() -> bool:
+    """Whether Numba finds a folder in which it may write this package's compiled code."""
+    try:
+        numba.njit(cache=True)(lambda: None)
+    except RuntimeError:
+        warnings.warn(
+            "Numba has no folder to cache in, so every run compiles for about half a minute. "
+            "Set NUMBA_CACHE_DIR to a folder that you can write to.",
+            BisimLQRWarning,
+            stacklevel=1,
+        )
+        return False
+    return True
 
 
 def in_lanes(stack: Array) -> Array:

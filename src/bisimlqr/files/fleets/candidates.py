@@ -14,7 +14,7 @@ from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.options import Options
 from bisimlqr.files.fleets.sampled_pairs import SampledPairs
 from bisimlqr.files.fleets.scopes import Field, Scope, arrays_in
-from bisimlqr.files.formats.variables import Unread, listed
+from bisimlqr.files.formats.variables import Cells, Unread, listed
 
 _MOST_LISTED = 12
 _MOST_BY_SHAPE = 100  # variables in one scope, beyond which shapes single out nothing
@@ -94,15 +94,16 @@ def is_twin(pair: Candidate, system: Scope) -> bool:
     return _equal(pair.A, Field(system, "A")) and _equal(pair.B, Field(system, "B"))
 
 
-def unread_systems(scope: Scope) -> dict[str, str]:
-    """The class of each variable that is a system in a form that cannot be read."""
-    return {
-        inner.name(key): item.kind
-        for inner in scope.walk()
-        for key, value in inner.table.items()
-        for item in listed(value)[:1]
-        if isinstance(item, Unread) and item.kind in _OTHER_SYSTEMS
-    }
+def unread_systems(scope: Scope) -> list[tuple[str, str, str]]:
+    """The systems that cannot be read: the variable, the place in it such as ``{2}``, the class."""
+    found = []
+    for inner in scope.walk():
+        for key, value in inner.table.items():
+            for k, item in enumerate(listed(value)):
+                if isinstance(item, Unread) and item.kind in _OTHER_SYSTEMS:
+                    place = f"{{{k + 1}}}" if type(value) is Cells else ""
+                    found.append((inner.name(key), place, item.kind))
+    return found
 
 
 def _within(top: Scope, variable: str | None) -> Scope:
@@ -140,9 +141,9 @@ def _named(scope: Scope, options: Options) -> Candidate:
 def _pairs(scope: Scope, root: Scope) -> Iterator[Candidate]:
     table = scope.table
     if scope.is_system:
-        yield Candidate(
-            Field(scope, "A"), Field(scope, "B"), Rank.PLAIN if scope is root else Rank.NAMED
-        )
+        if arrays_in(table["B"]):  # which is empty in a static gain
+            rank = Rank.PLAIN if scope is root else Rank.NAMED
+            yield Candidate(Field(scope, "A"), Field(scope, "B"), rank)
         return
     named = [(a, b) for a in table for b in _partners(a) if b in table]
     if "B" in table and "A" not in table:  # as in A1, A2 and one B for all
@@ -245,12 +246,17 @@ def _typed(path: str) -> str:
 
 
 def _no_fleet(scope: Scope) -> FileFormatError:
-    for name, kind in unread_systems(scope).items():
-        system = name if re.fullmatch(r"[\w.]{1,63}", name) else "sys"
+    if unread := unread_systems(scope):
+        name, place, kind = unread[0]
+        system = name + place if re.fullmatch(r"[\w.]{1,63}", name) else "sys"
         return FileFormatError(
-            f"{quote(name)} is a system of the class {kind}, in a form that cannot be read. Export "
-            f"its matrices, in the same states for every plant: [A, B, ~, ~, Ts] = "
+            f"{quote(name + place)} is a system of the class {kind}, in a form that cannot be "
+            "read. Export its matrices, in the same states for every plant: [A, B, ~, ~, Ts] = "
             f"ssdata({system}); save('fleet.mat', 'A', 'B', 'Ts')"
+        )
+    if static := [inner.path for inner in scope.walk() if inner.is_system]:
+        return FileFormatError(
+            f"{quote(static[0])} has no states or no inputs, so it is no plant. Save the plant."
         )
     causes = [
         f" {quote(inner.name(key))} {value.cause}"

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from bisimlqr._support.text import quote
+from bisimlqr._support.text import listing, quote
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.candidates import Candidate, is_twin
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
 from bisimlqr.files.fleets.scopes import Column, Field, Scope, arrays_in
 from bisimlqr.files.fleets.time_base import STEPS
-from bisimlqr.files.formats.variables import Cells, is_absent, listed
+from bisimlqr.files.formats.variables import Cells, Variables, is_absent, listed
 from bisimlqr.tasks.signals import mended_names
 
 _TEXTS = ("name", "names", "description")
@@ -114,6 +114,25 @@ def signal_names(rows: list[Row], found: dict[str, Field]) -> None:
             del found[key]
 
 
+def remark_on_weights(
+    found: dict[str, Field], matrices: Variables, options: Options, *, saved: bool
+) -> None:
+    """Note where each weight comes from, and warn of an R that may be something else."""
+    used = [key for key in WEIGHTS if matrices.get(key) is not None]
+    for key in WEIGHTS:
+        if key in found and key not in used:
+            options.remarks.notes.append(f"--{key} overrules the file's {key}.")
+    if saved or not used:
+        return
+    sources = ", ".join(f"{key} from {quote(found[key].path)}" for key in used)
+    options.remarks.notes.append(f"Weights taken from the file's variables: {sources}.")
+    if "R" in used and "Q" not in found:
+        options.remarks.warnings.append(
+            f"{quote(found['R'].path)} is taken for the weight R, but the file has no Q, so it may "
+            "be something else, such as a resistance. Give --R to confirm or overrule it."
+        )
+
+
 def warn_of_unused(
     pair: Candidate, found: dict[str, Field], first: Row, options: Options
 ) -> set[str]:
@@ -182,9 +201,15 @@ def _check_system(scope: Scope, options: Options) -> None:
             options.remarks.warnings.append(
                 f"{said}, which is left out. Give it in steps, with --delay or with_delay."
             )
-    units = {unit for unit in listed(scope.table.get("time_unit")) if isinstance(unit, str)}
-    for unit in sorted(units - {"", "seconds"}):
-        options.remarks.notes.append(f"{name} counts time in {quote(unit)}, and so does dt.")
+    plants = zip(listed(scope.table["A"]), listed(scope.table["time_unit"]), strict=True)
+    units = sorted({unit for A, unit in plants if not is_absent(A)})
+    if len(units) > 1:
+        raise FileFormatError(
+            f"The systems in {name} count time in different units: {listing(units)}. Give them "
+            "one, with chgTimeUnit(sys, 'seconds')."
+        )
+    if units != ["seconds"]:
+        options.remarks.notes.append(f"{name} counts time in {quote(units[0])}, and so does dt.")
 
 
 def _recognise(scope: Scope, pair: Candidate) -> dict[str, Field]:

@@ -25,6 +25,7 @@ from bisimlqr.files.fleets.time_base import (
 from bisimlqr.files.fleets.variable_roles import (
     gather,
     numbers_of_tasks,
+    remark_on_weights,
     signal_names,
     warn_of_unused,
 )
@@ -48,8 +49,7 @@ def tasks_from_variables(variables: Variables, options: Options, usual_axis: str
     found = gather(pair, options, saved=saved)
     matrices = {key: _value(found, key, options) for key in ARRAYS if key in found}
     rows = split_tasks(matrices, options, usual_axis, certain=saved)
-    for key in (key for key in WEIGHTS if key in found and matrices[key] is None):
-        options.remarks.notes.append(f"--{key} overrules the file's {key}.")
+    remark_on_weights(found, matrices, options, saved=saved)
     _name(rows, found)
     signal_names(rows, found)
     _give_numbers(rows, found, pair, options)
@@ -103,8 +103,11 @@ def _give_numbers(
             row["importance"] = value
         if not values:
             del found["importance"]
+    scope = pair.A.scope
+    if "SamplingGrid" in scope.table:
+        scope = scope.inner("SamplingGrid") or scope
     for path in wanted_variables(options):
-        field = found[f"schedule {path}"] = pair.A.scope.locate(path, "--schedule")
+        field = found[f"schedule {path}"] = scope.locate(path, "--schedule")
         if not (values := numbers_of_tasks(field, rows)):
             raise FileFormatError(
                 f"{quote(field.path)} must hold one number for each of the {len(rows):,} tasks, or "
@@ -189,7 +192,7 @@ def _without_holes(rows: list[Row], options: Options) -> list[Row]:
 
 def _note_ignored(pair: Candidate, used: set[str], options: Options) -> None:
     chain = pair.A.scope.chain()
-    systems = unread_systems(chain[0])
+    systems = dict.fromkeys(name for name, _, _ in unread_systems(chain[0]))
     if systems:
         options.remarks.notes.append(f"The systems in {listing(list(systems))} cannot be read.")
     used = used | systems.keys() | {"format_version"}

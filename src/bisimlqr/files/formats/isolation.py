@@ -19,6 +19,7 @@ from bisimlqr.files.formats.source import damaged
 from bisimlqr.files.formats.variables import Variables
 
 _START = f"from {__name__} import serve; serve()"
+_GREETING = b"bisimlqr decoder:"  # marks its first line, after any that a sitecustomize prints
 _children: dict[int, "subprocess.Popen[bytes]"] = {}  # by our own id, which a fork changes
 _turn = threading.Lock()
 
@@ -60,7 +61,8 @@ def _child() -> "subprocess.Popen[bytes]":
         return child
     _stop()
     # With -P, and without the current folder on the path, nothing is imported from beside the file.
-    folders = (folder for folder in sys.path if folder not in ("", str(Path.cwd())))
+    folders = [folder for folder in sys.path if isinstance(folder, str)]  # as import reads it
+    folders = [folder for folder in folders if folder not in ("", str(Path.cwd()))]
     package = str(Path(__file__).parents[3])
     child = _children[os.getpid()] = subprocess.Popen(
         [sys.executable, "-P", "-Wignore", "-c", _START],
@@ -71,7 +73,8 @@ def _child() -> "subprocess.Popen[bytes]":
         | {"PYTHONPATH": os.pathsep.join([*folders, package]), "OPENBLAS_NUM_THREADS": "1"},
     )
     assert child.stdout
-    if cause := child.stdout.readline().decode(errors="replace").strip():
+    greetings = (line.partition(_GREETING)[2] for line in child.stdout if _GREETING in line)
+    if cause := next(greetings, b"Python ended at once").decode().strip():
         _stop()
         raise FileFormatError(f"The reader of MAT files cannot start: {cause}. Reinstall mat-io.")
     return child
@@ -85,16 +88,16 @@ def _stop() -> None:
 
 
 def serve() -> None:  # pragma: no cover (runs in the child)
-    """Say why it cannot start, or an empty line; then answer with variables or with an error."""
+    """Greet the parent, with any cause of failure; then answer each path that it sends."""
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a library prints must not reach the parent
     try:
         from bisimlqr.files.formats.mat_decoding import decode
     except Exception as error:
-        answers.write(ascii(error).encode() + b"\n")
+        answers.write(_GREETING + ascii(error).encode() + b"\n")
         answers.close()
         return
-    answers.write(b"\n")
+    answers.write(_GREETING + b"\n")
     with contextlib.suppress(ImportError, OSError, ValueError):  # not every system has this limit
         import resource
 

@@ -17,7 +17,7 @@ _FIELDS = {
     "state_names": ("StateName", "stname"),
     "input_names": ("InputName_", "inname"),
     "output_names": ("OutputName_", "outname"),
-    "time_unit": ("TimeUnit_",),
+    "SamplingGrid": ("SamplingGrid_",),
 }
 
 
@@ -33,15 +33,29 @@ def from_object(kind: str, fields: Variables) -> Any:
     if isinstance(data, Cells):
         shared.pop("Name_", None)  # it is the array's
     systems = [_system(shared | one) for one in listed(data)]
+    for place, system in enumerate(systems):
+        if isinstance(grid := system.pop("SamplingGrid", None), dict):
+            system["SamplingGrid"] = _grid_point(grid, place, len(systems))
     if not all(isinstance(one.get(key), np.ndarray) for one in systems for key in ("A", "B", "Ts")):
         return Unread(kind)
     return Cells(systems, data.places) if isinstance(data, Cells) else systems[0]
+
+
+def _grid_point(grid: Variables, place: int, n_models: int) -> Variables:
+    """One model's values in a SamplingGrid, whose fields have the shape of the model array."""
+    return {
+        name: values.ravel(order="F")[place : place + 1]
+        for name, values in grid.items()
+        if isinstance(values, np.ndarray) and values.size == n_models
+    }
 
 
 def _system(fields: Variables) -> System:
     system = System(
         (key, fields[word]) for key, words in _FIELDS.items() for word in words if word in fields
     )
+    unit = fields.get("TimeUnit_")
+    system["time_unit"] = unit if isinstance(unit, str) and unit else "seconds"
     delays = fields.get("Delay")
     if not isinstance(delays, dict):
         delays = {word: value for word, value in fields.items() if "delay" in word.lower()}
