@@ -1,20 +1,18 @@
-"""The paper's own formulation."""
+"""The solver ``direct-socp``, which poses the cone program of the paper's appendix."""
 
-from typing import Any, cast, final
+from typing import Any, ClassVar, final
 
 import attrs
 
-from bisimlqr._support.arrays import Array, Mask
 from bisimlqr._support.checks import one_of
 from bisimlqr.bisim.backends.base import Backend
-from bisimlqr.bisim.backends.conic import ConicBackend
-from bisimlqr.bisim.centring import CentredSdps
+from bisimlqr.bisim.backends.conic import ConicBackend, Form
 from bisimlqr.bisim.problems import BisimProblems, Candidates
 from bisimlqr.bisim.sdp import ConvexSolver
 from bisimlqr.registry import register
 
 
-def _conic(solver: object, field: "attrs.Attribute[Any]", choice: str | Backend) -> None:
+def _check_conic(solver: object, field: "attrs.Attribute[Any]", choice: str | Backend) -> None:
     if not isinstance(choice, ConicBackend):
         one_of("clarabel", "scs", "mosek")(solver, field, choice)
 
@@ -36,10 +34,9 @@ class DirectSocp(ConvexSolver):
         A cap per solve, in place of the backend's own.
     """
 
-    backend: str | Backend = attrs.field(default="clarabel", validator=_conic)
+    form: ClassVar[Form] = "socp"
 
-    def _solve(self, sdp: CentredSdps) -> tuple[Array, Mask]:
-        return cast(ConicBackend, self._backend).solve_as("socp", sdp, self.max_iterations)
+    backend: str | Backend = attrs.field(default="clarabel", validator=_check_conic)
 
     def propose(self, problems: BisimProblems) -> Candidates:
         return self.at_rates(problems, self._closed_form_rates(problems))

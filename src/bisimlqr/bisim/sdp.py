@@ -1,36 +1,32 @@
 """What the built-in solvers share: their options, and one convex problem per rate."""
 
 import functools
-from typing import Any
+from typing import Any, ClassVar, cast
 
 import attrs
 
-from bisimlqr._support.arrays import Array, Mask
+from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import count, one_of, positive
 from bisimlqr.bisim.backends.base import Backend
-from bisimlqr.bisim.backends.clarabel import Clarabel
-from bisimlqr.bisim.backends.mosek import Mosek
+from bisimlqr.bisim.backends.conic import Clarabel, ConicBackend, Form, Mosek, Scs
 from bisimlqr.bisim.backends.native import Native
-from bisimlqr.bisim.backends.scs import Scs
 from bisimlqr.bisim.base import BisimSolver
-from bisimlqr.bisim.centring import CentredSdps, centre
+from bisimlqr.bisim.centring import centre
 from bisimlqr.bisim.problems import BisimProblems, Candidates
 from bisimlqr.errors import SolverError
 from bisimlqr.registry import available, name_of, resolve
 
 _LARGEST_SIZE = 100  # the Newton equations then take about 2 GB
-
-
 _BUILT_IN = {name_of(one): one for one in (Native(), Clarabel(), Scs(), Mosek())}
 
 
 def _backend_of(choice: str | Backend) -> Backend:
-    """A built-in one is found without the search for plugins, which would slow the import."""
+    """The chosen backend. A built-in one skips the search for plugins, which slows the import."""
     known = _BUILT_IN.get(choice) if isinstance(choice, str) else None
     return known or resolve(Backend, choice)
 
 
-def _known(solver: object, field: "attrs.Attribute[Any]", choice: str | Backend) -> None:
+def _check_backend(solver: object, field: "attrs.Attribute[Any]", choice: str | Backend) -> None:
     if isinstance(choice, str) and choice not in _BUILT_IN:
         one_of(*available(Backend))(solver, field, choice)
     _backend_of(choice)
@@ -40,7 +36,9 @@ def _known(solver: object, field: "attrs.Attribute[Any]", choice: str | Backend)
 class ConvexSolver(BisimSolver):
     """A solver that finds the best M at a given rate, on a choice of backends."""
 
-    backend: str | Backend = attrs.field(default="native", validator=_known)
+    form: ClassVar[Form] = "sdp"  # in which the problem is posed to the backend
+
+    backend: str | Backend = attrs.field(default="native", validator=_check_backend)
     margin: float = attrs.field(default=1e-3, validator=positive(below=1))
     max_iterations: int | None = attrs.field(
         default=None, validator=attrs.validators.optional(count())
@@ -62,11 +60,12 @@ class ConvexSolver(BisimSolver):
                 "memory grows as the fourth power. Use the measure 'envelope', which has no SDP."
             )
         sdp = centre(problems, rates, self._backend.lyapunov_solver())
-        X, converged = self._solve(sdp)
+        if self.form == "sdp":
+            X, converged = self._backend.solve(sdp, self.max_iterations)
+        else:
+            conic = cast(ConicBackend, self._backend)
+            X, converged = conic.solve_as(self.form, sdp, self.max_iterations)
         return Candidates(sdp.restore(X), sdp.rates, converged & (sdp.rates == rates))
-
-    def _solve(self, sdp: CentredSdps) -> tuple[Array, Mask]:
-        return self._backend.solve(sdp, self.max_iterations)
 
     def chunk_size(self, size: int) -> int:
         return min(super().chunk_size(size), self._backend.chunk_size())

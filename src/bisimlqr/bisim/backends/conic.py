@@ -1,12 +1,13 @@
-"""What the backends share that go through cvxpy, one problem at a time."""
+"""The backends that go through cvxpy, one problem at a time: Clarabel, SCS and MOSEK."""
 
 import contextlib
 import functools
 import threading
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias, final
 
+import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import (
@@ -19,13 +20,20 @@ from bisimlqr._support.arrays import (
     symmetric,
 )
 from bisimlqr._support.batches import take
+from bisimlqr._support.parallel import holding_ctrl_c
+from bisimlqr._support.text import install_hint
 from bisimlqr.bisim.backends.base import Backend
 from bisimlqr.bisim.centring import CentredSdps
 from bisimlqr.bisim.lmi import Metric
+from bisimlqr.errors import SolverError
+from bisimlqr.registry import register
 
 Form: TypeAlias = Literal["sdp", "socp"]
 
-SECONDS = 300.0  # per solve
+_SECONDS = 300.0  # per solve
+_SCS_INTERRUPTED = -5
+_SCS_BRIEF = 12  # rows of X up to which SCS takes under a second
+_MOSEK_LICENCE_ERRORS = range(1000, 1029)
 _COMPILE_UP_TO = 8  # rows of X; the Lyapunov map is a parameter with size⁴ entries
 
 
@@ -35,7 +43,8 @@ class ConicBackend(Backend):
     solver: ClassVar[str]
 
     @abstractmethod
-    def _settings(self, cap: int | None) -> dict[str, Any]: ...
+    def _settings(self, cap: int | None) -> dict[str, Any]:
+        """The solver's options, with the user's cap on its iterations if there is one."""
 
     @abstractmethod
     def _answer(self, call: Any, size: int) -> Any:
@@ -62,7 +71,7 @@ class ConicBackend(Backend):
                 X[k] = answer
                 if problem.status == "optimal":
                     claimed[k] = problem.value if form == "sdp" else 2 * abs(problem.value) ** 0.5
-        return _mended(sdp, X, claimed)
+        return _made_feasible(sdp, X, claimed)
 
     def _run(self, problem: Any, settings: dict[str, Any]) -> None:
         """Solve, leaving X without a value if the solver gives up on this problem.
@@ -82,7 +91,86 @@ class ConicBackend(Backend):
                     problem.unpack(solution)
 
 
-def _mended(sdp: CentredSdps, X: Array, claimed: Array) -> tuple[Array, Mask]:
+@final
+@register("clarabel")
+@attrs.frozen
+class Clarabel(ConicBackend):
+    """Clarabel's interior-point method, through cvxpy."""
+
+    solver: ClassVar[str] = "CLARABEL"
+
+    def _settings(self, cap: int | None) -> dict[str, Any]:
+        return {"max_iter": cap or 100, "time_limit": _SECONDS}
+
+    def _answer(self, call: Any, size: int) -> Any:
+        try:
+            return call()
+        except BaseException as error:  # a panic in Rust is no Exception
+            if type(error).__name__ != "PanicException":
+                raise
+            return None
+
+
+@final
+@register("scs")
+@attrs.frozen
+class Scs(ConicBackend):
+    """The first-order solver SCS, through cvxpy."""
+
+    solver: ClassVar[str] = "SCS"
+
+    def _settings(self, cap: int | None) -> dict[str, Any]:
+        return {"max_iters": cap or 5000, "time_limit_secs": _SECONDS, "eps": 1e-7}
+
+    def _answer(self, call: Any, size: int) -> Any:
+        # SCS takes Ctrl-C for itself. It reports that only if it is iterating, and a brief solve
+        # is mostly setting up, so then the signal waits for Python.
+        with holding_ctrl_c() if size <= _SCS_BRIEF else contextlib.nullcontext():
+            answer = call()
+        if answer["info"]["status_val"] == _SCS_INTERRUPTED:
+            raise KeyboardInterrupt
+        return answer
+
+
+@final
+@register("mosek")
+@attrs.frozen
+class Mosek(ConicBackend):
+    """MOSEK, through cvxpy. It needs the extra and a licence."""
+
+    solver: ClassVar[str] = "MOSEK"
+
+    def _settings(self, cap: int | None) -> dict[str, Any]:
+        try:
+            import mosek  # noqa: F401
+        except ImportError as error:
+            raise SolverError(
+                f"The backend 'mosek' needs the MOSEK package. {install_hint('mosek')}"
+            ) from error
+        limits = {
+            "MSK_IPAR_INTPNT_MAX_ITERATIONS": cap or 100,
+            "MSK_DPAR_OPTIMIZER_MAX_TIME": _SECONDS,
+        }
+        # At a limit the status is "unknown", and cvxpy would discard the last iterate.
+        return {"mosek_params": limits, "accept_unknown": True}
+
+    def _answer(self, call: Any, size: int) -> Any:
+        import mosek
+
+        try:
+            return call()
+        except mosek.Error as error:
+            message = "MOSEK failed."
+            if int(error.errno) in _MOSEK_LICENCE_ERRORS:
+                message += (
+                    " It needs a licence: put it in ~/mosek/mosek.lic or point "
+                    "MOSEKLM_LICENSE_FILE at it, or use the backend 'clarabel'."
+                )
+            raise SolverError(f"{message} MOSEK says: {str(error).strip()}") from error
+
+
+def _made_feasible(sdp: CentredSdps, X: Array, claimed: Array) -> tuple[Array, Mask]:
+    """X moved inside the cone, and whether it still has the optimal value that was claimed."""
     # These solvers end slightly outside the cone. Moving towards its centre, I, keeps the rate,
     # so the value cannot fall below the true minimum at that rate.
     slack = eigenvalues(symmetric(sdp.U.mT @ X @ sdp.V))
