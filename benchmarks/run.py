@@ -14,6 +14,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))  # which has the hard 
 
 import assessment  # noqa: E402
 import cliffs  # noqa: E402
+import companion  # noqa: E402
 import compiled  # noqa: E402
 import controllers  # noqa: E402
 import kernels  # noqa: E402
@@ -37,6 +38,7 @@ def main() -> None:
         "compiled": compiled.rows,
         "reproduce": compiled.reproduce,
         "kernels": kernels.rows,
+        "companion": companion.rows,
         "tightness": quality.tightness,
         "plants": lambda: quality.plants(options.ctdsx),
         "plants-tightness": lambda: quality.tightness_on(options.ctdsx),

@@ -2,6 +2,7 @@
 
 import numpy as np
 from hypothesis import strategies as st
+from properties.oracles import is_stable
 
 import bisimlqr as bl
 
@@ -37,3 +38,29 @@ def in_units(tasks, K, rng, decades=3):
         for task in tasks
     ]
     return bl.TaskSet(changed), K * np.outer(u, 1 / x)
+
+
+def companion_fleet(rng, n_tasks=None):
+    """Stable sampled transfer functions in companion or observer form, and the gain 0.
+
+    They have 3 to 6 poles, each between 0.002 and 0.1 from z = 1, and a static gain near 1.
+    """
+    n, observer = rng.integers(3, 7), rng.integers(2)
+    pairs, speed = rng.integers(n // 2 + 1), 10 ** rng.uniform(-2.4, -1.3)
+    angles = rng.uniform(0.1, 1.3, pairs)
+    turns = np.exp(1j * np.concatenate((angles, -angles, np.zeros(n - 2 * pairs))))
+    sizes = 2 ** rng.uniform(-1, 1, n - pairs)
+    s = -speed * turns * np.concatenate((sizes[:pairs], sizes))
+    first, last, R = np.eye(n)[0], np.eye(n)[-1], 10 ** rng.uniform(-2, 4)
+    b, tasks, count = abs(np.prod(s)), [], n_tasks or rng.integers(2, 4)
+    while len(tasks) < count:
+        coefficients = np.poly(np.exp(s * rng.uniform(0.9, 1.1))).real
+        A = np.vstack((-coefficients[1:], np.eye(n)[:-1]))
+        if is_stable(A):  # rounding the coefficients can push a pole out of the circle
+            matrices = (A.T, b * last, first) if observer else (A, b * first, last)
+            tasks.append(bl.Task(*matrices, R))
+    return bl.TaskSet(tasks), np.zeros((1, n))
+
+
+def companion_fleets(n_tasks=None):
+    return seeds.map(lambda rng: companion_fleet(rng, n_tasks))

@@ -117,3 +117,13 @@ def semidefinite(X):
         if pivot:
             X = X - np.outer(column, column / pivot)
     return True
+
+
+def radius(F):
+    """ρ(F), from the roots of the exact characteristic polynomial."""
+    exact = flint.fmpq_mat([[flint.fmpq(*x.as_integer_ratio()) for x in row] for row in F.tolist()])
+    return max(float(abs(root)) for root, _ in exact.charpoly().complex_roots())
+
+
+def is_stable(F):
+    return radius(F) < 1 - 1e-9

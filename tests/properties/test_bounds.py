@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import assume, event, given
 from hypothesis import strategies as st
-from properties.hard import close_modes, seeds
+from properties.hard import close_modes, companion_fleets, seeds
 from properties.oracles import Plant, gap, precise, rounded, share
 
 import bisimlqr as bl
@@ -17,7 +17,7 @@ MEASURES = bl.available(bl.HeterogeneityMeasure)
 
 @pytest.mark.parametrize("optimal", [False, True], ids=["any gain", "shared optimum"])
 @share(0.3)
-@given(fleet=fleets() | fleets(n_tasks=1) | close_modes())
+@given(fleet=fleets() | fleets(n_tasks=1) | close_modes() | companion_fleets())
 def test_all_four_bounds_are_above_the_true_gap(optimal, fleet):
     tasks, K = fleet
     if optimal:

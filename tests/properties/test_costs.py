@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from hypothesis import event, given
 from hypothesis import strategies as st
-from properties.hard import close_modes, seeds
-from properties.oracles import Plant, gap, rounded, share, with_allowance
+from properties.hard import close_modes, companion_fleets, seeds
+from properties.oracles import Plant, cost, gap, radius, rounded, share, with_allowance
 
 import bisimlqr as bl
 from bisimlqr.lqr.riccati import own_optima
@@ -66,6 +66,18 @@ def test_the_own_best_cost_and_the_gap(fleet):
     assert abs(point.optimal_costs[0] - least) <= for_least
     _, for_cost = with_allowance(Plant.cost, task, K)
     assert abs(point.gaps[0] - gap(task, K)) <= for_cost + for_least
+
+
+@share(0.1)
+@given(companion_fleets(n_tasks=1))
+def test_companion_forms_keep_their_digits(fleet):
+    (task,), K = fleet
+    J, lost = cost(task, K), gap(task, K)
+    for solver in SOLVERS:
+        point = bl.evaluate([task], K, lyapunov=solver)
+        assert point.radii[0] == pytest.approx(radius(task.A), abs=1e-7), solver
+        assert point.costs[0] == pytest.approx(J, rel=1e-7), solver
+        assert point.optimal_costs[0] == pytest.approx(J - lost, rel=1e-6), solver
 
 
 @share(0.3)

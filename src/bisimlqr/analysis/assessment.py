@@ -19,7 +19,7 @@ from bisimlqr.analysis.wording import (
 )
 from bisimlqr.errors import InvalidTaskError, SolverError
 from bisimlqr.lqr.behaviour import behaviour, peak_inputs, phase_margins
-from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, own_best_of
+from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, own_best_of, stable_loops
 from bisimlqr.tasks.gains import Gain, Grouped, gain_of_each
 from bisimlqr.tasks.stacks import sample_times
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, checked_gain
@@ -63,7 +63,7 @@ class Assessment:
     @property
     def stable(self) -> Mask:
         """Which loops are stable."""
-        return np.isfinite(self._loops.costs)
+        return stable_loops(self._loops)
 
     @property
     @np.errstate(divide="ignore")

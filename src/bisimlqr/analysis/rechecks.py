@@ -13,6 +13,7 @@ from bisimlqr._support.text import listing, quote
 from bisimlqr.analysis.bounds import Allowances, gap_bounds, own_norms
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.lqr.evaluation import Evaluation, stacked
+from bisimlqr.lqr.loops import is_sound
 from bisimlqr.lqr.rounding import SAFETY, Rounding
 from bisimlqr.measures.base import Heterogeneity, evidence_of, in_own_norms
 from bisimlqr.measures.baseline import Baseline
@@ -23,6 +24,7 @@ from bisimlqr.tasks.stacks import mean_over
 
 _MOST_NAMED = 5  # failures of one kind
 _MARGIN = 100  # times the rounding seen here, for what another machine may do
+_WRONG = 0.01  # a figure that is off by this share is wrong, however ill-conditioned its task
 _OBJECTIVES = {
     "newton": ("the mean cost", mean_cost_saving),
     "policy-gradient": ("the mean cost", mean_cost_saving),
@@ -58,7 +60,17 @@ class Figures:
         if key in ("gaps", "ratios", "optimal_costs") and self.rebuilt.tasks.restricted:
             # An own best that is this near the Riccati optimum is given as that.
             floor = floor + 2e-10 * _finite(self.rebuilt.costs if key == "gaps" else value)
-        return floor + _MARGIN * self.rounding.of(attrgetter(key))
+        slack = _MARGIN * self.rounding.of(attrgetter(key))
+        if key == "gaps":  # in such loops, saved analyses have them only to six digits of the cost
+            slack += np.where(self._ill_conditioned, 1e-6 * self.rebuilt.costs, 0)
+            return np.asarray(floor + np.minimum(slack, _WRONG * value + 1e-9 * self.rebuilt.costs))
+        if key == "ratios":
+            slack += _finite(self._slack("gaps") / self.rebuilt.optimal_costs)
+        return floor + (np.minimum(slack, _WRONG * value) if key in _LABELS else slack)
+
+    @property
+    def _ill_conditioned(self) -> Mask:
+        return ~is_sound(self.rebuilt.P, self.rebuilt.sigma)
 
     def _within(
         self, label: str, value: Array, low: Array, high: Array, slack: Array
@@ -111,7 +123,9 @@ class Check(Figures):
                 if kind == "weighted":  # which a file from before it existed has as `sharp`
                     low = np.where(values == bounds.sharp, values, low)
                     yield from self._tasks(label, values <= bounds.sharp, "is above sharp")
-                slack = np.where(np.isfinite(share), share * _finite(low), np.inf)
+                # Where a bound is mostly its allowance for rounding, it is held to the gap alone.
+                repeatable = np.isfinite(share) & ~self._ill_conditioned
+                slack = np.where(repeatable, share * _finite(low), np.inf)
                 yield from self._within(label, values, low, high, slack)
                 holds = values >= true.gaps - self._slack("gaps")
                 yield from self._tasks(label, holds, "is below the gap")

@@ -14,7 +14,13 @@ from bisimlqr._support.text import counted, quote
 from bisimlqr.analysis.bounds import Allowances
 from bisimlqr.analysis.rechecks import Check, Figures, is_older
 from bisimlqr.analysis.result import Analysis
-from bisimlqr.lqr.evaluation import Evaluation, evaluate, evaluate_unchecked, unstable_tasks
+from bisimlqr.lqr.evaluation import (
+    Evaluation,
+    evaluate,
+    evaluate_unchecked,
+    require_costs,
+    unstable_tasks,
+)
 from bisimlqr.lqr.per_task_optimum import OwnBest
 from bisimlqr.lqr.rounding import Rounding
 from bisimlqr.tasks.task_set import TaskSet
@@ -99,7 +105,7 @@ def verify_costs(tasks: TaskSet, gains: Array, saved: Mapping[str, Any]) -> Veri
         tasks.restricted and (own is None or (own * ~tasks.mask).any())
     ):
         return Verification(("A gain is missing, or breaks the mask.",))
-    evaluation = evaluate_unchecked(tasks, gains)
+    evaluation = require_costs(evaluate_unchecked(tasks, gains))
     if not evaluation.stable:
         return Verification((f"Its gain does not stabilise {unstable_tasks(evaluation)}.",))
     evaluation = _with_own_gains(evaluation, own) if tasks.restricted else evaluation

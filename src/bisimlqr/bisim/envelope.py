@@ -144,8 +144,10 @@ def envelopes_hold(tasks: Tailed, i: Index, j: Index, envelopes: Envelopes) -> M
             & (horizons <= longest_horizon(tasks.F.shape[-1]))
             & (-np.log1p(-rates) * horizons <= 1.001 * MOST_DECAY)
         )
-    claims = i[good], j[good], horizons[good], rates[good]
-    good[good] = _same_values(tasks, *claims, bounds[good] * rates[good])
+    # With an infinite tail there is no value to compute, and an infinite bound claims nothing.
+    rows = good & ~((bounds == np.inf) & (tasks.bounds[i] + tasks.bounds[j] == np.inf))
+    claims = i[rows], j[rows], horizons[rows], rates[rows]
+    good[rows] = _same_values(tasks, *claims, bounds[rows] * rates[rows])
     return np.asarray(good)
 
 

@@ -11,7 +11,7 @@ from bisimlqr._support.batches import chunks
 from bisimlqr._support.checks import Seed, check_count, check_number, generator
 from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr._support.tables import Block, Table, as_html, as_text, number, radius
-from bisimlqr.lqr.evaluation import evaluate
+from bisimlqr.lqr.evaluation import evaluate, require_costs
 from bisimlqr.tasks.base import Ranges, values_text
 from bisimlqr.tasks.gains import Gain, group_gains
 from bisimlqr.tasks.random_fleets import Model, as_model
@@ -152,7 +152,7 @@ def validate(
     for part in chunks(len(draws), _PLANTS_PER_CHUNK):
         tasks = [model.task(draw, name=values_text(draw)) for draw in draws[part]]
         first = evaluate(tasks, (gains := group_gains(TaskSet(tasks[:1]), gain))[0])
-        each = [first, *map(first.at, gains[1:])]
+        each = [first, *(require_costs(first.at(other)) for other in gains[1:])]
         radii, ratios, costs = np.swapaxes(
             [(one.radii, one.ratios, one.costs) for one in each], 0, 1
         )

@@ -5,15 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bisimlqr._support.arrays import Array, Index, poles
+from bisimlqr._support.arrays import Array, Index, finite, poles
 from bisimlqr._support.batches import chunks
 from bisimlqr._support.cholesky import semidefinite_root
-from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.lqr.evaluation import Evaluation, stable_loops
 from bisimlqr.lqr.margins import disk_margins
+from bisimlqr.lyapunov.bases import in_basis, schur_bases
 from bisimlqr.tasks.gains import at_plant_inputs
 from bisimlqr.tasks.stacks import state_gain
 
 _SAMPLES = 512  # for each doubling of the time
+_FAST = 0.9  # rounding scatters even 200 poles at 0 no further
+_NEGLIGIBLE = 1e-8  # a coefficient of a polynomial, over the one before
 
 
 class Behaviour(NamedTuple):
@@ -26,14 +29,47 @@ class Behaviour(NamedTuple):
 
 def behaviour(loops: Evaluation) -> Behaviour:
     """An unstable loop has the margin 0."""
-    tasks, z = loops.tasks, poles(loops.F).astype(np.complex128)
+    tasks, z = loops.tasks, loop_poles(loops)
     B, G = at_plant_inputs(tasks, state_gain(tasks, gains_in(loops)))
     scale = np.sqrt(tasks.R.diagonal(axis1=1, axis2=2))[..., None]
-    margins, stable = np.zeros(len(z)), np.flatnonzero(np.isfinite(loops.costs))
+    margins, stable = np.zeros(len(z)), np.flatnonzero(stable_loops(loops))
     for part in chunks(len(stable), 2**18 // tasks.n_states**2):
         k = stable[part]
         margins[k] = disk_margins(loops.F[k], B[k] / scale[k].mT, scale[k] * G[k], logs(z[k]))
     return Behaviour(z, damping_of(z).min(axis=1), margins)
+
+
+@np.errstate(all="ignore")
+def loop_poles(loops: Evaluation) -> NDArray[Any]:
+    """The poles of each loop, found again in a Schur basis wherever its radius needed one."""
+    z = poles(loops.F).astype(np.complex128)
+    if (rough := (np.abs(np.abs(z).max(axis=1) - loops.radii) > 1e-7) & finite(loops.F)).any():
+        F = loops.F[rough]
+        z[rough] = poles(in_basis(F, *schur_bases(F, loops.sigma[rough])))
+    return _with_exact_zeros(z)
+
+
+def _with_exact_zeros(z: NDArray[Any]) -> NDArray[Any]:
+    """Put back at 0 a repeated pole that rounding has scattered, as it does behind a delay.
+
+    An error of eps spreads k such poles over a circle of radius eps^(1/k), but leaves their
+    polynomial as it was. So they show as coefficients that drop at once to next to nothing.
+    """
+    n, fast = z.shape[1], np.abs(z) < _FAST
+    rows = np.flatnonzero((fast & (z != 0)).sum(axis=1) > 1)
+    # From values on the unit circle, since multiplying out the factors would cancel.
+    circle = np.exp(-2j * np.pi * np.arange(n + 1) / (n + 1))
+    values = np.ones((len(rows), n + 1), np.complex128)
+    for pole in (z * fast)[rows].T:
+        values *= 1 - pole[:, None] * circle
+    coefficients = np.fft.ifft(values).real
+    later = np.maximum.accumulate(np.abs(coefficients)[:, :0:-1], axis=1)[:, ::-1]
+    drops = later < _NEGLIGIBLE * np.abs(coefficients[:, :-1])
+    degrees = np.where(drops.any(axis=1), drops.argmax(axis=1), n)
+    for k, polynomial, degree in zip(rows, coefficients, degrees, strict=True):
+        if (zeros := fast[k].sum() - degree) > 1:
+            z[k, fast[k]] = np.append(np.roots(polynomial[: degree + 1]), np.zeros(zeros))
+    return z
 
 
 def gains_in(loops: Evaluation) -> Array:
@@ -62,7 +98,7 @@ def peak_inputs(loops: Evaluation) -> Array:
     """The largest √diag(GFᵗΣ₀FᵗᵀGᵀ) over every t below 1,024, and 512 in each later doubling."""
     tasks, (N, m, _) = loops.tasks, loops.gradients.shape
     G, root = state_gain(tasks, gains_in(loops)), semidefinite_root(tasks.sigma0)
-    squares, stable = np.full((N, m), np.inf), np.flatnonzero(np.isfinite(loops.costs))
+    squares, stable = np.full((N, m), np.inf), np.flatnonzero(stable_loops(loops))
     for part in chunks(len(stable), 2**19 // (_SAMPLES * G[0].size)):
         k = stable[part]
         squares[k] = ((G[k] @ root[k]) ** 2).sum(axis=2)

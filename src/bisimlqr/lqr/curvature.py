@@ -13,6 +13,7 @@ from bisimlqr.lqr.descent import whitenings
 from bisimlqr.lqr.evaluation import Evaluation, require_stable
 from bisimlqr.lqr.loops import is_sound
 from bisimlqr.lyapunov.auto import AutoLyapunov
+from bisimlqr.lyapunov.base import solutions
 from bisimlqr.tasks.matrices import gain_shaped, real_array
 from bisimlqr.tasks.stacks import gain_slopes, output_covariances, shares, state_gain, within_mask
 
@@ -98,7 +99,7 @@ def _solver(point: Evaluation) -> Callable[[Array], Array]:
     F, N, n = point.F, *point.F.shape[:2]
     benign = point.radii.max() <= _QUICK and is_sound(point.P, point.sigma).all()
     if not (benign and isinstance(point.lyapunov, AutoLyapunov) and n > 5 and F.size < 2**20):
-        return functools.partial(point.lyapunov.solve_stack, np.concatenate((F.mT, F)))
+        return functools.partial(solutions, point.lyapunov, np.concatenate((F.mT, F)))
     powers: list[Array] = []
     # As in `doubling`. The radius alone would miss how long repeated poles linger.
     while inner(F, F).max() > EPS**2 and len(powers) < 64:

@@ -7,11 +7,20 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._support.arrays import EPS, Array, Index, inner, read_only, spectral_norm, symmetric
+from bisimlqr._support.arrays import (
+    EPS,
+    Array,
+    Index,
+    Mask,
+    inner,
+    read_only,
+    spectral_norm,
+    symmetric,
+)
 from bisimlqr._support.cholesky import inverse_root, least_eigenvalue, semidefinite_root
 from bisimlqr._support.text import listing
-from bisimlqr.errors import InvalidTaskError, UnstableGainError
-from bisimlqr.lqr.loops import close_loops
+from bisimlqr.errors import InvalidTaskError, SolverError, UnstableGainError
+from bisimlqr.lqr.loops import STABLE_BELOW, close_loops
 from bisimlqr.lqr.per_task_optimum import OwnBest, search_own_best
 from bisimlqr.lqr.riccati import Optima, own_optima
 from bisimlqr.lyapunov.auto import AUTO
@@ -120,8 +129,10 @@ class Evaluation:
         error = state_gain(self.tasks, self.gain) - optima.gains
         quadratic = np.abs(inner(optima.H @ error @ self.sigma, error))
         plain = np.where(self.costs < np.inf, self.costs - self.optimal_costs, np.inf)
-        # The quadratic form cancels in its turn where Σ is singular but for rounding.
+        # The quadratic form cancels in its turn where Σ is nearly singular.
+        terms = inner(np.abs(optima.H) @ np.abs(error) @ np.abs(self.sigma), np.abs(error))
         agree = (plain < 0.01 * self.costs) & (np.abs(quadratic - plain) < 1e-6 * self.costs)
+        agree &= terms < 100 * self.costs
         gaps = np.where(agree & (self.optimal_costs == optima.costs), quadratic, plain)
         gaps[gaps < EPS * self.costs] = 0  # below the last digit of the cost
         return read_only(gaps)
@@ -143,7 +154,9 @@ class Evaluation:
         """
         floor = least_eigenvalue(self.tasks.sigma0) ** 2 * least_eigenvalue(self.tasks.R)
         holds = is_definite(self.tasks.sigma0) & (not self.tasks.restricted)
-        return read_only(np.nan_to_num(holds * 4 * floor / spectral_norm(self._optima.sigma)))
+        return read_only(
+            np.nan_to_num(holds * 4 * floor / spectral_norm(self._optima.sigma), posinf=0)
+        )
 
     @functools.cached_property
     @np.errstate(all="ignore")
@@ -166,11 +179,18 @@ class Evaluation:
         W = inverse_root(self.sigma, self.tasks.sigma0, -1) * (
             np.nan if self.tasks.restricted else 1
         )
-        return read_only(left), read_only(W.mT @ (W @ semidefinite_root(self._optima.sigma)))
+        # Rounding can erase the small eigenvalues of Σ*, and only too large a Σ* keeps the bound.
+        n = self.tasks.n_states
+        root = semidefinite_root(self._optima.sigma * (1 + 2 * n * EPS * np.eye(n)))
+        return read_only(left), read_only(W.mT @ (W @ root))
 
     @property
     def stable(self) -> bool:
-        """Whether the gain stabilises every task."""
+        """Whether the gain stabilises every task.
+
+        After `at`, it is also False where a cost is beyond double precision, so that a search steps
+        back from there. `evaluate` raises for such a gain.
+        """
         return bool(np.count_nonzero(np.isfinite(self.costs)) == len(self.costs))
 
     def at(self, gain: Array) -> "Evaluation":
@@ -210,13 +230,15 @@ def evaluate(
     ------
     InvalidTaskError
         If the gain has the wrong shape, or a task has no stabilising optimum.
+    SolverError
+        If a loop is stable, but double precision cannot give its cost.
     """
     tasks = as_task_set(tasks)
     K = checked_gain(tasks, gain)
     solver = resolve(LyapunovSolver, lyapunov)
     # A task without an optimum is reported here, and not on first use.
     optima = own_optima(tasks, state_gain(tasks, K), solver)
-    return evaluate_unchecked(tasks, K, solver, optima)
+    return require_costs(evaluate_unchecked(tasks, K, solver, optima))
 
 
 def evaluate_each(
@@ -228,7 +250,8 @@ def evaluate_each(
         raise InvalidTaskError(f"The gains must have the shape {shape}, but have {K.shape}.")
     checked_gain(tasks, np.abs(K).max(axis=0))  # against the mask
     solver = resolve(LyapunovSolver, lyapunov)
-    return evaluate_unchecked(tasks, K, solver, own_optima(tasks, state_gain(tasks, K), solver))
+    optima = own_optima(tasks, state_gain(tasks, K), solver)
+    return require_costs(evaluate_unchecked(tasks, K, solver, optima))
 
 
 def own_best_of(evaluation: Evaluation) -> OwnBest:
@@ -297,9 +320,26 @@ def _part(
     )
 
 
+def stable_loops(evaluation: Evaluation) -> Mask:
+    """Which tasks the gain stabilises, judged by the poles alone."""
+    return evaluation.radii < STABLE_BELOW
+
+
+def require_costs(evaluation: Evaluation) -> Evaluation:
+    """Raise `SolverError` if a stable loop has no cost. After this, ∞ means unstable."""
+    failed = np.flatnonzero(stable_loops(evaluation) & np.isinf(evaluation.costs))
+    if len(failed):
+        raise SolverError(
+            f"The gain stabilises {listing([evaluation.tasks.names[k] for k in failed])} (spectral "
+            f"radius {evaluation.radii[failed].max():.6g}), but the cost could not be computed in "
+            "double precision. Use better scaled states, such as a balanced or modal form."
+        )
+    return evaluation
+
+
 def require_stable(evaluation: Evaluation, purpose: str) -> None:
     """Raise `UnstableGainError`, naming the unstable tasks and what needed them stable."""
-    if not evaluation.stable:
+    if not require_costs(evaluation).stable:
         raise UnstableGainError(
             f"The gain does not stabilise {unstable_tasks(evaluation)}. {purpose} needs a gain "
             "that stabilises every task: check the sign (u = -Kx), or leave the gain out to "
@@ -309,6 +349,7 @@ def require_stable(evaluation: Evaluation, purpose: str) -> None:
 
 def unstable_tasks(evaluation: Evaluation) -> str:
     """The unstable tasks in words, worst first."""
-    worst = [k for k in np.argsort(-evaluation.radii) if np.isinf(evaluation.costs[k])]
+    stable = stable_loops(evaluation)
+    worst = [k for k in np.argsort(-evaluation.radii) if not stable[k]]
     names = listing([evaluation.tasks.names[k] for k in worst])
     return f"{names} (spectral radius {evaluation.radii[worst[0]]:.6g})"

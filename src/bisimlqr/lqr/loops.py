@@ -5,21 +5,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._support.arrays import EPS, Array, Mask, finite, inner, spectral_radius, symmetric
+from bisimlqr._support.arrays import (
+    EPS,
+    Array,
+    Mask,
+    finite,
+    inner,
+    spectral_radius,
+    symmetric,
+    trace,
+)
 from bisimlqr._support.batches import put
-from bisimlqr.lyapunov.auto import PLAIN, AutoLyapunov
-from bisimlqr.lyapunov.base import LyapunovSolver
-from bisimlqr.lyapunov.bases import schur_bases
+from bisimlqr._support.compensated import sum_of_products
+from bisimlqr.lyapunov.auto import PLAIN
+from bisimlqr.lyapunov.base import LyapunovSolver, solutions
+from bisimlqr.lyapunov.bases import has_large_cycles, in_basis, schur_bases
 from bisimlqr.tasks.stacks import cross_terms, in_coordinates
 from bisimlqr.tasks.task_set import TaskSet
 
 # A pole on the unit circle can be computed a few roundings inside it.
 STABLE_BELOW = 1 - 32 * EPS
 _CANCELLING = 1e3
+_TURNS = 3  # changes of basis: each is known only to half the digits, so one may not do
 
 
 class Closed(NamedTuple):
-    """`Evaluation`'s figures for the state gain G. They are NaN, and the cost ∞, where ρ ≥ 1."""
+    """`Evaluation`'s figures for the state gain G.
+
+    They are NaN, and the cost ∞, where ρ ≥ 1 and also where no solve passed its check. So only
+    `radii` tells whether a loop is stable.
+    """
 
     F: Array
     radii: Array
@@ -32,47 +47,57 @@ class Closed(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def close_loops(tasks: TaskSet, G: Array, lyapunov: LyapunovSolver, turns: int = 3) -> Closed:
+def close_loops(tasks: TaskSet, G: Array, lyapunov: LyapunovSolver) -> Closed:
     """Close each loop, with one gain or a gain per task.
 
-    A gain that tells nearly equal modes apart is large, and merely rounding A − BG then spoils
-    the cost. In the Schur basis of that loop its large entries stand apart from its small ones.
-    That basis is known only to half the digits, so it may take several `turns` to find.
+    In a companion form, or under the large gain that tells nearly equal modes apart, merely
+    rounding A − BG can spoil the poles and the cost. Such loops are redone in their Schur basis,
+    where large entries stand apart from small ones.
     """
-    loops = _close(tasks, G, lyapunov)
+    return _close_checked(tasks, G, tasks.A - tasks.B @ G, lyapunov, _TURNS)
+
+
+def _close_checked(
+    tasks: TaskSet, G: Array, F: Array, lyapunov: LyapunovSolver, turns: int
+) -> Closed:
+    loops = _close(tasks, G, F, lyapunov)
     sound = is_sound(loops.P, loops.sigma)
-    if np.count_nonzero(sound) == len(sound) or not turns or lyapunov is PLAIN:
+    if np.count_nonzero(sound) == len(sound) or lyapunov is PLAIN:
         return loops
-    hard = ~sound & _maybe_stable(loops)
-    if not hard.any():
-        return loops
-    T, inverse = schur_bases(loops.F[hard], loops.sigma[hard])
-    gains = G[hard] if G.ndim == 3 else G
-    _, radii, P, sigma, BP, E, costs, gradients = close_loops(
-        in_coordinates(tasks[hard], T, inverse), gains @ T, lyapunov, turns - 1
+    hard = ~sound & _maybe_stable(F, loops.radii)
+    if not turns or not hard.any():
+        return _without_failures(loops)
+    tasks, G, F = tasks[hard], G[hard] if G.ndim == 3 else G, F[hard]
+    T, inverse = schur_bases(F, loops.sigma[hard])
+    turned = in_basis(F, T, inverse)
+    if turns == _TURNS:  # add what was lost when A − BG was rounded
+        identity = np.eye(F.shape[-1])
+        lost = sum_of_products((tasks.A, identity), (-tasks.B, G), (-F, identity))
+        turned += inverse @ lost @ T
+    _, radii, P, sigma, BP, E, costs, gradients = _close_checked(
+        in_coordinates(tasks, T, inverse), sum_of_products((G, T)), turned, lyapunov, turns - 1
     )
     P, sigma = symmetric(inverse.mT @ P @ inverse), symmetric(T @ sigma @ T.mT)
-    put(
-        loops,
-        hard,
-        Closed(loops.F[hard], radii, P, sigma, BP @ inverse, E @ inverse, costs, gradients @ T.mT),
-    )
+    put(loops, hard, Closed(F, radii, P, sigma, BP @ inverse, E @ inverse, costs, gradients @ T.mT))
     return loops
 
 
 def is_sound(P: Array, sigma: Array) -> Mask:
-    """Whether tr(PΣ) is no small difference of large terms. The ratio has no units."""
-    return np.asarray((P * sigma).reshape(len(P), -1) @ _diagonal_less_all(P.shape[-1]) <= 0.0)
+    """Whether tr(PΣ) is positive, and no small difference of large terms. This has no units."""
+    n, terms = P.shape[-1], (P * sigma).reshape(len(P), -1)
+    diagonal, whole = _summing(n)
+    return np.asarray(np.abs(terms @ diagonal) <= terms @ whole)
 
 
 @functools.cache
-def _diagonal_less_all(n: int) -> Array:
-    return (np.eye(n) - _CANCELLING).ravel()
+def _summing(n: int) -> tuple[Array, Array]:
+    """Weights that sum a flat matrix's diagonal, and all its entries times `_CANCELLING`."""
+    return np.eye(n).ravel(), np.full(n * n, _CANCELLING)
 
 
-def _close(tasks: TaskSet, G: Array, lyapunov: LyapunovSolver) -> Closed:
+def _close(tasks: TaskSet, G: Array, F: Array, lyapunov: LyapunovSolver) -> Closed:
     """Stability is decided by ρ alone: an unstable loop's equation has a solution too."""
-    F, RG = tasks.A - tasks.B @ G, tasks.R @ G
+    RG = tasks.R @ G
     radii = spectral_radius(F)
     loops = np.concatenate((F.mT, F))
     weight = tasks.Q + G.mT @ RG
@@ -81,13 +106,12 @@ def _close(tasks: TaskSet, G: Array, lyapunov: LyapunovSolver) -> Closed:
     weights = np.concatenate((weight, tasks.sigma0))
     stable = radii < STABLE_BELOW
     if np.count_nonzero(stable) == len(stable):
-        X = lyapunov.solve_stack(loops, weights)
+        X = solutions(lyapunov, loops, weights)
     else:
         X = np.full(loops.shape, np.nan)
         stable = np.tile(stable, 2)
         if stable.any():
-            X[stable] = lyapunov.solve_stack(loops[stable], weights[stable])
-    X = X if type(lyapunov) is AutoLyapunov else symmetric(X)  # whose answers are so already
+            X[stable] = solutions(lyapunov, loops[stable], weights[stable])
     P, sigma = X[: len(F)], X[len(F) :]
     BP = tasks.B.mT @ P
     E = 2.0 * (RG - BP @ F)
@@ -99,7 +123,21 @@ def _close(tasks: TaskSet, G: Array, lyapunov: LyapunovSolver) -> Closed:
     return Closed(F, radii, P, sigma, BP, E, costs, E @ sigma)
 
 
-def _maybe_stable(loops: Closed) -> Mask:
-    """Rounding can move the poles by the root of eps times the largest product FᵢⱼFⱼᵢ."""
-    doubt = np.sqrt(EPS * inner(np.abs(loops.F), np.abs(loops.F.mT)))
-    return (loops.radii < STABLE_BELOW + np.where(doubt > 1e-5, doubt, 0)) & finite(loops.F)
+def _without_failures(loops: Closed) -> Closed:
+    """Erase every figure of a loop for which P or Σ could not be found."""
+    failed = np.isinf(loops.costs) | ~(trace(loops.sigma) >= 0)
+    loops.costs[failed] = np.inf
+    for figure in loops.P, loops.sigma, loops.BP, loops.E, loops.gradients:
+        figure[failed] = np.nan
+    return loops
+
+
+def _maybe_stable(F: Array, radii: Array) -> Mask:
+    """Which loops are stable, or outside the circle by no more than rounding may explain."""
+    # Rounding moves a double pole by the root of eps times the largest product FᵢⱼFⱼᵢ.
+    reach = np.sqrt(EPS * inner(np.abs(F), np.abs(F.mT)))
+    reach[reach <= 1e-5] = 0
+    # It moves a larger cluster further, and how far shows when F is rounded in another way.
+    if (rows := (radii >= STABLE_BELOW) & has_large_cycles(F)).any():
+        reach[rows] += 1e3 * np.abs(spectral_radius(F[rows].mT * (1 + 8 * EPS)) - radii[rows])
+    return np.asarray((radii < STABLE_BELOW + reach) & finite(F))

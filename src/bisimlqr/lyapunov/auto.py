@@ -3,10 +3,12 @@
 from typing import final
 
 import attrs
+import numpy as np
 
 from bisimlqr._support.arrays import Array
-from bisimlqr.lyapunov.base import LyapunovSolver, refined
-from bisimlqr.lyapunov.doubling import DoublingLyapunov, series
+from bisimlqr.lyapunov.base import SelfChecking
+from bisimlqr.lyapunov.checking import refined, series
+from bisimlqr.lyapunov.doubling import DoublingLyapunov
 from bisimlqr.lyapunov.kronecker import KroneckerLyapunov, direct
 from bisimlqr.registry import register
 
@@ -17,11 +19,11 @@ _SMALL, _LARGE = KroneckerLyapunov(), DoublingLyapunov()
 @final
 @register("auto")
 @attrs.frozen
-class AutoLyapunov(LyapunovSolver):
+class AutoLyapunov(SelfChecking):
     """``kronecker`` up to 5 states and ``doubling`` beyond.
 
-    Either redoes a strongly non-normal F in its Schur basis. The choice depends on the size alone,
-    so a result never depends on what is installed.
+    Either redoes an ill-conditioned equation in a Schur basis. The choice depends on the size
+    alone, so a result never depends on what is installed.
     """
 
     def solve_stack(self, F: Array, W: Array) -> Array:
@@ -32,11 +34,12 @@ AUTO = AutoLyapunov()
 
 
 @final
-class _Plain(LyapunovSolver):
+class _Plain(SelfChecking):
     """``auto`` with no change of basis anywhere, which is how analyses of format 1 were made."""
 
+    @np.errstate(all="ignore")
     def solve_stack(self, F: Array, W: Array) -> Array:
-        return refined(direct if F.shape[-1] <= _KRONECKER_UP_TO else series, F, W, again=False)
+        return refined(direct if F.shape[-1] <= _KRONECKER_UP_TO else series, F, W)[0]
 
 
 PLAIN = _Plain()

@@ -1,33 +1,28 @@
 """The interface of a Lyapunov solver."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import ClassVar, final
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import (
-    EPS,
     Array,
     finite,
     frobenius,
-    inner,
     spectral_radius,
-    symmetric,
-    transposed,
 )
-from bisimlqr.errors import InvalidOptionError, UnstableGainError
-from bisimlqr.lyapunov.bases import schur_bases
+from bisimlqr.errors import InvalidOptionError, SolverError, UnstableGainError
+from bisimlqr.lyapunov.bases import has_large_cycles, in_basis, schur_bases
+from bisimlqr.lyapunov.checking import solve_checked
 from bisimlqr.registry import Component
-
-_CANCELLING = 30.0  # how far the terms of a row of F·√X may exceed their sum
 
 
 class LyapunovSolver(Component):
     """Solves X = W + FXFᵀ for a stack of stable F and symmetric W.
 
-    An implementation supplies `solve_stack`.
+    An implementation supplies `solve_stack`. Its answers are checked, and refined or solved again
+    in a Schur basis where they are in doubt.
     """
 
     entry_point_group: ClassVar[str] = "bisimlqr.lyapunov_solvers"
@@ -47,6 +42,8 @@ class LyapunovSolver(Component):
         ------
         UnstableGainError
             If some ρ(F) ≥ 1. The equation may still have a solution, but it is no covariance.
+        SolverError
+            If no solution passes the check.
         """
         try:
             F, W = np.broadcast_arrays(np.asarray(F, np.float64), np.asarray(W, np.float64))
@@ -60,43 +57,32 @@ class LyapunovSolver(Component):
             ) from error
         if np.any(frobenius(W - W.mT) > 1e-10 * frobenius(W)):
             raise InvalidOptionError("W must be symmetric.")
-        radius = spectral_radius(stacks[0]).max(initial=0)
+        radii = spectral_radius(stacks[0])
+        if (doubtful := (radii >= 1) & has_large_cycles(stacks[0])).any():
+            some = stacks[0][doubtful]
+            radii[doubtful] = spectral_radius(
+                in_basis(some, *schur_bases(some, np.zeros_like(some)))
+            )
+        radius = radii.max(initial=0)
         if radius >= 1:
             raise UnstableGainError(f"F must be stable, but has spectral radius {radius:.6g}.")
-        return symmetric(self.solve_stack(*stacks)).reshape(F.shape)
+        X = self._checked(*stacks)
+        if not finite(X).all():
+            raise SolverError("The Lyapunov equation could not be solved in double precision.")
+        return X.reshape(F.shape)
+
+    def _checked(self, F: Array, W: Array) -> Array:
+        """`solve_stack`, with its answers checked and mended. NaN where that fails."""
+        return solve_checked(self.solve_stack, F, W)
 
 
-@np.errstate(over="ignore", invalid="ignore")
-def refined(
-    method: Callable[[Array, Array], Array], F: Array, W: Array, *, again: bool = True
-) -> Array:
-    """Solve by `method`, then solve again for the residual wherever it exceeds rounding.
+class SelfChecking(LyapunovSolver):
+    """A built-in solver, whose `solve_stack` has been through `solve_checked` already."""
 
-    Where FXFᵀ is a small difference of large terms, the residual is lost in them and every method
-    loses twice the digits that the data account for. Those few are redone in a Schur basis,
-    as are any that refinement does not mend.
-    """
-    X = symmetric(method(F, W))
-    for done in range(3):  # noqa: B007
-        residual = W + F @ X @ transposed(F) - X
-        # Entry by entry, so that a state in small units counts as much as the others.
-        size = np.abs(X)
-        roots = np.sqrt(size.diagonal(0, 1, 2))[..., None]
-        terms = roots + np.abs(F) @ roots
-        rough = np.abs(residual) > 8 * EPS * (terms @ terms.mT + size)
-        if not np.count_nonzero(rough):  # which is quicker than `any`
-            break
-        rows = rough.any(axis=(1, 2))
-        X[rows] += symmetric(method(F[rows], symmetric(residual[rows])))
-    sound = terms <= _CANCELLING * roots
-    if again and (done == 2 or np.count_nonzero(sound) < sound.size):
-        # An indefinite W can make X small by itself, so F must also have large cycles of two steps.
-        rows = ~sound.all(axis=(1, 2)) & (inner(np.abs(F), np.abs(F.mT)) > F.shape[-1])
-        rows = (rows | rough.any(axis=(1, 2)) | ~finite(X)) & finite(F) & finite(W)
-        if rows.any():
-            T, inverse = schur_bases(F[rows], X[rows])
-            inside = refined(
-                method, inverse @ F[rows] @ T, inverse @ W[rows] @ inverse.mT, again=False
-            )
-            X[rows] = symmetric(T @ inside @ T.mT)
-    return X
+    def _checked(self, F: Array, W: Array) -> Array:
+        return self.solve_stack(F, W)
+
+
+def solutions(solver: LyapunovSolver, F: Array, W: Array) -> Array:
+    """The checked X of each equation, for stable F and finite input. NaN where there is none."""
+    return solver._checked(F, W)

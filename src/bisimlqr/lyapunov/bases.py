@@ -2,7 +2,27 @@
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array
+from bisimlqr._support.arrays import Array, Mask
+from bisimlqr._support.compensated import sum_of_products
+
+
+def has_large_cycles(F: Array) -> Mask:
+    """Whether Σⱼ|FᵢⱼFⱼᵢ| exceeds 2 for some state i, as in a companion form with slow poles.
+
+    The sum has no units, and is at most 1 for a stable F that is normal or triangular. A larger one
+    means that the powers of F decay only because their terms cancel.
+    """
+    sizes = np.abs(F)
+    large = np.vecdot(sizes, sizes.mT) > 2
+    return np.asarray(
+        large.any(axis=1) if np.count_nonzero(large) else large[:, 0]
+    )  # `any` is slow
+
+
+def in_basis(F: Array, T: Array, inverse: Array) -> Array:
+    """T⁻¹FT with its small entries accurate too, for clustered poles depend on those."""
+    rough = inverse @ F @ T
+    return rough + inverse @ sum_of_products((F, T), (-T, rough))
 
 
 def schur_bases(F: Array, X: Array) -> tuple[Array, Array]:

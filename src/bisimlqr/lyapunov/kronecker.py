@@ -9,7 +9,8 @@ import numpy as np
 from bisimlqr._support.arrays import Array, Index, solve
 from bisimlqr._support.batches import chunks
 from bisimlqr.errors import SolverError
-from bisimlqr.lyapunov.base import LyapunovSolver, refined
+from bisimlqr.lyapunov.base import SelfChecking
+from bisimlqr.lyapunov.checking import solve_checked
 from bisimlqr.registry import register
 
 _ENTRIES_PER_CHUNK = 2**18
@@ -20,7 +21,7 @@ _GATHERED_UP_TO = 2  # states; so far, picking entries is quicker than `einsum`
 @final
 @register("kronecker")
 @attrs.frozen
-class KroneckerLyapunov(LyapunovSolver):
+class KroneckerLyapunov(SelfChecking):
     """(I − F ⊗ F)·vec X = vec W: direct, and the fastest for a few states.
 
     The work grows as n⁶ and the memory as n⁴.
@@ -32,7 +33,7 @@ class KroneckerLyapunov(LyapunovSolver):
             raise SolverError(
                 f"'kronecker' is limited to {_MOST_STATES} states, not {n}. Use 'auto'."
             )
-        return refined(direct, F, W)  # pivoting can lose digits to the units of the states
+        return solve_checked(direct, F, W)  # pivoting can lose digits to the units of the states
 
 
 def direct(F: Array, W: Array) -> Array:

@@ -8,14 +8,15 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array
-from bisimlqr.lyapunov.base import LyapunovSolver, refined
+from bisimlqr.lyapunov.base import SelfChecking
+from bisimlqr.lyapunov.checking import solve_checked
 from bisimlqr.registry import register
 
 
 @final
 @register("schur")
 @attrs.frozen
-class SchurLyapunov(LyapunovSolver):
+class SchurLyapunov(SelfChecking):
     """SciPy's Schur method, one equation at a time: its work does not depend on the poles.
 
     SciPy maps the equation to continuous time, which loses digits for a pole near −1;
@@ -23,7 +24,7 @@ class SchurLyapunov(LyapunovSolver):
     """
 
     def solve_stack(self, F: Array, W: Array) -> Array:
-        return refined(_each, F, W)
+        return solve_checked(_each, F, W)
 
 
 def _each(F: Array, W: Array) -> Array:

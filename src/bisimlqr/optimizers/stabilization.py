@@ -116,6 +116,8 @@ def stabilized_from(points: StartingPoints, K: Array) -> tuple[Array, Array]:
     the few that matter would hardly be felt.
     """
     tasks, radii = points.tasks, points.radii(K)
+    if radii.max() >= _CLEARLY_STABLE:  # under a huge gain, only an evaluation has the true poles
+        radii = evaluate_unchecked(tasks, K.copy()).radii
     own = state_gain(tasks, points.own)
     best = K, radii
     if radii.max() < _CLEARLY_STABLE:
