@@ -13,7 +13,7 @@ from bisimlqr._support.text import listing, quote
 from bisimlqr.analysis.bounds import Allowances, gap_bounds, own_norms
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.lqr.evaluation import Evaluation, stacked
-from bisimlqr.lqr.loops import is_sound
+from bisimlqr.lqr.loops import is_well_conditioned
 from bisimlqr.lqr.rounding import SAFETY, Rounding
 from bisimlqr.measures.base import Heterogeneity, evidence_of, in_own_norms
 from bisimlqr.measures.baseline import Baseline
@@ -70,7 +70,7 @@ class Figures:
 
     @property
     def _ill_conditioned(self) -> Mask:
-        return ~is_sound(self.rebuilt.P, self.rebuilt.sigma)
+        return ~is_well_conditioned(self.rebuilt.P, self.rebuilt.sigma)
 
     def _within(
         self, label: str, value: Array, low: Array, high: Array, slack: Array

@@ -11,7 +11,7 @@ from bisimlqr._support.checks import check_kind
 from bisimlqr._support.cholesky import inverse_root
 from bisimlqr.lqr.descent import whitenings
 from bisimlqr.lqr.evaluation import Evaluation, require_stable
-from bisimlqr.lqr.loops import is_sound
+from bisimlqr.lqr.loops import is_well_conditioned
 from bisimlqr.lyapunov.auto import AutoLyapunov
 from bisimlqr.lyapunov.base import solutions
 from bisimlqr.tasks.matrices import gain_shaped, real_array
@@ -97,7 +97,7 @@ def hessian_operator(point: Evaluation) -> Callable[[Array], Array]:
 def _solver(point: Evaluation) -> Callable[[Array], Array]:
     """A solver for the equations of P and Σ. It keeps the powers of F if they vanish quickly."""
     F, N, n = point.F, *point.F.shape[:2]
-    benign = point.radii.max() <= _QUICK and is_sound(point.P, point.sigma).all()
+    benign = point.radii.max() <= _QUICK and is_well_conditioned(point.P, point.sigma).all()
     if not (benign and isinstance(point.lyapunov, AutoLyapunov) and n > 5 and F.size < 2**20):
         return functools.partial(solutions, point.lyapunov, np.concatenate((F.mT, F)))
     powers: list[Array] = []

@@ -1,4 +1,4 @@
-"""What one gain does to every task."""
+"""The costs, gradients and optimality gaps of a fleet under a gain."""
 
 import functools
 from typing import final
@@ -79,14 +79,14 @@ class Evaluation:
 
     @functools.cached_property
     def _optima(self) -> Optima:
-        """Inner loops, such as those on discounted tasks, never ask for them."""
+        """Each task's Riccati solution. It is found on first use, since many searches need none."""
         return self._known or own_optima(
             self.tasks, state_gain(self.tasks, self.gain), self.lyapunov
         )
 
     @functools.cached_property
     def _own_best(self) -> OwnBest:
-        """What an earlier point found stands, unless this gain beats it."""
+        """Each task's best restricted gain. An earlier one is kept unless this gain beats it."""
         known = self._searched
         if known and (known.costs <= self.costs).all() and self.tasks.restricted:
             return known
@@ -99,7 +99,7 @@ class Evaluation:
 
     @property
     def mean_gradient(self) -> Array:
-        """Its gradient."""
+        """The gradient of `mean_cost`."""
         return mean_over(self.tasks, self.gradients)
 
     @functools.cached_property
@@ -260,7 +260,7 @@ def own_best_of(evaluation: Evaluation) -> OwnBest:
 
 
 def searched_again(evaluation: Evaluation, known: OwnBest | None) -> OwnBest:
-    """The better of `known` and of what a search from this gain finds."""
+    """Search for each task's best restricted gain from this one; keep `known` if better."""
     found = search_own_best(
         evaluation.tasks, evaluation._optima, evaluation.gain, evaluation.lyapunov
     )
@@ -283,7 +283,7 @@ def evaluate_unchecked(
     optima: Optima | None = None,
     alone: OwnBest | None = None,
 ) -> Evaluation:
-    """`evaluate` for a float64 gain of the right shape, which it locks."""
+    """`evaluate` without checks, for a float64 gain of the right shape, which becomes read-only."""
     F, radii, P, sigma, BP, E, costs, gradients = close_loops(tasks, state_gain(tasks, K), lyapunov)
     slopes = gain_slopes(tasks, gradients)
     return Evaluation(tasks, K, lyapunov, F, radii, P, sigma, E, costs, slopes, optima, BP, alone)

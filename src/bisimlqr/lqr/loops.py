@@ -61,7 +61,7 @@ def _close_checked(
     tasks: TaskSet, G: Array, F: Array, lyapunov: LyapunovSolver, turns: int
 ) -> Closed:
     loops = _close(tasks, G, F, lyapunov)
-    sound = is_sound(loops.P, loops.sigma)
+    sound = is_well_conditioned(loops.P, loops.sigma)
     if np.count_nonzero(sound) == len(sound) or lyapunov is PLAIN:
         return loops
     hard = ~sound & _maybe_stable(F, loops.radii)
@@ -82,7 +82,7 @@ def _close_checked(
     return loops
 
 
-def is_sound(P: Array, sigma: Array) -> Mask:
+def is_well_conditioned(P: Array, sigma: Array) -> Mask:
     """Whether tr(PΣ) is positive, and no small difference of large terms. This has no units."""
     n, terms = P.shape[-1], (P * sigma).reshape(len(P), -1)
     diagonal, whole = _summing(n)
