@@ -1,4 +1,4 @@
-"""One hundred fleets of each of the paper's models, at their shared optimum."""
+"""Many fleets of each of the paper's models, at their shared optimum."""
 
 import numpy as np
 import pytest
@@ -7,10 +7,18 @@ import bisimlqr as bl
 from cases import certificates, upper
 
 
-@pytest.fixture(scope="module", params=["pendulum", "unicycle"])
+STUDIES = [
+    pytest.param((model, count), id=f"{count} x {model}", marks=marks)
+    for model in ("pendulum", "unicycle")
+    for count, marks in ((10, ()), (100, pytest.mark.slow))
+]
+
+
+@pytest.fixture(scope="module", params=STUDIES)
 def analyses(request):
+    model, count = request.param
     measures = ["exact", "envelope", "bisimulation", bl.Bisimulation(solver="direct-socp")]
-    return [bl.analyze(bl.sample(request.param, 6, rng=k), measures=measures) for k in range(100)]
+    return [bl.analyze(bl.sample(model, 6, rng=k), measures=measures) for k in range(count)]
 
 
 def values(analyses, name):

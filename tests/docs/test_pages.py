@@ -10,19 +10,23 @@ import io
 import os
 import re
 import runpy
+import shlex
 import shutil
 import subprocess
 import sys
 import types
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
 import bisimlqr as bl
+from bisimlqr.cli import main
 from cases import ROOT
 
 BLOCK = re.compile(r"^(?:<!-- ([^\n]*) -->\n)?```(\S*)[^\n]*\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+PLAIN_COMMAND = re.compile(r"bisimlqr ([^#|&;<>$*`]*)(?:> (\S+))? *(?:#.*)?")
 PLUGIN_PAGE = ROOT / "docs" / "plugins.md"
 PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").glob("*.md")) - {PLUGIN_PAGE})]
 
@@ -44,7 +48,27 @@ def shell(script):
     return done.stdout
 
 
-def follow(page):
+def in_this_process(script):
+    """As `shell`, but a block of nothing but plain commands skips the start of a Python for each."""
+    lines = script.replace("\\\n", " ").splitlines()
+    commands = [PLAIN_COMMAND.fullmatch(line) for line in lines]
+    if not all(commands):
+        return shell(script)
+    printed = ""
+    for command in commands:
+        with (
+            contextlib.redirect_stdout(io.StringIO()) as output,
+            warnings.catch_warnings(action="default"),
+        ):
+            assert main(shlex.split(command[1])) == 0, command[0]
+        if command[2]:
+            Path(command[2]).write_text(output.getvalue(), encoding="utf-8")
+        else:
+            printed += output.getvalue()
+    return printed
+
+
+def follow(page, run=in_this_process):
     """Run a page, and return all that it printed."""
     printed = []
     for comment, language, text in BLOCK.findall(page.read_text(encoding="utf-8")):
@@ -55,7 +79,7 @@ def follow(page):
         elif comment.startswith("run by"):
             continue
         elif language == "sh":
-            printed.append(shell(text))
+            printed.append(run(text))
         elif language == "python":
             with contextlib.redirect_stdout(io.StringIO()) as output:
                 exec(compile(text, page.name, "exec"), vars(sys.modules["page"]))
@@ -89,7 +113,7 @@ def test_the_plugin_page(tmp_path_factory, monkeypatch):
     site = str(tmp_path_factory.mktemp("site"))  # keeps the plugin out of this environment
     monkeypatch.setenv("PIP_TARGET", site)
     monkeypatch.setenv("PYTHONPATH", site)
-    printed = follow(PLUGIN_PAGE)
+    printed = follow(PLUGIN_PAGE, run=shell)
     assert "1 passed" in printed
     assert "via-mean (via-mean 0.1)" in printed
     assert "by measure: via-mean" in printed
