@@ -26,12 +26,12 @@ class Strides(bl.Optimizer):
 
 
 @pytest.mark.filterwarnings("ignore::bisimlqr.BisimLQRWarning")
-@pytest.mark.parametrize("strider", [None, Strides])
-def test_fleets_in_lockstep_take_the_steps_of_policy_gradient(strider):
+@pytest.mark.parametrize("compiled", [None, Strides])
+def test_fleets_in_lockstep_take_the_steps_of_policy_gradient(compiled):
     fleets = [bl.TaskSet([bl.Task(a, 1, q, q) for a in (0.4, 0.6)]) for q in (1, 7, 1e-3)]
     optimizer = bl.PolicyGradient(step_size=0.1, max_steps=600)
     descents = descend_together(
-        fleets, [np.array([[0.2]])] * 3, optimizer, [0, 1, 5, 600], strider=strider
+        fleets, [np.array([[0.2]])] * 3, optimizer, [0, 1, 5, 600], compiled=compiled
     )
     assert [descent.status for descent in descents] == ["converged", "destabilized", "max-steps"]
     for tasks, (gains, steps, status) in zip(fleets, descents, strict=True):

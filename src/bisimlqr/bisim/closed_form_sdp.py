@@ -1,10 +1,9 @@
-"""The default solver."""
+"""The default solver of Lemma 2's inequalities, ``closed-form-sdp``."""
 
 from typing import final
 
 import attrs
 
-from bisimlqr.bisim.problems import BisimProblems, Candidates
 from bisimlqr.bisim.sdp import ConvexSolver
 from bisimlqr.registry import register
 
@@ -23,6 +22,3 @@ class ClosedFormSdp(ConvexSolver):
     max_iterations : int, optional
         A cap per solve, in place of the backend's own.
     """
-
-    def propose(self, problems: BisimProblems) -> Candidates:
-        return self.at_rates(problems, self._closed_form_rates(problems))

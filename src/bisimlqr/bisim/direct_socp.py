@@ -7,7 +7,6 @@ import attrs
 from bisimlqr._support.checks import one_of
 from bisimlqr.bisim.backends.base import Backend
 from bisimlqr.bisim.backends.conic import ConicBackend, Form
-from bisimlqr.bisim.problems import BisimProblems, Candidates
 from bisimlqr.bisim.sdp import ConvexSolver
 from bisimlqr.registry import register
 
@@ -37,6 +36,3 @@ class DirectSocp(ConvexSolver):
     form: ClassVar[Form] = "socp"
 
     backend: str | Backend = attrs.field(default="clarabel", validator=_check_conic)
-
-    def propose(self, problems: BisimProblems) -> Candidates:
-        return self.at_rates(problems, self._closed_form_rates(problems))

@@ -61,7 +61,7 @@ def _best_rates(distances: Distances, caps: Array, horizon: int) -> tuple[Array,
     falls meets a late one that already rises, and each pass over the terms replaces one of the two.
     """
     most = np.minimum(-np.log1p(-caps), MOST_DECAY / horizon)
-    times, terms = distances.sketch(most)
+    times, terms = distances.sampled_terms(most)
     terms, left, tail = np.log(terms, out=terms), np.arange(len(terms)), terms.shape[1] - 1
 
     def term(places: Index | int) -> Array:
@@ -88,5 +88,5 @@ def _best_rates(distances: Distances, caps: Array, horizon: int) -> tuple[Array,
         early, late = np.where(falls, top, early)[:, missed], np.where(falls, late, top)[:, missed]
         left, terms, times = left[missed], terms[missed], times[missed] if len(times) > 1 else times
     rates = np.minimum(-np.expm1(-slopes), caps)
-    # A sketch of a long horizon chooses the rate, but only all terms give the value.
+    # A sample of a long horizon chooses the rate, but only all terms give the value.
     return rates, np.exp(least) if tail == horizon else distances.peaks(slopes) / rates, tail_binds

@@ -1,4 +1,4 @@
-"""The paper's Definition 2, as it is written."""
+"""The solver ``joint-sdp``, which searches over the rate too, as in the paper's Definition 2."""
 
 import math
 from typing import final
@@ -39,7 +39,7 @@ class JointSdp(ConvexSolver):
         most = problems.max_rates
 
         def attempt(rates: Array) -> Proofs:
-            """The candidates as they came, so that checking them again gives the same bounds."""
+            """The candidates at these rates, with their bounds. M stays unscaled, for a recheck."""
             found = self.at_rates(problems, rates)
             bounds = prove(problems, found.matrices, found.rates, found.converged).bounds
             return Proofs(found.matrices, found.rates, bounds, found.converged)

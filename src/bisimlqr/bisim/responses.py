@@ -32,7 +32,7 @@ class Responses(NamedTuple):
     allowances: Array
     last: Array
     ends: Array  # of Y, as tasks × m × n × 2·blocks
-    bends: Array  # the largest distance of each entry from the chord, as tasks × m × n × blocks
+    chord_errors: Array  # largest distances from the chords, as tasks × m × n × blocks
     largest: Array  # allowance in each block
 
     @classmethod
@@ -47,13 +47,13 @@ class Responses(NamedTuple):
         ends, share = Y[..., [0, -1]], np.linspace(0, 1, length)
         off = ends.reshape(-1, 2) @ np.array([1 - share, share])
         off -= Y.reshape(-1, length)
-        bends = np.abs(off, out=off).max(axis=1)
+        chord_errors = np.abs(off, out=off).max(axis=1)
         return cls(
             Y,
             allowances,
             last,
             ends.reshape(k, m, n, -1),
-            bends.reshape(k, m, n, -1),
+            chord_errors.reshape(k, m, n, -1),
             allowances.max(axis=2),
         )
 
@@ -92,23 +92,24 @@ class Distances:
     weights: tuple[Array, Array] | None
     stretch: Array
 
-    def sketch(self, most: Array) -> tuple[Array, Array]:
-        """Times and terms, one a block and the tail, near the largest at slopes up to `most`."""
+    def sampled_terms(self, most: Array) -> tuple[Array, Array]:
+        """A sample of the times and terms: one from each block, then the tail.
+
+        It holds nearly the largest of the terms times exp(slope·t), for slopes up to `most`.
+        """
         Y, allowances = self.responses[:2]
         blocks, length = Y.shape[-2:]
         times = length * np.arange(blocks + 1.0)[None]
         terms = np.empty((len(self.first), blocks + 1))
         terms[:, -1] = self.tails
         if length == 1:
-            terms[:, :-1] = self._norms(self._difference(Y[..., 0])) + self._both(
-                allowances[..., 0]
-            )
+            terms[:, :-1] = self._distances(Y[..., 0]) + self._pair_sums(allowances[..., 0])
             return times, terms
-        starts, ceilings = self._outline
+        starts, ceilings = self._block_bounds
         terms[:, :-1], times = starts, times.repeat(len(terms), axis=0)
         highest = ceilings * np.exp(most[:, None] * times[:, 1:])
         rough = (ceilings > 1.2 * starts) & (highest > starts.max(axis=1, keepdims=True))
-        inside = self._open(rough)
+        inside = self._terms_in(rough)
         terms[:, :-1][rough] = inside.max(axis=1)
         times[:, :-1][rough] += inside.argmax(axis=1)
         return times, terms
@@ -118,27 +119,27 @@ class Distances:
         blocks, length = self.responses.Y.shape[-2:]
         growth = np.exp(slopes[:, None] * (length * np.arange(blocks + 1.0)))
         if length == 1:
-            return np.asarray((self.sketch(slopes)[1] * growth).max(axis=1))
-        starts, ceilings = self._outline
+            return np.asarray((self.sampled_terms(slopes)[1] * growth).max(axis=1))
+        starts, ceilings = self._block_bounds
         peaks = np.maximum((starts * growth[:, :-1]).max(axis=1), self.tails * growth[:, -1])
         doubtful = ~(ceilings * growth[:, 1:] <= peaks[:, None])
         pairs, within = np.nonzero(doubtful)[0], np.exp(slopes[:, None] * np.arange(length))
-        tops = (self._open(doubtful) * within[pairs]).max(axis=1) * growth[:, :-1][doubtful]
+        tops = (self._terms_in(doubtful) * within[pairs]).max(axis=1) * growth[:, :-1][doubtful]
         np.maximum.at(peaks, pairs, tops)
         return np.asarray(peaks)
 
     @functools.cached_property
-    def _outline(self) -> tuple[Array, Array]:
+    def _block_bounds(self) -> tuple[Array, Array]:
         """The term at the start of each block, and a ceiling on all terms in it."""
-        _, allowances, _, ends, bends, largest = self.responses
-        at_ends = self._norms(self._difference(ends)).reshape(len(self.first), -1, 2)
+        _, allowances, _, ends, chord_errors, largest = self.responses
+        at_ends = self._distances(ends).reshape(len(self.first), -1, 2)
         weights = self.weights and (np.abs(self.weights[0]), np.abs(self.weights[1]))
-        off = _norms(bends[self.first] + bends[self.second], weights)
+        off = _norms(chord_errors[self.first] + chord_errors[self.second], weights)
         # The allowance counts twice, which covers the rounding of the chords.
-        ceilings = np.maximum(at_ends[..., 0], at_ends[..., 1]) + off + 2 * self._both(largest)
-        return at_ends[..., 0] + self._both(allowances[..., 0]), ceilings
+        ceilings = np.maximum(at_ends[..., 0], at_ends[..., 1]) + off + 2 * self._pair_sums(largest)
+        return at_ends[..., 0] + self._pair_sums(allowances[..., 0]), ceilings
 
-    def _open(self, wanted: Mask) -> Array:
+    def _terms_in(self, wanted: Mask) -> Array:
         """All terms of these blocks of these pairs."""
         Y, allowances = self.responses[:2]
         pairs, blocks = np.nonzero(wanted)
@@ -147,17 +148,14 @@ class Distances:
         extra = self.stretch[pairs, None] * (allowances[i, blocks] + allowances[j, blocks])
         return _norms(Y[i, :, :, blocks] - Y[j, :, :, blocks], weights) + extra
 
-    def _difference(self, each: Array) -> Array:
+    def _distances(self, each: Array) -> Array:
         difference = each[self.first]
         difference -= each[self.second]
-        return difference
+        return _norms(difference, self.weights)
 
-    def _both(self, each: Array) -> Array:
+    def _pair_sums(self, each: Array) -> Array:
         total = each[self.first] + each[self.second]
         return total if self.weights is None else self.stretch[:, None] * total
-
-    def _norms(self, D: Array) -> Array:
-        return _norms(D, self.weights)
 
 
 def _norms(D: Array, weights: tuple[Array, Array] | None) -> Array:

@@ -34,7 +34,7 @@ def _check_backend(solver: object, field: "attrs.Attribute[Any]", choice: str | 
 
 @attrs.frozen(kw_only=True)
 class ConvexSolver(BisimSolver):
-    """A solver that finds the best M at a given rate, on a choice of backends."""
+    """Finds the best M at a given rate, by default the closed-form one, on a choice of backends."""
 
     form: ClassVar[Form] = "sdp"  # in which the problem is posed to the backend
 
@@ -47,6 +47,9 @@ class ConvexSolver(BisimSolver):
     @functools.cached_property
     def _backend(self) -> Backend:
         return _backend_of(self.backend)
+
+    def propose(self, problems: BisimProblems) -> Candidates:
+        return self.at_rates(problems, self._closed_form_rates(problems))
 
     def _closed_form_rates(self, problems: BisimProblems) -> Array:
         return problems.max_rates * (1 - self.margin)

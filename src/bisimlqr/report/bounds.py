@@ -1,7 +1,6 @@
 """Each bound on the gaps beside the true gaps."""
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from bisimlqr._support.arrays import Array
@@ -9,7 +8,7 @@ from bisimlqr._support.tables import number
 from bisimlqr._support.text import shorten
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.report.figures import axes_or_new
-from bisimlqr.report.labels import cast, drawable
+from bisimlqr.report.labels import drawable, named_tasks
 from bisimlqr.report.log_axis import log_axis
 from bisimlqr.report.style import CROWD, FAINT, LITERAL, SMALL, legend_above, tidy
 from bisimlqr.tasks.matrices import is_definite
@@ -33,7 +32,7 @@ def plot_bounds(analysis: Analysis, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    ax = axes_or_new(ax, bounds_height(analysis))
+    ax = axes_or_new(ax, 1.8 + 1.05 * len(analysis.bounds))
     labels, rows, heights = ["true gap"], [analysis.gaps], [0.0]
     for name in sorted(analysis.bounds, key=lambda name: analysis.bounds[name].weighted.max()):
         for kind in KINDS if is_definite(analysis.tasks.sigma0).all() else KINDS[:2]:
@@ -43,35 +42,28 @@ def plot_bounds(analysis: Analysis, *, ax: Axes | None = None) -> Axes:
     places, y = log_axis(ax, "x", np.array(rows)), np.array(heights)
     ax.axvspan(places[0].min(), places[0].max(), color=FAINT, zorder=0)
 
-    named, others = cast(analysis)
-    entries: list[tuple[Artist, str]] = []
+    named, others = named_tasks(analysis)
     # Each task keeps its own level within a row, since on a wide axis they would all coincide.
     levels = np.linspace(-0.35, 0.35, len(named) + 2)[1:-1]
     for task, level in zip(named, levels, strict=True):
-        [marks] = ax.plot(places[:, task.place], y + level, linestyle="none", **task.look)
-        entries.append((marks, task.label))
+        ax.plot(places[:, task.place], y + level, linestyle="none", **task.look)
     if len(others):
-        [marks] = ax.plot(places[:, others].ravel(), y.repeat(len(others)), marker="|", **CROWD)
-        entries.append((marks, f"{len(others):,} others"))
+        label = f"{len(others):,} others"
+        ax.plot(places[:, others].ravel(), y.repeat(len(others)), marker="|", label=label, **CROWD)
 
     ax.set_yticks(y, drawable(labels), **LITERAL)
     ax.get_yticklabels()[0].set_fontweight("bold")
     ax.set(ylim=(y[-1] + 0.8, -0.8), xlabel="gap, or bound on it")
     if analysis.bounds and analysis.gaps.any():
-        factors = ["median", *(_excess(row, analysis.gaps) for row in rows[1:])]
+        factors = ["median", *(_median_factor(row, analysis.gaps) for row in rows[1:])]
         for height, text in zip(y, factors, strict=True):
             ax.text(1.02, height, text, va="center", size=SMALL, transform=ax.get_yaxis_transform())
     tidy(ax)
-    legend_above(ax, entries)
+    legend_above(ax)
     return ax
 
 
-def bounds_height(analysis: Analysis) -> float:
-    """Inches that give each row its room."""
-    return 2 + 1.05 * len(analysis.bounds)
-
-
 @np.errstate(over="ignore")
-def _excess(bounds: Array, gaps: Array) -> str:
+def _median_factor(bounds: Array, gaps: Array) -> str:
     factor = float(f"{np.median(bounds[gaps > 0] / gaps[gaps > 0]):.2g}")
     return "× " + (f"{factor:,g}" if factor < 1e6 else number(factor).replace("inf", "∞"))

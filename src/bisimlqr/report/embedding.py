@@ -1,4 +1,4 @@
-"""A picture as an address that holds its own data."""
+"""A picture as a ``data:`` URL, which a page shows without any other file."""
 
 import base64
 import io
@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 import matplotlib.style
+import numpy as np
 
-from bisimlqr.report.figures import DPI, new_figure
-from bisimlqr.report.labels import FOR_BROWSER
+from bisimlqr.report.figures import DPI, FOR_BROWSER
 
 _SETTINGS = {
     "svg.fonttype": "none",  # text stays text: a smaller file, and the browser's fonts
@@ -20,8 +20,8 @@ _SETTINGS = {
 _SETTINGS_IN_USE = threading.Lock()  # matplotlib has one set for all threads
 
 
-def embedded(draw: Callable[[Any], object], height: float, rows: int = 1) -> str:
-    """An SVG ``data:`` URL of what `draw` draws, in any style. Several `rows` give it a list."""
+def embedded(plot: Callable[[Any], Any], result: object) -> str:
+    """The picture of ``plot(result)`` as SVG, whatever the user's matplotlib settings."""
     svg = io.BytesIO()
     with (
         _SETTINGS_IN_USE,
@@ -30,13 +30,13 @@ def embedded(draw: Callable[[Any], object], height: float, rows: int = 1) -> str
     ):
         # Matplotlib's font only measures the text here.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        figure = new_figure(height)
-        ax, token = figure.subplots(rows), FOR_BROWSER.set(True)
+        token = FOR_BROWSER.set(True)
         try:
-            draw(ax)
+            figure = np.ravel(plot(result))[0].figure
         finally:
             FOR_BROWSER.reset(token)
         if legend := figure.axes[0].get_legend():  # long names must not squeeze the picture
-            figure.set_figheight(height + legend.get_window_extent().height / figure.dpi)
+            more = legend.get_window_extent().height / figure.dpi
+            figure.set_figheight(figure.get_figheight() + more)
         figure.savefig(svg, format="svg", dpi=DPI, bbox_inches="tight", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

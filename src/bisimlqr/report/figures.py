@@ -1,6 +1,7 @@
 """Making figures, and writing them to files."""
 
 from collections.abc import Sequence
+from contextvars import ContextVar
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,8 @@ from bisimlqr.files.formats.atomic import PathLike, atomic_write, check_writable
 
 WIDTH = 5.4  # inches: narrow enough that the text can still be read on a phone
 DPI = 200
+# True while drawing for a page. It needs no pyplot, and its browser has fonts for all scripts.
+FOR_BROWSER = ContextVar("FOR_BROWSER", default=False)
 
 _FORMATS = ("png", "svg", "pdf")
 
@@ -22,21 +25,20 @@ def new_figure(height: float = 4.0) -> Figure:
     return Figure((WIDTH, height), layout="constrained")
 
 
-def axes_or_new(ax: Axes | None, height: float = 4.0) -> Axes:
-    """The caller's axes, or new ones from pyplot, so that a notebook or ``show`` finds them."""
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
-
-    return pyplot.figure(figsize=(WIDTH, height), layout="constrained").add_subplot()
+def axes_or_new(ax: Axes | None, height: float = 3.8) -> Axes:
+    """The caller's axes, or else new ones in a figure of this height in inches."""
+    return column_or_new(ax, 1, height)[0]
 
 
 def column_or_new(ax: Axes | Sequence[Axes] | None, count: int, height: float) -> list[Axes]:
-    """As `axes_or_new`, for several pictures above one another."""
+    """The caller's `count` axes, or else new ones above one another."""
     if ax is None:
-        from matplotlib import pyplot
+        if FOR_BROWSER.get():
+            figure = new_figure(height)
+        else:
+            from matplotlib import pyplot  # so that a notebook or ``show`` finds the figure
 
-        figure = pyplot.figure(figsize=(WIDTH, height), layout="constrained")
+            figure = pyplot.figure(figsize=(WIDTH, height), layout="constrained")
         return [figure.add_subplot(count, 1, k + 1) for k in range(count)]
     axes = list(np.ravel(np.array(ax, dtype=object)))
     if len(axes) != count:

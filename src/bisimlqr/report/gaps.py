@@ -1,14 +1,13 @@
 """Each task's gap along the optimiser's iterates."""
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from bisimlqr._support.arrays import Array, Index
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.report.figures import axes_or_new
-from bisimlqr.report.labels import cast
+from bisimlqr.report.labels import named_tasks
 from bisimlqr.report.log_axis import log_axis
 from bisimlqr.report.style import FAINT, INK, legend_above, tidy
 
@@ -31,23 +30,20 @@ def plot_gaps(analysis: Analysis, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    ax = axes_or_new(ax)
+    ax = axes_or_new(ax, 3.6)
     steps, gaps = _history(analysis)
     places = log_axis(ax, "y", np.column_stack([gaps, gaps.mean(axis=1)]))
-    named, others = cast(analysis)
-    entries: list[tuple[Artist, str]] = []
+    named, others = named_tasks(analysis)
     marks = None if len(steps) <= 20 else 0.12
     for task in named:
-        [line] = ax.plot(steps, places[:, task.place], linewidth=1.3, markevery=marks, **task.look)
-        entries.append((line, task.label))
+        ax.plot(steps, places[:, task.place], linewidth=1.3, markevery=marks, **task.look)
     if len(others):
         low, high = places[:, others].min(axis=1), places[:, others].max(axis=1)
-        band = ax.fill_between(steps, low, high, color=FAINT, linewidth=6 if len(steps) < 2 else 0)
-        entries.append((band, f"{len(others):,} others"))
+        width = 6 if len(steps) == 1 else 0
+        ax.fill_between(steps, low, high, color=FAINT, lw=width, label=f"{len(others):,} others")
     if len(analysis.tasks) > 1:
         dash = "_" if len(steps) == 1 else ""
-        [mean] = ax.plot(steps, places[:, -1], "--", color=INK, linewidth=2, marker=dash, ms=16)
-        entries.append((mean, "mean"))
+        ax.plot(steps, places[:, -1], "--", color=INK, lw=2, marker=dash, ms=16, label="mean")
 
     if steps[-1] > MOST_STEPS:
         ax.set_xscale("symlog", linthresh=1, linscale=0.4)
@@ -61,7 +57,7 @@ def plot_gaps(analysis: Analysis, *, ax: Axes | None = None) -> Axes:
         ax.set_xlabel("step of the optimiser")
     ax.set_ylabel("gap: cost − own best")
     tidy(ax)
-    legend_above(ax, entries)
+    legend_above(ax)
     return ax
 
 

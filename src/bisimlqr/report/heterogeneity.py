@@ -22,7 +22,7 @@ from bisimlqr.measures.exact import Exact, weighted_distances
 from bisimlqr.report.figures import axes_or_new
 from bisimlqr.report.labels import drawable, task_labels
 from bisimlqr.report.log_axis import log_ticks
-from bisimlqr.report.style import GREY, INK, LITERAL, SMALL, say
+from bisimlqr.report.style import GREY, INK, LITERAL, SMALL, show_message
 
 MOST_CELLS = 250  # along a side; more would be finer than the pixels
 _MOST_NAMES = 24
@@ -67,7 +67,7 @@ def plot_heterogeneity(
         )
     ax = axes_or_new(ax, 4.4)
     if measure is None:
-        return say(ax, "No heterogeneity was measured.")
+        return show_message(ax, "No heterogeneity was measured.")
     pairwise = unitless(analysis, measure)
     order = _by_similarity(pairwise)
     _paint(ax, _cells(pairwise, order), len(order), drawable([shorten(measure, 24)])[0])

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,40 +13,39 @@ from bisimlqr._support.text import shorten_apart
 from bisimlqr.analysis.assessment import weakest_first
 from bisimlqr.analysis.findings import Findings
 from bisimlqr.analysis.summary import worst_first
+from bisimlqr.report.figures import FOR_BROWSER
 from bisimlqr.report.style import MARKERS, series
 from bisimlqr.report.subject import Subject
-
-# True while drawing for a browser, which has fonts for scripts that matplotlib's font lacks.
-FOR_BROWSER = ContextVar("FOR_BROWSER", default=False)
 
 _WIDTH = 20
 _NAMED_IN_A_CROWD = 5
 
 
-class Named(NamedTuple):
-    """A task with a look of its own, the same in every picture."""
+class NamedTask(NamedTuple):
+    """A task's place, and the keywords of ``plot`` that style and label it in every picture."""
 
     place: int
-    label: str
     look: dict[str, Any]
 
 
-def cast(analysis: Findings) -> tuple[list[Named], Index]:
+def named_tasks(analysis: Findings) -> tuple[list[NamedTask], Index]:
     """Every task of a small fleet or the worst few of a large one, and the places of the rest."""
     order, labels = worst_first(analysis), task_labels(analysis.tasks.names)
     named = range(len(order)) if len(order) <= len(MARKERS) else order[:_NAMED_IN_A_CROWD].tolist()
-    return [Named(k, labels[k], series(rank)) for rank, k in enumerate(named)], order[len(named) :]
+    tasks = [NamedTask(k, series(rank, labels[k])) for rank, k in enumerate(named)]
+    return tasks, order[len(named) :]
 
 
-def worst_cast(subject: Subject) -> list[Named]:
+def worst_tasks(subject: Subject) -> list[NamedTask]:
     """The tasks that lose most, are least damped and have the least margin, each once."""
-    found, known = subject.assessment, {task.place: task for task in cast(subject.findings)[0]}
+    found = subject.assessment
+    known = {task.place: task for task in named_tasks(subject.findings)[0]}
     worst = [worst_first(subject.findings)[0], found.damping.argmin(), weakest_first(found)[0]]
     if found.stable.any():  # beside failures, the nearest miss
         worst.append(np.where(found.stable, found.disk_margins, np.inf).argmin())
     labels = task_labels(found.tasks.names)
     return [
-        known.get(k) or Named(k, labels[k], series(_NAMED_IN_A_CROWD - 1 + rank))
+        known.get(k) or NamedTask(k, series(_NAMED_IN_A_CROWD - 1 + rank, labels[k]))
         for rank, k in enumerate(list(dict.fromkeys(map(int, worst)))[:3])
     ]
 

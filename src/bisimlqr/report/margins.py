@@ -1,7 +1,6 @@
 """Each task's margin, beside that with its own gain."""
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from bisimlqr._support.tables import margin
@@ -31,18 +30,16 @@ def plot_margins(analysis: Result | Subject, *, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     found = subject_of(analysis).assessment
-    ax, order = axes_or_new(ax, margins_height(len(found.tasks))), weakest_first(found)
+    order = weakest_first(found)
+    ax = axes_or_new(ax, 1.3 + 0.22 * min(len(order), _MOST_ROWS))
     shown, others = np.split(order, [_MOST_ROWS - 1 if len(order) > _MOST_ROWS else len(order)])
     phases, factors, rows = found.phase_margins, found.gain_margins, np.arange(len(shown))
     ax.axvspan(0, THIN, color="#fdeee6", linewidth=0)
-    [dots] = ax.plot(phases[shown], rows, "o", color=COLOURS[1], clip_on=False, zorder=4)
-    entries: list[tuple[Artist, str]] = [(dots, "this gain")]
+    ax.plot(phases[shown], rows, "o", color=COLOURS[1], clip_on=False, zorder=4, label="this gain")
     if own := own_if_any(found):
-        ax.hlines(rows, phases[shown], own.phase_margins[shown], color=GREY, linewidth=0.8)
-        [rings] = ax.plot(
-            own.phase_margins[shown], rows, "o", color=INK, mfc="white", clip_on=False
-        )
-        entries.append((rings, "its own gain"))
+        alone = own.phase_margins[shown]
+        ax.hlines(rows, phases[shown], alone, color=GREY, linewidth=0.8)
+        ax.plot(alone, rows, "o", color=INK, mfc="white", clip_on=False, label="its own gain")
     names = task_labels(found.tasks.names)
     labels = [names[k] for k in shown]
     beside = [f"× {margin(factors[k])}" if found.stable[k] else "unstable" for k in shown]
@@ -57,10 +54,5 @@ def plot_margins(analysis: Result | Subject, *, ax: Axes | None = None) -> Axes:
     right.set_yticks(range(len(labels)), beside, fontsize=SMALL)
     right.set_ylabel("gain margin")
     tidy(ax)
-    legend_above(ax, entries)
+    legend_above(ax)
     return ax
-
-
-def margins_height(n_tasks: int) -> float:
-    """In inches."""
-    return 1.3 + 0.22 * min(n_tasks, _MOST_ROWS)

@@ -27,20 +27,15 @@ from bisimlqr.ranges.boxes import varying
 from bisimlqr.ranges.findings import cover_of
 from bisimlqr.ranges.proof import RangeProof
 from bisimlqr.ranges.wording import about, range_table, verdict_lines
-from bisimlqr.report.bounds import bounds_height, plot_bounds
+from bisimlqr.report.bounds import plot_bounds
 from bisimlqr.report.embedding import embedded
 from bisimlqr.report.gaps import MOST_STEPS, plot_gaps
 from bisimlqr.report.heterogeneity import MOST_CELLS, default_measure, plot_heterogeneity, unitless
-from bisimlqr.report.labels import cast, look_alikes
-from bisimlqr.report.margins import THIN, margins_height, plot_margins
+from bisimlqr.report.labels import look_alikes, named_tasks
+from bisimlqr.report.margins import THIN, plot_margins
 from bisimlqr.report.poles import plot_poles
-from bisimlqr.report.ranges import plot_range, range_height
-from bisimlqr.report.responses import (
-    costliest_disturbance,
-    plot_responses,
-    responses_height,
-    usual_signals,
-)
+from bisimlqr.report.ranges import plot_range
+from bisimlqr.report.responses import costliest_disturbance, plot_responses, usual_signals
 from bisimlqr.report.subject import Result, Subject, subject_of
 from bisimlqr.report.templates import rendered
 from bisimlqr.tasks.gains import members_of
@@ -72,14 +67,13 @@ def write_html(analysis: Result | RangeProof, path: PathLike) -> None:
 
 
 def _of_proof(proof: RangeProof) -> str:
-    one, count = cover_of(proof).family.middle, len(varying(proof.model.ranges))
+    one = cover_of(proof).family.middle
     context = dict[str, Any](zip(("description", "warnings", "notes"), about(proof), strict=True))
     context |= {
         "proof": proof,
         "lines": verdict_lines(proof),
         "table": range_table(proof),
-        "picture": count
-        and embedded(lambda ax: plot_range(proof, ax=ax), range_height(count), count),
+        "picture": embedded(plot_range, proof) if varying(proof.model.ranges) else None,
         "law": law_text(one),
         "labelled": gain_rows(one, proof.gain),
         "signals": one.output_names,
@@ -91,9 +85,9 @@ def _of_fleet(result: Result) -> str:
     subject = subject_of(result)
     names = _distinct_names(subject.findings)
     context = _costs(subject, names) | _behaviour(subject, names) | _gains(result, subject, names)
-    return rendered(
-        "page.html", context | (_theory(result) if isinstance(result, Analysis) else {})
-    )
+    if isinstance(result, Analysis):
+        context |= _theory(result)
+    return rendered("page.html", context)
 
 
 def _costs(subject: Subject, names: list[str]) -> dict[str, Any]:
@@ -110,7 +104,7 @@ def _costs(subject: Subject, names: list[str]) -> dict[str, Any]:
         "worst": names[order[0]],
         "mean_ratio": mean_ratio(found),
         "costs": _tables(lambda rows: task_table(found, rows), names, order),
-        "crowd": len(cast(found)[1]),
+        "crowd": len(named_tasks(found)[1]),
     }
 
 
@@ -127,11 +121,9 @@ def _behaviour(subject: Subject, names: list[str]) -> dict[str, Any]:
         "s_plane": all(sample_times(found.tasks)),
         "disturbance": costliest_disturbance(loops),
         "all_signals": signals == sum(found.tasks.B.shape[1:]) - structure_of(found.tasks).n_memory,
-        "responses": embedded(
-            lambda ax: plot_responses(subject, ax=ax), responses_height(signals), signals
-        ),
-        "poles": embedded(lambda ax: plot_poles(subject, ax=ax), 3.6),
-        "margins": embedded(lambda ax: plot_margins(subject, ax=ax), margins_height(len(names))),
+        "responses": embedded(plot_responses, subject),
+        "poles": embedded(plot_poles, subject),
+        "margins": embedded(plot_margins, subject),
     }
 
 
@@ -153,17 +145,14 @@ def _gains(result: Result, subject: Subject, names: list[str]) -> dict[str, Any]
 
 
 def _theory(analysis: Analysis) -> dict[str, Any]:
-    def picture(plot: Callable[..., object], height: float) -> Callable[[], str]:
-        return lambda: embedded(lambda ax: plot(analysis, ax=ax), height)
-
     return {
         "measure": default_measure(analysis),
         "unitless": lambda name: unitless(analysis, name),
         "most_steps": MOST_STEPS,
         "most_cells": MOST_CELLS,
-        "gaps": picture(plot_gaps, 3.4),
-        "heat_map": picture(plot_heterogeneity, 4.4),
-        "bounds": picture(plot_bounds, bounds_height(analysis) - 0.4),
+        "gaps": lambda: embedded(plot_gaps, analysis),
+        "heat_map": lambda: embedded(plot_heterogeneity, analysis),
+        "bounds": lambda: embedded(plot_bounds, analysis),
         "options": _options,
     }
 
@@ -178,7 +167,7 @@ def _distinct_names(analysis: Findings) -> list[str]:
 
 
 def _tables(table: Callable[[list[int]], Table], names: list[str], order: list[int]) -> list[Table]:
-    """The rows in sight and those that unfold, under names that tell the tasks apart."""
+    """Two tables: the rows that the page shows at once, and those that it folds away."""
     parts = order[:_MOST_ROWS] if len(order) > _MOST_ROWS else sorted(order), order[_MOST_ROWS:]
     return [
         Table(header, [[names[k], *row[1:]] for k, row in zip(places, rows, strict=True)])
@@ -187,7 +176,7 @@ def _tables(table: Callable[[list[int]], Table], names: list[str], order: list[i
 
 
 def _time_base(analysis: Findings) -> list[str]:
-    """A note on it for tasks that bring none, as those that came from no file."""
+    """A note on the time base, if the tasks bring none, as when they came from no file."""
     if any(re.search("(discrete|continuous) time", note) for note in analysis.tasks.notes):
         return []
     step = step_text(analysis.tasks) or ", with no sample time given"

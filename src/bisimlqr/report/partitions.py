@@ -1,4 +1,4 @@
-"""What more gains buy."""
+"""How the loss falls as a fleet is split into more groups."""
 
 from collections.abc import Iterable
 
@@ -43,12 +43,12 @@ def plot_partitions(partitions: Iterable[Partition], *, ax: Axes | None = None) 
     losses[losses < 1e-7] = 0  # rounding, which would stretch a log axis
     logarithmic = np.isinf(losses).any() or (losses[losses > 0] < losses.max() / 100).any()
     worst, mean = (log_axis(ax, "y", losses) if logarithmic else losses).T
-    [upper] = ax.plot(groups, worst, clip_on=False, **series(0))
-    [lower] = ax.plot(groups, mean, linestyle="--", clip_on=False, **series(1))
+    ax.plot(groups, worst, clip_on=False, **series(0, "worst task"))
+    ax.plot(groups, mean, linestyle="--", clip_on=False, **series(1, "mean cost"))
     if not logarithmic:
         ax.set_ylim(0, 1.05 * losses.max() or 1)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="groups, each with its own gain", ylabel="loss against own best (%)")
     tidy(ax)
-    legend_above(ax, [(upper, "worst task"), (lower, "mean cost")])
+    legend_above(ax)
     return ax

@@ -4,7 +4,6 @@ import math
 from typing import Any, Literal
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 from numpy.typing import NDArray
@@ -14,7 +13,7 @@ from bisimlqr._support.tables import number
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lqr.behaviour import damping_of, logs
 from bisimlqr.report.figures import axes_or_new
-from bisimlqr.report.labels import cast
+from bisimlqr.report.labels import named_tasks
 from bisimlqr.report.style import CROWD, GREY, INK, SMALL, legend_above, tidy
 from bisimlqr.report.subject import Result, Subject, subject_of
 from bisimlqr.tasks.stacks import sample_times
@@ -57,10 +56,10 @@ def plot_poles(
     if plane != "z" and all(steps):
         s = logs(z) / np.array(steps)[:, None]
         s[(np.abs(z) < _DEAD) & ~least] = np.nan
-        entries = _marks(ax, subject, s, least)
+        _draw_poles(ax, subject, s, least)
         _s_plane(ax, s[np.isfinite(s)], 1 / min(filter(None, steps)))
     else:
-        entries = _draw(ax, subject, least, np.pi)
+        _z_plane(ax, subject, least, np.pi)
         edge = _EDGE * max(1, np.abs(z).max())
         ax.set(xlim=(-edge, edge), ylim=(-edge, edge))
         if edge == _EDGE:
@@ -68,29 +67,20 @@ def plot_poles(
         ax.set_ylabel("imaginary part")
         if edge == _EDGE and (reach := _crowded_within(z, least)):
             _magnify(ax, subject, least, reach)
-    legend_above(ax, entries)
+    legend_above(ax)
     return ax
 
 
-def _marks(
-    ax: Axes, subject: Subject, poles: NDArray[Any], least: Mask
-) -> list[tuple[Artist, str]]:
-    named, others = cast(subject.findings)
-    entries: list[tuple[Artist, str]] = []
-    for task in named:
-        own = poles[task.place]
-        entries.append((ax.plot(own.real, own.imag, linestyle="none", **task.look)[0], task.label))
+def _draw_poles(ax: Axes, subject: Subject, poles: NDArray[Any], least: Mask) -> None:
+    named, others = named_tasks(subject.findings)
+    for place, look in named:
+        ax.plot(poles[place].real, poles[place].imag, linestyle="none", **look)
     if len(others):
-        rest = poles[others].ravel()
-        [dots] = ax.plot(rest.real, rest.imag, marker="o", markersize=3, markeredgewidth=0, **CROWD)
-        entries.append((dots, f"{len(others):,} others"))
-    if least.any():
-        rings = ax.scatter(
-            poles[least].real, poles[least].imag, 150, "none", edgecolors=INK, zorder=5
-        )
-        entries.append((rings, "least damped"))
+        rest, label = poles[others].ravel(), f"{len(others):,} others"
+        ax.plot(rest.real, rest.imag, marker="o", ms=3, markeredgewidth=0, label=label, **CROWD)
+    if len(ringed := poles[least]):
+        ax.scatter(ringed.real, ringed.imag, 150, "none", ec=INK, zorder=5, label="least damped")
     tidy(ax)
-    return entries
 
 
 def _s_plane(ax: Axes, s: NDArray[Any], rate: float) -> None:
@@ -133,12 +123,12 @@ def _s_plane(ax: Axes, s: NDArray[Any], rate: float) -> None:
     ax.grid(False)
 
 
-def _draw(ax: Axes, subject: Subject, least: Mask, angle: float) -> list[tuple[Artist, str]]:
+def _z_plane(ax: Axes, subject: Subject, least: Mask, angle: float) -> None:
     """The poles, and the unit circle up to `angle` either side of z = 1."""
     arc = np.exp(1j * np.linspace(-angle, angle, 181))
     ax.plot(arc.real, arc.imag, color=INK, linewidth=1.2)
     ax.set(aspect="equal", xlabel="real part")
-    return _marks(ax, subject, subject.assessment.poles, least)
+    _draw_poles(ax, subject, subject.assessment.poles, least)
 
 
 def _crowded_within(poles: NDArray[Any], least: Mask) -> float:
@@ -152,13 +142,13 @@ def _crowded_within(poles: NDArray[Any], least: Mask) -> float:
 
 
 def _magnify(ax: Axes, subject: Subject, least: Mask, reach: float) -> None:
-    """The inset lies within `ax` but clear of the circle: it suits any layout and hides nothing."""
+    """Add an inset of the poles near z = 1, beside the circle but within `ax`, for any layout."""
     half, side = 1.1 * reach, 3.5
     left = 1 - reach - half
     box = Rectangle((left, -half), 2 * half, 2 * half, fill=False, color=GREY, linewidth=1)
     ax.add_patch(box)
     inset = ax.inset_axes((1.5, -side / 2, side, side), transform=ax.transData)
-    _draw(inset, subject, least, min(np.pi, 2 * half))
+    _z_plane(inset, subject, least, min(np.pi, 2 * half))
     inset.set(xlim=(left, left + 2 * half), ylim=(-half, half))
     inset.locator_params(nbins=4 if reach > 1e-3 else 2)
     inset.ticklabel_format(axis="x", useOffset=False)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from bisimlqr._support.arrays import Array
@@ -35,7 +34,7 @@ def plot_range(proof: RangeProof, *, ax: Axes | Sequence[Axes] | None = None) ->
     """
     family = cover_of(check_kind("proof", proof, RangeProof)).family
     names = boxes.varying(family.ranges)
-    axes = column_or_new(ax, len(names), range_height(len(names)))
+    axes = column_or_new(ax, len(names), 1.2 + 1.6 * len(names))
     low, high = np.reshape([family.ranges[name] for name in names], (-1, 2)).T
     worst = (np.array([proof.worst_parameters[name] for name in names]) - low) / (high - low)
     cloud = boxes.spread_points(len(names), 400)
@@ -46,14 +45,12 @@ def plot_range(proof: RangeProof, *, ax: Axes | Sequence[Axes] | None = None) ->
         shares = np.unique(np.append(np.linspace(0, 1, 201), near).clip(0, 1))
         points = np.where(np.arange(len(names)) == k, shares[:, None], worst)
         costs, along = point_costs(family, proof.gain, points)[0], low[k] + shares * (high - low)[k]
-        [line] = view.plot(along, costs, color=COLOURS[1], zorder=3)
-        entries: list[tuple[Artist, str]] = [(line, "through the worst" if names[1:] else "cost")]
-        if names[1:]:
+        label = "through the worst" if len(names) > 1 else "cost"
+        view.plot(along, costs, color=COLOURS[1], zorder=3, label=label)
+        if len(names) > 1:
             others = low[k] + cloud[:, k] * (high - low)[k]
-            entries.append(
-                (view.plot(others, behind, marker=".", ms=3, **CROWD)[0], "other plants")
-            )
-        entries += _verdict(view, proof, name, along[np.isinf(costs)])
+            view.plot(others, behind, marker=".", ms=3, label="other plants", **CROWD)
+        _draw_verdict(view, proof, name, along[np.isinf(costs)])
         shown = np.concatenate((costs, behind))
         if len(shown := shown[(shown > 0) & (shown < np.inf)]) and shown.max() > 30 * shown.min():
             view.set_yscale("log")
@@ -62,29 +59,19 @@ def plot_range(proof: RangeProof, *, ax: Axes | Sequence[Axes] | None = None) ->
         view.set_xlabel(drawable([shorten(name, 40)])[0], **LITERAL)
         view.set(xlim=(low[k], high[k]), ylabel="cost")
         tidy(view)
-        if not k:
-            legend_above(view, entries)
+        if k == 0:
+            legend_above(view)
     return axes
 
 
-def range_height(n_parameters: int) -> float:
-    """In inches."""
-    return 1.2 + 1.6 * n_parameters
-
-
-def _verdict(ax: Axes, proof: RangeProof, name: str, unstable: Array) -> list[tuple[Artist, str]]:
-    entries: list[tuple[Artist, str]] = []
-    at, top = proof.worst_parameters[name], ax.get_xaxis_transform()
+def _draw_verdict(ax: Axes, proof: RangeProof, name: str, unstable: Array) -> None:
+    at, top, red = proof.worst_parameters[name], ax.get_xaxis_transform(), COLOURS[0]
     if proof.verdict == "refuted":
-        marks = np.append(unstable, at)
-        [ticks] = ax.plot(
-            marks, np.ones(len(marks)), "v", color=COLOURS[0], transform=top, clip_on=False
-        )
-        return [(ticks, "unstable")]
-    [star] = ax.plot(at, proof.worst_cost, "*", color=COLOURS[0], ms=11, clip_on=False, zorder=4)
-    entries.append((star, "worst plant"))
+        x = np.append(unstable, at)
+        ax.plot(x, np.ones(len(x)), "v", color=red, transform=top, clip_on=False, label="unstable")
+        return
+    ax.plot(at, proof.worst_cost, "*", c=red, ms=11, clip_on=False, zorder=4, label="worst plant")
     if proof.cost_bound < np.inf:
-        entries.append((ax.axhline(proof.cost_bound, color=INK, linestyle="--"), "proved bound"))
+        ax.axhline(proof.cost_bound, color=INK, linestyle="--", label="proved bound")
     if rest := proof.unproved_ranges:
-        entries.append((ax.axvspan(*rest[name], color="#fdeee6", zorder=0), "not all proved"))
-    return entries
+        ax.axvspan(*rest[name], color="#fdeee6", zorder=0, label="not all proved")

@@ -4,9 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array, Index, typical
@@ -17,7 +15,7 @@ from bisimlqr.analysis.simulation import starts
 from bisimlqr.lqr.behaviour import gains_in, states_at
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.report.figures import column_or_new
-from bisimlqr.report.labels import drawable, worst_cast
+from bisimlqr.report.labels import drawable, worst_tasks
 from bisimlqr.report.style import INK, LITERAL, SMALL, legend_above, tidy
 from bisimlqr.report.subject import Result, Subject, subject_of
 from bisimlqr.tasks.signals import Choice, chosen_places
@@ -59,13 +57,13 @@ def plot_responses(
     """
     subject = subject_of(analysis)
     loops, own = loops_of(subject.assessment), own_if_any(subject.assessment)
-    tasks, named = loops.tasks, worst_cast(subject)
+    tasks, named = loops.tasks, worst_tasks(subject)
     if x0 is None:
         place, size = costliest_disturbance(loops)
         x0 = size * np.eye(1, tasks.n_states, place)
     names, x = (*tasks.state_names, *tasks.input_names), starts(tasks, x0)
     shown = usual_signals(loops) if signals is None else chosen_places("output", signals, names)
-    axes = column_or_new(ax, len(shown), responses_height(len(shown)))
+    axes = column_or_new(ax, len(shown), 0.5 + 1.05 * len(shown))
     lines = np.array([task.place for task in named])
     times = _times(loops, x, lines)
     ours = _signals(loops, x, lines, times)
@@ -73,21 +71,21 @@ def plot_responses(
     low, high = _band(loops, x, times)
     dt, labels = common_step(tasks), drawable(shorten_apart(names, 14))
     clock, settling = times * (dt or 1), subject.assessment.stable[lines]
+    n_stable = int(subject.assessment.stable.sum())
+    crowd = counted(n_stable, "stable task") if n_stable and len(tasks) > len(named) else ""
     for view, k in zip(axes, shown, strict=True):
-        band = view.fill_between(clock, low[:, k], high[:, k], color="#d4d4d4", linewidth=0)
-        entries: list[tuple[Artist, str]] = []
         for row, task in enumerate(named):
             look: dict[str, Any] = task.look | {"markevery": (0.05 * row, 0.25), "markersize": 5}
-            entries.append((view.plot(clock, ours[row, :, k], lw=1.3, **look)[0], task.label))
+            view.plot(clock, ours[row, :, k], lw=1.3, **look)
             if theirs is not None:
                 view.plot(clock, theirs[row, :, k], "--", color=look["color"], linewidth=1)
+        if own and view is axes[0]:
+            view.plot([], [], "--", color=INK, linewidth=1, label="own gain")
+        view.fill_between(clock, low[:, k], high[:, k], color="#d4d4d4", linewidth=0, label=crowd)
         if not settling.all():  # an unstable line may leave the picture, but not flatten the rest
-            calm = [
-                low[:, k],
-                high[:, k],
-                ours[:, 0, k],
-                *([] if theirs is None else theirs[:, :, k]),
-            ]
+            calm = [low[:, k], high[:, k], ours[:, 0, k]]
+            if theirs is not None:
+                calm += list(theirs[:, :, k])
             if reach := np.nanmax(np.abs(np.concatenate(calm))):
                 bottom, top = view.get_ylim()
                 view.set_ylim(max(bottom, -3 * reach), min(top, 3 * reach))
@@ -95,11 +93,8 @@ def plot_responses(
         view.set_xlim(0, clock[-1])
         view.tick_params(labelbottom=view is axes[-1])
         tidy(view)
-    entries += [(Line2D([], [], color=INK, linestyle="--", linewidth=1), "own gain")] * bool(own)
-    if count := int(subject.assessment.stable.sum()):
-        entries += [(band, counted(count, "stable task"))] * (len(tasks) > len(named))
     axes[-1].set_xlabel("time" if dt else "step")
-    legend_above(axes[0], entries)
+    legend_above(axes[0])
     return axes
 
 
@@ -116,18 +111,9 @@ def usual_signals(loops: Evaluation) -> list[int]:
     states = _shares(tasks.Q, loops.sigma)[: tasks.n_states - structure_of(tasks).n_memory]
     states[min(costliest_disturbance(loops).place, len(states) - 1)] = np.inf
     inputs = _shares(tasks.R, G @ loops.sigma @ G.mT)
-    most = (np.argsort(-X, kind="stable") for X in (states, inputs))
-    return sorted(
-        [
-            *next(most)[:_MOST_STATES].tolist(),
-            *(next(most)[:_MOST_INPUTS] + tasks.n_states).tolist(),
-        ]
-    )
-
-
-def responses_height(n_signals: int) -> float:
-    """In inches."""
-    return 0.5 + 1.05 * n_signals
+    top_states = np.argsort(-states, kind="stable")[:_MOST_STATES]
+    top_inputs = np.argsort(-inputs, kind="stable")[:_MOST_INPUTS] + tasks.n_states
+    return sorted([*top_states.tolist(), *top_inputs.tolist()])
 
 
 @np.errstate(all="ignore")
@@ -138,7 +124,7 @@ def _shares(weights: Array, covariances: Array) -> Array:
 
 @np.errstate(all="ignore")
 def _times(loops: Evaluation, x: Array, lines: Index) -> Index:
-    """Until the lines have spent all but 0.1% of their cost, or have grown twentyfold."""
+    """The steps to draw: until the lines have spent 99.9% of their cost, or grown twentyfold."""
     trials = np.unique(np.geomspace(1, 2**40, 200).astype(np.intp))
     states = states_at(loops.F[lines], x[lines], np.append(0, trials))
     left = ((states @ loops.P[lines]) * states).sum(axis=2)

@@ -1,9 +1,7 @@
 """The look that all pictures share. It is set on artists, never in rcParams."""
 
-from collections.abc import Sequence
 from typing import Any
 
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from rich.cells import cell_len
 
@@ -19,9 +17,10 @@ CROWD: dict[str, Any] = {"color": GREY, "linestyle": "none", "alpha": 0.5, "rast
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def series(k: int) -> dict[str, Any]:
+def series(k: int, label: str = "") -> dict[str, Any]:
     """The look of series `k`. Shapes differ too, so that colour is never the only sign."""
     return {
+        "label": f" {label}" if label.startswith("_") else label,  # or a legend would drop it
         "color": COLOURS[k % len(COLOURS)],
         "marker": MARKERS[k % len(MARKERS)],
         "markersize": 6.5,
@@ -39,12 +38,10 @@ def tidy(ax: Axes) -> None:
     ax.set_axisbelow(True)
 
 
-def legend_above(ax: Axes, entries: Sequence[tuple[Artist, str]]) -> None:
-    """A legend where it hides no data, with its labels taken literally."""
-    handles, labels = zip(*entries, strict=True)
+def legend_above(ax: Axes) -> None:
+    """A legend of the labelled artists, where it hides no data. Its labels are taken literally."""
+    labels = ax.get_legend_handles_labels()[1]
     legend = ax.legend(
-        handles,
-        ["label"] * len(labels),  # matplotlib drops a label that starts with an underscore
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
         ncols=max(2, min(5, 58 // (max(map(cell_len, labels)) + 5))),
@@ -54,11 +51,11 @@ def legend_above(ax: Axes, entries: Sequence[tuple[Artist, str]]) -> None:
         handlelength=1.8,
         handletextpad=0.4,
     )
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=label, **LITERAL)
+    for text in legend.get_texts():
+        text.set(text=text.get_text().lstrip(), **LITERAL)
 
 
-def say(ax: Axes, words: str) -> Axes:
+def show_message(ax: Axes, words: str) -> Axes:
     """Put a sentence in place of a picture that has nothing to show."""
     ax.text(0.5, 0.5, words, ha="center", va="center", transform=ax.transAxes)
     ax.set_axis_off()

@@ -25,7 +25,7 @@ class Subject(NamedTuple):
 
 
 def subject_of(result: Result | Subject) -> Subject:
-    """Compute whichever half the result lacks."""
+    """The costs and the behaviour of a result, computing whichever of the two it lacks."""
     if isinstance(result, Subject):
         return result
     if isinstance(result, Assessment):

@@ -72,6 +72,7 @@ EXPLANATION = (
 
 
 def _last(result: Result, figure: str) -> Array:
+    """Each finished fleet's largest per-task value of a figure, at the last iterate."""
     return np.asarray(result.finished(figure)[:, -1].max(axis=1))
 
 

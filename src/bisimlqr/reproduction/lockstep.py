@@ -36,11 +36,11 @@ def descend_together(
     optimizer: PolicyGradient,
     iterates: Sequence[int],
     lyapunov: LyapunovSolver = AUTO,
-    strider: type[Optimizer] | None = None,
+    compiled: type[Optimizer] | None = None,
 ) -> list[Descent]:
-    """Step fleets of one size from their stable starts, from 0 to at most the last of `iterates`.
+    """Run policy gradient on fleets of one size, and keep the gains at the steps in `iterates`.
 
-    A `strider` has the options ``step_size`` and ``stride``, and yields every `stride`-th iterate.
+    A `compiled` optimiser takes ``step_size`` and ``stride``, and yields one iterate a stride.
     """
     points = {
         k: evaluate_unchecked(tasks, start.copy(), lyapunov)
@@ -52,7 +52,7 @@ def descend_together(
     for step, halt in itertools.pairwise(halts):
         for k in points if step in iterates else ():
             kept[k].append(points[k].gain)
-        for k, (point, taken) in _advanced(points, optimizer, halt - step, strider).items():
+        for k, (point, taken) in _take_steps(points, optimizer, halt - step, compiled).items():
             points[k] = point
             if step + taken < halt:
                 status = Status.DESTABILIZED
@@ -66,17 +66,17 @@ def descend_together(
     return [ended[k] for k in range(len(fleets))]
 
 
-def _advanced(
+def _take_steps(
     points: dict[int, Evaluation],
     optimizer: PolicyGradient,
     count: int,
-    strider: type[Optimizer] | None,
+    compiled: type[Optimizer] | None,
 ) -> dict[int, tuple[Evaluation, int]]:
     """Each fleet after `count` steps or at its last stable gain, and the steps that it took."""
     moved = {}
-    if strider:
+    if compiled:
         options = {"step_size": optimizer.step_size, "stride": count}
-        strides = {k: next(strider(**options).steps(point)) for k, point in points.items()}
+        strides = {k: next(compiled(**options).steps(point)) for k, point in points.items()}
         moved = {k: (point, count) for k, point in strides.items() if point.stable}
     # A stride that fails does not tell at which step, so it is taken again.
     if rest := {k: point for k, point in points.items() if k not in moved}:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from bisimlqr._support.text import counted
-from bisimlqr.report.style import COLOURS, INK, MARKERS, SMALL, say, tidy
+from bisimlqr.report.style import COLOURS, INK, MARKERS, SMALL, show_message, tidy
 from bisimlqr.reproduction.studies import Result
 
 # For each picture: the study whose first fleet is shown, and the one that is averaged.
@@ -49,7 +49,7 @@ def draw(name: str, results: Mapping[str, Result]) -> Figure:
 
 def _one_fleet(left: Axes, middle: Axes, result: Result) -> None:
     if not len(result.finished("steps")):
-        say(left, "No fleet finished.")
+        show_message(left, "No fleet finished.")
         middle.set_axis_off()
         return
     steps = np.unique(np.minimum(result.iterates, result.finished("steps")[0]))
@@ -67,7 +67,7 @@ def _one_fleet(left: Axes, middle: Axes, result: Result) -> None:
 def _averages(ax: Axes, result: Result) -> None:
     reached = result.finished("steps")
     if not len(reached):
-        say(ax, "No fleet finished.")
+        show_message(ax, "No fleet finished.")
         return
     steps = np.unique(np.minimum(result.iterates, reached.max()))
     for measure, (_, style) in _LINES.items():

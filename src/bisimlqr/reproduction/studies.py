@@ -1,7 +1,6 @@
 """The paper's experiments, and running them."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import NamedTuple
@@ -57,7 +56,7 @@ class Study:
     ranges: Ranges | None = None
     # The paper does not give its start. Ours is `stabilize`'s gain with R times this factor:
     # for similar tasks the plain one is so near the optimum that there is no descent to see.
-    caution: float = 1.0
+    start_R_factor: float = 1.0
 
 
 # The authors' notebooks draw the unicycles from about these ranges, not from the stated ones.
@@ -90,7 +89,7 @@ OUTCOMES = (Status.CONVERGED, Status.MAX_STEPS, Status.DESTABILIZED, NO_GAIN)
 
 @attrs.frozen(eq=False)
 class Result:
-    """What came of a study."""
+    """A study, the iterates at which its figures were taken, and those figures."""
 
     study: Study
     iterates: list[int]
@@ -118,28 +117,28 @@ def run_studies(
 ) -> dict[str, Result]:
     """Run every study. Each fleet has a seed of its own, so the split into pieces is immaterial."""
     iterates = log_spaced(max_steps + 1, _ITERATES)
-    owners, pieces = [], []
-    for place, (key, study) in enumerate(STUDIES.items()):
+    pieces = []
+    for place, study in enumerate(STUDIES.values()):
         seeds = [(seed, place, k) for k in range(study.n_fleets)][:most_fleets]
         for part in chunks(len(seeds), _FLEETS_PER_PIECE):
-            owners.append(key)
             pieces.append((study, seeds[part], iterates))
-    solvers = ClosedFormSdp(backend=backend), resolve(LyapunovSolver, lyapunov), _strider(optimizer)
+    solvers = ClosedFormSdp(backend=backend), resolve(LyapunovSolver, lyapunov)
     runs = map_pieces(
-        functools.partial(_run, *solvers),
+        functools.partial(_run, *solvers, _compiled_optimizer(optimizer)),
         pieces,
         total=len(pieces),
         stage="studies",
         executor=executor,
         progress=progress,
     )
-    return {
-        key: Result(study, iterates, join(list(itertools.compress(runs, map(key.__eq__, owners)))))
-        for key, study in STUDIES.items()
-    }
+    results = {}
+    for key, study in STUDIES.items():
+        own = [run for run, piece in zip(runs, pieces, strict=True) if piece[0] is study]
+        results[key] = Result(study, iterates, join(own))
+    return results
 
 
-def _strider(name: str) -> type[Optimizer] | None:
+def _compiled_optimizer(name: str) -> type[Optimizer] | None:
     """The optimiser of this name, unless it is the built-in one, which runs in lockstep."""
     if (kind := lookup(Optimizer, name)) is PolicyGradient:
         return None
@@ -154,7 +153,7 @@ def _strider(name: str) -> type[Optimizer] | None:
 def _run(
     solver: ClosedFormSdp,
     lyapunov: LyapunovSolver,
-    strider: type[Optimizer] | None,
+    compiled: type[Optimizer] | None,
     piece: tuple[Study, Sequence[tuple[int, ...]], list[int]],
 ) -> Runs:
     study, seeds, iterates = piece
@@ -168,14 +167,14 @@ def _run(
         rng = np.random.default_rng(seed)
         tasks = sample(study.model, study.n_tasks, rng=rng, ranges=study.ranges)
         try:
-            starts.append(stabilize(replace_unchecked(tasks, R=study.caution * tasks.R)))
+            starts.append(stabilize(replace_unchecked(tasks, R=study.start_R_factor * tasks.R)))
         except StabilizationError:
             continue
         fleets[k] = tasks
 
     optimizer = PolicyGradient(step_size=study.step_size, tolerance=_TOLERANCE)
     descents = descend_together(
-        list(fleets.values()), starts, optimizer, iterates, lyapunov, strider
+        list(fleets.values()), starts, optimizer, iterates, lyapunov, compiled
     )
     for (k, tasks), (gains, steps, status) in zip(fleets.items(), descents, strict=True):
         runs.outcomes[k], runs.steps[k] = OUTCOMES.index(status), steps

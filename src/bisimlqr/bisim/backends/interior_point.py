@@ -52,7 +52,7 @@ def cold_start(sdp: CentredSdps) -> Iterate:
 
 
 def descend(sdp: CentredSdps, point: Iterate, max_iterations: int) -> tuple[Iterate, Array]:
-    """Each problem's last sound iterate, and its error. A problem is dropped once it is done."""
+    """Iterate from `point`, and return each problem's last interior iterate with its error."""
     last, errors = Iterate(point.S.copy(), point.Z.copy()), np.full(len(sdp.C), np.inf)
     left = np.arange(len(errors))
     for iteration in range(max_iterations + 1):
@@ -85,7 +85,7 @@ def _step(sdp: CentredSdps, point: Iterate, W: Array) -> Iterate:
     system = NewtonSystem.factor(sdp, Z, Y)
 
     def advance(d_S: Array, d_Z: Array, share: float, squarings: int) -> Iterate:
-        room = _room(W @ np.stack((d_S, d_Z)) @ Wt, squarings)
+        room = _longest_step(W @ np.stack((d_S, d_Z)) @ Wt, squarings)
         primal, dual = np.minimum(1, share * room)[..., None, None, None]
         return Iterate(S + primal * d_S, Z + dual * d_Z)
 
@@ -104,24 +104,24 @@ def _step(sdp: CentredSdps, point: Iterate, W: Array) -> Iterate:
     return advance(d_S, d_Z, 0.98, squarings=min(7, 2 + math.ceil(math.log2(size))))
 
 
-def _room(D: Array, squarings: int) -> Array:
+def _longest_step(D: Array, squarings: int) -> Array:
     """A length t, a little below the largest, for which I + tD ⪰ 0 in all three blocks.
 
     That needs λ_min(D). A power of cI − D isolates it, at a third of the price of LAPACK's
     eigenvalues, and errs only on the safe side.
     """
-    top = _above_spectrum(D)
+    top = _eigenvalue_bound(D)
     B = top[..., None, None] * np.eye(D.shape[-1]) - D
     scale = frobenius(B) + 1e-300
     B /= scale[..., None, None]
     for _ in range(squarings):
         B = B @ B
-    depth = scale * _above_spectrum(B) ** (0.5**squarings) - top
+    depth = scale * _eigenvalue_bound(B) ** (0.5**squarings) - top
     return np.asarray(1 / depth.max(axis=-1).clip(min=1e-3))
 
 
-def _above_spectrum(D: Array) -> Array:
-    """No eigenvalue is more than √(size − 1) standard deviations above their mean."""
+def _eigenvalue_bound(D: Array) -> Array:
+    """An upper bound on the eigenvalues: their mean plus √(size − 1) standard deviations."""
     size = D.shape[-1]
     mean = trace(D) / size
     return np.asarray(mean + np.sqrt((size - 1) * (inner(D, D) / size - mean**2).clip(min=0)))
