@@ -45,18 +45,25 @@ def lowest(session: nox.Session) -> None:
     session.run("pytest", "-q", "-n", "auto", *session.posargs)
 
 
-@nox.session
+@nox.session(default=False)
 def slow(session: nox.Session) -> None:
-    """Run the tests that are too slow for every day."""
+    """Run only the tests that are too slow for every day."""
     install_wheel(session, "dev")
     session.run("pytest", "-q", "-n", "auto", "-m", "slow", *session.posargs)
 
 
 @nox.session
 def coverage(session: nox.Session) -> None:
-    """Run the tests, and require 95% branch coverage."""
+    """Run the tests, slow ones included, and require 95% branch coverage."""
     install_wheel(session, "dev")
-    session.run("pytest", "-q", "-n", "auto", "--cov", *session.posargs)
+    session.run("pytest", "-q", "-n", "auto", "--cov", "-m", "not installs", *session.posargs)
+
+
+@nox.session(default=False)
+def api(session: nox.Session) -> None:
+    """Check only that the wheel keeps every released name, member, parameter and flag."""
+    install_wheel(session, "testing")
+    session.run("pytest", "-q", "tests/api")
 
 
 @nox.session
@@ -97,7 +104,7 @@ def browser(session: nox.Session) -> None:
     if not any(map(shutil.which, ["chromium", "chromium-browser"])):
         session.error("Install Chromium first; on Debian, apt-get install chromium.")
     install_wheel(session, "testing", "playwright")
-    session.run("pytest", "-q", "tests/browser")
+    session.run("pytest", "-q", "-m", "slow", "tests/browser")
 
 
 @nox.session(default=False)
@@ -105,7 +112,8 @@ def properties(session: nox.Session) -> None:
     """Run the property tests and conformance checks with 100 times the examples."""
     install_wheel(session, "dev")
     folders = session.posargs or ["tests/properties", "tests/testing"]
-    session.run("pytest", "-q", "-n", "auto", *folders, env={"HYPOTHESIS_PROFILE": "thorough"})
+    thorough = {"HYPOTHESIS_PROFILE": "thorough"}
+    session.run("pytest", "-q", "-n", "auto", "-m", "not installs", *folders, env=thorough)
 
 
 @nox.session(default=False)

@@ -12,11 +12,11 @@ jobs:
   nox:
     name: ${{ matrix.session }}
     runs-on: ubuntu-latest
-    timeout-minutes: 30
+    timeout-minutes: 20
     strategy:
       fail-fast: false
       matrix:
-        session: [tests-3.11, tests-3.12, tests-3.13, lowest, coverage, lint, types, plugins, docs, browser]
+        session: [tests-3.11, tests-3.12, tests-3.13, lowest, coverage, api, lint, types, plugins, docs, browser]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
@@ -26,4 +26,6 @@ jobs:
             3.12
             3.11
       - run: pip install "nox[uv]"
+      - if: matrix.session == 'coverage'
+        run: sudo apt-get update -qq && sudo apt-get install -y -qq gcc-arm-none-eabi
       - run: nox -s ${{ matrix.session }}

@@ -6,7 +6,6 @@ import pytest
 import bisimlqr as bl
 from cases import certificates, upper
 
-
 STUDIES = [
     pytest.param((model, count), id=f"{count} x {model}", marks=marks)
     for model in ("pendulum", "unicycle")

@@ -9,7 +9,7 @@ from bisimlqr.report import write_html
 
 playwright = pytest.importorskip("playwright.sync_api")
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="chromium is not on PATH")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not CHROMIUM, reason="chromium is not on PATH")]
 
 SCRIPT = "<script>window.ran = true</script>"
 NAMES = [SCRIPT, '"><img src=x onerror="window.ran = true">', r"$\x{$", "倒立摆\uffff", "W" * 300]

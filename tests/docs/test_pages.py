@@ -49,7 +49,7 @@ def shell(script):
 
 
 def in_this_process(script):
-    """As `shell`, but a block of nothing but plain commands skips the start of a Python for each."""
+    """As `shell`, but plain ``bisimlqr`` commands do not each start a new Python."""
     lines = script.replace("\\\n", " ").splitlines()
     commands = [PLAIN_COMMAND.fullmatch(line) for line in lines]
     if not all(commands):

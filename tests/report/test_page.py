@@ -132,6 +132,7 @@ def test_the_page_of_a_partition_lists_every_member(crowd, page):
     assert all(" · ".join(members) in text for members in found.members)
 
 
+@pytest.mark.slow
 def test_a_huge_gain_is_left_to_a_file(page):
     task = bl.Task(0.5 * np.eye(45), np.eye(45), 1, 1)
     assert "too large to show" in page(bl.analyze([task], measures=[]))

@@ -138,7 +138,9 @@ def test_jobs(plugin, tmp_path, capsys):
     assert "worker died" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(("die", "status"), [("false", 0), ("true", 1)])
+@pytest.mark.parametrize(
+    ("die", "status"), [("false", 0), pytest.param("true", 1, marks=pytest.mark.slow)]
+)
 def test_jobs_end_with_neither_psutil_nor_pgrep(plugin, tmp_path, die, status):
     code = "import sys; sys.modules['psutil'] = None; import bisimlqr.cli as c; sys.exit(c.main())"
     arguments = command(tmp_path, "--jobs", "2", "--option", f"traced.die={die}")
@@ -222,6 +224,7 @@ class TestDask:
         assert main(command(tmp_path)) == 0
         assert parallel == json.loads(capsys.readouterr().out)
 
+    @pytest.mark.slow
     def test_a_study(self, client, tmp_path):
         small = ["reproduce", "--fleets", "1", "--max-steps", "3", "--out"]
         assert main([*small, str(tmp_path / "a"), "--dask", client.scheduler.address]) == 0

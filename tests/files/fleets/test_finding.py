@@ -184,6 +184,7 @@ def test_several_files(tmp_path):
 
 
 @needs_real
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "cost"),
     [
