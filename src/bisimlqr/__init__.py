@@ -41,7 +41,7 @@ from bisimlqr.errors import (
 from bisimlqr.files.fleets.task_files import load, load_model, save
 from bisimlqr.files.results.analyses import load_analysis, save_analysis
 from bisimlqr.files.results.exports import save_gain
-from bisimlqr.files.results.gains import load_gain
+from bisimlqr.files.results.gains import load_controller, load_gain
 from bisimlqr.files.results.partitions import load_partition, save_partition
 from bisimlqr.files.results.proofs import load_proof, save_proof
 from bisimlqr.grouping.groups import Partition
@@ -72,6 +72,7 @@ from bisimlqr.ranges.proof import RangeProof
 from bisimlqr.ranges.prove import prove
 from bisimlqr.registry import available, create, register
 from bisimlqr.tasks.base import TaskModel
+from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.pendulum import Pendulum
 from bisimlqr.tasks.random_fleets import sample
 from bisimlqr.tasks.schedule import Schedule
@@ -102,6 +103,7 @@ __all__ = [
     "Certificate",
     "ClosedFormSdp",
     "Condition",
+    "Controller",
     "DirectSocp",
     "DoublingLyapunov",
     "Envelope",
@@ -157,6 +159,7 @@ __all__ = [
     "heterogeneity",
     "load",
     "load_analysis",
+    "load_controller",
     "load_gain",
     "load_model",
     "load_partition",

@@ -61,7 +61,7 @@ def test_a_table_takes_its_model_from_a_file(run):
     ("line", "words"),
     [
         ("prove opposed.json", "--between"),
-        ("prove pendulum --Q 1", "needs --between"),
+        ("prove pendulum --states x1", "needs --between"),
         ("prove pendulum --gain 5,1 --optimizer minimax", "no effect"),
         ("prove pendulum --tolerance 0", "positive"),
     ],
@@ -84,7 +84,7 @@ def test_a_delay_of_zero_leaves_an_earlier_delay_alone(run):
 def test_options_beside_a_saved_gain_are_heeded_or_refused(run):
     model = str(MODELS / "pendulum.toml")
     run("prove --input-limits 5 --save-gain limits.json", model)
-    assert "must be 1 x 4" in run("prove --gain limits.json --delay 2", model).err
+    assert "u1[-2]" in run("prove --gain limits.json --delay 2", model).out
     run("prove --delay 1 --save-gain delay.json", model)
     assert "made for --delay 1" in run("prove --gain delay.json --integrate x1", model).err
 

@@ -20,9 +20,11 @@ from bisimlqr.analysis.wording import (
 from bisimlqr.errors import InvalidTaskError, SolverError
 from bisimlqr.lqr.behaviour import behaviour, peak_inputs, phase_margins
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, own_best_of, stable_loops
-from bisimlqr.tasks.gains import Gain, Grouped, gain_of_each
+from bisimlqr.tasks.controller import Gain
+from bisimlqr.tasks.fitting import with_gain
+from bisimlqr.tasks.gains import one_or_each
 from bisimlqr.tasks.stacks import sample_times
-from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, checked_gain
+from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 _MOST_ROWS = 12
 
@@ -106,15 +108,16 @@ def assess(tasks: Tasks, gain: Gain) -> Assessment:
     Parameters
     ----------
     tasks : TaskSet or list of Task
-    gain : array_like or Partition
-        It need not stabilise.
+    gain : array_like, Controller or Partition
+        It need not stabilise. A stack of gains gives page i to task i. Behind a delay, a gain may
+        lack the columns of the delayed inputs.
 
     Returns
     -------
     Assessment
     """
-    tasks = as_task_set(tasks)
-    K = gain_of_each(tasks, gain) if isinstance(gain, Grouped) else checked_gain(tasks, gain)
+    tasks, gain = with_gain(as_task_set(tasks), gain)
+    K = one_or_each(tasks, gain)
     return assessed(evaluate_unchecked(tasks, K))
 
 

@@ -8,6 +8,7 @@ from bisimlqr._support.arrays import Array, read_only
 from bisimlqr.analysis.bounds import Bounds
 from bisimlqr.measures.base import Heterogeneity
 from bisimlqr.optimizers.base import Trajectory
+from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.stacks import mean_over
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -38,6 +39,11 @@ class Findings:
     @state_feedback_costs.default
     def _unrestricted(self) -> Array:
         return self.optimal_costs
+
+    @property
+    def controller(self) -> Controller:
+        """The gain with all that is needed to run it."""
+        return self.tasks.controller(self.gain)
 
     @property
     def mean_cost(self) -> float:

@@ -7,12 +7,16 @@ from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import check_count, check_kind
-from bisimlqr._support.text import counted, install_hint
-from bisimlqr.errors import InvalidOptionError, MissingExtraError
-from bisimlqr.tasks.gains import Gain, at_plant_inputs, gain_of_each
+from bisimlqr._support.text import counted
+from bisimlqr.errors import InvalidOptionError
+from bisimlqr.tasks.controller import Controller, Gain
+from bisimlqr.tasks.fitting import with_gain
+from bisimlqr.tasks.gains import one_or_each
+from bisimlqr.tasks.lifted import at_plant_inputs, names_of
 from bisimlqr.tasks.matrices import real_array, shape_text
 from bisimlqr.tasks.signals import mended_names
 from bisimlqr.tasks.stacks import state_gain, structure_of
+from bisimlqr.tasks.systems import control_system
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, checked_gain
 
@@ -24,7 +28,7 @@ def simulate(tasks: Tasks, gain: Gain, x0: ArrayLike, steps: int) -> tuple[Array
     Parameters
     ----------
     tasks : TaskSet or list of Task
-    gain : array_like or Partition
+    gain : array_like, Controller or Partition
         It need not stabilise.
     x0 : array_like
         One state for all tasks, or a row for each. Integrators and delayed inputs may be left out,
@@ -36,8 +40,8 @@ def simulate(tasks: Tasks, gain: Gain, x0: ArrayLike, steps: int) -> tuple[Array
     states, inputs : ndarray
         Tasks × steps × size, from the time 0 on.
     """
-    tasks = as_task_set(tasks)
-    G, x = state_gain(tasks, gain_of_each(tasks, gain)), starts(tasks, x0)[..., None]
+    tasks, gain = with_gain(as_task_set(tasks), gain)
+    G, x = state_gain(tasks, one_or_each(tasks, gain)), starts(tasks, x0)[..., None]
     F = tasks.A - tasks.B @ G
     states = np.empty((len(tasks), check_count("steps", steps), tasks.n_states))
     for t in range(steps):
@@ -59,14 +63,14 @@ def starts(tasks: TaskSet, x0: ArrayLike) -> Array:
     return np.broadcast_to(np.pad(x, ((0, 0), (0, n - x.shape[1]))), (len(tasks), n))
 
 
-def closed_loop(task: Task, gain: ArrayLike) -> Any:
+def closed_loop(task: Task, gain: ArrayLike | Controller) -> Any:
     """One task's closed loop as a python-control system, with its sample time and names.
 
     Parameters
     ----------
     task : Task
         Such as ``tasks[2]``.
-    gain : array_like
+    gain : array_like or Controller
 
     Returns
     -------
@@ -75,23 +79,15 @@ def closed_loop(task: Task, gain: ArrayLike) -> Any:
         outputs are the states, and then the controller's u. A dot in a name, which python-control
         forbids, becomes an underscore.
     """
-    try:
-        import control
-    except ImportError as error:
-        hint = install_hint("control")
-        raise MissingExtraError(f"closed_loop needs python-control. {hint}") from error
-    tasks = TaskSet([check_kind("task", task, Task)])
-    G, n = state_gain(tasks, checked_gain(tasks, gain)[None]), task.n_states
-    names = [name.replace(".", "_") for name in (*task.state_names, *task.input_names)]
-    signals = list(mended_names("output", names))
-    return control.ss(
-        task.A - task.B @ G[0],
-        at_plant_inputs(tasks, G)[0][0],
-        np.vstack((np.eye(n), -G[0])),
-        0,
-        task.dt or True,
-        states=signals[:n],
-        inputs=[f"d_{name}" for name in signals[n:]],
-        outputs=signals,
-        name=task.name and task.name.replace(".", "_"),
+    tasks, gain = with_gain(TaskSet([check_kind("task", task, Task)]), gain)
+    G, inputs = state_gain(tasks, checked_gain(tasks, gain)[None]), names_of(tasks).input
+    outputs = np.vstack((np.eye(tasks.n_states), -G[0, : len(inputs)]))
+    matrices = tasks.A[0] - tasks.B[0] @ G[0], at_plant_inputs(tasks, G)[0][0], outputs, 0
+    signals = mended_names(
+        "output", [name.replace(".", "_") for name in (*tasks.state_names, *inputs)]
     )
+    states, disturbances = (
+        signals[: tasks.n_states],
+        [f"d_{name}" for name in signals[tasks.n_states :]],
+    )
+    return control_system(matrices, task.dt, states, disturbances, signals, task.name)

@@ -6,7 +6,10 @@ from bisimlqr._support.arrays import Array
 from bisimlqr._support.tables import gain_lines, margin, number
 from bisimlqr._support.text import counted, shorten
 from bisimlqr.lqr.behaviour import phase_margins
-from bisimlqr.tasks.stacks import given_extras, given_names
+from bisimlqr.tasks.controller import Controller
+from bisimlqr.tasks.lifted import full_structure, layout_of
+from bisimlqr.tasks.stacks import given_names, structure_of
+from bisimlqr.tasks.structure import Signal, Structure
 from bisimlqr.tasks.task_set import TaskSet
 
 
@@ -41,26 +44,36 @@ def size_text(tasks: TaskSet) -> str:
 
 def signals(tasks: TaskSet) -> tuple[str, ...]:
     """What the gain acts on, or each term of a scheduled gain."""
-    return tasks.output_names[
-        : tasks.n_outputs // (len(tasks.schedule.powers) if tasks.schedule else 1)
-    ]
+    return tasks.output_names[: tasks.n_outputs // structure_of(tasks).n_terms]
 
 
 def letter(tasks: TaskSet) -> str:
     """The letter x where the gain acts on the whole state, and else y."""
-    first = tasks.C[:, : len(signals(tasks))]
-    whole = "C" not in given_extras(tasks) or (
-        first.shape == tasks.A.shape and (first == np.eye(tasks.n_states)).all()
-    )
-    return "x" if whole else "y"
+    return _letter(full_structure(tasks), layout_of(tasks).n_states)
+
+
+def _letter(structure: Structure, n_states: int) -> str:
+    states = [structure.sensor_for(Signal("state", k)) for k in range(n_states)]
+    memory = [Signal("memory", k) for k in range(structure.n_memory)]
+    return "x" if structure.columns == [*states, *memory] else "y"
 
 
 def law_text(tasks: TaskSet) -> str:
-    """The control law as a formula."""
-    if not (schedule := tasks.schedule):
-        return f"u = -K{letter(tasks)}"
+    """The control law of a fleet as a formula."""
+    return _law(full_structure(tasks), letter(tasks))
+
+
+def law_of(controller: Controller) -> str:
+    """The law of a controller as a formula."""
+    structure = controller._structure
+    return _law(structure, _letter(structure, len(controller._names.state)))
+
+
+def _law(structure: Structure, seen: str) -> str:
+    if not (schedule := structure.schedule):
+        return f"u = -K{seen}"
     terms = [f"{term} K{k}".removeprefix("1 ") for k, term in enumerate(schedule.terms)]
-    return f"u = -({' + '.join(terms)}) {letter(tasks)}, where {schedule}"
+    return f"u = -({' + '.join(terms)}) {seen}, where {schedule}"
 
 
 def gain_rows(tasks: TaskSet, gain: Array) -> tuple[list[str], Array]:

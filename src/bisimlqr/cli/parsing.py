@@ -14,15 +14,18 @@ from bisimlqr.tasks.matrices import real_array
 
 
 def _whole(_: object, tokens: Sequence[Token]) -> int:
-    """Cyclopts would round 2.7."""
-    text = tokens[-1].value
+    return whole_number(str(tokens[-1].keyword), tokens[-1].value)
+
+
+def whole_number(option: str, text: str) -> int:
+    """The number that was typed for an option, if it is whole. Cyclopts would round 2.7."""
     try:
         number = Decimal(int(text, 0)) if re.match(r"[-+]?0[xob]", text) else Decimal(text)
         if number.adjusted() < 100 and number == number.to_integral_value():
             return int(number)
     except (InvalidOperation, OverflowError, ValueError):
         pass
-    raise InvalidOptionError(f"{tokens[-1].keyword} must be a whole number, not {quote(text)}.")
+    raise InvalidOptionError(f"{option} must be a whole number, not {quote(text)}.")
 
 
 WHOLE = Parameter(converter=_whole)

@@ -103,6 +103,7 @@ def _document(path: list[Partition]) -> dict[str, Any]:
     restricted = found.tasks.restricted
     return {
         **_totals(found),
+        **exports.described(found.controller),
         **{key: getattr(found.tasks, key) for key in ("names", *SIGNALS, "warnings")},
         **{key: numbers(getattr(found, key)) for key in arrays},
         **({"state_feedback_costs": numbers(found.state_feedback_costs)} if restricted else {}),

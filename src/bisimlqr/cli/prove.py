@@ -1,26 +1,24 @@
 """``bisimlqr prove``."""
 
-import dataclasses
-from typing import Any
+import attrs
 
 from bisimlqr._support.text import quote
 from bisimlqr.cli.console import progress_bar, say, show, show_json
 from bisimlqr.cli.gains import OptionalGain, model_and_gain, one_gain
-from bisimlqr.cli.methods import flag
 from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writing
 from bisimlqr.cli.parsing import Whole
-from bisimlqr.cli.reading import Reading, read_model, stating_time_base
+from bisimlqr.cli.reading import Reading, stating_time_base
 from bisimlqr.cli.shaping import Shaping, values_of
 from bisimlqr.cli.workers import Workers
 from bisimlqr.errors import InvalidOptionError, StabilizationError
-from bisimlqr.files.fleets.document import shaped_over_ranges
+from bisimlqr.files.fleets.joining import Read
+from bisimlqr.files.fleets.settings import shaped_over_ranges
 from bisimlqr.files.results import exports
 from bisimlqr.files.results.proofs import findings_of, save_proof
 from bisimlqr.ranges import between as lines
 from bisimlqr.ranges import prove as library
 from bisimlqr.ranges.family import family_of
 from bisimlqr.ranges.wording import about, reading_notes
-from bisimlqr.tasks.base import TaskModel
 
 
 def prove(
@@ -76,24 +74,21 @@ def prove(
         raise InvalidOptionError("--gain is proved as it is, so --optimizer has no effect.")
     opened: list[str] = []
 
-    def read(shaping: dict[str, Any] | None) -> TaskModel:
-        if between is None:
-            return read_model(model, reading.dt, shaping, opened)
+    if between is None:
+        if more:
+            raise InvalidOptionError(f"{quote(more[0])} is for a fleet, so it needs --between.")
+        read = reading.read_model(model, shaping, opened)
+    else:
+        if reading.importance is not None:
+            raise InvalidOptionError(
+                "--importance has no effect on the plants between. Leave it out."
+            )
         values = values_of("--between", between)
         wanted = [values] if isinstance(values, str) else []
-        tasks = reading.load([model, *more], Shaping(), opened, wanted)
-        return shaped_over_ranges(lines.between(tasks, values), shaping or {})
-
-    if between is None:
-        given = [
-            key for key, value in dataclasses.asdict(reading).items() if value not in (None, False)
-        ]
-        for extra in [*(flag(key) for key in given if key != "dt"), *more]:
-            raise InvalidOptionError(f"{quote(extra)} is for a fleet, so it needs --between.")
-    elif reading.importance is not None:
-        raise InvalidOptionError("--importance has no effect on the plants between. Leave it out.")
+        fleet = reading.plants([model, *more], shaping, opened, wanted=wanted)
+        read = Read(lines.between(fleet.plants, values), fleet.shaping)
     if gain is None:
-        source, K = read(shaping.settings()), None
+        source, K = shaped_over_ranges(read.plants, read.settings(shaping.settings())), None
     else:
         source, saved = model_and_gain(read, reading, shaping, gain, opened)
         K = one_gain("--gain", saved)
@@ -110,6 +105,7 @@ def prove(
             executor=executor,
             progress=progress,
         )
+    proof = attrs.evolve(proof, notes=(*read.notes, *proof.notes))
     if save_gain and proof.verdict == "refuted":
         say(f"The gain is refuted, so {save_gain} is not written.")
         save_gain = None

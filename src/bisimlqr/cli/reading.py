@@ -5,10 +5,11 @@ import dataclasses
 import glob
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import attrs
 from cyclopts import Group, Parameter
 
 from bisimlqr._support.text import quote
@@ -24,15 +25,17 @@ from bisimlqr.errors import (
     StabilizationError,
     UnstableGainError,
 )
-from bisimlqr.files.fleets.document import model_from_document, shaped_over_ranges
-from bisimlqr.files.fleets.joining import Read, assembled, file_names
-from bisimlqr.files.fleets.models import FileModel
+from bisimlqr.files.fleets.document import model_from_document
+from bisimlqr.files.fleets.joining import Read, file_names, joined
 from bisimlqr.files.fleets.options import WEIGHTS, Options
+from bisimlqr.files.fleets.settings import Saved, flag, shaped_by, shaped_over_ranges
 from bisimlqr.files.fleets.task_files import from_objects, read_file, read_model_file
 from bisimlqr.files.formats.source import naming_file
 from bisimlqr.tasks.base import TaskModel
+from bisimlqr.tasks.structure import PLAIN
 from bisimlqr.tasks.task_set import TaskSet
 
+_OF_MODELS = ("continuous", "dt", *WEIGHTS, "cost", "encoding")  # the others need listed tasks
 _DRAWN = 10  # tasks from a model that comes without any
 
 
@@ -111,59 +114,87 @@ class Reading:
     decimal: Literal[".", ","] | None = None
 
     def load(
-        self,
-        files: Sequence[str],
-        shaping: Shaping,
-        opened: list[str],
-        wanted: Sequence[str] = (),
+        self, files: Sequence[str], shaping: Shaping, opened: list[str], saved: Saved | None = None
     ) -> TaskSet:
-        """The fleet in these files. `opened` gets the path of each file that is read."""
-        settings: dict[str, Any] = dataclasses.asdict(self) | {"outputs": self.outputs or None}
-        n_tasks = settings.pop("n_tasks")
-        for key in (*WEIGHTS, "importance"):
-            if settings[key] is not None:
-                settings[key] = parse_matrix(f"--{key}", settings[key])
-        if self.model and (
-            is_python(self.model) or self.model.lower().endswith((".toml", ".json"))
-        ):
-            dt = None if is_python(self.model) else settings.pop("dt")
-            settings["model"] = read_model(self.model, dt, {}, opened)
-        options = Options(**settings, shaping=shaping.settings(), wanted=wanted)
-        paths = _expanded(files)
+        """The fleet in these files, shaped by the options and for any saved controller.
+
+        `opened` gets the path of each file that is read.
+        """
+        made = saved.controller.schedule if saved and not shaping.schedule else None
+        # The values of a schedule that was typed out are in no file.
+        wanted = (
+            [name for name in made.names if not re.fullmatch(r"value\d*", name)] if made else []
+        )
+        structure = saved.controller._structure if saved else PLAIN
+        limits = [key for key in ("state_limits", "input_limits") if getattr(structure, key)]
+        read = self.plants(files, shaping, opened, wanted=wanted, recorded_limits=limits)
+        tasks = shaped_by(read.plants, read.settings(shaping.settings()), saved)
+        warn_above(tasks.warnings[len(read.plants.warnings) :])
+        return tasks
+
+    def plants(
+        self, files: Sequence[str], shaping: Shaping, opened: list[str], **more: Sequence[str]
+    ) -> Read[TaskSet]:
+        """The fleet before it is shaped. Further keywords are those of `Options`."""
+        options = attrs.evolve(self._options(shaping), **more)  # type: ignore[arg-type]
+        if self.model and is_python(self.model):
+            options = attrs.evolve(options, model=_python_model(self.model, opened))
+        elif self.model and self.model.lower().endswith((".toml", ".json")):
+            opened.append(self.model)
+            source = read_model_file(self.model, Options(dt=self.dt))
+            model = shaped_over_ranges(source.plants, source.shaping)
+            options = attrs.evolve(options, model=model, dt=None)
+        paths, n_tasks = _expanded(files), self.n_tasks
         sources = {path: from_python(path, opened) for path in paths if is_python(path)}
         if n_tasks is not None and not any(isinstance(one, TaskModel) for one in sources.values()):
             raise InvalidOptionError("--n-tasks has no effect unless FILE.py:NAME is a model.")
         opened += paths
 
-        def read(path: str) -> Read:
+        def read(path: str) -> Read[TaskSet]:
             if path not in sources:
                 return read_file(path, options)
             with naming_file(path):
                 return from_objects(sources[path], options, _DRAWN if n_tasks is None else n_tasks)
 
         if len(paths) == 1:
-            tasks = assembled(read(paths[0]), options)
+            found = joined(read(paths[0]), options)
         else:
-            reads = {name: read(str(path)) for name, path in file_names(paths).items()}
-            tasks = assembled(reads, options)
-        warn_above(tasks.warnings)
-        return tasks
+            found = joined({k: read(str(path)) for k, path in file_names(paths).items()}, options)
+        warn_above(found.plants.warnings)
+        return found
+
+    def read_model(self, text: str, shaping: Shaping, opened: list[str]) -> Read[TaskModel]:
+        """The model of this name, or the one in a task file or a Python file, not yet shaped."""
+        for key, value in dataclasses.asdict(self).items():
+            if key not in _OF_MODELS and value is not None and value is not False:
+                raise InvalidOptionError(
+                    f"{flag(key)} is for a fleet, so it needs --between, which prove has."
+                )
+        options = self._options(shaping)
+        if is_python(text) or not Path(text).suffix:
+            options.refuse("encoding", because="without a task file")
+            model = _python_model(text, opened) if is_python(text) else text
+            named = {"model": model} if isinstance(model, str) else {}
+            read = model_from_document(named, attrs.evolve(options, model=model))
+        else:
+            opened.append(text)
+            read = read_model_file(text, options)
+        warn_above(options.remarks.warnings)
+        return read
+
+    def _options(self, shaping: Shaping) -> Options:
+        given: dict[str, Any] = dataclasses.asdict(self) | {"outputs": self.outputs or None}
+        del given["n_tasks"]
+        for key in (*WEIGHTS, "importance"):
+            if given[key] is not None:
+                given[key] = parse_matrix(f"--{key}", given[key])
+        return Options(**given, shaping=shaping.settings())
 
 
-def read_model(
-    text: str, dt: float | None, shaping: Mapping[str, Any] | None, opened: list[str]
-) -> TaskModel:
-    """The model of this name, or the one in a task file or a Python file, shaped as asked."""
-    if is_python(text):
-        model = from_python(text, opened)
-        if not isinstance(model, TaskModel):
-            raise InvalidOptionError(f"{quote(text)} is a list of tasks, but a model is needed.")
-        model = FileModel.named_by({}, Options(model=model, dt=dt)).model
-        return shaped_over_ranges(model, shaping or {})
-    if Path(text).suffix:
-        opened.append(text)
-        return read_model_file(text, dt, shaping)
-    return model_from_document({"model": text}, dt, shaping)
+def _python_model(text: str, opened: list[str]) -> TaskModel:
+    if not isinstance(model := from_python(text, opened), TaskModel):
+        raise InvalidOptionError(f"{quote(text)} is a list of tasks, but a model is needed.")
+    return model
 
 
 @contextlib.contextmanager

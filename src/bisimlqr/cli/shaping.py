@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 from cyclopts import Group, Parameter
 
-from bisimlqr.cli.parsing import OptionalWhole, parse_matrix
+from bisimlqr.cli.parsing import OptionalWhole, parse_matrix, whole_number
 from bisimlqr.errors import InvalidOptionError
 
 
@@ -26,11 +26,11 @@ class Shaping:
     measured
         The gain sees only these states: names and spans, such as speed,x2:x4.
     integrate
-        Add an integrator on each of these states.
+        Add an integrator on each of these states or outputs.
     integrator_Q
         The weight on the integrators. The default is 1.
     delay
-        Each input acts this many steps late.
+        Each input acts this many steps late: one number, or one for each task.
     schedule
         Make the gain a polynomial in these: one number for each task, such as 5,15,30 or 1:10; or
         the names of parameters, of keys of each task, or of variables of the file.
@@ -45,7 +45,7 @@ class Shaping:
     measured: str | None = None
     integrate: str | None = None
     integrator_Q: Annotated[str | None, Parameter(name=("--integrator-Q", "--integrator-q"))] = None
-    delay: OptionalWhole = None
+    delay: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     schedule: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     degree: OptionalWhole = None
     mask: str | None = None
@@ -57,6 +57,12 @@ class Shaping:
             given[key] = _limits(f"--{key.replace('_', '-')}", given[key])
         for key in given.keys() & {"integrator_Q", "mask"}:
             given[key] = parse_matrix(f"--{key.replace('_', '-')}", given[key])
+        if self.delay is not None:
+            steps = [
+                whole_number("--delay", word)
+                for word in re.split(r"[,;\s]+", self.delay.strip("[] "))
+            ]
+            given["delay"] = steps if steps[1:] else steps[0]
         if self.schedule:
             given["schedule"] = values_of("--schedule", self.schedule)
         return given

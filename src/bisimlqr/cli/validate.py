@@ -4,10 +4,10 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from bisimlqr.cli.console import progress_bar, show, show_json
+from bisimlqr.cli.console import progress_bar, say, show, show_json
 from bisimlqr.cli.gains import GainText, model_and_gain
 from bisimlqr.cli.parsing import WHOLE, Whole
-from bisimlqr.cli.reading import Reading, read_model
+from bisimlqr.cli.reading import Reading
 from bisimlqr.cli.shaping import Shaping
 from bisimlqr.files.results.documents import numbers
 from bisimlqr.grouping import validation
@@ -21,8 +21,8 @@ def validate(
     samples: Annotated[int, WHOLE, Parameter(name=("--samples", "--n-samples"))] = 1000,
     confidence: float = 0.95,
     seed: Whole = 0,
-    dt: float | None = None,
     json: bool = False,
+    reading: Reading = Reading(),
     shaping: Shaping = Shaping(),
 ) -> None:
     """Try a gain on plants drawn afresh from a model.
@@ -41,18 +41,17 @@ def validate(
         Of the lower bound on the share that the gain stabilises.
     seed
         The same seed gives the same plants.
-    dt
-        The model's time between samples, if it is not the default or in the file.
     json
         Print the findings as JSON.
     """
-    source, K = model_and_gain(
-        lambda shaping: read_model(model, dt, shaping, []), Reading(), shaping, gain, []
-    )
+    read = reading.read_model(model, shaping, [])
+    source, K = model_and_gain(read, reading, shaping, gain, [])
     with progress_bar() as progress:
         result = validation.validate(
             source, K, n_samples=samples, confidence=confidence, rng=seed, progress=progress
         )
+    for note in read.notes:
+        say(f"Note: {note}")
     if not json:
         show(result)
         return

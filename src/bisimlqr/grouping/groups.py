@@ -14,6 +14,7 @@ from bisimlqr.analysis.wording import behaviour_line, law_lines, warning_lines
 from bisimlqr.lqr.behaviour import behaviour
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.lqr.riccati import own_optima
+from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.gains import members_of
 from bisimlqr.tasks.stacks import mean_over
 from bisimlqr.tasks.task_set import TaskSet
@@ -45,6 +46,11 @@ class Partition:
     costs: Array = attrs.field(converter=read_only)
     optimal_costs: Array = attrs.field(converter=read_only)
     own_gains: Array | None = None
+
+    @property
+    def controller(self) -> Controller:
+        """The gains with all that is needed to run them."""
+        return self.tasks.controller(self)
 
     @property
     def n_groups(self) -> int:

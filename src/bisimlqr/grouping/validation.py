@@ -12,8 +12,9 @@ from bisimlqr._support.checks import Seed, check_count, check_number, generator
 from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr._support.tables import Block, Table, as_html, as_text, number, radius
 from bisimlqr.lqr.evaluation import evaluate, require_costs
-from bisimlqr.tasks.base import Ranges, values_text
-from bisimlqr.tasks.gains import Gain, group_gains
+from bisimlqr.tasks.base import Ranges, model_with_gain, values_text
+from bisimlqr.tasks.controller import Gain
+from bisimlqr.tasks.gains import group_gains
 from bisimlqr.tasks.random_fleets import Model, as_model
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -134,7 +135,7 @@ def validate(
     ----------
     model : str, TaskModel or callable
         A function takes the parameters as keywords and returns a `Task`; it needs `ranges`.
-    gain : array_like or Partition
+    gain : array_like, Controller or Partition
         Of a partition's gains each plant gets its best, as if it could be identified first.
     n_samples : int
     confidence : float
@@ -144,7 +145,7 @@ def validate(
         Replaces the model's own range for each parameter named.
     progress : callable, optional
     """
-    model = as_model(model, ranges)
+    model, gain = model_with_gain(as_model(model, ranges), gain)
     confidence = check_number("confidence", confidence, below=1)
     fresh = np.random.default_rng(generator(rng).integers(2**63, size=4))
     draws = model.draw(check_count("n_samples", n_samples), rng=fresh)

@@ -26,6 +26,8 @@ from bisimlqr.lqr.riccati import Optima, own_optima
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.registry import resolve
+from bisimlqr.tasks.controller import Controller
+from bisimlqr.tasks.fitting import with_gain
 from bisimlqr.tasks.matrices import is_definite, real_array
 from bisimlqr.tasks.stacks import gain_slopes, mean_over, repeated, state_gain, within_mask
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, checked_gain
@@ -215,14 +217,14 @@ class Evaluation:
 
 
 def evaluate(
-    tasks: Tasks, gain: ArrayLike, *, lyapunov: str | LyapunovSolver = "auto"
+    tasks: Tasks, gain: ArrayLike | Controller, *, lyapunov: str | LyapunovSolver = "auto"
 ) -> Evaluation:
     """The cost, gradient and optimality gap of every task under u = −Kx, or −Ky.
 
     Parameters
     ----------
     tasks : TaskSet or list of Task
-    gain : array_like
+    gain : array_like or Controller
         K, inputs × outputs. It need not stabilise: an unstable task costs ``inf``.
     lyapunov : str or LyapunovSolver
 
@@ -233,7 +235,7 @@ def evaluate(
     SolverError
         If a loop is stable, but double precision cannot give its cost.
     """
-    tasks = as_task_set(tasks)
+    tasks, gain = with_gain(as_task_set(tasks), gain)
     K = checked_gain(tasks, gain)
     solver = resolve(LyapunovSolver, lyapunov)
     # A task without an optimum is reported here, and not on first use.

@@ -15,7 +15,7 @@ def require_optimum(task: Task, tolerance: float = 16 * EPS) -> None:
     prefix = f"Task {quote(str(task.name))} has no stabilising optimum"
     for pole, states in hidden_modes(task.A, task.B, _drive(task), tolerance):
         memory = states[task.n_states - task._structure.n_memory :]
-        if memory.any() and task._structure.has("with_integrators") and abs(pole - 1) < 1e-6:
+        if memory.any() and task._structure.integrated and abs(pole - 1) < 1e-6:
             raise InvalidTaskError(
                 f"{prefix}: its inputs cannot hold the integrated states at set values. No input "
                 f"reaches the mode at {mode_text(task, pole, states)}. Integrate fewer states, and "

@@ -11,23 +11,26 @@ import numpy as np
 from bisimlqr._support.arrays import Array
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
 from bisimlqr.ranges import boxes
+from bisimlqr.ranges.between import Between
 from bisimlqr.ranges.check import Loop
 from bisimlqr.ranges.formula_model import FormulaModel
 from bisimlqr.ranges.functions import reciprocal
 from bisimlqr.ranges.source import Plants, Source
-from bisimlqr.ranges.taylor import Taylor, assembled
+from bisimlqr.ranges.taylor import Taylor
 from bisimlqr.tasks.base import (
     ChangedModel,
     Ranges,
+    ShapedModel,
     TaskModel,
     checked_ranges,
-    shaped_model,
+    require_one_delay,
     values_text,
 )
-from bisimlqr.tasks.gains import delay_start
+from bisimlqr.tasks.lift import Matrices, lift, with_limit_weights
+from bisimlqr.tasks.lifted import layout_of, plants_of
 from bisimlqr.tasks.random_fleets import Ranged
-from bisimlqr.tasks.shaping import unscheduled
-from bisimlqr.tasks.structure import Step
+from bisimlqr.tasks.stacks import structure_of
+from bisimlqr.tasks.structure import PLAIN, Structure
 from bisimlqr.tasks.task_set import TaskSet
 
 
@@ -37,12 +40,13 @@ class Family:
 
     source: Source
     ranges: Ranges
-    steps: tuple[Step, ...] = ()
+    structure: Structure = PLAIN
 
     @functools.cached_property
     def model(self) -> TaskModel:
         """The same as an ordinary model."""
-        return shaped_model(Ranged(self.source, self.ranges), self.steps)
+        model = Ranged(self.source, self.ranges)
+        return model if self.structure == PLAIN else ShapedModel(model, self.structure)
 
     @functools.cached_property
     def middle(self) -> TaskSet:
@@ -61,7 +65,7 @@ class Family:
 
     def loops(self, K: Array, parameters: Mapping[str, Taylor]) -> Loop:
         """The closed loops over boxes."""
-        A, B, Q, R, sigma0, C, N = self._shaped(self.source._enclose(parameters))
+        A, B, Q, R, sigma0, C, N = self.lifted(parameters)
         gain = Taylor.of(K)
         if schedule := self.middle.schedule:
             scaled = [
@@ -77,56 +81,35 @@ class Family:
         # Only the symmetric part of W counts.
         return Loop(A - B @ G, Q + (G.T @ R - 2 * N) @ G, sigma0)
 
-    def _shaped(self, plants: Plants) -> Plants:
-        """Shaping adds constants around the plant's blocks, so these are written into one task."""
-        if not self.steps:
-            return plants
-        one, m, methods = self.middle, self.middle.n_inputs, {method for method, _ in self.steps}
-        limits = {
-            key
-            for method, given in self.steps
-            if method == "with_limits"
-            for key in given
-            if given[key] is not None
-        }
-        blocks: dict[str, list[tuple[int, int, Taylor]]] = {
-            key: [(0, 0, X)] for key, X in plants._asdict().items()
-        }
-        blocks |= {"N": []} if limits else {}
-        blocks |= {"Q": [], "sigma0": []} if "states" in limits else {}
-        blocks |= {"R": []} if "inputs" in limits else {}
-        blocks |= {"C": []} if "measuring" in methods else {}
-        delayed = any(given["steps"] for method, given in self.steps if method == "with_delay")
-        if delayed and (queue := delay_start(one)) is not None:
-            # Every input arrives in the end, so its R may as well be paid when it is sent.
-            blocks["A"].append((0, queue, blocks["B"].pop()[2]))
-            for _, _, N in blocks["N"]:
-                blocks["Q"] += [
-                    (0, queue, N),
-                    (queue, 0, N.T),
-                    (queue, queue, Taylor.of(np.zeros((m, m)))),
-                ]
-            blocks["N"] = []
-        backgrounds = {key: getattr(one, key)[0] for key in blocks} | {"C": unscheduled(one)[0][0]}
-        return Plants(**{key: assembled(backgrounds[key], blocks[key]) for key in blocks})
+    def lifted(self, parameters: Mapping[str, Taylor]) -> Plants:
+        """The matrices that `lift` gives over boxes. Only the symmetric part of Q counts."""
+        plants, layout = Matrices(*self.source._enclose(parameters)), layout_of(self.middle)
+        plants = with_limit_weights(plants, self.structure, layout)
+        return Plants(*map(Taylor.of, lift(plants, self.structure, layout)))
 
 
 def family_of(model: TaskModel) -> Family:
     """Look through the wrappers of a model, down to what can be proved."""
-    ranges, steps, changes = checked_ranges(model.ranges), list[Step](), dict[str, Any]()
+    ranges, structure, changes = checked_ranges(model.ranges), PLAIN, dict[str, Any]()
     source: Any = model
-    while isinstance(source, Ranged | ChangedModel):
+    while isinstance(source, Ranged | ChangedModel | ShapedModel):
         if isinstance(source, ChangedModel):
-            if changes and source.steps:
+            changes = {**source.changes, **changes}
+        elif isinstance(source, ShapedModel):
+            if changes:  # of lifted matrices, for which there are no formulas
                 break
-            steps, changes = [*source.steps, *steps], {**source.changes, **changes}
+            structure = source.structure if structure == PLAIN else structure
         source = source.source
+    if isinstance(source, Between) and structure_of(source.tasks) != PLAIN:
+        structure = structure_of(source.tasks) if structure == PLAIN else structure
+        require_one_delay(source.tasks)
+        source = attrs.evolve(source, tasks=plants_of(source.tasks))
     if (
         isinstance(source, Source)
         and not changes
         and (ranges == source.ranges or source.as_formulas() is None)
     ):
-        return Family(source, ranges, tuple(steps))
+        return Family(source, ranges, structure)
     formulas = source.as_formulas() if isinstance(source, TaskModel) else None
     if formulas is None or (formulas.get("cost") == "integral" and changes.keys() & {*"QRN"}):
         raise InvalidOptionError(
@@ -134,7 +117,7 @@ def family_of(model: TaskModel) -> Family:
             "validate tries a gain on random plants of any model. For a proof, write it as a "
             "FormulaModel or a task file with formulas, or give it the method as_formulas."
         )
-    family = Family(FormulaModel(**{**formulas, **changes, "ranges": ranges}), ranges, tuple(steps))
+    family = Family(FormulaModel(**{**formulas, **changes, "ranges": ranges}), ranges, structure)
     if not isinstance(source, Source):
         _require_agreement(model, family)
     return family

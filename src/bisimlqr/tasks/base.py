@@ -1,7 +1,8 @@
 """The interface of a family of tasks."""
 
+import warnings
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, ClassVar, TypeAlias, final
 
 import attrs
@@ -9,13 +10,16 @@ import numpy as np
 
 from bisimlqr._support.checks import Seed, check_count, check_kind, generator
 from bisimlqr._support.text import listing, quote, suggestion
-from bisimlqr.errors import InvalidOptionError, InvalidTaskError
+from bisimlqr.errors import BisimLQRWarning, InvalidOptionError, InvalidTaskError
 from bisimlqr.registry import Component
+from bisimlqr.tasks.controller import Controller
+from bisimlqr.tasks.fitting import dt_warnings, extrapolation_warnings, fitted, merged, numbers_of
+from bisimlqr.tasks.lifted import lifted
 from bisimlqr.tasks.matrices import one_number, real_array
 from bisimlqr.tasks.stacks import structure_of
-from bisimlqr.tasks.structure import Step
-from bisimlqr.tasks.task import Task, naming, relabelled
-from bisimlqr.tasks.task_set import TaskSet, replayed
+from bisimlqr.tasks.structure import PLAIN, Structure
+from bisimlqr.tasks.task import Task, naming, relabelled, renamed
+from bisimlqr.tasks.task_set import TaskSet
 
 Ranges: TypeAlias = Mapping[str, tuple[float, float]]
 
@@ -71,7 +75,9 @@ class TaskModel(Component):
 
         A gain that was found for the fleet then fits the model's plants, as in `validate`.
         """
-        return shaped_model(self, structure_of(check_kind("tasks", tasks, TaskSet)).steps)
+        structure = structure_of(check_kind("tasks", tasks, TaskSet))
+        require_one_delay(tasks)
+        return shaped_model(self, structure)
 
     @final
     def draw(self, n_tasks: int, *, rng: Seed = None) -> list[dict[str, float]]:
@@ -82,35 +88,82 @@ class TaskModel(Component):
         return [dict(zip(ranges, row, strict=True)) for row in draws.tolist()]
 
 
-@final
 @attrs.frozen(eq=False)
-class ChangedModel(TaskModel):
-    """A model whose tasks get other keywords of `Task`, and are then shaped."""
+class DerivedModel(TaskModel):
+    """A model that changes the tasks of another."""
 
     source: TaskModel
-    changes: Mapping[str, Any]
-    steps: Sequence[Step]
 
     @property
     def ranges(self) -> Ranges:
         return self.source.ranges
 
+
+@final
+@attrs.frozen(eq=False)
+class ChangedModel(DerivedModel):
+    """A model whose tasks get other keywords of `Task`."""
+
+    changes: Mapping[str, Any]
+
     def build(self, parameters: Mapping[str, float]) -> Task:
-        task = self.source.build(parameters)
-        task = attrs.evolve(task, **self.changes) if self.changes else task
-        shaped = replayed(TaskSet([relabelled(task, None, parameters)]), self.steps)
-        return attrs.evolve(shaped[0], name=task.name)
+        return attrs.evolve(self.source.build(parameters), **self.changes)
 
 
-def shaped_model(model: TaskModel, steps: Sequence[Step]) -> TaskModel:
-    """The model with these steps taken on each of its tasks."""
-    for _, keywords in (step for step in steps if step[0] == "scheduled"):
-        for name in (name for name in keywords["values"] if name not in model.ranges):
-            raise InvalidOptionError(
-                f"The gain is scheduled on {quote(name)}. {_unknown(name, model.ranges)} To say "
-                "which is meant, give the options that shaped it, with --schedule NAME."
-            )
-    return ChangedModel(model, {}, steps) if steps else model
+@final
+@attrs.frozen(eq=False)
+class ShapedModel(DerivedModel):
+    """A model whose plants are lifted by a controller's structure."""
+
+    structure: Structure
+
+    def build(self, parameters: Mapping[str, float]) -> Task:
+        task = relabelled(self.source.build(parameters), None, parameters)
+        return renamed(lifted(TaskSet([task]), self.structure)[0], task.name)
+
+
+def probe_of(model: TaskModel) -> TaskSet:
+    """A few of a model's tasks, on which signals can be looked up and sizes checked."""
+    return TaskSet(model.task(values, name=values_text(values)) for values in model.draw(3, rng=0))
+
+
+def shaped_as(model: TaskModel, probe: TaskSet) -> TaskModel:
+    """The model with the structure that some of its own tasks were given."""
+    require_one_delay(probe)
+    structure = structure_of(probe)
+    return model if structure == PLAIN else ShapedModel(model, structure)
+
+
+def shaped_model(model: TaskModel, structure: Structure) -> TaskModel:
+    """The model with all of a structure that it lacks."""
+    return shaped_as(model, merged(probe_of(model), structure, None, "the fleet"))
+
+
+def model_with_gain(model: TaskModel, gain: Any) -> tuple[TaskModel, Any]:
+    """The model and the numbers that a gain stands for. Only a `Controller` changes either."""
+    if not isinstance(gain, Controller):
+        return model, gain
+    probe = probe_of(model)
+    model = shaped_as(model, fitted(probe, gain))
+    for warning in dt_warnings(probe, gain.dt, "the controller") + range_warnings(model):
+        warnings.warn(warning, BisimLQRWarning, stacklevel=3)
+    return model, numbers_of(gain)
+
+
+def range_warnings(model: TaskModel) -> list[str]:
+    """A warning for each parameter whose range leaves that of the model's schedule."""
+    ends = [{name: both[k] for name, both in model.ranges.items()} for k in (0, 1)]
+    schedule = model.structure.schedule if isinstance(model, ShapedModel) else None
+    return extrapolation_warnings(schedule, ends)
+
+
+def require_one_delay(tasks: TaskSet) -> None:
+    """Refuse a fleet with several delays as the pattern for a model."""
+    if tasks._delays is not None:
+        raise InvalidOptionError(
+            "The tasks differ in their delays, so it is unknown which one the model's plants have. "
+            "Give one number of steps, with --delay or with_delay."
+        )
 
 
 def values_text(parameters: Mapping[str, float]) -> str:

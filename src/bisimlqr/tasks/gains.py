@@ -1,21 +1,21 @@
-"""One gain, or a gain for each group, and how it is wired to a fleet."""
+"""The forms in which numbers for a gain may be given, checked against a fleet."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from bisimlqr._support.arrays import Array, Index
-from bisimlqr._support.text import counted
+from bisimlqr._support.arrays import Array, Index, read_only
+from bisimlqr._support.text import counted, quote
 from bisimlqr.errors import InvalidTaskError
-from bisimlqr.tasks.stacks import structure_of
-from bisimlqr.tasks.task_set import TaskSet, checked_gain
+from bisimlqr.tasks.lifted import at_plant_inputs as at_plant_inputs
+from bisimlqr.tasks.matrices import gain_shaped, real_array
+from bisimlqr.tasks.stacks import Stacks, structure_of
 
 
 @runtime_checkable
 class Grouped(Protocol):
-    """Such as a `Partition`: task i gets ``gains[labels[i]]``."""
+    """Gains for groups of tasks, as a `Partition` has them: task i gets ``gains[labels[i]]``."""
 
     @property
     def labels(self) -> Index: ...
@@ -24,62 +24,62 @@ class Grouped(Protocol):
 
 
 class Groups(NamedTuple):
-    """The least that is `Grouped`."""
+    """Each task's group, and each group's gain."""
 
     labels: Index
     gains: Array
 
 
-Gain: TypeAlias = ArrayLike | Grouped
+def checked_gain(tasks: Stacks, gain: Any) -> Array:
+    """K as m × p, for u = −Ky, with zeros where the mask has them.
+
+    A gain without columns for the delayed inputs gets zeros there.
+    """
+    K = real_array("The gain", gain)
+    shape, outputs = (tasks.n_inputs, tasks.n_outputs), tasks._C is not None
+    if (structure := structure_of(tasks)).delay:
+        used = [kind != "memory" or k not in structure.queue for kind, k in structure.columns]
+        used *= structure.n_terms
+        if K.size == tasks.n_inputs * sum(used):
+            given, K = K, np.zeros(shape)
+            K[:, used] = gain_shaped("The gain K", given, (len(K), sum(used)), outputs=outputs)
+    K = gain_shaped("The gain K", K, shape, outputs=outputs)
+    if len(barred := np.argwhere((K != 0) & ~tasks.mask)):
+        row, column = barred[0]
+        raise InvalidTaskError(
+            f"The gain has {K[row, column]:g} from {quote(tasks.output_names[column])} to "
+            f"{quote(tasks.input_names[row])}, where the mask has 0."
+        )
+    return K
 
 
-def group_gains(tasks: TaskSet, gain: Gain) -> Array:
-    """The gains as groups × inputs × outputs, checked. One gain is one group."""
-    given = gain.gains if isinstance(gain, Grouped) else [gain]
-    return np.array([checked_gain(tasks, one) for one in given])
-
-
-def gain_of_each(tasks: TaskSet, gain: Gain) -> Array:
-    """Each task's K."""
-    gains = group_gains(tasks, gain)
+def as_groups(tasks: Stacks, gain: Any) -> Groups | None:
+    """The checked gains of groups, or of a stack with one for each task. None for one gain."""
     if not isinstance(gain, Grouped):
-        return gains.repeat(len(tasks), axis=0)
+        if (pages := real_array("The gain", gain)).ndim != 3:
+            return None
+        gain = Groups(np.arange(len(pages)), pages)
     if len(gain.labels) != len(tasks):
         raise InvalidTaskError(
-            f"The groups are those of {counted(len(gain.labels), 'task')}, but the fleet has "
+            f"The gains are those of {counted(len(gain.labels), 'task')}, but the fleet has "
             f"{len(tasks):,}."
         )
-    return gains[gain.labels]
+    return Groups(gain.labels, group_gains(tasks, gain))
+
+
+def group_gains(tasks: Stacks, gain: Any) -> Array:
+    """The gains as groups × inputs × outputs, checked. One gain is one group."""
+    given = gain.gains if isinstance(gain, Grouped) else [gain]
+    return read_only(np.array([checked_gain(tasks, one) for one in given]))
+
+
+def one_or_each(tasks: Stacks, gain: Any) -> Array:
+    """The one checked K, or a stack with that of each task."""
+    groups = as_groups(tasks, gain)
+    return checked_gain(tasks, gain) if groups is None else groups.gains[groups.labels]
 
 
 def members_of(labels: Index, names: Sequence[str]) -> list[tuple[str, ...]]:
     """The names of each group's tasks."""
     places = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
     return [tuple(names[k] for k in group) for group in places]
-
-
-def at_plant_inputs(tasks: TaskSet, G: Array) -> tuple[Array, Array]:
-    """B and G of the loop as it is cut at the plant's own inputs.
-
-    Behind a delay those are the oldest entries of the queue. An actuator's fault does not reach
-    what the controller remembers having asked for.
-    """
-    if (start := delay_start(tasks)) is None:
-        return tasks.B, G
-    n, m = tasks.B.shape[1:]
-    B = (
-        tasks.A[:, :, start : start + m]
-        * (np.arange(n) < n - structure_of(tasks).n_memory)[:, None]
-    )
-    return B, np.broadcast_to(-np.eye(m, n, start), G.shape)
-
-
-def delay_start(tasks: TaskSet) -> int | None:
-    """The place of the first state that is a delayed input."""
-    structure = structure_of(tasks)
-    start = tasks.n_states - structure.n_memory
-    for method, keywords in structure.steps:
-        if method == "with_delay":
-            return start
-        start += len(keywords["states"]) if method == "with_integrators" else 0
-    return None

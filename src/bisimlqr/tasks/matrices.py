@@ -170,6 +170,14 @@ def output_matrix(value: Any, n_states: int) -> Array | None:
     return None if np.array_equal(C, np.eye(n_states)) else read_only(C)
 
 
+def sensor_noise(value: Any, n_sensors: int) -> Array | None:
+    """The covariance V of the sensors' noise, or None for 0."""
+    if value is None:
+        return None
+    V = weight("noise", value, n_sensors, definite=False)
+    return V if V.any() else None
+
+
 def require_no_feedthrough(D: Any) -> None:
     """With y = Cx + Du, the law u = −Ky would be an algebraic loop."""
     if np.size(D) and real_array("D", D).any():

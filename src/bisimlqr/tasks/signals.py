@@ -14,7 +14,7 @@ Names: TypeAlias = tuple[str, ...]
 Choice: TypeAlias = str | int | Iterable[str | int]
 """Names, spans such as ``"x1:x4"``, or places from 0. One string may list several, with commas."""
 
-_LETTERS = {"state": "x", "input": "u", "output": "y"}
+_LETTERS = {"state": "x", "input": "u", "output": "y", "sensor": "y"}
 
 
 class Signals:
@@ -105,11 +105,15 @@ def common_names(kind: str, each: Sequence[Names | None], tasks: Sequence[str]) 
     return next(filter(None, each), None)
 
 
-def chosen_places(kind: str, choice: Choice, names: Names) -> list[int]:
-    """The places of the chosen signals, in the order given. x1, x2, … work beside the names."""
-    known = {name: k for k, name in enumerate(default_names(kind, len(names)))}
+def chosen_places(kind: str, choice: Choice, names: Names, numbered: int = 0) -> list[int]:
+    """The places of the chosen signals, in the order given.
+
+    x1, x2, … and places from 0 work beside the names: for all signals, or the first `numbered`.
+    """
+    first = names[: numbered or None]
+    known = {name: k for k, name in enumerate(default_names(kind.split()[0], len(first)))}
     if any(
-        re.fullmatch(r"[xuy]\d+", name) and known.get(name) != k for k, name in enumerate(names)
+        re.fullmatch(r"[xuy]\d+", name) and known.get(name) != k for k, name in enumerate(first)
     ):
         known = {}  # the names are x1 and x3, say, since x2 was left out
     known |= {name: k for k, name in enumerate(names)}
@@ -127,13 +131,13 @@ def chosen_places(kind: str, choice: Choice, names: Names) -> list[int]:
                 return [one(item)]
             if "," in item:
                 return [k for part in item.split(",") for k in several(part)]
-            first, last = map(one, item.split(":", 1))
-            return list(range(first, last + 1) if first <= last else range(first, last - 1, -1))
+            start, end = map(one, item.split(":", 1))
+            return list(range(start, end + 1) if start <= end else range(start, end - 1, -1))
         whole = isinstance(item, numbers.Integral) and not isinstance(item, bool)
-        if whole and item in range(len(names)):
+        if whole and item in range(len(first)):
             return [int(cast(int, item))]
         raise InvalidOptionError(
-            f"A {kind} is given by its name or by its place from 0 to {len(names) - 1}, "
+            f"A {kind} is given by its name or by its place from 0 to {len(first) - 1}, "
             f"not by {item!r}."
         )
 

@@ -13,7 +13,7 @@ from bisimlqr.tasks.task import Parameters, assemble
 
 MATRICES = ("A", "B", "Q", "R", "sigma0")
 SIGNALS = ("state_names", "input_names", "output_names")
-_ARRAYS = (*MATRICES, "_C", "_N", "_importance")
+_ARRAYS = (*MATRICES, "_C", "_N", "_importance", "_noise", "_cost_steps", "_delays", "_D", "_M")
 _TUPLES = ("names", "_dts", "_parameters")
 
 
@@ -39,6 +39,12 @@ class Stacks(Signals):
     _output_names: Names | None = None
     _structure: Structure = PLAIN
     _parameters: tuple[Parameters, ...] | None = None
+    _noise: Array | None = None  # the covariance of one sample of the sensors
+    _cost_steps: Array | None = None  # dt where the cost is an integral over time, or else 1
+    _delays: Index | None = None  # where some task's is shorter than the controller's memory
+    # White noise w of unit variance adds Dw to the outputs, and Mw to the next state.
+    _D: Array | None = None
+    _M: Array | None = None
 
     def __len__(self) -> int:
         return len(self.names)
@@ -61,9 +67,8 @@ class Stacks(Signals):
     @property
     def mask(self) -> Mask:
         """Where a gain may be other than 0."""
-        return read_only(
-            np.array(self._structure.mask or np.ones((self.n_inputs, self.n_outputs)), bool)
-        )
+        free = self._structure.free
+        return read_only(np.ones((self.n_inputs, self.n_outputs), bool)) if free is None else free
 
     @property
     def schedule(self) -> Schedule | None:
@@ -120,6 +125,7 @@ def in_coordinates(tasks: _S, T: Array, inverse: Array) -> _S:
         sigma0=symmetric(inverse @ tasks.sigma0 @ inverse.mT),
         _C=None if tasks._C is None else tasks._C @ T,
         _N=None if tasks._N is None else T.mT @ tasks._N,
+        _M=None if tasks._M is None else inverse @ tasks._M,
     )
 
 
@@ -163,7 +169,7 @@ def output_covariances(tasks: Stacks, sigma: Array) -> Array:
 
 def within_mask(tasks: Stacks, K: Array) -> Array:
     """K with 0 wherever the mask has one."""
-    return K if tasks._structure.mask is None else np.where(tasks._structure.mask, K, 0.0)
+    return K if tasks._structure.mask is None else np.where(tasks.mask, K, 0.0)
 
 
 def cross_terms(tasks: Stacks) -> Array | None:
@@ -199,4 +205,5 @@ def given_names(tasks: Stacks) -> dict[str, list[str]]:
 
 def given_extras(tasks: Stacks) -> dict[str, Array]:
     """C, N and the importance, where they are not the defaults."""
-    return {key[1:]: X for key, X in arrays_of(tasks).items() if key not in MATRICES}
+    arrays = arrays_of(tasks)
+    return {key: arrays[f"_{key}"] for key in ("C", "N", "importance") if f"_{key}" in arrays}

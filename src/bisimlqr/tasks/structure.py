@@ -1,69 +1,165 @@
-"""What a fleet remembers of the controller that it was shaped for."""
+"""The form of a controller apart from its gain: what it reads, remembers and is limited to."""
 
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+import functools
+from typing import Literal, NamedTuple, TypeAlias
 
 import attrs
+import numpy as np
 
+from bisimlqr._support.arrays import Mask, read_only
 from bisimlqr.tasks.schedule import Schedule
 
-Step: TypeAlias = tuple[str, dict[str, Any]]
-"""A method of `TaskSet` and its keywords, in JSON's types."""
 
-# Each method that moves a gain's columns, with the keyword that tells how, and its option.
-_WIRING = {
-    "measuring": ("states", "--measured"),
-    "with_integrators": ("states", "--integrate"),
-    "with_delay": ("steps", "--delay"),
-    "scheduled": ("degree", "--degree"),
-}
+class Signal(NamedTuple):
+    """A state or an output of the plant, or an entry of the controller's memory."""
+
+    kind: Literal["state", "output", "memory"]
+    place: int
 
 
 @attrs.frozen
+class Integrators:
+    """z⁺ = z + dt·s for each of these signals s, with the weight Q on the z."""
+
+    signals: tuple[Signal, ...]
+    Q: tuple[tuple[float, ...], ...]
+
+    @property
+    def size(self) -> int:
+        """How many entries of memory they take."""
+        return len(self.signals)
+
+
+@attrs.frozen
+class Delay:
+    """The inputs of the last few steps, oldest first."""
+
+    steps: int
+    n_inputs: int
+
+    @property
+    def size(self) -> int:
+        """How many entries of memory they take."""
+        return self.steps * self.n_inputs
+
+
+Block: TypeAlias = Integrators | Delay
+
+
+@attrs.frozen(kw_only=True, slots=False)
 class Structure:
-    """The matrices say all that a solver needs. This says the rest, to print, export or repeat it.
+    """All that tells a controller from plain state feedback. `lift` applies it to plants.
+
+    The columns of a gain are the measured signals, then the memory, then the controller's own
+    states ξ. A schedule repeats these columns for each of its terms. The rows are u, then ξ⁺.
 
     Attributes
     ----------
-    steps : tuple
-        The calls that made the fleet from its plants.
-    n_memory : int
-        How many of the last states are the controller's own: integrators, and delayed inputs.
-    mask : tuple of tuple of bool, optional
-    schedule : Schedule, optional
+    state_limits, input_limits
+        For Bryson's rule. A state without a limit has an infinite one.
+    measured
+        None stands for the plant's own outputs.
+    n_hidden
+        So many entries at the start of the memory are columns only if `measured` lists them.
+    output_states
+        For each of the plant's outputs, the state that it equals in every task, or None.
+    memory
+        In the order of the gain's columns.
+    noise
+        The standard deviation of each sensor, where the controller was designed for such.
+    order
+        The number of states ξ.
+    mask
+        Inputs × terms × columns, without ξ. One term stands for all.
     """
 
-    steps: tuple[Step, ...] = attrs.field(default=(), hash=False)
-    n_memory: int = 0
-    mask: tuple[tuple[bool, ...], ...] | None = None
+    state_limits: tuple[float, ...] | None = None
+    input_limits: tuple[float, ...] | None = None
+    measured: tuple[Signal, ...] | None = None
+    n_hidden: int = 0
+    output_states: tuple[int | None, ...] = attrs.field(default=(), eq=False)
+    memory: tuple[Block, ...] = ()
+    noise: tuple[float, ...] | None = None
+    order: int = 0
     schedule: Schedule | None = None
+    mask: tuple[tuple[tuple[bool, ...], ...], ...] | None = None
 
-    def after(self, method: str, keywords: dict[str, Any], **changes: Any) -> "Structure":
-        """The structure after one more step."""
-        return attrs.evolve(self, steps=(*self.steps, (method, keywords)), **changes)
+    @property
+    def n_memory(self) -> int:
+        """How many states the controller has: integrators, delayed inputs and ξ."""
+        return sum(block.size for block in self.memory) + self.order
 
-    def has(self, method: str) -> bool:
-        """Whether this step was taken."""
-        return any(name == method for name, _ in self.steps)
+    @property
+    def n_terms(self) -> int:
+        """How many terms the gain's schedule has; 1 without a schedule."""
+        return len(self.schedule.powers) if self.schedule else 1
 
+    @property
+    def integrated(self) -> list[Signal]:
+        """The signal that each integrator sums."""
+        blocks = (block for block in self.memory if isinstance(block, Integrators))
+        return [signal for block in blocks for signal in block.signals]
 
-def wiring_of(steps: Sequence[Step]) -> list[tuple[str, Any]]:
-    """What in these steps decides the meaning of a gain's columns."""
-    wiring = [(name, given.get(_WIRING[name][0])) for name, given in steps if name in _WIRING]
-    return sorted((step for step in wiring if step[1]), key=lambda step: step[0] == "scheduled")
+    @property
+    def delay(self) -> int:
+        """For how many steps the inputs are remembered."""
+        return sum(block.steps for block in self.memory if isinstance(block, Delay))
 
+    @property
+    def queue(self) -> range:
+        """The places of the delayed inputs in the memory."""
+        for start, block in self.blocks:
+            if isinstance(block, Delay):
+                return range(start, start + block.size)
+        return range(0)
 
-def wiring_text(wiring: Sequence[tuple[str, Any]]) -> str:
-    """A wiring as the command's options. States go by their places, since names may differ."""
-    words = []
-    for method, given in wiring:
-        value = (
-            ",".join(f"x{k + 1}" if type(k) is int else str(k) for k in given)
-            if isinstance(given, list)
-            else given
+    @property
+    def blocks(self) -> list[tuple[int, Block]]:
+        """Each block of the memory, after the place at which it starts."""
+        sizes = [block.size for block in self.memory]
+        return [(sum(sizes[:k]), block) for k, block in enumerate(self.memory)]
+
+    @property
+    def columns(self) -> list[Signal]:
+        """What the columns of one term of the gain act on."""
+        outputs = (Signal("output", k) for k in range(len(self.output_states)))
+        memory = (Signal("memory", k) for k in range(self.n_hidden, self.n_memory))
+        return [*(self.measured or outputs), *memory]
+
+    @property
+    def sensors(self) -> list[Signal]:
+        """What the controller reads: what the gain acts on, then what is only integrated."""
+        seen = [signal for signal in self.columns if signal.kind != "memory"]
+        summed = {self.sensor_for(signal) for signal in self.integrated if signal.kind != "memory"}
+        return [*seen, *sorted(summed - set(seen))]
+
+    def sensor_for(self, signal: Signal) -> Signal:
+        """The output that equals this state, if there is one; otherwise the signal itself."""
+        if signal.kind == "state" and not self.measured and signal.place in self.output_states:
+            return Signal("output", self.output_states.index(signal.place))
+        return signal
+
+    def with_whole_mask(self) -> "Structure":
+        """The structure with its mask extended to any memory that came after it, which is free."""
+        if self.mask is None:
+            return self
+        more = (True,) * (len(self.columns) - self.order - len(self.mask[0][0]))
+        return attrs.evolve(
+            self, mask=tuple(tuple(term + more for term in row) for row in self.mask)
         )
-        words.append(f"{_WIRING[method][1]} {value}")
-    return " ".join(words) or "no shaping"
+
+    @functools.cached_property
+    def free(self) -> Mask | None:
+        """The mask in the shape of the gain. ξ is linked to each signal that the mask uses."""
+        if self.mask is None:
+            return None
+        direct, k = np.array(self.mask), self.order
+        m, _, width = direct.shape
+        free = np.ones((m + k, self.n_terms, width + k), dtype=bool)
+        free[:m, :, :width] = direct
+        free[:m, :, width:] = direct.any(axis=(1, 2), keepdims=True)
+        free[m:, :, :width] = direct.any(axis=(0, 1))
+        return read_only(free.reshape(m + k, -1))
 
 
 PLAIN = Structure()

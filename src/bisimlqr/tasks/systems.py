@@ -1,11 +1,13 @@
-"""What python-control's and SciPy's state-space objects say beside A and B."""
+"""Reading python-control's and SciPy's state-space objects, and making python-control's."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from bisimlqr.errors import InvalidTaskError
+from bisimlqr._support.text import install_hint
+from bisimlqr.errors import InvalidTaskError, MissingExtraError
 from bisimlqr.tasks.discretization import sample_time
 from bisimlqr.tasks.matrices import require_no_feedthrough
 from bisimlqr.tasks.signals import mended_names
@@ -54,3 +56,24 @@ def system_signals(system: Any, *, outputs: bool) -> dict[str, Any]:
         if any(chosen) and len(chosen) == getattr(system, f"n{kind}s"):
             keywords[f"{kind}_names"] = mended_names(kind, chosen)
     return keywords
+
+
+def control_system(
+    matrices: Sequence[Any],
+    dt: float | None,
+    states: Sequence[str],
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    name: str | None,
+) -> Any:
+    """A, B, C and D as a discrete python-control system, which allows no dot in a name."""
+    try:
+        import control
+    except ImportError as error:
+        hint = install_hint("control")
+        raise MissingExtraError(f"This needs python-control. {hint}") from error
+    labels = {
+        f"{kind}s": list(mended_names(kind, [label.replace(".", "_") for label in names]))
+        for kind, names in (("state", states), ("input", inputs), ("output", outputs))
+    }
+    return control.ss(*matrices, dt or True, **labels, name=name and name.replace(".", "_"))

@@ -23,6 +23,7 @@ from bisimlqr.tasks.matrices import (
     dynamics,
     importance_of,
     output_matrix,
+    sensor_noise,
     start_covariance,
     weight,
 )
@@ -61,6 +62,9 @@ class Task(Signals):
         The cross term, n × m, with [[Q, N], [Nᵀ, R]] ⪰ 0. The default is 0.
     importance : float
         The task's weight in the mean cost. With 0 it need only be stable.
+    noise : array_like, optional
+        The covariance V of the noise on one sample of the outputs, in the forms of a weight. The
+        cost is then the steady cost per step, with `sigma0` as the covariance of process noise.
     state_names, input_names, output_names : sequence of str, optional
         Shown wherever a signal is. The defaults are x1, u1, y1 and so on; without `C`, the outputs
         are the states. Names of signals play no part in comparing tasks.
@@ -87,6 +91,9 @@ class Task(Signals):
     _output_names: Names | None = attrs.field(default=None, eq=False, repr=False)
     _structure: Structure = attrs.field(default=PLAIN, alias="_structure", repr=False)
     _parameters: Parameters = attrs.field(default=None, alias="_parameters", eq=False, repr=False)
+    _noise: Array | None = attrs.field(default=None, eq=_SAME_VALUES, hash=False, repr=False)
+    _cost_step: float = attrs.field(default=1.0, alias="_cost_step", eq=False, repr=False)
+    _delay: int | None = attrs.field(default=None, alias="_delay", eq=False, repr=False)
 
     def __init__(
         self,
@@ -104,14 +111,21 @@ class Task(Signals):
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
+        noise: ArrayLike | None = None,
         _structure: Structure = PLAIN,
         _parameters: Parameters = None,
+        _cost_step: float = 1.0,
+        _delay: int | None = None,
     ) -> None:
         with naming(name):
             A, B = dynamics(A, B)
             n, m = B.shape
-            Q, R = weight("Q", Q, n, definite=False), weight("R", R, m, definite=True)
+            Q, R = (
+                weight("Q", Q, n, definite=False),
+                weight("R", R, m, definite=not _structure.order),
+            )
             C = output_matrix(C, n)
+            p = n if C is None else len(C)
             self.__attrs_init__(
                 A,
                 B,
@@ -125,9 +139,12 @@ class Task(Signals):
                 importance_of(importance),
                 checked_names("state", state_names, n),
                 checked_names("input", input_names, m),
-                checked_names("output", output_names, n if C is None else len(C)),
+                checked_names("output", output_names, p),
                 _structure,
                 _parameters,
+                sensor_noise(noise, len(_structure.sensors) if _structure.output_states else p),
+                _cost_step,
+                _delay,
             )
 
     @classmethod
@@ -153,6 +170,7 @@ class Task(Signals):
             held = zero_order_hold(A, B, dt)
             if is_integral(cost):
                 Q, R, more["N"] = integrated_weights(A, B, Q, R, more.get("N"), dt)
+                more["_cost_step"] = dt
         return cls(*held, Q, R, sigma0=sigma0, name=name, dt=dt, **more)
 
     @classmethod
@@ -199,6 +217,12 @@ class Task(Signals):
         """The cross term."""
         return read_only(np.zeros(self.B.shape)) if self._N is None else self._N
 
+    @property
+    def noise(self) -> Array:
+        """The covariance of the noise on one sample of the sensors."""
+        size = len(self._structure.sensors) if self._structure.output_states else self.n_outputs
+        return read_only(np.zeros((size, size))) if self._noise is None else self._noise
+
 
 def assemble(cls: type[_T], *values: Any) -> _T:
     """A task or a fleet from fields that are valid already. NumPy's copies lose their lock."""
@@ -213,6 +237,11 @@ def relabelled(task: Task, name: str | None, parameters: Parameters) -> Task:
     values["name"] = task.name if name is None else str(name)
     values["_parameters"] = {**(task._parameters or {}), **(parameters or {})} or None
     return assemble(Task, *values.values())
+
+
+def renamed(task: Task, name: str | None) -> Task:
+    """The task under this name, or under none."""
+    return assemble(Task, *(attrs.asdict(task, recurse=False) | {"name": name}).values())
 
 
 @contextlib.contextmanager

@@ -11,10 +11,12 @@ from bisimlqr._support.arrays import Array, read_only
 from bisimlqr._support.text import counted, quote
 from bisimlqr.errors import InvalidTaskError
 from bisimlqr.tasks import shaping
-from bisimlqr.tasks.matrices import gain_shaped
+from bisimlqr.tasks.controller import Controller, controller_for
+from bisimlqr.tasks.gains import Grouped
+from bisimlqr.tasks.gains import checked_gain as checked_gain
+from bisimlqr.tasks.lifted import with_noise_paths
 from bisimlqr.tasks.signals import Choice, common_names
-from bisimlqr.tasks.stacks import MATRICES, SIGNALS, Stacks, arrays_of, rows_at
-from bisimlqr.tasks.structure import Step
+from bisimlqr.tasks.stacks import MATRICES, SIGNALS, Stacks, rows_at
 from bisimlqr.tasks.task import Task, assemble
 
 Limits: TypeAlias = ArrayLike | Mapping[str, float]
@@ -76,6 +78,7 @@ class TaskSet(Stacks, Sequence[Task]):
             return common_names(key.removesuffix("_names"), each, names)
 
         parameters = tuple(task._parameters for task in members)
+        delays = np.array([t._structure.delay if t._delay is None else t._delay for t in members])
         fields: tuple[Any, ...] = (
             *map(stack, MATRICES),
             names,
@@ -89,8 +92,13 @@ class TaskSet(Stacks, Sequence[Task]):
             *map(signals, SIGNALS),
             members[0]._structure,
             parameters if any(parameters) else None,
+            stack("noise") if any(task._noise is not None for task in members) else None,
+            stack("_cost_step") if any(task._cost_step != 1 for task in members) else None,
+            read_only(delays) if (delays < members[0]._structure.delay).any() else None,
         )
         self.__attrs_init__(*fields)
+        if self._noise is not None:
+            self.__attrs_init__(*attrs.astuple(with_noise_paths(self), recurse=False))
         if not self.importance.any():
             raise InvalidTaskError("Every importance is 0. Give some task a positive one.")
 
@@ -103,17 +111,19 @@ class TaskSet(Stacks, Sequence[Task]):
         return shaping.masked(self, mask)
 
     def with_integrators(self, states: Choice, Q: ArrayLike = 1) -> "TaskSet":
-        """Append z⁺ = z + dt·x for each of these states, with the weight `Q` on the z.
+        """Append z⁺ = z + dt·s for each of these states or outputs s, with the weight `Q` on the z.
 
-        They start at zero and are measured. Where dt is unknown it counts as 1.
+        They start at zero and are measured. Where dt is unknown it counts as 1. Where the cost is
+        an integral over time, `Q` is a weight of that integral too.
         """
         return shaping.with_integrators(self, states, Q)
 
-    def with_delay(self, steps: int) -> "TaskSet":
+    def with_delay(self, steps: int | ArrayLike) -> "TaskSet":
         """Let each input act `steps` later.
 
         The inputs on their way are appended to the state, oldest first. They start at zero and are
-        measured, since the controller can remember them.
+        measured, since the controller can remember them. With one number for each task, the
+        controller remembers as many steps as the longest delay has.
         """
         return shaping.with_delay(self, steps)
 
@@ -145,6 +155,12 @@ class TaskSet(Stacks, Sequence[Task]):
         """
         return shaping.with_limits(self, states, inputs)
 
+    def controller(self, gain: ArrayLike | Grouped) -> Controller:
+        """A gain for this fleet, or the gains of its groups, with all that is needed to run it."""
+        if isinstance(gain, Controller):
+            raise InvalidTaskError("That is a controller already. Pass its gain, as .gain.")
+        return controller_for(self, gain)
+
     @overload
     def __getitem__(self, index: int | np.integer[Any]) -> Task: ...
     @overload
@@ -163,6 +179,9 @@ class TaskSet(Stacks, Sequence[Task]):
                 *(getattr(self, f"_{key}") for key in SIGNALS),
                 self._structure,
                 self._parameters and self._parameters[index],
+                None if self._noise is None else self._noise[index],
+                1.0 if self._cost_steps is None else float(self._cost_steps[index]),
+                None if self._delays is None else int(self._delays[index]),
             )
         if isinstance(index, str):
             raise TypeError("A TaskSet is indexed by place; tasks.names.index(name) gives one.")
@@ -176,8 +195,8 @@ class TaskSet(Stacks, Sequence[Task]):
             and (self.names, self._dts, self._structure)
             == (other.names, other._dts, other._structure)
             and all(
-                np.array_equal(getattr(self, key.lstrip("_")), getattr(other, key.lstrip("_")))
-                for key in arrays_of(self) | arrays_of(other)
+                np.array_equal(getattr(self, key), getattr(other, key))
+                for key in (*MATRICES, "C", "N", "importance", "_noise")
             )
         )
 
@@ -199,25 +218,6 @@ Tasks: TypeAlias = TaskSet | Iterable[Task]
 def as_task_set(tasks: Tasks) -> TaskSet:
     """Accept a plain list wherever a `TaskSet` is wanted."""
     return tasks if isinstance(tasks, TaskSet) else TaskSet(tasks)
-
-
-def replayed(tasks: TaskSet, steps: Iterable[Step]) -> TaskSet:
-    """The fleet after these calls of its methods."""
-    for method, keywords in steps:
-        tasks = getattr(tasks, method)(**keywords)
-    return tasks
-
-
-def checked_gain(tasks: TaskSet, gain: Any) -> Array:
-    """K as m × p, for u = −Ky, with zeros where the mask has them."""
-    shape, outputs = (tasks.n_inputs, tasks.n_outputs), tasks._C is not None
-    K = gain_shaped("The gain K", gain, shape, outputs=outputs)
-    for row, column in np.argwhere((K != 0) & ~tasks.mask):
-        raise InvalidTaskError(
-            f"The gain has {K[row, column]:g} from {quote(tasks.output_names[column])} to "
-            f"{quote(tasks.input_names[row])}, where the mask has 0."
-        )
-    return K
 
 
 def default_name(place: int) -> str:

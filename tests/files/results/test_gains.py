@@ -58,7 +58,7 @@ def test_other_programs_read_it(tmp_path):
         ("K.mat", mat(L=1), "no variable K, only 'L'"),
         ("K.mat", mat(K="x"), "K must be an array of numbers"),
         ("K.npy", npy(np.array([None])), "pickled"),
-        ("K.npy", npy(np.ones((2, 1, 2))), "must be one matrix, but is 2 x 1 x 2"),
+        ("K.npy", npy(np.ones((2, 1, 2, 3))), "must be one matrix, but is 2 x 1 x 2 x 3"),
         ("K.json", "[1, 2]", "no top-level key gain"),
         ("K.txt", "1", "Use one of .mat, .npy, .csv, .json"),
     ],

@@ -7,6 +7,7 @@ import subprocess
 import attrs
 import numpy as np
 import pytest
+from structures import arguments_for, random_design, sensor_rows
 
 import bisimlqr as bl
 from cases import cars
@@ -67,3 +68,29 @@ def test_a_state_that_is_integrated_but_not_fed_back_is_read_too(tmp_path):
 def test_a_gain_for_each_group(tmp_path):
     groups = bl.partition(tasks := cars().with_delay(1), 2)
     assert '"45 m/s, 1900 kg"' in run(tmp_path, tasks, groups, [0, 1, 2, 3], "&state, group, y, u")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_two_inputs_with_a_delay_integrators_and_a_schedule(tmp_path, seed):
+    features = {"sensors", "integrators", "delay", "schedule", "groups"}
+    plants, delays, tasks, gain = random_design(features, seed)
+    controller = tasks.controller(gain)
+    bl.save_gain(controller, tmp_path / "law.h")
+    (tmp_path / "main.c").write_text(
+        '#include "law.h"\n'
+        "void step(int t, int group, const double *y, const double *values, double *u) {\n"
+        "static law_state zero, state; if (!t) state = zero;\n"
+        "law_step(&state, group, y, values, u);}"
+    )
+    command = [COMPILER, *STRICT.split(), "-shared", "-fPIC", "main.c"]
+    subprocess.run(command, cwd=tmp_path, check=True)
+    step, inputs = ctypes.CDLL(str(tmp_path / "a.out")).step, np.zeros((4, 30, 2))
+    for k, plant in enumerate(plants):
+        x, waiting = np.arange(5.0), [np.zeros(2)] * delays[k]
+        values, rows = arguments_for(controller, k)[0], sensor_rows(plant, controller.sensor_names)
+        for t, u in enumerate(inputs[k]):
+            step(t, k, (rows @ x).ctypes, np.array(values, float).ctypes, u.ctypes)
+            waiting.append(u)
+            x = plant.A @ x + plant.B @ waiting.pop(0)
+    expected = bl.simulate(tasks, gain, np.arange(5), 30)[1]
+    np.testing.assert_allclose(inputs, expected, rtol=0, atol=1e-12 * abs(expected).max())

@@ -7,19 +7,26 @@ import attrs
 
 from bisimlqr._support.text import quote, shorten
 from bisimlqr.errors import FileFormatError, InvalidOptionError
-from bisimlqr.files.fleets import controllers
+from bisimlqr.files.fleets import settings
+from bisimlqr.files.fleets.joining import Read
 from bisimlqr.files.fleets.models import FileModel
-from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
-from bisimlqr.files.fleets.plants import is_continuous, tasks_from_matrices
+from bisimlqr.files.fleets.options import WEIGHTS, Options, Row, wanted_variables
+from bisimlqr.files.fleets.plants import (
+    default_notes,
+    is_continuous,
+    tasks_from_matrices,
+    warn_if_continuous,
+)
+from bisimlqr.files.fleets.records import with_record
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.keys import known_keys, spelling
 from bisimlqr.ranges.formula_model import FormulaModel
-from bisimlqr.tasks.base import TaskModel, shaped_model
+from bisimlqr.tasks.base import TaskModel, probe_of
 from bisimlqr.tasks.matrices import one_number, real_array
 from bisimlqr.tasks.stacks import MATRICES, SIGNALS
 from bisimlqr.tasks.task_set import TaskSet, default_name
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _SHARED = (*MATRICES, "dt", "C", "N", "importance")
 _OF_MODELS = ("model", "options", "ranges", "constants", "n_tasks", "seed")
@@ -29,7 +36,7 @@ _TOP = (
     "time",
     "cost",
     "shaped",
-    *controllers.KEYS,
+    *settings.KEYS,
     *_SHARED,
     *SIGNALS,
     *_OF_MODELS,
@@ -41,8 +48,8 @@ def tasks_from_document(document: Any, options: Options | None = None) -> TaskSe
     """The fleet that the content of a task file describes."""
     options = options or Options()
     top = _top_level(document)
-    options.remarks.shaping.update(controllers.settings_in(top))
-    wanted = controllers.wanted_variables(options)
+    options.remarks.shaping.update(settings.settings_in(top))
+    wanted = wanted_variables(options)
     if "model" in top or options.model is not None or _has_formulas(top):
         return _from_model(top, options, wanted)
     for key in (key for key in _OF_MODELS if key in top):
@@ -55,47 +62,33 @@ def tasks_from_document(document: Any, options: Options | None = None) -> TaskSe
     tables = top.get("tasks", [{}] if "A" in top else [])
     rows = [shared | row for row in _rows(tables, _SHARED, SIGNALS, wanted)[0]]
     continuous = is_continuous(top.get("time"))
-    if "cost" in top:
-        if options.cost not in (None, top["cost"]):
-            raise InvalidOptionError("The file gives another cost than --cost. Leave that out.")
-        options = attrs.evolve(options, cost=top["cost"])
+    options = _with_cost(top, options)
     tasks = tasks_from_matrices(rows, continuous, options, top.get("description", ""))
     return restored(tasks, top["shaped"], options) if "shaped" in top else tasks
 
 
 def restored(tasks: TaskSet, record: Any, options: Options) -> TaskSet:
     """Saved tasks that were shaped for a controller, with their record of that."""
-    options.refuse("states", "inputs", because="on a fleet that is shaped already")
-    return controllers.with_record(tasks, record)
+    if not isinstance(record, list) or not all(map(_is_of_costs, record)):
+        options.refuse("states", "inputs", because="on a fleet that is shaped already")
+    return with_record(tasks, record)
 
 
-def model_from_document(
-    document: Any, dt: float | None = None, shaping: Mapping[str, Any] | None = None
-) -> TaskModel:
+def _is_of_costs(entry: Any) -> bool:
+    return isinstance(entry, dict) and entry.get("method") == "integral_cost"
+
+
+def model_from_document(document: Any, options: Options) -> Read[TaskModel]:
     """The model that the content of a task file names, with the file's ranges."""
     top = _top_level(document)
-    if "model" not in top and not _has_formulas(top):
+    if "model" not in top and options.model is None and not _has_formulas(top):
         raise FileFormatError(
             'The file names no model. Add a key such as model = "pendulum", or give A and B as '
             "formulas, with ranges. To prove a listed fleet, pass --between."
         )
-    model = _model(top, Options(dt=dt)).whole()
-    return shaped_over_ranges(
-        model, {} if shaping is None else {**controllers.settings_in(top), **shaping}
-    )
-
-
-def shaped_over_ranges(model: TaskModel, settings: Mapping[str, Any]) -> TaskModel:
-    """The model under these settings. A schedule is scaled to the model's ranges."""
-    steps = controllers.steps_from(settings)
-    for keywords in (keywords for method, keywords in steps if method == "scheduled"):
-        if not (names := controllers.variable_names(settings)):
-            raise InvalidOptionError(
-                "A model is scheduled on its parameters: give their names, as in --schedule "
-                f"{shorten(next(iter(model.ranges)), 80)}."
-            )
-        keywords |= {"values": names, "ranges": [model.ranges.get(name, (0, 0)) for name in names]}
-    return shaped_model(model, steps)
+    options.remarks.shaping.update(settings.settings_in(top))
+    options.refuse_weights_beside_limits(options.settings)
+    return Read(_model(top, options).whole(), options.remarks.shaping, options.remarks.notes)
 
 
 def check_version(version: object) -> None:
@@ -131,23 +124,37 @@ def _has_formulas(top: Row) -> bool:
 
 
 def _from_formulas(top: Row, options: Options) -> FileModel:
-    options.refuse("model", "cost", because="on a file with formulas")
+    options.refuse("model", because="on a file with formulas")
     for key in {"options", "shaped", "importance"} & top.keys():
         raise FileFormatError(f"{key} cannot stand beside formulas, at the top. Leave it out.")
     if "B" not in top:
         raise FileFormatError("The file has A, but no B.")
     keys = (*MATRICES, "C", "N", "dt", "cost", "ranges", "constants", "description", *SIGNALS)
-    given, stated = {key: top[key] for key in keys if key in top}, is_continuous(top.get("time"))
+    given = {key: top[key] for key in keys if key in top}
+    stated = is_continuous(top.get("time"))
     if None not in (stated, options.continuous) and stated != options.continuous:
-        raise InvalidOptionError("The file states its time base, and the option contradicts it.")
+        said, other = ("continuous", "discrete") if stated else ("discrete", "continuous")
+        raise InvalidOptionError(
+            f"The file says that time is {said}. Leave out --{other}, or correct the file."
+        )
+    if options.cost:
+        given["cost"] = _with_cost(top, options).cost
     for name in (*WEIGHTS, "dt"):
         options.supply(name, [given])
-    if missing := [name for name in WEIGHTS if name not in given]:
-        options.remarks.notes.append(f"Defaults used: {', '.join(f'{k} = I' for k in missing)}.")
-    given = {"Q": 1, "R": 1, **given}
-    model = FormulaModel(**given, continuous=bool(stated or options.continuous))
-    rest = attrs.evolve(options, Q=None, R=None, sigma0=None, dt=None)
+    options.remarks.notes.extend(default_notes([given], options))
+    continuous = options.continuous if stated is None else stated
+    model = FormulaModel(**{"Q": 1, "R": 1, **given}, continuous=bool(continuous))
+    if continuous is None:
+        warn_if_continuous(list(probe_of(model).A), "dt" in given, options)
+    rest = attrs.evolve(options, Q=None, R=None, sigma0=None, dt=None, continuous=continuous)
     return FileModel(model, rest, {"description": top.get("description", "")}, {})
+
+
+def _with_cost(top: Row, options: Options) -> Options:
+    """The options, with the file's kind of cost if it gives one."""
+    if options.cost and top.get("cost", options.cost) != options.cost:
+        raise InvalidOptionError("The file gives another cost than --cost. Leave that out.")
+    return attrs.evolve(options, cost=top.get("cost", options.cost))
 
 
 def _model(top: Row, options: Options) -> FileModel:

@@ -3,29 +3,35 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import attrs
 
 from bisimlqr._support.text import listing
 from bisimlqr.errors import FileFormatError, InvalidOptionError
-from bisimlqr.files.fleets.controllers import SETTINGS, steps_from
 from bisimlqr.files.fleets.options import Options
+from bisimlqr.files.fleets.settings import SETTINGS, Saved, shaped_by
 from bisimlqr.files.formats.atomic import PathLike
 from bisimlqr.files.formats.source import naming_file
 from bisimlqr.tasks.matrices import real_array
 from bisimlqr.tasks.stacks import replace_unchecked
 from bisimlqr.tasks.task import Task
-from bisimlqr.tasks.task_set import TaskSet, replayed
+from bisimlqr.tasks.task_set import TaskSet
 
 _MOST_NOTES = 8
+_Plants = TypeVar("_Plants")
 
 
-class Read(NamedTuple):
-    """A file's plants, and its settings for their controller."""
+class Read(NamedTuple, Generic[_Plants]):
+    """A file's plants, as a fleet or a model, and its settings for their controller."""
 
-    tasks: TaskSet
+    plants: _Plants
     shaping: Mapping[str, Any]
+    notes: Sequence[str] = ()  # on a model; a fleet holds its own
+
+    def settings(self, overruling: Mapping[str, Any]) -> dict[str, Any]:
+        """The file's settings, under those of the options."""
+        return {**self.shaping, **overruling}
 
 
 def file_names(paths: Sequence[PathLike]) -> dict[str, PathLike]:
@@ -48,19 +54,27 @@ def file_names(paths: Sequence[PathLike]) -> dict[str, PathLike]:
     return next(named for named in each if len(named) == len(paths))
 
 
-def remarked(tasks: TaskSet, options: Options) -> Read:
+def remarked(tasks: TaskSet, options: Options) -> Read[TaskSet]:
     """The tasks with what their reader had to say."""
     notes, warned, shaping = attrs.astuple(options.remarks, recurse=False)
     notes, warned = tuple(dict.fromkeys([*tasks.notes, *notes])), (*tasks.warnings, *warned)
     return Read(replace_unchecked(tasks, notes=notes, warnings=warned), shaping)
 
 
-def assembled(reads: Read | Mapping[str, Read], options: Options) -> TaskSet:
-    """Join the plants, weigh them, and shape them as the files and then the options say."""
+def assembled(
+    reads: Read[TaskSet] | Mapping[str, Read[TaskSet]], options: Options, saved: Saved | None = None
+) -> TaskSet:
+    """The plants of all files, shaped as the files and then the options say."""
+    read = joined(reads, options)
+    return shaped_by(read.plants, read.settings(options.shaping), saved)
+
+
+def joined(reads: Read[TaskSet] | Mapping[str, Read[TaskSet]], options: Options) -> Read[TaskSet]:
+    """The plants of all files as one fleet, with the options' importance."""
     if isinstance(reads, Read):
-        tasks, wishes = reads
+        tasks, wishes = reads.plants, reads.shaping
     else:
-        tasks = _joined({name: read.tasks for name, read in reads.items()})
+        tasks = _one_fleet({name: read.plants for name, read in reads.items()})
         wishes, *others = (read.shaping for read in reads.values())
         if any(other != wishes for other in others):
             raise FileFormatError(
@@ -74,20 +88,11 @@ def assembled(reads: Read | Mapping[str, Read], options: Options) -> TaskSet:
                 "none negative, and not all 0."
             )
         tasks = replace_unchecked(tasks, _importance=values if (values != 1).any() else None)
-    settings = {**wishes, **options.shaping}
-    for key, limits in (
-        ("Q", "state"),
-        ("sigma0", "state"),
-        ("R", "input"),
-        ("cost", "state"),
-        ("cost", "input"),
-    ):
-        if f"{limits}_limits" in settings:
-            options.refuse(key, because=f"beside {limits} limits, which set the weights per step")
-    return replayed(tasks, steps_from(settings))
+    options.refuse_weights_beside_limits({**wishes, **options.shaping})
+    return Read(tasks, wishes)
 
 
-def _joined(fleets: Mapping[str, TaskSet]) -> TaskSet:
+def _one_fleet(fleets: Mapping[str, TaskSet]) -> TaskSet:
     """The tasks of all files, named after them. A remark says which files it is about."""
     tasks: list[Task] = []
     for file, fleet in fleets.items():

@@ -8,13 +8,14 @@ import attrs
 from bisimlqr._support.text import quote
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
-from bisimlqr.files.fleets.plants import is_continuous, step_text
+from bisimlqr.files.fleets.plants import is_continuous, step_text, time_note
 from bisimlqr.files.fleets.selection import selected_tasks
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.keys import known_keys, spelling
+from bisimlqr.ranges.formula_model import FormulaModel
 from bisimlqr.ranges.source import Source
 from bisimlqr.registry import create, lookup, name_of, option_defaults, resolve
-from bisimlqr.tasks.base import ChangedModel, TaskModel
+from bisimlqr.tasks.base import ChangedModel, DerivedModel, TaskModel
 from bisimlqr.tasks.matrices import real_array
 from bisimlqr.tasks.random_fleets import Ranged, as_model
 from bisimlqr.tasks.stacks import SIGNALS
@@ -101,7 +102,7 @@ class FileModel:
     def whole(self) -> TaskModel:
         """The model with the file's ranges, names and weights."""
         model = self.with_ranges()
-        return ChangedModel(model, self._changes, ()) if self._changes else model
+        return ChangedModel(model, self._changes) if self._changes else model
 
     @property
     def _changes(self) -> Row:
@@ -163,6 +164,9 @@ class FileModel:
         if self.options.states is not None or self.options.inputs is not None:
             tasks = selected_tasks(tasks, self.options)
         notes = [f"{model_name(self.model)} gives discrete time{step_text(tasks)}."]
+        if isinstance(self.model, FormulaModel):
+            continuous = self.model.as_formulas()["continuous"] or self.options.continuous
+            notes = [time_note(continuous, tasks)]
         sigma0 = getattr(self.model, "sigma0", None)
         if isinstance(sigma0, float) and not any("sigma0" in row for row in (self.top, *rows)):
             notes.append(f"The model's own sigma0 = {sigma0:g} I is used.")
@@ -175,7 +179,7 @@ def model_name(model: TaskModel) -> str:
 
 
 def _is_wrapped(model: TaskModel) -> bool:
-    return isinstance(model, ChangedModel | Ranged | Source)
+    return isinstance(model, DerivedModel | Ranged | Source)
 
 
 def _remade(model: TaskModel, changes: Row, task: str) -> TaskModel:

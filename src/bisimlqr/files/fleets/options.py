@@ -10,11 +10,13 @@ import numpy as np
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import one_of, positive
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
+from bisimlqr.files.fleets.settings import variable_names
 from bisimlqr.tasks.base import TaskModel
 from bisimlqr.tasks.matrices import real_array
 from bisimlqr.tasks.signals import Choice
 
 WEIGHTS = ("Q", "R", "sigma0")
+SET_BY_LIMITS = {"state": ("Q", "sigma0", "cost"), "input": ("R", "cost")}
 OF_WORKSPACES = ("task_axis", "variable", "A", "B", "C", "E", "N", "outputs")
 
 # What a file says about one task: its name with its matrices, or with a model's parameters.
@@ -59,9 +61,15 @@ class Options:
     inputs: Choice | None = None
     encoding: str | None = None
     decimal: str | None = attrs.field(default=None, validator=one_of(".", ",", None))
-    shaping: Mapping[str, Any] = attrs.Factory(dict)  # see `controllers`
+    shaping: Mapping[str, Any] = attrs.Factory(dict)  # see `settings`
     wanted: Sequence[str] = ()  # keys or variables to keep with each task
+    recorded_limits: Sequence[str] = ()  # the settings of Bryson's rule that a saved gain brings
     remarks: Remarks = attrs.Factory(Remarks)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """How the fleet is to be shaped: as the file says, unless an option says otherwise."""
+        return {**self.remarks.shaping, **self.shaping}
 
     def refuse(self, *names: str, because: str) -> None:
         """Raise if one of these options was given, since it could have no effect."""
@@ -69,6 +77,12 @@ class Options:
             if getattr(self, name) is not None:
                 flag = name.replace("_", "-")
                 raise InvalidOptionError(f"--{flag} has no effect {because}. Leave it out.")
+
+    def refuse_weights_beside_limits(self, settings: Mapping[str, Any]) -> None:
+        """Raise if an option gives a weight that the limits of Bryson's rule would replace."""
+        for side, names in SET_BY_LIMITS.items():
+            if f"{side}_limits" in settings:
+                self.refuse(*names, because=f"beside {side} limits, which set the weights per step")
 
     def supply(self, name: str, rows: Sequence[Row], key: str | None = None) -> None:
         """Give the option's value to each row that lacks `key`, by default the option's name.
@@ -95,6 +109,11 @@ class Options:
             lacking = list(rows)
         for row in lacking:
             row[key] = value
+
+
+def wanted_variables(options: Options) -> list[str]:
+    """The keys, columns or variables to keep with each task: a schedule's, and any others."""
+    return list(dict.fromkeys([*variable_names(options.settings), *options.wanted]))
 
 
 def is_close(first: Any, second: Any) -> bool:

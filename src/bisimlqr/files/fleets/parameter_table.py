@@ -7,9 +7,8 @@ from collections.abc import Collection
 
 from bisimlqr._support.text import listing, quote
 from bisimlqr.errors import FileFormatError
-from bisimlqr.files.fleets.controllers import wanted_variables
 from bisimlqr.files.fleets.models import FileModel
-from bisimlqr.files.fleets.options import Options, Row
+from bisimlqr.files.fleets.options import Options, Row, wanted_variables
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.delimited import DELIMITERS, decimal_mark, is_comment, number, read_rows
 from bisimlqr.files.formats.keys import spelling

@@ -7,7 +7,7 @@ import numpy as np
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import quote
 from bisimlqr.errors import FileFormatError, InvalidOptionError
-from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
+from bisimlqr.files.fleets.options import SET_BY_LIMITS, WEIGHTS, Options, Row
 from bisimlqr.files.fleets.selection import selected
 from bisimlqr.files.formats import limits
 from bisimlqr.tasks.matrices import dynamics, require_no_feedthrough, without_descriptor
@@ -24,16 +24,12 @@ def tasks_from_matrices(
     for name in (*WEIGHTS, "dt"):
         options.supply(name, rows)
     rows = [_plant(row, place, len(rows), bool(stated)) for place, row in enumerate(rows)]
-    if stated is None and look_continuous([row["A"] for row in rows]):
-        step = "" if "dt" in rows[0] else " --dt STEP"
-        options.remarks.warnings.append(
-            "A looks like continuous time, but nothing says so, and it is read as discrete. "
-            f"Pass --continuous{step} to sample it, or --discrete if it is sampled already."
-        )
+    if stated is None:
+        warn_if_continuous([row["A"] for row in rows], "dt" in rows[0], options)
     if options.cost == "integral" and not stated:
         raise InvalidOptionError("The integral cost needs A and B in continuous time.")
     tasks = [_task(row, bool(stated), options.cost) for row in selected(rows, options)]
-    notes = [_time_note(stated, tasks), *_default_note(rows, options)]
+    notes = [time_note(stated, tasks), *default_notes(rows, options)]
     if options.cost == "integral":
         notes.append("The weights are those of an integral over time.")
     return TaskSet(tasks, description=description, notes=notes)
@@ -108,6 +104,16 @@ def _task(row: Row, continuous: bool, cost: str | None) -> Task:
     return Task(*matrices, **more)
 
 
+def warn_if_continuous(plants: Sequence[Array], has_dt: bool, options: Options) -> None:
+    """Warn if matrices A, whose time base nothing states, look like continuous time."""
+    if look_continuous(plants):
+        step = "" if has_dt else " --dt STEP"
+        options.remarks.warnings.append(
+            "A looks like continuous time, but nothing says so, and it is read as discrete. "
+            f"Pass --continuous{step} to sample it, or --discrete if it is sampled already."
+        )
+
+
 def look_continuous(plants: Sequence[Array]) -> bool:
     """Whether most plants have poles that no sensible sampling gives. Units do not move poles.
 
@@ -122,7 +128,8 @@ def look_continuous(plants: Sequence[Array]) -> bool:
     return bool(np.mean(votes) > 0.5)
 
 
-def _time_note(continuous: bool | None, tasks: Sequence[Task]) -> str:
+def time_note(continuous: bool | None, tasks: Sequence[Task]) -> str:
+    """How A and B were read. None means that nothing said how."""
     step = step_text(tasks)
     if continuous:
         return f"Read as continuous time and sampled with a zero-order hold{step}."
@@ -134,11 +141,13 @@ def _time_note(continuous: bool | None, tasks: Sequence[Task]) -> str:
     return f"Read as discrete time{step}."
 
 
-def _default_note(rows: Sequence[Row], options: Options) -> list[str]:
-    used, limits = [], {**options.remarks.shaping, **options.shaping}
-    for key in (
-        key for key in WEIGHTS if f"{'input' if key == 'R' else 'state'}_limits" not in limits
-    ):
+def default_notes(rows: Sequence[Row], options: Options) -> list[str]:
+    """A note on the weights that neither a task, an option nor a limit gives."""
+    used, limits = [], {*options.settings, *options.recorded_limits}
+    limited = {
+        key for side, keys in SET_BY_LIMITS.items() if f"{side}_limits" in limits for key in keys
+    }
+    for key in (key for key in WEIGHTS if key not in limited):
         if lacking := sum(key not in row for row in rows):
             share = f" (for {lacking:,} of {len(rows):,} tasks)" if lacking < len(rows) else ""
             used.append(f"{key} = I{share}")

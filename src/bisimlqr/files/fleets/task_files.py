@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, cast
 
 import attrs
@@ -16,6 +16,7 @@ from bisimlqr.files.fleets.joining import Read, assembled, file_names, remarked
 from bisimlqr.files.fleets.models import FileModel
 from bisimlqr.files.fleets.options import OF_WORKSPACES, WEIGHTS, Options, Remarks
 from bisimlqr.files.fleets.parameter_table import tasks_from_table
+from bisimlqr.files.fleets.settings import shaped_over_ranges
 from bisimlqr.files.fleets.workspace import tasks_from_variables
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.atomic import PathLike, atomic_write
@@ -176,16 +177,21 @@ def load_model(path: PathLike, *, dt: float | None = None) -> TaskModel:
     FileFormatError, InvalidTaskError, InvalidOptionError
         Naming the file, if it names no model or does not suit the one that it names.
     """
-    return read_model_file(path, dt, {})
+    options = Options(dt=dt)
+    read = read_model_file(path, options)
+    for warning in options.remarks.warnings:
+        warnings.warn(warning, BisimLQRWarning, stacklevel=2)
+    with naming_file(path):
+        return shaped_over_ranges(read.plants, read.shaping)
 
 
-def read_model_file(
-    path: PathLike, dt: float | None, shaping: Mapping[str, Any] | None
-) -> TaskModel:
-    """`load_model`, with settings that overrule the file's; with None, even those are left out."""
+def read_model_file(path: PathLike, options: Options) -> Read[TaskModel]:
+    """The model in a file, not yet shaped. What was assumed goes to the options' remarks."""
     with naming_file(path):
         parse = _PARSERS[extension(path, _PARSERS)]
-        return model_from_document(parse(read_text(path)[0]), dt, shaping)
+        text, assumed = read_text(path, options.encoding)
+        options.remarks.notes.extend(assumed)
+        return model_from_document(parse(text), options)
 
 
 def save(tasks: Tasks, path: PathLike) -> None:
@@ -222,14 +228,14 @@ def save(tasks: Tasks, path: PathLike) -> None:
         file.write(data)
 
 
-def read_file(path: PathLike, options: Options) -> Read:
+def read_file(path: PathLike, options: Options) -> Read[TaskSet]:
     """The plants in one file, with its remarks."""
     options = attrs.evolve(options, remarks=Remarks())
     with naming_file(path):
         return remarked(_read(path, options), options)
 
 
-def from_objects(source: TaskSet | TaskModel, options: Options, n_tasks: int) -> Read:
+def from_objects(source: TaskSet | TaskModel, options: Options, n_tasks: int) -> Read[TaskSet]:
     """A fleet that was built in Python, or `n_tasks` draws of a model, under the options."""
     options = attrs.evolve(options, remarks=Remarks())
     options.refuse(*OF_WORKSPACES, "model", "encoding", "decimal", because="on a Python file")

@@ -6,9 +6,8 @@ from typing import Any
 from bisimlqr._support.text import listing, quote
 from bisimlqr.errors import FileFormatError, InvalidTaskError
 from bisimlqr.files.fleets.candidates import Candidate, choose, unread_systems
-from bisimlqr.files.fleets.controllers import wanted_variables
 from bisimlqr.files.fleets.document import check_version, restored
-from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
+from bisimlqr.files.fleets.options import WEIGHTS, Options, Row, wanted_variables
 from bisimlqr.files.fleets.plants import look_continuous, tasks_from_matrices
 from bisimlqr.files.fleets.sampled_pairs import SampledPairs
 from bisimlqr.files.fleets.scopes import Field, Scope

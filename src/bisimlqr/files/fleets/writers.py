@@ -9,20 +9,20 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array
 from bisimlqr.errors import FileFormatError
-from bisimlqr.files.fleets.controllers import record_of, scheduled_values
 from bisimlqr.files.fleets.options import WEIGHTS
+from bisimlqr.files.fleets.records import fleet_record, scheduled_values, version_of
 from bisimlqr.tasks.matrices import is_definite
-from bisimlqr.tasks.stacks import MATRICES, given_extras, given_names, sample_times, structure_of
+from bisimlqr.tasks.stacks import MATRICES, given_extras, given_names, sample_times
 from bisimlqr.tasks.task_set import TaskSet
 
 
-def tasks_to_document(tasks: TaskSet) -> dict[str, Any]:
+def tasks_to_document(tasks: TaskSet, *, finished: bool = False) -> dict[str, Any]:
     """The content of a task file, in JSON's types.
 
     It holds sampled matrices, every weight and the time base, so its meaning depends on no
     default, model or matrix exponential of the release that reads it.
     """
-    document: dict[str, Any] = {"format_version": least_version(tasks)}
+    document: dict[str, Any] = {"format_version": least_version(tasks, finished=finished)}
     if tasks.description:
         document["description"] = tasks.description
     document["time"] = "discrete"
@@ -34,7 +34,7 @@ def tasks_to_document(tasks: TaskSet) -> dict[str, Any]:
     }
     settings = {key: _shortest(getattr(tasks, key)) for key in WEIGHTS}
     settings |= {key: X.tolist() for key, X in given_extras(tasks).items()}
-    if record := record_of(tasks):
+    if record := fleet_record(tasks, finished=finished):
         document["shaped"] = record
         columns["parameters"] = scheduled_values(tasks)
     for key, values in {"dt": list(sample_times(tasks)), **settings}.items():
@@ -49,10 +49,11 @@ def tasks_to_document(tasks: TaskSet) -> dict[str, Any]:
     return document
 
 
-def least_version(tasks: TaskSet) -> int:
+def least_version(tasks: TaskSet, *, finished: bool = True) -> int:
     """The oldest format that can hold a fleet, so that older releases read what they can."""
-    plain = not (given_names(tasks) or given_extras(tasks) or structure_of(tasks).steps)
-    return 1 if plain and is_definite(tasks.sigma0).all() else 2
+    plain = not (given_names(tasks) or given_extras(tasks))
+    least = 1 if plain and is_definite(tasks.sigma0).all() else 2
+    return max(least, version_of(fleet_record(tasks, finished=finished)))
 
 
 def to_toml(tasks: TaskSet) -> bytes:
@@ -111,9 +112,9 @@ def all_text(tasks: TaskSet) -> str:
 def _variables(tasks: TaskSet) -> dict[str, Any]:
     if "\0" in all_text(tasks):
         raise FileFormatError("This format cannot hold a null character in a name. Use .json.")
-    shaped = {"steps": record_of(tasks), "parameters": scheduled_values(tasks)}
+    shaped = {"steps": fleet_record(tasks), "parameters": scheduled_values(tasks)}
     return {
-        "format_version": float(least_version(tasks)),
+        "format_version": float(least_version(tasks, finished=False)),
         "description": tasks.description,
         "time": "discrete",
         "names": tasks.names,

@@ -55,7 +55,7 @@ def fleet_entries(tasks: TaskSet) -> dict[str, Any]:
         "names": list(tasks.names),
         "warnings": list(tasks.warnings),
         "task_notes": list(tasks.notes),
-        "tasks": tasks_to_document(tasks),
+        "tasks": tasks_to_document(tasks, finished=True),
     }
 
 

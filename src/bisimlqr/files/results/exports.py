@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.text import printable
 from bisimlqr.errors import FileFormatError
-from bisimlqr.files.fleets.controllers import record_of
+from bisimlqr.files.fleets.records import record_of, version_of
 from bisimlqr.files.fleets.writers import mat_bytes
 from bisimlqr.files.formats.atomic import PathLike, atomic_write, check_writable
 from bisimlqr.files.formats.source import extension, naming_file
 from bisimlqr.files.results.documents import strict_json
 from bisimlqr.files.results.gains import FORMATS, gain_matrix
 from bisimlqr.files.results.header import header
-from bisimlqr.tasks.gains import Gain, Grouped, gain_of_each, group_gains, members_of
-from bisimlqr.tasks.stacks import SIGNALS, common_step
+from bisimlqr.tasks.controller import Controller, Gain
+from bisimlqr.tasks.fitting import with_gain
+from bisimlqr.tasks.stacks import SIGNALS
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
@@ -30,66 +30,64 @@ def save_gain(gain: Gain, path: PathLike, *, tasks: Tasks | None = None) -> None
 
     Parameters
     ----------
-    gain : array_like or Partition
+    gain : array_like, Controller or Partition
     path : str or path
         Ending in ``.mat`` (as the variable ``K``), ``.json``, ``.npy`` or ``.csv``; or in ``.h``,
         for a C99 header with a step function. A failed call leaves an earlier file whole.
     tasks : TaskSet or list of Task, optional
-        The fleet that it serves, which a partition knows itself. All formats but ``.npy`` and
-        ``.csv`` then hold the sample time, the signals' names, and how the fleet was shaped.
+        The fleet that it serves, which a controller or a partition knows itself. All formats but
+        ``.npy`` and ``.csv`` then hold the whole controller, for `load_controller`.
     """
-    labels = gain.labels if isinstance(gain, Grouped) else None
     given = getattr(gain, "tasks", None) if tasks is None else tasks
     with naming_file(path):
-        suffix = _written(path, grouped=labels is not None)
-        if given is None:
-            m, n = np.atleast_2d(gain_matrix(gain)).shape
-        fleet = as_task_set(
-            [Task(np.zeros((n, n)), np.ones((n, m)), 1, 1)] if given is None else given
-        )
-        gains, about = group_gains(fleet, gain), {} if given is None else _about(fleet)
-        if labels is not None:
-            gain_of_each(fleet, gain)  # which checks that they are this fleet's groups
-        data = _encoded(suffix, Path(path).stem, fleet, gains, labels, about)
+        if given is not None:
+            fleet, numbers = with_gain(as_task_set(given), gain)
+            controller = fleet.controller(numbers)
+        elif isinstance(gain, Controller):
+            controller = gain
+        else:
+            m, n = np.atleast_2d(K := gain_matrix(gain)).shape
+            controller = TaskSet([Task(np.zeros((n, n)), np.ones((n, m)), 1, 1)]).controller(K)
+        suffix = _written(path, grouped=controller.labels is not None)
+        bare = given is None and not isinstance(gain, Controller)
+        data = _encoded(suffix, Path(path).stem, controller, {} if bare else described(controller))
     with atomic_write(path) as file:
         file.write(data)
 
 
-def _about(tasks: TaskSet) -> dict[str, Any]:
-    about: dict[str, Any] = {key: list(map(printable, getattr(tasks, key))) for key in SIGNALS}
-    return about | {"dt": common_step(tasks), "shaped": record_of(tasks)}
+def described(controller: Controller) -> dict[str, Any]:
+    """The keys of a gain file that make its numbers a controller."""
+    structure, names, origin = controller._structure, controller._names, controller._origin
+    record = record_of(structure, len(names.state), origin.delays)
+    about: dict[str, Any] = {
+        key: list(map(printable, signals)) for key, signals in names.of_gain(structure).items()
+    }
+    about |= {"dt": controller.dt, "shaped": record}
+    if version_of(record) > 2:
+        about["format_version"] = version_of(record)
+    if structure.integrated:  # which alone depend on these
+        about["details"] = {"output_states": list(structure.output_states), "one_dt": origin.one_dt}
+    return about
 
 
-def _encoded(
-    suffix: str,
-    stem: str,
-    tasks: TaskSet,
-    gains: Array,
-    labels: Index | None,
-    about: dict[str, Any],
-) -> bytes:
-    K, names = gains[0], list(map(printable, tasks.names))
+def _encoded(suffix: str, stem: str, controller: Controller, about: dict[str, Any]) -> bytes:
+    K, labels = controller.gain, controller.labels
+    names = list(map(printable, controller._origin.task_names))
     if suffix == ".h":
-        return header(
-            tasks, gains, [] if labels is None else members_of(labels, names), stem
-        ).encode()
+        return header(controller, stem).encode()
     if suffix == ".json":
-        groups = labels is not None and {
-            "gains": gains.tolist(),
-            "labels": labels.tolist(),
-            "names": names,
-        }
-        return strict_json((groups or {"gain": K.tolist()}) | about).encode()
+        if labels is None:
+            return strict_json({"gain": K.tolist()} | about).encode()
+        groups = {"gains": K.tolist(), "labels": labels.tolist(), "names": names}
+        return strict_json(groups | about).encode()
     if suffix == ".mat":
         variables = {"K": K} | {key: about[key] for key in SIGNALS if about}
         variables |= {"Ts": about["dt"] or -1.0} if about else {}
-        variables |= {"shaped": json.dumps(about["shaped"])} if about.get("shaped") else {}
+        variables |= {
+            key: json.dumps(about[key]) for key in ("shaped", "details") if about.get(key)
+        }
         if labels is not None:
-            variables |= {
-                "K": np.moveaxis(gains, 0, -1),
-                "group": labels + 1.0,
-                "task_names": names,
-            }
+            variables |= {"K": np.moveaxis(K, 0, -1), "group": labels + 1.0, "task_names": names}
         return mat_bytes(variables)
     if suffix == ".npy":
         np.save(buffer := io.BytesIO(), K)

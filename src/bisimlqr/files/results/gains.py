@@ -1,17 +1,18 @@
-"""Reading gain files: the matrix K of u = −Kx or u = −Ky, with one row for each input."""
+"""Reading gain files: the matrix K of u = −Kx or u = −Ky, and the controller that it is part of."""
 
 import os
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.text import listing, printable, quote
 from bisimlqr.errors import BisimLQRWarning, FileFormatError, InvalidTaskError
-from bisimlqr.files.fleets.controllers import recorded_steps
-from bisimlqr.files.fleets.options import is_close
+from bisimlqr.files.fleets.document import check_version
+from bisimlqr.files.fleets.records import delays_in, structure_from
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.atomic import PathLike
 from bisimlqr.files.formats.delimited import read_grid
@@ -21,14 +22,17 @@ from bisimlqr.files.formats.npy import read_npy
 from bisimlqr.files.formats.source import extension, naming_file
 from bisimlqr.files.formats.text import parse_json, read_text
 from bisimlqr.files.formats.variables import listed, numbers
+from bisimlqr.files.results.documents import fleet_from
 from bisimlqr.files.results.fields import Fields
 from bisimlqr.files.results.partitions import groups_from
+from bisimlqr.tasks.controller import Controller, Origin
+from bisimlqr.tasks.fitting import dt_warnings, wiring_error, wiring_text
 from bisimlqr.tasks.gains import Groups
 from bisimlqr.tasks.matrices import real_array, shape_text
 from bisimlqr.tasks.signals import common_names
-from bisimlqr.tasks.stacks import SIGNALS, sample_times, structure_of
-from bisimlqr.tasks.structure import Step, wiring_of, wiring_text
+from bisimlqr.tasks.stacks import SIGNALS, structure_of
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
+from bisimlqr.tasks.wiring import plant_names
 
 FORMATS = (".mat", ".npy", ".csv", ".json")
 
@@ -41,7 +45,7 @@ class SavedGain(NamedTuple):
     state_names: Sequence[str] = ()
     input_names: Sequence[str] = ()
     output_names: Sequence[str] = ()
-    steps: Sequence[Step] = ()
+    controller: Controller | None = None  # if the file records a structure
     labels: Index | None = None  # with these, K is a stack of the groups' gains
     names: Sequence[str] = ()
 
@@ -53,12 +57,15 @@ class SavedGain(NamedTuple):
 def load_gain(path: PathLike, *, tasks: Tasks | None = None) -> Array:
     """Read a gain, in the shape that the file gives it. It is never transposed.
 
+    These are bare numbers. If the gain has sensors, integrators, a delay or a schedule, and is to
+    serve plain plants, use `load_controller`.
+
     Parameters
     ----------
     path : str or path
         A ``.mat`` file with a variable ``K``, a ``.npy`` file, a ``.csv`` file with one line for
         each input, or a ``.json`` file with a top-level key ``gain``, such as a saved analysis.
-        The gains of a partition come as groups × inputs × outputs.
+        Several gains come as a stack, with the groups or the tasks on the first axis.
     tasks : TaskSet or list of Task, optional
         The fleet that it is to serve, to be compared with any sample time and names in the file.
 
@@ -73,47 +80,84 @@ def load_gain(path: PathLike, *, tasks: Tasks | None = None) -> Array:
     BisimLQRWarning
         If the gain was found at another sample time than that of `tasks`.
     """
-    saved = read_gain_file(path)
+    saved = read_gain_file(path, structure=tasks is not None)
     if tasks is not None:
-        for doubt in doubts(saved, as_task_set(tasks), path):
-            warnings.warn(doubt, BisimLQRWarning, stacklevel=2)
+        tasks = as_task_set(tasks)
+        with naming_file(path):
+            _require_same_wiring(saved.controller, tasks)
+        for warning in mismatch_warnings(saved, tasks, path):
+            warnings.warn(warning, BisimLQRWarning, stacklevel=2)
     return saved.K
 
 
-def read_gain_file(path: PathLike) -> SavedGain:
-    """`load_gain`, with all that the file says."""
+def load_controller(path: PathLike) -> Controller:
+    """Read the controller in a gain file or in a saved analysis, partition or proof.
+
+    Raises
+    ------
+    FileFormatError
+        If the file holds bare numbers, as a ``.csv`` or ``.npy`` file does.
+
+    Examples
+    --------
+    >>> plants = bl.sample("pendulum", 4, rng=0)
+    >>> bl.save_gain(bl.analyze(plants.with_delay(1)).controller, "gain.json")
+    >>> bl.load_controller("gain.json")
+    <Controller from 'x1' and 'x2' to 'u1', with 1 state>
+    """
+    if (controller := read_gain_file(path).controller) is None:
+        with naming_file(path):
+            raise FileFormatError(
+                "It holds a gain, but no record of how that is wired. Read it with load_gain, and "
+                "pass it to the method controller of the fleet that it was made for."
+            )
+    return controller
+
+
+def read_gain_file(path: PathLike, *, structure: bool = True) -> SavedGain:
+    """A gain with all that its file says; without `structure`, with no controller."""
     with naming_file(path):
         suffix = extension(path, FORMATS)
         if suffix == ".npy":
-            return SavedGain(gain_matrix(numbers("The gain", read_npy(path))))
+            return SavedGain(gain_matrix(numbers("The gain", read_npy(path)), most=3))
         if suffix == ".csv":
             grid = read_grid(read_text(path)[0])
             return SavedGain(gain_matrix(grid.values), None, (), grid.rows, grid.columns)
-        return _from_json(path) if suffix == ".json" else _from_mat(path)
+        saved, about = _from_json(path) if suffix == ".json" else _from_mat(path)
+        return _described(saved, about) if structure else saved
 
 
-def _from_json(path: PathLike) -> SavedGain:
+def _from_json(path: PathLike) -> tuple[SavedGain, dict[str, Any]]:
     content = parse_json(read_text(path, max_bytes=limits.ANALYSIS_BYTES)[0])
     if isinstance(content, dict) and "labels" in content and "gain" not in content:
         labels, K = groups_from(Fields(content))
-        saved = SavedGain(K, labels=labels, names=_task_names(content))
-    else:
-        saved = SavedGain(gain_matrix(_entry(content, "gain", "top-level key")))
-    about = content["tasks"] if isinstance(content.get("tasks"), dict) else content
-    return _described(saved, about, about.get("dt"), about.get("shaped", []))
+        return SavedGain(K, labels=labels, names=_task_names(content)), content
+    return SavedGain(gain_matrix(_entry(content, "gain", "top-level key"), most=3)), content
 
 
-def _from_mat(path: PathLike) -> SavedGain:
+def _from_mat(path: PathLike) -> tuple[SavedGain, dict[str, Any]]:
+    """MATLAB counts from 1, and has pages on the last axis."""
     variables = read_mat(path)
-    K = numbers("K", _entry(variables, "K", "variable"))
+    K = gain_matrix(numbers("K", _entry(variables, "K", "variable")), most=3)
+    saved = SavedGain(np.moveaxis(K, -1, 0) if K.ndim == 3 else K)
     if {"group", "task_names"} <= variables.keys():
-        labels, K = _paged(variables["group"], K)
-        saved = SavedGain(K, labels=labels, names=_task_names(variables))
-    else:
-        saved = SavedGain(gain_matrix(K))
-    Ts, shaped = variables.get("Ts"), variables.get("shaped")
-    dt = Ts.item() if isinstance(Ts, np.ndarray) and Ts.size == 1 else None
-    return _described(saved, variables, dt, parse_json(shaped) if isinstance(shaped, str) else [])
+        labels = numbers("group", variables["group"]).ravel() - 1
+        pages = np.moveaxis(np.atleast_3d(K), -1, 0)
+        groups = groups_from(Fields({"labels": labels.tolist(), "gains": pages.tolist()}))
+        saved = SavedGain(groups.gains, labels=groups.labels, names=_task_names(variables))
+    about = {key: variables[key] for key in SIGNALS if key in variables}
+    if isinstance(Ts := variables.get("Ts"), np.ndarray) and Ts.size == 1:
+        about["dt"] = Ts.item()
+    if len(about) > len(SIGNALS) and np.shape(saved.K)[-2:] == _shape(about):  # as we write it
+        about["shaped"] = []
+    for key in ("shaped", "details"):
+        if isinstance(variables.get(key), str):
+            about[key] = parse_json(variables[key])
+    return saved, about
+
+
+def _shape(about: dict[str, Any]) -> tuple[int, int]:
+    return len(listed(about["input_names"])), len(listed(about["output_names"]))
 
 
 def _task_names(content: dict[str, Any]) -> list[str]:
@@ -122,59 +166,71 @@ def _task_names(content: dict[str, Any]) -> list[str]:
     ]
 
 
-def _described(saved: SavedGain, about: dict[str, Any], dt: Any, record: Any) -> SavedGain:
-    """The gain with its sample time, its signals' names and its fleet's shaping."""
+def _described(saved: SavedGain, about: dict[str, Any]) -> SavedGain:
+    """The gain with its sample time, its signals' names and its controller."""
+    check_version(about.get("format_version", 1))
+    if isinstance(about.get("tasks"), dict) and "task_notes" in about:  # a result, with its fleet
+        return saved._replace(controller=fleet_from(Fields(about)).controller(saved.gain))
     names: dict[str, Any] = {
-        key: [name for name in listed(about.get(key)) if isinstance(name, str)] for key in SIGNALS
+        key: tuple(name for name in listed(about.get(key)) if isinstance(name, str))
+        for key in SIGNALS
     }
-    dt = dt if type(dt) in (int, float) and 0 < dt < 1e50 else None
-    return saved._replace(dt=dt, steps=recorded_steps(record), **names)
+    dt = about.get("dt")
+    saved = saved._replace(dt=dt if type(dt) in (int, float) and 0 < dt < 1e50 else None, **names)  # type: ignore[operator]
+    if "shaped" not in about or not (about["shaped"] or all(names.values())):
+        return saved
+    return saved._replace(controller=_controller(saved, about["shaped"], about.get("details")))
 
 
-def _paged(group: Any, K: Array) -> Groups:
-    """MATLAB counts from 1, and has the groups on the last axis."""
-    labels, gains = numbers("group", group).ravel() - 1, np.moveaxis(np.atleast_3d(K), -1, 0)
-    return groups_from(Fields({"labels": labels.tolist(), "gains": gains.tolist()}))
+def _controller(saved: SavedGain, record: Any, details: Any) -> Controller:
+    states, inputs, outputs = (tuple(getattr(saved, key)) for key in SIGNALS)
+    gains = np.atleast_2d(saved.K)[None] if saved.labels is None else saved.K
+    if gains.shape[1:] != (len(inputs), len(outputs)):
+        raise FileFormatError(
+            f"The gain is {shape_text(saved.K)}, but the file names {len(inputs)} inputs and "
+            f"{len(outputs)} outputs."
+        )
+    structure = structure_from(record, len(states), len(inputs), len(outputs))
+    names = plant_names(structure, states, outputs, inputs)
+    details = details if isinstance(details, dict) else {}
+    places = details.get("output_states")
+    if not isinstance(places, list) or len(places) != len(names.output):
+        places = [names.state.index(name) if name in names.state else None for name in names.output]
+    structure = attrs.evolve(structure, output_states=tuple(places))
+    origin = Origin(tuple(saved.names), delays_in(record), details.get("one_dt") is not False)
+    return Controller(gains.copy(), saved.labels, saved.dt, structure, names, origin)
 
 
-def doubts(saved: SavedGain, tasks: TaskSet, path: PathLike) -> list[str]:
-    """Why the gain may not suit the tasks. Signals in another order are an error."""
+def _require_same_wiring(controller: Controller | None, tasks: TaskSet) -> None:
+    """Bare numbers serve only a fleet that is shaped as theirs was, or that has its own C."""
+    if controller is None:
+        return
+    made, used = controller._structure, structure_of(tasks)
+    differs = wiring_text(made) and wiring_text(made) != wiring_text(used)
+    if differs and (wiring_text(used) or not tasks.restricted):
+        raise wiring_error(made, used)
+    if made.schedule and used.schedule and made.schedule.ranges != used.schedule.ranges:
+        theirs, ours = (list(map(list, one.ranges)) for one in (made.schedule, used.schedule))
+        raise InvalidTaskError(
+            f"The gain's schedule is scaled to the ranges {theirs}, and the fleet's to {ours}. "
+            "Pass the gain's to scheduled(ranges=), or use load_controller."
+        )
+
+
+def mismatch_warnings(saved: SavedGain, tasks: TaskSet, path: PathLike) -> list[str]:
+    """Warn if the gain was found at another sample time. Signals in another order are an error."""
+    if made := saved.controller:
+        names: dict[str, Any] = made._names.of_gain(made._structure)
+        saved = saved._replace(dt=made.dt, **names)
+    seen = saved.output_names or saved.state_names  # which may be of more than the gain sees
     with naming_file(path):
-        made, used = wiring_of(saved.steps), wiring_of(structure_of(tasks).steps)
-        if made and made != used and (used or not tasks.restricted):
-            raise InvalidTaskError(
-                f"The gain was made for {wiring_text(made)}, but is to serve {wiring_text(used)}. "
-                "Give the same options in the same order, or leave them out."
-            )
-        seen = saved.output_names or saved.state_names  # which may be of more than the gain sees
         for kind, ours, theirs in (
             ("output" if tasks.restricted else "state", tasks.output_names, tuple(seen)),
             ("input", tasks.input_names, tuple(saved.input_names)),
         ):
             if len(ours) == len(theirs):
                 common_names(kind, [ours, theirs], ["the fleet", "the gain"])
-        theirs, ours = (
-            scheduling(steps).get("ranges") for steps in (saved.steps, structure_of(tasks).steps)
-        )
-        if theirs and ours and theirs != ours:
-            raise InvalidTaskError(
-                f"The gain's schedule is scaled to the ranges {theirs}, and the fleet's to {ours}. "
-                "In Python, pass the gain's to scheduled(ranges=)."
-            )
-    steps = sorted(
-        dt for dt in set(sample_times(tasks)) if dt and saved.dt and not is_close(dt, saved.dt)
-    )
-    if not steps:
-        return []
-    return [
-        f"The gain in {quote(os.fspath(path))} was found at dt = {saved.dt:g}, but is applied at "
-        f"dt = {steps[0]:g}."
-    ]
-
-
-def scheduling(steps: Sequence[Step]) -> Any:
-    """The keywords of the schedule, if there is one."""
-    return next((keywords for method, keywords in steps if method == "scheduled"), {})
+    return dt_warnings(tasks, saved.dt, quote(os.fspath(path)))
 
 
 def _entry(content: Any, key: str, kind: str) -> Any:
@@ -186,9 +242,9 @@ def _entry(content: Any, key: str, kind: str) -> Any:
     return content[matches[0]]
 
 
-def gain_matrix(value: Any) -> Array:
-    """Numbers on at most two axes."""
+def gain_matrix(value: Any, most: int = 2) -> Array:
+    """Numbers on at most two axes, or on three for a stack of gains."""
     K = real_array("The gain", value)
-    if K.ndim > 2:
+    if K.ndim > most:
         raise InvalidTaskError(f"The gain must be one matrix, but is {shape_text(K)}.")
     return K

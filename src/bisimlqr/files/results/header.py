@@ -1,27 +1,28 @@
 """A controller as a C99 header."""
 
 import re
-from collections.abc import Sequence
 from importlib import resources
 
 import numpy as np
 
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import shorten
-from bisimlqr.analysis.wording import law_text, signals
-from bisimlqr.errors import InvalidTaskError
-from bisimlqr.tasks.stacks import common_step, structure_of
-from bisimlqr.tasks.task_set import TaskSet
+from bisimlqr.analysis.wording import law_of
+from bisimlqr.tasks.controller import Controller, integrator_step
+from bisimlqr.tasks.gains import members_of
+from bisimlqr.tasks.wiring import wiring_of
 
 
-def header(tasks: TaskSet, gains: Array, groups: Sequence[Sequence[str]], stem: str) -> str:
-    """`gains` has one gain for each group. `groups` names their tasks, or is empty for one gain."""
+def header(controller: Controller, stem: str) -> str:
+    """The text of the header whose file has this stem."""
     import jinja2
 
     name = re.sub(r"[^A-Za-z0-9]+", "_", stem).strip("_")
     name = name if name[:1].isalpha() else f"controller_{name}".rstrip("_")
-    reads, seen, memory = _wiring(tasks)
-    schedule, dt, m = tasks.schedule, common_step(tasks), tasks.n_inputs
+    reads, gains, labels = controller.sensor_names, controller.gains, controller.labels
+    groups = [] if labels is None else members_of(labels, controller._origin.task_names)
+    seen, memory = _statements(controller)
+    schedule, dt, m = controller.schedule, controller.dt, gains.shape[1]
     schedule = schedule if schedule and schedule.degree else None
     variables = list(zip(schedule.names, schedule.ranges, strict=True)) if schedule else []
     arguments = {
@@ -34,11 +35,11 @@ def header(tasks: TaskSet, gains: Array, groups: Sequence[Sequence[str]], stem: 
     template = resources.files(__package__).joinpath("header.h.in").read_text("utf-8")
     text: str = jinja2.Template(template, trim_blocks=True, keep_trailing_newline=True).render(
         name=name,
-        law=_comment(law_text(tasks), 400),
+        law=_comment(law_of(controller), 400),
         period=f"every {dt!r} units of time" if dt else "in each step",
         dt=dt,
         reads=list(map(_quoted, reads)),
-        inputs=list(map(_quoted, tasks.input_names)),
+        inputs=list(map(_quoted, controller.actuator_names)),
         groups=[list(map(_quoted, members)) for members in groups],
         memory=[(_quoted(signal), update) for signal, update in memory],
         variables=[(_quoted(variable), *ends) for variable, ends in variables],
@@ -59,33 +60,29 @@ def header(tasks: TaskSet, gains: Array, groups: Sequence[Sequence[str]], stem: 
     return text
 
 
-def _wiring(tasks: TaskSet) -> tuple[list[str], list[str], list[tuple[str, str]]]:
-    """What the step reads; C for what the gain acts on; and each memory's name and update."""
-    n, names = tasks.n_states, signals(tasks)
-    plant, reads, seen = n - structure_of(tasks).n_memory, list[str](), list[str]()
-    sources = {k: f"old.memory[{k - plant}]" for k in range(plant, n)}
-    updates = np.concatenate((tasks.A[:, plant:], tasks.B[:, plant:]), axis=2)
-    if (updates != updates[0]).any():
-        raise InvalidTaskError("One header needs one sample time, since it has integrators.")
-    for name, rows in zip(names, tasks.C.swapaxes(0, 1), strict=False):
-        k = int(rows[0].argmax())
-        is_state = (rows == np.eye(1, n, k)).all()
-        if is_state and k >= plant:
-            seen.append(f"state->memory[{k - plant}]")
-            continue
-        seen.append(f"y[{len(reads)}]")
-        reads.append(name)
-        sources |= {k: seen[-1]} if is_state else {}
-    for k in np.flatnonzero(updates[0, :, :plant].any(axis=0)).tolist():
-        if k not in sources:  # it is integrated, though the gain does not act on it
-            sources[k] = f"y[{len(reads)}]"
-            reads.append(tasks.state_names[k])
-    sources |= {n + k: f"out[{k}]" for k in range(tasks.n_inputs)}
-    sums = [
-        " + ".join(f"{x!r} * " * (x != 1) + sources[k] for k, x in enumerate(row) if x)
-        for row in updates[0].tolist()
-    ]
-    return reads, seen, list(zip(tasks.state_names[plant:], sums, strict=True))
+def _statements(controller: Controller) -> tuple[list[str], list[tuple[str, str]]]:
+    """In C: what each column of the gain acts on; and the name and new value of each memory."""
+    names, m = controller._names.memory, controller.gains.shape[1]
+    wiring = wiring_of(controller._structure, len(controller.actuator_names))
+    s = len(controller.sensor_names)
+    y, old, now, out = (
+        [f"{array}[{k}]" for k in range(size)]
+        for array, size in (
+            ("y", s),
+            ("old.memory", len(names)),
+            ("state->memory", len(names)),
+            ("out", m),
+        )
+    )
+    summed = integrator_step(controller) * wiring.summed
+    updates = np.hstack((summed[:, :s], wiring.kept + summed[:, s:], wiring.stored))
+    sums = [_sum(row, [*y, *old, *out]) for row in updates]
+    return [_sum(row, [*y, *now]) for row in wiring.columns], list(zip(names, sums, strict=True))
+
+
+def _sum(factors: Array, terms: list[str]) -> str:
+    pairs = zip(factors.tolist(), terms, strict=True)
+    return " + ".join(term if x == 1 else f"{x!r} * {term}" for x, term in pairs if x)
 
 
 def _quoted(text: str) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bisimlqr._support.checks import check_kind
+from bisimlqr.files.fleets.writers import least_version
 from bisimlqr.files.formats.atomic import PathLike
 from bisimlqr.files.results.documents import (
     fleet_entries,
@@ -23,7 +24,8 @@ def save_partition(partition: Partition, path: PathLike) -> None:
     check_kind("partition", partition, Partition)
     arrays = ("labels", "gains", "costs", "optimal_costs", "own_gains")
     figures = {key: getattr(partition, key) for key in arrays}
-    document: dict[str, Any] = {"format_version": 2, "kind": "partition"}
+    version = max(2, least_version(partition.tasks))
+    document: dict[str, Any] = {"format_version": version, "kind": "partition"}
     document |= {key: numbers(value) for key, value in figures.items() if value is not None}
     write_document(document | fleet_entries(partition.tasks), path, partition.tasks)
 

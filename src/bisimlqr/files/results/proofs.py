@@ -9,7 +9,7 @@ import numpy as np
 
 from bisimlqr._support.checks import check_kind
 from bisimlqr.errors import BisimLQRError
-from bisimlqr.files.fleets.controllers import record_of, record_of_steps, recorded_steps
+from bisimlqr.files.fleets.records import fleet_record, structure_from, version_of
 from bisimlqr.files.formats.atomic import PathLike
 from bisimlqr.files.results.documents import (
     fleet_entries,
@@ -18,6 +18,7 @@ from bisimlqr.files.results.documents import (
     read_document,
     write_document,
 )
+from bisimlqr.files.results.exports import described
 from bisimlqr.files.results.fields import Fields
 from bisimlqr.ranges import boxes
 from bisimlqr.ranges.between import Between, between
@@ -27,10 +28,11 @@ from bisimlqr.ranges.formula_model import FormulaModel
 from bisimlqr.ranges.proof import RangeProof
 from bisimlqr.tasks.base import TaskModel, shaped_model
 from bisimlqr.tasks.random_fleets import as_model
-from bisimlqr.tasks.stacks import SIGNALS, common_step
+from bisimlqr.tasks.stacks import SIGNALS
+from bisimlqr.tasks.structure import Integrators, Structure
 from bisimlqr.tasks.task_set import checked_gain
 
-_DERIVED = ("proved_share", "unproved_ranges", "n_boxes", "dt", "shaped", *SIGNALS)
+_DERIVED = ("proved_share", "unproved_ranges", "n_boxes", "dt", *SIGNALS)
 _NUMBERS = ("cost_bound", "worst_cost", "tolerance")
 
 
@@ -41,16 +43,17 @@ def save_proof(proof: RangeProof, path: PathLike) -> None:
     model: dict[str, Any] = {"formulas": source.as_formulas()}
     if isinstance(source, Between):
         model = {"between": {source.name: source.values.tolist()}, **fleet_entries(source.tasks)}
-    model["shaped"] = record_of_steps(family.steps)
+    findings = findings_of(proof)
+    model["shaped"] = findings["shaped"]  # where readers of format 2 look for it
     evidence = {"model": model, "order": order, "boxes": cover.tolist(), "bounds": numbers(bounds)}
-    write_document(findings_of(proof) | evidence, path, family.middle)
+    write_document(findings | evidence, path, family.middle)
 
 
 def findings_of(proof: RangeProof) -> dict[str, Any]:
     """The short part of a saved proof, which serves as a gain file too."""
     one = cover_of(proof).family.middle
     return {
-        "format_version": 2,
+        "format_version": max(2, version_of(fleet_record(one, finished=True))),
         "kind": "proof",
         "verdict": proof.verdict,
         **{
@@ -59,9 +62,8 @@ def findings_of(proof: RangeProof) -> dict[str, Any]:
         },
         **{key: getattr(proof, key) for key in ("worst_parameters", "unproved_ranges", "notes")},
         "ranges": dict(proof.model.ranges),
-        "dt": common_step(one),
+        **described(one.controller(proof.gain)),
         **{key: getattr(one, key) for key in SIGNALS},
-        "shaped": record_of(one),
     }
 
 
@@ -73,7 +75,7 @@ def load_proof(path: PathLike) -> RangeProof:
 def proof_from(saved: Fields) -> RangeProof:
     """The proof in a document."""
     try:
-        family = family_of(_model(saved.table("model"), saved.get("ranges", dict)))
+        family = family_of(_model(saved))
         gain = checked_gain(family.middle, saved.get("gain", list))
     except BisimLQRError:
         raise
@@ -114,9 +116,26 @@ def _same(ours: Any, theirs: Any) -> bool:
     )
 
 
-def _model(saved: Fields, ranges: dict[str, Any]) -> TaskModel:
-    if "between" in saved.content:
-        model = as_model(between(fleet_from(saved), saved.get("between", dict)), ranges)
+def _model(saved: Fields) -> TaskModel:
+    given, ranges = saved.table("model"), saved.get("ranges", dict)
+    sizes = (len(saved.get(key, list)) for key in SIGNALS)
+    structure = structure_from(saved.get("shaped", list), *sizes)
+    if "between" in given.content:
+        model = as_model(between(fleet_from(given), given.get("between", dict)), ranges)
     else:
-        model = FormulaModel(**saved.get("formulas", dict), ranges=ranges)
-    return shaped_model(model, recorded_steps(saved.get("shaped", list)))
+        formulas = given.get("formulas", dict)
+        model = FormulaModel(**formulas, ranges=ranges)
+        if formulas.get("cost") == "integral" and saved.content["format_version"] < 3:
+            structure = _weighted_over_time(structure, formulas["dt"])
+    return shaped_model(model, structure)
+
+
+def _weighted_over_time(structure: Structure, dt: float) -> Structure:
+    """In format 2 the weight of an integrator is per step, even beside an integral cost."""
+    memory = (
+        attrs.evolve(block, Q=tuple(tuple(x / dt for x in row) for row in block.Q))
+        if isinstance(block, Integrators)
+        else block
+        for block in structure.memory
+    )
+    return attrs.evolve(structure, memory=tuple(memory))

@@ -1,0 +1,186 @@
+"""The record ``shaped``, in which files hold a controller's structure.
+
+It is a list of tables, each with the name of a method of `TaskSet` and that method's arguments.
+Signals go by their places among the lifted states, and outputs as ``"y1"``, ``"y2"`` and so on.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+
+from bisimlqr._support.arrays import Index
+from bisimlqr._support.checks import check_count
+from bisimlqr.errors import BisimLQRError, FileFormatError
+from bisimlqr.tasks import shaping
+from bisimlqr.tasks.lifted import full_structure, layout_of, lifted, plants_of, with_outputs_of
+from bisimlqr.tasks.matrices import real_array, weight
+from bisimlqr.tasks.signals import default_names
+from bisimlqr.tasks.stacks import parameters_of, replace_unchecked
+from bisimlqr.tasks.structure import PLAIN, Delay, Integrators, Signal, Structure
+from bisimlqr.tasks.task_set import TaskSet
+
+Record: TypeAlias = list[dict[str, Any]]
+_OF_FORMAT_2 = {"with_limits", "measuring", "with_integrators", "with_delay", "scheduled", "masked"}
+
+
+def record_of(structure: Structure, n_states: int, delays: Index | None = None) -> Record:
+    """A structure in JSON's types, for plants with this many states."""
+
+    def places(signals: tuple[Signal, ...]) -> list[int | str]:
+        firsts = {"state": 0, "memory": n_states}
+        return [firsts[kind] + k if kind in firsts else f"y{k + 1}" for kind, k in signals]
+
+    record: Record = []
+    limits = {"states": structure.state_limits, "inputs": structure.input_limits}
+    if given := {key: [x if x < math.inf else None for x in X] for key, X in limits.items() if X}:
+        record.append({"method": "with_limits", **given})
+    for _, block in structure.blocks:
+        if isinstance(block, Delay):
+            steps = block.steps if delays is None else delays.tolist()
+            longer = {} if np.max(steps) == block.steps else {"memory": block.steps}
+            record.append({"method": "with_delay", "steps": steps, **longer})
+        else:
+            Q = list(map(list, block.Q))
+            record.append({"method": "with_integrators", "states": places(block.signals), "Q": Q})
+    if structure.measured:
+        later = sum(start >= structure.n_hidden for start, _ in structure.blocks)
+        entry = {"method": "measuring", "states": places(structure.measured)}
+        record.insert(len(record) - later, entry)
+    if schedule := structure.schedule:
+        ends = list(map(list, schedule.ranges))
+        keywords = {"values": list(schedule.names), "degree": schedule.degree, "ranges": ends}
+        record.append({"method": "scheduled", **keywords})
+    if structure.mask:
+        rows = np.array(structure.mask, dtype=int).reshape(len(structure.mask), -1)
+        record.append({"method": "masked", "mask": rows.tolist()})
+    return record
+
+
+def fleet_record(tasks: TaskSet, *, finished: bool = False) -> Record:
+    """The record of a fleet. A `finished` one is part of a result, and is not shaped further."""
+    structure, steps = full_structure(tasks), tasks._cost_steps
+    record = record_of(structure, layout_of(tasks).n_states, tasks._delays)
+    if steps is not None and (not finished or structure.integrated or tasks._noise is not None):
+        record.append({"method": "integral_cost", "steps": steps.tolist()})
+    return record
+
+
+def version_of(record: Record) -> int:
+    """The oldest format that can hold a record."""
+    newer = any(
+        entry["method"] not in _OF_FORMAT_2
+        or isinstance(entry.get("steps"), list)
+        or any(isinstance(place, str) for place in entry.get("states", ()))
+        for entry in record
+    )
+    return 3 if newer else 2 if record else 1
+
+
+def structure_from(record: Any, n_states: int, n_inputs: int, n_outputs: int) -> Structure:
+    """The reverse of `record_of`. The sizes are those of the lifted matrices."""
+    with _reading():
+        m, structure = n_inputs, PLAIN
+        entries = [(entry["method"], entry) for entry in record]
+        # The sizes of the plant follow from those of the memory and the schedule.
+        size, n_terms = 0, 1
+        for method, entry in entries:
+            if method == "with_delay":
+                size += m * _longest(entry)
+            elif method == "with_integrators":
+                size += len(entry["states"])
+            elif method == "scheduled":
+                n_terms = math.comb(len(entry["values"]) + entry["degree"], entry["degree"])
+        n, p = check_count("n", n_states - size), max(n_outputs // n_terms - size, 0)
+        structure = attrs.evolve(structure, output_states=(None,) * p)
+        for method, entry in entries:
+            structure = attrs.evolve(structure, **_changes(structure, method, entry, n, m))
+        if len(structure.columns) * structure.n_terms != n_outputs:
+            raise ValueError(n_outputs)
+        return structure.with_whole_mask()
+
+
+def _changes(structure: Structure, method: str, entry: Any, n: int, m: int) -> dict[str, Any]:
+    def signals() -> tuple[Signal, ...]:
+        known: dict[Any, Signal] = {k: Signal("state", k) for k in range(n)}
+        known |= {n + k: Signal("memory", k) for k in range(structure.n_memory)}
+        known |= {f"y{k + 1}": Signal("output", k) for k in range(len(structure.output_states))}
+        return tuple(known[place] for place in entry["states"])
+
+    match method:
+        case "with_limits":
+            sides = (kind for kind in ("state", "input") if entry.get(f"{kind}s") is not None)
+            return {
+                f"{kind}_limits": shaping.checked_limits(
+                    kind, entry[f"{kind}s"], default_names(kind, n if kind == "state" else m)
+                )
+                for kind in sides
+            }
+        case "measuring":
+            return {"measured": signals(), "n_hidden": structure.n_memory}
+        case "with_integrators":
+            Q = weight("Q", entry.get("Q", 1), len(entry["states"]), definite=False)
+            block = Integrators(signals(), tuple(map(tuple, Q.tolist())))
+            return {"memory": (*structure.memory, block)}
+        case "with_delay" if not structure.delay:
+            return {"memory": (*structure.memory, Delay(_longest(entry), m))}
+        case "scheduled":
+            names, degree = tuple(map(str, entry["values"])), check_count("", entry["degree"], 0)
+            return {"schedule": shaping.checked_schedule(names, entry["ranges"], degree, 1)}
+        case "masked":
+            return {"mask": shaping.checked_mask(structure.with_whole_mask(), entry["mask"], m)}
+        case "integral_cost":
+            return {}
+    raise ValueError(method)
+
+
+def _longest(entry: Any) -> int:
+    steps = entry["steps"]
+    longest = int(shaping.checked_delays(steps, np.size(steps)).max())
+    return check_count("memory", entry.get("memory", longest), max(longest, 1))
+
+
+def delays_in(record: Record) -> Index | None:
+    """Each task's delay, if a checked record gives one for each."""
+    steps = _entry(record, "with_delay").get("steps")
+    return np.array(steps, dtype=np.intp) if isinstance(steps, list) else None
+
+
+def with_record(tasks: TaskSet, record: Any) -> TaskSet:
+    """Saved tasks, whose matrices are lifted already, with their recorded structure."""
+    structure = structure_from(record, tasks.n_states, tasks.n_inputs, tasks.n_outputs)
+    with _reading():
+        each: dict[str, Any] = {"_delays": delays_in(record), "_cost_steps": None}
+        if steps := _entry(record, "integral_cost").get("steps"):
+            each["_cost_steps"] = real_array("steps", steps)
+        if any(X is not None and (X.shape != (len(tasks),) or X.min() < 0) for X in each.values()):
+            raise ValueError(each)
+        tasks = replace_unchecked(tasks, _structure=structure, **each)
+        structure = with_outputs_of(plants_of(tasks), structure)
+        if not np.allclose(lifted(tasks, structure).C, tasks.C, rtol=1e-9, atol=0):
+            raise ValueError(record)
+    return replace_unchecked(tasks, _structure=structure)
+
+
+def scheduled_values(tasks: TaskSet) -> list[dict[str, float] | None]:
+    """Each task's values of the scheduling variables."""
+    names = tasks.schedule.names if tasks.schedule else ()
+    return [{name: one[name] for name in names} or None for one in parameters_of(tasks)]
+
+
+def _entry(record: Record, method: str) -> dict[str, Any]:
+    return next((entry for entry in record if entry["method"] == method), {})
+
+
+@contextlib.contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except (BisimLQRError, LookupError, TypeError, ValueError, OverflowError) as error:
+        raise FileFormatError(
+            "shaped is not a record of how these tasks were made. It is written by bl.save: to "
+            "shape a fleet, use keys such as integrate and schedule."
+        ) from error

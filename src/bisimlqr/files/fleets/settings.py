@@ -1,0 +1,105 @@
+"""The keys of a task file, and the options of the command, that shape a fleet for a controller."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from bisimlqr._support.text import quote, shorten
+from bisimlqr.errors import FileFormatError, InvalidOptionError
+from bisimlqr.tasks.base import Ranges, TaskModel, probe_of, shaped_as
+from bisimlqr.tasks.controller import Controller
+from bisimlqr.tasks.fitting import fitted
+from bisimlqr.tasks.task_set import TaskSet
+
+# A file may also name a method of `TaskSet`. These are the settings for each one's arguments.
+_METHODS = {
+    "with_limits": {"states": "state_limits", "inputs": "input_limits"},
+    "measuring": {"states": "measured"},
+    "with_integrators": {"states": "integrate", "Q": "integrator_Q"},
+    "with_delay": {"steps": "delay"},
+    "scheduled": {"values": "schedule", "degree": "degree"},
+    "masked": {"mask": "mask"},
+}
+SETTINGS = tuple(key for arguments in _METHODS.values() for key in arguments.values())
+KEYS = (*SETTINGS, *_METHODS)
+_NEEDS = {"integrator_Q": "integrate", "degree": "schedule"}
+
+
+class Saved(NamedTuple):
+    """The controller in a gain file, which the fleet is to suit, and that file's quoted name."""
+
+    controller: Controller
+    source: str
+
+
+def flag(key: str) -> str:
+    """A setting as it is typed on the command line."""
+    return "--" + key.replace("_", "-")
+
+
+def settings_in(top: Mapping[str, Any]) -> dict[str, Any]:
+    """A file's settings. It may also name a method, with its argument or a table of them."""
+    settings = {key: top[key] for key in SETTINGS if key in top}
+    for method, arguments in ((method, _METHODS[method]) for method in _METHODS if method in top):
+        given = (
+            top[method] if isinstance(top[method], dict) else {next(iter(arguments)): top[method]}
+        )
+        for word, value in given.items():
+            if word not in arguments or arguments[word] in settings:
+                raise FileFormatError(
+                    f"{method} takes {' and '.join(arguments)}, once each, but has {quote(word)}."
+                )
+            settings[arguments[word]] = value
+    return settings
+
+
+def shaped_by(
+    tasks: TaskSet,
+    settings: Mapping[str, Any],
+    saved: Saved | None = None,
+    ranges: Ranges | None = None,
+) -> TaskSet:
+    """The fleet under these settings, and with whatever else a saved controller needs.
+
+    A schedule is scaled as the saved one was, or else to `ranges`, or else to the tasks.
+    """
+    for key, needed in _NEEDS.items():
+        if key in settings and needed not in settings:
+            raise InvalidOptionError(f"{flag(key)} has no effect without {flag(needed)}.")
+    if settings.keys() & {"state_limits", "input_limits"}:
+        tasks = tasks.with_limits(settings.get("state_limits"), settings.get("input_limits"))
+    if "measured" in settings:
+        tasks = tasks.measuring(settings["measured"])
+    if "integrate" in settings:
+        tasks = tasks.with_integrators(settings["integrate"], settings.get("integrator_Q", 1))
+    if "delay" in settings:
+        tasks = tasks.with_delay(settings["delay"])
+    if "schedule" in settings:
+        made = saved.controller.schedule if saved else None
+        ends = [ranges.get(name, (0, 0)) for name in variable_names(settings)] if ranges else None
+        degree = settings.get("degree", made.degree if made else 1)
+        tasks = tasks.scheduled(settings["schedule"], degree, ranges=made.ranges if made else ends)
+    if "mask" in settings:
+        tasks = tasks.masked(settings["mask"])
+    return fitted(tasks, *saved) if saved else tasks
+
+
+def shaped_over_ranges(
+    model: TaskModel, settings: Mapping[str, Any], saved: Saved | None = None
+) -> TaskModel:
+    """`shaped_by` for a model. Its schedule is on its parameters, and scaled to their ranges."""
+    if not settings and not saved:
+        return model
+    if "schedule" in settings and not variable_names(settings):
+        raise InvalidOptionError(
+            "A model is scheduled on its parameters: give their names, as in --schedule "
+            f"{shorten(next(iter(model.ranges)), 80)}."
+        )
+    return shaped_as(model, shaped_by(probe_of(model), settings, saved, model.ranges))
+
+
+def variable_names(settings: Mapping[str, Any]) -> list[str]:
+    """The keys, columns or variables that a schedule wants from the file."""
+    words = settings.get("schedule")
+    words = words.split(",") if isinstance(words, str) else words
+    named = isinstance(words, list | tuple) and all(isinstance(word, str) for word in words)
+    return [word.strip() for word in words] if named else []  # type: ignore[union-attr]

@@ -1,0 +1,188 @@
+"""Shaping plants to suit a controller that exists already."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from bisimlqr._support.arrays import Index
+from bisimlqr._support.text import counted, listing, quote, suggestion
+from bisimlqr.errors import BisimLQRWarning, InvalidOptionError, InvalidTaskError
+from bisimlqr.tasks.controller import Controller
+from bisimlqr.tasks.gains import Groups
+from bisimlqr.tasks.lifted import names_of, plants_of, shaped, with_outputs_of
+from bisimlqr.tasks.schedule import Schedule
+from bisimlqr.tasks.signals import common_names
+from bisimlqr.tasks.stacks import (
+    Stacks,
+    parameters_of,
+    replace_unchecked,
+    sample_times,
+    structure_of,
+)
+from bisimlqr.tasks.structure import Block, Delay, Signal, Structure
+from bisimlqr.tasks.task_set import TaskSet
+
+
+def with_gain(tasks: TaskSet, gain: Any) -> tuple[TaskSet, Any]:
+    """The fleet and the numbers that a gain stands for. Only a `Controller` changes either."""
+    if not isinstance(gain, Controller):
+        return tasks, gain
+    suited = fitted(tasks, gain)
+    for warning in suited.warnings[len(tasks.warnings) :]:
+        warnings.warn(warning, BisimLQRWarning, stacklevel=3)
+    return suited, numbers_of(gain)
+
+
+def numbers_of(controller: Controller) -> Any:
+    """A controller's gain, or its groups with their gains."""
+    labels = controller.labels
+    return controller.gain if labels is None else Groups(labels, controller.gains)
+
+
+def fitted(tasks: TaskSet, controller: Controller, source: str = "the controller") -> TaskSet:
+    """The fleet with all of the controller's structure that it lacks, and any warnings."""
+    made, names = controller._structure, names_of(tasks)
+    for kind in ("state", "input") if made.measured else ("state", "input", "output"):
+        both = getattr(names, kind), getattr(controller._names, kind)
+        if len(both[0]) == len(both[1]):
+            common_names(kind, both, ["the fleet", "the gain"])
+    suited = merged(tasks, made, controller._origin.delays, source)
+    note = f"The plants are shaped as {source} records."
+    added = [] if structure_of(suited) == structure_of(tasks) else [note]
+    warned = dt_warnings(tasks, controller.dt, source)
+    warned += extrapolation_warnings(suited.schedule, parameters_of(tasks))
+    return replace_unchecked(
+        suited, notes=(*tasks.notes, *added), warnings=(*tasks.warnings, *warned)
+    )
+
+
+def merged(tasks: TaskSet, made: Structure, delays: Index | None, source: str) -> TaskSet:
+    """The fleet under its own structure, completed by the one that a gain was `made` for."""
+    own = structure_of(tasks)
+    given = {key: value for key, value in attrs.asdict(own, recurse=False).items() if value}
+    given |= {"memory": _memory(own, made), "schedule": _schedule(own.schedule, made.schedule)}
+    if tasks._noise is not None:
+        given["noise"] = own.noise
+    structure = attrs.evolve(made, **given)
+    # A gain may ignore a delay that it was not made for, but no other change of its columns.
+    behind = structure.delay and not made.delay and structure.memory[:-1] == given["memory"][:-1]
+    undelayed = attrs.evolve(structure, memory=structure.memory[:-1]) if behind else structure
+    mask_moves = own.mask and structure.memory[: len(own.memory)] != own.memory
+    if wiring_text(made) and (wiring_text(undelayed) != wiring_text(made) or mask_moves):
+        raise wiring_error(made, own)
+    if structure == own:
+        return tasks
+    if structure.schedule and not parameters_of(tasks)[0].keys() >= set(structure.schedule.names):
+        hint = suggestion(structure.schedule.names[0], parameters_of(tasks)[0])
+        raise InvalidOptionError(
+            f"The gain in {source} is scheduled on {listing(structure.schedule.names)}, which "
+            "these tasks do not have. Give the values with --schedule, or name the parameter with "
+            f"--schedule NAME; the rest of the shaping is recorded. {hint}"
+        )
+    if own.delay:
+        delays = None
+    elif delays is not None and len(delays) != len(tasks):
+        raise InvalidOptionError(
+            f"The gain in {source} was made for {counted(len(delays), 'task')} with delays up to "
+            f"{counted(made.delay, 'step')}. Give the delay of these with --delay or with_delay."
+        )
+    _require_signals(tasks, structure, source)
+    return shaped(tasks, structure, delays)
+
+
+def _memory(own: Structure, made: Structure) -> tuple[Block, ...]:
+    """The controller's blocks in its order, with the fleet's weights; then the fleet's others."""
+    ours = {_block_text(block): block for block in own.memory}
+    return (*(ours.pop(_block_text(block), block) for block in made.memory), *ours.values())
+
+
+def _schedule(own: Schedule | None, made: Schedule | None) -> Schedule | None:
+    """The fleet may name the variables, but the gain knows how they were scaled."""
+    if not (own and made) or (own.degree, len(own.names)) != (made.degree, len(made.names)):
+        return own or made
+    return made if set(own.names) == set(made.names) else attrs.evolve(made, names=own.names)
+
+
+def _require_signals(tasks: Stacks, structure: Structure, source: str) -> None:
+    plants = plants_of(tasks)
+    structure, (n, m) = with_outputs_of(plants, structure), plants.B.shape[1:]
+    sizes = {"state": n, "output": plants.n_outputs, "memory": structure.n_memory}
+    width = len(structure.columns) - structure.order
+    fits = [place < sizes[kind] for kind, place in (*structure.columns, *structure.integrated)]
+    fits += [block.n_inputs == m for block in structure.memory if isinstance(block, Delay)]
+    fits += [
+        not values or len(values) == size
+        for values, size in (
+            (structure.state_limits, n),
+            (structure.input_limits, m),
+            (structure.mask, m),
+            (structure.noise, len(structure.sensors)),
+        )
+    ]
+    if not all(fits) or (structure.mask and len(structure.mask[0][0]) > width):
+        raise InvalidTaskError(
+            f"The gain in {source} was made for plants of another size: these have "
+            f"{counted(n, 'state')}, {counted(m, 'input')} and "
+            f"{counted(plants.n_outputs, 'output')}."
+        )
+
+
+def wiring_text(structure: Structure) -> str:
+    """What decides the meaning of a gain's columns, as the command's options."""
+    words = [f"--measured {_signals_text(structure.measured)}"] if structure.measured else []
+    words += map(_block_text, structure.memory)
+    if structure.order:
+        words.append(f"--order {structure.order}")
+    if structure.schedule and structure.schedule.degree:
+        words.append(f"--degree {structure.schedule.degree}")
+    return " ".join(words)
+
+
+def wiring_error(made: Structure, used: Structure) -> InvalidTaskError:
+    """The error for a gain whose columns mean something else than the fleet's."""
+    return InvalidTaskError(
+        f"The gain was made for {wiring_text(made)}, but is to serve "
+        f"{wiring_text(used) or 'no shaping'}. Give the same options in the same order, or leave "
+        "them out. In Python, load_controller gives a controller that shapes plain plants."
+    )
+
+
+def _block_text(block: Block) -> str:
+    if isinstance(block, Delay):
+        return f"--delay {block.steps}"
+    return f"--integrate {_signals_text(block.signals)}"
+
+
+def _signals_text(signals: Sequence[Signal]) -> str:
+    """Signals go by their places, since their names may differ between files."""
+    letters = {"state": "x", "output": "y", "memory": "memory"}
+    return ",".join(f"{letters[kind]}{place + 1}" for kind, place in signals)
+
+
+def dt_warnings(tasks: Stacks, dt: float | None, source: str) -> list[str]:
+    """A warning if a gain is applied at another sample time than the one it was found at."""
+    # A file may hold its numbers in single precision.
+    others = [own for own in set(sample_times(tasks)) if own and dt and abs(own - dt) > 1e-7 * dt]
+    if not others:
+        return []
+    return [
+        f"The gain in {source} was found at dt = {dt:g}, but is applied at dt = {min(others):g}."
+    ]
+
+
+def extrapolation_warnings(
+    schedule: Schedule | None, points: Sequence[Mapping[str, float]]
+) -> list[str]:
+    """A warning for each scheduling variable that leaves the range that the gain was made for."""
+    found = []
+    for name, (low, high) in zip(schedule.names, schedule.ranges, strict=True) if schedule else ():
+        values = np.array([point[name] for point in points])
+        if values.min() < low or values.max() > high:
+            found.append(
+                f"The gain is scheduled for {quote(name)} from {low:g} to {high:g}, and is "
+                f"extrapolated to plants from {values.min():g} to {values.max():g}."
+            )
+    return found
