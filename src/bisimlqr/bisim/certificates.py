@@ -80,14 +80,14 @@ class LmiCertificate(Certificate):
         if not self.matrix.any():
             return self.rate * self.bound
         found = float(value(self.matrix, least_eigenvalue(self.matrix), joint))
-        return found + offset(self, self._proved)
+        return found + rounding_offset(self, self._proved)
 
     def verify(self) -> bool:
         problem = BisimProblems([self.F], [self.E], [self.sigma0])
         proved = self.bound if self._proved is None else self._proved
         fields = (self.matrix, self.rate, proved, self.converged)
         holding = holds(problem, Proofs(*(np.array([field]) for field in fields)))[0]
-        return bool(holding) and offset(self, self._proved) >= 0
+        return bool(holding) and rounding_offset(self, self._proved) >= 0
 
 
 @final
@@ -140,7 +140,7 @@ class LmiCertificates(Sequence[LmiCertificate]):
         )
 
 
-def offset(certificate: Certificate, proved: float | None) -> float:
+def rounding_offset(certificate: Certificate, proved: float | None) -> float:
     """The constant in V that covers the rounding of E, where the bound was raised for that.
 
     A bisimulation function plus a constant c is one too, and its bound is c/λ larger.

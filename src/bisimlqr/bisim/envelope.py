@@ -28,7 +28,7 @@ from bisimlqr._support.arrays import (
 from bisimlqr._support.batches import chunks, renumbered, take
 from bisimlqr._support.cholesky import least_eigenvalue
 from bisimlqr.bisim.centring import centre
-from bisimlqr.bisim.certificates import Certificate, offset, square_matrices
+from bisimlqr.bisim.certificates import Certificate, rounding_offset, square_matrices
 from bisimlqr.bisim.lmi import Proofs, holds, prove
 from bisimlqr.bisim.loops import Loops
 from bisimlqr.bisim.problems import BisimProblems
@@ -208,11 +208,11 @@ class EnvelopeCertificate(Certificate):
         start = np.array(square_matrices(covariances, 2 * self._tasks.F.shape[-1]))
         tasks, choice = self._tasks._replace(sigma0=start), self._as_stack()
         values = envelope_values(tasks, _FIRST, _SECOND, choice.horizons, choice.rates)
-        return float(values[0]) + offset(self, self._proved)
+        return float(values[0]) + rounding_offset(self, self._proved)
 
     def verify(self) -> bool:
         holding = envelopes_hold(self._tasks, _FIRST, _SECOND, self._as_stack())[0]
-        return bool(holding) and offset(self, self._proved) >= 0
+        return bool(holding) and rounding_offset(self, self._proved) >= 0
 
     def _as_stack(self) -> Envelopes:
         fields = (

@@ -13,7 +13,7 @@ from bisimlqr._support.text import listing, quote, shorten
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.options import Options
 from bisimlqr.files.fleets.sampled_pairs import SampledPairs
-from bisimlqr.files.fleets.scopes import Field, Scope, arrays_in
+from bisimlqr.files.fleets.scopes import Field, Scope, arrays_in, first_array, named_alike
 from bisimlqr.files.formats.variables import Cells, Unread, listed
 
 _MOST_LISTED = 12
@@ -44,20 +44,20 @@ class Candidate(NamedTuple):
         """The exact option that chooses it, and its shapes."""
         (scope, a), b = self.A, self.B.key
         if (a, b) == ("A", "B") or (scope.path and (a, b) == ("a", "b") and "A" not in scope.table):
-            option = f"--variable {_typed(scope.path or 'A')}"
+            option = f"--variable {_as_argument(scope.path or 'A')}"
         else:
-            option = f"--A {_typed(self.A.path)} --B {_typed(self.B.path)}"
-        return f"{option} (A is {_shape(self.A.value)}, B is {_shape(self.B.value)})"
+            option = f"--A {_as_argument(self.A.path)} --B {_as_argument(self.B.path)}"
+        return f"{option} (A is {_shape_text(self.A.value)}, B is {_shape_text(self.B.value)})"
 
 
 def choose(top: Scope, options: Options, copies: SampledPairs) -> Candidate:
     """The pair that the options name, or else the only one that the file leaves open."""
-    scope = _within(top, options.variable)
+    scope = _chosen_scope(top, options.variable)
     if options.A or options.B:
-        return _named(scope, options)
+        return _pair_of_options(scope, options)
     found = [pair for inner in scope.walk() for pair in _pairs(inner, scope)]
-    if options.variable and any(pair.A.scope is scope and not pair.rank for pair in found):
-        found = [pair for pair in found if pair.A.scope is scope and not pair.rank]
+    if options.variable:
+        found = [p for p in found if p.A.scope is scope and p.rank is Rank.PLAIN] or found
     if options.variable == "A" and scope is top:
         found = [pair for pair in found if pair.A.path.upper() == "A"]
     if not found:
@@ -65,13 +65,13 @@ def choose(top: Scope, options: Options, copies: SampledPairs) -> Candidate:
     rank = min(pair.rank for pair in found)
     first, *rest = _distinct([pair for pair in found if pair.rank == rank], copies, options)
     if rest:
-        alike = {(_size(pair), _shape(pair.B.value)) for pair in (first, *rest)}
-        joining = " If each is one plant of a fleet, join them: cat(3, A1, A2), or {G1, G2}."
-        raise FileFormatError(
-            f"The fleet could be in several places. Choose one: {_offers([first, *rest])}."
-            + (joining if alike == {(1, _shape(first.B.value))} else "")
-        )
-    where = quote(first.A.scope.path) if first.A.scope.is_system else _paths(first)
+        alike = {(_n_tasks(pair), _shape_text(pair.B.value)) for pair in (first, *rest)}
+        message = f"The fleet could be in several places. Choose one: {_offers([first, *rest])}."
+        if alike == {(1, _shape_text(first.B.value))}:
+            message += " If each is one plant of a fleet, join them: cat(3, A1, A2), or {G1, G2}."
+        raise FileFormatError(message)
+    home = first.A.scope
+    where = listing([home.path] if home.is_system else [first.A.path, first.B.path])
     if rank >= Rank.SHAPED:
         options.remarks.warnings.append(
             f"{where} are taken for A and B, only because nothing else in the file has their "
@@ -79,10 +79,9 @@ def choose(top: Scope, options: Options, copies: SampledPairs) -> Candidate:
         )
     elif rank is Rank.NAMED or first.A.key.upper() != "A":
         options.remarks.notes.append(f"The fleet is taken from {where}: nothing else can be one.")
-    larger = [
-        p for p in found if p.rank <= Rank.NAMED and _size(p) > _size(first) and p.rank > rank
-    ]
-    if larger:
+    if larger := [
+        p for p in found if rank < p.rank <= Rank.NAMED and _n_tasks(p) > _n_tasks(first)
+    ]:
         options.remarks.warnings.append(
             f"{where} are read, but the file holds a larger fleet too: {_offers(larger)}."
         )
@@ -106,7 +105,7 @@ def unread_systems(scope: Scope) -> list[tuple[str, str, str]]:
     return found
 
 
-def _within(top: Scope, variable: str | None) -> Scope:
+def _chosen_scope(top: Scope, variable: str | None) -> Scope:
     if variable is None or (variable == "A" and not ("A" in top.table and top.inner("A"))):
         return top
     field = top.locate(variable, "--variable")
@@ -119,8 +118,8 @@ def _within(top: Scope, variable: str | None) -> Scope:
     )
 
 
-def _named(scope: Scope, options: Options) -> Candidate:
-    """One matrix is enough, if the other is named alike."""
+def _pair_of_options(scope: Scope, options: Options) -> Candidate:
+    """The pair that --A and --B name. One is enough, if the other matrix is named alike."""
     A = scope.locate(options.A, "--A") if options.A else None
     B = scope.locate(options.B, "--B") if options.B else None
     if A and B:
@@ -129,23 +128,26 @@ def _named(scope: Scope, options: Options) -> Candidate:
     assert given
     table = given.scope.table
     alike = [
-        key for key in table if (key in _partners(given.key) if A else given.key in _partners(key))
+        key
+        for key in table
+        if (key in _names_of_B(given.key) if A else given.key in _names_of_B(key))
     ]
     missing = "B" if A else "A"
-    for key in alike if len(alike) == 1 else [missing] if missing in table else []:
-        other = Field(given.scope, key)
+    other = Field(given.scope, alike[0] if len(alike) == 1 else missing)
+    if other.key in table:
         return Candidate(given, other) if A else Candidate(other, given)
     raise InvalidOptionError(f"Say which variable goes with {quote(given.path)}, with --{missing}.")
 
 
 def _pairs(scope: Scope, root: Scope) -> Iterator[Candidate]:
+    """Each pair in `scope` that could be A and B, for a search that began at `root`."""
     table = scope.table
     if scope.is_system:
         if arrays_in(table["B"]):  # which is empty in a static gain
             rank = Rank.PLAIN if scope is root else Rank.NAMED
             yield Candidate(Field(scope, "A"), Field(scope, "B"), rank)
         return
-    named = [(a, b) for a in table for b in _partners(a) if b in table]
+    named = [(a, b) for a in table for b in _names_of_B(a) if b in table]
     if "B" in table and "A" not in table:  # as in A1, A2 and one B for all
         named += [(a, "B") for a in table if a[0:1] == "A" and a not in dict(named)]
     mixed = ("A", "b"), ("a", "B")
@@ -154,7 +156,7 @@ def _pairs(scope: Scope, root: Scope) -> Iterator[Candidate]:
     for a, b in named:
         plain = a.upper() == "A"
         # A misfit under the plain names is a mistake to explain, and elsewhere a sign of no fleet.
-        n_states = _fit(table[a], table[b])
+        n_states = _n_states(table[a], table[b])
         if not n_states and not (plain and shallow and (a + b) != "ab" and not scope.inner(a)):
             continue
         rank = Rank.PLAIN if plain and shallow else Rank.NAMED
@@ -163,50 +165,43 @@ def _pairs(scope: Scope, root: Scope) -> Iterator[Candidate]:
         yield Candidate(Field(scope, a), Field(scope, b), rank)
     free = [key for key in table if not _OTHER_MATRICES.fullmatch(key)]
     for a in free if len(free) <= _MOST_BY_SHAPE else ():
-        for b in free if _fit(table[a], table[a]) > 1 else ():
-            if a != b and (a, b) not in named and _fit(table[a], table[b]):
+        for b in free if _n_states(table[a], table[a]) > 1 else ():
+            if a != b and (a, b) not in named and _n_states(table[a], table[b]):
                 yield Candidate(Field(scope, a), Field(scope, b), Rank.SHAPED)
 
 
-def _partners(name: str) -> list[str]:
+def _names_of_B(name: str) -> list[str]:
     """The names of a B that would go with an A of this name."""
-    names = [
-        name[: found.start()] + chr(ord(found[0]) + 1) + name[found.end() :]
-        for found in re.finditer("A|(?<![A-Za-z])a", name)
-    ]
-    return names + [b + name[len(a) :] for a, b in _TEXTBOOK_PAIRS.items() if name.startswith(a)]
+    textbook = [b + name[len(a) :] for a, b in _TEXTBOOK_PAIRS.items() if name.startswith(a)]
+    return named_alike(name, "A", "B") + textbook
 
 
-def _fit(A: Any, B: Any) -> int:
+def _n_states(A: Any, B: Any) -> int:
     """The number of states, if the shapes suit an A and a B with either task axis; or else 0."""
-    for a, b in zip(_first(A), _first(B), strict=False):
-        a, b = np.atleast_2d(a).shape, np.atleast_1d(b).shape
-        if a[0] == a[1] == b[0] and (a[2:] == b[2:] or not (a[2:] and b[2:])):  # pages
-            return int(a[0])
-        if max(len(a), len(b)) > 2 and a[-1] == a[-2] and a[-1] in b[-2:]:  # a stack
-            return int(a[-1])
+    if (A := first_array(A)) is None or (B := first_array(B)) is None:
+        return 0
+    a, b = np.atleast_2d(A).shape, np.atleast_1d(B).shape
+    if a[0] == a[1] == b[0] and (a[2:] == b[2:] or not (a[2:] and b[2:])):  # pages
+        return int(a[0])
+    if max(len(a), len(b)) > 2 and a[-1] == a[-2] and a[-1] in b[-2:]:  # a stack
+        return int(a[-1])
     return 0
 
 
-def _first(value: Any) -> list[Any]:
-    head = value[:1] if isinstance(value, list) else []
-    return (
-        head if head and isinstance(head[0], np.ndarray) and head[0].size else arrays_in(value)[:1]
-    )
-
-
 def _distinct(pairs: list[Candidate], copies: SampledPairs, options: Options) -> list[Candidate]:
-    """One of each fleet. Of a fleet and its sampled copy, the continuous one unless --discrete."""
+    """The pairs without repeats. A sampled copy yields to its original, unless --discrete."""
     kept: list[Candidate] = []
     for pair in pairs:
         for k, other in enumerate(kept if len(pairs) <= _MOST_LISTED else ()):
-            if _size(pair) != _size(other) or _shape(pair.B.value) != _shape(other.B.value):
+            if _n_tasks(pair) != _n_tasks(other) or _shape_text(pair.B.value) != _shape_text(
+                other.B.value
+            ):
                 continue
             if _equal(pair.A, other.A) and _equal(pair.B, other.B):
                 kept[k] = pair if pair.A.scope.is_system else other  # which knows its time base
                 break
             order = (pair, other), (other, pair)
-            if both := next(((c, d) for c, d in order if copies.between(c.A, d.A)), None):
+            if both := next(((c, d) for c, d in order if copies.is_sampled(c.A, d.A)), None):
                 kept[k] = both[options.continuous is False]
                 break
         else:
@@ -219,13 +214,12 @@ def _equal(first: Field, second: Field) -> bool:
     return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
 
 
-def _size(pair: Candidate) -> int:
-    """The number of tasks."""
-    n_states = _fit(pair.A.value, pair.A.value) or 1
+def _n_tasks(pair: Candidate) -> int:
+    n_states = _n_states(pair.A.value, pair.A.value) or 1
     return sum(math.prod(A.shape) for A in arrays_in(pair.A.value)) // n_states**2
 
 
-def _shape(value: Any) -> str:
+def _shape_text(value: Any) -> str:
     if not (arrays := arrays_in(value)):
         return "not numbers"
     each = " x ".join(map(str, arrays[0].shape or (1,)))
@@ -237,11 +231,7 @@ def _offers(pairs: list[Candidate]) -> str:
     return "; or ".join([*(pair.offer() for pair in pairs[:_MOST_LISTED]), *more])
 
 
-def _paths(pair: Candidate) -> str:
-    return listing([pair.A.path, pair.B.path])
-
-
-def _typed(path: str) -> str:
+def _as_argument(path: str) -> str:
     return shlex.quote(shorten(path, 200))
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bisimlqr._support.arrays import Array
-from bisimlqr.files.fleets.scopes import Field, Scope, arrays_in
+from bisimlqr.files.fleets.scopes import Field, Scope, arrays_in, first_array
 from bisimlqr.files.formats import limits
 
 _STEP_NAMES = ("ts", "dt")
@@ -15,8 +15,8 @@ _MOST_STEPS = 1000
 _SPOKEN_FOR = re.compile(r"[CDEKNQRqr]|[sS]igma0")  # neither a copy nor a step
 
 
-class Proof(NamedTuple):
-    """That `sampled` is `continuous` sampled at `step`, which is the variable `source`."""
+class SampledPair(NamedTuple):
+    """The paths of a continuous A and of its copy, sampled at the `step` in variable `source`."""
 
     continuous: str
     sampled: str
@@ -25,7 +25,7 @@ class Proof(NamedTuple):
 
 
 class SampledPairs:
-    """Compares variables with one another, at every number of the file that could be a step."""
+    """Finds a `SampledPair` in a workspace, trying each of its numbers as the sample time."""
 
     def __init__(self, scopes: Iterable[Scope], dt: float | None) -> None:
         """`dt` is the user's step, which need not be in the file."""
@@ -33,33 +33,32 @@ class SampledPairs:
         self.fields = [field for field in fields if not _SPOKEN_FOR.fullmatch(field.key)]
         steps: dict[float, str] = {}
         for field in sorted(self.fields, key=lambda field: field.key.lower() not in _STEP_NAMES):
-            for array in arrays_in(field.value)[:1]:
-                if array.size == 1 and array.dtype.kind in "iuf" and 0 < array.item() < np.inf:
-                    steps.setdefault(float(array.item()), field.path)
+            X = first_array(field.value)
+            if X is not None and X.size == 1 and X.dtype.kind in "iuf" and 0 < X.item() < np.inf:
+                steps.setdefault(float(X.item()), field.path)
         self.steps = dict(list(steps.items())[:_MOST_STEPS])
         if dt:
             self.steps.setdefault(dt, "--dt")
 
-    def about(self, A: Field) -> Proof | None:
-        """A proof in which `A` is either side."""
-        others = (other for other in self.fields if other.path != A.path)
-        ends = _ends(A.value)
-        for other in others if ends else ():
-            theirs = _ends(other.value)
-            if proof := self._between(A, ends, other, theirs) or self._between(
-                other, theirs, A, ends
-            ):
-                return proof
+    def involving(self, A: Field) -> SampledPair | None:
+        """The first pair in which `A` is either the original or the copy."""
+        ours = _outer_matrices(A.value)
+        for other in self.fields:
+            if ours and other.path != A.path:
+                theirs = _outer_matrices(other.value)
+                if found := self._step(ours, theirs):
+                    return SampledPair(A.path, other.path, found, self.steps[found])
+                if found := self._step(theirs, ours):
+                    return SampledPair(other.path, A.path, found, self.steps[found])
         return None
 
-    def between(self, continuous: Field, sampled: Field) -> Proof | None:
-        """A proof that the second is the first, sampled."""
-        return self._between(continuous, _ends(continuous.value), sampled, _ends(sampled.value))
+    def is_sampled(self, original: Field, copy: Field) -> bool:
+        """Whether `copy` holds `original`, sampled at one of the steps."""
+        return bool(self._step(_outer_matrices(original.value), _outer_matrices(copy.value)))
 
     @np.errstate(all="ignore")
-    def _between(
-        self, continuous: Field, originals: list[Array], sampled: Field, copies: list[Array]
-    ) -> Proof | None:
+    def _step(self, originals: list[Array], copies: list[Array]) -> float | None:
+        """The step at which one of the originals becomes one of the copies."""
         from scipy.linalg import expm
 
         steps = np.array(list(self.steps))
@@ -68,37 +67,29 @@ class SampledPairs:
             poles = np.linalg.eigvals(A) * steps[:, None]
             terms = np.stack((np.exp(poles), 1 + poles))
             near = abs(terms.sum(axis=2) - copy.trace()) <= 1e-4 * abs(terms).sum(axis=2)
-            for step in steps[near.any(axis=0)].tolist():
-                source = self.steps[step]
-                # One number equals the exponential of some other too easily.
-                named = source.rpartition(".")[2].lower().lstrip("-") in _STEP_NAMES
-                made = [expm(A * step)]
-                if named and step < 1 and _is_coupled(A):  # a sum is too easily met by chance
-                    made.append(np.eye(len(A)) + A * step)
-                if (named or _is_coupled(A) or len(set(A.diagonal())) > 1) and any(
-                    _is_copy(copy, one) for one in made
-                ):
-                    return Proof(continuous.path, sampled.path, step, source)
+            for step in map(float, steps[near.any(axis=0)]):
+                named = self.steps[step].rpartition(".")[2].lower().lstrip("-") in _STEP_NAMES
+                # One number equals the exponential of some other too easily, and a sum more so.
+                telling = named or _is_coupled(A) or len(set(A.diagonal())) > 1
+                if telling and _is_copy(copy, expm(A * step)):
+                    return step
+                euler = np.eye(len(A)) + A * step
+                if named and step < 1 and _is_coupled(A) and _is_copy(copy, euler):
+                    return step
         return None
 
 
-def _ends(value: Any) -> list[Array]:
+def _outer_matrices(value: Any) -> list[Array]:
     """The first and the last square matrix: a loop leaves only the last one's copy behind."""
-    arrays, ends = arrays_in(value), []
-    for array in arrays[:1] + arrays[1:][-1:]:
-        shape = array.shape
-        if (
-            array.dtype.kind in "iuf"
-            and array.ndim > 1
-            and max(shape[1], shape[-2]) <= limits.STATES
-        ):
-            for axes in {(0, 1), (array.ndim - 2, array.ndim - 1)}:
-                if shape[axes[0]] == shape[axes[1]]:
-                    pages = np.moveaxis(array, axes, (-2, -1))
-                    ends += [
-                        pages[(k,) * (array.ndim - 2)] for k in ((0, -1) if shape[2:] else (0,))
-                    ]
-    return [matrix.astype(np.float64) for matrix in ends if np.isfinite(matrix).all()]
+    arrays, matrices = arrays_in(value), []
+    for X in arrays[:1] + arrays[1:][-1:]:
+        if X.dtype.kind not in "iuf" or X.ndim < 2 or max(X.shape[1], X.shape[-2]) > limits.STATES:
+            continue
+        for rows, columns in {(0, 1), (X.ndim - 2, X.ndim - 1)}:
+            if X.shape[rows] == X.shape[columns]:
+                pages = np.moveaxis(X, (rows, columns), (-2, -1))
+                matrices += [pages[(k,) * (X.ndim - 2)] for k in ([0, -1] if X.ndim > 2 else [0])]
+    return [matrix.astype(np.float64) for matrix in matrices if np.isfinite(matrix).all()]
 
 
 def _is_coupled(A: Array) -> bool:

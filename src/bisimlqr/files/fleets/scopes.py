@@ -1,5 +1,6 @@
 """The structs of a workspace, reached by dotted paths that pass through arrays."""
 
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -27,7 +28,7 @@ class Scope(NamedTuple):
         return isinstance(self.table, System)
 
     def name(self, field: str) -> str:
-        """The whole path of a field."""
+        """The dotted path of a field of this scope."""
         return f"{self.path}.{field}" if self.path else field
 
     def inner(self, field: str) -> "Scope | None":
@@ -73,17 +74,24 @@ class Field(NamedTuple):
 
     @property
     def path(self) -> str:
-        """Its name as an option spells it."""
+        """The dotted path, as an option spells it."""
         return self.scope.name(self.key)
 
     @property
     def value(self) -> Any:
-        """What it holds."""
+        """The content of the variable."""
         return self.scope.table[self.key]
 
 
+def named_alike(name: str, letter: str, other: str) -> list[str]:
+    """The name with `other` in place of one `letter` at a time, as ``B_lon`` for ``A_lon``."""
+    letters = {letter: other, letter.lower(): other.lower()}
+    places = re.finditer(f"{letter}|(?<![A-Za-z]){letter.lower()}", name)
+    return [name[: at.start()] + letters[at[0]] + name[at.end() :] for at in places]
+
+
 def flat(cells: Cells) -> Cells:
-    """Arrays within an array, as one. The places of the outer array come first."""
+    """Cell arrays within a cell array, as one. The indices of the outer array come first."""
     items: list[Any] = []
     places = []
     for item, place in zip(cells, cells.places, strict=True):
@@ -95,11 +103,24 @@ def flat(cells: Cells) -> Cells:
 
 def arrays_in(value: Any) -> list[Any]:
     """The arrays of numbers that a value is, or holds in cells."""
-    items = flat(value) if isinstance(value, Cells) else [value]
-    return [item for item in items if isinstance(item, np.ndarray) and item.size]
+    return list(_arrays(value))
+
+
+def first_array(value: Any) -> Any:
+    """The first of `arrays_in`, or None. It does not look at the rest."""
+    return next(_arrays(value), None)
+
+
+def _arrays(value: Any) -> Iterator[Any]:
+    if isinstance(value, Cells):
+        for item in value:
+            yield from _arrays(item)
+    elif isinstance(value, np.ndarray) and value.size:
+        yield value
 
 
 def _table(value: Any) -> Variables | None:
+    """The fields of a struct, or the `Column`s of an array of structs; None for anything else."""
     if not isinstance(value, Cells):
         return value if isinstance(value, dict) else None
     cells = flat(value)

@@ -22,10 +22,10 @@ _AXES = {"first": 0, "last": -1}
 _OTHER = {"first": "last", "last": "first"}
 
 
-def split_tasks(found: Variables, options: Options, usual_axis: str, *, certain: bool) -> list[Row]:
+def split_tasks(found: Variables, options: Options, usual_axis: str, *, saved: bool) -> list[Row]:
     """Each task's matrices, with a note wherever the shapes allow a second reading.
 
-    The tasks of a grid are named by their places. A `certain` file was written by `save`.
+    The tasks of a grid are named by their places. A `saved` file was written by `save`.
     """
     cells = {key: value for key, value in found.items() if isinstance(value, Cells)}
     arrays = {
@@ -35,7 +35,7 @@ def split_tasks(found: Variables, options: Options, usual_axis: str, *, certain:
     }
     stacks = {key: array for key, array in arrays.items() if array.ndim > 2}
     axis, notes = _task_axis(stacks, options, usual_axis)
-    if not (certain and axis == usual_axis):
+    if not (saved and axis == usual_axis):
         options.remarks.notes.extend(notes)
     each = {key: _matrices(value, axis) for key, value in (cells | stacks).items()}
     hint = f" If the task axis is {_OTHER[axis]}, pass --task-axis {_OTHER[axis]}."
@@ -49,9 +49,10 @@ def split_tasks(found: Variables, options: Options, usual_axis: str, *, certain:
             if value is not None and numbers(label, value).size:
                 row[key] = value
     for key, array in ((key, array) for key, array in arrays.items() if key not in stacks):
-        size = _size(key, rows[0])
-        parts = _parts(key, array, len(rows), size, _AXES[axis])
-        if parts is not None and _fits_all(key, array, size):
+        n_states, n_inputs = sizes_of(rows[0])
+        size = n_inputs if key == "R" else n_states
+        parts = _split_flat(key, array, len(rows), size, _AXES[axis])
+        if parts is not None and _can_be_shared(key, array, size):
             parts = None
             options.remarks.notes.append(
                 f"{key} ({shape_text(array)}) is shared by all tasks: for one each, give it 3 axes."
@@ -73,7 +74,7 @@ def _array(key: str, value: Any) -> NDArray[Any]:
     return array
 
 
-def _stack(array: NDArray[Any], axis: str) -> NDArray[Any]:
+def _tasks_first(array: NDArray[Any], axis: str) -> NDArray[Any]:
     """The array with all its task axes first."""
     return array if axis == "first" else np.moveaxis(array, (0, 1), (-2, -1))
 
@@ -84,7 +85,7 @@ def _matrices(value: Any, axis: str) -> Cells:
         return flat(Cells((_matrices(item, "last") for item in value), value.places))
     if not isinstance(value, np.ndarray) or value.ndim < 3:
         return Cells([value], [()])
-    stack = _stack(value, axis)
+    stack = _tasks_first(value, axis)
     grid = stack.shape[:-2]
     limits.check_fleet(math.prod(grid))
     if axis == "first":
@@ -103,7 +104,7 @@ def _place_name(place: Place, axis: str) -> str:
 def _task_axis(
     stacks: dict[str, NDArray[Any]], options: Options, usual: str
 ) -> tuple[str, list[str]]:
-    """The format's convention, unless the user names the other end or only that one fits."""
+    """Whether the task axis is first or last, by the option, shapes or format; with notes."""
     if not stacks:
         options.refuse("task_axis", because="where no matrix has three axes")
     if options.task_axis or not stacks:
@@ -121,7 +122,7 @@ def _task_axis(
 
 
 def _fits_axis(stacks: dict[str, NDArray[Any]], axis: str) -> bool:
-    shapes = {key: _stack(stack, axis).shape for key, stack in stacks.items()}
+    shapes = {key: _tasks_first(stack, axis).shape for key, stack in stacks.items()}
     if "A" in shapes:
         n, columns = shapes["A"][-2:]
         if n != columns or shapes.get("B", shapes["A"])[-2] != n:
@@ -133,7 +134,7 @@ def _fits_axis(stacks: dict[str, NDArray[Any]], axis: str) -> bool:
 
 
 def _places(each: dict[str, Cells], hint: str) -> Sequence[Place]:
-    """Where each task stands. Matrices that form grids must form the same one."""
+    """Each task's index in its grid. Matrices that form grids must form the same one."""
     counts = {key: len(values) for key, values in each.items()}
     if len(set(counts.values())) > 1 or 0 in counts.values():
         held = ", ".join(f"{key} holds {counted(count, 'task')}" for key, count in counts.items())
@@ -148,13 +149,13 @@ def _places(each: dict[str, Cells], hint: str) -> Sequence[Place]:
     return next(iter(grids.values()), [()] * max(counts.values(), default=1))
 
 
-def _size(key: str, row: Row) -> int:
-    """How many rows the matrix `key` must have, by the first task's A and B."""
+def sizes_of(row: Row) -> tuple[int, int]:
+    """A task's numbers of states and inputs, before its A and B have been checked."""
     n = len(np.atleast_1d(row.get("A", 0)))
-    return max(np.size(row.get("B", 0)) // n, 1) if key == "R" else n
+    return n, max(np.size(row.get("B", 0)) // n, 1)
 
 
-def _parts(key: str, array: NDArray[Any], n_tasks: int, size: int, axis: int) -> Any:
+def _split_flat(key: str, array: NDArray[Any], n_tasks: int, size: int, axis: int) -> Any:
     """A flat array read as one number or one vector for each task, if it can be."""
     if n_tasks == 1 or key in ("A", "C", "D", "E", "N") or array.ndim == 0:
         return None
@@ -166,7 +167,7 @@ def _parts(key: str, array: NDArray[Any], n_tasks: int, size: int, axis: int) ->
     return parts
 
 
-def _fits_all(key: str, array: NDArray[Any], size: int) -> bool:
+def _can_be_shared(key: str, array: NDArray[Any], size: int) -> bool:
     if key == "B":
         return len(array) == size
     return array.shape in ((size,), (1, size), (size, 1), (size, size))

@@ -12,18 +12,76 @@ import numpy as np
 from bisimlqr._support.text import listing, quote
 from bisimlqr.errors import FileFormatError
 from bisimlqr.files.fleets.options import Options, Row, is_close
-from bisimlqr.files.fleets.sampled_pairs import Proof
+from bisimlqr.files.fleets.plants import look_continuous
+from bisimlqr.files.fleets.sampled_pairs import SampledPair, SampledPairs
 from bisimlqr.files.fleets.scopes import Field
 from bisimlqr.files.formats.variables import is_absent, listed
+from bisimlqr.tasks.matrices import dynamics
 
-STEPS = ("Ts", "dt")
+SAMPLE_TIMES = ("Ts", "dt")
 _WORDS = {True: "continuous", False: "discrete"}
 Steps = list[float | None]
 
 
-def stated_time(Ts: Field, rows: list[Row]) -> bool:
-    """Whether systems, or the tasks of a file that `save` wrote, are continuous. This is sure."""
-    steps = steps_of(Ts.value, len(rows))
+def read_time_base(
+    rows: list[Row], roles: dict[str, Field], copies: SampledPairs, options: Options, *, saved: bool
+) -> bool | None:
+    """Whether time is continuous, or None if nothing says. Each row gets its sample time.
+
+    Variables that turn out not to serve are taken out of `roles`, and those that do are added.
+    """
+    _drop_other_meanings(roles, len(rows))
+    A, copy = roles["A"], None
+    continuous: bool | None
+    if A.scope.is_system:
+        continuous = _stated_time(Field(A.scope, "Ts"), rows)
+        if not continuous and all("dt" in row for row in rows):
+            for key in SAMPLE_TIMES:
+                roles.pop(key, None)
+            return False
+    else:
+        marks = _time_marks(roles, len(rows))
+        if saved and "Ts" in roles and next(iter(marks.values()), None) is False:
+            return _stated_time(roles["Ts"], rows)
+        copy = copies.involving(A)
+        if "twin" in roles and not marks and not copy:
+            marks = _marks_of_twin(roles, rows)
+        continuous = _decide(marks, copy, A.path, options)
+    unused = _assign_sample_times(roles, rows, copy, continuous, options)
+    for key in SAMPLE_TIMES:
+        if key in roles and roles[key].path in unused:
+            del roles[key]
+    if copy:
+        roles |= {f"copy {field.path}": field for field in copies.fields if field.path in copy}
+    return continuous
+
+
+def _drop_other_meanings(roles: dict[str, Field], n_tasks: int) -> None:
+    """Forget a Ts, dt or time that cannot be a time base, unless it looks like a misspelt one."""
+    for key in SAMPLE_TIMES:
+        if key in roles and not _steps_of(roles[key].value, n_tasks):
+            del roles[key]
+    if "time" in roles and not _time_words(roles["time"].value, n_tasks):
+        word = roles.pop("time").value
+        if isinstance(word, str) and word.strip().lower().startswith(("cont", "disc")):
+            raise FileFormatError(f"time must be 'continuous' or 'discrete', not {quote(word)}.")
+
+
+def _marks_of_twin(roles: dict[str, Field], rows: list[Row]) -> dict[str, bool]:
+    """What a system with the same A and B says of their time base."""
+    Ts = Field(roles["twin"].scope, "Ts")
+    step = (_steps_of(Ts.value, len(rows)) or [None])[0]
+    if step and step > 0:
+        roles["Ts"] = Ts
+    # ss(A, B, C, D) is continuous by default, whatever A is, so it only confirms a suspicion.
+    if step or (step == 0 and look_continuous([dynamics(row["A"], row["B"])[0] for row in rows])):
+        return {Ts.scope.path: step == 0}
+    return {}
+
+
+def _stated_time(Ts: Field, rows: list[Row]) -> bool:
+    """Whether a Ts that is sure, as in a system or a saved fleet, means continuous time."""
+    steps = _steps_of(Ts.value, len(rows))
     if steps is None:
         raise FileFormatError(
             f"{quote(Ts.path)} must be positive, 0 (continuous) or -1 (discrete)."
@@ -38,14 +96,14 @@ def stated_time(Ts: Field, rows: list[Row]) -> bool:
     return 0 in steps
 
 
-def marked_time(found: dict[str, Field], n_tasks: int) -> dict[str, bool]:
+def _time_marks(roles: dict[str, Field], n_tasks: int) -> dict[str, bool]:
     """Each variable that marks time as continuous (True) or as discrete."""
     marks = {}
-    for key in (key for key in ("time", *STEPS) if key in found):
-        field, said = found[key], set()
+    for key in (key for key in ("time", *SAMPLE_TIMES) if key in roles):
+        field, said = roles[key], set()
         if key == "time":
-            said = {word == "continuous" for word in time_words(field.value, n_tasks) or ()}
-        elif steps := steps_of(field.value, n_tasks):
+            said = {word == "continuous" for word in _time_words(field.value, n_tasks) or ()}
+        elif steps := _steps_of(field.value, n_tasks):
             said = {step == 0 for step in steps if step is not None and (step <= 0 or 0 in steps)}
         if len(said) > 1:
             raise _both_ways([field.path])
@@ -54,14 +112,16 @@ def marked_time(found: dict[str, Field], n_tasks: int) -> dict[str, bool]:
     return marks
 
 
-def time_base(marks: dict[str, bool], proof: Proof | None, A: str, options: Options) -> bool | None:
+def _decide(
+    marks: dict[str, bool], copy: SampledPair | None, A: str, options: Options
+) -> bool | None:
     """Whether time is continuous, with a note on how that is known; None if it is not."""
     reasons = {said: f"{quote(path)} marks time as {_WORDS[said]}" for path, said in marks.items()}
-    if proof and not reasons:
-        said = proof.continuous == A
+    if copy and not reasons:
+        said = copy.continuous == A
         reasons[said] = (
-            f"{quote(A)} is {_WORDS[said]}, since {quote(proof.sampled)} is "
-            f"{quote(proof.continuous)} sampled at {proof.step:g}"
+            f"{quote(A)} is {_WORDS[said]}, since {quote(copy.sampled)} is "
+            f"{quote(copy.continuous)} sampled at {copy.step:g}"
         )
     if (wish := options.continuous) is not None:
         if against := reasons.get(not wish):
@@ -73,34 +133,36 @@ def time_base(marks: dict[str, bool], proof: Proof | None, A: str, options: Opti
     return next(iter(reasons), None)
 
 
-def give_steps(
-    found: dict[str, Field],
+def _assign_sample_times(
+    roles: dict[str, Field],
     rows: list[Row],
-    proof: Proof | None,
+    copy: SampledPair | None,
     continuous: bool | None,
     options: Options,
 ) -> list[str]:
     """Give each row the file's step, unless an option does. Return the variables left unused."""
     columns = {
-        found[key].path: steps
-        for key in STEPS
-        if key in found and (steps := steps_of(found[key].value, len(rows))) and _positive(steps)
+        roles[key].path: steps
+        for key in SAMPLE_TIMES
+        if key in roles and (steps := _steps_of(roles[key].value, len(rows))) and _positive(steps)
     }
     if options.dt is not None:
         others = [path for path in columns if not is_close(_positive(columns[path]), options.dt)]
         options.remarks.notes.extend(f"--dt overrules {quote(path)}." for path in others)
-        if proof and not continuous and not is_close(proof.step, options.dt):
+        if copy and not continuous and not is_close(copy.step, options.dt):
             options.remarks.warnings.append(
-                f"--dt is only recorded: {quote(proof.sampled)} was sampled at {proof.step:g}."
+                f"--dt is only recorded: {quote(copy.sampled)} was sampled at {copy.step:g}."
             )
         return []
     used = columns
     # A copy fixes the step of a sampled A. For a continuous one it may be stale, so Ts comes first.
-    if proof and not (continuous and any(path.rpartition(".")[2] in STEPS for path in columns)):
-        used = {path: steps for path, steps in columns.items() if proof.step in steps}
-        used = used or {proof.source: [proof.step] * len(rows)}
+    if copy and not (
+        continuous and any(path.rpartition(".")[2] in SAMPLE_TIMES for path in columns)
+    ):
+        used = {path: steps for path, steps in columns.items() if copy.step in steps}
+        used = used or {copy.source: [copy.step] * len(rows)}
     # Beside Ts or dt, a ts is likelier a settling time.
-    used = {path: used[path] for path in used if path.rpartition(".")[2] in STEPS} or used
+    used = {path: used[path] for path in used if path.rpartition(".")[2] in SAMPLE_TIMES} or used
     for steps in used.values():
         for row, step in zip(rows, steps, strict=True):
             if step and step > 0 and not is_close(row.setdefault("dt", step), step):
@@ -116,16 +178,16 @@ def give_steps(
     return [path for path in columns if path not in used]
 
 
-def time_words(value: Any, n_tasks: int) -> list[str] | None:
-    """What a variable called time says, if it can be a time base."""
+def _time_words(value: Any, n_tasks: int) -> list[str] | None:
+    """The words in a variable called time, if each is "continuous" or "discrete"."""
     items = [item for item in listed(value) if not is_absent(item)]
     words = [item.strip().lower() for item in items if isinstance(item, str)]
     fits = len(listed(value)) in (1, n_tasks) and len(words) == len(items)
     return words if words and fits and set(words) <= set(_WORDS.values()) else None
 
 
-def steps_of(value: Any, n_tasks: int) -> Steps | None:
-    """One step a task, if the value can be a time base: one for all, or one for each."""
+def _steps_of(value: Any, n_tasks: int) -> Steps | None:
+    """Each task's sample time, if the value holds one for all or one for each; otherwise None."""
     loose = isinstance(value, np.ndarray)
     if (value.size if loose else len(listed(value))) not in (1, n_tasks):
         return None

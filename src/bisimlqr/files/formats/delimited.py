@@ -90,7 +90,7 @@ def read_grid(text: str) -> Grid:
 
 
 def is_comment(cells: list[str]) -> bool:
-    """A remark after #, as opposed to a task named #1 or a row of errors such as #N/A."""
+    """Whether a row is a # comment, as opposed to a task named #1 or errors such as #N/A."""
     return cells[0].startswith("# " if len(cells) > 1 else "#")
 
 
@@ -100,7 +100,7 @@ def is_number(cell: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]], usual: str | None, remedy: str) -> str:
-    """The mark that the cells show, given with their lines.
+    """The decimal mark, point or comma, that some cells use. Each comes with its line number.
 
     1,234 and 1.234 show nothing, since either mark may group thousands. Where all marks are of
     that kind they must be the `usual` one.

@@ -52,14 +52,14 @@ def check_nesting(depth: int) -> None:
 
 
 class Budget:
-    """Which arrays of a workspace are worth reading. Logs lie beside the fleet, and may be vast."""
+    """The memory left for a workspace's arrays. Vast logs often lie beside the fleet."""
 
     def __init__(self) -> None:
-        """Start with the whole limit."""
+        """Start with the whole limit on unpacked bytes."""
         self.left = UNPACKED_BYTES
 
     def admits(self, shape: Sequence[int], item_bytes: int = 8) -> bool:
-        """Ask this before allocating. A large array must have a shape that a fleet could have."""
+        """Whether to read an array, which is then charged. A large one needs a fleet's shape."""
         count, (*_, second, longest) = math.prod(shape), sorted((0, 0, *shape))
         size = count * item_bytes
         if size <= 8 * _SMALL:

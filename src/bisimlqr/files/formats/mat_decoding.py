@@ -33,6 +33,7 @@ from bisimlqr.files.formats.variables import (
 )
 
 Decoder: TypeAlias = Callable[[list[str]], Variables]
+_FUNCTIONS = matclass.MatlabFunction, scipy.io.matlab.MatlabFunction
 _BUILT_IN_FILTERS = {1, 2, 3}  # deflate, shuffle and checksum; any other may load a plugin
 
 
@@ -51,7 +52,7 @@ def decode(path: str) -> Variables:
 
 
 def _decoders(path: str) -> list[Decoder]:
-    """Only mat-io reads MATLAB's objects and version 7.3, but it cuts short the UTF-8 of others."""
+    """The decoders to try, in order. Only mat-io reads objects, but it cuts UTF-8 text short."""
     with Path(path).open("rb") as file:
         head = file.read(128)
     codec = "utf-16-be" if head.endswith(b"MI") else "utf-16-le"  # of text in version 6
@@ -71,10 +72,10 @@ def _decoders(path: str) -> list[Decoder]:
 
 
 def _load(decoders: list[Decoder], names: list[str]) -> Variables:
-    """All at once, or else in halves, to find the variables that need the other decoder."""
+    """Decode these variables. After a failure, bisect for those that need the next decoder."""
     try:
         with warnings.catch_warnings(record=True, action="always") as caught:
-            values = decoders[0]([*names, "?"])  # which keeps it reading, up to any twin
+            values = decoders[0]([*names, "?"])  # the absent name makes it read past a repeat
         if any(type(values[name]) is str for name in names):  # an error's text, in its place
             raise ValueError(names)
     except Exception as error:
@@ -107,9 +108,7 @@ def _plain(value: Any, budget: limits.Budget, depth: int) -> Any:
         return np.empty((0, 0))
     if scipy.sparse.issparse(value):
         return _dense(value, budget)
-    if isinstance(
-        value, matclass.MatlabFunction | scipy.io.matlab.MatlabFunction
-    ) or not isinstance(value, np.ndarray):
+    if isinstance(value, _FUNCTIONS) or not isinstance(value, np.ndarray):
         return value if isinstance(value, Unread) else Unread(type(value).__name__)
     if not budget.admits(value.shape):
         return Unread(TOO_LARGE)
@@ -145,7 +144,7 @@ def _dense(matrix: Any, budget: limits.Budget) -> Any:
 
 
 def _require_self_contained(path: str) -> None:
-    """Version 7.3 is HDF5, which can point at other files, and mat-io would follow."""
+    """Refuse an HDF5 file (version 7.3) that points at other files, which mat-io would open."""
 
     def outside(name: str, link: object) -> str | None:
         if not isinstance(link, h5py.HardLink):

@@ -49,10 +49,9 @@ def _array(file: IO[bytes], budget: limits.Budget) -> Any:
     head = io.BytesIO(file.read(_HEADER_BYTES))
     npy = np.lib.format
     old = npy.read_magic(head) == (1, 0)
+    read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
     with warnings.catch_warnings(action="ignore"):  # about headers that Python 2 wrote
-        shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-            head
-        )
+        shape, fortran, dtype = read_header(head)
     if dtype.hasobject:
         return Unread(PICKLED)
     if dtype.kind not in "biufcUS":

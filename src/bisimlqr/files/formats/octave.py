@@ -50,6 +50,8 @@ def parse_octave(text: str, encoding: str) -> Variables:
 
 
 class _Reader:
+    """A cursor in the text. Each method reads one part, and raises if that is malformed."""
+
     def __init__(self, data: bytes, encoding: str) -> None:
         self.data, self.encoding, self.budget = data, encoding, limits.Budget()
         self.at = self.start = 0

@@ -22,7 +22,7 @@ _FIELDS = {
 
 
 def from_object(kind: str, fields: Variables) -> Any:
-    """A `System` or `Cells` of them. The inner classes stay structs."""
+    """An ``ss`` object as a `System`, or `Cells` of them. Objects inside it stay plain structs."""
     if kind != "ss":
         return fields
     parent = fields.get("lti")

@@ -25,13 +25,7 @@ _TOML_STRING_OR_COMMENT = (
 
 
 def read_json(path: PathLike, *, max_bytes: int = limits.TEXT_BYTES) -> Any:
-    """The content of a JSON file, in any encoding that an editor may have given it.
-
-    Raises
-    ------
-    FileFormatError
-        Naming the file, if it is too large, too deep, repeats a key or does not parse.
-    """
+    """The content of a JSON file in any encoding. An error names the file."""
     with naming_file(path):
         return parse_json(read_text(path, max_bytes=max_bytes)[0])
 
@@ -71,7 +65,7 @@ def parse_json(text: str, *, fleet: bool = False) -> Any:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    """A fleet's TOML."""
+    """The content of a TOML task file, which is held to the limits before it is parsed."""
     import tomllib
 
     bare = re.sub(_TOML_STRING_OR_COMMENT, "", text)
@@ -88,7 +82,7 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def _marked_encoding(data: bytes) -> str | None:
-    """What a byte-order mark declares, or the zero bytes of UTF-16 betray."""
+    """The encoding that a byte-order mark declares, or that the zero bytes of UTF-16 show."""
     for name in _UNICODE:
         if data.startswith("\ufeff".encode(name)):
             return name
@@ -111,7 +105,7 @@ def _agreed_encoding(encoding: str, marked: str | None) -> str:
 
 
 def _seems_utf8(data: bytes) -> bool:
-    """Also true of UTF-8 with a stray byte, which deserves an error and not a code page."""
+    """Whether this is UTF-8, even with a stray byte: that deserves an error, not a code page."""
     return data.isascii() or not data.decode(errors="ignore").isascii()
 
 
@@ -126,7 +120,7 @@ def _decode(data: bytes, encoding: str) -> str:
 
 
 def _check_brackets(bare: str) -> None:
-    """Measure the depth without the parsers, which recurse."""
+    """Refuse brackets that nest too deeply, before a parser recurses into them."""
     others = bytes(set(range(256)) - set(b"[{]}"))
     steps = bare.encode(errors="ignore").translate(
         bytes.maketrans(b"[{]}", b"\1\1\xff\xff"), others

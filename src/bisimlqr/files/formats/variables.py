@@ -37,7 +37,7 @@ class Unread:
 
     @property
     def cause(self) -> str | None:
-        """The end of a sentence about a value that might have been readable."""
+        """Why it was not read, as a predicate for the variable's name; None for an object."""
         return _CAUSES.get(self.kind)
 
 
@@ -78,7 +78,7 @@ def is_absent(value: Any) -> bool:
 
 
 def numbers(name: str, value: Any) -> NDArray[Any]:
-    """The value if it is an array of numbers."""
+    """Return `value` if it is an array of numbers, and otherwise raise an error with its `name`."""
     if isinstance(value, np.ndarray):
         if value.size > limits.ENTRIES:  # small integers grow many times over as they are checked
             raise FileFormatError(
