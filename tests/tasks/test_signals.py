@@ -61,3 +61,19 @@ def test_scipys_discrete_class_is_never_sampled(dt):
     system = scipy.signal.dlti(A, B, np.eye(2), np.zeros((2, 1)))
     system.dt = dt
     assert bl.Task.from_system(system, 1, 1, dt=0.5) == task(dt=0.5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "swap"), [("input", np.s_[:, [1, 0]]), ("output", np.s_[[1, 0], :])]
+)
+def test_a_python_control_system_beside_itself_in_another_order(kind, swap):
+    control = pytest.importorskip("control")
+    system = control.ss(np.eye(3) / 2, [[1, 2], [3, 4], [5, 6]], np.eye(2, 3), 0, 0.1)
+    plain, swapped = (
+        bl.Task.from_system(one, 1, 1, outputs=True) for one in (system, system[swap])
+    )
+    for tasks in [plain, swapped], [swapped, plain]:
+        with pytest.raises(bl.InvalidTaskError, match=f"needs the {kind}s of every task in one"):
+            bl.TaskSet(tasks)
+    assert len(bl.TaskSet([swapped, swapped])) == 2
+    assert bl.Task.from_system(system[:, 1], 1, 1).input_names == ("u1",)

@@ -4,7 +4,7 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.tables import gain_lines, margin, number
-from bisimlqr._support.text import counted, shorten
+from bisimlqr._support.text import counted, shorten_apart
 from bisimlqr.lqr.behaviour import phase_margins
 from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.lifted import full_structure, layout_of
@@ -28,7 +28,8 @@ def behaviour_line(tasks: TaskSet, damping: Array, disk_margins: Array) -> list[
     if not len(stable := np.flatnonzero(damping > 0)):
         return []
     weakest = [stable[X[stable].argmin()] for X in (damping, disk_margins)]
-    first, second = (f"'{shorten(tasks.names[k], 24)}'" for k in weakest)
+    labels = shorten_apart(tasks.names, 24)
+    first, second = (f"'{labels[k]}'" for k in weakest)
     among = "" if len(stable) == len(tasks) else " of a stable task"
     return [
         f"Least damping{among}: {number(damping[weakest[0]], 2)} ({first}). Least phase margin: "

@@ -80,6 +80,7 @@ def analyze(
             executor=executor,
             progress=progress,
         )
+    analysis = methods.with_notes_on_unused(analysis)
 
     with writing(
         {

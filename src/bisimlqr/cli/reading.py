@@ -127,16 +127,21 @@ class Reading:
         )
         structure = saved.controller._structure if saved else PLAIN
         limits = [key for key in ("state_limits", "input_limits") if getattr(structure, key)]
-        read = self.plants(files, shaping, opened, wanted=wanted, recorded_limits=limits)
+        each = saved.controller._origin.delays if saved else None
+        recorded = {
+            "recorded_limits": limits,
+            "recorded_delay": structure.delay if each is None else each,
+        }
+        read = self.plants(files, shaping, opened, wanted=wanted, **recorded)
         tasks = shaped_by(read.plants, read.settings(shaping.settings()), saved)
         warn_above(tasks.warnings[len(read.plants.warnings) :])
         return tasks
 
     def plants(
-        self, files: Sequence[str], shaping: Shaping, opened: list[str], **more: Sequence[str]
+        self, files: Sequence[str], shaping: Shaping, opened: list[str], **more: Any
     ) -> Read[TaskSet]:
         """The fleet before it is shaped. Further keywords are those of `Options`."""
-        options = attrs.evolve(self._options(shaping), **more)  # type: ignore[arg-type]
+        options = attrs.evolve(self._options(shaping), **more)
         if self.model and is_python(self.model):
             options = attrs.evolve(options, model=_python_model(self.model, opened))
         elif self.model and self.model.lower().endswith((".toml", ".json")):

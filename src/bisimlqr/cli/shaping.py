@@ -30,7 +30,8 @@ class Shaping:
     integrator_Q
         The weight on the integrators. The default is 1.
     delay
-        Each input acts this many steps late: one number, or one for each task.
+        Each input acts this many steps late: one number, one for each task, or the word file for
+        the delays of a MATLAB file's ss objects.
     schedule
         Make the gain a polynomial in these: one number for each task, such as 5,15,30 or 1:10; or
         the names of parameters, of keys of each task, or of variables of the file.
@@ -57,10 +58,10 @@ class Shaping:
             given[key] = _limits(f"--{key.replace('_', '-')}", given[key])
         for key in given.keys() & {"integrator_Q", "mask"}:
             given[key] = parse_matrix(f"--{key.replace('_', '-')}", given[key])
-        if self.delay is not None:
+        if self.delay not in (None, "file"):
             steps = [
                 whole_number("--delay", word)
-                for word in re.split(r"[,;\s]+", self.delay.strip("[] "))
+                for word in re.split(r"[,;\s]+", given["delay"].strip("[] "))
             ]
             given["delay"] = steps if steps[1:] else steps[0]
         if self.schedule:

@@ -14,6 +14,7 @@ Names: TypeAlias = tuple[str, ...]
 Choice: TypeAlias = str | int | Iterable[str | int]
 """Names, spans such as ``"x1:x4"``, or places from 0. One string may list several, with commas."""
 
+NUMBERED = re.compile(r"[xuy]\[(\d+)\]")  # the labels that python-control gives by default
 _LETTERS = {"state": "x", "input": "u", "output": "y", "sensor": "y"}
 
 
@@ -91,6 +92,10 @@ def mended_names(kind: str, names: Sequence[str]) -> Names:
 
 def common_names(kind: str, each: Sequence[Names | None], tasks: Sequence[str]) -> Names | None:
     """The first names that any task gives. One gain needs each signal in one place throughout."""
+    named = next(filter(None, each), None)
+    if named and all(map(NUMBERED.fullmatch, named)):  # a task without names has these in order
+        in_order = tuple(sorted(named, key=lambda name: int(name[2:-1])))
+        each = [names or in_order for names in each]
     owners = {names: task for names, task in zip(each[::-1], tasks[::-1], strict=True) if names}
     seen: dict[str, tuple[int, str]] = {}
     for names in filter(None, dict.fromkeys(each)):
@@ -102,7 +107,7 @@ def common_names(kind: str, each: Sequence[Names | None], tasks: Sequence[str]) 
                     f"{place + 1} of {quote(owners[names])}. One gain needs the {kind}s of every "
                     "task in one order."
                 )
-    return next(filter(None, each), None)
+    return named
 
 
 def chosen_places(kind: str, choice: Choice, names: Names, numbered: int = 0) -> list[int]:

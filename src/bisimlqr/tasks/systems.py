@@ -10,7 +10,7 @@ from bisimlqr._support.text import install_hint
 from bisimlqr.errors import InvalidTaskError, MissingExtraError
 from bisimlqr.tasks.discretization import sample_time
 from bisimlqr.tasks.matrices import require_no_feedthrough
-from bisimlqr.tasks.signals import mended_names
+from bisimlqr.tasks.signals import NUMBERED, mended_names
 
 
 def time_base(system: Any, dt: float | None) -> tuple[bool, float | None]:
@@ -53,6 +53,9 @@ def system_signals(system: Any, *, outputs: bool) -> dict[str, Any]:
     for kind in ("state", "input", "output")[: 2 + bool(outputs)]:
         labels = getattr(system, f"{kind}_labels", None) or ()
         chosen = [re.sub(r"^(sys\[\d+\]\S*_)?[xuy]\[\d+\]$", "", label) for label in labels]
+        numbers = [int(found[1]) for found in map(NUMBERED.fullmatch, labels) if found]
+        if numbers != sorted(numbers):  # as in system[:, [1, 0]], where the order tells something
+            chosen = list(labels)
         if any(chosen) and len(chosen) == getattr(system, f"n{kind}s"):
             keywords[f"{kind}_names"] = mended_names(kind, chosen)
     return keywords

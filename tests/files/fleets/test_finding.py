@@ -155,7 +155,7 @@ def test_systems_that_cannot_be_taken_as_they_are(objects):
 
 @pytest.mark.parametrize("side", ["Input", "Output"])
 def test_a_delay_is_never_dropped_silently(objects, side):
-    with pytest.warns(bl.BisimLQRWarning, match="'G' has a delay of up to 0.04"):
+    with pytest.warns(bl.BisimLQRWarning, match="has a delay of 2 steps, but that is left out"):
         bl.load(objects(G=ss(A, B, **{side: 0.04})), dt=0.02)
 
 

@@ -12,15 +12,18 @@ pytestmark = pytest.mark.usefixtures("one_process")
 MINUTES = {"TimeUnit_": np.array(["minutes"])}
 
 
-def test_systems_in_two_units_of_time_are_refused():
-    assert "'minutes' and 'seconds'" in refusal(DATA / "time_units.mat", dt=0.01)
+def test_systems_in_two_units_of_time_are_refused(tmp_path):
+    minutes = with_objects(tmp_path / "a.mat", G=ss(A[0], B[0], more=MINUTES))
+    for files in DATA / "time_units.mat", [minutes, DATA / "static_gain.mat"]:
+        with pytest.raises(bl.FileFormatError, match="different units: 'minutes' and 'seconds'"):
+            bl.load(files, dt=0.01)
 
 
 def test_one_unit_of_time_is_that_of_dt(tmp_path):
     path = with_objects(tmp_path / "a.mat", G=ss(A, B, more=MINUTES))
     tasks = bl.load(path, **SAMPLING)
     assert_springs(tasks)
-    assert "'G' counts time in 'minutes', and so does dt." in tasks.notes
+    assert "The systems count time in 'minutes', and so does dt." in tasks.notes
 
 
 def speeds(tasks):

@@ -1,15 +1,17 @@
 """From what one or several files hold to the fleet that is to be solved."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import attrs
+import numpy as np
 
-from bisimlqr._support.text import listing
+from bisimlqr._support.text import counted, listing, quote
 from bisimlqr.errors import FileFormatError, InvalidOptionError
-from bisimlqr.files.fleets.options import Options
+from bisimlqr.files.fleets.delays import delay_warnings, whole_steps
+from bisimlqr.files.fleets.options import DelayRange, Options
 from bisimlqr.files.fleets.settings import SETTINGS, Saved, shaped_by
 from bisimlqr.files.formats.atomic import PathLike
 from bisimlqr.files.formats.source import naming_file
@@ -28,10 +30,19 @@ class Read(NamedTuple, Generic[_Plants]):
     plants: _Plants
     shaping: Mapping[str, Any]
     notes: Sequence[str] = ()  # on a model; a fleet holds its own
+    delays: Sequence[DelayRange] = ()  # of each task, where the file holds ``ss`` objects
+    time_units: Collection[str] = ()
 
     def settings(self, overruling: Mapping[str, Any]) -> dict[str, Any]:
-        """The file's settings, under those of the options."""
-        return {**self.shaping, **overruling}
+        """The file's settings, under those of the options. The delay ``"file"`` is the file's."""
+        settings = {**self.shaping, **overruling}
+        if _asks_for_file(overruling):
+            if "delay" not in self.shaping:
+                raise InvalidOptionError(
+                    "--delay file needs ss objects, which state their delays. Give the steps."
+                )
+            settings["delay"] = self.shaping["delay"]
+        return settings
 
 
 def file_names(paths: Sequence[PathLike]) -> dict[str, PathLike]:
@@ -56,9 +67,9 @@ def file_names(paths: Sequence[PathLike]) -> dict[str, PathLike]:
 
 def remarked(tasks: TaskSet, options: Options) -> Read[TaskSet]:
     """The tasks with what their reader had to say."""
-    notes, warned, shaping = attrs.astuple(options.remarks, recurse=False)
+    notes, warned, shaping, delays, units = attrs.astuple(options.remarks, recurse=False)
     notes, warned = tuple(dict.fromkeys([*tasks.notes, *notes])), (*tasks.warnings, *warned)
-    return Read(replace_unchecked(tasks, notes=notes, warnings=warned), shaping)
+    return Read(replace_unchecked(tasks, notes=notes, warnings=warned), shaping, (), delays, units)
 
 
 def assembled(
@@ -72,10 +83,11 @@ def assembled(
 def joined(reads: Read[TaskSet] | Mapping[str, Read[TaskSet]], options: Options) -> Read[TaskSet]:
     """The plants of all files as one fleet, with the options' importance."""
     if isinstance(reads, Read):
-        tasks, wishes = reads.plants, reads.shaping
+        tasks, wishes, each = reads.plants, reads.shaping, [reads]
     else:
         tasks = _one_fleet({name: read.plants for name, read in reads.items()})
-        wishes, *others = (read.shaping for read in reads.values())
+        each = list(reads.values())
+        wishes, *others = (read.shaping for read in each)
         if any(other != wishes for other in others):
             raise FileFormatError(
                 f"The files differ in their keys {', '.join(SETTINGS)}. Make them agree."
@@ -89,7 +101,33 @@ def joined(reads: Read[TaskSet] | Mapping[str, Read[TaskSet]], options: Options)
             )
         tasks = replace_unchecked(tasks, _importance=values if (values != 1).any() else None)
     options.refuse_weights_beside_limits({**wishes, **options.shaping})
-    return Read(tasks, wishes)
+    return _timed(Read(tasks, wishes), each, options)
+
+
+def _timed(fleet: Read[TaskSet], files: list[Read[TaskSet]], options: Options) -> Read[TaskSet]:
+    """The fleet with what its ``ss`` objects say of time: their unit, and their delays."""
+    tasks, wishes = fleet.plants, dict(fleet.shaping)
+    notes, warned = list(tasks.notes), list(tasks.warnings)
+    units = sorted({unit for file in files for unit in file.time_units})
+    if len(units) > 1:
+        raise FileFormatError(
+            f"The systems count time in different units: {listing(units)}. Give them one, with "
+            "chgTimeUnit(sys, 'seconds')."
+        )
+    if units and units != ["seconds"]:
+        notes.append(f"The systems count time in {quote(units[0])}, and so does dt.")
+    delays = [ends for file in files for ends in file.delays or [(0, 0)] * len(file.plants)]
+    if not _asks_for_file(options.shaping):
+        given = fleet.settings(options.shaping).get("delay", options.recorded_delay)
+        warned += delay_warnings(delays, tasks.names, given)
+    elif all(file.delays for file in files):
+        wishes["delay"] = steps = whole_steps(delays, tasks.names)
+        notes.append(f"The delays are the file's, of up to {counted(np.max(steps), 'step')}.")
+    return Read(replace_unchecked(tasks, notes=tuple(notes), warnings=tuple(warned)), wishes)
+
+
+def _asks_for_file(settings: Mapping[str, Any]) -> bool:
+    return isinstance(delay := settings.get("delay"), str) and delay == "file"
 
 
 def _one_fleet(fleets: Mapping[str, TaskSet]) -> TaskSet:

@@ -21,6 +21,7 @@ OF_WORKSPACES = ("task_axis", "variable", "A", "B", "C", "E", "N", "outputs")
 
 # What a file says about one task: its name with its matrices, or with a model's parameters.
 Row: TypeAlias = dict[str, Any]
+DelayRange: TypeAlias = tuple[float, float]  # the shortest and the longest of a system, in steps
 
 
 @attrs.frozen
@@ -30,6 +31,9 @@ class Remarks:
     notes: list[str] = attrs.Factory(list)
     warnings: list[str] = attrs.Factory(list)
     shaping: dict[str, Any] = attrs.Factory(dict)
+    # Only ``ss`` objects state these.
+    delays: list[DelayRange] = attrs.Factory(list)
+    time_units: set[str] = attrs.Factory(set)
 
 
 def _path(_: object, field: "attrs.Attribute[Any]", value: object) -> None:
@@ -64,6 +68,7 @@ class Options:
     shaping: Mapping[str, Any] = attrs.Factory(dict)  # see `settings`
     wanted: Sequence[str] = ()  # keys or variables to keep with each task
     recorded_limits: Sequence[str] = ()  # the settings of Bryson's rule that a saved gain brings
+    recorded_delay: Any = 0  # the argument of `with_delay` that it brings
     remarks: Remarks = attrs.Factory(Remarks)
 
     @property

@@ -7,8 +7,9 @@ import numpy as np
 
 from bisimlqr._support.text import listing
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
+from bisimlqr.files.fleets.task_axes import sizes_of
 from bisimlqr.tasks.matrices import real_array
-from bisimlqr.tasks.signals import checked_names, chosen_places, common_names, default_names
+from bisimlqr.tasks.signals import Names, checked_names, chosen_places, common_names, default_names
 from bisimlqr.tasks.task import Task, naming
 from bisimlqr.tasks.task_set import require_one_size
 
@@ -17,22 +18,29 @@ def selected(rows: Sequence[Row], options: Options) -> Sequence[Row]:
     """Rows with checked A and B, cut to the options' states and inputs, which keep their names."""
     if options.states is None and options.inputs is None:
         return rows
-    tasks = [row["name"] for row in rows]
-    require_one_size(tasks, [row["B"].shape for row in rows])
-    places, names = [], {}
-    for kind, size in zip(("state", "input"), rows[0]["B"].shape, strict=True):
-        each = [checked_names(kind, row.get(f"{kind}_names"), size) for row in rows]
-        known = common_names(kind, each, tasks) or default_names(kind, size)
-        choice = getattr(options, f"{kind}s")
-        places.append(list(range(size)) if choice is None else chosen_places(kind, choice, known))
-        names[f"{kind}_names"] = [known[k] for k in places[-1]]
-        if kind == "state":
-            _note_coupling(rows, places[0], known, options)
-    return [_cut(row, places[0], places[1], options) | names for row in rows]
+    require_one_size([row["name"] for row in rows], [row["B"].shape for row in rows])
+    states, state_names = kept_signals("state", rows, options)
+    inputs, input_names = kept_signals("input", rows, options)
+    _note_coupling(rows, states, state_names, options)
+    names = {
+        "state_names": [state_names[k] for k in states],
+        "input_names": [input_names[k] for k in inputs],
+    }
+    return [_cut(row, states, inputs, options) | names for row in rows]
+
+
+def kept_signals(kind: str, rows: Sequence[Row], options: Options) -> tuple[list[int], Names]:
+    """The places of the states, or the inputs, that the options keep; and the names of all."""
+    n_states, n_inputs = sizes_of(rows[0])
+    size, choice = (n_states, options.states) if kind == "state" else (n_inputs, options.inputs)
+    each = [checked_names(kind, row.get(f"{kind}_names"), size) for row in rows]
+    tasks = [row.get("name", "") for row in rows]
+    names = common_names(kind, each, tasks) or default_names(kind, size)
+    return list(range(size)) if choice is None else chosen_places(kind, choice, names), names
 
 
 def selected_tasks(tasks: Sequence[Task], options: Options) -> list[Task]:
-    """The same for tasks that a model has built, in discrete time."""
+    """Tasks that a model has built, cut to the options' states and inputs."""
     rows = [attrs.asdict(task, recurse=False) for task in tasks]
     aliases = {field.name: str(field.alias) for field in attrs.fields(Task)}
     rows = [

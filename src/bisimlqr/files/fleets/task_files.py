@@ -65,6 +65,7 @@ def load(
     inputs: Choice | None = None,
     importance: ArrayLike | None = None,
     cost: Cost | None = None,
+    delay: int | Sequence[int] | Literal["file"] | None = None,
     schedule: str | Sequence[str] | None = None,
     degree: int | None = None,
     encoding: str | None = None,
@@ -105,6 +106,9 @@ def load(
         One for each task. It overrules the file.
     cost : {"per-step", "integral"}, optional
         As for `Task.from_continuous`.
+    delay : int, sequence of int or "file", optional
+        As for `TaskSet.with_delay`. ``"file"`` takes the delays of ``ss`` objects, which must be
+        whole steps and the same in all channels of a task.
     schedule : str or sequence of str, optional
         Schedule the gain on these keys of each task, columns, or variables of a workspace.
     degree : int, optional
@@ -148,7 +152,7 @@ def load(
         cost=cost,
         shaping={
             key: value
-            for key, value in {"schedule": schedule, "degree": degree}.items()
+            for key, value in {"delay": delay, "schedule": schedule, "degree": degree}.items()
             if value is not None
         },
         states=states,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bisimlqr._support.text import listing, quote
+from bisimlqr._support.text import quote
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.candidates import Candidate, is_twin
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
@@ -145,9 +145,7 @@ def warn_of_unused(
                     f"{quote(field.path)} {_ON_REQUEST[key]}, but is not used. If it is one, "
                     f"pass --{key} {field.path}."
                 )
-    if home.is_system:
-        _check_system(home, options)
-    elif "twin" in roles and "E" not in roles:
+    if "twin" in roles and "E" not in roles:
         twin = roles["twin"].scope
         if arrays_in(twin.table.get("E")) or any(listed(twin.table["delays"])):
             options.remarks.warnings.append(
@@ -169,35 +167,6 @@ def _would_change_result(key: str, X: Any, shape: tuple[int, int]) -> bool:
     elif X.ndim < 2 and X.size == math.prod(shape):
         X = X.reshape(shape)
     return X.shape[-2:] == shape and not (X == neutral).all()
-
-
-def _check_system(scope: Scope, options: Options) -> None:
-    """Delays, and a unit of time other than seconds."""
-    name = quote(scope.path)
-    delays = [pair for one in listed(scope.table["delays"]) for pair in (one or {}).items()]
-    if any(kind == "Internal" for kind, _ in delays):
-        raise FileFormatError(
-            f"{name} has internal delays, without which its matrices are not the plant. Replace "
-            "them by states: pade(sys), or absorbDelay(c2d(sys, Ts))."
-        )
-    if delays:
-        longest = max(float(np.abs(value).max()) for _, value in delays)
-        said = f"{name} has a delay of up to {longest:g} in its inputs or outputs"
-        if "delay" in options.shaping:
-            options.remarks.notes.append(f"{said}, for which --delay stands.")
-        else:
-            options.remarks.warnings.append(
-                f"{said}, which is left out. Give it in steps, with --delay or with_delay."
-            )
-    plants = zip(listed(scope.table["A"]), listed(scope.table["time_unit"]), strict=True)
-    units = sorted({unit for A, unit in plants if not is_absent(A)})
-    if len(units) > 1:
-        raise FileFormatError(
-            f"The systems in {name} count time in different units: {listing(units)}. Give them "
-            "one, with chgTimeUnit(sys, 'seconds')."
-        )
-    if units != ["seconds"]:
-        options.remarks.notes.append(f"{name} counts time in {quote(units[0])}, and so does dt.")
 
 
 def _roles_in(scope: Scope, pair: Candidate) -> dict[str, Field]:

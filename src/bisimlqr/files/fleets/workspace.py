@@ -6,6 +6,7 @@ from typing import Any
 from bisimlqr._support.text import listing, quote
 from bisimlqr.errors import FileFormatError, InvalidTaskError
 from bisimlqr.files.fleets.candidates import Candidate, choose, unread_systems
+from bisimlqr.files.fleets.delays import read_delays
 from bisimlqr.files.fleets.document import check_version, restored
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row, wanted_variables
 from bisimlqr.files.fleets.plants import tasks_from_matrices
@@ -43,6 +44,8 @@ def tasks_from_variables(variables: Variables, options: Options, usual_axis: str
     give_signal_names(rows, roles)
     _give_numbers(rows, roles, pair, options)
     continuous = read_time_base(rows, roles, copies, options, saved=saved)
+    if pair.A.scope.is_system:
+        _give_timing(rows, pair.A.scope)
     rows = _without_holes(rows, options)
     mentioned = warn_of_unused(pair, roles, rows[0], options)
     description = " ".join(listed(roles["description"].value)) if "description" in roles else ""
@@ -55,6 +58,9 @@ def tasks_from_variables(variables: Variables, options: Options, usual_axis: str
                 f"{error} If the file's {weight[1]} is no weight, overrule it with --{weight[1]}.",
             )
         raise
+    if pair.A.scope.is_system:
+        options.remarks.delays.extend(read_delays(rows, tasks, bool(continuous), options))
+        options.remarks.time_units.update(row["time_unit"] for row in rows)
     if saved:
         mentioned.add("description")  # which may be empty
     if saved and "shaped" in variables:
@@ -105,6 +111,18 @@ def _give_numbers(
             )
         for row, value in zip(rows, values, strict=True):
             row.setdefault("_parameters", {})[path] = value
+
+
+def _give_timing(rows: list[Row], systems: Scope) -> None:
+    """Give each row the delays and the unit of time of its system."""
+    for key in "delays", "time_unit":
+        for row, value in zip(rows, listed(systems.table[key]), strict=True):
+            row[key] = value
+    if any("Internal" in (row["delays"] or ()) for row in rows):
+        raise FileFormatError(
+            f"{quote(systems.path)} has internal delays, without which its matrices are not the "
+            "plant. Replace them by states: pade(sys), or absorbDelay(c2d(sys, Ts))."
+        )
 
 
 def _restored(tasks: TaskSet, text: Any, options: Options) -> TaskSet:
