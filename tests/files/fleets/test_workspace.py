@@ -208,7 +208,7 @@ def test_a_step_for_each_task(matlab):
         ({"A": pages(A) * 1j}, {}, "Task 'task 1': A has complex entries"),
         ({"A": A[0], "B": B[0]}, {"task_axis": "last"}, "--task-axis has no effect"),
         ({"sigma0": 1, "Sigma0": 2}, {}, "are the same key"),
-        ({"format_version": 3}, {}, "Upgrade bisimlqr"),
+        ({"format_version": 99}, {}, "Upgrade bisimlqr"),
         ({}, {"model": "pendulum"}, "--model has no effect on a .mat file"),
     ],
 )
