@@ -14,7 +14,7 @@ EPS = float(np.finfo(np.float64).eps)
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
-    """Lock `array` in place, so that a frozen value is frozen all the way down."""
+    """Make `array` read-only in place, so that a frozen object's arrays cannot change either."""
     array.setflags(False)  # type: ignore[call-arg]  # a keyword would triple the time
     return array
 
@@ -25,12 +25,12 @@ def symmetric(X: Array) -> Array:
 
 
 def nudged(X: Array, rng: np.random.Generator) -> Array:
-    """X with every entry changed in its last bits."""
+    """X with every entry changed at random by up to 8 eps of its size."""
     return X * (1 + 8 * EPS * rng.uniform(-1, 1, X.shape))
 
 
 def typical(variances: Array) -> Array:
-    """The geometric mean of each column's positive roots; 1 if it has none."""
+    """A typical standard deviation for each column of variances: the geometric mean, or else 1."""
     known = (variances > 0) & np.isfinite(variances)
     logs = np.log(np.where(known, variances, 1)).sum(axis=0) / known.sum(axis=0).clip(min=1)
     return np.asarray(np.exp(logs / 2))
@@ -53,8 +53,8 @@ def finite(X: Array) -> Mask:
 
 
 def solve(A: Array, B: Array) -> Array:
-    """A⁻¹B, for stacks of one length."""
-    return _sparing(np.linalg.solve, A, B)
+    """A⁻¹B for stacks of one length, with NaN where A is singular."""
+    return _nan_where_singular(np.linalg.solve, A, B)
 
 
 def transposed(X: Array) -> Array:
@@ -120,7 +120,7 @@ def _radius_of_two(a: Array, b: Array, c: Array, d: Array) -> Array:
     return radius
 
 
-def _sparing(function: Callable[..., Any], *stacks: Array) -> Array:
+def _nan_where_singular(function: Callable[..., Any], *stacks: Array) -> Array:
     """Apply a LAPACK routine, halving the stack to isolate the matrices that it refuses."""
     try:
         result: Array = function(*stacks)
@@ -129,5 +129,7 @@ def _sparing(function: Callable[..., Any], *stacks: Array) -> Array:
         if half == 0:
             return np.full(stacks[-1].shape, np.nan)
         parts = (slice(half), slice(half, None))
-        return np.concatenate([_sparing(function, *(s[part] for s in stacks)) for part in parts])
+        return np.concatenate(
+            [_nan_where_singular(function, *(s[part] for s in stacks)) for part in parts]
+        )
     return result

@@ -29,7 +29,7 @@ def put(stacks: _Stacks, index: Index | Mask, rows: _Stacks) -> None:
 
 
 def join(parts: Sequence[_Stacks]) -> _Stacks:
-    """Named tuples of stacks, end to end."""
+    """Concatenate named tuples of stacks, field by field."""
     return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -40,7 +40,7 @@ def renumbered(i: Index, j: Index) -> tuple[Index, Index]:
 
 
 def keep_freed_memory() -> None:
-    """Call this before work that makes many temporary stacks.
+    """Stop glibc from returning freed memory at once. Call it before making many temporaries.
 
     Until glibc has seen one large block freed, it hands each temporary back to the kernel, and a
     third of the time goes to page faults. This block is never touched, so it costs nothing.

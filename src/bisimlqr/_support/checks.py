@@ -57,7 +57,7 @@ def generator(rng: Seed) -> np.random.Generator:
 
 
 def count(least: int = 1) -> Validator:
-    """`check_count` for an attrs field."""
+    """An attrs validator for a whole number of at least `least`."""
 
     def validate(_: object, field: "attrs.Attribute[Any]", value: object) -> None:
         check_count(field.name, value, least)
@@ -66,7 +66,7 @@ def count(least: int = 1) -> Validator:
 
 
 def positive(*, below: float = math.inf, zero: bool = False) -> Validator:
-    """`check_number` for an attrs field."""
+    """An attrs validator for a positive number, with the options of `check_number`."""
 
     def validate(_: object, field: "attrs.Attribute[Any]", value: object) -> None:
         check_number(field.name, value, below=below, zero=zero)

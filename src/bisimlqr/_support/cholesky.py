@@ -36,10 +36,10 @@ def semidefinite_root(X: Array) -> Array:
 
 @np.errstate(all="ignore")
 def inverse_root(H: Array, R: Array, side: int) -> Array:
-    """W with WᵀW = H⁻¹, for an H ⪰ R ≻ 0 in whose rounding R may be lost.
+    """W with WᵀW = H⁻¹, for H ⪰ R ≻ 0, even where rounding has made H singular.
 
-    That happens with cheap inputs that repeat one another. Then H is taken as large as it may be
-    (`side` 1), which damps a step, or as small (−1), which keeps a bound true.
+    That happens with cheap inputs that repeat one another. Then H is taken as large as its rounding
+    allows (`side` 1), which damps a step, or as small (−1), which keeps a bound true.
     """
     W = inverse_cholesky(H)
     lost = ~(np.einsum("kij,kij,kjj->k", W, W, H) < 1e12) & finite(H)

@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-8  # a coefficient of a polynomial, over the one before
 
 
 class Behaviour(NamedTuple):
-    """What `Assessment` documents."""
+    """The poles, the least damping and the disk margin of each closed loop."""
 
     poles: NDArray[Any]
     damping: Array
@@ -28,7 +28,7 @@ class Behaviour(NamedTuple):
 
 
 def behaviour(loops: Evaluation) -> Behaviour:
-    """An unstable loop has the margin 0."""
+    """Find the poles, damping and disk margin of each loop. An unstable one has the margin 0."""
     tasks, z = loops.tasks, loop_poles(loops)
     B, G = at_plant_inputs(tasks, state_gain(tasks, gains_in(loops)))
     scale = np.sqrt(tasks.R.diagonal(axis1=1, axis2=2))[..., None]
@@ -73,29 +73,32 @@ def _with_exact_zeros(z: NDArray[Any]) -> NDArray[Any]:
 
 
 def gains_in(loops: Evaluation) -> Array:
-    """Each task's K."""
+    """The gain K of each task, as a stack even where all share one."""
     return np.broadcast_to(loops.gain, loops.gradients.shape)
 
 
 def logs(z: NDArray[Any]) -> NDArray[Any]:
-    """s·dt = log z, with a pole at 0 very far to the left."""
+    """The continuous poles times dt, log z. A pole at 0 maps very far to the left."""
     return np.log(np.where(z == 0, 1e-300, z).astype(np.complex128))
 
 
 def damping_of(z: NDArray[Any]) -> Array:
-    """−Re s / |s| of each pole."""
+    """The damping ratio −Re s / |s| of each pole z, with s = log z."""
     s = logs(z)
     return np.asarray(-s.real / np.abs(s).clip(min=1e-300) + 0.0)
 
 
 def phase_margins(disks: Array) -> Array:
-    """In degrees."""
+    """The phase margins in degrees that disk margins guarantee."""
     return np.asarray(np.degrees(2 * np.arctan(disks / 2)))
 
 
 @np.errstate(all="ignore")
 def peak_inputs(loops: Evaluation) -> Array:
-    """The largest √diag(GFᵗΣ₀FᵗᵀGᵀ) over every t below 1,024, and 512 in each later doubling."""
+    """The largest standard deviation of each input over time, √diag(GFᵗΣ₀FᵗᵀGᵀ).
+
+    It is taken at every t below 1,024, and at 512 times in each later doubling of t.
+    """
     tasks, (N, m, _) = loops.tasks, loops.gradients.shape
     G, root = state_gain(tasks, gains_in(loops)), semidefinite_root(tasks.sigma0)
     squares, stable = np.full((N, m), np.inf), np.flatnonzero(stable_loops(loops))

@@ -10,9 +10,9 @@ import numpy as np
 from bisimlqr._support.arrays import Array, Index, Mask, finite, solve
 from bisimlqr._support.batches import chunks
 from bisimlqr.lyapunov.auto import AUTO
-from bisimlqr.lyapunov.bases import schur_bases
+from bisimlqr.lyapunov.bases import in_basis, schur_bases
 
-_ABOVE = 1 + 1e-6  # the level that is shown never to be reached, over the highest value found
+_ABOVE = 1 + 1e-6  # a level that no gain reaches is sought this far above the highest one found
 _ROUNDS, _STARTS = 50, 8
 _WIDTHS = (0.4, 0.1, 0.01)  # of the parabolas, in the logarithm of the frequency
 _SLOW = 1e-3  # decay per step
@@ -20,56 +20,56 @@ _SLOW = 1e-3  # decay per step
 
 @np.errstate(all="ignore")
 def disk_margins(F: Array, B: Array, G: Array, log_poles: Array) -> Array:
-    """For S = I − G(zI − F)⁻¹B, whose inputs are scaled already."""
-    F, B, G = _in_own_units(F, B, G)
+    """The disk margin of each loop with the sensitivity S = I − G(zI − F)⁻¹B."""
+    F, B, G = _scaled(F, B, G)
     # Only in a Schur basis do slow poles stand apart from fast ones, and a large gain not cancel.
     identity, slow = np.eye(F.shape[-1]), log_poles.real.max(axis=1) > -_SLOW
     if (hard := (slow | (np.abs(F).max(axis=(1, 2)) > 1e3)) & finite(F)).any():
         change = F[hard] - identity
         T, back = schur_bases(change, np.ones(change.shape))
-        F[hard], B[hard], G[hard] = _in_own_units(
-            identity + back @ change @ T, back @ B[hard], G[hard] @ T
+        F[hard], B[hard], G[hard] = _scaled(
+            identity + in_basis(change, T, back), back @ B[hard], G[hard] @ T
         )
     # With s = (z − 1)/(z + 1), S − I/2 = D + C(sI − A)⁻¹B in continuous time.
     half = solve(F + identity, np.broadcast_to(identity, F.shape))
     A, C, D = half @ (F - identity), -2 * G @ half, np.eye(B.shape[-1]) / 2 + G @ half @ B
     B = half @ B
 
-    # Peaks lie near the least damped poles, or a little above: each conjugate stands for that.
+    # Peaks lie at or a little above the least damped poles, so each pair gives ω and 2ω.
     conjugates = log_poles.imag < 0
     damped = np.argsort(-log_poles.real / np.abs(log_poles) + conjugates, axis=1)[:, :_STARTS]
     angles = np.take_along_axis(np.abs(log_poles) * (1 + conjugates), damped, axis=1).clip(max=3)
-    peaks = np.maximum(_norms(D).clip(min=0.5), _climbed(A, B, C, D, np.tan(angles / 2)))
+    peaks = np.maximum(_norms(D).clip(min=0.5), _local_peaks(A, B, C, D, np.tan(angles / 2)))
     left = np.flatnonzero(np.isfinite(peaks))
     for _ in range(_ROUNDS):
         if not len(left):
             break
         levels = _ABOVE * peaks[left]
         rows, between = _between_crossings(A[left], B[left], C[left], D[left], levels, slow[left])
-        np.maximum.at(peaks, left[rows], _heights(A, B, C, D, left[rows], between))
+        np.maximum.at(peaks, left[rows], _gains_at(A, B, C, D, left[rows], between))
         left = left[peaks[left] > levels]
     peaks[left] = np.inf  # no level was shown to hold, so no margin is claimed
     return np.where(G.any(axis=(1, 2)), np.nan_to_num(1 / (_ABOVE * peaks)), 2.0)
 
 
-def _in_own_units(F: Array, B: Array, G: Array) -> tuple[Array, Array, Array]:
-    """Each state by how far the inputs move it. One that they do not move plays no part."""
+def _scaled(F: Array, B: Array, G: Array) -> tuple[Array, Array, Array]:
+    """Scale each state by its controllability Gramian, and drop those that no input moves."""
     reached = AUTO.solve_stack(F, B @ B.mT).diagonal(axis1=1, axis2=2)
     units = 2 ** np.round(np.log2(np.abs(reached)) / 2)[..., None]  # so that scaling is exact
     inverse = np.where(units > 0, 1 / units, 0)
     return inverse * F * units.mT, inverse * B, G * units.mT
 
 
-def _climbed(A: Array, B: Array, C: Array, D: Array, starts: Array) -> Array:
-    """The highest value met at 0, and on a climb by parabolas from the best of the `starts`.
+def _local_peaks(A: Array, B: Array, C: Array, D: Array, starts: Array) -> Array:
+    """A lower bound on each peak gain, by parabolic search from the best of the `starts`.
 
-    A value costs a twentieth of a level's eigenvalues, and from a summit one level is enough.
+    A gain costs a twentieth of a level's eigenvalues, and from the true peak one level is enough.
     """
     rows = np.arange(len(A))
 
     def at(frequencies: Array) -> Array:
         owners = rows.repeat(frequencies.shape[1])
-        return _heights(A, B, C, D, owners, frequencies.ravel()).reshape(frequencies.shape)
+        return _gains_at(A, B, C, D, owners, frequencies.ravel()).reshape(frequencies.shape)
 
     tried, heights = starts, at(starts)
     for width in _WIDTHS:
@@ -86,7 +86,8 @@ def _climbed(A: Array, B: Array, C: Array, D: Array, starts: Array) -> Array:
     return np.asarray(np.hstack((heights, at(np.zeros((len(A), 1))))).max(axis=1))
 
 
-def _heights(A: Array, B: Array, C: Array, D: Array, rows: Index, frequencies: Array) -> Array:
+def _gains_at(A: Array, B: Array, C: Array, D: Array, rows: Index, frequencies: Array) -> Array:
+    """‖D + C(jωI − A)⁻¹B‖ of the loop in each of `rows`, at its frequency."""
     heights, n = np.empty(len(rows)), A.shape[-1]
     for part in chunks(len(rows), 2**17 // n**2):
         k, shift = rows[part], 1j * frequencies[part, None, None] * np.eye(n)
@@ -103,7 +104,7 @@ def _norms(X: Array) -> Array:
 def _between_crossings(
     A: Array, B: Array, C: Array, D: Array, levels: Array, slow: Mask
 ) -> tuple[Index, Array]:
-    """A frequency inside every band in which a loop may exceed its level, and whose it is."""
+    """The row and a frequency for every band in which a loop's gain may exceed its level."""
     found = _crossings(A, B, C, D, levels)
     low = np.full(found.shape, np.nan)
     if slow.any():  # low frequencies drown in rounding, unless s is replaced by 1/s
@@ -119,7 +120,7 @@ def _between_crossings(
 
 
 def _crossings(A: Array, B: Array, C: Array, D: Array, levels: Array) -> Array:
-    """The frequencies at which each loop may cross its level, among NaNs."""
+    """The frequencies at which each loop's gain may cross its level, padded with NaN."""
     C, D = C / levels[:, None, None], D / levels[:, None, None]
     weighted = solve(np.eye(D.shape[-1]) - D.mT @ D, B.mT).mT
     closed, outputs = A + weighted @ D.mT @ C, solve(np.eye(D.shape[-1]) - D @ D.mT, C)

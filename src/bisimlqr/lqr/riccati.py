@@ -49,7 +49,7 @@ def own_optima(
         return _stabilizing_gains(tasks[k : k + 1], own_hint, lyapunov)
 
     plain, shift = _without_cross_terms(tasks)
-    K = _greedy(plain, _doubling(plain)) + shift
+    K = _gain_for(plain, _riccati_by_doubling(plain)) + shift
     loops = close_loops(tasks, K, lyapunov)
     # Near the circle, rounding can fake an optimum.
     for k in np.flatnonzero(np.isinf(loops.costs) | (loops.radii > 1 - 1e-4)).tolist():
@@ -58,7 +58,7 @@ def own_optima(
             K[k], loop = next(starts(k))
             put(loops, np.array([k]), loop)
     optima, settled = _hewer(tasks, K, loops, lyapunov)
-    # It can also make a vast gain seem stable, from which no step leads on.
+    # Rounding can also make a huge gain seem stable, and the iteration then stalls.
     for k in np.flatnonzero(~settled).tolist():
         runs = (_hewer(tasks[k : k + 1], G[None].copy(), loop, lyapunov) for G, loop in starts(k))
         put(optima, np.array([k]), next(found for found, good in runs if good[0]))
@@ -67,7 +67,7 @@ def own_optima(
 
 @np.errstate(all="ignore")
 def polished(tasks: TaskSet, gains: Array, lyapunov: LyapunovSolver) -> Optima:
-    """The optima, from a stabilising gain for each task."""
+    """Each task's optimum by Hewer's iteration, from a gain for each that stabilises it."""
     return _hewer(tasks, gains.copy(), close_loops(tasks, gains, lyapunov), lyapunov)[0]
 
 
@@ -76,8 +76,8 @@ def _hewer(
 ) -> tuple[Optima, Mask]:
     """Hewer's iteration, which converges to the optimum from any stabilising gain.
 
-    From a good start it only polishes. The figures returned are those of a gain that stabilises,
-    and come with whether the last step promised to save next to nothing.
+    From a good start it only polishes. It returns the figures of stabilising gains, and for which
+    tasks it converged.
     """
     left, before = np.arange(len(tasks)), np.full(len(tasks), np.inf)
     for _ in range(100):
@@ -105,7 +105,7 @@ def _hewer(
 
 
 def _without_cross_terms(tasks: TaskSet) -> tuple[TaskSet, Array]:
-    """The same problems in the input u + R⁻¹Nᵀx, which have none; and R⁻¹Nᵀ."""
+    """Remove the cross terms by taking u + R⁻¹Nᵀx as the input. Returns the tasks and R⁻¹Nᵀ."""
     if (N := cross_terms(tasks)) is None:
         return tasks, np.zeros(tasks.B.mT.shape)
     shift = solve(tasks.R, N.mT)
@@ -116,14 +116,14 @@ def _without_cross_terms(tasks: TaskSet) -> tuple[TaskSet, Array]:
     ), shift
 
 
-def _greedy(tasks: TaskSet, P: Array) -> Array:
+def _gain_for(tasks: TaskSet, P: Array) -> Array:
     """K = (R + BᵀPB)⁻¹BᵀPA."""
     BP = tasks.B.mT @ P
     W = inverse_root(symmetric(tasks.R + BP @ tasks.B), tasks.R, 1)
     return W.mT @ (W @ (BP @ tasks.A))
 
 
-def _doubling(tasks: TaskSet) -> Array:
+def _riccati_by_doubling(tasks: TaskSet) -> Array:
     """The structure-preserving doubling algorithm, which unlike SciPy's takes a whole stack."""
     n = tasks.n_states
     A, G, P = tasks.A, tasks.B @ solve(tasks.R, tasks.B.mT), tasks.Q
@@ -145,10 +145,10 @@ def _stabilizing_gains(
 ) -> Iterator[tuple[Array, Closed]]:
     """Starts for Hewer's iteration where doubling fails, as when Q ignores an unstable mode.
 
-    It raises when there are no more.
+    When there are no more, it raises an error that says why the task has no optimum.
     """
     plain, shift = _without_cross_terms(one)
-    gains = (K + shift[0] for K in _scipys_gains(plain))
+    gains = (K + shift[0] for K in _candidate_gains(plain))
     for K in itertools.chain(gains, [] if hint is None else [hint]):
         loop = close_loops(one, K, lyapunov)
         if np.isfinite(loop.costs[0]):
@@ -157,8 +157,8 @@ def _stabilizing_gains(
     raise _unsolved(one[0])
 
 
-def _scipys_gains(one: TaskSet) -> Iterator[Array]:
-    """For the task, then with plain weights in its own units, and then in its staircase form."""
+def _candidate_gains(one: TaskSet) -> Iterator[Array]:
+    """SciPy's LQR gains for one task: as it is, scaled with Q = I, and in staircase form."""
     from scipy.linalg import solve_discrete_are
 
     def in_own_units(T: Array, inverse: Array) -> tuple[Array, Array]:
@@ -178,8 +178,8 @@ def _scipys_gains(one: TaskSet) -> Iterator[Array]:
             try:
                 P = solve_discrete_are(task.A[0], task.B[0], task.Q[0], task.R[0])
             except ValueError:
-                P = _doubling(task)[0]
-        yield _greedy(task, P[None])[0] @ inverse
+                P = _riccati_by_doubling(task)[0]
+        yield _gain_for(task, P[None])[0] @ inverse
 
 
 def _unsolved(task: Task) -> SolverError:

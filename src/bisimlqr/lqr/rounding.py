@@ -15,7 +15,7 @@ from bisimlqr.tasks.stacks import arrays_of, repeated, replace_unchecked
 from bisimlqr.tasks.task_set import TaskSet
 
 TRIALS = 3
-SAFETY = 10  # times the largest change seen, for what stands in a bound
+SAFETY = 10  # a bound allows for this many times the largest change seen
 
 
 class Rounding:
@@ -28,10 +28,10 @@ class Rounding:
     def __init__(
         self, evaluation: Evaluation, *, optima: bool = False, plain: bool = False
     ) -> None:
-        """With `optima`, figures that need each task's own optimum can be asked for too.
+        """Run the trials. With `optima`, each task's own optimum is found again in each.
 
-        With `plain`, there are trials in the given coordinates too, whose larger errors count for
-        as long as they leave six digits of the cost.
+        With `plain`, further trials use no change of basis, as analyses of format 1 did. Their
+        larger errors count too, but only up to 10⁻⁶ of the cost.
         """
         own = (optima_of(evaluation).gains, own_best_of(evaluation)) if optima else None
         self._evaluation = evaluation
@@ -40,7 +40,7 @@ class Rounding:
 
     @np.errstate(all="ignore")
     def changes(self, figure: Callable[[Evaluation], Array]) -> Array:
-        """What each trial adds to a figure that has the task axis first."""
+        """The change of a figure in each trial, as trials × tasks × the figure's own axes."""
         value = figure(self._evaluation)
         changes = _changes(figure(self._trials), value)
         if self._plain is None:
@@ -85,7 +85,7 @@ def _changes(trials: Array, value: Array) -> Array:
 def _trials(
     tasks: TaskSet, gain: Array, lyapunov: LyapunovSolver, own: tuple[Array, OwnBest] | None = None
 ) -> Evaluation:
-    """All trials as one stack. `own` has each task's Riccati gain, and its best alone."""
+    """Evaluate all trials as one stack. `own` has each task's Riccati and best restricted gain."""
     rng, stack = np.random.default_rng(0), repeated(tasks, TRIALS)
     changed = {key: nudged(X, rng) for key, X in arrays_of(stack).items() if X.ndim > 1}
     near = replace_unchecked(

@@ -37,13 +37,13 @@ class KroneckerLyapunov(SelfChecking):
 
 
 def direct(F: Array, W: Array) -> Array:
-    """The solution, unrefined."""
+    """Solve (I − F ⊗ F)·vec X = vec W once, with no refinement and no check."""
     k, n, _ = F.shape
     if k > 1 and k * n**4 > _ENTRIES_PER_CHUNK:
         parts = chunks(k, _ENTRIES_PER_CHUNK // n**4)
         return np.concatenate([direct(F[part], W[part]) for part in parts])
     if n <= _GATHERED_UP_TO:
-        identity, first, second = _places(n)
+        identity, first, second = _kronecker_indices(n)
         flat = F.reshape(k, n * n)
         system = identity - flat.take(first, 1) * flat.take(second, 1)
     else:
@@ -53,7 +53,7 @@ def direct(F: Array, W: Array) -> Array:
 
 
 @functools.cache
-def _places(n: int) -> tuple[Array, Index, Index]:
+def _kronecker_indices(n: int) -> tuple[Array, Index, Index]:
     """I, and where in F the two factors of each entry of F ⊗ F lie; all of them flat."""
     places, ones = np.arange(n * n).reshape(n, n), np.ones((n, n), np.intp)
     return np.eye(n * n).ravel(), np.kron(places, ones).ravel(), np.kron(ones, places).ravel()

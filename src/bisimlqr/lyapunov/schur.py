@@ -24,10 +24,10 @@ class SchurLyapunov(SelfChecking):
     """
 
     def solve_stack(self, F: Array, W: Array) -> Array:
-        return solve_checked(_each, F, W)
+        return solve_checked(_bartels_stewart, F, W)
 
 
-def _each(F: Array, W: Array) -> Array:
+def _bartels_stewart(F: Array, W: Array) -> Array:
     from scipy.linalg import matrix_balance, solve_discrete_lyapunov
 
     X = np.full(W.shape, np.nan)

@@ -47,15 +47,15 @@ class Baseline(HeterogeneityMeasure):
         progress: Progress | None,
     ) -> Iterator[tuple[Array, None]]:
         tasks = evaluations[0].tasks
-        sizes = None if _obstacle(tasks) else _Sizes.of(tasks)
+        sizes = None if _why_infinite(tasks) else _FleetNorms.of(tasks)
         for done, evaluation in enumerate(evaluations):
             reporter(progress)(name_of(self), done, len(evaluations))
             value = _published(sizes, evaluation) if sizes else math.inf
             yield np.full((len(tasks),) * 2, value if self.as_published else 2 * value), None
 
     def notes(self, evaluation: Evaluation) -> list[str]:
-        obstacle = len(evaluation.tasks) > 1 and _obstacle(evaluation.tasks)
-        return [f"It is infinite, because {obstacle}."] if obstacle else []
+        reason = len(evaluation.tasks) > 1 and _why_infinite(evaluation.tasks)
+        return [f"It is infinite, because {reason}."] if reason else []
 
     def estimate_seconds(self, evaluation: Evaluation) -> float:
         n_tasks, n_states = len(evaluation.tasks), evaluation.tasks.n_states
@@ -69,19 +69,19 @@ class Baseline(HeterogeneityMeasure):
         return not self.as_published
 
 
-def _obstacle(tasks: TaskSet) -> str:
-    """Why the formula does not apply, or nothing."""
-    for k in np.flatnonzero((tasks.sigma0 != tasks.sigma0[0]).any(axis=(1, 2))):
-        return f"it needs one sigma0 for all tasks, and that of {quote(tasks.names[k])} differs"
-    for k in np.flatnonzero(~is_definite(tasks.Q)):
-        return (
-            f"it needs every Q definite, and that of {quote(tasks.names[k])} is (nearly) singular"
-        )
+def _why_infinite(tasks: TaskSet) -> str:
+    """Why the formula does not apply to a fleet; empty if it does."""
+    if len(unlike := np.flatnonzero((tasks.sigma0 != tasks.sigma0[0]).any(axis=(1, 2)))):
+        name = quote(tasks.names[unlike[0]])
+        return f"it needs one sigma0 for all tasks, and that of {name} differs"
+    if len(singular := np.flatnonzero(~is_definite(tasks.Q))):
+        name = quote(tasks.names[singular[0]])
+        return f"it needs every Q definite, and that of {name} is (nearly) singular"
     return ""
 
 
-class _Sizes(NamedTuple):
-    """What the formula takes from the fleet, whatever the gain."""
+class _FleetNorms(NamedTuple):
+    """The norms in the formula that do not depend on the gain."""
 
     norms: list[float]  # the largest of A, B, Q, R and Σ₀
     diameters: list[float]  # of A, B, Q and R
@@ -90,7 +90,7 @@ class _Sizes(NamedTuple):
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, tasks: TaskSet) -> "_Sizes":
+    def of(cls, tasks: TaskSet) -> "_FleetNorms":
         data, sigma0 = (tasks.A, tasks.B, tasks.Q, tasks.R), tasks.sigma0[:1]
         return cls(
             [spectral_norm(X).max() for X in (*data, sigma0)],
@@ -101,7 +101,7 @@ class _Sizes(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def _published(sizes: _Sizes, evaluation: Evaluation) -> float:
+def _published(sizes: _FleetNorms, evaluation: Evaluation) -> float:
     a, b, q, r, s = sizes.norms
     f, p, k = (spectral_norm(X).max() for X in (evaluation.F, evaluation.P, evaluation.gain[None]))
     J, mu = evaluation.costs.max(), sizes.least_sigma0

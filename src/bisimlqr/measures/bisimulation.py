@@ -1,4 +1,4 @@
-"""The paper's measure."""
+"""The measure ``bisimulation``, which is the paper's."""
 
 from typing import final
 

@@ -1,4 +1,4 @@
-"""What the two measures with certificates share: all pairs of all gains, as one chunked batch."""
+"""The base of the measures with certificates, which prove all pairs of all gains in one batch."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -35,7 +35,7 @@ class CertifiedMeasure(HeterogeneityMeasure, Generic[_PerTask, _PerPair]):
 
     @abstractmethod
     def _prepare(self, loops: Loops) -> _PerTask:
-        """The work that belongs to tasks and not to pairs."""
+        """Do the work that is needed once for each task, before that for the pairs."""
 
     @abstractmethod
     def _pieces(self, tasks: _PerTask, i: Index, j: Index) -> Sequence[Index]:
@@ -47,7 +47,7 @@ class CertifiedMeasure(HeterogeneityMeasure, Generic[_PerTask, _PerPair]):
 
     @abstractmethod
     def _evidence(self, tasks: _PerTask, pairs: _PerPair, values: Array) -> Evidence:
-        """Bind one gain's certificates to its tasks."""
+        """Bundle the certificates for one gain with the closed loops that they are about."""
 
     def pairwise(self, evaluation: Evaluation) -> Array:
         return self.measure([evaluation])[0].pairwise
@@ -66,7 +66,7 @@ class CertifiedMeasure(HeterogeneityMeasure, Generic[_PerTask, _PerPair]):
         pairs = in_pieces(
             self._prove, tasks, i, j, self._pieces(tasks, i, j), name_of(self), executor, progress
         )
-        values = np.maximum(pairs.bounds, _floors(evaluations, i, j))
+        values = np.maximum(pairs.bounds, _gaps_with_rounding(evaluations, i, j))
         for k, row in enumerate(first_rows):
             own, own_tasks = slice(k, None, n_gains), take(tasks, slice(row, row + n_tasks))
             evidence = self._evidence(own_tasks, take(pairs, own), values[own])
@@ -103,8 +103,8 @@ def in_pieces(
     return take(join(parts), places)
 
 
-def _floors(evaluations: Sequence[Evaluation], i: Index, j: Index) -> Array:
-    """What the exact gradients' gap may be, for each pair of rows.
+def _gaps_with_rounding(evaluations: Sequence[Evaluation], i: Index, j: Index) -> Array:
+    """The computed gradient gap of each pair of rows, plus the rounding of both gradients.
 
     A certificate is about F and E as they were computed. Where two gradients differ by little more
     than their rounding, it can prove less than the truth.

@@ -1,4 +1,4 @@
-"""The tightest measure that has a certificate."""
+"""The measure ``envelope``, the tightest that has a certificate."""
 
 from concurrent.futures import Executor
 from typing import NamedTuple, final
@@ -70,7 +70,10 @@ class Envelope(CertifiedMeasure[Tailed, Envelopes]):
         executor: Executor | None,
         progress: Progress | None,
     ) -> Array:
-        """The same search in each task's norm. Tails have units, so it takes the fleet's own."""
+        """Search for an envelope of each ordered pair in the norm of its first task.
+
+        The bound on a tail depends on units, so the states and inputs are scaled first.
+        """
         x, u = (typical(X.diagonal(axis1=1, axis2=2)) for X in (evaluation.sigma, evaluation.H))
         (F, E, sigma0, radii), (L, M) = loops_of(evaluation), evaluation.gap_weights
         tailed = Tailed.of(

@@ -16,7 +16,7 @@ from bisimlqr.bisim.loops import Loops
 
 @attrs.frozen(eq=False)
 class LmiEvidence:
-    """An (M, λ) for each pair. Its value is what that proves, or more to cover rounding."""
+    """A certificate (M, λ) for each pair. `values` are the bounds, raised to cover rounding."""
 
     tasks: Loops
     pairs: Proofs
@@ -24,13 +24,13 @@ class LmiEvidence:
 
     def certificate(self, i: int, j: int) -> LmiCertificate:
         """The certificate of two different tasks, in either order."""
-        row = _row(i, j, len(self.tasks.F))
+        row = _pair_index(i, j, len(self.tasks.F))
         proof = take(self.pairs, np.array([row]))
         if i > j:
             n = self.tasks.F.shape[-1]
             proof = proof._replace(matrices=np.roll(proof.matrices, (n, n), axis=(1, 2)))
         plain = LmiCertificates(self.tasks.pairs(np.array([i]), np.array([j])), proof)[0]
-        return _raised(plain, float(self.values[row]))
+        return _with_bound(plain, float(self.values[row]))
 
     def hold(self) -> Mask:
         """Recheck every pair."""
@@ -55,11 +55,11 @@ class EnvelopeEvidence:
 
     def certificate(self, i: int, j: int) -> EnvelopeCertificate:
         """The certificate of two different tasks, in either order."""
-        row = _row(i, j, len(self.tasks.F))
+        row = _pair_index(i, j, len(self.tasks.F))
         plain = EnvelopeCertificate(
             take(self.tasks, np.array([i, j])), *(column[row].item() for column in self.pairs)
         )
-        return _raised(plain, float(self.values[row]))
+        return _with_bound(plain, float(self.values[row]))
 
     def hold(self) -> Mask:
         """Recheck every pair."""
@@ -83,11 +83,11 @@ def square(values: Array, n_tasks: int) -> Array:
     return upper + upper.T
 
 
-def _raised(plain: _Certificate, value: float) -> _Certificate:
+def _with_bound(plain: _Certificate, value: float) -> _Certificate:
     return plain if value == plain.bound else attrs.evolve(plain, bound=value, proved=plain.bound)
 
 
-def _row(i: int, j: int, n_tasks: int) -> int:
+def _pair_index(i: int, j: int, n_tasks: int) -> int:
     i, j = sorted((i, j))
     return i * (2 * n_tasks - i - 1) // 2 + j - i - 1
 
