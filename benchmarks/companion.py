@@ -10,7 +10,7 @@ from properties.oracles import cost, gap
 import bisimlqr as bl
 
 COUNTS = (
-    "fleets",
+    "analysed",
     "with a false bound",
     "called unstable",
     "with a cost off by over 1% and no note",
@@ -25,7 +25,7 @@ COUNTS = (
 def outcomes(seed):
     """Which of `COUNTS` one fleet adds to. Half get the gain 0, and half a designed one."""
     tasks, K = companion_fleet(np.random.default_rng(seed))
-    yield "fleets"
+    yield "analysed"
     if not bl.assess(tasks, K).stable.all():
         yield "called unstable"
         return

@@ -120,7 +120,7 @@ def test_choosing_measures():
     analysis = bl.analyze(PENDULUMS, measures=["bisimulation", joint, "bisimulation"])
     assert list(analysis.heterogeneity) == ["bisimulation", "bisimulation-2"]
     assert analysis.heterogeneity["bisimulation-2"].options["solver"]["name"] == "joint-sdp"
-    assert "gap bound" not in str(bl.analyze(PENDULUMS, measures=[]))
+    assert "loss bound" not in str(bl.analyze(PENDULUMS, measures=[]))
     with pytest.raises(bl.InvalidOptionError, match="not both"):
         bl.analyze(PENDULUMS, gain=[5, 2], initial_gain=[5, 2])
 

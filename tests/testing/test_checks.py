@@ -157,12 +157,12 @@ def test_every_run_tries_the_same_examples():
 
 
 def test_the_number_of_examples_follows_the_argument_or_else_the_profile(monkeypatch):
-    # Beyond the two fixed fleets, the measure itself sees every other example and a copy the rest.
-    assert len(gains_seen(max_examples=6)) == 2 + 3
+    # Beyond the six fixed fleets, the measure itself sees every other example and a copy the rest.
+    assert len(gains_seen(max_examples=6)) == 6 + 3
     for profile, expected in (1, 40), (200, 80):
         chosen = settings(max_examples=profile)
         monkeypatch.setattr("bisimlqr.testing.trial.settings", lambda chosen=chosen: chosen)
-        assert len(gains_seen()) == 2 + expected / 2
+        assert len(gains_seen()) == 6 + expected / 2
 
 
 @pytest.mark.parametrize("check", CHECKS.values())

@@ -123,6 +123,19 @@ def loss(ratio: float) -> str:
     return f"{percent:.{2 if percent < 1 else 1}f}%" if percent < 100 else f"{number(percent, 3)}%"
 
 
+def loss_bound(share: float) -> str:
+    """A bound on the share lost, in per cent as `loss` shows it, but rounded up."""
+    percent = 100 * share
+    if not percent < math.inf:
+        return "none"
+    if percent < 0.01:
+        return "<0.01%"
+    if percent >= 100:
+        return f"{bound(percent, 3)}%"
+    places = 2 if percent < 1 else 1
+    return f"{math.ceil(percent * 10**places) / 10**places:.{places}f}%"
+
+
 def gain_lines(
     gain: Array,
     label: str = "K",

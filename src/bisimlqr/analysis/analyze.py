@@ -12,7 +12,13 @@ from bisimlqr._support.checks import check_number
 from bisimlqr._support.parallel import Progress
 from bisimlqr._support.text import listing
 from bisimlqr._support.version import __version__
-from bisimlqr.analysis.bounds import Allowances, gap_bounds, understated
+from bisimlqr.analysis.bounds import (
+    Allowances,
+    bounds_from_mean,
+    gap_bounds,
+    understated,
+    understated_from_mean,
+)
 from bisimlqr.analysis.findings import FIGURES
 from bisimlqr.analysis.notes import (
     accuracy_notes,
@@ -27,7 +33,7 @@ from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lqr.evaluation import evaluate, own_best_of, require_stable
 from bisimlqr.lqr.rounding import Rounding
 from bisimlqr.lyapunov.base import LyapunovSolver
-from bisimlqr.measures.base import HeterogeneityMeasure, with_weighted
+from bisimlqr.measures.base import HeterogeneityMeasure, from_mean_of, with_weighted
 from bisimlqr.optimizers.base import Optimizer
 from bisimlqr.optimizers.optimize import optimized
 from bisimlqr.registry import name_of, resolve
@@ -66,6 +72,7 @@ def analyze(
     patience : float, optional
         Leave out, with a note, any measure whose estimated time is over this many seconds. The
         default is 30 for the default measures, and no limit for measures that are asked for.
+        ``exact`` still gives `Bounds.weighted` then, which needs no pairs.
     initial_gain : array_like, optional
         Where the optimiser starts.
     starts : int, optional
@@ -106,7 +113,7 @@ def analyze(
     allowances = Allowances.of(evaluation, rounding)
     notes += [*slow_pole_notes(evaluation), *accuracy_notes(evaluation, rounding)]
 
-    results, bounds = {}, {}
+    results, bounds, gradients = {}, {}, evaluation.gradients
     unfit = [name for name, measure in chosen.items() if not measure.applies_to(tasks)]
     bounded = not tasks.restricted and bool(
         np.isfinite(evaluation.gap_weights[1]).all() or is_definite(tasks.sigma0).all()
@@ -116,22 +123,26 @@ def analyze(
         if name in unfit:
             continue
         if (seconds := measure.estimate_seconds(evaluation)) > patience:
-            notes.append(left_out_note(name, seconds))
+            values = from_mean_of(measure, evaluation) if bounded and measure.is_bound else None
+            if (
+                values is not None
+                and not understated_from_mean(evaluation, values, allowances).any()
+            ):
+                bounds[name] = bounds_from_mean(evaluation, values, gradients, allowances)
+            notes.append(left_out_note(name, seconds, bounded=name in bounds))
             continue
         [result] = measure.measure([evaluation], executor=executor, progress=progress)
+        if bounded:
+            result = with_weighted(measure, evaluation, result, executor, progress)
         results[name] = result
         notes += [f"{name}: {note}" for note in result.notes]
-        if not bounded:
-            continue
-        result = results[name] = with_weighted(measure, evaluation, result, executor, progress)
-        low = np.flatnonzero(understated(evaluation, result, allowances))
         if not measure.is_bound:
             notes.append(f"{name}: It is for comparison only, so it gives no gap bounds.")
-        elif len(low):
+        elif len(low := np.flatnonzero(understated(evaluation, result, allowances))):
             names = listing([tasks.names[k] for k in low])
             notes.append(f"{name}: It is below the truth for {names}, so it gives no gap bounds.")
-        else:
-            bounds[name] = gap_bounds(evaluation, result, evaluation.gradients, allowances)
+        elif bounded:
+            bounds[name] = gap_bounds(evaluation, result, gradients, allowances)
 
     return Analysis(
         tasks=tasks,

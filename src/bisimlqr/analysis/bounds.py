@@ -9,7 +9,7 @@ import numpy as np
 from bisimlqr._support.arrays import Array, Mask, frobenius, read_only
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.lqr.rounding import SAFETY, Rounding, largest
-from bisimlqr.measures.base import Heterogeneity, in_own_norms
+from bisimlqr.measures.base import Heterogeneity, in_own_norms, own_norms
 from bisimlqr.tasks.stacks import mean_over
 
 
@@ -31,7 +31,8 @@ class Bounds:
         δᵢ²/γᵢ(K), always the least of the three.
     weighted : ndarray
         δᵢ² with δᵢ taken in the task's own norm (see `Evaluation.gap_weights`). It is never above
-        `sharp`, and with ``exact`` or ``envelope`` it does not depend on units.
+        `sharp`, and with ``exact`` or ``envelope`` it does not depend on units. Where a measure
+        bounds the distance from the mean gradient directly, that stands for bᵢ if it is less.
     """
 
     optimum: Array = attrs.field(converter=read_only)
@@ -45,7 +46,7 @@ class Bounds:
 
 
 class Allowances(NamedTuple):
-    """What rounding may have taken from each task's δ in either norm, and the share from its γ."""
+    """Estimated rounding errors of each task: of δ in either norm, and relative ones of γ."""
 
     plain: Array
     weighted: Array
@@ -54,7 +55,7 @@ class Allowances(NamedTuple):
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, evaluation: Evaluation, rounding: Rounding) -> "Allowances":
-        """The errors of both the gradients and the norms count."""
+        """Estimate them from the trials, for the errors of both the gradients and the norms."""
         changes = rounding.changes(attrgetter("gradients"))
         if evaluation.tasks.restricted:  # which has neither a γ nor such a norm
             return cls(SAFETY * largest(changes), *np.zeros((2, len(evaluation.tasks))))
@@ -73,15 +74,8 @@ class Allowances(NamedTuple):
         )
 
     def times(self, factor: float) -> "Allowances":
-        """All of them, scaled."""
+        """Scale every allowance. The factor 0 gives 0 even for an infinite one."""
         return Allowances(*(factor * one if factor else np.zeros_like(one) for one in self))
-
-
-@np.errstate(all="ignore")
-def own_norms(evaluation: Evaluation, G: Array) -> Array:
-    """‖G‖ᵢ of one matrix, or of one for each task."""
-    L, M = evaluation.gap_weights
-    return frobenius(L @ G @ M)
 
 
 @np.errstate(all="ignore")
@@ -92,19 +86,23 @@ def gap_bounds(
 
     `sharp` and `weighted` can be attained, so the allowances for rounding are added to δᵢ.
     """
-    tasks, pairs = evaluation.tasks, result.weighted
-    if pairs is None:
-        pairs = in_own_norms(evaluation, result.pairwise)
-    mean = mean_over(tasks, gradients)
-    squared = (result.per_task + frobenius(mean) + allowances.plain) ** 2 * (1 + allowances.share)
-    own = mean_over(tasks, pairs, axis=1) + own_norms(evaluation, mean) + allowances.weighted
-    # A value that is NaN, or plainly below the gap, comes from a computation that failed.
-    least = 0.99 * evaluation.gaps - 1e-9 * evaluation.costs
-    paper, sharp, weighted = (
-        np.where(values >= least, values, np.inf)
-        for values in (squared / evaluation.gamma, squared / evaluation.gamma_at_gain, own**2)
-    )
-    return Bounds(8 * paper, 3 * paper, sharp, np.minimum(weighted, sharp))
+    mean = frobenius(mean_over(evaluation.tasks, gradients))
+    squared = (result.per_task + mean + allowances.plain) ** 2 * (1 + allowances.share)
+    paper = _or_infinite(evaluation, squared / evaluation.gamma)
+    sharp = _or_infinite(evaluation, squared / evaluation.gamma_at_gain)
+    own = bounds_from_mean(evaluation, _from_mean(evaluation, result), gradients, allowances)
+    return Bounds(8 * paper, 3 * paper, sharp, np.minimum(own.weighted, sharp))
+
+
+@np.errstate(all="ignore")
+def bounds_from_mean(
+    evaluation: Evaluation, from_mean: Array, gradients: Array, allowances: Allowances
+) -> Bounds:
+    """`weighted` from bounds on ‖∇Jᵢ − mean ∇J‖ᵢ. The other three need pairs, and are infinite."""
+    mean = own_norms(evaluation, mean_over(evaluation.tasks, gradients))
+    weighted = _or_infinite(evaluation, (from_mean + mean + allowances.weighted) ** 2)
+    infinite = np.full(len(weighted), np.inf)
+    return Bounds(infinite, infinite, infinite, weighted)
 
 
 @np.errstate(all="ignore")
@@ -114,6 +112,27 @@ def understated(evaluation: Evaluation, result: Heterogeneity, allowances: Allow
     plain = result.per_task + allowances.plain + mean_over(tasks, allowances.plain)
     low = plain < (1 - 1e-12) * frobenius(offsets)
     if result.weighted is not None:
-        own = mean_over(tasks, result.weighted, axis=1) + allowances.weighted
-        low |= own < (1 - 1e-12) * own_norms(evaluation, offsets)
+        low |= understated_from_mean(evaluation, mean_over(tasks, result.weighted, 1), allowances)
+    if result.from_mean is not None:
+        low |= understated_from_mean(evaluation, result.from_mean, allowances)
     return np.asarray(low)
+
+
+def understated_from_mean(evaluation: Evaluation, values: Array, allowances: Allowances) -> Mask:
+    """The tasks whose value is below ‖∇Jᵢ − mean ∇J‖ᵢ by more than rounding."""
+    truth = own_norms(evaluation, evaluation.gradients - evaluation.mean_gradient)
+    return np.asarray(values + allowances.weighted < (1 - 1e-12) * truth)
+
+
+def _from_mean(evaluation: Evaluation, result: Heterogeneity) -> Array:
+    """The least bounds on ‖∇Jᵢ − mean ∇J‖ᵢ that a measure's result gives."""
+    pairs = result.weighted
+    if pairs is None:
+        pairs = in_own_norms(evaluation, result.pairwise)
+    by_pairs = mean_over(evaluation.tasks, pairs, axis=1)
+    return by_pairs if result.from_mean is None else np.minimum(by_pairs, result.from_mean)
+
+
+def _or_infinite(evaluation: Evaluation, bounds: Array) -> Array:
+    """Replace by ∞ a bound that is NaN or plainly below the gap: its computation has failed."""
+    return np.where(bounds >= 0.99 * evaluation.gaps - 1e-9 * evaluation.costs, bounds, np.inf)

@@ -10,12 +10,12 @@ import numpy as np
 from bisimlqr._support.arrays import EPS, Array, Mask, frobenius
 from bisimlqr._support.batches import chunks
 from bisimlqr._support.text import listing, quote
-from bisimlqr.analysis.bounds import Allowances, gap_bounds, own_norms
+from bisimlqr.analysis.bounds import Allowances, Bounds, bounds_from_mean, gap_bounds
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.lqr.evaluation import Evaluation, stacked
 from bisimlqr.lqr.loops import is_well_conditioned
 from bisimlqr.lqr.rounding import SAFETY, Rounding
-from bisimlqr.measures.base import Heterogeneity, evidence_of, in_own_norms
+from bisimlqr.measures.base import Heterogeneity, evidence_of, in_own_norms, own_norms
 from bisimlqr.measures.baseline import Baseline
 from bisimlqr.measures.exact import distances, weighted_distances
 from bisimlqr.optimizers.base import Status, Trajectory
@@ -115,13 +115,14 @@ class Check(Figures):
             return
         allowed = Allowances(error, self._weighted_slack(), self.allowances.share)
         for name, bounds in saved.bounds.items():
-            result = saved.heterogeneity[name]
-            ends = [gap_bounds(true, result, saved.gradients, allowed.times(k)) for k in (0, 10)]
+            ends = [self._expected_bounds(name, allowed.times(k)) for k in (0, 10)]
             for kind, values in attrs.asdict(bounds, recurse=False).items():
                 label = f"{kind} bound from {quote(name)}"
                 low, high = (getattr(end, kind) for end in ends)
                 if kind == "weighted":  # which a file from before it existed has as `sharp`
                     low = np.where(values == bounds.sharp, values, low)
+                    if name not in saved.heterogeneity and name != "exact":
+                        high = np.full_like(high, np.inf)  # only the least possible is known
                     yield from self._tasks(label, values <= bounds.sharp, "is above sharp")
                 # Where a bound is mostly its allowance for rounding, it is held to the gap alone.
                 repeatable = np.isfinite(share) & ~self._ill_conditioned
@@ -129,6 +130,17 @@ class Check(Figures):
                 yield from self._within(label, values, low, high, slack)
                 holds = values >= true.gaps - self._slack("gaps")
                 yield from self._tasks(label, holds, "is below the gap")
+
+    def _expected_bounds(self, name: str, allowances: Allowances) -> Bounds:
+        """The bounds from a measure's saved values, or from the true ones if it was left out."""
+        true, gradients = self.rebuilt, self.saved.gradients
+        if name in self.saved.heterogeneity:
+            return gap_bounds(true, self.saved.heterogeneity[name], gradients, allowances)
+        return bounds_from_mean(true, own_norms(true, self._offsets), gradients, allowances)
+
+    @property
+    def _offsets(self) -> Array:
+        return self.saved.gradients - mean_over(self.saved.tasks, self.saved.gradients)
 
     def measure(self, name: str, result: Heterogeneity) -> Iterator[str]:
         values, gaps = result.pairwise, distances(self.saved.gradients)
@@ -140,7 +152,8 @@ class Check(Figures):
         yield from self._within("per-task value", result.per_task, means, means, _least(means))
 
         slack = self._slack("gradients")
-        if self.saved.tasks.restricted and (result.certified or result.weighted is not None):
+        weighted = result.weighted is not None or result.from_mean is not None
+        if self.saved.tasks.restricted and (result.certified or weighted):
             yield "It does not hold for a restricted gain."
         elif evidence := evidence_of(result):
             errors = frobenius((evidence.tasks.E - self.rebuilt.E) @ self.rebuilt.sigma)
@@ -167,17 +180,25 @@ class Check(Figures):
             yield from self._pairs("value", above[upper], "is below the true gradient gap")
 
     def weighted(self, result: Heterogeneity) -> Iterator[str]:
-        """A bound in the tasks' own norms is held to the truth itself."""
-        if result.weighted is not None and not self.saved.tasks.restricted:
+        """Bounds in the tasks' own norms have no certificates, so compare them with the truth."""
+        if self.saved.tasks.restricted or (result.weighted is None and result.from_mean is None):
+            return
+        # How far rounding moves a norm shows on the distance from the mean gradient.
+        offsets, from_mean = self._offsets, own_norms(self.rebuilt, self._offsets)
+        moved = self.rounding.of(
+            lambda point: own_norms(point, np.resize(offsets, point.gradients.shape))
+        )
+        share = self._slack("gamma_at_gain") / self.rebuilt.gamma_at_gain
+        share += _MARGIN * _finite(moved / from_mean)
+        if result.from_mean is not None:
+            slack = share * _finite(from_mean) + self._weighted_slack()
+            good = ~(result.from_mean < from_mean - slack)
+            if result.measure == "exact":
+                good &= ~(result.from_mean > from_mean + slack)
+            yield from self._tasks("distance from the mean", good)
+        if result.weighted is not None:
             truth = weighted_distances(*self.rebuilt.gap_weights, self.saved.gradients)
             ceiling = in_own_norms(self.rebuilt, result.pairwise)
-            # How far rounding moves a norm shows on the distance from the mean gradient.
-            offsets = self.saved.gradients - self.saved.gradients.mean(axis=0)
-            moved = self.rounding.of(
-                lambda point: own_norms(point, np.resize(offsets, point.gradients.shape))
-            )
-            share = self._slack("gamma_at_gain") / self.rebuilt.gamma_at_gain
-            share += _MARGIN * _finite(moved / own_norms(self.rebuilt, offsets))
             slack = share[:, None] * _finite(truth) + self._weighted_slack()[:, None]
             most = np.minimum(truth, ceiling) if result.measure == "exact" else ceiling
             good = ~(result.weighted < np.minimum(truth, ceiling) - slack)

@@ -6,7 +6,17 @@ from typing import Any
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index
-from bisimlqr._support.tables import Block, Table, as_html, as_text, bound, loss, number, radius
+from bisimlqr._support.tables import (
+    Block,
+    Table,
+    as_html,
+    as_text,
+    bound,
+    loss,
+    loss_bound,
+    number,
+    radius,
+)
 from bisimlqr._support.text import counted, quote, shorten
 from bisimlqr.analysis.findings import Findings
 from bisimlqr.analysis.wording import (
@@ -41,9 +51,17 @@ def worst_first(analysis: Findings) -> Index:
     )
 
 
-def tightest(analysis: Findings) -> str | None:
-    """The measure whose gap bounds are least, if there is one."""
-    return min(analysis.bounds, key=lambda name: analysis.bounds[name].weighted.sum(), default=None)
+def tightest(analysis: Findings, *, with_pairs: bool = True) -> str | None:
+    """The measure whose gap bounds are least, if any; by default among those with `pairwise`."""
+    names = [name for name in analysis.bounds if name in analysis.heterogeneity or not with_pairs]
+    return min(names, key=lambda name: analysis.bounds[name].weighted.sum(), default=None)
+
+
+@np.errstate(all="ignore")
+def loss_bounds(analysis: Findings, name: str) -> Array:
+    """A measure's least gap bounds as shares of the own best costs, which bound J/J* − 1."""
+    bounds = analysis.bounds[name].weighted
+    return np.where(bounds > 0, bounds / analysis.optimal_costs, 0)
 
 
 def headline(analysis: Findings) -> str:
@@ -99,27 +117,25 @@ def mean_line(analysis: Findings) -> str:
 
 def task_table(analysis: Findings, rows: Iterable[int]) -> Table:
     """The figures of the chosen tasks, with the tightest measure and its bound."""
-    header = ["task", "radius", "cost", "own best", "loss", "gap"]
-    columns: list[tuple[Any, Callable[[Any], str]]] = [
-        (analysis.tasks.names, str),
-        (analysis.radii, radius),
-        (analysis.costs, number),
-        (analysis.optimal_costs, number),
-        (analysis.ratios, loss),
-        (analysis.gaps, number),
-    ]
+    name = tightest(analysis, with_pairs=False)
+    columns: dict[str, tuple[Any, Callable[[Any], str]]] = {
+        "task": (analysis.tasks.names, str),
+        "radius": (analysis.radii, radius),
+        "cost": (analysis.costs, number),
+        "own best": (analysis.optimal_costs, number),
+        "loss": (analysis.ratios, loss),
+    }
+    if name:
+        columns["loss bound"] = loss_bounds(analysis, name), loss_bound
+    columns["gap"] = analysis.gaps, number
     if analysis.tasks.restricted:
-        header += ["full state", "restriction"]
         free = analysis.state_feedback_costs
-        columns += [(free, number), (cost_ratios(analysis.optimal_costs, free), loss)]
-    if name := tightest(analysis):
-        header += ["gap bound", "heterogeneity"]
-        sides = zip(analysis.bounds[name].weighted, analysis.costs, strict=True)
-        columns += [
-            (list(sides), lambda side: bound(side[0]) if side[0] <= side[1] else "above cost"),
-            (analysis.heterogeneity[name].per_task, bound),
-        ]
-    return Table(header, [[show(values[k]) for values, show in columns] for k in rows])
+        columns["full state"] = free, number
+        columns["restriction"] = cost_ratios(analysis.optimal_costs, free), loss
+    if name and name in analysis.heterogeneity:
+        columns["heterogeneity"] = analysis.heterogeneity[name].per_task, bound
+    cells = [[show(values[k]) for values, show in columns.values()] for k in rows]
+    return Table(list(columns), cells)
 
 
 def legend(analysis: Findings) -> list[str]:
@@ -133,12 +149,13 @@ def legend(analysis: Findings) -> list[str]:
             "loss: what sharing the gain costs. full state: own best with every state fed back. "
             "restriction: what the outputs or the mask cost, before any sharing."
         ]
-    if name := tightest(analysis):
-        lines += [
-            "heterogeneity: how differently it and the others want the gain changed. gap bound: "
-            f"the most that the gap can be, as proved from the measure {quote(name)} alone; above "
-            "the cost it tells nothing."
-        ]
+    if name := tightest(analysis, with_pairs=False):
+        line = (
+            f"loss bound: the most that the loss can be, as proved from the measure {quote(name)}."
+        )
+        if name in analysis.heterogeneity:
+            line += " heterogeneity: how differently it and the others want the gain changed."
+        lines.append(line)
     return lines
 
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, final
 import attrs
 import numpy as np
 
-from bisimlqr._support.arrays import Array, read_only
+from bisimlqr._support.arrays import Array, frobenius, read_only
 from bisimlqr._support.checks import check_count
 from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr._support.tables import bound
@@ -43,6 +43,8 @@ class Heterogeneity:
     weighted : ndarray or None
         In an `Analysis`, bounds on ‖∇Jᵢ − ∇Jⱼ‖ᵢ, in the norm of the row's task. None unless the
         measure has some of its own.
+    from_mean : ndarray or None
+        In an `Analysis`, bounds on ‖∇Jᵢ − mean ∇J‖ᵢ, if the measure has some.
     """
 
     measure: str
@@ -53,6 +55,10 @@ class Heterogeneity:
     per_task: Array = attrs.field(converter=read_only)
 
     weighted: Array | None = attrs.field(
+        default=None, converter=attrs.converters.optional(read_only)
+    )
+
+    from_mean: Array | None = attrs.field(
         default=None, converter=attrs.converters.optional(read_only)
     )
 
@@ -95,8 +101,8 @@ def evidence_of(heterogeneity: Heterogeneity) -> Evidence | None:
 class HeterogeneityMeasure(Component):
     """Bounds the gradient gap ‖∇Jᵢ − ∇Jⱼ‖_F for every pair of tasks.
 
-    An implementation supplies `pairwise`, and may override `weighted_pairwise`, `notes`,
-    `estimate_seconds`, `is_bound` and `applies_to`.
+    An implementation supplies `pairwise`, and may override `weighted_pairwise`,
+    `weighted_from_mean`, `notes`, `estimate_seconds`, `is_bound` and `applies_to`.
     """
 
     entry_point_group: ClassVar[str] = "bisimlqr.measures"
@@ -110,6 +116,21 @@ class HeterogeneityMeasure(Component):
 
         It tightens `Bounds.weighted`. With None, which is the default, `pairwise` is used through
         ‖G‖ᵢ² ≤ ‖G‖²_F/γᵢ(K); so it is wherever that is the smaller.
+        """
+        return None
+
+    def weighted_from_mean(self, evaluation: Evaluation) -> Array | None:
+        """N bounds on ‖∇Jᵢ − mean ∇J‖ᵢ, in the norm of `Evaluation.gap_weights`; None by default.
+
+        `Bounds.weighted` uses them wherever they are below the mean over the pairs. Keep it quick:
+        it is called even where `pairwise` is left out because it would take too long.
+
+        Examples
+        --------
+        >>> import bisimlqr as bl
+        >>> point = bl.evaluate([bl.Task(a, 1, 1, 1) for a in (0.4, 0.5, 0.9)], 0.4)
+        >>> bl.Exact().weighted_from_mean(point).round(2)
+        array([0.23, 0.15, 0.28])
         """
         return None
 
@@ -183,7 +204,7 @@ class HeterogeneityMeasure(Component):
 
 
 def peculiarity(tasks: TaskSet) -> str:
-    """What sets a fleet apart from those of the paper."""
+    """Name the feature of a fleet that the paper's theory does not cover, for use in a message."""
     if tasks.restricted:
         return "a schedule" if tasks.schedule else "outputs" if tasks.mask.all() else "a mask"
     kinds = {
@@ -200,7 +221,8 @@ def with_weighted(
     executor: Executor | None,
     progress: Progress | None,
 ) -> Heterogeneity:
-    """The result with the measure's own bounds in the tasks' norms, if it has any."""
+    """Add the measure's bounds in the tasks' own norms to its result, if it has any."""
+    result = attrs.evolve(result, from_mean=from_mean_of(measure, evaluation))
     own = measure._weighted(evaluation, result.pairwise, executor, progress)
     if own is None:
         return result
@@ -209,9 +231,29 @@ def with_weighted(
     return attrs.evolve(result, weighted=np.minimum(own, in_own_norms(evaluation, result.pairwise)))
 
 
+def from_mean_of(measure: HeterogeneityMeasure, evaluation: Evaluation) -> Array | None:
+    """The measure's `weighted_from_mean`, checked for its form."""
+    if (values := measure.weighted_from_mean(evaluation)) is None:
+        return None
+    values, n_tasks = np.array(values, dtype=np.float64), len(evaluation.tasks)
+    if values.shape != (n_tasks,) or (values < 0).any():
+        raise SolverError(
+            f"The measure {quote(name_of(measure))} must return {n_tasks} values from "
+            "weighted_from_mean, none of them negative."
+        )
+    return np.where(np.isnan(values), np.inf, values)
+
+
+@np.errstate(all="ignore")
+def own_norms(evaluation: Evaluation, G: Array) -> Array:
+    """‖G‖ᵢ in each task's own norm, of one matrix or of one for each task."""
+    L, M = evaluation.gap_weights
+    return frobenius(L @ G @ M)
+
+
 @np.errstate(all="ignore")
 def in_own_norms(evaluation: Evaluation, pairwise: Array) -> Array:
-    """bᵢⱼ/√γᵢ(K), which any measure gives in the norm of task i."""
+    """Turn bounds bᵢⱼ in the Frobenius norm into bᵢⱼ/√γᵢ(K), which hold in the norm of task i."""
     return np.where(pairwise > 0, pairwise / np.sqrt(evaluation.gamma_at_gain)[:, None], 0)
 
 

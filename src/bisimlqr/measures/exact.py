@@ -1,4 +1,4 @@
-"""The quantity that the other measures bound."""
+"""The measure ``exact``: the true gradient gaps, which the other measures bound."""
 
 from typing import final
 
@@ -8,7 +8,7 @@ import numpy as np
 from bisimlqr._support.arrays import Array, frobenius
 from bisimlqr._support.batches import chunks
 from bisimlqr.lqr.evaluation import Evaluation
-from bisimlqr.measures.base import HeterogeneityMeasure
+from bisimlqr.measures.base import HeterogeneityMeasure, own_norms
 from bisimlqr.registry import register
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -24,6 +24,9 @@ class Exact(HeterogeneityMeasure):
 
     def weighted_pairwise(self, evaluation: Evaluation, pairwise: Array) -> Array:
         return weighted_distances(*evaluation.gap_weights, evaluation.gradients)
+
+    def weighted_from_mean(self, evaluation: Evaluation) -> Array:
+        return own_norms(evaluation, evaluation.gradients - evaluation.mean_gradient)
 
     def applies_to(self, tasks: TaskSet) -> bool:
         return True

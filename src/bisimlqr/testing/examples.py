@@ -4,7 +4,7 @@ The strategies let Hypothesis make the choices, so that a failure shrinks toward
 The checks make them from a seed, since Hypothesis' own sequence changes between its releases.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import attrs
@@ -150,6 +150,18 @@ def restricted_fleet(
         for k, task in enumerate(plain)
     )
     return TaskSet(members).masked(mask), K
+
+
+def companion_fleets() -> Iterator[TaskSet]:
+    """Pairs of stable plants with 3 to 6 poles near 1, in observer or companion form."""
+    for n in range(3, 7):
+        decays = 10 ** (-9 / n) * np.linspace(1, 2, n)
+        first, last = np.eye(n)[[0, -1]]
+        plants = [np.vstack((-np.poly(1 - k * decays)[1:], np.eye(n)[:-1])) for k in (1, 1.1)]
+        if n % 2:
+            yield TaskSet(Task(A.T, decays.prod() * last, first, 1) for A in plants)
+        else:
+            yield TaskSet(Task(A, decays.prod() * first, last, 1) for A in plants)
 
 
 def _by(rows: Array, columns: Array | None = None) -> Array:

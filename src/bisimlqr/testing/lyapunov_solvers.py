@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bisimlqr._support.arrays import EPS, Array, symmetric
+from bisimlqr._support.arrays import EPS, Array, frobenius, symmetric
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.registry import resolve
-from bisimlqr.testing.examples import Source, stable
-from bisimlqr.testing.reference import lyapunov
+from bisimlqr.testing.examples import Source, companion_fleets, stable
+from bisimlqr.testing.reference import lyapunov, precise_lyapunov
 from bisimlqr.testing.trial import Trial, examples
 
 
@@ -14,6 +14,8 @@ def check_lyapunov_solver(solver: str | LyapunovSolver, *, max_examples: int | N
     """Check that a solver finds X = W + FXFᵀ as accurately as the equation's condition allows.
 
     The answers are compared with SciPy's, on stacks of up to 8 states and for indefinite W too.
+    On companion forms with poles near 1, `solve_stack` may be inaccurate, but it must not raise,
+    and `solve` must agree with an answer in high precision.
 
     Parameters
     ----------
@@ -45,6 +47,14 @@ def check_lyapunov_solver(solver: str | LyapunovSolver, *, max_examples: int | N
                     "solve X = W + F X F'",
                     f"X[{k}] is {error:.3g} from SciPy's, and rounding explains {allowed:.3g}",
                 )
+    for tasks in companion_fleets():
+        F, W = tasks.A.copy(), tasks.sigma0.copy()
+        with trial.on(F=F, W=W):
+            expected = np.array(list(map(precise_lyapunov, F, W)))
+            error = (frobenius(solver.solve(F, W) - expected) / frobenius(expected)).max()
+            trial.require(
+                error <= 1e-6, "solve a companion form", f"X is off by {error:.3g} of its size"
+            )
 
 
 def _equations(source: Source) -> tuple[Array, Array]:

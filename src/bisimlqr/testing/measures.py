@@ -4,14 +4,15 @@ import itertools
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array
-from bisimlqr.lqr.evaluation import evaluate
-from bisimlqr.measures.base import HeterogeneityMeasure
+from bisimlqr._support.arrays import Array, frobenius, spectral_norm
+from bisimlqr.lqr.evaluation import Evaluation, evaluate
+from bisimlqr.measures.base import HeterogeneityMeasure, from_mean_of, own_norms
 from bisimlqr.registry import resolve
+from bisimlqr.tasks.stacks import mean_over
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import TaskSet
-from bisimlqr.testing.examples import fleet, restricted_fleet
-from bisimlqr.testing.reference import reference
+from bisimlqr.testing.examples import companion_fleets, fleet, restricted_fleet
+from bisimlqr.testing.reference import precise_gradient, reference
 from bisimlqr.testing.trial import Trial, examples
 
 
@@ -25,6 +26,8 @@ def check_measure(
 
     Its values must form a symmetric N × N array, also for one task. They may be infinite, but not
     on every fleet. A figure that declares itself no bound, through ``is_bound``, fails as well.
+    Any values from ``weighted_from_mean`` must be bounds too. Companion forms with poles near 1 are
+    among the fleets, with gradients in high precision.
 
     Parameters
     ----------
@@ -49,6 +52,10 @@ def check_measure(
     for subject, source in examples(measure, max_examples, usual=40):
         finite |= _bounds_gaps(trial, subject, *fleet(source))
     trial.require(finite, "be finite on some fleet")
+    for tasks in companion_fleets():
+        gradients = np.array(list(map(precise_gradient, tasks)))
+        point = evaluate(tasks, np.zeros(tasks.n_states))
+        _check_values(trial, measure, point, gradients, 1e-6 * frobenius(gradients))
     if restricted:
         drawn = [
             (subject, *restricted_fleet(source))
@@ -62,15 +69,31 @@ def check_measure(
 
 def _bounds_gaps(trial: Trial, measure: HeterogeneityMeasure, tasks: TaskSet, gain: Array) -> bool:
     """Check one fleet, and tell whether its values are all finite."""
-    point, truths = evaluate(tasks, gain), [reference(task, gain) for task in tasks]
+    truths = [reference(task, gain) for task in tasks]
+    gradients = np.array([truth.gradient for truth in truths])
+    errors = 2 * np.array([truth.gradient_error for truth in truths])  # SciPy's and its own
+    return _check_values(trial, measure, evaluate(tasks, gain), gradients, errors)
+
+
+def _check_values(
+    trial: Trial, measure: HeterogeneityMeasure, point: Evaluation, gradients: Array, errors: Array
+) -> bool:
+    """Hold a measure to these gradients, and tell whether its values are all finite."""
     with trial.on_fleet(point):
         values = measure.measure([point])[0].pairwise
-        for (i, first), (j, second) in itertools.combinations(enumerate(truths), 2):
-            gap = np.linalg.norm(first.gradient - second.gradient)
-            rounding = 2 * (first.gradient_error + second.gradient_error)  # SciPy's and its own
+        for i, j in itertools.combinations(range(len(gradients)), 2):
+            gap = np.linalg.norm(gradients[i] - gradients[j])
             trial.require(
-                values[i, j] >= gap - rounding,
+                values[i, j] >= gap - errors[i] - errors[j],
                 "be at least the gradient gap",
                 f"it gives {values[i, j]:.9g} for the pair ({i}, {j}), whose gap is {gap:.9g}",
+            )
+        if not point.tasks.restricted and (found := from_mean_of(measure, point)) is not None:
+            truth = own_norms(point, gradients - mean_over(point.tasks, gradients))
+            left, right = map(spectral_norm, point.gap_weights)
+            trial.require(
+                not (found < truth - left * right * (errors + errors.max())).any(),
+                "be at least the distance from the mean gradient",
+                f"weighted_from_mean gives {found}, where the distances are {truth}",
             )
     return bool(np.isfinite(values).all())

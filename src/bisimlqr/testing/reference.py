@@ -1,7 +1,8 @@
-"""Answers from SciPy, with the error that double precision may leave in any computed one."""
+"""Independent answers: SciPy's with bounds on their rounding, and some in high precision."""
 
+import decimal
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import LinAlgWarning, solve_discrete_lyapunov
@@ -51,6 +52,29 @@ def reference(task: Task, K: Array) -> Reference:
         float(np.vdot(d_P, abs(task.sigma0))),
         float(np.linalg.norm(d_gradient)),
     )
+
+
+def precise_lyapunov(F: Array, W: Array) -> Array:
+    """X = W + FXFᵀ, summed in 100 digits, for the equations on which SciPy fails."""
+    with decimal.localcontext(prec=100):
+        return np.asarray(_series(_decimals(F), _decimals(W)), dtype=np.float64)
+
+
+def precise_gradient(task: Task) -> Array:
+    """∇J = −2BᵀPAΣ of a stable plant at the gain 0, in 100 digits."""
+    A, B, Q, sigma0 = map(_decimals, (task.A, task.B, task.Q, task.sigma0))
+    with decimal.localcontext(prec=100):
+        return np.asarray(-2 * B.T @ _series(A.T, Q) @ A @ _series(A, sigma0), dtype=np.float64)
+
+
+def _decimals(X: Array) -> Any:
+    return np.vectorize(decimal.Decimal, otypes=[object])(X)
+
+
+def _series(F: Any, X: Any) -> Any:
+    while abs(F).max() > 1e-50:
+        X, F = X + F @ X @ F.T, F @ F
+    return X
 
 
 def _error(F: Array, unit: float, sizes: Array) -> Array:

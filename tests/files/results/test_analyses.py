@@ -38,7 +38,7 @@ def test_a_round_trip_is_exact_and_strict(gain, tmp_path):
         (lambda d: d.update(costs=[1, "a", 3]), "'costs' must hold 3 numbers"),
         (lambda d: d.update(gaps=[1, None, 3]), "'gaps' must hold 3 numbers"),
         (lambda d: d["trajectory"].update(status="fine"), "'trajectory.status' must be one of"),
-        (lambda d: d["heterogeneity"].pop("exact"), "'bounds.exact' has no entry"),
+        (lambda d: d["heterogeneity"]["exact"].update(from_mean=[1]), "from_mean' must hold 3"),
         (lambda d: d["heterogeneity"]["envelope"]["certificates"].update(kind="x"), "'lmi' or"),
     ],
 )

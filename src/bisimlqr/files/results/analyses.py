@@ -92,6 +92,7 @@ def analysis_to_document(analysis: Analysis) -> dict[str, Any]:
                 "per_task": numbers(result.per_task),
                 "pairwise": numbers(result.pairwise),
                 "weighted": None if result.weighted is None else numbers(result.weighted),
+                "from_mean": None if result.from_mean is None else numbers(result.from_mean),
                 "certificates": _certificates_to_document(evidence_of(result)),
             }
             for name, result in analysis.heterogeneity.items()
@@ -126,8 +127,6 @@ def analysis_from(saved: Fields) -> Analysis:
     }
     trajectory = saved.optional("trajectory")
     measures, bounds = saved.table("heterogeneity"), saved.table("bounds")
-    if unmeasured := bounds.content.keys() - measures.content.keys():
-        raise bounds.refusal(min(unmeasured), "has no entry under 'heterogeneity'")
     return Analysis(
         tasks=tasks,
         gain=gain,
@@ -187,6 +186,7 @@ def _heterogeneity(saved: Fields, tasks: TaskSet, F: Array) -> Heterogeneity:
         _evidence(certificates, tasks, F, pairwise) if certificates else None,
         saved.array("per_task", len(tasks)),
         saved.array("weighted", *pairwise.shape) if saved.content.get("weighted") else None,
+        saved.array("from_mean", len(tasks)) if saved.content.get("from_mean") else None,
     )
 
 
