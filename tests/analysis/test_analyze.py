@@ -115,6 +115,15 @@ def test_arguments_of_the_wrong_kind(call, message):
         call()
 
 
+def test_a_controller_shapes_the_plain_plants():
+    delayed = bl.analyze(PENDULUMS.with_delay(1), measures="exact")
+    for key in "gain", "initial_gain":
+        again = bl.analyze(PENDULUMS, measures=[], **{key: delayed.controller})
+        assert again.mean_cost == pytest.approx(delayed.mean_cost, rel=1e-9)
+    found = bl.heterogeneity(PENDULUMS, delayed.controller, "exact")
+    assert found.per_task == pytest.approx(delayed.heterogeneity["exact"].per_task, rel=1e-9)
+
+
 def test_choosing_measures():
     joint = bl.Bisimulation(solver="joint-sdp")
     analysis = bl.analyze(PENDULUMS, measures=["bisimulation", joint, "bisimulation"])

@@ -37,6 +37,8 @@ from bisimlqr.measures.base import HeterogeneityMeasure, from_mean_of, with_weig
 from bisimlqr.optimizers.base import Optimizer
 from bisimlqr.optimizers.optimize import optimized
 from bisimlqr.registry import name_of, resolve
+from bisimlqr.tasks.controller import Controller
+from bisimlqr.tasks.fitting import with_gain
 from bisimlqr.tasks.matrices import is_definite
 from bisimlqr.tasks.task_set import Tasks, as_task_set
 
@@ -49,11 +51,11 @@ PATIENCE = 30.0  # seconds that a measure may take without being asked for
 def analyze(
     tasks: Tasks,
     *,
-    gain: ArrayLike | None = None,
+    gain: ArrayLike | Controller | None = None,
     optimizer: str | Optimizer = "newton",
     measures: Measure | Iterable[Measure] | None = None,
     patience: float | None = None,
-    initial_gain: ArrayLike | None = None,
+    initial_gain: ArrayLike | Controller | None = None,
     starts: int | None = None,
     lyapunov: str | LyapunovSolver = "auto",
     executor: Executor | None = None,
@@ -64,7 +66,7 @@ def analyze(
     Parameters
     ----------
     tasks : TaskSet or list of Task
-    gain : array_like, optional
+    gain : array_like or Controller, optional
         Analyse this gain instead of finding one.
     optimizer : str or Optimizer
     measures : sequence of str or HeterogeneityMeasure, optional
@@ -73,7 +75,7 @@ def analyze(
         Leave out, with a note, any measure whose estimated time is over this many seconds. The
         default is 30 for the default measures, and no limit for measures that are asked for.
         ``exact`` still gives `Bounds.weighted` then, which needs no pairs.
-    initial_gain : array_like, optional
+    initial_gain : array_like or Controller, optional
         Where the optimiser starts.
     starts : int, optional
         As for `optimize`.
@@ -90,7 +92,8 @@ def analyze(
     UnstableGainError
         If a gain that was given leaves a task unstable.
     """
-    tasks = as_task_set(tasks)
+    tasks, numbers = with_gain(as_task_set(tasks), gain)
+    tasks, start = with_gain(tasks, initial_gain)
     chosen = _by_name(DEFAULT_MEASURES if measures is None else measures)
     if patience is None:
         patience = PATIENCE if measures is None else math.inf
@@ -99,14 +102,12 @@ def analyze(
     notes = sample_time_notes(tasks)
     optimizer, trajectory = resolve(Optimizer, optimizer), None
     if gain is None:
-        trajectory, evaluation = optimized(
-            tasks, optimizer, initial_gain, starts, lyapunov, progress
-        )
+        trajectory, evaluation = optimized(tasks, optimizer, start, starts, lyapunov, progress)
         notes += search_notes(trajectory, optimizer.objective_at(evaluation))
     elif initial_gain is not None or starts is not None:
         raise InvalidOptionError("Give either gain, or initial_gain and starts, not both.")
     else:
-        evaluation = evaluate(tasks, gain, lyapunov=lyapunov)
+        evaluation = evaluate(tasks, numbers, lyapunov=lyapunov)
     require_stable(evaluation, "An analysis")
 
     rounding = Rounding(evaluation, optima=True)

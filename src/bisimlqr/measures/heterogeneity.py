@@ -8,12 +8,14 @@ from bisimlqr._support.parallel import Progress
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.measures.base import Heterogeneity, HeterogeneityMeasure
 from bisimlqr.registry import resolve
+from bisimlqr.tasks.controller import Controller
+from bisimlqr.tasks.fitting import with_gain
 from bisimlqr.tasks.task_set import Tasks, as_task_set, checked_gain
 
 
 def heterogeneity(
     tasks: Tasks,
-    gain: ArrayLike,
+    gain: ArrayLike | Controller,
     measure: str | HeterogeneityMeasure = "bisimulation",
     *,
     executor: Executor | None = None,
@@ -24,7 +26,7 @@ def heterogeneity(
     Parameters
     ----------
     tasks : TaskSet or list of Task
-    gain : array_like
+    gain : array_like or Controller
     measure : str or HeterogeneityMeasure
     executor : concurrent.futures.Executor, optional
         Runs the chunks of pairs. The result is the same with or without one.
@@ -37,6 +39,6 @@ def heterogeneity(
         Naming the tasks that the gain does not stabilise.
     """
     measure = resolve(HeterogeneityMeasure, measure)
-    tasks = as_task_set(tasks)
-    point = evaluate_unchecked(tasks, checked_gain(tasks, gain))
+    tasks, numbers = with_gain(as_task_set(tasks), gain)
+    point = evaluate_unchecked(tasks, checked_gain(tasks, numbers))
     return measure.measure([point], executor=executor, progress=progress)[0]
