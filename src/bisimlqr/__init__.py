@@ -71,6 +71,7 @@ from bisimlqr.ranges.formula_model import FormulaModel
 from bisimlqr.ranges.proof import RangeProof
 from bisimlqr.ranges.prove import prove
 from bisimlqr.registry import available, create, register
+from bisimlqr.requirements.base import Requirement
 from bisimlqr.tasks.base import TaskModel
 from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.pendulum import Pendulum
@@ -130,6 +131,7 @@ __all__ = [
     "PluginError",
     "PolicyGradient",
     "RangeProof",
+    "Requirement",
     "Schedule",
     "SchurLyapunov",
     "SolverError",

@@ -8,16 +8,19 @@ import numpy as np
 from bisimlqr._support.arrays import Array, read_only
 from bisimlqr._support.checks import Seed, check_count, check_number, generator
 from bisimlqr._support.parallel import Progress, reporter
-from bisimlqr._support.text import counted, listing
+from bisimlqr._support.tables import loss
+from bisimlqr._support.text import counted, listing, quote
 from bisimlqr.errors import InvalidOptionError, StabilizationError
 from bisimlqr.grouping.groups import Partition
 from bisimlqr.grouping.search import Grouping, Search
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.lqr.per_task_optimum import OwnBest
-from bisimlqr.optimizers.base import Optimizer
+from bisimlqr.optimizers.base import Optimizer, Status
 from bisimlqr.optimizers.newton import Newton
 from bisimlqr.optimizers.objectives import require_ratios
 from bisimlqr.registry import resolve
+from bisimlqr.requirements.base import requirements_of, shortfall
+from bisimlqr.requirements.wording import unmet_text
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 
@@ -54,7 +57,8 @@ def partition(
     Raises
     ------
     StabilizationError
-        If no `n_groups` gains are found that stabilise every task between them.
+        If no `n_groups` gains are found that stabilise every task between them, and meet the
+        fleet's requirements.
     """
     return partition_path(
         tasks, n_groups, max_loss=max_loss, optimizer=optimizer, rng=rng, progress=progress
@@ -97,17 +101,50 @@ def partition_path(
             path.append(_as_partition(tasks, grouping, OwnBest(search.own.gains, search.own.costs)))
             if path[-1].worst_ratio <= limit:
                 return path if chosen else [*path[:-1], _cheaper_within(path[-1], limit)]
+        if max_loss is not None:
+            _require_reachable(search, grouping, limit)
     if not path:
-        left = tuple(tasks.names[k] for k in np.flatnonzero(np.isinf(grouping.costs)))
-        radii = evaluate_unchecked(tasks, grouping.gains[grouping.labels]).radii
-        raise StabilizationError(
-            f"No way was found to stabilise every task with {counted(most, 'gain')}: the best "
-            f"leaves {listing(left)} unstable (spectral radius {radii.max():.6g}). "
-            "Ask for more groups.",
-            float(radii.max()),
-            left,
-        )
+        raise _failure(search, grouping)
     return path
+
+
+def _require_reachable(search: Search, grouping: Grouping, limit: float) -> None:
+    """Stop adding groups if the requirements are too much for the worst task even alone."""
+    worst = int((grouping.costs / search.own.costs).argmax())
+    alone = search.alone(worst)
+    name, ratio = alone.tasks.names[0], alone.costs[0] / search.own.costs[worst]
+    if shortfall(alone):
+        raise StabilizationError(unmet_text(alone, "Even alone, no gain"), alone.radii[0], (name,))
+    if ratio > (1 + 1e-6) * limit:
+        raise StabilizationError(
+            f"The requirements cost {quote(name)} {loss(ratio)} even with a gain of its own, so no "
+            f"groups keep every loss within {loss(limit)}. Allow a larger loss.",
+            alone.radii[0],
+            (name,),
+        )
+
+
+def _failure(search: Search, grouping: Grouping) -> StabilizationError:
+    """The error for groups that leave some tasks unstable, or short of a requirement."""
+    tasks, gains = search.tasks, counted(len(grouping.gains), "gain")
+    unserved = np.flatnonzero(np.isinf(grouping.costs))
+    left = tuple(tasks.names[k] for k in unserved)
+    radius = float(evaluate_unchecked(tasks, grouping.gains[grouping.labels]).radii.max())
+    if not requirements_of(tasks):
+        cause = (
+            f"No way was found to stabilise every task with {gains}: the best leaves "
+            f"{listing(left)} unstable (spectral radius {radius:.6g})."
+        )
+    elif shortfall(alone := search.alone(int(unserved[0]))):
+        return StabilizationError(unmet_text(alone, "Even alone, no gain"), radius, left)
+    elif len(grouping.gains) == 1 and search.one_gain:
+        cause = unmet_text(search.one_gain)
+    else:
+        cause = (
+            f"No way was found to meet the requirements with {gains}: the best leaves "
+            f"{listing(left)} unstable or short of them."
+        )
+    return StabilizationError(f"{cause} Ask for more groups.", radius, left)
 
 
 def _as_partition(tasks: TaskSet, grouping: Grouping, own: OwnBest) -> Partition:
@@ -134,7 +171,8 @@ def _cheaper_within(found: Partition, limit: float) -> Partition:
     for group, gain in enumerate(found.gains):
         members = found.labels == group
         trajectory = Newton().run(evaluate_unchecked(found.tasks[members], gain))
-        if (trajectory.costs[-1] <= limit * found.optimal_costs[members]).all():
+        within = (trajectory.costs[-1] <= limit * found.optimal_costs[members]).all()
+        if within and trajectory.status is not Status.UNMET:
             gains[group], costs[members] = trajectory.gain, trajectory.costs[-1]
     found = attrs.evolve(found, gains=gains, costs=costs)
     return found if found.own_gains is None else _with_own_gains(found, found.own_gains)

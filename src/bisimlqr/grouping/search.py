@@ -1,6 +1,5 @@
 """A local search for the best groups: assign each task to a gain, refit the gains, repeat."""
 
-import contextlib
 import copy
 import itertools
 from collections.abc import Iterator
@@ -10,18 +9,17 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.batches import take
-from bisimlqr._support.text import listing
-from bisimlqr.errors import StabilizationError
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, optima_of
 from bisimlqr.lqr.per_task_optimum import radii_under, search_own_best
 from bisimlqr.lqr.riccati import own_optima
 from bisimlqr.lyapunov.auto import AUTO
-from bisimlqr.optimizers.base import Optimizer
+from bisimlqr.optimizers.base import Optimizer, Status
 from bisimlqr.optimizers.minimax import Minimax
 from bisimlqr.optimizers.newton import Newton
-from bisimlqr.optimizers.restarts import best_of_starts
-from bisimlqr.optimizers.stabilization import search_stabilizing
+from bisimlqr.optimizers.restarts import best_design, best_of_starts
+from bisimlqr.optimizers.stabilization import fails_alone, least_unstable, stabilize_alone
 from bisimlqr.optimizers.starting_points import StartingPoints
+from bisimlqr.requirements.base import shortfall, violations
 from bisimlqr.tasks.stacks import shares
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -42,7 +40,7 @@ class Grouping(NamedTuple):
 
     @property
     def costs(self) -> Array:
-        """Each task's cost in its own group; infinite while it has no stabilising gain."""
+        """Each task's cost in its own group; infinite while that gain does not serve it."""
         return self.table[self.labels, np.arange(len(self.labels))]
 
 
@@ -54,29 +52,38 @@ class Search:
     ) -> None:
         self.tasks, self.rng, self.worst = tasks, rng, worst
         self.optima, self.shares = own_optima(tasks), len(tasks) * shares(tasks)
-        self._shared = None
-        with contextlib.suppress(StabilizationError):
-            self._shared = search_stabilizing(StartingPoints.of(tasks, self.optima))
+        shared, radii = least_unstable(StartingPoints.of(tasks, self.optima))
+        self._shared = shared if radii.max() < 1 else None
         self.own = search_own_best(tasks, self.optima, self._shared, AUTO)
-        if lost := tuple(tasks.names[k] for k in np.flatnonzero(np.isinf(self.own.costs))):
-            raise StabilizationError(
-                f"No gain was found that stabilises {listing(lost)} even alone. "
-                "Let the gain see more.",
-                conflicts=lost,
-            )
+        if np.isinf(self.own.costs).any():
+            self.own = search_own_best(tasks, self.optima, self._stabilized_alone(), AUTO)
         self._optimizer = optimizer or (
             Minimax(tolerance=1e-7) if worst else Newton(tolerance=1e-11)
         )
         self._fitted: dict[bytes, Array] = {}  # restarts meet the same groups again and again
-        self._conflicts: list[frozenset[int]] = []  # groups that no gain was found to stabilise
+        self._conflicts: list[frozenset[int]] = []  # groups that no gain was found to serve
+        self.one_gain: Evaluation | None = None  # the fleet under its best stabilising gain
+        self._alone: dict[int, Evaluation] = {}
         self._tree: tuple[Index, Array] | None = None
+
+    def _stabilized_alone(self) -> Array:
+        """The own gains, with a more thorough search for each task that has none yet."""
+        gains, lost = self.own.gains.copy(), list[str]()
+        for k in np.flatnonzero(np.isinf(self.own.costs)):
+            if (gain := stabilize_alone(self.tasks, int(k))) is not None:
+                gains[k] = gain
+            elif len(lost := [*lost, self.tasks.names[k]]) == _REFUSALS:
+                break
+        if lost:
+            raise fails_alone(lost)
+        return gains
 
     def path(self) -> Iterator[Grouping]:
         """The best grouping found into 1, 2, … N groups. Each starts from the one before."""
         gain = self.own.gains.mean(axis=0)
         if self._shared is not None:
             start = self._evaluation(np.arange(len(self.tasks)), self._shared)
-            gain = best_of_starts(self._optimizer, start, None).gain
+            self.one_gain = start.at(gain := best_design(self._optimizer, start).gain)
         best = self._alternate(self._grouping([gain]), _ROUNDS)
         yield best
         for n_groups in range(2, len(self.tasks) + 1):
@@ -94,7 +101,7 @@ class Search:
             yield best
 
     def _score(self, grouping: Grouping) -> tuple[int, float, float]:
-        """Lower is better: first the tasks left unstable, then the objective."""
+        """Lower is better: first the tasks left unserved, then the objective."""
         costs = grouping.costs
         served = np.isfinite(costs)
         worst = (costs[served] / self.own.costs[served]).max(initial=0) if self.worst else 0
@@ -108,7 +115,18 @@ class Search:
         return evaluate_unchecked(self.tasks[members], gain.copy(), AUTO, *known)
 
     def _costs(self, gain: Array) -> Array:
-        return evaluate_unchecked(self.tasks, gain.copy()).costs
+        """A gain serves no task that it leaves unstable or short of a requirement: that costs ∞."""
+        point = evaluate_unchecked(self.tasks, gain.copy())
+        return np.where((violations(point) > 0).any(axis=0), np.inf, point.costs)
+
+    def alone(self, k: int) -> Evaluation:
+        """One task under its own best gain that meets the requirements, or else the closest."""
+        if k not in self._alone:
+            point = self._evaluation(np.array([k]), self.own.gains[k])
+            if shortfall(point):
+                point = point.at(best_of_starts(self._optimizer, point, None).gain)
+            self._alone[k] = point
+        return self._alone[k]
 
     def _grouping(self, gains: list[Array]) -> Grouping:
         table = np.array([self._costs(gain) for gain in gains])
@@ -117,7 +135,7 @@ class Search:
     def _restarts(self, previous: Grouping, n_groups: int) -> list[Grouping]:
         starts = [self._extend(self._by_similarity(n_groups), n_groups, greedy=True)]
         for _ in range(4 if len(self.tasks) <= _SMALL_FLEET else 1):
-            seed = self._grouping([self.own.gains[self.rng.integers(len(self.tasks))]])
+            seed = self._grouping([self.alone(int(self.rng.integers(len(self.tasks)))).gain])
             starts += [self._extend(base, n_groups, greedy=False) for base in (seed, previous)]
         return starts
 
@@ -150,7 +168,7 @@ class Search:
                 if greedy
                 else self.rng.choice(len(labels), p=regrets / sum(regrets))
             )
-            gains = np.concatenate((gains, self.own.gains[k, None]))
+            gains = np.concatenate((gains, self.alone(int(k)).gain[None]))
             table = np.vstack((table, self._costs(gains[-1])))
         return Grouping(gains, table, labels)
 
@@ -160,7 +178,7 @@ class Search:
             moved = self._assign(grouping)
             if done and (moved.labels == grouping.labels).all():
                 break
-            grouping = self._place_unstable(self._refit(moved))
+            grouping = self._place_unserved(self._refit(moved))
         return grouping
 
     def _assign(self, grouping: Grouping) -> Grouping:
@@ -175,7 +193,7 @@ class Search:
         for empty in np.setdiff1d(np.arange(len(gains)), labels):
             shares = np.bincount(labels)[labels] > 1
             k = np.where(shares, self._regrets(cheapest), -np.inf).argmax()
-            labels[k], gains[empty] = empty, self.own.gains[k]
+            labels[k], gains[empty] = empty, self.alone(int(k)).gain
             table[empty] = self._costs(gains[empty])
         return Grouping(gains, table, labels)
 
@@ -190,8 +208,8 @@ class Search:
                     gains[group], table[group] = new, costs
         return Grouping(gains, table, labels)
 
-    def _place_unstable(self, grouping: Grouping) -> Grouping:
-        """Offer tasks that are still unstable to each group, one at a time and hardest last."""
+    def _place_unserved(self, grouping: Grouping) -> Grouping:
+        """Offer tasks that no gain serves yet to each group, one at a time and hardest last."""
         refused: list[int] = []
         while len(refused) < _REFUSALS:
             served = np.isfinite(grouping.costs)
@@ -223,23 +241,23 @@ class Search:
     def _fit(self, members: Index, gain: Array) -> Array:
         """The best gain for a group, from `gain` on; `gain` itself if none stabilises the group."""
         if len(members) == 1:
-            return np.asarray(self.own.gains[members[0]])
+            return self.alone(int(members[0])).gain
         key = np.packbits(np.bincount(members, minlength=len(self.tasks))).tobytes()
         if key not in self._fitted:
             point = self._evaluation(members, gain)
             together = frozenset(members.tolist())
-            if not point.stable and not any(map(together.issuperset, self._conflicts)):
-                try:
-                    point = point.at(
-                        search_stabilizing(
-                            StartingPoints.of(point.tasks, optima_of(point)), self.rng, n_starts=1
-                        )
-                    )
-                except StabilizationError:
+            hopeless = any(map(together.issuperset, self._conflicts))
+            if not point.stable and not hopeless:
+                points = StartingPoints.of(point.tasks, optima_of(point))
+                point = point.at(least_unstable(points, self.rng, n_starts=1)[0])
+                if not point.stable:
                     self._conflicts.append(together)
-            if not point.stable:
+            if not point.stable or (hopeless and shortfall(point)):
                 return gain
-            self._fitted[key] = self._optimizer.run(point).gain
+            run = self._optimizer.run(point)
+            if run.status is Status.UNMET:
+                self._conflicts.append(together)
+            self._fitted[key] = run.gain
         return self._fitted[key]
 
     def _move_tasks(self, grouping: Grouping) -> Grouping:

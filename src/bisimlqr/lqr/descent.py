@@ -29,15 +29,19 @@ def bfgs_update(T: Array, step: Array, change: Array) -> Array:
 
 
 def anneal(
-    gains: Array, radii: Array, descend: Callable[[Mask, Array, Array], tuple[Array, Array]]
+    gains: Array,
+    radii: Array,
+    descend: Callable[[Mask, Array, Array], tuple[Array, Array]],
+    headroom: float = 0.1,
 ) -> Array:
     """Lower the spectral radius of each of a stack of gains below 1, as far as that succeeds.
 
     Divided by a level above the radius, A and B give a stable loop, and lowering its cost pushes
     the radius down. The level follows. ``descend(rows, gains, levels)`` lowers those costs a
-    little, and returns the new gains with their undivided radii.
+    little, and returns the new gains with their undivided radii. The first level is `headroom`
+    above the radius: the more that is, the less the start matters.
     """
-    best, least, levels = gains.copy(), radii.copy(), [1.1 * radii]
+    best, least, levels = gains.copy(), radii.copy(), [(1 + headroom) * radii]
     gains, radii, going = gains.copy(), radii.copy(), np.isfinite(radii)
     while going.any() and len(levels) < _LEVELS:
         level = levels[-1]

@@ -17,6 +17,7 @@ from bisimlqr.errors import BisimLQRWarning, SolverError
 from bisimlqr.lqr.evaluation import Evaluation, require_stable, unstable_tasks
 from bisimlqr.optimizers.objectives import NEGLIGIBLE, OBJECTIVES, MeanCost, WorstRatio
 from bisimlqr.registry import Component, name_of, options_of
+from bisimlqr.requirements.base import shortfall
 from bisimlqr.tasks.stacks import shares
 
 
@@ -31,6 +32,8 @@ class Status(enum.StrEnum):
     """It stopped, or no step helped, although the gain is not stationary."""
     DESTABILIZED = "destabilized"
     """The next step would have made a task unstable, and was not taken."""
+    UNMET = "unmet"
+    """No gain that was found meets the fleet's requirements. The last one is the closest."""
 
 
 @final
@@ -53,6 +56,8 @@ class Trajectory:
         Where it was the best of several starts, the objective at which each converged one ended.
     minimizes : str or None
         The objective that the optimiser stated.
+    unconstrained_gain : ndarray or None
+        For a fleet with requirements, the gain that the optimiser found without them.
     """
 
     gains: Array = attrs.field(converter=read_only)
@@ -63,6 +68,7 @@ class Trajectory:
     ends: tuple[float, ...] = ()
     _importance: Array | None = None
     minimizes: str | None = None
+    unconstrained_gain: Array | None = None
 
     @property
     def gain(self) -> Array:
@@ -90,7 +96,8 @@ class Optimizer(Component):
     """Improves a gain that stabilises every task.
 
     An implementation supplies `steps`. The driver, `run`, counts them, records them, and
-    refuses one that would destabilise a task.
+    refuses one that would destabilise a task. It also decides whether the last gain meets the
+    fleet's requirements, which `steps` finds in ``start.tasks.requirements``.
 
     Attributes
     ----------
@@ -126,16 +133,19 @@ class Optimizer(Component):
     def run(self, start: Evaluation, *, progress: Progress | None = None) -> Trajectory:
         """Follow `steps` from a stable start."""
         require_stable(start, "An optimiser's start")
+        return self._follow(start, self.steps(start), progress)
+
+    def _follow(self, start: Evaluation, steps: Steps, progress: Progress | None) -> Trajectory:
         name, report = name_of(self), reporter(progress)
         if self.minimizes not in (None, *OBJECTIVES):
             raise SolverError(f"`minimizes` of {name} must be None, {listing(list(OBJECTIVES))}.")
         gains, costs = [start.gain], [start.costs]
-        point, steps = start, self.steps(start)
+        end = start
         while True:
             try:
                 point = next(steps)
             except StopIteration as stop:
-                status = Status(stop.value or _status_at(point, self.minimizes))
+                status = Status(stop.value or _status_at(end, self.minimizes))
                 break
             check_kind("What an optimiser yields, start.at(gain),", point, Evaluation)
             if point.gain.shape != start.gain.shape:
@@ -154,16 +164,17 @@ class Optimizer(Component):
                     f"Step {len(gains)} of {name} would destabilise {unstable_tasks(point)}, so "
                     "it stopped at the last stable gain. Try a smaller step size.",
                     BisimLQRWarning,
-                    stacklevel=3,
+                    stacklevel=4,
                 )
                 break
+            end = point
             gains.append(point.gain)
             costs.append(point.costs)
             report(name, len(gains) - 1, self.max_steps)
         return Trajectory(
             np.array(gains),
             np.array(costs),
-            status,
+            Status.UNMET if shortfall(end) else status,
             name,
             options_of(self),
             (),

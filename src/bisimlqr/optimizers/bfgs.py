@@ -17,7 +17,7 @@ from bisimlqr.optimizers.objectives import Objective
 
 STEPS_BEFORE_BFGS = 25  # of a second-order method, after which it is taken to be in a valley
 _MOST_STEPS, _PER_STEP = 100, 20
-_LARGE_FLEET = 20_000  # tasks × states³
+_LARGE_FLEET = 20_000  # tasks × states³, where no plant is quicker than one of 10 states
 _WORTHWHILE = 1e-5  # of the objective, for one step
 
 
@@ -29,7 +29,7 @@ def follow_valley(
     On a large fleet it gives up, and returns None, once 20 iterates save next to nothing. A valley
     may have no end: behind a delay, a weak input serves ever better as free memory.
     """
-    large = point.F.size * point.tasks.n_states > _LARGE_FLEET
+    large = len(point.tasks) * max(point.tasks.n_states, 10) ** 3 > _LARGE_FLEET
     T, yielded = whitening(gauss_newton(point, weights)), point
     for _ in range(_MOST_STEPS):
         for _ in range(_PER_STEP):

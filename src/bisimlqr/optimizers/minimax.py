@@ -13,7 +13,9 @@ from bisimlqr.optimizers.base import Optimizer, Status, Steps
 from bisimlqr.optimizers.bfgs import STEPS_BEFORE_BFGS, follow_valley
 from bisimlqr.optimizers.line_search import line_search
 from bisimlqr.optimizers.objectives import WorstRatio, minimax_step
+from bisimlqr.optimizers.sqp import constrained_descent
 from bisimlqr.registry import register
+from bisimlqr.requirements.base import requirements_of
 
 _WHOLE_UP_TO = 8  # entries of the gain
 _MOST_PRODUCTS = 30
@@ -46,6 +48,10 @@ class Minimax(Optimizer):
 
     def steps(self, start: Evaluation) -> Steps:
         objective, own = WorstRatio(start), start.optimal_costs
+        if requirements_of(start.tasks):
+            return (
+                yield from constrained_descent(start, objective, self.tolerance, self.max_steps)
+            )
         weights = _only_largest(start.costs / own)
         point, steps = start, 0
         while True:

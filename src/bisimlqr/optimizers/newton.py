@@ -13,7 +13,9 @@ from bisimlqr.optimizers.base import Optimizer, Status, Steps
 from bisimlqr.optimizers.bfgs import STEPS_BEFORE_BFGS, follow_valley
 from bisimlqr.optimizers.line_search import line_search
 from bisimlqr.optimizers.objectives import MeanCost
+from bisimlqr.optimizers.sqp import constrained_descent
 from bisimlqr.registry import register
+from bisimlqr.requirements.base import requirements_of
 from bisimlqr.tasks.stacks import mean_over, shares
 
 # Below this share of the cost, a predicted gain is lost in the cost's own rounding.
@@ -29,7 +31,8 @@ class Newton(Optimizer):
 
     Conjugate gradients solve for the step, preconditioned by the Gauss–Newton metric. They never
     form the Hessian, and they give a descent direction where it is indefinite. A search that
-    crawls along a narrow valley goes on by BFGS.
+    crawls along a narrow valley goes on by BFGS. Requirements are met by sequential quadratic
+    programming.
 
     Parameters
     ----------
@@ -44,6 +47,8 @@ class Newton(Optimizer):
     max_steps: int = attrs.field(default=500, validator=count(least=0))
 
     def steps(self, start: Evaluation) -> Steps:
+        if requirements_of(start.tasks):
+            return constrained_descent(start, MeanCost(start), self.tolerance, self.max_steps)
         return descent(start, self.tolerance)
 
 

@@ -1,8 +1,12 @@
 """From tasks to a trajectory in one call."""
 
+import warnings
+
+import attrs
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.parallel import Progress
+from bisimlqr.errors import BisimLQRWarning
 from bisimlqr.lqr.evaluation import (
     Evaluation,
     evaluate,
@@ -13,11 +17,14 @@ from bisimlqr.lqr.evaluation import (
 )
 from bisimlqr.lqr.riccati import own_optima
 from bisimlqr.lyapunov.base import LyapunovSolver
-from bisimlqr.optimizers.base import Optimizer, Trajectory
-from bisimlqr.optimizers.restarts import best_of_starts
+from bisimlqr.optimizers.base import Optimizer, Status, Trajectory
+from bisimlqr.optimizers.restarts import best_design
 from bisimlqr.optimizers.stabilization import search_stabilizing
 from bisimlqr.optimizers.starting_points import StartingPoints
 from bisimlqr.registry import resolve
+from bisimlqr.requirements.wording import unmet_text
+from bisimlqr.tasks.controller import Controller
+from bisimlqr.tasks.fitting import with_gain
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 
@@ -25,18 +32,20 @@ def optimize(
     tasks: Tasks,
     optimizer: str | Optimizer = "newton",
     *,
-    initial_gain: ArrayLike | None = None,
+    initial_gain: ArrayLike | Controller | None = None,
     starts: int | None = None,
     lyapunov: str | LyapunovSolver = "auto",
     progress: Progress | None = None,
 ) -> Trajectory:
     """Find one gain for all tasks.
 
+    If it does not meet the fleet's requirements, the status is `Status.UNMET`, with a warning.
+
     Parameters
     ----------
     tasks : TaskSet or list of Task
     optimizer : str or Optimizer
-    initial_gain : array_like, optional
+    initial_gain : array_like or Controller, optional
         It must stabilise every task. The default comes from `stabilize`.
     starts : int, optional
         Return the best run of so many, the others from gains far apart. By default `newton`,
@@ -53,7 +62,16 @@ def optimize(
     UnstableGainError
         If `initial_gain` leaves a task unstable.
     """
-    return optimized(as_task_set(tasks), optimizer, initial_gain, starts, lyapunov, progress)[0]
+    tasks, start = with_gain(as_task_set(tasks), initial_gain)
+    trajectory, end = optimized(tasks, optimizer, start, starts, lyapunov, progress)
+    warn_if_unmet(trajectory, end)
+    return trajectory
+
+
+def warn_if_unmet(trajectory: Trajectory, end: Evaluation) -> None:
+    """Warn the caller of a public function whose design does not meet the requirements."""
+    if trajectory.status is Status.UNMET:
+        warnings.warn(unmet_text(end), BisimLQRWarning, stacklevel=3)
 
 
 def optimized(
@@ -64,7 +82,7 @@ def optimized(
     lyapunov: str | LyapunovSolver,
     progress: Progress | None,
 ) -> tuple[Trajectory, Evaluation]:
-    """`optimize`, with the evaluation at its end."""
+    """`optimize` without its warning, and with the evaluation at its end."""
     optimizer, solver = resolve(Optimizer, optimizer), resolve(LyapunovSolver, lyapunov)
     if initial_gain is None:
         optima = own_optima(tasks, None, solver)
@@ -73,7 +91,7 @@ def optimized(
     else:
         start = evaluate(tasks, initial_gain, lyapunov=solver)
         starts = 1 if starts is None else starts
-    trajectory = best_of_starts(optimizer, start, starts, progress)
+    trajectory = best_design(optimizer, start, starts, progress)
     end = start.at(trajectory.gain)
     # A shared gain can lead a task to a better gain of its own, which changes the ratios.
     if tasks.restricted and optimizer.minimizes == "worst-ratio":
@@ -81,6 +99,7 @@ def optimized(
         found = searched_again(end, known)
         if (found.costs < (1 - 1e-9) * start.optimal_costs).any():
             end = evaluate_unchecked(tasks, end.gain, solver, optima_of(end), found)
-            trajectory = optimizer.run(end, progress=progress)
+            again = optimizer.run(end, progress=progress)
+            trajectory = attrs.evolve(again, unconstrained_gain=trajectory.unconstrained_gain)
             end = end.at(trajectory.gain)
     return trajectory, end

@@ -1,16 +1,23 @@
 """The best of several starts, since one search may end in the worse of two minima."""
 
+from collections.abc import Sequence
+from typing import cast
+
 import attrs
 import numpy as np
 
-from bisimlqr._support.arrays import Array, Mask
+from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import check_count
 from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr.lqr.evaluation import Evaluation, optima_of, stacked
-from bisimlqr.optimizers.base import Optimizer, Status, Trajectory
-from bisimlqr.optimizers.objectives import NEGLIGIBLE, OBJECTIVES, Objective
+from bisimlqr.optimizers.base import Optimizer, Status, Steps, Trajectory
+from bisimlqr.optimizers.objectives import NEGLIGIBLE, OBJECTIVES
 from bisimlqr.optimizers.stabilization import stabilized_from
 from bisimlqr.optimizers.starting_points import StartingPoints
+from bisimlqr.requirements.base import requirements_of, shortfall
+from bisimlqr.tasks.requiring import with_requirements
+from bisimlqr.tasks.stacks import structure_of
+from bisimlqr.tasks.task_set import TaskSet
 
 _STARTS, _AFTER_FAILURE = 16, 6
 _MOST_STEPS = 300  # of all runs, after which a default that was meant to be cheap tries no more
@@ -19,50 +26,114 @@ _WORK = 40_000  # for the draws' radii, in units of about one call of LAPACK
 _FRACTIONS = np.array([0, 0.15, 0.3, 0.5, 0.7, 0.85, 1])[:, None, None]
 
 
-def best_of_starts(
-    optimizer: Optimizer, start: Evaluation, starts: int | None, progress: Progress | None = None
+def best_design(
+    optimizer: Optimizer,
+    start: Evaluation,
+    starts: int | None = None,
+    progress: Progress | None = None,
 ) -> Trajectory:
-    """Run from `start` and from `starts` − 1 others; with None, from as many as are worth it."""
+    """`best_of_starts`, after a design without the fleet's requirements if it has any.
+
+    That design shows what the requirements cost, and is the best start for meeting them.
+    """
+    if not (requirements_of(start.tasks) and _is_restarted(optimizer)):
+        return best_of_starts(optimizer, start, starts, progress)
+    free = attrs.evolve(start, tasks=with_requirements(start.tasks, ()))
+    run = best_of_starts(optimizer, free, starts, progress, rough=True)
+    optimum, finished = start.at(run.gain), run.status is Status.CONVERGED
+    if not finished and not shortfall(optimum):
+        run = best_of_starts(optimizer, free, starts, progress)
+        optimum = start.at(run.gain)
+    if shortfall(optimum):
+        # An optimum that is slow to reach lies far out in a valley, and is slow to leave.
+        if finished and starts != 1:
+            others = [start.gain] if _draws(start.tasks) >= _KEPT else []
+            run = best_of_starts(optimizer, optimum, starts, progress, others)
+        else:
+            run = best_of_starts(optimizer, start, starts, progress)
+    return attrs.evolve(run, unconstrained_gain=optimum.gain)
+
+
+def best_of_starts(
+    optimizer: Optimizer,
+    start: Evaluation,
+    starts: int | None,
+    progress: Progress | None = None,
+    others: Sequence[Array] = (),
+    *,
+    rough: bool = False,
+) -> Trajectory:
+    """Run from `start`, the `others` and random gains: `starts` in all, or as many as are worth it.
+
+    A `rough` run stops once it crawls, and is not restarted for that.
+    """
+
+    def run(point: Evaluation, progress: Progress | None = None) -> Trajectory:
+        if rough:
+            return optimizer._follow(point, _until_crawling(optimizer, point), progress)
+        return optimizer.run(point, progress=progress)
+
     if starts is not None:
         check_count("starts", starts)
-    runs = [optimizer.run(start, progress=progress)]
-    failed, tasks = runs[0].status is not Status.CONVERGED, start.tasks
-    draws = min(_DRAWS, int(_WORK / (len(tasks) * (1 + 0.15 * tasks.n_states**2))))
-    screened = starts is None and not failed
-    if starts is None:
-        cheap = draws >= _KEPT and (len(tasks) > 1 or tasks.restricted)  # else one minimum
-        starts = _AFTER_FAILURE if failed else _STARTS if cheap else 1
-        starts = starts if optimizer.minimizes and not optimizer._too_slow_to_restart else 1
-    if starts == 1:
-        return runs[0]
-    points = StartingPoints.of(tasks, optima_of(start))
-    gains = _far_apart(
-        points, max(draws, 2 * _KEPT, 2 * starts), [start.gain, runs[0].gain], starts - 1
-    )
-    while True:
-        if screened and optimizer.minimizes and len(gains):
-            objective = OBJECTIVES[optimizer.minimizes](start)
-            gains = gains[~_falls_to(runs[-1].gain, gains, start, objective)]
-        if not len(gains):
-            break
-        reporter(progress)("restarts", starts - len(gains), starts)
-        point, gains = start.at(stabilized_from(points, gains[0])[0]), gains[1:]
-        if point.stable:
-            runs.append(optimizer.run(point))
-        if screened and sum(len(run.gains) for run in runs) > _MOST_STEPS:
-            break
-    values = [optimizer.objective_at(start.at(run.gain)) for run in runs]
+    elif not _is_restarted(optimizer):
+        starts = 1
+    tasks, runs = start.tasks, [run(start, progress)]
+    runs += [run(start.at(gain), progress) for gain in others[: starts and starts - 1]]
+    converged = any(one.status is Status.CONVERGED for one in runs)
+    screened = starts is None and converged
+    if screened:  # one task under state feedback has one minimum
+        several = (len(tasks) > 1 or tasks.restricted) and not requirements_of(tasks)
+        starts = _STARTS if several and _draws(tasks) >= _KEPT else 1
+    elif starts is None:
+        starts = 1 if rough else _AFTER_FAILURE
+    if starts > len(runs):
+        points = StartingPoints.of(tasks, optima_of(start))
+        n_draws = max(_draws(tasks), 2 * _KEPT, 2 * starts)
+        gains = _far_apart(points, n_draws, [start.gain, runs[0].gain], starts - len(runs))
+        if screened and structure_of(tasks).delay > 2:  # annealing is slow there, and finds nothing
+            gains = gains[points.worst_radii(gains) < 1]
+        while len(gains := _worth_trying(gains, runs[-1], start) if screened else gains):
+            reporter(progress)("restarts", starts - len(gains), starts)
+            point, gains = start.at(stabilized_from(points, gains[0])[0]), gains[1:]
+            if point.stable:
+                runs.append(run(point))
+            if screened and sum(len(one.gains) for one in runs) > _MOST_STEPS:
+                break
+    return _best(optimizer, start, runs) if len(runs) > 1 else runs[0]
+
+
+def _is_restarted(optimizer: Optimizer) -> bool:
+    return bool(optimizer.minimizes) and not optimizer._too_slow_to_restart
+
+
+def _draws(tasks: TaskSet) -> int:
+    """How many random gains can be tried cheaply."""
+    return min(_DRAWS, int(_WORK / (len(tasks) * (1 + 0.15 * tasks.n_states**2))))
+
+
+def _until_crawling(optimizer: Optimizer, start: Evaluation) -> Steps:
+    """The optimiser's steps, until ten of them save under 0.03% after the first twenty."""
+    steps, values = optimizer.steps(start), list[float]()
+    while len(values) < 20 or values[-1] < (1 - 3e-4) * values[-11]:
+        try:
+            yield (point := next(steps))
+        except StopIteration as stop:
+            return cast(Status | None, stop.value)
+        values.append(optimizer.objective_at(point))
+    return Status.STALLED
+
+
+def _best(optimizer: Optimizer, start: Evaluation, runs: list[Trajectory]) -> Trajectory:
+    """The run with the least objective among those that meet the requirements, or the closest."""
+    if not (met := [run for run in runs if run.status is not Status.UNMET]):
+        return min(runs, key=lambda run: shortfall(start.at(run.gain)))
+    scored = [(run, optimizer.objective_at(start.at(run.gain))) for run in met]
+    least = min(value for _, value in scored)
     # Among equals, one that converged, and then the first.
-    equals = (
-        run
-        for run, value in zip(runs, values, strict=True)
-        if value <= (1 + NEGLIGIBLE) * min(values)
-    )
+    equals = (run for run, value in scored if value <= (1 + NEGLIGIBLE) * least)
     best = min(equals, key=lambda run: run.status is not Status.CONVERGED)
-    ends = (
-        value for run, value in zip(runs, values, strict=True) if run.status is Status.CONVERGED
-    )
-    return attrs.evolve(best, ends=tuple(ends) if runs[1:] else ())
+    ends = (value for run, value in scored if run.status is Status.CONVERGED)
+    return attrs.evolve(best, ends=tuple(ends))
 
 
 def _far_apart(points: StartingPoints, n_draws: int, used: list[Array], count: int) -> Array:
@@ -77,11 +148,14 @@ def _far_apart(points: StartingPoints, n_draws: int, used: list[Array], count: i
     return np.array(chosen)
 
 
-def _falls_to(minimum: Array, gains: Array, start: Evaluation, objective: Objective) -> Mask:
-    """Whether the objective falls all along the straight line from each gain to a known minimum.
+def _worth_trying(gains: Array, known: Trajectory, start: Evaluation) -> Array:
+    """Skip each start from which the objective falls all the way to the end of a known run.
 
-    Such a start is skipped. All lines are tried in one stack, which costs far less than a search.
+    All the straight lines are tried in one stack, which costs far less than one search.
     """
+    if not len(gains):
+        return gains
+    objective, minimum = OBJECTIVES[known.minimizes or "mean-cost"](start), known.gain
     ways = gains[:, None] + _FRACTIONS * (minimum - gains[:, None])
     stack = stacked(start, ways.reshape(-1, *minimum.shape))
     radii = stack.radii.reshape(len(gains), len(_FRACTIONS), -1).max(axis=2)
@@ -91,4 +165,4 @@ def _falls_to(minimum: Array, gains: Array, start: Evaluation, objective: Object
     rises = np.where(
         np.isinf(costs[:, :-1]), radii[:, 1:] > radii[:, :-1], costs[:, 1:] > costs[:, :-1]
     )
-    return np.asarray(~rises.any(axis=1))
+    return np.asarray(gains[rises.any(axis=1)])

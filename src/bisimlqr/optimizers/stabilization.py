@@ -2,8 +2,9 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
+import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Mask, frobenius, inner
@@ -14,15 +15,18 @@ from bisimlqr.errors import StabilizationError
 from bisimlqr.lqr.descent import anneal
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.lqr.modes import require_visible
+from bisimlqr.lqr.per_task_optimum import radii_under
 from bisimlqr.lqr.riccati import own_optima
 from bisimlqr.optimizers.newton import descent
-from bisimlqr.optimizers.starting_points import StartingPoints
-from bisimlqr.tasks.stacks import replace_unchecked, state_gain
+from bisimlqr.optimizers.starting_points import StartingPoints, nearest_to_all
+from bisimlqr.tasks.lifted import at_plant_inputs, layout_of
+from bisimlqr.tasks.stacks import replace_unchecked, state_gain, structure_of
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 _STARTS = 8
 _STEPS_PER_LEVEL = 4
 _TASKS_PER_ROUND = 12
+_PREDICTORS, _TRIED_ALONE = 8, 3  # tasks
 _CLEARLY_STABLE = 1 - 1e-9
 
 
@@ -48,37 +52,108 @@ def stabilize(tasks: Tasks, *, rng: Seed = 0, progress: Progress | None = None) 
         If a single task has no stabilising optimum.
     """
     tasks = as_task_set(tasks)
-    return search_stabilizing(StartingPoints.of(tasks, own_optima(tasks)), rng, progress=progress)
+    return search_stabilizing(StartingPoints.of(tasks, own_optima(tasks)), rng, progress)
 
 
 def search_stabilizing(
-    points: StartingPoints, rng: Seed = 0, n_starts: int = _STARTS, progress: Progress | None = None
+    points: StartingPoints, rng: Seed = 0, progress: Progress | None = None
 ) -> Array:
-    """`stabilize`, with a chosen number of starts."""
-    tasks = points.tasks
-    best = np.full(len(tasks), np.inf)
-    for done, start in enumerate(itertools.islice(_starts(points, generator(rng)), n_starts)):
+    """`stabilize`, from starting points that are known already."""
+    K, radii = least_unstable(points, rng, progress=progress)
+    if radii.max() >= 1:
+        raise _failure(points, radii)
+    return K
+
+
+def least_unstable(
+    points: StartingPoints, rng: Seed = 0, n_starts: int = _STARTS, progress: Progress | None = None
+) -> tuple[Array, Array]:
+    """The first stabilising gain that is found, or else the nearest to one; and its radii."""
+    tasks, predicting = points.tasks, _predicting_gains(points)
+    starts = itertools.chain(predicting, _starts(points, generator(rng)))
+    best = points.centre, np.full(len(tasks), np.inf)
+    for done, start in enumerate(itertools.islice(starts, n_starts)):
         reporter(progress)("stabilize", done, n_starts)
         if tasks.restricted and not done:
             radii = points.radii(start)
             for k in np.argsort(-radii)[: min(_TASKS_PER_ROUND, int((radii > 1 - 1e-9).sum()))]:
                 require_visible(tasks[k], tasks.mask)
-        K, radii = stabilized_from(points, start)
-        if radii.max() < 1 and evaluate_unchecked(tasks, K.copy()).stable:
-            return K
-        best = min(best, radii, key=np.max)
-    held = np.flatnonzero(best >= min(1, 0.999 * best.max()))
-    conflicts = tuple(
-        tasks.names[k] for k in held[_unlike_first(points.own[held] / points.entries)]
+        K, radii = stabilized_from(points, start, good_start=done < len(predicting))
+        if radii.max() < 1:
+            if (point := evaluate_unchecked(tasks, K.copy())).stable:
+                return K, radii
+            radii = np.where(np.isfinite(point.costs), radii, 1)
+        best = min(best, (K, radii), key=lambda found: found[1].max())
+    return best
+
+
+def stabilize_alone(tasks: TaskSet, place: int) -> Array | None:
+    """A gain that stabilises this one task, if one is found."""
+    one = tasks[[place]]
+    K, radii = least_unstable(StartingPoints.of(one, own_optima(one)))
+    return K if radii.max() < 1 else None
+
+
+def fails_alone(names: Sequence[str], radius: float = np.inf) -> StabilizationError:
+    """The error for tasks that the controller's structure cannot stabilise even one at a time."""
+    return StabilizationError(
+        f"No gain was found that stabilises {listing(names)} even alone, though one may exist. So "
+        "more gains will not help. Let the controller measure more, or give it states of its own "
+        "with --order.",
+        radius,
+        tuple(names),
     )
-    raise StabilizationError(
+
+
+def _failure(points: StartingPoints, radii: Array) -> StabilizationError:
+    """The error that says whether the tasks that are left unstable conflict, or fail alone."""
+    tasks, radius = points.tasks, float(radii.max())
+    held = np.flatnonzero(radii >= min(1, 0.999 * radius))
+    held = held[_unlike_first(points.own[held] / points.entries)]
+    # Under state feedback none is doubtful, since a task's own gain is its Riccati gain.
+    doubtful = held[radii_under(tasks[held], points.own[held]) >= 1][:_TRIED_ALONE]
+    if lost := [k for k in doubtful if len(tasks) == 1 or stabilize_alone(tasks, k) is None]:
+        return fails_alone([tasks.names[k] for k in sorted(lost)], radius)
+    conflicts = tuple(tasks.names[k] for k in held)
+    return StabilizationError(
         f"No gain that stabilises every task was found, though one may exist. The best reached a "
-        f"spectral radius of {best.max():.6g} (it must be below 1), with {listing(conflicts)} in "
+        f"spectral radius of {radius:.6g} (it must be below 1), with {listing(conflicts)} in "
         "conflict. Give the fleet more than one gain: see `bisimlqr partition` or bl.partition."
         + (" Or let the gain see more." if tasks.restricted else ""),
-        float(best.max()),
+        radius,
         conflicts,
     )
+
+
+def _predicting_gains(points: StartingPoints) -> list[Array]:
+    """Starts behind a delay: the best gain without it, acting on a predicted state.
+
+    The prediction is by one task's model, and the three that leave the least radius are kept. The
+    tasks' own gains predict too, but their mean leads to a far worse minimum.
+    """
+    tasks, structure = points.tasks, structure_of(points.tasks)
+    if not structure.delay or structure.order or points.radii(points.centre).max() < 1:
+        return []
+    layout = layout_of(tasks)
+    kept = ~np.isin(np.arange(tasks.n_states) - layout.n_states, structure.queue)
+    undelayed = replace_unchecked(  # the queue is bypassed, and stays empty
+        tasks,
+        A=tasks.A * kept * kept[:, None],
+        B=at_plant_inputs(tasks, tasks.B.mT)[0],
+        _structure=attrs.evolve(structure, memory=()),
+    )
+    K, radii = least_unstable(StartingPoints.of(undelayed, own_optima(undelayed)), n_starts=2)
+    if radii.max() >= 1:
+        return []
+    start = evaluate_unchecked(undelayed, K)
+    end = [start, *itertools.islice(descent(start, 1e-6), 20)][-1]
+    G = np.broadcast_to(state_gain(tasks, end.gain) * kept, tasks.B.mT.shape)
+    delays = np.broadcast_to(layout.delays, len(tasks))
+    gains = []
+    for k in np.unique(np.linspace(0, len(tasks) - 1, _PREDICTORS).astype(int)):
+        predicted = G @ np.linalg.matrix_power(tasks.A[k], delays[k])
+        gains.append(nearest_to_all(tasks, points.optima._replace(gains=predicted)))
+    return sorted(gains, key=lambda gain: points.radii(gain).max())[:3]
 
 
 def _unlike_first(gains: Array) -> list[int]:
@@ -109,37 +184,44 @@ def _starts(points: StartingPoints, rng: np.random.Generator) -> Iterator[Array]
         yield blend + own.std(axis=0) * rng.standard_normal(blend.shape) * rng.uniform()
 
 
-def stabilized_from(points: StartingPoints, K: Array) -> tuple[Array, Array]:
+def stabilized_from(
+    points: StartingPoints, K: Array, *, good_start: bool = False
+) -> tuple[Array, Array]:
     """Anneal from the gain K; give the gain with the least worst radius, and its radii.
 
     Only the tasks that have been among the worst are annealed: in the mean over a large fleet,
-    the few that matter would hardly be felt.
+    the few that matter would hardly be felt. Other weights or a large discount would lead a
+    `good_start` out of its basin.
     """
     tasks, radii = points.tasks, points.radii(K)
     if radii.max() >= _CLEARLY_STABLE:  # under a huge gain, only an evaluation has the true poles
         radii = evaluate_unchecked(tasks, K.copy()).radii
-    own = state_gain(tasks, points.own)
     best = K, radii
     if radii.max() < _CLEARLY_STABLE:
         return best
-    # The cost is a barrier only for modes that Q sees, and no task should drown the others.
-    spreads = np.broadcast_to(np.diag(points.states**2), tasks.Q.shape)
-    size = inner(tasks.Q + own.mT @ tasks.R @ own, spreads)
-    size = np.where(size > 0, size, 1)[:, None, None]
-    Q = tasks.Q / size + np.diag(1e-3 / points.states**2)
-    barrier = replace_unchecked(
-        tasks, Q=Q, R=tasks.R / size, sigma0=spreads, _N=None, _importance=None
-    )
+    barrier, headroom = (tasks, 0.01) if good_start else (_with_barrier_costs(points), 0.1)
     working = np.zeros(len(tasks), dtype=bool)
     while radii.max() >= _CLEARLY_STABLE:
         working[np.argsort(np.where(working, np.inf, -radii))[:_TASKS_PER_ROUND]] = True
         descend = functools.partial(_discounted_steps, barrier[working])
-        [K] = anneal(K[None], radii[working].max(keepdims=True), descend)
+        [K] = anneal(K[None], radii[working].max(keepdims=True), descend, headroom)
         radii = points.radii(K)
         best = min(best, (K, radii), key=lambda found: found[1].max())
         if radii[working].max() >= _CLEARLY_STABLE:
             break
     return best
+
+
+def _with_barrier_costs(points: StartingPoints) -> TaskSet:
+    """The tasks with costs of like size, which grow without limit as any mode nears instability."""
+    tasks, own = points.tasks, state_gain(points.tasks, points.own)
+    spreads = np.broadcast_to(np.diag(points.states**2), tasks.Q.shape)
+    size = inner(tasks.Q + own.mT @ tasks.R @ own, spreads)
+    size = np.where(size > 0, size, 1)[:, None, None]
+    Q = tasks.Q / size + np.diag(1e-3 / points.states**2)
+    return replace_unchecked(
+        tasks, Q=Q, R=tasks.R / size, sigma0=spreads, _N=None, _importance=None
+    )
 
 
 def _discounted_steps(tasks: TaskSet, _: Mask, gains: Array, levels: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Mask, read_only
+from bisimlqr.registry import Component
 from bisimlqr.tasks.schedule import Schedule
 
 
@@ -71,6 +72,8 @@ class Structure:
         The number of states ξ.
     mask
         Inputs × terms × columns, without ξ. One term stands for all.
+    requirements
+        What every closed loop must meet. They change no matrix.
     """
 
     state_limits: tuple[float, ...] | None = None
@@ -83,6 +86,7 @@ class Structure:
     order: int = 0
     schedule: Schedule | None = None
     mask: tuple[tuple[tuple[bool, ...], ...], ...] | None = None
+    requirements: tuple[Component, ...] = attrs.field(default=(), hash=False)
 
     @property
     def n_memory(self) -> int:

@@ -24,6 +24,7 @@ from bisimlqr.testing.bisim_solvers import check_bisim_solver
 from bisimlqr.testing.lyapunov_solvers import check_lyapunov_solver
 from bisimlqr.testing.measures import check_measure
 from bisimlqr.testing.optimizers import check_optimizer
+from bisimlqr.testing.requirements import check_requirement
 from bisimlqr.testing.strategies import covariances, fleets, tasks
 from bisimlqr.testing.task_models import check_task_model
 
@@ -33,6 +34,7 @@ __all__ = [
     "check_lyapunov_solver",
     "check_measure",
     "check_optimizer",
+    "check_requirement",
     "check_task_model",
     "covariances",
     "fleets",

@@ -1,0 +1,90 @@
+"""Required damping and speed: limits on each pole z, by way of s = log z."""
+
+import math
+from typing import Any, ClassVar, final
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from bisimlqr._support.arrays import Array, solve
+from bisimlqr.lqr.behaviour import damping_of, logs, loop_poles
+from bisimlqr.lqr.evaluation import Evaluation, stable_loops
+from bisimlqr.registry import register
+from bisimlqr.requirements.base import Constraints, Limit
+from bisimlqr.tasks.lifted import layout_of
+
+_FAR = 3  # a pole that decays this many times faster than it needs to is left out
+
+
+@final
+@register("min-damping")
+@attrs.frozen(kw_only=True)
+class MinDamping(Limit):
+    """Every pole has a damping ratio of at least `limit`."""
+
+    figure: ClassVar[str] = "damping ratio"
+    span: ClassVar[tuple[float, float]] = (0, 1)
+    reason: ClassVar[str] = "A ratio of 1 is that of a pole that does not ring."
+
+    limit: float = 0.5
+
+    def figures(self, loops: Evaluation) -> Array:
+        return np.asarray(damping_of(loop_poles(loops)).min(axis=1))
+
+    def constraints(self, point: Evaluation) -> Constraints:
+        z, changes = _poles_and_gradients(point)
+        s, slope = logs(z), self.limit / math.sqrt(1 - self.limit**2)
+        near = (z.imag >= 0) & (-s.real < _FAR * slope * np.abs(s.imag)) & (np.abs(z) > 1e-9)
+        rows, s = np.nonzero(near)[0], s[near][:, None, None]
+        gradients = s.imag * (s.conj() * changes[near]).imag / (-self.limit * np.abs(s) ** 3)
+        return Constraints(1 - damping_of(z[near]) / self.limit, rows, gradients)
+
+
+@final
+@register("max-time-constant")
+@attrs.frozen(kw_only=True)
+class MaxTimeConstant(Limit):
+    """Every pole has a time constant of at most `limit`, in the unit of dt."""
+
+    figure: ClassVar[str] = "time constant"
+    at_most: ClassVar[bool] = True
+    span: ClassVar[tuple[float, float]] = (0, math.inf)
+    reason: ClassVar[str] = "It is in the unit of dt, or else in steps."
+
+    limit: float = 1.0
+
+    def figures(self, loops: Evaluation) -> Array:
+        return time_constants(loops)
+
+    def constraints(self, point: Evaluation) -> Constraints:
+        z, changes = _poles_and_gradients(point)
+        steps = self.limit / np.array(layout_of(point.tasks).dt)
+        values = 1 + steps[:, None] * logs(z).real
+        near = (z.imag >= 0) & (values > 1 - _FAR) & (z != 0)
+        rows = np.nonzero(near)[0]
+        return Constraints(values[near], rows, steps[rows, None, None] * changes[near].real)
+
+
+@np.errstate(divide="ignore")
+def time_constants(loops: Evaluation) -> Array:
+    """−dt / log ρ of each loop, in steps where dt is unknown."""
+    steps = np.array(layout_of(loops.tasks).dt)
+    return np.where(stable_loops(loops), -steps / np.log(loops.radii), np.inf)
+
+
+@np.errstate(all="ignore")
+def _poles_and_gradients(point: Evaluation) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Tasks × poles: z, and ds/dK from dz = −wᵀB·dK·Cv / wᵀv, with the eigenvectors w and v."""
+    identity = np.eye(point.F.shape[-1])
+    shifts, V = np.linalg.eig(point.F - identity)
+    # The inverse pairs the vectors of a repeated pole, as in a plant with two like axes. Behind a
+    # delay V may be singular, so a step of inverse iteration mends each w.
+    shifted = (point.F.mT - identity)[:, None] - (shifts + 1e-14)[..., None, None] * identity
+    w = np.linalg.pinv(V)[..., None]
+    w = solve(shifted.reshape(-1, *identity.shape), w.reshape(-1, len(identity), 1)).reshape(
+        w.shape
+    )
+    v, z = V.mT[..., None], 1 + shifts.astype(np.complex128)
+    changes = (point.tasks.B.mT[:, None] @ w) @ (point.tasks.C[:, None] @ v).mT
+    return z, -changes / (w.mT @ v) / z[..., None, None]

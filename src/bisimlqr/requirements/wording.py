@@ -1,0 +1,56 @@
+"""Requirements in words: which ones bind or fail, and on which tasks."""
+
+import numpy as np
+
+from bisimlqr._support.tables import bound, margin, number
+from bisimlqr._support.text import listing, quote
+from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.registry import name_of
+from bisimlqr.requirements.base import Limit, Requirement, requirements_of, some_loops, violations
+
+_BINDING = 2e-3  # how near its limit a figure must be, as a share
+
+
+def demand(requirement: Requirement) -> str:
+    """Such as ``a phase margin of at least 30 degrees``."""
+    if not isinstance(requirement, Limit):
+        return quote(name_of(requirement))
+    side = "most" if requirement.at_most else "least"
+    return f"a {requirement.figure} of at {side} {requirement.limit:.10g}{requirement.unit}"
+
+
+def failures(loops: Evaluation) -> list[str]:
+    """For each requirement that fails: the worst figure, and the tasks that fail, worst first."""
+    sentences = []
+    for requirement, each in zip(requirements_of(loops.tasks), violations(loops), strict=True):
+        failing = np.argsort(-each, kind="stable")[: np.count_nonzero(each > 0)]
+        if not len(failing):
+            continue
+        if np.isinf(each[failing[0]]):
+            reached = "a loop is unstable"
+        elif isinstance(requirement, Limit):
+            [figure] = requirement.figures(some_loops(loops, failing[:1]))
+            rounded = bound(figure) if requirement.at_most else margin(figure, 4)
+            reached = f"it reaches {rounded}{requirement.unit}"
+        else:
+            reached = f"its value is {number(each[failing[0]], 3)}, and must not be positive"
+        names = listing([loops.tasks.names[k] for k in failing])
+        sentences.append(f"{demand(requirement)} fails on {names}: {reached}")
+    return sentences
+
+
+def unmet_text(loops: Evaluation, subject: str = "No gain") -> str:
+    """That a search failed, with the closest that it came."""
+    closest = "; ".join(failures(loops))
+    return f"{subject} was found that meets the requirements. With the closest, {closest}."
+
+
+def met_lines(loops: Evaluation) -> list[str]:
+    """For each requirement that is met, the tasks on which it binds."""
+    lines = []
+    for requirement, each in zip(requirements_of(loops.tasks), violations(loops), strict=True):
+        if each.max() <= 0:
+            binding = [loops.tasks.names[k] for k in np.flatnonzero(each > -_BINDING)]
+            where = listing(binding) if binding else "no task"
+            lines.append(f"Required and met: {demand(requirement)}. It binds on {where}.")
+    return lines

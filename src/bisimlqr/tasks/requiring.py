@@ -1,0 +1,45 @@
+"""Requirements as a part of a fleet's structure. Their interface lies in a higher layer."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import attrs
+
+from bisimlqr.registry import Component, create, resolve
+from bisimlqr.tasks.stacks import Stacks, replace_unchecked, structure_of
+
+_S = TypeVar("_S", bound=Stacks)
+
+# With hyphens these are the names of the built-in requirements, whose one option is `limit`.
+KEYWORDS = ("min_phase_margin", "min_gain_margin", "min_damping", "max_time_constant")
+
+
+def requiring(tasks: _S, choices: Iterable[Any], limits: Mapping[str, float | None]) -> _S:
+    """The fleet with these requirements too. Each replaces any earlier one of its class."""
+    new = [resolve(_interface(), choice) for choice in choices]
+    for keyword, limit in limits.items():
+        if limit is not None:
+            new.append(made(keyword.replace("_", "-"), {"limit": limit}))
+    return with_requirements(tasks, joined(structure_of(tasks).requirements, new))
+
+
+def joined(old: Sequence[Component], new: Sequence[Component]) -> tuple[Component, ...]:
+    """The `new` requirements, after those of the `old` ones that are of other classes."""
+    replaced = {type(one) for one in new}
+    return (*(one for one in old if type(one) not in replaced), *new)
+
+
+def with_requirements(tasks: _S, requirements: Iterable[Component]) -> _S:
+    """The fleet with these requirements in place of its own."""
+    structure = attrs.evolve(structure_of(tasks), requirements=tuple(requirements))
+    return replace_unchecked(tasks, _structure=structure)
+
+
+def made(name: str, options: Mapping[str, Any]) -> Component:
+    """The requirement that is registered under this name."""
+    return create(_interface(), name, **options)
+
+
+def _interface() -> type[Component]:
+    groups = {cls.entry_point_group: cls for cls in Component.__subclasses__()}
+    return groups["bisimlqr.requirements"]
