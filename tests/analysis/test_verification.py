@@ -40,7 +40,7 @@ def test_a_file_of_format_1_verifies_without_any_solver(monkeypatch):
     assert "6 certificates" in str(result)
 
 
-@pytest.mark.parametrize("factor", [0.9999, 1.0001])
+@pytest.mark.parametrize("factor", [0.9999, pytest.param(1.0001, marks=pytest.mark.slow)])
 def test_every_changed_number_fails_and_names_a_task(factor, tmp_path):
     # Options and the sample time are records of the run; nothing is derived from them.
     paths = [p for p in places(json.loads(SAVED.read_text())) if not {"options", "dt"} & set(p)]

@@ -77,6 +77,7 @@ def test_a_plugin_that_merely_stops_has_not_converged():
 
 
 @needs_real
+@pytest.mark.slow
 def test_a_valley_without_end_is_left_on_a_large_fleet():
     plants = bl.load(REAL / "gtm_trims.mat", variable="LinearAll.Longitudinal", dt=0.02)[::45]
     tasks = plants.with_delay(1)

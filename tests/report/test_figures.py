@@ -15,7 +15,8 @@ def test_the_extension_chooses_the_format(name, start, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "cause"), [("a.jpg", "must end in"), ("png", "must end in"), ("no/a.png", "folder")]
+    ("name", "cause"),
+    [("a.jpg", "Use one of .png"), ("png", "Use one of .png"), ("no/a.png", "folder")],
 )
 def test_a_bad_path_is_refused(name, cause, tmp_path):
     with pytest.raises(bl.FileFormatError, match=cause):

@@ -63,9 +63,7 @@ def test_scipys_discrete_class_is_never_sampled(dt):
     assert bl.Task.from_system(system, 1, 1, dt=0.5) == task(dt=0.5)
 
 
-@pytest.mark.parametrize(
-    ("kind", "swap"), [("input", np.s_[:, [1, 0]]), ("output", np.s_[[1, 0], :])]
-)
+@pytest.mark.parametrize(("kind", "swap"), [("input", np.s_[:, ::-1]), ("output", np.s_[::-1, :])])
 def test_a_python_control_system_beside_itself_in_another_order(kind, swap):
     control = pytest.importorskip("control")
     system = control.ss(np.eye(3) / 2, [[1, 2], [3, 4], [5, 6]], np.eye(2, 3), 0, 0.1)

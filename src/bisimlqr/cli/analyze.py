@@ -3,12 +3,13 @@
 from bisimlqr.analysis import analyze as library
 from bisimlqr.cli.console import progress_bar, show, show_json
 from bisimlqr.cli.gains import OptionalGain, fleet_and_gain, one_gain
-from bisimlqr.cli.methods import Methods, flag
+from bisimlqr.cli.methods import Methods
 from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writing
 from bisimlqr.cli.reading import Reading, stating_time_base
 from bisimlqr.cli.shaping import Shaping
 from bisimlqr.cli.workers import Workers
 from bisimlqr.errors import InvalidOptionError
+from bisimlqr.files.fleets.settings import flag
 from bisimlqr.files.results import exports
 from bisimlqr.files.results.analyses import analysis_to_document, save_analysis
 

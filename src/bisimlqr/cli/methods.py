@@ -15,6 +15,7 @@ from bisimlqr.bisim.backends.base import Backend
 from bisimlqr.bisim.base import BisimSolver
 from bisimlqr.cli.parsing import OptionalWhole, parse_matrix
 from bisimlqr.errors import InvalidOptionError
+from bisimlqr.files.fleets.settings import flag
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.measures.base import HeterogeneityMeasure
 from bisimlqr.optimizers.base import Optimizer
@@ -136,11 +137,6 @@ class Methods:
             solver = _name(options.get("solver", takes["solver"]))
             options["solver"], inner = self._make(BisimSolver, solver)
         return _Chosen(create(interface, name, **options), flags + inner)
-
-
-def flag(key: str) -> str:
-    """An option as it is typed."""
-    return "--" + key.replace("_", "-")
 
 
 def _name(choice: object) -> str:

@@ -2,22 +2,19 @@
 
 from collections.abc import Sequence
 from contextvars import ContextVar
-from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bisimlqr._support.text import printable
-from bisimlqr.errors import FileFormatError, InvalidOptionError
+from bisimlqr.errors import InvalidOptionError
 from bisimlqr.files.formats.atomic import PathLike, atomic_write, check_writable
+from bisimlqr.files.formats.source import extension, naming_file
 
 WIDTH = 5.4  # inches: narrow enough that the text can still be read on a phone
 DPI = 200
 # True while drawing for a page. It needs no pyplot, and its browser has fonts for all scripts.
 FOR_BROWSER = ContextVar("FOR_BROWSER", default=False)
-
-_FORMATS = ("png", "svg", "pdf")
 
 
 def new_figure(height: float = 4.0) -> Figure:
@@ -60,10 +57,5 @@ def check_figure_path(path: PathLike) -> None:
 
 
 def _format(path: PathLike) -> str:
-    kind = Path(path).suffix.lower().removeprefix(".")
-    if kind not in _FORMATS:
-        raise FileFormatError(
-            f"Cannot write {printable(str(Path(path)))}: the name of a picture must end in "
-            ".png, .svg or .pdf."
-        )
-    return kind
+    with naming_file(path):
+        return extension(path, (".png", ".svg", ".pdf")).removeprefix(".")

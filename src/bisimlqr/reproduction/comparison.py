@@ -1,7 +1,7 @@
 """The paper's figures beside ours."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -80,39 +80,32 @@ def _median(values: Array) -> str:
     return number(float(np.median(values)), 3) if len(values) else _NOTHING
 
 
-def _row(label: str, paper: str, cells: list[str], agrees: bool) -> list[str]:
-    if not cells:
-        return [label, paper, _NOTHING, "", "", ""]
-    first, typical, low, high = cells
-    return [label, paper, first, typical, f"{low} to {high}", "yes" if agrees else "no"]
-
-
-def _spread(values: Array) -> list[str]:
+def _row(label: str, paper: str, values: Array, agrees: Callable[[float], bool]) -> list[str]:
+    """A row of `claims`, from a value for each fleet that finished. `agrees` judges the median."""
     if not len(values):
-        return []
-    return [number(float(v), 3) for v in (values[0], np.median(values), min(values), max(values))]
+        return [label, paper, _NOTHING, "", "", ""]
+    first, low, high = (number(float(value), 3) for value in (values[0], min(values), max(values)))
+    verdict = "yes" if agrees(float(np.median(values))) else "no"
+    return [label, paper, first, _median(values), f"{low} to {high}", verdict]
 
 
 def _below(label: str, result: Result, figure: str, limit: float) -> list[str]:
-    values = _last(result, figure)
-    agrees = len(values) > 0 and np.median(values) < limit
-    return _row(label, f"below {limit:g}", _spread(values), bool(agrees))
+    return _row(label, f"below {limit:g}", _last(result, figure), lambda ours: ours < limit)
 
 
 def _near(label: str, result: Result, figure: str, paper: float) -> list[str]:
-    values = _last(result, figure)
-    agrees = len(values) > 0 and 0.1 < np.median(values) / paper < 10
-    return _row(label, number(paper), _spread(values), bool(agrees))
+    return _row(label, number(paper), _last(result, figure), lambda ours: 0.1 < ours / paper < 10)
 
 
 def _reduction(label: str, result: Result, paper: float, *, of_means: bool = False) -> list[str]:
     ours, baseline = _last(result, "bisimulation"), _last(result, "baseline")
     if not len(ours):
-        return _row(label, f"{paper}%", [], agrees=False)
+        return [label, f"{paper}%", _NOTHING, "", "", ""]
     left = 100 * ours / baseline
     typical = 100 * ours.mean() / baseline.mean() if of_means else left.mean()
-    cells = [
+    first, mean, low, high = (
         f"{100 - value:.{max(1, 1 - math.floor(math.log10(value)))}f}%"
         for value in (left[0], typical, left.max(), left.min())
-    ]
-    return _row(label, f"{paper}%", cells, bool(0.1 < typical / (100 - paper) < 10))
+    )
+    verdict = "yes" if 0.1 < typical / (100 - paper) < 10 else "no"
+    return [label, f"{paper}%", first, mean, f"{low} to {high}", verdict]

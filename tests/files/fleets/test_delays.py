@@ -96,5 +96,7 @@ def test_the_command_and_a_saved_gain(tmp_path, capsys):
     assert "warning" not in capsys.readouterr().err
     assert main(["analyze", str(FIVE), "--delay", "1"]) == 0
     assert "5 steps, but is given 1" in capsys.readouterr().err
+    assert main(["prove", str(MIXED), "--between", "1,2", "--delay", "file"]) == 2
+    assert "have one delay, but the file's differ" in capsys.readouterr().err
     assert main(["validate", "pendulum", "--gain", "1,1", "--delay", "file"]) == 2
     assert "needs ss objects" in capsys.readouterr().err

@@ -79,9 +79,8 @@ def choose(top: Scope, options: Options, copies: SampledPairs) -> Candidate:
         )
     elif rank is Rank.NAMED or first.A.key.upper() != "A":
         options.remarks.notes.append(f"The fleet is taken from {where}: nothing else can be one.")
-    if larger := [
-        p for p in found if rank < p.rank <= Rank.NAMED and _n_tasks(p) > _n_tasks(first)
-    ]:
+    passed_over = (pair for pair in found if rank < pair.rank <= Rank.NAMED)
+    if larger := [pair for pair in passed_over if _n_tasks(pair) > _n_tasks(first)]:
         options.remarks.warnings.append(
             f"{where} are read, but the file holds a larger fleet too: {_offers(larger)}."
         )

@@ -42,6 +42,10 @@ class Read(NamedTuple, Generic[_Plants]):
                     "--delay file needs ss objects, which state their delays. Give the steps."
                 )
             settings["delay"] = self.shaping["delay"]
+            if isinstance(settings["delay"], list) and not isinstance(self.plants, TaskSet):
+                raise InvalidOptionError(
+                    "All plants of a model have one delay, but the file's differ. Give the steps."
+                )
         return settings
 
 

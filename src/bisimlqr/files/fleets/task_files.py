@@ -16,7 +16,7 @@ from bisimlqr.files.fleets.joining import Read, assembled, file_names, remarked
 from bisimlqr.files.fleets.models import FileModel
 from bisimlqr.files.fleets.options import OF_WORKSPACES, WEIGHTS, Options, Remarks
 from bisimlqr.files.fleets.parameter_table import tasks_from_table
-from bisimlqr.files.fleets.settings import shaped_over_ranges
+from bisimlqr.files.fleets.settings import SETTINGS, shaped_over_ranges
 from bisimlqr.files.fleets.workspace import tasks_from_variables
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.atomic import PathLike, atomic_write
@@ -133,33 +133,11 @@ def load(
     BisimLQRWarning
         For each sign of a misreading. The fleet keeps them in ``warnings``.
     """
-    options = Options(
-        model=model,
-        Q=Q,
-        R=R,
-        sigma0=sigma0,
-        dt=dt,
-        continuous=continuous,
-        task_axis=task_axis,
-        variable=variable,
-        A=A,
-        B=B,
-        C=C,
-        E=E,
-        N=N,
-        outputs=outputs or None,
-        importance=importance,
-        cost=cost,
-        shaping={
-            key: value
-            for key, value in {"delay": delay, "schedule": schedule, "degree": degree}.items()
-            if value is not None
-        },
-        states=states,
-        inputs=inputs,
-        encoding=encoding,
-        decimal=decimal,
-    )
+    given = dict(locals())  # the keywords, which `Options` takes under the same names
+    del given["path"]
+    shaping = {key: value for key in SETTINGS if (value := given.pop(key, None)) is not None}
+    given["outputs"] = outputs or None
+    options = Options(**given, shaping=shaping)
     if isinstance(path, list | tuple):
         reads = {name: read_file(one, options) for name, one in file_names(path).items()}
         tasks = assembled(reads, options)

@@ -155,14 +155,13 @@ def _assign_sample_times(
             )
         return []
     used = columns
+    spelt_exactly = {path for path in columns if path.rpartition(".")[2] in SAMPLE_TIMES}
     # A copy fixes the step of a sampled A. For a continuous one it may be stale, so Ts comes first.
-    if copy and not (
-        continuous and any(path.rpartition(".")[2] in SAMPLE_TIMES for path in columns)
-    ):
+    if copy and not (continuous and spelt_exactly):
         used = {path: steps for path, steps in columns.items() if copy.step in steps}
         used = used or {copy.source: [copy.step] * len(rows)}
     # Beside Ts or dt, a ts is likelier a settling time.
-    used = {path: used[path] for path in used if path.rpartition(".")[2] in SAMPLE_TIMES} or used
+    used = {path: used[path] for path in used if path in spelt_exactly} or used
     for steps in used.values():
         for row, step in zip(rows, steps, strict=True):
             if step and step > 0 and not is_close(row.setdefault("dt", step), step):

@@ -38,6 +38,8 @@ def from_object(kind: str, fields: Variables) -> Any:
             system["SamplingGrid"] = _grid_point(grid, place, len(systems))
     if not all(isinstance(one.get(key), np.ndarray) for one in systems for key in ("A", "B", "Ts")):
         return Unread(kind)
+    if any(one[key].ndim > 2 for one in systems for key in "AB"):  # a model is one plant
+        return Unread(kind)
     return Cells(systems, data.places) if isinstance(data, Cells) else systems[0]
 
 
