@@ -7,19 +7,14 @@ import numpy as np
 from timing import Rows, duration, race
 
 import bisimlqr as bl
+from bisimlqr.ranges.findings import evidence_of
 from cases import formula_model
 
 
 def rows() -> Rows:
     """Each model under its reference gain, at a tolerance of 10%."""
-    yield (
-        "model",
-        "parameters",
-        "boxes",
-        "bound / worst cost",
-        "`prove`",
-        "`validate`, 10,000 plants",
-    )
+    boxes = "boxes for cost, margin, loss"
+    yield "model", "parameters", "phase margin", "cost / own best", boxes, "`prove`", "`validate`"
     for name in "bicycle", "car", "margin", "motor", "pendulum":
         yield name, *_beside_validate(*formula_model(name)[:2])
 
@@ -28,25 +23,30 @@ def _beside_validate(model: bl.TaskModel, K: bl.Array) -> list[str]:
     proof = bl.prove(model, K)
     [ours] = race(lambda: bl.prove(model, K), rounds=3)
     [sampled] = race(lambda: bl.validate(model, K, n_samples=10_000, rng=0), rounds=1)
-    counts = str(len(model.ranges)), f"{proof.n_boxes:,}"
     return [
-        *counts,
-        f"{proof.cost_bound / proof.worst_cost:.3f}",
+        str(len(model.ranges)),
+        f"{proof.phase_margin_bound:.2f}° ({proof.worst_phase_margin:.2f}°)",
+        f"{proof.ratio_bound:.4g} ({proof.worst_ratio:.4g})",
+        _boxes(proof),
         duration(ours),
         duration(sampled),
     ]
 
 
+def _boxes(proof: bl.RangeProof) -> str:
+    return ", ".join(str(len(one.boxes)) for one in evidence_of(proof).values())
+
+
 def growth() -> Rows:
     """Chains of masses on springs, driven at one end, under the gain of the middle plant."""
-    yield "states", "parameters", "each by", "verdict", "boxes", "time"
+    yield "states", "parameters", "each by", "verdict", "boxes for cost, margin, loss", "time"
     sizes = [(4, p, 0.3) for p in range(1, 9)] + [(n, 2, 0.3) for n in (2, 6, 8, 10, 12)]
     for n_states, n_parameters, spread in [*sizes, (4, 8, 0.1), (12, 4, 0.1)]:
         model = _chain(n_states // 2, n_parameters, spread)
         K = bl.optimize([model.task(dict.fromkeys(model.ranges, 1))]).gain
         start = time.perf_counter()
         proof = bl.prove(model, K, max_boxes=5000)
-        figures = f"±{spread:.0%}", proof.verdict, f"{proof.n_boxes:,}"
+        figures = f"±{spread:.0%}", proof.verdict, _boxes(proof)
         yield str(n_states), str(n_parameters), *figures, duration(time.perf_counter() - start)
 
 

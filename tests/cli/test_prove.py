@@ -19,7 +19,7 @@ def test_a_design_is_saved_verified_drawn_and_used_again(run):
     outcome = run(line, bicycle := str(ROOT / "examples" / "bicycle.toml"))
     assert (outcome.status, outcome.out[:7]) == (0, "Proved:")
     assert "cover the range" in run("verify proof.json").out
-    assert Path("page.html").read_text("utf-8").count("<img") == 1
+    assert Path("page.html").read_text("utf-8").count("<img") == 3
     for saved in "proof.json", "K.mat":
         assert run(f"prove --gain {saved}", bicycle).out.splitlines()[0] in outcome.out
     assert "stabilises 20 of 20" in run("validate --gain proof.json --samples 20", bicycle).out
@@ -48,8 +48,35 @@ def test_between_the_plants_of_a_matlab_file(run):
 
 
 def test_workers_give_the_same_proof(run):
-    line, car = "prove --gain 0.32,0.06,1.2,0.13 --tolerance 0.02 --json", str(MODELS / "car.toml")
+    line, car = "prove --gain 0.32,0.06,1.2,0.13 --json", str(MODELS / "car.toml")
     assert run(line + " --jobs 2", car).out == run(line, car).out
+
+
+def test_a_design_starts_from_a_saved_gain_with_its_wiring(run):
+    model = str(MODELS / "pendulum.toml")
+    first = json.loads(run("prove --delay 1 --starts 1 --json --save-gain K.json", model).out)
+    again = json.loads(run("prove --initial-gain K.json --json", model).out)
+    np.testing.assert_allclose(again["gain"], first["gain"], rtol=1e-6)
+    assert first["phase_margin_bound"] <= first["worst_phase_margin"]
+    assert first["ratio_bound"] >= first["worst_ratio"]
+
+
+@pytest.mark.parametrize(
+    ("line", "key"),
+    [("Q = [1, 2, 3]", "Q"), ("Delay = 10", "Delay"), ('[constants]\ntime = "discrete"', "time")],
+)
+def test_a_key_that_toml_put_into_the_last_table_is_refused(run, line, key):
+    Path("model.toml").write_text(f"{(MODELS / 'pendulum.toml').read_text()}\n{line}\n")
+    outcome = run("prove model.toml")
+    assert outcome.status == 2
+    assert f"'{key}' stands under [" in outcome.err
+    assert "move it up" in outcome.err
+
+
+def test_another_unused_name_gets_a_warning(run):
+    Path("model.toml").write_text('dt = "1/10"\nA = "R/2"\nB = 1\n[ranges]\nR = [0, 1]\nq = 2\n')
+    assert run("prove model.toml --gain 0").out.startswith("Warning: No formula uses 'q'.")
+    assert "No formula uses 'q'." in run("prove model.toml --gain 0 --json").err
 
 
 def test_a_table_takes_its_model_from_a_file(run):
@@ -63,6 +90,8 @@ def test_a_table_takes_its_model_from_a_file(run):
         ("prove opposed.json", "--between"),
         ("prove pendulum --states x1", "needs --between"),
         ("prove pendulum --gain 5,1 --optimizer minimax", "no effect"),
+        ("prove pendulum --gain 5,1 --starts 2", "--starts has no effect"),
+        ("prove pendulum --gain 5,1 --initial-gain 5,1", "--initial-gain has no effect"),
         ("prove pendulum --tolerance 0", "positive"),
     ],
 )

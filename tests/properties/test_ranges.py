@@ -8,11 +8,12 @@ import pytest
 from hypothesis import event, given
 from hypothesis import strategies as st
 from properties.hard import seeds
-from properties.oracles import precise, share
+from properties.oracles import precise, rounded, share
 
 import bisimlqr as bl
-from bisimlqr.ranges import boxes, check, functions
-from bisimlqr.ranges.candidates import check_boxes
+from bisimlqr.ranges import boxes, check, dissipation, functions
+from bisimlqr.ranges.checker import Checker
+from bisimlqr.ranges.claims import COST
 from bisimlqr.ranges.family import family_of
 from bisimlqr.ranges.taylor import Taylor, monomials
 
@@ -129,9 +130,34 @@ def test_no_candidate_proves_what_is_false(rng):
     X, P = np.zeros((2, 3, 1, 1, 1))
     X[0], P[0] = rng.uniform(0.3, 1.7, 2) / (1 - F.terms[0].item() ** 2)
     with np.errstate(all="ignore"):
-        [bound] = check.cost_bounds(check.Loop(F, W, W), X, P, np.sqrt(abs(X[0] - 0.5)))
+        ceiling = check.cost_ceiling(check.Loop(F, W, W), X, P, np.sqrt(abs(X[0] - 0.5)))[0]
+    bound = np.nan_to_num(ceiling.upper.item(), nan=np.inf)
     worst = abs(F.terms).sum() + F.radius.item()
     assert bound >= (1 / (1 - worst**2) if worst < 1 else np.inf)
+
+
+@given(seeds)
+def test_no_candidate_proves_a_false_dissipation_inequality(rng):
+    """Whatever P and G are proposed, M is definite wherever the residual is below 1."""
+    basis, (n, m) = monomials(2, 1), (2, 1)
+    size = rng.choice([0.01, 0.1, 0.3])
+
+    def near(centre):
+        terms = size * rng.standard_normal((3, 1, *centre.shape)) / 4
+        terms[0] += centre
+        return Taylor(terms, size * rng.random((1, *centre.shape)) / 4, basis)
+
+    F, B = rng.standard_normal((n, n)) / 2, rng.standard_normal((n, m))
+    P, G = np.diag(rng.standard_normal(n)), rng.standard_normal((m, n))
+    both, undo = np.hstack((F, B)), np.block([[np.eye(n), 0 * B], [G, np.eye(m)]])
+    W = undo.T @ undo - both.T @ P @ both + np.pad(P, (0, m))
+    system = dissipation.System(*map(near, (F, B, W[:n, :n], W[:n, n:], W[n:, n:])))
+    P, [residual] = dissipation.storage(system, near(P).terms, near(G).terms, np.eye(m))
+    event(f"certified: {residual < 1}")
+    for delta in points(rng) if residual < 1 else ():
+        F, B, Q, N, R, X = (rounded(member(one, delta, rng)) for one in (*system, P))
+        M = np.block([[Q - X, N], [N.T, R]]) + np.c_[F, B].T @ X @ np.c_[F, B]
+        assert np.linalg.eigvalsh(M + M.T)[0] > 0
 
 
 @st.composite
@@ -150,7 +176,7 @@ def random_models(draw):
     return model, bl.optimize([model.task(dict.fromkeys(names, 0))]).gain
 
 
-@share(0.25)
+@share(0.15)
 @given(random_models(), seeds)
 def test_no_sampled_plant_breaks_a_verdict_or_its_boxs_bound(drawn_model, rng):
     model, K = drawn_model
@@ -158,9 +184,15 @@ def test_no_sampled_plant_breaks_a_verdict_or_its_boxs_bound(drawn_model, rng):
     event(proof.verdict)
     some = rng.integers(1, 64, (20, p))
     centres, halves = boxes.middles(some)
-    costs = bl.evaluate(family.plants(centres + halves * rng.choice([-1, 1], (20, p))), K).costs
-    assert (costs <= check_boxes(family, K, int(rng.integers(1, 4)), some).bounds).all()
+    plants = family.plants(centres + halves * rng.choice([-1, 1], (20, p)))
+    costs = bl.evaluate(plants, K).costs
+    checker = Checker(family, K, int(rng.integers(1, 4)))
+    assert (costs <= checker.on_boxes(COST, some, np.inf, "").bounds).all()
     assert costs.max() <= proof.cost_bound
+    if proof.phase_margin_bound is not None:
+        assert bl.assess(plants, K).phase_margins.min() >= proof.phase_margin_bound
+    if proof.ratio_bound is not None:
+        assert bl.evaluate(plants, K).ratios.max() <= proof.ratio_bound
     assert bl.verify(proof)
 
 

@@ -9,9 +9,13 @@ import pytest
 
 import bisimlqr as bl
 from bisimlqr.ranges import boxes
-from bisimlqr.ranges.candidates import point_costs
+from bisimlqr.ranges.checker import Checker
+from bisimlqr.ranges.claims import COST
 from bisimlqr.ranges.family import family_of
+from bisimlqr.ranges.findings import cover_of
 from cases import PLANTS, ROOT, Car, cars, formula_model, needs_plants
+
+MODELS = ROOT / "tests" / "data" / "models"
 
 
 def sampled_costs(model, K, count=200):
@@ -70,6 +74,53 @@ def test_an_undecided_proof_says_what_it_has():
     assert not bl.verify(attrs.evolve(more, verdict="proved"))
 
 
+@pytest.mark.parametrize("name", ["servo_lag", pytest.param("buck", marks=pytest.mark.slow)])
+def test_the_side_that_is_to_blame_is_cut(name):
+    """One side widens the enclosure of the plant, and has no part in its polynomial."""
+    proof = bl.prove(bl.load_model(MODELS / f"{name}.toml"), max_boxes=1000)
+    assert proof.verdict == "proved"
+    assert None not in (proof.phase_margin_bound, proof.ratio_bound)
+    assert len(proof.notes) == 1
+
+
+def test_a_side_that_plays_no_part_is_never_cut():
+    model = bl.FormulaModel("1 - 1/a", 1, "1 + 0*b", 1, ranges={"b": (0, 1), "a": (1, 1000)})
+    assert (cover_of(bl.prove(model, 0)).boxes[:, 0] == 1).all()
+
+
+@pytest.mark.parametrize("n", [4, 5])
+def test_a_stable_companion_form_is_not_refuted_and_rounding_is_named(n):
+    proof = bl.prove(bl.load_model(MODELS / f"butter{n}.toml"), np.zeros(n))
+    assert (proof.verdict, proof.n_boxes < 300) == ("undecided", True)
+    assert "More boxes cannot help: rounding errors" in str(proof)
+    assert "--max-boxes" not in str(proof)
+    assert bl.verify(proof)
+
+
+def test_a_false_refutation_that_an_earlier_release_saved_is_rejected():
+    proof = bl.load_proof(ROOT / "tests" / "data" / "false-refutation-v2.json")
+    assert proof.verdict == "refuted"
+    assert "The verdict does not fit the worst plant." in bl.verify(proof).failures
+
+
+def test_a_cross_term_leaves_no_floor_under_the_tolerance():
+    A = [["0.5*a", 0.3], [0, 0.2]]
+    model = bl.FormulaModel(A, [1, 1], 1, 1, N=[0.9, 0], ranges={"a": (0, 1)})
+    assert bl.prove(model, [0, 0.6], tolerance=1e-3).verdict == "proved"
+
+
+def test_a_design_takes_a_start():
+    model = formula_model("pendulum")[0]
+    designed = bl.prove(model, initial_gain=[5.7, 0.95], starts=1).gain
+    np.testing.assert_allclose(designed, bl.prove(model, max_boxes=1).gain, rtol=1e-5)
+    with pytest.raises(bl.UnstableGainError):
+        bl.prove(model, initial_gain=[0, 0])
+    with pytest.raises(bl.InvalidOptionError, match="starts"):
+        bl.prove(model, starts=0)
+    with pytest.raises(bl.InvalidOptionError, match="no effect"):
+        bl.prove(model, designed, starts=2)
+
+
 def shapings(tasks):
     seen = tasks.measuring([0, 2, 3])
     yield tasks.masked([1, 0, 1, 1]).with_integrators([0], 2)
@@ -89,7 +140,7 @@ def test_shaped_loops_are_those_of_the_shaped_tasks(cost):
         family, K = family_of(model.shaped_like(tasks)), bl.stabilize(tasks)
         expected = bl.evaluate(family.plants(points), K).costs
         assert np.isfinite(expected).any()
-        np.testing.assert_allclose(point_costs(family, K, points)[0], expected, rtol=1e-8)
+        np.testing.assert_allclose(Checker(family, K).estimates(COST, points), expected, rtol=1e-8)
 
 
 def test_a_whole_controller_is_designed_and_proved():
@@ -120,7 +171,7 @@ def test_minimax_designs_for_the_worst_loss_of_the_range():
 
 @pytest.mark.parametrize("name", ["pendulum", "unicycle"])
 def test_the_built_in_models(name):
-    proof = bl.prove(name)
+    proof = bl.prove(name, max_boxes=300)
     assert proof.verdict == "proved"
     assert sampled_costs(name, proof.gain).max() <= proof.worst_cost
 
@@ -208,9 +259,9 @@ def test_slow_poles_stiff_plants_and_empty_cases(changes):
 def test_an_executor_changes_nothing():
     model, K, _ = formula_model("car")
     with ThreadPoolExecutor(2) as pool:
-        there = bl.prove(model, K, tolerance=0.02, executor=pool)
-    here = bl.prove(model, K, tolerance=0.02)
-    assert (there.cost_bound, there.n_boxes) == (here.cost_bound, here.n_boxes)
+        there = bl.prove(model, K, executor=pool)
+    assert str(there) == str(here := bl.prove(model, K))
+    assert there.cost_bound == here.cost_bound
 
 
 def without_a_box(saved):

@@ -6,7 +6,7 @@ from bisimlqr._support.text import quote
 from bisimlqr.cli.console import progress_bar, say, show, show_json
 from bisimlqr.cli.gains import OptionalGain, model_and_gain, one_gain
 from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writing
-from bisimlqr.cli.parsing import Whole
+from bisimlqr.cli.parsing import OptionalWhole, Whole
 from bisimlqr.cli.reading import Reading, stating_time_base
 from bisimlqr.cli.shaping import Shaping, values_of
 from bisimlqr.cli.workers import Workers
@@ -29,6 +29,8 @@ def prove(
     between: OptionalGain = None,
     tolerance: float = 0.1,
     optimizer: str | None = None,
+    initial_gain: OptionalGain = None,
+    starts: OptionalWhole = None,
     max_boxes: Whole = 100_000,
     json: Json = False,
     out: Output = None,
@@ -54,24 +56,30 @@ def prove(
         numbers such as 5,15,30 or 1:10, or the name of a key or variable. The axis is called value
         unless it is named so.
     tolerance
-        By what share the bound may exceed the cost of the worst plant.
+        By what share each bound may be off the figure of the worst plant.
     optimizer
         For the design: newton (least mean cost, the default) or minimax (least worst loss).
+    initial_gain
+        Start the design from this K, in the same forms as --gain.
+    starts
+        Keep the best design of so many starts.
     max_boxes
-        The limit on the work, at which the verdict is undecided.
+        The limit on the work for each figure.
     json
         Print the findings as JSON.
     out
         Save the proof as JSON, for bisimlqr verify.
     html
-        Write a page with the cost over the range.
+        Write a page with the margin, the loss and the cost over the range.
     save_gain
         Save K as .mat, .json, .npy or .csv, or as a C header (.h).
     """
     if save_gain:
         exports.check_gain_path(save_gain)
-    if gain is not None and optimizer is not None:
-        raise InvalidOptionError("--gain is proved as it is, so --optimizer has no effect.")
+    design = {"--optimizer": optimizer, "--initial-gain": initial_gain, "--starts": starts}
+    for option, value in design.items():
+        if gain is not None and value is not None:
+            raise InvalidOptionError(f"--gain is proved as it is, so {option} has no effect.")
     opened: list[str] = []
 
     if between is None:
@@ -87,18 +95,21 @@ def prove(
         wanted = [values] if isinstance(values, str) else []
         fleet = reading.plants([model, *more], shaping, opened, wanted=wanted)
         read = Read(lines.between(fleet.plants, values), fleet.shaping)
-    if gain is None:
+    option, text = ("--gain", gain) if initial_gain is None else ("--initial-gain", initial_gain)
+    if text is None:
         source, K = shaped_over_ranges(read.plants, read.settings(shaping.settings())), None
     else:
-        source, saved = model_and_gain(read, reading, shaping, gain, opened)
-        K = one_gain("--gain", saved)
+        source, saved = model_and_gain(read, reading, shaping, text, opened, option)
+        K = one_gain(option, saved)
     check_outputs(opened, out, html, save_gain)
     family = family_of(source)
     stating = stating_time_base(reading_notes(family), StabilizationError)
     with stating, workers.executor() as executor, progress_bar() as progress:
         proof = library.prove(
             family.model,
-            K,
+            None if gain is None else K,
+            initial_gain=K if gain is None else None,
+            starts=starts,
             tolerance=tolerance,
             optimizer=optimizer or "newton",
             max_boxes=max_boxes,
@@ -117,7 +128,10 @@ def prove(
         }
     ):
         if json:
-            show_json(findings_of(proof), about(proof)[2])
+            _, warnings, notes = about(proof)
+            for warning in warnings:
+                say(warning)
+            show_json(findings_of(proof), notes)
         else:
             show(proof)
     return 0 if proof else 1

@@ -58,14 +58,19 @@ def values_at(ranges: Ranges, shares: Array) -> dict[str, float]:
 def enclosed(
     ranges: Ranges, centres: Array, halves: Array | None, order: int = 0
 ) -> dict[str, Taylor]:
-    """Each parameter over these boxes, or at these points."""
-    basis, zeros = monomials(centres.shape[1], order), np.zeros((len(centres), 1, 1))
+    """The Taylor model of each parameter over these boxes, or at these points."""
+    p = centres.shape[1]
+    slopes = np.zeros((0, *centres.shape)) if halves is None else halves * np.eye(p)[:, None]
+    return affine(ranges, centres, slopes, order)
+
+
+def affine(ranges: Ranges, centres: Array, slopes: Array, order: int) -> dict[str, Taylor]:
+    """The Taylor model of each parameter, where its share of the range is centre + Σ δᵢ·slopeᵢ."""
+    basis, zeros = monomials(len(slopes), order), np.zeros((len(centres), 1, 1))
     parameters = {name: Taylor.of(low) for name, (low, _) in ranges.items()}
     for k, name in enumerate(varying(ranges)):
         terms = np.zeros((len(basis.powers), *zeros.shape))
-        terms[0, :, 0, 0] = centres[:, k]
-        if halves is not None:
-            terms[1 + k, :, 0, 0] = halves[:, k]
+        terms[: 1 + len(slopes), :, 0, 0] = centres[:, k], *slopes[..., k]
         low, high = ranges[name]
         parameters[name] = Taylor(terms, zeros, basis) * (Taylor.of(high) - low) + low
     return parameters

@@ -1,125 +1,130 @@
-"""What is put to the check for a stack of boxes, and where to cut those that fail.
+"""The polynomials that are put to the checks: Taylor series of Lyapunov and Riccati solutions.
 
-Nothing here needs to be right for a proof to hold.
+This is plain floating point. Nothing here needs to be right for a proof to hold.
 """
 
 import functools
-from concurrent.futures import Executor
 from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._support.arrays import (
-    EPS,
-    Array,
-    Index,
-    finite,
-    frobenius,
-    inner,
-    spectral_radius,
-    symmetric,
-    transposed,
-)
-from bisimlqr._support.batches import chunks, join, keep_freed_memory
-from bisimlqr._support.cholesky import cholesky_factors
-from bisimlqr._support.parallel import Progress, map_pieces
-from bisimlqr.lqr.loops import STABLE_BELOW
+from bisimlqr._support.arrays import EPS, Array, finite, inner, solve, symmetric, trace, transposed
+from bisimlqr._support.batches import take
+from bisimlqr._support.cholesky import inverse_cholesky
 from bisimlqr.lyapunov.auto import AUTO
-from bisimlqr.ranges import boxes
-from bisimlqr.ranges.check import Loop, cost_bounds, in_coordinates
-from bisimlqr.ranges.family import Family
+from bisimlqr.ranges.dissipation import System
 from bisimlqr.ranges.taylor import Basis, Taylor, monomials, truncated
 
-
-class Checked(NamedTuple):
-    """For each box."""
-
-    bounds: Array
-    sides: Index  # across which to cut it
-    peaks: Array  # the point of it that seems worst
-    guesses: Array  # the cost there; infinite if the middle is unstable
+_RUNGS = 12  # values of ε, each a quarter of the one before
 
 
-def check_all(
-    family: Family,
-    K: Array,
-    order: int,
-    many: Index,
-    *,
-    stage: str = "prove",
-    executor: Executor | None = None,
-    progress: Progress | None = None,
-) -> Checked:
-    """`check_boxes` in chunks of bounded memory, which are the same with any executor."""
-    keep_freed_memory()
-    size = len(monomials(many.shape[1], order).powers) * (family.middle.n_states + 1) ** 2
-    parts = chunks(len(many), 2**17 // size)
-    check, pieces = functools.partial(check_boxes, family, K, order), (many[part] for part in parts)
-    where = executor if len(parts) > 1 else None
-    return join(
-        map_pieces(check, pieces, total=len(parts), stage=stage, executor=where, progress=progress)
-    )
+class Middles(NamedTuple):
+    """The matrices of a `System` at the middles of the boxes."""
+
+    F: Array
+    B: Array
+    Q: Array
+    N: Array
+    R: Array
+
+    @classmethod
+    def of(cls, system: System, F: Array) -> "Middles":
+        """With this F, which has one matrix for each box."""
+        B, Q, N, R = (at_middles(X, len(F)) for X in system[1:])
+        return cls(F, B, symmetric(Q), N, symmetric(R))
+
+    def in_coordinates(self, T: Array, inverse: Array) -> "Middles":
+        """The system in z, where x = Tz."""
+        F, B, Q, N, R = self
+        return Middles(inverse @ F @ T, inverse @ B, T.mT @ Q @ T, T.mT @ N, R)
 
 
-@np.errstate(all="ignore")
-def check_boxes(family: Family, K: Array, order: int, some: Index) -> Checked:
-    """Each box's result does not depend on the others."""
-    centres, halves = boxes.middles(some)
-    basis = monomials(some.shape[1], order)
-    loop = family.loops(K, boxes.enclosed(family.ranges, centres, halves, order))
-    loop = loop._replace(
-        F=loop.F
-        + Taylor(np.zeros((len(basis.powers), len(some), 1, 1)), np.zeros((1, 1, 1)), basis)
-    )
-    F, W, sigma0, radii = _at_middles(loop, len(some))
-    stable = radii < STABLE_BELOW
-    loop = in_coordinates(loop, *cholesky_factors(_spreads(F, W, sigma0)))
-    identity = np.eye(F.shape[-1])
-    terms = np.where(stable[:, None, None], np.nan_to_num(loop.F.terms), 0)
-    X, P = _series(basis, terms, identity[None, None], symmetric(loop.W.terms))
-    bounds = cost_bounds(loop, X, P, cholesky_factors(X[0] - identity / 2)[0])
+class Riccati(NamedTuple):
+    """The stabilising solution P, its gain G, and the inverse of H = R + BᵀPB."""
 
-    p, costs = some.shape[1], truncated(inner, basis, loop.sigma0.terms, P)
-    slopes = np.nan_to_num(costs[1 : 1 + p].T) * np.isfinite(bounds)[:, None]
-    guesses = np.where(
-        stable | np.isinf(radii), np.nan_to_num(costs[0]) + np.abs(slopes).sum(axis=1), np.inf
-    )
-    return Checked(
-        bounds, _sides(basis, some, loop.F, X, P), centres + halves * np.sign(slopes), guesses
-    )
+    P: Array
+    G: Array
+    H_inverse: Array
 
 
-@np.errstate(all="ignore")
-def point_costs(family: Family, K: Array, points: Array) -> tuple[Array, Array]:
-    """The costs and the radii of single plants, far sooner than by making a task of each."""
-    loop = family.loops(K, boxes.enclosed(family.ranges, points, None))
-    F, W, sigma0, radii = _at_middles(loop, len(points))
-    costs = inner(AUTO.solve_stack(F, sigma0), W)
-    return np.where(radii < STABLE_BELOW, np.nan_to_num(costs), np.inf), radii
+def at_middles(X: Taylor, count: int) -> Array:
+    """The constant term, for each of so many boxes."""
+    return np.broadcast_to(X.terms[0], (count, *X.terms.shape[2:]))
 
 
-def _at_middles(loop: Loop, count: int) -> tuple[Array, Array, Array, Array]:
-    """F, W and Σ₀, with 0 for an F that is unstable; and its radius."""
-    F, W, sigma0 = (np.broadcast_to(X.terms[0], (count, *X.radius.shape[1:])) for X in loop)
-    radii = spectral_radius(F)
-    F = np.where((radii < STABLE_BELOW)[:, None, None], F, 0)
-    return F, np.nan_to_num(symmetric(W)), np.nan_to_num(symmetric(sigma0)), radii
+def gramian(F: Array, W: Array) -> Array:
+    """Σₜ FᵗWFᵗᵀ for stable F, with NaN where either is not finite."""
+    sums, known = np.full(F.shape, np.nan), finite(F) & finite(W)
+    if known.any():
+        sums[known] = AUTO.solve_stack(F[known], np.broadcast_to(W, F.shape)[known])
+    return sums
 
 
-def _spreads(F: Array, W: Array, sigma0: Array) -> Array:
-    """Σ, made definite in a way that owes nothing to the units."""
-    sigma = AUTO.solve_stack(F, sigma0)
+def definite_spread(F: Array, W: Array, sigma: Array) -> Array:
+    """A covariance Σ of the loop F, made definite in a way that does not depend on the units.
+
+    A state that Σ does not move gets a size at which it costs little under the weight W.
+    """
     variances = sigma.diagonal(axis1=1, axis2=2)
-    if (unmoved := ~(variances > 0)).any():  # such a state gets a size at which it costs little
-        felt = AUTO.solve_stack(transposed(F), W).diagonal(axis1=1, axis2=2)
+    if (unmoved := variances <= 0).any():
+        felt = gramian(transposed(F), W).diagonal(axis1=1, axis2=2)
         small = 1e-3 * inner(sigma, W)[:, None] / felt
         variances = np.where(unmoved, np.where((small > 0) & (small < np.inf), small, 1), variances)
-    more = AUTO.solve_stack(F, variances[..., None] * np.eye(F.shape[-1]))
+    more = gramian(F, variances[..., None] * np.eye(F.shape[-1]))
     largest = (more.diagonal(axis1=1, axis2=2) / variances).max(axis=1)
     return symmetric(sigma + 0.1 * more / largest[:, None, None])
 
 
-def _series(basis: Basis, F: Array, *weights: Array) -> list[Array]:
+def resonant_spread(F: Array, W: Array) -> Array:
+    """About the most that x·xᴴ can be at any frequency, where x = (zI − F)⁻¹Bv and W = BBᵀ.
+
+    A pole ρ amplifies power by 1/(1 − ρ)², of which each Gramian gives one factor.
+    """
+    return 4 * gramian(F, gramian(F, W))
+
+
+def riccati(system: Middles) -> Riccati:
+    """Solve Riccati equations with a stable F and any weight, by doubling; NaN where none solves.
+
+    The recursion starts from the cost of v = 0. From there it falls all the way to the solution,
+    so a step that rises shows that there is none.
+    """
+    F, B, Q, N, R = system
+    n, start = F.shape[-1], gramian(transposed(F), Q)
+    root = inverse_cholesky(R + B.mT @ start @ B)
+    E, driven = root @ (N.mT + B.mT @ start @ F), B @ root.mT
+    A, G, X = F - driven @ E, driven @ driven.mT, -E.mT @ E
+    P, left = np.full(F.shape, np.nan), np.arange(len(F))
+    for _ in range(50):
+        both = solve(np.eye(n) + G @ X, np.concatenate((A, G), axis=-1))
+        step = transposed(A) @ X @ both[..., :n]
+        A, G, X = A @ both[..., :n], G + A @ both[..., n:] @ transposed(A), X + step
+        done = inner(A, A) < 1e-16
+        P[left[done]] = X[done]
+        going = ~done & (trace(step) <= 1e-9 * np.abs(trace(X)))
+        if not going.any():
+            break
+        left, A, G, X = left[going], A[going], G[going], X[going]
+    P = symmetric(start + P)
+    root = inverse_cholesky(R + B.mT @ P @ B)
+    return Riccati(P, root.mT @ root @ (N.mT + B.mT @ P @ F), root.mT @ root)
+
+
+def affordable_slack(system: Middles) -> tuple[Array, Array]:
+    """An ε for which even Q − 2ε·I has a Riccati solution, and the gain for Q − ε·I."""
+    identity, count = np.eye(system.F.shape[-1]), len(system.F)
+    slack, left = np.full(count, np.nan), np.flatnonzero(finite(system.F))
+    for rung in range(_RUNGS):
+        if not len(left):
+            break
+        some = take(system, left)
+        solved = finite(riccati(some._replace(Q=some.Q - 2 * 4.0**-rung * identity)).G)
+        slack[left[solved]] = 4.0**-rung
+        left = left[~solved]
+    return slack, riccati(system._replace(Q=system.Q - slack[:, None, None] * identity)).G
+
+
+def lyapunov_series(basis: Basis, F: Array, *weights: Array) -> list[Array]:
     """The Taylor series of each Y = W + FᵀYF: one Lyapunov equation at the middle for each term."""
     Ft, powers = transposed(F), [(transposed(F[0]), F[0])]
     while len(powers) < 50 and (inner(*[powers[-1][1]] * 2) > EPS).any():
@@ -142,24 +147,35 @@ def _series(basis: Basis, F: Array, *weights: Array) -> list[Array]:
     return solutions
 
 
-def _sides(basis: Basis, some: Index, F: Taylor, X: Array, P: Array) -> Index:
-    """The side with the largest share in the terms that the polynomials leave out."""
-    depths = boxes.depths(some)
-    if not some.shape[1]:
-        return np.zeros(len(some), np.intp)
-    degrees = basis.powers.sum(axis=1)
-    shares = np.zeros(some.shape)
-    for terms, weights in (
-        (F.terms, degrees == basis.order),
-        (F.terms, degrees == 1),
-        (X, degrees == basis.order),
-        (P, degrees == basis.order),
-    ):
-        parts = frobenius(terms[weights]).T @ basis.powers[weights]
-        shares += parts / (
-            parts.sum(axis=1, keepdims=True) + 1e-9 * frobenius(terms[0])[:, None] + 1e-300
-        )
-    # Without an enclosure, or with one side left far behind, the longest is cut.
-    blind = ~np.isfinite(shares).all(axis=1) | ~finite(F.radius) | (shares.max(axis=1) < 1e-3)
-    shares = np.where(blind[:, None], -depths, shares)
-    return np.asarray(np.where(depths < boxes.DEEPEST, shares, -np.inf).argmax(axis=1))
+def riccati_series(system: System, gain: Array) -> tuple[Array, Array, Array]:
+    """The series of P for the weight Q − I, its gain to first order, and L with LᵀH(0)L = I.
+
+    This is Hewer's iteration on polynomials. A gain that is right to degree k gives a P that is
+    right to degree 2k + 1, so from the middle's gain two steps reach the third order.
+    """
+    full, count = system.F.basis, len(gain)
+
+    def cost_to_go(basis: Basis, G: Array) -> Array:
+        times, size = functools.partial(truncated, np.matmul, basis), len(basis.powers)
+        F, B, Q, N, R = (_resized(X.terms, size, count) for X in system)
+        G = _resized(G, size, count)
+        W = symmetric(Q + times(times(G.mT, R) - 2 * N, G))
+        W[0] -= np.eye(gain.shape[-1])
+        return lyapunov_series(basis, F - times(B, G), W)[0]
+
+    linear = monomials(full.powers.shape[1], 1)
+    times = functools.partial(truncated, np.matmul, linear)
+    F, B, _, N, R = (_resized(X.terms, len(linear.powers), count) for X in system)
+    BP = times(B.mT, cost_to_go(linear, gain[None]))
+    H = R + times(BP, B)
+    root = inverse_cholesky(symmetric(H[0]))
+    G = root.mT @ root @ (N.mT + times(BP, F) - H @ gain)
+    G[0] += gain
+    return cost_to_go(full, G), _resized(G, len(full.powers), count), root.mT
+
+
+def _resized(terms: Array, size: int, count: int) -> Array:
+    """Coefficients cut or padded to so many monomials, for so many boxes."""
+    resized = np.zeros((size, count, *terms.shape[2:]))
+    resized[: len(terms)] = terms[:size]
+    return resized

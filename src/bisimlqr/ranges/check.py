@@ -1,4 +1,4 @@
-"""All that the proof for one box rests on, beside the arithmetic. It imports no solver.
+"""The check that proves stability and a cost bound on a box. It imports no solver.
 
 Let X(δ) and P(δ) be any symmetric polynomials for which, on the whole box,
 
@@ -16,44 +16,58 @@ from bisimlqr.ranges.taylor import Taylor, up
 
 
 class Loop(NamedTuple):
-    """x⁺ = Fx with the weight W on x, from a start of covariance Σ₀."""
+    """x⁺ = Fx with the weight W on x, from a start of covariance Σ₀.
+
+    `direct` is a cost that does not pass through the state, as that of sensor noise in the input.
+    """
 
     F: Taylor
     W: Taylor
     sigma0: Taylor
+    direct: Taylor = Taylor.of(0)
+
+
+def enclosed_inverse(T: Array, guess: Array) -> Taylor:
+    """An enclosure of T⁻¹, from an approximation."""
+    identity = np.eye(T.shape[-1])
+    # With E = I − guess·T, T⁻¹ = (I − E)⁻¹·guess. If ‖E‖∞ ≤ ½, that factor is within 2‖E‖∞ of I.
+    error = up((identity - guess @ Taylor.of(T)).magnitude.sum(axis=2).max(axis=1))[:, None, None]
+    return Taylor.of(identity, np.where(error <= 0.5, 2 * error, np.nan)) @ guess
 
 
 def in_coordinates(loop: Loop, T: Array, guess: Array) -> Loop:
     """The loop in z, where x = Tz. `guess` is roughly T⁻¹."""
-    identity, forward = np.eye(T.shape[-1]), Taylor.of(T)
-    # With E = I − guess·T, T⁻¹ = (I − E)⁻¹·guess. If ‖E‖∞ ≤ ½, that factor is within 2‖E‖∞ of I.
-    error = up((identity - guess @ forward).magnitude.sum(axis=2).max(axis=1))[:, None, None]
-    inverse = Taylor.of(identity, np.where(error <= 0.5, 2 * error, np.nan)) @ guess
-    return Loop(
-        inverse @ loop.F @ forward, forward.T @ loop.W @ forward, inverse @ loop.sigma0 @ inverse.T
-    )
+    inverse = enclosed_inverse(T, guess)
+    F, W, sigma0 = inverse @ loop.F @ T, T.mT @ loop.W @ T, inverse @ loop.sigma0 @ inverse.T
+    return Loop(F, W, sigma0, loop.direct)
 
 
-def cost_bounds(loop: Loop, X_terms: Array, P_terms: Array, root: Array) -> Array:
-    """For each box the bound, or infinity. root·rootᵀ is roughly X(0) − I/2."""
+def cost_ceiling(loop: Loop, X_terms: Array, P_terms: Array, root: Array) -> tuple[Taylor, Array]:
+    """A function of δ that no cost exceeds, with NaN where stability is not proved; and b.
+
+    root·rootᵀ is roughly X(0) − I/2.
+    """
     F, Ft, identity = loop.F, loop.F.T, np.eye(root.shape[-1])
     X, P = (Taylor(symmetric(one), np.zeros(root.shape), F.basis) for one in (X_terms, P_terms))
     factor = Taylor.of(root)
-    definite = _norms(Taylor.of(X.terms[0]) - factor @ factor.T - identity / 2) < 0.5
-    b, a = _norms(X - Ft @ X @ F - identity), _norms(P - Ft @ P @ F - loop.W)
-    Y = P + X * up(a / (1 - b))[:, None, None]
-    ones = np.ones((len(identity), 1))
-    bounds = (ones.T @ (Y * loop.sigma0) @ ones).upper.ravel()
-    return np.where(definite & (b < 1) & (bounds < np.inf), bounds, np.inf)
+    definite = norms(Taylor.of(X.terms[0]) - factor @ factor.T - identity / 2) < 0.5
+    b, a = norms(X - Ft @ X @ F - identity), norms(P - Ft @ P @ F - loop.W)
+    share = np.where(definite & (b < 1), up(a / (1 - b)), np.nan)
+    return inner_product(P + X * share[:, None, None], loop.sigma0) + loop.direct, b
 
 
-def _norms(R: Taylor) -> Array:
+def inner_product(X: Taylor, Y: Taylor) -> Taylor:
+    """tr(XᵀY)."""
+    rows, columns = X.terms.shape[2:]
+    return np.ones((1, rows)) @ (X * Y) @ np.ones((columns, 1))
+
+
+def norms(R: Taylor) -> Array:
     """A bound on the spectral norm of R's symmetric part, which is all that a quadratic form sees.
 
     For sizes S ≥ |R| and any v > 0, the norm is at most the largest (Sv)ᵢ/vᵢ.
     """
-    sizes = R.magnitude
-    sizes = up(symmetric(sizes))
+    sizes = up(symmetric((R + R.T).magnitude) / 2)
     v = sizes.sum(axis=2, keepdims=True)
     v = up(v / v.max(axis=1, keepdims=True))
     return up((up(sizes @ v) / v).max(axis=(1, 2)))

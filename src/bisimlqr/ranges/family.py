@@ -12,7 +12,8 @@ from bisimlqr._support.arrays import Array
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
 from bisimlqr.ranges import boxes
 from bisimlqr.ranges.between import Between
-from bisimlqr.ranges.check import Loop
+from bisimlqr.ranges.check import Loop, inner_product
+from bisimlqr.ranges.dissipation import Feedback
 from bisimlqr.ranges.formula_model import FormulaModel
 from bisimlqr.ranges.functions import reciprocal
 from bisimlqr.ranges.source import Plants, Source
@@ -26,7 +27,7 @@ from bisimlqr.tasks.base import (
     require_one_delay,
     values_text,
 )
-from bisimlqr.tasks.lift import Matrices, lift, with_limit_weights
+from bisimlqr.tasks.lift import Matrices, arrivals, lift, noise_paths, with_limit_weights
 from bisimlqr.tasks.lifted import layout_of, plants_of
 from bisimlqr.tasks.random_fleets import Ranged
 from bisimlqr.tasks.stacks import structure_of
@@ -44,7 +45,7 @@ class Family:
 
     @functools.cached_property
     def model(self) -> TaskModel:
-        """The same as an ordinary model."""
+        """The family as an ordinary model, whose tasks are shaped."""
         model = Ranged(self.source, self.ranges)
         return model if self.structure == PLAIN else ShapedModel(model, self.structure)
 
@@ -59,33 +60,49 @@ class Family:
         return TaskSet(self.model.task(values, name=values_text(values)) for values in each)
 
     def landmarks(self, most_corners: int) -> Array:
-        """Where the worst plant is most often found."""
+        """The corners and the source's own special points, where the worst plant often lies."""
         p, own = len(boxes.varying(self.ranges)), self.source._landmarks(self.ranges)
         return np.concatenate((boxes.corners(p, most_corners), own.reshape(len(own), p)))
 
-    def loops(self, K: Array, parameters: Mapping[str, Taylor]) -> Loop:
-        """The closed loops over boxes."""
-        A, B, Q, R, sigma0, C, N = self.lifted(parameters)
-        gain = Taylor.of(K)
-        if schedule := self.middle.schedule:
-            scaled = [
-                (2 * parameters[name] - low - high)
-                * (reciprocal(Taylor.of(high) - low) if high > low else 1)
-                for name, (low, high) in zip(schedule.names, schedule.ranges, strict=True)
-            ]
-            gain = Taylor.of(0)
-            for powers, term in zip(schedule.powers, schedule.split(K), strict=True):
-                factors = (z for z, power in zip(scaled, powers, strict=True) for _ in range(power))
-                gain = gain + math.prod(factors, start=Taylor.of(term))
-        G = gain @ C
-        # Only the symmetric part of W counts.
-        return Loop(A - B @ G, Q + (G.T @ R - 2 * N) @ G, sigma0)
-
-    def lifted(self, parameters: Mapping[str, Taylor]) -> Plants:
-        """The matrices that `lift` gives over boxes. Only the symmetric part of Q counts."""
-        plants, layout = Matrices(*self.source._enclose(parameters)), layout_of(self.middle)
+    def feedback(self, K: Array, parameters: Mapping[str, Taylor]) -> Feedback:
+        """The closed loops over boxes. Only the symmetric part of a weight counts."""
+        layout = layout_of(self.middle)
+        plants = Matrices(*self.source._enclose(parameters))
         plants = with_limit_weights(plants, self.structure, layout)
-        return Plants(*map(Taylor.of, lift(plants, self.structure, layout)))
+        A, B, Q, R, sigma0, C, N = map(Taylor.of, lift(plants, self.structure, layout))
+        gain = self._scheduled(K, parameters)
+        G = gain @ C
+        GR = G.T @ R
+        loop = Loop(A - B @ G, Q + (GR - 2 * N) @ G, sigma0)
+        if self.structure.noise:
+            D, M = noise_paths(self.structure, layout)
+            deviations, step = Taylor.of(np.diag(self.structure.noise)), layout.cost_step
+            V = deviations @ deviations * reciprocal(Taylor.of(np.ravel(step)))
+            fed = gain @ D
+            L = M - B @ fed
+            loop = Loop(loop.F, loop.W, sigma0 + L @ V @ L.T, inner_product(R @ fed, fed @ V))
+        if not (self.structure.delay or self.structure.order):
+            return Feedback(loop, B, N - GR, R, B, G)
+        # As in `at_plant_inputs`: an actuator's error moves the plant, and no state of memory.
+        late, at_once = arrivals(self.structure, layout)
+        into_plant = np.eye(self.middle.n_states, layout.n_states)
+        return Feedback(loop, B, N - GR, R, into_plant @ plants.B, at_once @ G - late)
+
+    def _scheduled(self, K: Array, parameters: Mapping[str, Taylor]) -> Taylor:
+        """The gain that a schedule gives over boxes, or K itself."""
+        schedule = self.middle.schedule
+        if not schedule:
+            return Taylor.of(K)
+        scaled = [
+            (2 * parameters[name] - low - high)
+            * (reciprocal(Taylor.of(high) - low) if high > low else 1)
+            for name, (low, high) in zip(schedule.names, schedule.ranges, strict=True)
+        ]
+        gain = Taylor.of(0)
+        for powers, term in zip(schedule.powers, schedule.split(K), strict=True):
+            factors = (z for z, power in zip(scaled, powers, strict=True) for _ in range(power))
+            gain = gain + math.prod(factors, start=Taylor.of(term))
+        return gain
 
 
 def family_of(model: TaskModel) -> Family:

@@ -1,25 +1,43 @@
 """The figures and the evidence of a proof, apart from their wording and their recheck."""
 
+from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 import attrs
 import numpy as np
 
-from bisimlqr._support.arrays import Array, Index, read_only
-from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
+from bisimlqr._support.arrays import EPS, Array, Index, read_only
+from bisimlqr.lqr.behaviour import phase_margins
+from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, require_costs
 from bisimlqr.ranges import boxes
+from bisimlqr.ranges.claims import COST, MARGIN, RATIO, Claim
 from bisimlqr.ranges.family import Family
 from bisimlqr.tasks.base import Ranges, TaskModel
+from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.task_set import TaskSet
 
 
 class Cover(NamedTuple):
-    """The evidence of a proof. Its form is not public."""
+    """The evidence for stability and the cost: boxes, and a bound on each. It is not public."""
 
     family: Family
     order: int
     boxes: Index
     bounds: Array
+
+
+class Evidence(NamedTuple):
+    """The same for one more claim, with the worst plant that was found for it."""
+
+    worst: float
+    parameters: dict[str, float]
+    boxes: Index
+    bounds: Array
+
+    @property
+    def bound(self) -> float:
+        """For the whole range; infinite if none is proved."""
+        return float(self.bounds.max(initial=0)) or np.inf
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -34,6 +52,8 @@ class ProofFindings:
     tolerance: float
     notes: tuple[str, ...]
     _cover: Cover
+    _evidence: Mapping[Claim, Evidence] = attrs.field(factory=dict)
+    _obstacle: str = ""  # why more boxes would not decide it
     _misstated: tuple[str, ...] = ()  # keys of its file that do not follow from the rest
 
     @property
@@ -42,13 +62,41 @@ class ProofFindings:
         return self._cover.family.model
 
     @property
+    def controller(self) -> Controller:
+        """The gain with its wiring."""
+        return self._cover.family.middle.controller(self.gain)
+
+    @property
+    def phase_margin_bound(self) -> float | None:
+        """Every plant has at least this phase margin, in degrees. None if none is proved."""
+        peak = bound_of(self, MARGIN)
+        return None if peak is None else float(phase_margins(np.array(1 / peak)) * (1 - 64 * EPS))
+
+    @property
+    def worst_phase_margin(self) -> float | None:
+        """The least phase margin found. None if a plant is unstable."""
+        found = self._evidence.get(MARGIN)
+        return None if found is None else float(phase_margins(np.array(1 / found.worst)))
+
+    @property
+    def ratio_bound(self) -> float | None:
+        """No plant has a higher J/J*. None if none is proved."""
+        return bound_of(self, RATIO)
+
+    @property
+    def worst_ratio(self) -> float | None:
+        """The highest J/J* found. None if the gain does not see every state."""
+        found = self._evidence.get(RATIO)
+        return None if found is None else found.worst
+
+    @property
     def n_boxes(self) -> int:
-        """The number of boxes into which the range was cut."""
+        """The number of boxes into which the range was cut for stability and the cost."""
         return len(self._cover.boxes)
 
     @property
     def proved_share(self) -> float:
-        """The share of the range's volume that is proved to the tolerance."""
+        """The share of the range's volume on which the cost is proved to the tolerance."""
         return 1 - float(boxes.volumes(self._open).sum())
 
     @property
@@ -63,21 +111,29 @@ class ProofFindings:
 
     @property
     def _open(self) -> Index:
-        bounds, limit = self._cover.bounds, allowed_cost(self.worst_cost, self.tolerance)
+        bounds, limit = self._cover.bounds, COST.allowed(self.worst_cost, self.tolerance)
         return np.asarray(self._cover.boxes[np.isinf(bounds) | (bounds > limit)])
 
 
-def allowed_cost(worst_cost: float, tolerance: float) -> float:
-    """The highest bound that counts as proved. A cost of 0 can be bounded only by a tiny one."""
-    return max((1 + tolerance) * worst_cost, 1e-120)
-
-
 def cover_of(proof: ProofFindings) -> Cover:
-    """The evidence."""
+    """The evidence for stability and the cost."""
     return proof._cover
 
 
-def worst_loop(proof: ProofFindings) -> Evaluation:
-    """The worst plant under the gain."""
-    task = proof.model.task(proof.worst_parameters, name="worst plant")
-    return evaluate_unchecked(TaskSet([task]), proof.gain)
+def evidence_of(proof: ProofFindings) -> dict[Claim, Evidence]:
+    """The evidence for each claim, the cost first."""
+    cost = Evidence(proof.worst_cost, proof.worst_parameters, *proof._cover[2:])
+    return {COST: cost, **proof._evidence}
+
+
+def bound_of(proof: ProofFindings, claim: Claim) -> float | None:
+    """A claim's bound for the whole range. Each rests on stability, and so on the cost's bound."""
+    found = proof._evidence.get(claim)
+    bound = proof.cost_bound if claim is COST else found.bound if found else np.inf
+    return bound if max(bound, proof.cost_bound) < np.inf else None
+
+
+def loop_of(proof: ProofFindings, parameters: Mapping[str, float]) -> Evaluation:
+    """One plant under the gain. Its cost is infinite only if it is unstable."""
+    task = proof.model.task(parameters, name="worst plant")
+    return require_costs(evaluate_unchecked(TaskSet([task]), proof.gain))

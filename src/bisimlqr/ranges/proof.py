@@ -19,14 +19,14 @@ class RangeProof(ProofFindings):
     Attributes
     ----------
     verdict : str
-        ``"proved"``: every plant is stable, and `cost_bound` is within `tolerance` of `worst_cost`.
-        ``"refuted"``: the plant at `worst_parameters` is unstable. ``"undecided"``: the work
-        ran out.
+        ``"proved"``: every plant is stable and meets any required margin and time constant, and
+        `cost_bound` is within `tolerance` of `worst_cost`. ``"refuted"``: the plant at
+        `worst_parameters` is unstable, or fails a requirement. ``"undecided"``: neither was shown.
     gain : ndarray
     cost_bound : float
         No plant costs more, whatever the verdict. It is finite just if stability is proved.
     worst_cost : float
-        The cost of the worst plant that was found.
+        The highest cost found, or that of the plant which refutes the gain.
     worst_parameters : mapping of str to float
         That plant.
     tolerance : float

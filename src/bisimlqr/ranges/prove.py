@@ -1,61 +1,70 @@
-"""Halving a range until every box is proved, or a plant fails."""
+"""Proving a gain over a range of plants: first stability and the cost, then margin and loss."""
 
-import functools
 from concurrent.futures import Executor
+from typing import Literal
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array
-from bisimlqr._support.batches import join, take
 from bisimlqr._support.checks import check_count, check_number
 from bisimlqr._support.parallel import Progress
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError, SolverError
-from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.optimizers.base import Optimizer, Status
 from bisimlqr.ranges import boxes
-from bisimlqr.ranges.candidates import check_all, point_costs
-from bisimlqr.ranges.family import Family, family_of
-from bisimlqr.ranges.findings import Cover, allowed_cost
+from bisimlqr.ranges.checker import Checker
+from bisimlqr.ranges.claims import COST, MARGIN, RATIO, Claim, sees_every_state
+from bisimlqr.ranges.design import Design
+from bisimlqr.ranges.family import family_of
+from bisimlqr.ranges.findings import Cover, Evidence
 from bisimlqr.ranges.proof import RangeProof
-from bisimlqr.ranges.search import costliest, designed
+from bisimlqr.ranges.refinement import Goal, Refined, refined
+from bisimlqr.ranges.worst import worst_plant
 from bisimlqr.registry import resolve
-from bisimlqr.tasks.base import Ranges
+from bisimlqr.tasks.base import Ranges, model_with_gain
+from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.random_fleets import Model, as_model
 from bisimlqr.tasks.task_set import checked_gain
 
-_HEADROOM = 1 + 1e-6  # so that another processor's rounding proves the same bounds
 _REDESIGNS = 8
 _MOST_PARAMETERS = 30
+_LOOSER = (0.003, 0.03, 0.3, 1, 10)  # tolerances for a figure that cannot be had at the one asked
 
 
 def prove(
     model: Model,
-    gain: ArrayLike | None = None,
+    gain: ArrayLike | Controller | None = None,
     *,
     tolerance: float = 0.1,
     optimizer: str | Optimizer = "newton",
+    initial_gain: ArrayLike | Controller | None = None,
+    starts: int | None = None,
     ranges: Ranges | None = None,
     max_boxes: int = 100_000,
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> RangeProof:
-    """Prove that a gain stabilises every plant of a model's range, and bound their cost.
+    """Prove a gain stable on every plant of a range, with bounds on margin, loss and cost.
 
     Parameters
     ----------
     model : str or TaskModel
         A `FormulaModel`, one from `between`, or any with `TaskModel.as_formulas`.
-    gain : array_like, optional
+    gain : array_like or Controller, optional
         The default is to design one for the range.
     tolerance : float
-        By what share the bound may exceed the cost of the worst plant.
+        By what share each bound may be off the figure of the worst plant.
     optimizer : str or Optimizer
         For the design: ``newton`` for the mean cost, ``minimax`` for the worst loss.
+    initial_gain : array_like or Controller, optional
+    starts : int, optional
+        For the design, as in `optimize`.
     ranges : mapping of str to (low, high), optional
         Replaces the model's own range for each parameter named.
     max_boxes : int
-        The limit on the work, at which the verdict is ``"undecided"``.
+        The limit on the work for each figure. At it the cost makes the verdict ``"undecided"``, and
+        the margin or the loss is given looser or left out, with a note.
     executor : concurrent.futures.Executor, optional
         Runs the chunks of boxes.
     progress : callable, optional
@@ -71,82 +80,91 @@ def prove(
         If the model cannot be proved.
     StabilizationError
         If a gain is to be designed, and none is found that stabilises the plants tried.
+
+    Examples
+    --------
+    >>> import bisimlqr as bl
+    >>> proof = bl.prove(bl.FormulaModel("a", 1, 1, 1, ranges={"a": (0.9, 1.1)}), 0.6)
+    >>> proof.verdict, round(proof.worst_phase_margin), round(proof.phase_margin_bound)
+    ('proved', 55, 50)
     """
-    family, optimizer = family_of(as_model(model, ranges)), resolve(Optimizer, optimizer)
+    model, gain = model_with_gain(as_model(model, ranges), gain)
+    model, initial_gain = model_with_gain(model, initial_gain)
+    family, optimizer = family_of(model), resolve(Optimizer, optimizer)
     if len(boxes.varying(family.ranges)) > _MOST_PARAMETERS:
         raise InvalidOptionError(
             f"A proof takes at most {_MOST_PARAMETERS} parameters. Use validate."
         )
     if hole := family.source._hole:
         raise InvalidTaskError(f"{hole}, so part of the range has no plant. Narrow the range.")
-    limits = check_number("tolerance", tolerance), check_count("max_boxes", max_boxes)
-    attempt = functools.partial(_proof, family, *limits, executor, progress)
+    goal = Goal(check_number("tolerance", tolerance), check_count("max_boxes", max_boxes))
+    order = 3 if len(boxes.varying(family.ranges)) <= 8 else 2
     if gain is not None:
-        return attempt(checked_gain(family.middle, gain), ())[0]
-    hard: list[Array] = []
+        if initial_gain is not None or starts is not None:
+            raise InvalidOptionError(
+                "A gain is proved as it is, so initial_gain and starts have no effect."
+            )
+        K = checked_gain(family.middle, gain)
+        return _proof(Checker(family, K, order, executor, progress), goal)[0]
+    start = None if initial_gain is None else checked_gain(family.middle, initial_gain)
+    design = Design(family, optimizer, start, starts, progress)
     for _ in range(_REDESIGNS):
-        run = designed(family, optimizer, hard, progress)
-        end = "" if run.status is Status.CONVERGED else ", which did not converge"
-        proof, worst = attempt(
-            run.gain, (f"The gain was designed for the range by {run.optimizer}{end}.",)
-        )
+        run = design.run()
+        proof, worst = _proof(Checker(family, run.gain, order, executor, progress), goal)
         if proof.verdict != "refuted":
             break
-        hard.append(worst)
-    return proof
+        design.hard.append(worst)
+    end = "" if run.status is Status.CONVERGED else ", which did not converge"
+    note = f"The gain was designed for the range by {run.optimizer}{end}."
+    return attrs.evolve(proof, notes=(*proof.notes, note))
 
 
-def _proof(
-    family: Family,
-    tolerance: float,
-    max_boxes: int,
-    executor: Executor | None,
-    progress: Progress | None,
-    K: Array,
-    notes: tuple[str, ...],
-) -> tuple[RangeProof, Array]:
+def _proof(checker: Checker, goal: Goal) -> tuple[RangeProof, Array]:
     """The proof, and its worst point."""
-    cover = boxes.whole(family.ranges)
-    order = 3 if cover.shape[1] <= 8 else 2
-    check = functools.partial(check_all, family, K, order, executor=executor)
-
-    def cost_at(point: Array) -> float:
-        return float(evaluate_unchecked(family.plants(point[None]), K).costs[0])
-
-    worst = costliest(family, K)[0]
-    cost = cost_at(worst)
-    found = new = check(cover)
-    while cost < np.inf:
-        peaks = new.peaks[np.argsort(-new.guesses)[:32]]
-        costs = point_costs(family, K, peaks)[0]
-        if costs.max() > _HEADROOM * cost and (more := cost_at(peaks[costs.argmax()])) > cost:
-            worst, cost = peaks[costs.argmax()], more
-        failing = _HEADROOM * found.bounds > allowed_cost(cost, tolerance)
-        share = boxes.volumes(cover[~failing]).sum()
-        # Stability comes first, and then the highest bounds, in case the work runs out.
-        failing &= (boxes.depths(cover) < boxes.DEEPEST).any(axis=1)
-        failing &= np.isinf(found.bounds) | ~np.isinf(found.bounds[failing]).any()
-        rows = np.flatnonzero(failing)
-        rows = rows[np.argsort(-found.bounds[rows], kind="stable")][: max_boxes - len(cover)]
-        if not len(rows):
-            break
-        halves, kept = boxes.halved(cover[rows], found.sides[rows]), np.ones(len(cover), bool)
-        stage = f"prove ({len(cover) + len(rows):,} boxes, {np.floor(100 * share):.0f}% proved)"
-        kept[rows], new = False, check(halves, stage=stage, progress=progress)
-        cover, found = np.concatenate((cover[kept], halves)), join([take(found, kept), new])
-    bounds = _HEADROOM * found.bounds.clip(min=0)
+    family = checker.family
+    start = Refined(boxes.whole(family.ranges), np.full(1, np.inf), worst_plant(checker, COST))
+    cover, bounds, (point, cost), obstacle = refined(checker, COST, start, goal)
     bound = float(bounds.max()) if cost < np.inf else np.inf
     if bound < (1 - 1e-9) * cost:
         raise SolverError("The model's plants are not those of its formulas, so nothing is proved.")
-    proved = bound <= allowed_cost(cost, tolerance)
+    verdict: Literal["proved", "refuted", "undecided"] = "refuted"
+    evidence, notes = dict[Claim, Evidence](), list[str]()
+    if cost < np.inf:
+        verdict = "proved" if bound <= COST.allowed(cost, goal.tolerance) else "undecided"
+        for claim in (MARGIN, RATIO) if sees_every_state(family.middle) else (MARGIN,):
+            found = start._replace(worst=worst_plant(checker, claim))
+            if bound < np.inf:  # the boxes that the cost needed are a good start
+                found = found._replace(boxes=cover, bounds=np.full(len(cover), np.inf))
+                found = _tightest(checker, claim, found, goal, notes)
+            where = boxes.values_at(family.ranges, found.worst.point)
+            evidence[claim] = Evidence(found.worst.figure, where, found.boxes, found.bounds)
     proof = RangeProof(
-        verdict="refuted" if cost == np.inf else "proved" if proved else "undecided",
-        gain=K,
+        verdict=verdict,
+        gain=checker.K,
         cost_bound=bound,
         worst_cost=cost,
-        worst_parameters=boxes.values_at(family.ranges, worst),
-        tolerance=tolerance,
-        notes=notes,
-        cover=Cover(family, order, cover, bounds),
+        worst_parameters=boxes.values_at(family.ranges, point),
+        tolerance=goal.tolerance,
+        notes=tuple(notes),
+        cover=Cover(family, checker.order, cover, bounds),
+        evidence=evidence,
+        obstacle=obstacle if verdict == "undecided" else "",
     )
-    return proof, worst
+    return proof, point
+
+
+def _tightest(
+    checker: Checker, claim: Claim, start: Refined, goal: Goal, notes: list[str]
+) -> Refined:
+    """A bound within the tolerance, or else a looser one or none, with a note that says why."""
+    found = refined(checker, claim, start, goal)
+    if np.isfinite(found.bounds).all():
+        return found
+    cause = found.obstacle or f"it needs more than {goal.max_boxes:,} boxes"
+    for tolerance in (one for one in _LOOSER if one > goal.tolerance):
+        found = refined(checker, claim, found, goal._replace(tolerance=tolerance))
+        if np.isfinite(found.bounds).all():
+            notes.append(f"The bound on the {claim.title} is looser than the tolerance: {cause}.")
+            return found
+    notes.append(f"No bound on the {claim.title} is given: {cause}.")
+    return found

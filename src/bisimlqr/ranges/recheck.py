@@ -1,54 +1,65 @@
-"""Rechecking a proof: its worst plant, its cover of the range, and the bound of each box."""
+"""Rechecking a proof: for each claim its worst plant, its cover of the range, and each box."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from bisimlqr._support.tables import bound
-from bisimlqr._support.text import counted
 from bisimlqr.analysis.verification import Verification
 from bisimlqr.ranges import boxes
-from bisimlqr.ranges.candidates import check_all
-from bisimlqr.ranges.findings import ProofFindings, allowed_cost, cover_of, worst_loop
+from bisimlqr.ranges.checker import Checker
+from bisimlqr.ranges.claims import COST, RATIO, Claim, sees_every_state
+from bisimlqr.ranges.findings import Evidence, ProofFindings, cover_of, evidence_of, loop_of
 
 
 def rechecked(proof: ProofFindings) -> Verification:
     """What `verify` finds."""
-    failures = _failures(proof)
-    n_boxes = 0 if proof.verdict == "refuted" else proof.n_boxes
-    claim = {
-        "proved": f"{counted(n_boxes, 'box', 'boxes')} cover the range and prove the bound.",
+    failures = list(_of_verdict(proof))
+    failures += [f"The file's {key} is not that of the proof." for key in proof._misstated]
+    for claim, evidence in evidence_of(proof).items():
+        failures += _of_claim(proof, claim, evidence)
+    n_boxes = sum(int(np.isfinite(one.bounds).sum()) for one in evidence_of(proof).values())
+    summary = {
+        "proved": f"the boxes ({n_boxes:,} in all) cover the range and prove the bounds.",
         "refuted": "the plant that refutes the gain is in the range, and is unstable.",
         "undecided": "the boxes prove what is stated. The verdict is still 'undecided'.",
     }
-    return Verification(tuple(failures), n_boxes, claim=f"Verified: {claim[proof.verdict]}")
+    return Verification(tuple(failures), n_boxes, claim=f"Verified: {summary[proof.verdict]}")
 
 
-def _failures(proof: ProofFindings) -> list[str]:
-    family, order, cover, bounds = cover_of(proof)
-    cost = float(worst_loop(proof).costs[0])
-    inside = all(
-        low <= proof.worst_parameters[name] <= high for name, (low, high) in family.ranges.items()
-    )
-    checks = {
-        "The worst plant lies outside the range.": inside,
-        f"The worst plant costs {cost:.12g}, not {proof.worst_cost:.12g}.": np.isclose(
-            cost, proof.worst_cost, 1e-6, 0
-        ),
-        "The verdict does not fit the worst plant.": (proof.verdict == "refuted")
-        == (cost == np.inf),
-        "The bound is below the worst plant's cost.": proof.cost_bound >= (1 - 1e-9) * cost,
-        "The bound is not within the tolerance.": proof.verdict != "proved"
-        or proof.cost_bound <= allowed_cost(proof.worst_cost, proof.tolerance) < np.inf,
-    }
-    checks |= {f"The file's {key} is not that of the proof.": False for key in proof._misstated}
-    if not boxes.covers(cover):
-        checks["The boxes do not cover the range."] = False
-    elif proof.verdict != "refuted":
-        claimed = np.minimum(bounds, proof.cost_bound)
-        rows = np.flatnonzero(claimed < np.inf)
-        proved = (
-            check_all(family, proof.gain, order, cover[rows]).bounds if len(rows) else claimed[rows]
-        )
+def _of_verdict(proof: ProofFindings) -> Iterator[str]:
+    cost = COST.of_task(loop_of(proof, proof.worst_parameters))
+    if (proof.verdict == "refuted") != (cost == np.inf):
+        yield "The verdict does not fit the worst plant."
+    if not proof.cost_bound >= (1 - 1e-9) * cost:
+        yield "The bound is below the worst plant's cost."
+    allowed = COST.allowed(proof.worst_cost, proof.tolerance)
+    if proof.verdict == "proved" and not proof.cost_bound <= allowed < np.inf:
+        yield "The bound is not within the tolerance."
+    if RATIO in evidence_of(proof) and not sees_every_state(cover_of(proof).family.middle):
+        yield "A loss is stated, though the gain does not see every state."
+
+
+def _of_claim(proof: ProofFindings, claim: Claim, evidence: Evidence) -> Iterator[str]:
+    family, order = cover_of(proof)[:2]
+    about = "" if claim is COST else f" for the {claim.title}"
+    if not all(a <= evidence.parameters[name] <= b for name, (a, b) in family.ranges.items()):
+        yield f"The worst plant{about} lies outside the range."
+    figure = claim.of_task(loop_of(proof, evidence.parameters))
+    if not np.isclose(figure, evidence.worst, claim.accuracy, 0):
+        has = "costs" if claim is COST else f"has a {claim.name} of"
+        yield f"The worst plant{about} {has} {figure:.12g}, not {evidence.worst:.12g}."
+    if not boxes.covers(evidence.boxes):
+        yield f"The boxes{about} do not cover the range."
+        return
+    # The bound for the whole range is that of every box too.
+    claimed = np.minimum(evidence.bounds, proof.cost_bound if claim is COST else evidence.bound)
+    if len(rows := np.flatnonzero(claimed != np.inf)):
+        checker = Checker(family, proof.gain, order)
+        proved = checker.on_boxes(claim, evidence.boxes[rows], claimed[rows], "verify").bounds
         for k in np.flatnonzero(~(proved <= claimed[rows]))[:5]:
-            sides = f"{bound(proved[k], 9)}, not {claimed[rows[k]]:.9g}"
-            checks[f"Box {rows[k]} proves only {sides}."] = False
-    return [failure for failure, holds in checks.items() if not holds]
+            stated = f"{claimed[rows[k]]:.9g}"
+            if claim is COST:
+                yield f"Box {rows[k]} proves only {bound(proved[k], 9)}, not {stated}."
+            else:
+                yield f"Box {rows[k]}{about} does not prove a {claim.name} of {stated}."

@@ -22,7 +22,7 @@ Product: TypeAlias = Callable[[Array, Array], Array]
 
 
 def up(sizes: Any) -> Array:
-    """No less than the exact value of what was computed from numbers ≥ 0 by sums and products."""
+    """An upper bound on the exact value of sums and products of numbers ≥ 0, from the computed."""
     return np.asarray(sizes * _UP + _TINY)
 
 
@@ -62,8 +62,11 @@ CONSTANT = monomials(0, 0)
 def truncated(product: Product, basis: Basis, x: Array, y: Array) -> Array:
     """The coefficients of a product up to the basis's order, in plain floating point."""
     result = product(x[0], y)
-    for term, targets in zip(x[1:], basis.targets[1:], strict=False):
+    top = max(1, basis.starts[-2])
+    for term, targets in zip(x[1:top], basis.targets[1:], strict=False):
         result[targets] += product(term, y[: len(targets)])
+    if len(x) > top:  # terms of the highest degree meet only the constant
+        result[top:] += product(x[top:], y[0])
     return result
 
 
@@ -115,7 +118,7 @@ class Taylor:
         return Taylor(np.ascontiguousarray(self.terms.mT), self.radius.mT, self.basis)
 
     def widened(self, by: Any) -> "Taylor":
-        """With more radius."""
+        """The same polynomial with a larger radius."""
         return Taylor(self.terms, up(self.radius + by), self.basis)
 
     def __getitem__(self, index: tuple[slice, slice]) -> "Taylor":

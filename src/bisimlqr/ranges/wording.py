@@ -1,69 +1,102 @@
-"""A proof in words and one table, for a terminal, a notebook and its page."""
+"""A proof in words and tables, for a terminal, a notebook and its page."""
 
 import numpy as np
 
-from bisimlqr._support.tables import Block, Table, bound, loss, margin, number, radius
+from bisimlqr._support.tables import Block, Table, bound, margin, number, radius
 from bisimlqr._support.text import counted, shorten
 from bisimlqr.analysis.wording import law_lines, size_text, warning_lines
 from bisimlqr.ranges import boxes
 from bisimlqr.ranges.between import Between
+from bisimlqr.ranges.claims import COST, MARGIN, RATIO
 from bisimlqr.ranges.family import Family
-from bisimlqr.ranges.findings import ProofFindings, cover_of, worst_loop
+from bisimlqr.ranges.findings import ProofFindings, bound_of, cover_of, evidence_of, loop_of
 from bisimlqr.tasks.stacks import common_step
 
 
 def verdict_lines(proof: ProofFindings) -> list[str]:
-    """The verdict with its evidence."""
-    family, cost = cover_of(proof).family, number(proof.worst_cost, 6)
-    every = "every plant in the range"
-    if isinstance(family.source, Between):
-        every = f"every interpolated plant between the {len(family.source.tasks):,} tasks"
+    """The verdict in a sentence, and then what else a reader needs to act on it."""
+    cover, every = cover_of(proof), "every plant in the range"
+    if isinstance(cover.family.source, Between):
+        every = f"every interpolated plant between the {len(cover.family.source.tasks):,} tasks"
     if proof.verdict == "refuted":
-        rho = radius(worst_loop(proof).radii[0])
+        rho = radius(loop_of(proof, proof.worst_parameters).radii[0])
         return [
             f"REFUTED: the gain does not stabilise {every}.",
             f"The worst plant found is unstable, with spectral radius {rho}.",
         ]
-    work = counted(proof.n_boxes, "box", "boxes")
-    holds = f"{every} is stable, and costs at most {bound(proof.cost_bound, 6)}"
+    holds = f"{every} {_properties(proof)}"
     if proof.verdict == "proved":
-        above = (
-            f", so the bound is within {loss(proof.cost_bound / proof.worst_cost)}"
-            if proof.worst_cost
-            else ""
-        )
-        return [
-            f"Proved: {holds}.",
-            f"The worst plant found costs {cost}{above}. The proof has {work}.",
-        ]
-    cover = cover_of(proof)
+        return [f"Proved: {holds}."]
     stable = 1 - boxes.volumes(cover.boxes[np.isinf(cover.bounds)]).sum()
     alone = f": {holds}" if proof.cost_bound < np.inf else f" for {_share(stable)} of it only"
+    work = counted(proof.n_boxes, "box", "boxes")
+    remedy = "Raise --max-boxes or --tolerance, or narrow the range."
+    if proof._obstacle:
+        remedy = (
+            f"More boxes cannot help: {proof._obstacle}. That happens next to a pole on the unit "
+            "circle, and in ill-conditioned states such as a companion form's: try a balanced or "
+            "modal form."
+        )
     return [
         f"Undecided: with {work}, {_share(proof.proved_share)} of the range is proved.",
         f"Stability alone is proved{alone}.",
-        f"No unstable plant was found, and the worst costs {cost}. Raise --max-boxes or "
-        "--tolerance, or narrow the range.",
+        f"No unstable plant was found. {remedy}",
     ]
 
 
+def _properties(proof: ProofFindings) -> str:
+    """What is proved of every plant, as the rest of a sentence."""
+    parts, ratio = ["is stable"], proof.ratio_bound
+    if proof.phase_margin_bound is not None:
+        parts.append(f"has a phase margin of at least {margin(proof.phase_margin_bound)} degrees")
+    if ratio is None:
+        parts.append(f"costs at most {bound(proof.cost_bound, 6)}")
+    elif ratio < 2:
+        percent = bound(100 * (ratio - 1), 3)
+        parts.append(f"costs at most {percent}% more than with its own best gain")
+    else:
+        parts.append(f"costs at most {bound(ratio, 3)} times as much as with its own best gain")
+    return f"{', '.join(parts[:-1])}, and {parts[-1]}"
+
+
+def figure_table(proof: ProofFindings) -> Table | None:
+    """Each figure's bound beside the worst plant found. A refutation has no such figures."""
+    if proof.verdict == "refuted":
+        return None
+    figures = {
+        MARGIN: ("least phase margin", proof.phase_margin_bound, proof.worst_phase_margin, margin),
+        RATIO: ("highest cost / own best", proof.ratio_bound, proof.worst_ratio, bound),
+        COST: ("highest cost", bound_of(proof, COST), proof.worst_cost, bound),
+    }
+    rows, evidence = [], evidence_of(proof)
+    for claim, (name, proved, worst, rounded) in figures.items():
+        if worst is not None:
+            digits, work = 6 if claim is COST else 4, f"{len(evidence[claim].boxes):,}"
+            text = "-" if proved is None else rounded(proved, digits)
+            rows.append([name, text, number(worst, digits), work])
+    return Table(["figure", "proved", "found", "boxes"], rows)
+
+
 def _share(share: float) -> str:
-    """Of a whole that is not reached."""
+    """A share below 1 in per cent, rounded down so that it never reads as 100%."""
     return f"{margin(min(100 * share, 99.99), 4)}%"
 
 
 def range_table(proof: ProofFindings) -> Table:
-    """Each parameter's range, the worst plant, and where a proof is missing."""
-    rest = proof.unproved_ranges if proof.verdict == "undecided" else {}
+    """Each parameter's range, the worst plant for each figure, and where a proof is missing."""
+    titles = {MARGIN: "least margin at", RATIO: "highest loss at", COST: "highest cost at"}
+    evidence, ranges = evidence_of(proof), proof.model.ranges
+    if len(evidence) == 1:
+        titles = {COST: "worst plant"}
+    columns = [("from", [a for a, _ in ranges.values()]), ("to", [b for _, b in ranges.values()])]
+    for claim, title in titles.items():
+        if claim in evidence:
+            columns.append((title, [evidence[claim].parameters[name] for name in ranges]))
+    if proof.verdict == "undecided" and (rest := proof.unproved_ranges):
+        columns += zip(("unproved from", "to"), np.transpose([*rest.values()]), strict=True)
     return Table(
-        ["parameter", "from", "to", "worst plant", *(["unproved from", "to"] if rest else [])],
-        [
-            [
-                name,
-                *(number(x, 6) for x in (*ends, proof.worst_parameters[name], *rest.get(name, ()))),
-            ]
-            for name, ends in proof.model.ranges.items()
-        ],
+        ["parameter", *(title for title, _ in columns)],
+        [[name, *(number(one[k], 6) for _, one in columns)] for k, name in enumerate(ranges)],
     )
 
 
@@ -97,6 +130,7 @@ def proof_blocks(proof: ProofFindings) -> list[Block]:
     return [
         warnings,
         [*verdict_lines(proof), *title, *law_lines(cover_of(proof).family.middle, proof.gain)],
+        figure_table(proof) or [],
         range_table(proof),
         [f"Note: {note}" for note in notes],
     ]

@@ -1,5 +1,6 @@
 """The report: one page that needs no other file, no network and no script."""
 
+import functools
 import re
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -26,7 +27,7 @@ from bisimlqr.grouping.groups import Partition
 from bisimlqr.ranges.boxes import varying
 from bisimlqr.ranges.findings import cover_of
 from bisimlqr.ranges.proof import RangeProof
-from bisimlqr.ranges.wording import about, range_table, verdict_lines
+from bisimlqr.ranges.wording import about, figure_table, range_table, verdict_lines
 from bisimlqr.report.bounds import plot_bounds
 from bisimlqr.report.embedding import embedded
 from bisimlqr.report.gaps import MOST_STEPS, plot_gaps
@@ -34,7 +35,7 @@ from bisimlqr.report.heterogeneity import MOST_CELLS, default_measure, plot_hete
 from bisimlqr.report.labels import look_alikes, named_tasks
 from bisimlqr.report.margins import THIN, plot_margins
 from bisimlqr.report.poles import plot_poles
-from bisimlqr.report.ranges import plot_range
+from bisimlqr.report.ranges import figures_of, plot_range
 from bisimlqr.report.responses import costliest_disturbance, plot_responses, usual_signals
 from bisimlqr.report.subject import Result, Subject, subject_of
 from bisimlqr.report.templates import rendered
@@ -68,12 +69,15 @@ def write_html(analysis: Result | RangeProof, path: PathLike) -> None:
 
 def _of_proof(proof: RangeProof) -> str:
     one = cover_of(proof).family.middle
+    drawn: list[Any] = figures_of(proof) if varying(proof.model.ranges) else []
     context = dict[str, Any](zip(("description", "warnings", "notes"), about(proof), strict=True))
     context |= {
         "proof": proof,
         "lines": verdict_lines(proof),
-        "table": range_table(proof),
-        "picture": embedded(plot_range, proof) if varying(proof.model.ranges) else None,
+        "tables": [table for table in (figure_table(proof), range_table(proof)) if table],
+        "pictures": {
+            name: embedded(functools.partial(plot_range, show=name), proof) for name in drawn
+        },
         "law": law_text(one),
         "labelled": gain_rows(one, proof.gain),
         "signals": one.output_names,

@@ -20,7 +20,7 @@ from bisimlqr.files.fleets.plants import (
 from bisimlqr.files.fleets.records import with_record
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.keys import known_keys, spelling
-from bisimlqr.ranges.formula_model import FormulaModel
+from bisimlqr.ranges.formula_model import FormulaModel, unused_names
 from bisimlqr.tasks.base import TaskModel, probe_of
 from bisimlqr.tasks.matrices import one_number, real_array
 from bisimlqr.tasks.stacks import MATRICES, SIGNALS
@@ -42,6 +42,10 @@ _TOP = (
     *_OF_MODELS,
     "tasks",
 )
+
+
+class ModelWithoutTasks(FileFormatError):
+    """The file holds a model with ranges, where a fleet was wanted."""
 
 
 def tasks_from_document(document: Any, options: Options | None = None) -> TaskSet:
@@ -115,7 +119,8 @@ def _top_level(document: Any) -> Row:
     for key in ("description", "model"):
         if not isinstance(top.get(key, ""), str):
             raise FileFormatError(f"{key} must be text, in quotes.")
-    _check_numbers(top, ("dt",) if _has_formulas(top) else _SHARED, "the file")
+    if not _has_formulas(top):
+        _check_numbers(top, _SHARED, "the file")
     return top
 
 
@@ -127,6 +132,7 @@ def _from_formulas(top: Row, options: Options) -> FileModel:
     options.refuse("model", because="on a file with formulas")
     for key in {"options", "shaped", "importance"} & top.keys():
         raise FileFormatError(f"{key} cannot stand beside formulas, at the top. Leave it out.")
+    _refuse_swallowed_keys(top)
     if "B" not in top:
         raise FileFormatError("The file has A, but no B.")
     keys = (*MATRICES, "C", "N", "dt", "cost", "ranges", "constants", "description", *SIGNALS)
@@ -148,6 +154,20 @@ def _from_formulas(top: Row, options: Options) -> FileModel:
         warn_if_continuous(list(probe_of(model).A), "dt" in given, options)
     rest = attrs.evolve(options, Q=None, R=None, sigma0=None, dt=None, continuous=continuous)
     return FileModel(model, rest, {"description": top.get("description", "")}, {})
+
+
+def _refuse_swallowed_keys(top: Row) -> None:
+    """TOML puts a key that is typed at the end of a file into the last table."""
+    ranges = top["ranges"] if isinstance(top["ranges"], Mapping) else {}
+    for name in unused_names(top, ranges):
+        # Letter case tells a radius r from the weight R.
+        if name in _TOP or (len(name) > 1 and spelling(name, _TOP)):
+            table = "ranges" if name in ranges else "constants"
+            raise FileFormatError(
+                f"{quote(name)} stands under [{table}], where no formula uses it. If it is the "
+                "file's own key, move it up, above the first line in square brackets. Otherwise "
+                "remove it."
+            )
 
 
 def _with_cost(top: Row, options: Options) -> Options:
@@ -180,9 +200,9 @@ def _from_model(top: Row, options: Options, wanted: Sequence[str]) -> TaskSet:
             *_rows(top["tasks"], (*model.model.ranges, "importance"), model.free, wanted)
         )
     if "n_tasks" not in top:
-        raise FileFormatError(
+        raise ModelWithoutTasks(
             "The file has no tasks. List them, or give n_tasks and seed. As it is, it serves "
-            "bisimlqr prove and validate."
+            "bisimlqr prove, validate and assess."
         )
     n_tasks = _whole_number("n_tasks", top["n_tasks"], least=1)
     return model.drawn(n_tasks, _whole_number("seed", top.get("seed", 0), least=0))

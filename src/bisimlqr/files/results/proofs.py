@@ -7,6 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.checks import check_kind
 from bisimlqr.errors import BisimLQRError
 from bisimlqr.files.fleets.records import fleet_record, structure_from, version_of
@@ -22,17 +23,19 @@ from bisimlqr.files.results.exports import described
 from bisimlqr.files.results.fields import Fields
 from bisimlqr.ranges import boxes
 from bisimlqr.ranges.between import Between, between
+from bisimlqr.ranges.claims import DECAY, MARGIN, RATIO, Claim
 from bisimlqr.ranges.family import family_of
-from bisimlqr.ranges.findings import Cover, cover_of
+from bisimlqr.ranges.findings import Cover, Evidence, cover_of
 from bisimlqr.ranges.formula_model import FormulaModel
 from bisimlqr.ranges.proof import RangeProof
-from bisimlqr.tasks.base import TaskModel, shaped_model
+from bisimlqr.tasks.base import Ranges, TaskModel, shaped_model
 from bisimlqr.tasks.random_fleets import as_model
 from bisimlqr.tasks.stacks import SIGNALS
 from bisimlqr.tasks.structure import Integrators, Structure
 from bisimlqr.tasks.task_set import checked_gain
 
-_DERIVED = ("proved_share", "unproved_ranges", "n_boxes", "dt", *SIGNALS)
+_FIGURES = ("phase_margin_bound", "worst_phase_margin", "ratio_bound", "worst_ratio")
+_DERIVED = (*_FIGURES, "proved_share", "unproved_ranges", "n_boxes", "dt", *SIGNALS)
 _NUMBERS = ("cost_bound", "worst_cost", "tolerance")
 
 
@@ -46,6 +49,15 @@ def save_proof(proof: RangeProof, path: PathLike) -> None:
     findings = findings_of(proof)
     model["shaped"] = findings["shaped"]  # where readers of format 2 look for it
     evidence = {"model": model, "order": order, "boxes": cover.tolist(), "bounds": numbers(bounds)}
+    evidence["claims"] = {
+        claim.name: {
+            "worst": numbers(one.worst),
+            "worst_parameters": one.parameters,
+            "boxes": one.boxes.tolist(),
+            "bounds": numbers(one.bounds),
+        }
+        for claim, one in proof._evidence.items()
+    }
     write_document(findings | evidence, path, family.middle)
 
 
@@ -60,11 +72,17 @@ def findings_of(proof: RangeProof) -> dict[str, Any]:
             key: numbers(getattr(proof, key))
             for key in ("gain", *_NUMBERS, "proved_share", "n_boxes")
         },
+        **{key: _number_or_none(getattr(proof, key)) for key in _FIGURES},
+        "obstacle": proof._obstacle or None,
         **{key: getattr(proof, key) for key in ("worst_parameters", "unproved_ranges", "notes")},
         "ranges": dict(proof.model.ranges),
         **described(one.controller(proof.gain)),
         **{key: getattr(one, key) for key in SIGNALS},
     }
+
+
+def _number_or_none(value: float | None) -> Any:
+    return None if value is None else numbers(value)
 
 
 def load_proof(path: PathLike) -> RangeProof:
@@ -86,26 +104,38 @@ def proof_from(saved: Fields) -> RangeProof:
         raise saved.refusal("verdict", "must be proved, refuted or undecided")
     if (order := saved.number("order")) not in (1, 2, 3):
         raise saved.refusal("order", "must be 1, 2 or 3")
-    given = saved.array("boxes", len(saved.get("boxes", list)), len(boxes.varying(family.ranges)))
-    cover = np.where((given == given.round()) & (np.abs(given) < 2**53), given, 0).astype(np.intp)
-    # A box without a bound, or a bound without a box, is for `verify` to find.
-    bounds = np.resize(saved.array("bounds", len(saved.get("bounds", list))), len(cover))
-    worst = saved.table("worst_parameters")
+    parameters, cover, bounds = _evidence(saved, family.ranges)
+    claims, evidence = saved.optional("claims") or Fields({}), dict[Claim, Evidence]()
+    for claim in MARGIN, RATIO, DECAY:
+        if one := claims.optional(claim.name):
+            evidence[claim] = Evidence(one.number("worst"), *_evidence(one, family.ranges))
     proof = RangeProof(
         verdict=verdict,
         gain=gain,
         cost_bound=saved.number("cost_bound"),
         worst_cost=saved.number("worst_cost"),
         tolerance=saved.number("tolerance"),
-        worst_parameters={name: worst.number(name) for name in family.ranges},
+        worst_parameters=parameters,
         notes=saved.texts("notes"),
         cover=Cover(family, int(order), cover, bounds),
+        evidence=evidence,
+        obstacle=str(saved.content.get("obstacle") or ""),
     )
     stated = json.loads(json.dumps(findings_of(proof)))
     return attrs.evolve(
         proof,
         misstated=tuple(key for key in _DERIVED if not _same(stated[key], saved.content.get(key))),
     )
+
+
+def _evidence(saved: Fields, ranges: Ranges) -> tuple[dict[str, float], Index, Array]:
+    """One claim's worst plant, boxes and bounds."""
+    given = saved.array("boxes", len(saved.get("boxes", list)), len(boxes.varying(ranges)))
+    cover = np.where((given == given.round()) & (np.abs(given) < 2**53), given, 0).astype(np.intp)
+    # A box without a bound, or a bound without a box, is for `verify` to find.
+    bounds = np.resize(saved.array("bounds", len(saved.get("bounds", list))), len(cover))
+    worst = saved.table("worst_parameters")
+    return {name: worst.number(name) for name in ranges}, cover, bounds
 
 
 def _same(ours: Any, theirs: Any) -> bool:

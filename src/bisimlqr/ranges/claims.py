@@ -1,0 +1,241 @@
+"""The figures that a proof bounds from above: cost, margin, loss and decay.
+
+Each claim proposes polynomials for a stack of boxes, and puts them to a check.
+"""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple, final
+
+import numpy as np
+
+from bisimlqr._support.arrays import Array, finite, inner, poles, spectral_radius, symmetric
+from bisimlqr._support.cholesky import cholesky_factors
+from bisimlqr.errors import InvalidTaskError, SolverError
+from bisimlqr.lqr.behaviour import behaviour, logs
+from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.lqr.loops import STABLE_BELOW
+from bisimlqr.lqr.margins import disk_margins
+from bisimlqr.ranges import candidates, check, dissipation
+from bisimlqr.ranges.candidates import Middles, at_middles, gramian
+from bisimlqr.ranges.check import Loop
+from bisimlqr.ranges.dissipation import Feedback, System
+from bisimlqr.ranges.functions import reciprocal
+from bisimlqr.ranges.taylor import Taylor
+from bisimlqr.tasks.stacks import structure_of
+from bisimlqr.tasks.task_set import TaskSet
+
+_ROOM_SHARE = 0.7  # of the room under a level of J/J*, which the bound on J* may give away
+
+
+class Attempt(NamedTuple):
+    """The outcome of a check on each box. All but `bounds` only guides the search."""
+
+    bounds: Array  # infinite where nothing is proved
+    errors: Array  # how far the polynomials miss, where 1 is about too far
+    slopes: Array  # boxes × variables: which way the figure rises
+    suspicion: Array  # highest for the boxes that may hold a worse plant
+
+
+class Claim(ABC):
+    """A figure of a closed loop that is the higher the worse."""
+
+    name: ClassVar[str]  # in a saved proof
+    title: ClassVar[str]
+    accuracy: ClassVar[float] = 1e-6  # to which `of_task` agrees between processors
+    headroom: ClassVar[float] = 1.0  # a factor on its bounds, for another processor's rounding
+
+    @abstractmethod
+    def of_task(self, loop: Evaluation) -> float:
+        """The figure of one plant, as the rest of the package computes it."""
+
+    @abstractmethod
+    def estimates(self, feedback: Feedback) -> Array:
+        """The figure at the middle of each box, which is far quicker than making tasks."""
+
+    @abstractmethod
+    def attempt(self, feedback: Feedback, levels: Array) -> Attempt:
+        """Try to prove that the figure is at most each box's level."""
+
+    def allowed(self, worst: float, tolerance: float) -> float:
+        """The highest bound that is within the tolerance. Only a tiny one can bound a 0."""
+        return max((1 + tolerance) * worst, 1e-120)
+
+
+@final
+class Cost(Claim):
+    """J. A finite bound also proves stability. It does not depend on the level."""
+
+    name, title, headroom = "cost", "cost", 1 + 1e-6
+
+    def of_task(self, loop: Evaluation) -> float:
+        return float(loop.costs[0])
+
+    def estimates(self, feedback: Feedback) -> Array:
+        F, W, sigma0 = _loop_at_middles(feedback.loop)
+        return _costs(feedback.loop, gramian(F, sigma0), W)
+
+    def attempt(self, feedback: Feedback, levels: Array) -> Attempt:
+        ceiling, errors, middle, _ = _ceiling(feedback.loop)
+        bounds, slopes = ceiling.upper.ravel(), _slopes(ceiling.terms, ceiling)
+        # The slopes are truly there. The rest of the bound's excess is what a cut can remove.
+        suspicion = middle + np.abs(slopes).sum(axis=1)
+        errors = np.fmax(errors, (bounds - suspicion) / np.abs(levels - middle))
+        return Attempt(np.where(bounds < np.inf, bounds, np.inf), errors, slopes, suspicion)
+
+
+@final
+class Decay(Claim):
+    """The spectral radius, which is below ρ if F/ρ is stable."""
+
+    name, title = "radius", "time constant"
+
+    def of_task(self, loop: Evaluation) -> float:
+        return float(loop.radii[0])
+
+    def estimates(self, feedback: Feedback) -> Array:
+        return spectral_radius(feedback.loop.F.terms[0])
+
+    def attempt(self, feedback: Feedback, levels: Array) -> Attempt:
+        F = feedback.loop.F * reciprocal(Taylor.of(levels[:, None, None]))
+        ceiling, errors, *_ = _ceiling(feedback.loop._replace(F=F))
+        bounds = np.where((ceiling.upper.ravel() < np.inf) & (levels > 0), levels, np.inf)
+        return Attempt(bounds, errors, _slopes(ceiling.terms, F), self.estimates(feedback))
+
+
+@final
+class Margin(Claim):
+    """The peak of ‖S − I/2‖ over all frequencies, which is 1/α for the disk margin α.
+
+    The bound holds for those plants that are stable.
+    """
+
+    name, title, accuracy = "peak", "phase margin", 1e-5
+
+    @np.errstate(divide="ignore")
+    def of_task(self, loop: Evaluation) -> float:
+        return float(1 / behaviour(loop).disk_margins[0])
+
+    def estimates(self, feedback: Feedback) -> Array:
+        F = _loop_at_middles(feedback.loop)[0]
+        B, G, R = (at_middles(X, len(F)) for X in (feedback.cut_B, feedback.cut_G, feedback.R))
+        scale = np.sqrt(R.diagonal(axis1=1, axis2=2))[:, : G.shape[1], None]
+        B, G, peaks = B / scale.mT, scale * G, np.full(len(F), np.inf)
+        if (k := finite(F) & finite(B) & finite(G)).any():
+            peaks[k] = 1 / disk_margins(F[k], B[k], G[k], logs(poles(F[k])))
+        return peaks
+
+    def attempt(self, feedback: Feedback, levels: Array) -> Attempt:
+        system = dissipation.margin_system(feedback, levels)
+        F, B, Q, _, R = middles = Middles.of(system, _loop_at_middles(feedback.loop)[0])
+        driven = B / R.diagonal(axis1=1, axis2=2)[:, None] @ B.mT
+        spread = candidates.definite_spread(F, -Q, candidates.resonant_spread(F, driven))
+        P, residuals, slack, _ = _storage(system, middles, spread)
+        slopes = -_slopes(np.einsum("tkii->tk", P.terms), P)
+        holds, suspicion = (residuals < 1) & (levels > 0), np.where(slack > 0, 1 / slack, np.inf)
+        return Attempt(np.where(holds, levels, np.inf), residuals, slopes, suspicion)
+
+    def allowed(self, worst: float, tolerance: float) -> float:
+        """The tolerance is that of the phase margin."""
+        return float(0.5 / np.tan(np.arctan(0.5 / worst) / (1 + tolerance)))
+
+
+@final
+class Ratio(Claim):
+    """J/J*, where J* is the least cost by state feedback."""
+
+    name, title = "ratio", "loss"
+
+    @np.errstate(all="ignore")
+    def of_task(self, loop: Evaluation) -> float:
+        try:
+            return float(np.fmax(1, loop.costs[0] / loop.state_feedback_costs[0]))
+        except (InvalidTaskError, SolverError):  # the plant has no best gain
+            return np.inf
+
+    def estimates(self, feedback: Feedback) -> Array:
+        F, W, sigma0 = _loop_at_middles(feedback.loop)
+        T, inverse = cholesky_factors(candidates.definite_spread(F, W, sigma := gramian(F, sigma0)))
+        middles = Middles.of(dissipation.cost_system(feedback), F).in_coordinates(T, inverse)
+        optimal = inner(candidates.riccati(middles).P, inverse @ sigma0 @ inverse.mT)
+        return np.fmax(1, inner(sigma, W) / optimal)
+
+    def attempt(self, feedback: Feedback, levels: Array) -> Attempt:
+        ceiling, errors, middle, (T, guess) = _ceiling(feedback.loop)
+        F, _, sigma0 = _loop_at_middles(feedback.loop)
+        system = dissipation.cost_system(feedback)
+        middles = Middles.of(system, F)
+        near, sigma0 = middles.in_coordinates(T, guess), guess @ sigma0 @ guess.mT
+        own = candidates.riccati(near)
+        best, optimal = near.F - near.B @ own.G, inner(own.P, sigma0)
+        cost = ceiling.terms[0].ravel()
+        # Lowering Q by spread⁻¹ lowers J* by about tr(spread⁻¹Σ*).
+        room = _ROOM_SHARE * (optimal - cost / levels).clip(min=0) / F.shape[-1]
+        spread = gramian(best, sigma0) / room[:, None, None]
+        spread += 2 * candidates.resonant_spread(best, near.B @ own.H_inverse @ near.B.mT)
+        spread = candidates.definite_spread(best, own.P, spread)
+        P, residuals, _, inverse = _storage(system, middles, T @ spread @ T.mT)
+        floor = check.inner_product(P, inverse @ feedback.loop.sigma0 @ inverse.T)
+        excess = ceiling - floor * levels[:, None, None]
+        holds = (residuals < 1) & (levels > 0) & (excess.upper.ravel() < 0)
+        slopes = _slopes(ceiling.terms / ceiling.terms[0] - floor.terms / floor.terms[0], P)
+        spent = (excess.upper - excess.terms[0]).ravel() / np.abs(excess.terms[0]).ravel()
+        errors = np.fmax(errors, np.fmax(residuals, spent))
+        suspicion = middle / optimal * (1 + np.abs(slopes).sum(axis=1))
+        return Attempt(np.where(holds, levels, np.inf), errors, slopes, suspicion)
+
+
+COST, DECAY, MARGIN, RATIO = Cost(), Decay(), Margin(), Ratio()
+
+
+def sees_every_state(tasks: TaskSet) -> bool:
+    """Whether a task's own best gain is that of state feedback, so that `Ratio` is its J/J*."""
+    structure, C = structure_of(tasks), tasks.C[0]
+    if structure.mask is not None or structure.noise or structure.order:
+        return False
+    for axis in 0, 1:  # so that the rank does not depend on units
+        C = C / np.linalg.norm(C, axis=axis, keepdims=True).clip(min=1e-300)
+    return bool(np.linalg.matrix_rank(C) == tasks.n_states)
+
+
+def _loop_at_middles(loop: Loop) -> tuple[Array, Array, Array]:
+    """F, W and Σ₀ at the middles, with NaN for an F that is unstable."""
+    F = loop.F.terms[0]
+    W, sigma0 = (np.nan_to_num(symmetric(at_middles(X, len(F)))) for X in (loop.W, loop.sigma0))
+    return np.where((spectral_radius(F) < STABLE_BELOW)[:, None, None], F, np.nan), W, sigma0
+
+
+def _costs(loop: Loop, sigma: Array, W: Array) -> Array:
+    costs = inner(sigma, W) + loop.direct.terms[0].ravel()
+    return np.where(np.isnan(costs), np.inf, costs)
+
+
+def _ceiling(loop: Loop) -> tuple[Taylor, Array, Array, tuple[Array, Array]]:
+    """What `check.cost_ceiling` gives, the costs at the middles, and T and T⁻¹ that make Σ ≈ I."""
+    F, W, sigma0 = _loop_at_middles(loop)
+    sigma = gramian(F, sigma0)
+    coordinates = cholesky_factors(candidates.definite_spread(F, W, sigma))
+    loop, identity = check.in_coordinates(loop, *coordinates), np.eye(F.shape[-1])
+    X, P = candidates.lyapunov_series(
+        loop.F.basis, np.nan_to_num(loop.F.terms), identity[None, None], symmetric(loop.W.terms)
+    )
+    root = cholesky_factors(X[0] - identity / 2)[0]
+    return *check.cost_ceiling(loop, X, P, root), _costs(loop, sigma, W), coordinates
+
+
+def _storage(
+    system: System, middles: Middles, spread: Array
+) -> tuple[Taylor, Array, Array, Taylor]:
+    """A certificate P for the weight lowered by ε·spread⁻¹, its residual, ε, and T⁻¹ for its z."""
+    T, guess = cholesky_factors(spread)
+    slack, gain = candidates.affordable_slack(middles.in_coordinates(T, guess))
+    root = np.sqrt(slack)[:, None, None]
+    inverse = check.enclosed_inverse(T := T / root, guess * root)
+    system = dissipation.system_in_coordinates(system, T, inverse)
+    P, residuals = dissipation.storage(system, *candidates.riccati_series(system, gain / root))
+    return P, residuals, slack, inverse
+
+
+def _slopes(terms: Array, like: Taylor) -> Array:
+    """The first-order coefficients of a scalar polynomial, as boxes × variables."""
+    p = like.basis.powers.shape[1]
+    return np.nan_to_num(terms[1 : 1 + p].reshape(p, terms.shape[1]).T)
