@@ -1,11 +1,13 @@
 """The figures of an analysis, apart from their wording."""
 
+import functools
 from collections.abc import Mapping
 
 import attrs
 
 from bisimlqr._support.arrays import Array, read_only
 from bisimlqr.analysis.bounds import Bounds
+from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.measures.base import Heterogeneity
 from bisimlqr.optimizers.base import Trajectory
 from bisimlqr.tasks.controller import Controller
@@ -36,9 +38,17 @@ class Findings:
     state_feedback_costs: Array = attrs.field(converter=read_only)
     own_gains: Array | None = None
 
+    _lqg_costs: Array | None = None  # as a file states them
+
     @state_feedback_costs.default
     def _unrestricted(self) -> Array:
         return self.optimal_costs
+
+    @functools.cached_property
+    def lqg_costs(self) -> Array:
+        """What each task costs with its own Kalman filter and LQR gain; see `Evaluation`."""
+        known = self._lqg_costs
+        return evaluate_unchecked(self.tasks, self.gain).lqg_costs if known is None else known
 
     @property
     def controller(self) -> Controller:

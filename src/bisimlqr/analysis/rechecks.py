@@ -12,6 +12,7 @@ from bisimlqr._support.batches import chunks
 from bisimlqr._support.text import listing, quote
 from bisimlqr.analysis.bounds import Allowances, Bounds, bounds_from_mean, gap_bounds
 from bisimlqr.analysis.result import Analysis
+from bisimlqr.analysis.wording import is_lqg
 from bisimlqr.lqr.evaluation import Evaluation, stacked
 from bisimlqr.lqr.loops import is_well_conditioned
 from bisimlqr.lqr.rounding import SAFETY, Rounding
@@ -101,6 +102,9 @@ class Check(Figures):
     def figures(self) -> Iterator[str]:
         for key in _LABELS:
             yield from self.figure(key, getattr(self.saved, key))
+        if is_lqg(self.saved.tasks):  # an iteration that converges slowly where V is singular
+            floor = self.rebuilt.lqg_costs
+            yield from self._within("LQG cost", self.saved.lqg_costs, floor, floor, 1e-6 * floor)
         errors = frobenius(self.saved.gradients - self.rebuilt.gradients)
         yield from self._tasks("gradient", errors <= self._slack("gradients"))
 

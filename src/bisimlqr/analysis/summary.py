@@ -22,6 +22,7 @@ from bisimlqr.analysis.findings import Findings
 from bisimlqr.analysis.wording import (
     behaviour_line,
     fleet_text,
+    is_lqg,
     law_lines,
     size_text,
     warning_lines,
@@ -127,9 +128,15 @@ def task_table(analysis: Findings, rows: Iterable[int]) -> Table:
     }
     if name:
         columns["loss bound"] = loss_bounds(analysis, name), loss_bound
-    columns["gap"] = analysis.gaps, number
-    if analysis.tasks.restricted:
-        free = analysis.state_feedback_costs
+    free = analysis.state_feedback_costs
+    if is_lqg(analysis.tasks):
+        columns["LQG"] = analysis.lqg_costs, number
+        columns["order"] = cost_ratios(analysis.optimal_costs, analysis.lqg_costs), loss
+        columns["full state"] = free, number
+        columns["sensors"] = cost_ratios(analysis.lqg_costs, free), loss
+    else:
+        columns["gap"] = analysis.gaps, number
+    if analysis.tasks.restricted and not is_lqg(analysis.tasks):
         columns["full state"] = free, number
         columns["restriction"] = cost_ratios(analysis.optimal_costs, free), loss
     if name and name in analysis.heterogeneity:
@@ -140,6 +147,14 @@ def task_table(analysis: Findings, rows: Iterable[int]) -> Table:
 
 def legend(analysis: Findings) -> list[str]:
     """The columns of `task_table`, for a reader who does not know the paper."""
+    if is_lqg(analysis.tasks):
+        return [
+            "radius: of the slowest pole, stable below 1. own best: the cost with a controller of "
+            "its own, of the same order. LQG: with its own Kalman filter and LQR gain. full state: "
+            "with every state measured exactly.",
+            "Each percentage sets a cost over the next: loss is what the sharing costs, order what "
+            "the controller's order and any mask cost, and sensors what the sensors cost.",
+        ]
     lines = [
         "radius: of the slowest pole, stable below 1. own best: cost with its own gain. "
         "gap: the difference."

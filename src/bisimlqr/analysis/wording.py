@@ -5,9 +5,10 @@ import numpy as np
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.tables import gain_lines, margin, number
 from bisimlqr._support.text import counted, shorten_apart
+from bisimlqr.analysis.dynamics import LAW, controller_matrices, dynamics_lines
 from bisimlqr.lqr.behaviour import phase_margins
 from bisimlqr.tasks.controller import Controller
-from bisimlqr.tasks.lifted import full_structure, layout_of
+from bisimlqr.tasks.lifted import at_order, full_structure, layout_of
 from bisimlqr.tasks.stacks import given_names, structure_of
 from bisimlqr.tasks.structure import Signal, Structure
 from bisimlqr.tasks.task_set import TaskSet
@@ -39,6 +40,8 @@ def behaviour_line(tasks: TaskSet, damping: Array, disk_margins: Array) -> list[
 
 def size_text(tasks: TaskSet) -> str:
     """Such as ``4 states, 1 input, 3 outputs``."""
+    if order := structure_of(tasks).order:
+        return f"{size_text(at_order(tasks, 0))}, a controller of order {order}"
     sizes = [counted(tasks.n_states, "state"), counted(tasks.n_inputs, "input")]
     return ", ".join(sizes + [counted(len(signals(tasks)), "output")] * (letter(tasks) == "y"))
 
@@ -56,7 +59,7 @@ def letter(tasks: TaskSet) -> str:
 def _letter(structure: Structure, n_states: int) -> str:
     states = [structure.sensor_for(Signal("state", k)) for k in range(n_states)]
     memory = [Signal("memory", k) for k in range(structure.n_memory)]
-    return "x" if structure.columns == [*states, *memory] else "y"
+    return "x" if structure.columns == [*states, *memory] and not structure.noise else "y"
 
 
 def law_text(tasks: TaskSet) -> str:
@@ -71,10 +74,11 @@ def law_of(controller: Controller) -> str:
 
 
 def _law(structure: Structure, seen: str) -> str:
+    sets, seen = ("[u; xi+]", "[y; xi]") if structure.order else ("u", seen)
     if not (schedule := structure.schedule):
-        return f"u = -K{seen}"
+        return f"{sets} = -K{seen}"
     terms = [f"{term} K{k}".removeprefix("1 ") for k, term in enumerate(schedule.terms)]
-    return f"u = -({' + '.join(terms)}) {seen}, where {schedule}"
+    return f"{sets} = -({' + '.join(terms)}) {seen}, where {schedule}"
 
 
 def gain_rows(tasks: TaskSet, gain: Array) -> tuple[list[str], Array]:
@@ -87,11 +91,20 @@ def gain_rows(tasks: TaskSet, gain: Array) -> tuple[list[str], Array]:
 
 def law_lines(tasks: TaskSet, gain: Array, indent: str = "") -> list[str]:
     """The control law and its gain, with the names of its signals if the fleet has any."""
-    rows, matrix = gain_rows(tasks, gain)
-    names = (rows, signals(tasks)) if given_names(tasks) else ((), ())
+    (rows, matrix), order = gain_rows(tasks, gain), structure_of(tasks).order
     if tasks.schedule:
-        return [
-            f"{indent}{law_text(tasks)},",
-            *gain_lines(matrix, f"{indent}with K", rows, signals(tasks), 24),
-        ]
-    return gain_lines(matrix, f"{indent}{law_text(tasks)} with K", *names)
+        lines = [f"{indent}{law_text(tasks)},"]
+        lines += gain_lines(matrix, f"{indent}with K", rows, signals(tasks), 24)
+    elif order:
+        lines = [f"{indent}The controller has the state xi: {LAW}, with"]
+        for key, one in controller_matrices(tasks, gain).items():
+            lines += gain_lines(one.matrix, f"{indent}  {key}", one.rows, one.columns)
+    else:
+        names = (rows, signals(tasks)) if given_names(tasks) else ((), ())
+        lines = gain_lines(matrix, f"{indent}{law_text(tasks)} with K", *names)
+    return lines + [indent + line for line in (dynamics_lines(tasks, gain) if order else ())]
+
+
+def is_lqg(tasks: TaskSet) -> bool:
+    """Whether a fleet has noise or an order, so that results stand beside its LQG costs."""
+    return tasks._noise is not None or structure_of(tasks).order > 0

@@ -39,6 +39,11 @@ class Shaping:
         Of that polynomial. The default is 1.
     mask
         Keep the gain at 0 wherever this matrix is 0, as in "1 1 0; 0 1 1".
+    noise
+        The standard deviation of each sensor's noise in one sample, as 0.01,0.5 or as gyro=0.01.
+        sigma0 is then the covariance of the process noise.
+    order
+        Give the controller this many states of its own, as an observer or a filter has.
     """
 
     state_limits: str | None = None
@@ -50,11 +55,13 @@ class Shaping:
     schedule: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     degree: OptionalWhole = None
     mask: str | None = None
+    noise: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
+    order: OptionalWhole = None
 
     def settings(self) -> dict[str, Any]:
         """Those that were given, as a task file would give them."""
         given = {key: value for key, value in dataclasses.asdict(self).items() if value is not None}
-        for key in given.keys() & {"state_limits", "input_limits"}:
+        for key in given.keys() & {"state_limits", "input_limits", "noise"}:
             given[key] = _limits(f"--{key.replace('_', '-')}", given[key])
         for key in given.keys() & {"integrator_Q", "mask"}:
             given[key] = parse_matrix(f"--{key.replace('_', '-')}", given[key])

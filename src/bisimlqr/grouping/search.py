@@ -16,11 +16,12 @@ from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.optimizers.base import Optimizer, Status
 from bisimlqr.optimizers.minimax import Minimax
 from bisimlqr.optimizers.newton import Newton
+from bisimlqr.optimizers.orders import dynamic_design, in_balanced_form
 from bisimlqr.optimizers.restarts import best_design, best_of_starts
 from bisimlqr.optimizers.stabilization import fails_alone, least_unstable, stabilize_alone
 from bisimlqr.optimizers.starting_points import StartingPoints
 from bisimlqr.requirements.base import shortfall, violations
-from bisimlqr.tasks.stacks import shares
+from bisimlqr.tasks.stacks import shares, structure_of
 from bisimlqr.tasks.task_set import TaskSet
 
 _PROBES = 16  # own gains under which tasks are compared
@@ -83,7 +84,11 @@ class Search:
         gain = self.own.gains.mean(axis=0)
         if self._shared is not None:
             start = self._evaluation(np.arange(len(self.tasks)), self._shared)
-            self.one_gain = start.at(gain := best_design(self._optimizer, start).gain)
+            if structure_of(self.tasks).order:
+                gain = dynamic_design(self.tasks, self._optimizer, AUTO)[0].gain
+            else:
+                gain = best_design(self._optimizer, start).gain
+            self.one_gain = start.at(gain)
         best = self._alternate(self._grouping([gain]), _ROUNDS)
         yield best
         for n_groups in range(2, len(self.tasks) + 1):
@@ -257,7 +262,7 @@ class Search:
             run = self._optimizer.run(point)
             if run.status is Status.UNMET:
                 self._conflicts.append(together)
-            self._fitted[key] = run.gain
+            self._fitted[key] = in_balanced_form(run, point).gain
         return self._fitted[key]
 
     def _move_tasks(self, grouping: Grouping) -> Grouping:

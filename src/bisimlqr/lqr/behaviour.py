@@ -12,6 +12,7 @@ from bisimlqr.lqr.evaluation import Evaluation, stable_loops
 from bisimlqr.lqr.margins import disk_margins
 from bisimlqr.lyapunov.bases import in_basis, schur_bases
 from bisimlqr.tasks.gains import at_plant_inputs
+from bisimlqr.tasks.lifted import layout_of
 from bisimlqr.tasks.stacks import state_gain
 
 _SAMPLES = 512  # for each doubling of the time
@@ -31,7 +32,7 @@ def behaviour(loops: Evaluation) -> Behaviour:
     """Find the poles, damping and disk margin of each loop. An unstable one has the margin 0."""
     tasks, z = loops.tasks, loop_poles(loops)
     B, G = at_plant_inputs(tasks, state_gain(tasks, gains_in(loops)))
-    scale = np.sqrt(tasks.R.diagonal(axis1=1, axis2=2))[..., None]
+    scale = np.sqrt(tasks.R.diagonal(axis1=1, axis2=2))[:, : B.shape[2], None]
     margins, stable = np.zeros(len(z)), np.flatnonzero(stable_loops(loops))
     for part in chunks(len(stable), 2**18 // tasks.n_states**2):
         k = stable[part]
@@ -99,9 +100,9 @@ def peak_inputs(loops: Evaluation) -> Array:
 
     It is taken at every t below 1,024, and at 512 times in each later doubling of t.
     """
-    tasks, (N, m, _) = loops.tasks, loops.gradients.shape
-    G, root = state_gain(tasks, gains_in(loops)), semidefinite_root(tasks.sigma0)
-    squares, stable = np.full((N, m), np.inf), np.flatnonzero(stable_loops(loops))
+    tasks, N, m = loops.tasks, len(loops.tasks), layout_of(loops.tasks).n_actuators
+    G, root = state_gain(tasks, gains_in(loops))[:, :m], semidefinite_root(tasks.sigma0)
+    squares, stable = np.full((N, m), np.inf), np.flatnonzero(np.isfinite(loops.costs))
     for part in chunks(len(stable), 2**19 // (_SAMPLES * G[0].size)):
         k = stable[part]
         squares[k] = ((G[k] @ root[k]) ** 2).sum(axis=2)

@@ -11,11 +11,19 @@ from bisimlqr._support.checks import check_kind
 from bisimlqr._support.cholesky import inverse_root
 from bisimlqr.lqr.descent import whitenings
 from bisimlqr.lqr.evaluation import Evaluation, require_stable
-from bisimlqr.lqr.loops import is_well_conditioned
+from bisimlqr.lqr.loops import is_well_conditioned, noise_input
+from bisimlqr.lqr.realization import invariant_directions
 from bisimlqr.lyapunov.auto import AutoLyapunov
 from bisimlqr.lyapunov.base import solutions
 from bisimlqr.tasks.matrices import gain_shaped, real_array
-from bisimlqr.tasks.stacks import gain_slopes, output_covariances, shares, state_gain, within_mask
+from bisimlqr.tasks.stacks import (
+    gain_slopes,
+    output_covariances,
+    shares,
+    state_gain,
+    structure_of,
+    within_mask,
+)
 
 _QUICK = 0.984  # the radius up to which about a dozen powers of F suffice
 
@@ -50,7 +58,14 @@ def step_weights(point: Evaluation) -> tuple[Array, Array]:
 
 def whitened_gradient(point: Evaluation) -> tuple[Array, Array]:
     """Coordinates T in which the Gauss–Newton metric is I, and the mean gradient in them."""
-    T = whitening(gauss_newton(point, shares(point.tasks)))
+    metric = gauss_newton(point, shares(point.tasks))
+    T = whitening(metric)
+    if structure_of(point.tasks).order:  # the Hessian is singular along changes of coordinates
+        idle = invariant_directions(point.tasks, point.gain) @ metric @ T
+        _, values, basis = np.linalg.svd(
+            idle / np.linalg.norm(idle, axis=1, keepdims=True).clip(min=1e-300)
+        )
+        T = T @ basis[np.count_nonzero(values > 1e-8) :].T
     return T, T.T @ point.mean_gradient.ravel()
 
 
@@ -81,15 +96,19 @@ def hessian_products(evaluation: Evaluation, direction: ArrayLike) -> Array:
 def hessian_operator(point: Evaluation) -> Callable[[Array], Array]:
     """A function that applies each task's ∇²Jᵢ to a change of the gain, by two Lyapunov solves."""
     tasks, F, sigma = point.tasks, point.F, point.sigma
-    solve, moved = _solver(point), sigma @ F.mT
+    solve, moved, D = _solver(point), sigma @ F.mT, tasks._D
+    L = F if D is None else noise_input(tasks, point.gain)
 
     def products(change: Array) -> Array:
-        V = state_gain(tasks, within_mask(tasks, change))
-        changes = solve(symmetric(np.concatenate((V.mT @ point.E, -2 * tasks.B @ (V @ moved)))))
-        d_P, d_sigma = changes[: len(F)], changes[len(F) :]
-        return gain_slopes(
-            tasks, 2 * (point.H @ V - tasks.B.mT @ d_P @ F) @ sigma + point.E @ d_sigma
-        )
+        change = within_mask(tasks, change)
+        V = state_gain(tasks, change)
+        push = V @ moved if D is None else V @ moved + change @ D @ L.mT
+        changes = solve(symmetric(np.concatenate((V.mT @ point.E, -2 * tasks.B @ push))))
+        d_BP, d_sigma = tasks.B.mT @ changes[: len(F)], changes[len(F) :]
+        product = gain_slopes(tasks, 2 * (point.H @ V - d_BP @ F) @ sigma + point.E @ d_sigma)
+        if D is None:
+            return product
+        return product + within_mask(tasks, 2 * (point.H @ change @ D - d_BP @ L) @ D.mT)
 
     return products
 

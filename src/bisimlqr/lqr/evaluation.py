@@ -20,7 +20,8 @@ from bisimlqr._support.arrays import (
 from bisimlqr._support.cholesky import inverse_root, least_eigenvalue, semidefinite_root
 from bisimlqr._support.text import listing
 from bisimlqr.errors import InvalidTaskError, SolverError, UnstableGainError
-from bisimlqr.lqr.loops import STABLE_BELOW, close_loops
+from bisimlqr.lqr.loops import STABLE_BELOW, close_output_loops
+from bisimlqr.lqr.lqg import own_lqg
 from bisimlqr.lqr.per_task_optimum import OwnBest, search_own_best
 from bisimlqr.lqr.riccati import Optima, own_optima
 from bisimlqr.lyapunov.auto import AUTO
@@ -29,7 +30,7 @@ from bisimlqr.registry import resolve
 from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.fitting import with_gain
 from bisimlqr.tasks.matrices import is_definite, real_array
-from bisimlqr.tasks.stacks import gain_slopes, mean_over, repeated, state_gain, within_mask
+from bisimlqr.tasks.stacks import mean_over, repeated, state_gain, within_mask
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, checked_gain
 
 
@@ -40,6 +41,7 @@ class Evaluation:
 
     Arrays have the task axis first.
 
+    Noise on the sensors adds terms to Σ₀, J and ∇J, which the manual's mathematics gives.
     An unstable task has an infinite cost, gap and ratio, and NaN for P, Σ, H, E and its gradient.
 
     Attributes
@@ -122,6 +124,18 @@ class Evaluation:
     def state_feedback_costs(self) -> Array:
         """The least cost of each task with a gain of its own on all its states."""
         return self._optima.costs
+
+    @functools.cached_property
+    def lqg_costs(self) -> Array:
+        """The cost of each task with its own Kalman filter and LQR gain. No controller beats it.
+
+        It is `state_feedback_costs` where the sensors show every state without noise.
+        """
+        return (
+            read_only(own_lqg(self.tasks, self._optima).costs)
+            if self.tasks.restricted
+            else self._optima.costs
+        )
 
     @functools.cached_property
     @np.errstate(all="ignore")
@@ -286,8 +300,7 @@ def evaluate_unchecked(
     alone: OwnBest | None = None,
 ) -> Evaluation:
     """`evaluate` without checks, for a float64 gain of the right shape, which becomes read-only."""
-    F, radii, P, sigma, BP, E, costs, gradients = close_loops(tasks, state_gain(tasks, K), lyapunov)
-    slopes = gain_slopes(tasks, gradients)
+    F, radii, P, sigma, BP, E, costs, slopes = close_output_loops(tasks, K, lyapunov)
     return Evaluation(tasks, K, lyapunov, F, radii, P, sigma, E, costs, slopes, optima, BP, alone)
 
 

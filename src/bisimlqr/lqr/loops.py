@@ -20,7 +20,14 @@ from bisimlqr._support.compensated import sum_of_products
 from bisimlqr.lyapunov.auto import PLAIN
 from bisimlqr.lyapunov.base import LyapunovSolver, solutions
 from bisimlqr.lyapunov.bases import has_large_cycles, in_basis, schur_bases
-from bisimlqr.tasks.stacks import cross_terms, in_coordinates
+from bisimlqr.tasks.stacks import (
+    cross_terms,
+    gain_slopes,
+    in_coordinates,
+    replace_unchecked,
+    state_gain,
+    within_mask,
+)
 from bisimlqr.tasks.task_set import TaskSet
 
 # A pole on the unit circle can be computed a few roundings inside it.
@@ -55,6 +62,35 @@ def close_loops(tasks: TaskSet, G: Array, lyapunov: LyapunovSolver) -> Closed:
     where large entries stand apart from small ones.
     """
     return _close_checked(tasks, G, tasks.A - tasks.B @ G, lyapunov, _TURNS)
+
+
+@np.errstate(all="ignore")
+def close_output_loops(tasks: TaskSet, K: Array, lyapunov: LyapunovSolver) -> Closed:
+    """`close_loops` under u = −Ky. The gradients are with respect to the free entries of K.
+
+    The sensors' noise w reaches the state as Lw, which adds LLᵀ to Σ₀, and the input as −KDw.
+    """
+    G = state_gain(tasks, K)
+    if tasks._D is None:
+        loops = close_loops(tasks, G, lyapunov)
+        return (
+            loops._replace(gradients=gain_slopes(tasks, loops.gradients))
+            if tasks.restricted
+            else loops
+        )
+    KD, L = K @ tasks._D, noise_input(tasks, K)
+    loops = close_loops(replace_unchecked(tasks, sigma0=tasks.sigma0 + L @ L.mT), G, lyapunov)
+    RKD = tasks.R @ KD
+    through_noise = within_mask(tasks, 2 * (RKD - loops.BP @ L) @ tasks._D.mT)
+    return loops._replace(
+        costs=loops.costs + inner(KD, RKD),
+        gradients=gain_slopes(tasks, loops.gradients) + through_noise,
+    )
+
+
+def noise_input(tasks: TaskSet, K: Array) -> Array:
+    """L = M − BKD, through which the sensors' noise enters each closed loop."""
+    return np.asarray(tasks._M - tasks.B @ (K @ tasks._D))  # type: ignore[operator]
 
 
 def _close_checked(

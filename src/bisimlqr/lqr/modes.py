@@ -7,7 +7,9 @@ import numpy as np
 from bisimlqr._support.arrays import EPS, Array, Mask, spectral_radius
 from bisimlqr._support.text import listing, quote
 from bisimlqr.errors import InvalidTaskError
+from bisimlqr.tasks.lifted import at_order
 from bisimlqr.tasks.task import Task
+from bisimlqr.tasks.task_set import TaskSet
 
 
 def require_optimum(task: Task, tolerance: float = 16 * EPS) -> None:
@@ -38,6 +40,10 @@ def require_optimum(task: Task, tolerance: float = 16 * EPS) -> None:
 
 def require_visible(task: Task, mask: Mask) -> None:
     """The signals that the mask leaves must show, and reach, every mode with |z| ≥ 1."""
+    if order := task._structure.order:  # the controller's own states show nothing more
+        static = at_order(TaskSet([task]), 0)
+        terms = mask[:-order].reshape(static.n_inputs, task._structure.n_terms, -1)
+        task, mask = static[0], terms[..., :-order].reshape(static.n_inputs, -1)
     C, B = task.C[mask.any(axis=0)], task.B * mask.any(axis=1)
     reached = state_units(task)  # in which an output's size can be judged
     shown = abs(C) * reached

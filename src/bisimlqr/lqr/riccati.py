@@ -16,7 +16,8 @@ from bisimlqr.lqr.loops import Closed, close_loops
 from bisimlqr.lqr.modes import require_optimum, staircase, state_units
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.lyapunov.base import LyapunovSolver
-from bisimlqr.tasks.stacks import cross_terms, in_coordinates, replace_unchecked
+from bisimlqr.tasks.lifted import at_order
+from bisimlqr.tasks.stacks import cross_terms, in_coordinates, replace_unchecked, structure_of
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -43,6 +44,8 @@ def own_optima(
     InvalidTaskError
         If a task has no stabilising optimum.
     """
+    if order := structure_of(tasks).order:
+        return _with_idle_states(own_optima(at_order(tasks, 0), None, lyapunov), order)
 
     def starts(k: int) -> Iterator[tuple[Array, Closed]]:
         own_hint = hint[k] if hint is not None and hint.ndim == 3 else hint
@@ -68,7 +71,19 @@ def own_optima(
 @np.errstate(all="ignore")
 def polished(tasks: TaskSet, gains: Array, lyapunov: LyapunovSolver) -> Optima:
     """Each task's optimum by Hewer's iteration, from a gain for each that stabilises it."""
+    if order := structure_of(tasks).order:
+        static = polished(at_order(tasks, 0), gains[:, :-order, :-order], lyapunov)
+        return _with_idle_states(static, order)
     return _hewer(tasks, gains.copy(), close_loops(tasks, gains, lyapunov), lyapunov)[0]
+
+
+def _with_idle_states(optima: Optima, order: int) -> Optima:
+    """State feedback has no use for states of the controller's own, so they stay at zero."""
+    gains, sigma, H = (
+        read_only(np.pad(X, ((0, 0), (0, order), (0, order))))
+        for X in (optima.gains, optima.sigma, optima.H)
+    )
+    return Optima(gains, optima.costs, sigma, H)
 
 
 def _hewer(

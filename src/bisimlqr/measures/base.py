@@ -19,7 +19,7 @@ from bisimlqr.lqr.evaluation import Evaluation, require_stable
 from bisimlqr.measures.evidence import Evidence
 from bisimlqr.registry import Component, name_of, options_of
 from bisimlqr.tasks.matrices import is_definite
-from bisimlqr.tasks.stacks import mean_over
+from bisimlqr.tasks.stacks import mean_over, structure_of
 from bisimlqr.tasks.task_set import TaskSet
 
 
@@ -205,6 +205,8 @@ class HeterogeneityMeasure(Component):
 
 def peculiarity(tasks: TaskSet) -> str:
     """Name the feature of a fleet that the paper's theory does not cover, for use in a message."""
+    if tasks._noise is not None or structure_of(tasks).order:
+        return "a controller with states" if tasks._noise is None else "noise on the sensors"
     if tasks.restricted:
         return "a schedule" if tasks.schedule else "outputs" if tasks.mask.all() else "a mask"
     kinds = {

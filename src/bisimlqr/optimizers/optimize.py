@@ -18,6 +18,7 @@ from bisimlqr.lqr.evaluation import (
 from bisimlqr.lqr.riccati import own_optima
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.optimizers.base import Optimizer, Status, Trajectory
+from bisimlqr.optimizers.orders import dynamic_design, in_balanced_form
 from bisimlqr.optimizers.restarts import best_design
 from bisimlqr.optimizers.stabilization import search_stabilizing
 from bisimlqr.optimizers.starting_points import StartingPoints
@@ -25,6 +26,7 @@ from bisimlqr.registry import resolve
 from bisimlqr.requirements.wording import unmet_text
 from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.fitting import with_gain
+from bisimlqr.tasks.stacks import structure_of
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 
@@ -84,14 +86,16 @@ def optimized(
 ) -> tuple[Trajectory, Evaluation]:
     """`optimize` without its warning, and with the evaluation at its end."""
     optimizer, solver = resolve(Optimizer, optimizer), resolve(LyapunovSolver, lyapunov)
-    if initial_gain is None:
+    if initial_gain is not None:
+        start = evaluate(tasks, initial_gain, lyapunov=solver)
+        trajectory = best_design(optimizer, start, 1 if starts is None else starts, progress)
+    elif structure_of(tasks).order:
+        trajectory, start = dynamic_design(tasks, optimizer, solver, starts, progress)
+    else:
         optima = own_optima(tasks, None, solver)
         K = search_stabilizing(StartingPoints.of(tasks, optima), progress=progress)
         start = evaluate_unchecked(tasks, K, solver, optima)
-    else:
-        start = evaluate(tasks, initial_gain, lyapunov=solver)
-        starts = 1 if starts is None else starts
-    trajectory = best_design(optimizer, start, starts, progress)
+        trajectory = best_design(optimizer, start, starts, progress)
     end = start.at(trajectory.gain)
     # A shared gain can lead a task to a better gain of its own, which changes the ratios.
     if tasks.restricted and optimizer.minimizes == "worst-ratio":
@@ -102,4 +106,7 @@ def optimized(
             again = optimizer.run(end, progress=progress)
             trajectory = attrs.evolve(again, unconstrained_gain=trajectory.unconstrained_gain)
             end = end.at(trajectory.gain)
+    if structure_of(tasks).order:
+        trajectory = in_balanced_form(trajectory, end)
+        end = end.at(trajectory.gain)
     return trajectory, end

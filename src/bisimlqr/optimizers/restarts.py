@@ -86,7 +86,8 @@ def best_of_starts(
         starts = _STARTS if several and _draws(tasks) >= _KEPT else 1
     elif starts is None:
         starts = 1 if rough else _AFTER_FAILURE
-    if starts > len(runs):
+    # Random gains say nothing of a controller's own states, which have starts of their own.
+    if starts > len(runs) and not structure_of(tasks).order:
         points = StartingPoints.of(tasks, optima_of(start))
         n_draws = max(_draws(tasks), 2 * _KEPT, 2 * starts)
         gains = _far_apart(points, n_draws, [start.gain, runs[0].gain], starts - len(runs))

@@ -16,10 +16,12 @@ from bisimlqr.lqr.descent import anneal
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.lqr.modes import require_visible
 from bisimlqr.lqr.per_task_optimum import radii_under
+from bisimlqr.lqr.realization import resized
 from bisimlqr.lqr.riccati import own_optima
+from bisimlqr.optimizers.dynamic_starts import LqgStarts, affordable_starts, worst_radii
 from bisimlqr.optimizers.newton import descent
 from bisimlqr.optimizers.starting_points import StartingPoints, nearest_to_all
-from bisimlqr.tasks.lifted import at_plant_inputs, layout_of
+from bisimlqr.tasks.lifted import at_order, at_plant_inputs, layout_of
 from bisimlqr.tasks.stacks import replace_unchecked, state_gain, structure_of
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
@@ -70,6 +72,8 @@ def least_unstable(
 ) -> tuple[Array, Array]:
     """The first stabilising gain that is found, or else the nearest to one; and its radii."""
     tasks, predicting = points.tasks, _predicting_gains(points)
+    if structure_of(tasks).order:
+        return _least_unstable_with_states(points, n_starts)
     starts = itertools.chain(predicting, _starts(points, generator(rng)))
     best = points.centre, np.full(len(tasks), np.inf)
     for done, start in enumerate(itertools.islice(starts, n_starts)):
@@ -87,6 +91,19 @@ def least_unstable(
     return best
 
 
+def _least_unstable_with_states(points: StartingPoints, n_starts: int) -> tuple[Array, Array]:
+    """From the tasks' LQG controllers; and with several starts, from the order below too."""
+    tasks, order = points.tasks, structure_of(points.tasks).order
+    lqg = LqgStarts(tasks, points.optima, min(n_starts, affordable_starts(tasks)))
+    gains = lqg.stabilizing(tasks, insist=False)
+    if n_starts > 1 and worst_radii(tasks, gains).min() >= 1:
+        lower = at_order(tasks, order - 1)
+        K = least_unstable(StartingPoints.of(lower, own_optima(lower)), n_starts=2)[0]
+        gains = np.concatenate((gains, resized(lower, K[None], order)))
+    K = gains[worst_radii(tasks, gains).argmin()]
+    return K, points.radii(K)
+
+
 def stabilize_alone(tasks: TaskSet, place: int) -> Array | None:
     """A gain that stabilises this one task, if one is found."""
     one = tasks[[place]]
@@ -98,8 +115,8 @@ def fails_alone(names: Sequence[str], radius: float = np.inf) -> StabilizationEr
     """The error for tasks that the controller's structure cannot stabilise even one at a time."""
     return StabilizationError(
         f"No gain was found that stabilises {listing(names)} even alone, though one may exist. So "
-        "more gains will not help. Let the controller measure more, or give it states of its own "
-        "with --order.",
+        "more gains will not help. Let the controller measure more, or give it more states of "
+        "its own with --order.",
         radius,
         tuple(names),
     )
@@ -119,7 +136,11 @@ def _failure(points: StartingPoints, radii: Array) -> StabilizationError:
         f"No gain that stabilises every task was found, though one may exist. The best reached a "
         f"spectral radius of {radius:.6g} (it must be below 1), with {listing(conflicts)} in "
         "conflict. Give the fleet more than one gain: see `bisimlqr partition` or bl.partition."
-        + (" Or let the gain see more." if tasks.restricted else ""),
+        + (
+            " Or let the controller measure more, or give it states with --order."
+            if tasks.restricted
+            else ""
+        ),
         radius,
         conflicts,
     )

@@ -18,6 +18,7 @@ from bisimlqr.report.figures import column_or_new
 from bisimlqr.report.labels import drawable, worst_tasks
 from bisimlqr.report.style import INK, LITERAL, SMALL, legend_above, tidy
 from bisimlqr.report.subject import Result, Subject, subject_of
+from bisimlqr.tasks.lifted import layout_of
 from bisimlqr.tasks.signals import Choice, chosen_places
 from bisimlqr.tasks.stacks import common_step, state_gain, structure_of
 
@@ -110,7 +111,7 @@ def usual_signals(loops: Evaluation) -> list[int]:
     tasks, G = loops.tasks, state_gain(loops.tasks, gains_in(loops))
     states = _shares(tasks.Q, loops.sigma)[: tasks.n_states - structure_of(tasks).n_memory]
     states[min(costliest_disturbance(loops).place, len(states) - 1)] = np.inf
-    inputs = _shares(tasks.R, G @ loops.sigma @ G.mT)
+    inputs = _shares(tasks.R, G @ loops.sigma @ G.mT)[: layout_of(tasks).n_actuators]
     top_states = np.argsort(-states, kind="stable")[:_MOST_STATES]
     top_inputs = np.argsort(-inputs, kind="stable")[:_MOST_INPUTS] + tasks.n_states
     return sorted([*top_states.tolist(), *top_inputs.tolist()])

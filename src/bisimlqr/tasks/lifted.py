@@ -7,7 +7,7 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, symmetric
 from bisimlqr._support.cholesky import semidefinite_root
-from bisimlqr._support.text import quote
+from bisimlqr._support.text import listing, quote
 from bisimlqr.errors import InvalidTaskError
 from bisimlqr.tasks.lift import Layout, Matrices, arrivals, lift, noise_paths, with_limit_weights
 from bisimlqr.tasks.signals import Names, checked_names
@@ -106,13 +106,37 @@ def lifted(tasks: _S, structure: Structure, delays: Index | None = None) -> _S:
     result = _with_matrices(plants, matrices, own.of_gain(structure))
     if not limits and structure.memory[: len(old.memory)] == old.memory and old.memory:
         result = _with_weights_of(tasks, result, inputs=structure.delay == old.delay)
-    noise = tasks._noise
-    if structure.noise and structure.noise != old.noise:
-        noise = np.tile(np.diag(np.square(structure.noise)), (len(tasks), 1, 1))
-    structure = structure.with_whole_mask()
+    structure, noise = _noise_of(tasks, structure.with_whole_mask(), own.of(structure.sensors))
     return with_noise_paths(
         replace_unchecked(result, _structure=structure, _delays=delays, _noise=noise)
     )
+
+
+def at_order(tasks: _S, order: int) -> _S:
+    """The same fleet for a controller with so many states of its own."""
+    if order == structure_of(tasks).order:
+        return tasks
+    return lifted(tasks, attrs.evolve(full_structure(tasks), order=order))
+
+
+def _noise_of(
+    tasks: Stacks, structure: Structure, sensors: Names
+) -> tuple[Structure, Array | None]:
+    """The noise on these sensors: the structure's if that is new, or else what the fleet had."""
+    if structure.noise and structure.noise != structure_of(tasks).noise:
+        V = np.tile(np.diag(np.square(structure.noise)), (len(tasks), 1, 1))
+        return structure, V if V.any() else None
+    if tasks._noise is None:
+        return attrs.evolve(structure, noise=None), None
+    old = names_of(tasks).of(full_structure(tasks).sensors)
+    if new := [name for name in sensors if name not in old]:
+        raise InvalidTaskError(
+            f"The noise was given for the sensors {listing(old)}, but the controller is to read "
+            f"{listing(new)} too. Choose what is measured and integrated before the noise."
+        )
+    kept = [old.index(name) for name in sensors]
+    deviations = structure.noise and tuple(structure.noise[k] for k in kept)
+    return attrs.evolve(structure, noise=deviations), tasks._noise[:, kept][:, :, kept]
 
 
 def with_noise_paths(tasks: _S) -> _S:

@@ -22,6 +22,7 @@ from bisimlqr.tasks.stacks import Stacks, parameters_of, replace_unchecked, stru
 from bisimlqr.tasks.structure import Delay, Integrators, Signal, Structure
 
 _S = TypeVar("_S", bound=Stacks)
+_HIGHEST_ORDER = 30
 _MOST_SIGNALS = 1000  # that a delay or a schedule may add; beyond, it is surely a slip
 
 
@@ -149,6 +150,42 @@ def with_limits(tasks: _S, states: Any, inputs: Any) -> _S:
     forgotten: dict[str, Any] = dict.fromkeys(changes)
     unlimited = attrs.evolve(structure_of(tasks), **forgotten)
     return _changed(replace_unchecked(tasks, _structure=unlimited), **changes)
+
+
+def with_noise(tasks: _S, deviations: Any) -> _S:
+    """Each sensor has white noise of this standard deviation."""
+    names = names_of(tasks).of(full_structure(tasks).sensors)
+    if isinstance(deviations, Mapping):
+        places = chosen_places("sensor", list(deviations), names)
+        given = dict(zip(places, deviations.values(), strict=False))
+        deviations = [given.get(k, 0) for k in range(len(names))]
+    values = real_array("The noise", deviations).ravel()
+    if len(values) not in (1, len(names)):
+        raise InvalidOptionError(
+            "The noise must be one standard deviation for all sensors, or one for each of "
+            f"{listing(names, most=12)}, but has {counted(len(values), 'number')}."
+        )
+    if values.min() < 0:
+        raise InvalidOptionError(
+            f"The noise is a standard deviation, so it cannot be negative, as {values.min():g} is."
+        )
+    quiet = replace_unchecked(tasks, _structure=attrs.evolve(structure_of(tasks), noise=None))
+    return _changed(quiet, noise=tuple(np.broadcast_to(values, len(names)).tolist()))
+
+
+def with_order(tasks: _S, order: int) -> _S:
+    """The controller has so many states of its own."""
+    return _changed(tasks, order=checked_order(order))
+
+
+def checked_order(order: Any) -> int:
+    """An order that is a whole number within the limit."""
+    if check_count("The order", order, 0) > _HIGHEST_ORDER:
+        raise InvalidOptionError(
+            f"The order may be at most {_HIGHEST_ORDER}, not {order}. Every lower order is "
+            "designed on the way, and the order of the plants is seldom worth passing."
+        )
+    return int(order)
 
 
 def chosen_signals(tasks: Stacks, choice: Choice, *, outputs: bool = True) -> tuple[Signal, ...]:

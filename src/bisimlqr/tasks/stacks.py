@@ -77,8 +77,9 @@ class Stacks(Signals):
 
     @property
     def restricted(self) -> bool:
-        """Whether outputs, a schedule or a mask make the gain other than plain state feedback."""
-        return self._C is not None or self._structure.mask is not None
+        """Whether outputs, noise, a schedule, a mask or an order rule out plain state feedback."""
+        own = self._structure
+        return not (self._C is None and self._noise is None and own.mask is None and not own.order)
 
 
 _S = TypeVar("_S", bound=Stacks)
@@ -163,8 +164,9 @@ def gain_slopes(tasks: Stacks, slopes: Array) -> Array:
 
 
 def output_covariances(tasks: Stacks, sigma: Array) -> Array:
-    """CΣCᵀ."""
-    return sigma if tasks._C is None else symmetric(tasks._C @ sigma @ tasks._C.mT)
+    """CΣCᵀ, plus the covariance of any noise on the outputs."""
+    seen = sigma if tasks._C is None else symmetric(tasks._C @ sigma @ tasks._C.mT)
+    return seen if tasks._D is None else seen + tasks._D @ tasks._D.mT
 
 
 def within_mask(tasks: Stacks, K: Array) -> Array:

@@ -155,6 +155,35 @@ class TaskSet(Stacks, Sequence[Task]):
         """
         return shaping.with_limits(self, states, inputs)
 
+    def with_noise(self, deviations: Limits) -> "TaskSet":
+        """Give each sensor white noise of this standard deviation in one sample.
+
+        It is one number, one for each sensor, or a mapping by name. The cost is then the steady
+        cost per step, with `sigma0` as the covariance of the process noise.
+
+        Examples
+        --------
+        >>> plant = bl.Task(1.0, 1.0, 1, 1)
+        >>> bl.analyze(bl.TaskSet([plant]).with_noise(2.0)).lqg_costs.round(3)
+        array([3.18])
+        """
+        return shaping.with_noise(self, deviations)
+
+    def with_order(self, order: int) -> "TaskSet":
+        """Give the controller so many states ξ of its own, at most 30: [u; ξ⁺] = −K[y; ξ].
+
+        They come on top of any integrators and delayed inputs, as the gain's last rows and columns.
+
+        Examples
+        --------
+        No static gain on its angle holds a pendulum upright, but a lead controller does:
+
+        >>> pendulums = bl.sample("pendulum", 3, rng=0).measuring("x1").with_noise(0.01)
+        >>> bl.analyze(pendulums.with_order(1)).controller
+        <Controller from 'x1' to 'u1', with 1 state>
+        """
+        return shaping.with_order(self, order)
+
     def controller(self, gain: ArrayLike | Grouped) -> Controller:
         """A gain for this fleet, or the gains of its groups, with all that is needed to run it."""
         if isinstance(gain, Controller):

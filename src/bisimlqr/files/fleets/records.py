@@ -16,7 +16,15 @@ from bisimlqr._support.arrays import Index
 from bisimlqr._support.checks import check_count
 from bisimlqr.errors import BisimLQRError, FileFormatError
 from bisimlqr.tasks import shaping
-from bisimlqr.tasks.lifted import full_structure, layout_of, lifted, plants_of, with_outputs_of
+from bisimlqr.tasks.lifted import (
+    at_order,
+    full_structure,
+    layout_of,
+    lifted,
+    plants_of,
+    with_noise_paths,
+    with_outputs_of,
+)
 from bisimlqr.tasks.matrices import real_array, weight
 from bisimlqr.tasks.signals import default_names
 from bisimlqr.tasks.stacks import parameters_of, replace_unchecked
@@ -57,6 +65,10 @@ def record_of(structure: Structure, n_states: int, delays: Index | None = None) 
     if structure.mask:
         rows = np.array(structure.mask, dtype=int).reshape(len(structure.mask), -1)
         record.append({"method": "masked", "mask": rows.tolist()})
+    if structure.noise:
+        record.append({"method": "with_noise", "deviations": list(structure.noise)})
+    if structure.order:
+        record.append({"method": "with_order", "order": structure.order})
     return record
 
 
@@ -66,6 +78,8 @@ def fleet_record(tasks: TaskSet, *, finished: bool = False) -> Record:
     record = record_of(structure, layout_of(tasks).n_states, tasks._delays)
     if steps is not None and (not finished or structure.integrated or tasks._noise is not None):
         record.append({"method": "integral_cost", "steps": steps.tolist()})
+    if tasks._noise is not None and not structure.noise:
+        record.append({"method": "noise", "covariances": tasks._noise.tolist()})
     return record
 
 
@@ -80,13 +94,20 @@ def version_of(record: Record) -> int:
     return 3 if newer else 2 if record else 1
 
 
-def structure_from(record: Any, n_states: int, n_inputs: int, n_outputs: int) -> Structure:
-    """The reverse of `record_of`. The sizes are those of the lifted matrices."""
+def structure_from(
+    record: Any, n_states: int, n_inputs: int, n_outputs: int, *, with_order: bool = True
+) -> Structure:
+    """The reverse of `record_of`, from the sizes of the lifted matrices.
+
+    A gain has rows and columns for the controller's own states. Saved tasks have none.
+    """
     with _reading():
-        m, structure = n_inputs, PLAIN
+        order = shaping.checked_order(_entry(record, "with_order").get("order", 0))
+        counted = order if with_order else 0
+        m, structure = check_count("m", n_inputs - counted), PLAIN
         entries = [(entry["method"], entry) for entry in record]
         # The sizes of the plant follow from those of the memory and the schedule.
-        size, n_terms = 0, 1
+        size, n_terms = counted, 1
         for method, entry in entries:
             if method == "with_delay":
                 size += m * _longest(entry)
@@ -98,9 +119,9 @@ def structure_from(record: Any, n_states: int, n_inputs: int, n_outputs: int) ->
         structure = attrs.evolve(structure, output_states=(None,) * p)
         for method, entry in entries:
             structure = attrs.evolve(structure, **_changes(structure, method, entry, n, m))
-        if len(structure.columns) * structure.n_terms != n_outputs:
+        if (len(structure.columns) + counted) * structure.n_terms != n_outputs:
             raise ValueError(n_outputs)
-        return structure.with_whole_mask()
+        return attrs.evolve(structure.with_whole_mask(), order=order)
 
 
 def _changes(structure: Structure, method: str, entry: Any, n: int, m: int) -> dict[str, Any]:
@@ -132,7 +153,11 @@ def _changes(structure: Structure, method: str, entry: Any, n: int, m: int) -> d
             return {"schedule": shaping.checked_schedule(names, entry["ranges"], degree, 1)}
         case "masked":
             return {"mask": shaping.checked_mask(structure.with_whole_mask(), entry["mask"], m)}
-        case "integral_cost":
+        case "with_noise":
+            deviations = real_array("noise", entry["deviations"])
+            if deviations.ndim == 1 and deviations.min() >= 0:
+                return {"noise": tuple(deviations.tolist())}
+        case "integral_cost" | "noise" | "with_order":
             return {}
     raise ValueError(method)
 
@@ -151,18 +176,27 @@ def delays_in(record: Record) -> Index | None:
 
 def with_record(tasks: TaskSet, record: Any) -> TaskSet:
     """Saved tasks, whose matrices are lifted already, with their recorded structure."""
-    structure = structure_from(record, tasks.n_states, tasks.n_inputs, tasks.n_outputs)
+    structure = structure_from(
+        record, tasks.n_states, tasks.n_inputs, tasks.n_outputs, with_order=False
+    )
     with _reading():
         each: dict[str, Any] = {"_delays": delays_in(record), "_cost_steps": None}
         if steps := _entry(record, "integral_cost").get("steps"):
             each["_cost_steps"] = real_array("steps", steps)
         if any(X is not None and (X.shape != (len(tasks),) or X.min() < 0) for X in each.values()):
             raise ValueError(each)
-        tasks = replace_unchecked(tasks, _structure=structure, **each)
-        structure = with_outputs_of(plants_of(tasks), structure)
-        if not np.allclose(lifted(tasks, structure).C, tasks.C, rtol=1e-9, atol=0):
+        static = attrs.evolve(structure, order=0, noise=None)
+        tasks = replace_unchecked(tasks, _structure=static, **each)
+        static = with_outputs_of(plants_of(tasks), static)
+        if not np.allclose(lifted(tasks, static).C, tasks.C, rtol=1e-9, atol=0):
             raise ValueError(record)
-    return replace_unchecked(tasks, _structure=structure)
+        tasks = replace_unchecked(tasks, _structure=static)
+        if covariances := _entry(record, "noise").get("covariances"):
+            noise = (weight("noise", V, len(static.sensors), definite=False) for V in covariances)
+            stack = np.array(list(noise)).reshape(len(tasks), len(static.sensors), -1)
+            tasks = with_noise_paths(replace_unchecked(tasks, _noise=stack))
+        tasks = tasks.with_noise(structure.noise) if structure.noise else tasks
+    return at_order(tasks, structure.order)
 
 
 def scheduled_values(tasks: TaskSet) -> list[dict[str, float] | None]:

@@ -18,6 +18,8 @@ _METHODS = {
     "with_delay": {"steps": "delay"},
     "scheduled": {"values": "schedule", "degree": "degree"},
     "masked": {"mask": "mask"},
+    "with_noise": {"deviations": "noise"},
+    "with_order": {"order": "order"},
 }
 SETTINGS = tuple(key for arguments in _METHODS.values() for key in arguments.values())
 KEYS = (*SETTINGS, *_METHODS)
@@ -40,9 +42,9 @@ def settings_in(top: Mapping[str, Any]) -> dict[str, Any]:
     """A file's settings. It may also name a method, with its argument or a table of them."""
     settings = {key: top[key] for key in SETTINGS if key in top}
     for method, arguments in ((method, _METHODS[method]) for method in _METHODS if method in top):
-        given = (
-            top[method] if isinstance(top[method], dict) else {next(iter(arguments)): top[method]}
-        )
+        given = top[method]
+        if not isinstance(given, dict) or (method == "with_noise" and "deviations" not in given):
+            given = {next(iter(arguments)): given}
         for word, value in given.items():
             if word not in arguments or arguments[word] in settings:
                 raise FileFormatError(
@@ -80,7 +82,11 @@ def shaped_by(
         tasks = tasks.scheduled(settings["schedule"], degree, ranges=made.ranges if made else ends)
     if "mask" in settings:
         tasks = tasks.masked(settings["mask"])
-    return fitted(tasks, *saved) if saved else tasks
+    if "order" in settings:
+        tasks = tasks.with_order(settings["order"])
+    tasks = fitted(tasks, *saved) if saved else tasks
+    # Only now are the sensors known.
+    return tasks.with_noise(settings["noise"]) if "noise" in settings else tasks
 
 
 def shaped_over_ranges(

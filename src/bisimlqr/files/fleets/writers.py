@@ -11,6 +11,7 @@ from bisimlqr._support.arrays import Array
 from bisimlqr.errors import FileFormatError
 from bisimlqr.files.fleets.options import WEIGHTS
 from bisimlqr.files.fleets.records import fleet_record, scheduled_values, version_of
+from bisimlqr.tasks.lifted import at_order
 from bisimlqr.tasks.matrices import is_definite
 from bisimlqr.tasks.stacks import MATRICES, given_extras, given_names, sample_times
 from bisimlqr.tasks.task_set import TaskSet
@@ -26,6 +27,8 @@ def tasks_to_document(tasks: TaskSet, *, finished: bool = False) -> dict[str, An
     if tasks.description:
         document["description"] = tasks.description
     document["time"] = "discrete"
+    # R is singular on a controller's own states, so only the record tells of them.
+    record, tasks = fleet_record(tasks, finished=finished), at_order(tasks, 0)
     document |= given_names(tasks)
     columns: dict[str, Any] = {
         "name": list(tasks.names),
@@ -34,7 +37,7 @@ def tasks_to_document(tasks: TaskSet, *, finished: bool = False) -> dict[str, An
     }
     settings = {key: _shortest(getattr(tasks, key)) for key in WEIGHTS}
     settings |= {key: X.tolist() for key, X in given_extras(tasks).items()}
-    if record := fleet_record(tasks, finished=finished):
+    if record:
         document["shaped"] = record
         columns["parameters"] = scheduled_values(tasks)
     for key, values in {"dt": list(sample_times(tasks)), **settings}.items():
@@ -113,8 +116,9 @@ def _variables(tasks: TaskSet) -> dict[str, Any]:
     if "\0" in all_text(tasks):
         raise FileFormatError("This format cannot hold a null character in a name. Use .json.")
     shaped = {"steps": fleet_record(tasks), "parameters": scheduled_values(tasks)}
+    version, tasks = least_version(tasks, finished=False), at_order(tasks, 0)
     return {
-        "format_version": float(least_version(tasks, finished=False)),
+        "format_version": float(version),
         "description": tasks.description,
         "time": "discrete",
         "names": tasks.names,

@@ -10,6 +10,7 @@ from bisimlqr._support.checks import check_kind
 from bisimlqr.analysis.bounds import Bounds
 from bisimlqr.analysis.findings import FIGURES
 from bisimlqr.analysis.result import Analysis
+from bisimlqr.analysis.wording import is_lqg
 from bisimlqr.bisim.envelope import Envelopes, Tailed
 from bisimlqr.bisim.lmi import Proofs
 from bisimlqr.bisim.loops import Loops
@@ -69,6 +70,7 @@ def analysis_to_document(analysis: Analysis) -> dict[str, Any]:
         "notes": list(analysis.notes),
         **{key: numbers(getattr(analysis, key)) for key in ("gain", *FIGURES)},
         **{key: numbers(getattr(analysis, key)) for key in _OWN if analysis.tasks.restricted},
+        **({"lqg_costs": numbers(analysis.lqg_costs)} if is_lqg(analysis.tasks) else {}),
         "bounds": {
             name: {key: numbers(getattr(bounds, key)) for key in _BOUNDS}
             for name, bounds in analysis.bounds.items()
@@ -131,6 +133,7 @@ def analysis_from(saved: Fields) -> Analysis:
         tasks=tasks,
         gain=gain,
         **own,
+        lqg_costs=saved.array("lqg_costs", N) if is_lqg(tasks) else None,
         **{key: saved.array(key, N, *((m, n) if key == "gradients" else ())) for key in FIGURES},
         trajectory=_trajectory(trajectory, tasks) if trajectory else None,
         heterogeneity={

@@ -1,0 +1,98 @@
+"""Starts for a controller with states of its own, and a race between them."""
+
+import numpy as np
+
+from bisimlqr._support.arrays import Array, typical
+from bisimlqr._support.batches import take
+from bisimlqr.lqr.loops import close_output_loops
+from bisimlqr.lqr.realization import balanced, balanced_lqg, resized
+from bisimlqr.lqr.riccati import Optima
+from bisimlqr.lqr.stacked_bfgs import Found, descend, radii_under, stabilized
+from bisimlqr.lyapunov.auto import AUTO
+from bisimlqr.tasks.lifted import at_order
+from bisimlqr.tasks.stacks import output_covariances, repeated, structure_of, within_mask
+from bisimlqr.tasks.task_set import TaskSet
+
+_WORK = 60_000  # starts × tasks × (10 + states)³ / 100, which one iteration of a race may take
+FEWEST, _MOST = 2, 8
+# Each heat has so many iterations, after which this share of the starts is left.
+_HEATS = ((3, 1), (25, 0.75), (60, 0.5), (150, 0.25))
+_PROBES = 16
+
+
+def affordable_starts(tasks: TaskSet) -> int:
+    """How many starts of each kind to race: fewer for a large fleet or large plants."""
+    work = len(tasks) * (10 + tasks.n_states) ** 3 / 5
+    return int(np.clip(_WORK / work, FEWEST, _MOST))
+
+
+class LqgStarts:
+    """The LQG controllers of a few unlike tasks, to be cut to any order."""
+
+    def __init__(self, tasks: TaskSet, optima: Optima, count: int) -> None:
+        """The tasks are spread evenly over the order of their costs, from the middle outwards."""
+        ranks = np.linspace(0, len(tasks) - 1, min(len(tasks), 2 * count + 1)).round()
+        ranks = ranks[np.argsort(np.abs(ranks - (len(tasks) - 1) / 2), kind="stable")]
+        some = np.argsort(optima.costs, kind="stable")[ranks.astype(np.intp)]
+        self.full, self.gains = balanced_lqg(tasks[some], take(optima, some))
+        loops = close_output_loops(self.full, self.gains, AUTO)
+        self.variances = typical(loops.sigma.diagonal(axis1=1, axis2=2)) ** 2
+        self.count = count
+
+    def stabilizing(self, tasks: TaskSet, *, insist: bool) -> Array:
+        """Those that stabilise the fleet at its order, if need be after annealing.
+
+        Without `insist`, it is enough that any does so as it is.
+        """
+        gains = within_mask(tasks, resized(self.full, self.gains, structure_of(tasks).order))
+        radii = worst_radii(tasks, gains)
+        best = np.argsort(radii, kind="stable")[: self.count]
+        gains, radii = gains[best], radii[best]
+        if (unstable := radii >= 1).any() and (insist or unstable.all()):
+            stack = repeated(tasks, int(unstable.sum()))
+            variances = np.resize(self.variances, max(tasks.n_states, len(self.variances)))
+            spreads = np.broadcast_to(variances[: tasks.n_states], stack.A.shape[:2])
+            gains[unstable] = stabilized(stack, gains[unstable], spreads, AUTO)
+        return gains
+
+
+def worst_radii(tasks: TaskSet, gains: Array) -> Array:
+    """The largest spectral radius in the fleet under each gain."""
+    return np.asarray(radii_under(tasks, gains[:, None]).max(axis=1))
+
+
+def with_one_more_state(tasks: TaskSet, gain: Array, count: int) -> Array:
+    """A gain of the order below, with a further state that is fed but not used: it costs the same.
+
+    A state that is neither fed nor used would be a saddle. Each of these is a lag of a mix of the
+    signals, and they are those along whose use the cost falls most steeply.
+    """
+    structure, rng = structure_of(tasks), np.random.default_rng(0)
+    lower = at_order(tasks, structure.order - 1)
+    loops = close_output_loops(lower, gain, AUTO)
+    width = lower.n_outputs // structure.n_terms
+    sizes = typical(output_covariances(lower, loops.sigma).diagonal(axis1=1, axis2=2))[:width]
+    gains = resized(lower, gain[None], structure.order).repeat(_PROBES, axis=0)
+    # Time constants run from a step to that of the slowest pole, which may not be passed.
+    slowest = -1 / np.log(loops.radii.max().clip(min=0.5))
+    gains[:, -1, width] = -np.exp(-1 / np.geomspace(0.3, 0.9 * slowest, _PROBES))
+    gains[:, -1, :width] = rng.standard_normal((_PROBES, width)) / sizes
+    gains = within_mask(tasks, gains)
+    tried = descend(repeated(tasks, _PROBES), gains, AUTO, 4)
+    return np.asarray(gains[np.argsort(tried.costs, kind="stable")[:count]])
+
+
+def race(tasks: TaskSet, gains: Array) -> Found:
+    """Lower the mean cost from each start, and drop the laggards. The best comes first.
+
+    Each heat starts afresh from balanced states, so that the entries of a gain do not drift.
+    """
+    count = len(gains)
+    for iterations, share in _HEATS:
+        stack = repeated(tasks, len(gains))
+        found = descend(stack, gains, AUTO, iterations, 1e-9)
+        found = Found(balanced(stack, found.gains), found.costs)
+        found = take(found, np.argsort(found.costs, kind="stable")[: max(1, round(share * count))])
+        if not len(gains := found.gains[np.isfinite(found.costs)]):
+            break
+    return found

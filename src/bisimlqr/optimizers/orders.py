@@ -1,0 +1,159 @@
+"""The design of a controller with states of its own, one order after another.
+
+Each order also starts from the best design of the order below, so it never costs more than that.
+On a small problem it starts from the order above too, with one state dropped.
+"""
+
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+
+from bisimlqr._support.arrays import Array
+from bisimlqr._support.checks import check_count
+from bisimlqr._support.parallel import Progress, reporter
+from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
+from bisimlqr.lqr.realization import balanced, resized
+from bisimlqr.lqr.riccati import own_optima
+from bisimlqr.lqr.stacked_bfgs import Found
+from bisimlqr.lyapunov.base import LyapunovSolver
+from bisimlqr.optimizers.base import Optimizer, Trajectory
+from bisimlqr.optimizers.dynamic_starts import (
+    FEWEST,
+    LqgStarts,
+    affordable_starts,
+    race,
+    with_one_more_state,
+)
+from bisimlqr.optimizers.newton import Newton
+from bisimlqr.optimizers.restarts import best_design, best_of_starts
+from bisimlqr.optimizers.stabilization import least_unstable, search_stabilizing
+from bisimlqr.optimizers.starting_points import StartingPoints
+from bisimlqr.requirements.base import requirements_of, shortfall
+from bisimlqr.tasks.lifted import at_order
+from bisimlqr.tasks.requiring import with_requirements
+from bisimlqr.tasks.stacks import structure_of
+from bisimlqr.tasks.task_set import TaskSet
+
+Design = tuple[Trajectory, Evaluation]  # a run, and the fleet under its last gain
+
+
+def designs_by_order(
+    tasks: TaskSet,
+    optimizer: Optimizer,
+    lyapunov: LyapunovSolver,
+    starts: int | None = None,
+    progress: Progress | None = None,
+) -> Iterator[Design | None]:
+    """The design at each order from 0 to the fleet's; None where no stabilising gain is found.
+
+    `optimizer` makes the last one. The others have the least mean cost.
+
+    Raises
+    ------
+    StabilizationError
+        If none is found at the fleet's own order.
+    """
+    highest, static = structure_of(tasks).order, at_order(tasks, 0)
+    optima = own_optima(static, None, lyapunov)
+    lqg = LqgStarts(
+        static,
+        optima,
+        affordable_starts(static) if starts is None else check_count("starts", starts),
+    )
+    design = None
+    K, radii = least_unstable(StartingPoints.of(static, optima), n_starts=2)
+    if radii.max() < 1:
+        start = evaluate_unchecked(static, K, lyapunov, optima)
+        design = _ended(best_design(Newton(), start), start)
+    yield design
+    above = None
+    for order in range(1, highest + 1):
+        reporter(progress)("orders", order - 1, highest)
+        level, below = at_order(tasks, order), design
+        lower = below and _unconstrained_gain(below[0])
+        if above is None:
+            found = _raced(level, lqg, lower)
+        else:  # this order was raced already
+            found = race(level, np.concatenate((above.gains, _extended(level, lower, 1))))
+        found, above = _with_look_ahead(level, lqg, found)
+        if np.isfinite(found.costs[0]) or order == highest:
+            K = found.gains[0]
+            if np.isinf(found.costs[0]):
+                K = search_stabilizing(StartingPoints.of(level, own_optima(level)))
+            start = evaluate_unchecked(level, K, lyapunov)
+            design = _finished(optimizer if order == highest else Newton(), start, below, progress)
+        yield design
+
+
+def dynamic_design(
+    tasks: TaskSet,
+    optimizer: Optimizer,
+    lyapunov: LyapunovSolver,
+    starts: int | None = None,
+    progress: Progress | None = None,
+) -> Design:
+    """The last of `designs_by_order`."""
+    *_, design = designs_by_order(tasks, optimizer, lyapunov, starts, progress)
+    assert design
+    return design
+
+
+def _unconstrained_gain(run: Trajectory) -> Array:
+    return run.gain if run.unconstrained_gain is None else run.unconstrained_gain
+
+
+def _extended(tasks: TaskSet, lower: Array | None, count: int) -> Array:
+    """Starts that cost what a gain of the order below does, if there is one."""
+    if lower is None:
+        return np.empty((0, *tasks.mask.shape))
+    return with_one_more_state(tasks, lower, count)
+
+
+def _raced(tasks: TaskSet, lqg: LqgStarts, lower: Array | None) -> Found:
+    own = lqg.stabilizing(tasks, insist=lower is None)
+    return race(tasks, np.concatenate((_extended(tasks, lower, lqg.count), own)))
+
+
+def _with_look_ahead(tasks: TaskSet, lqg: LqgStarts, found: Found) -> tuple[Found, Found | None]:
+    """The better of `found` and of the next order's winner less one state; and that winner."""
+    if lqg.count <= FEWEST or np.isinf(found.costs[0]):
+        return found, None
+    order = structure_of(tasks).order
+    higher = at_order(tasks, order + 1)
+    above = _raced(higher, lqg, found.gains[0])
+    cut = race(tasks, resized(higher, above.gains[:1], order))
+    return cut if cut.costs[0] < (1 - 1e-6) * found.costs[0] else found, above
+
+
+def _finished(
+    optimizer: Optimizer, start: Evaluation, below: Design | None, progress: Progress | None
+) -> Design:
+    """The optimiser's run from the winner of a race, under any requirements of the fleet."""
+    tasks = start.tasks
+    if not requirements_of(tasks):
+        return _ended(optimizer.run(start, progress=progress), start)
+    free = optimizer.run(attrs.evolve(start, tasks=with_requirements(tasks, ())), progress=progress)
+    run, optimum = free, start.at(free.gain)
+    if shortfall(optimum):
+        others = list(_extended(tasks, below and below[1].gain, 1))
+        run = best_of_starts(optimizer, optimum, 1 + len(others), progress, others)
+    return _ended(attrs.evolve(run, unconstrained_gain=free.gain), start)
+
+
+def _ended(run: Trajectory, start: Evaluation) -> Design:
+    run = in_balanced_form(run, start)
+    return run, start.at(run.gain)
+
+
+def in_balanced_form(run: Trajectory, start: Evaluation) -> Trajectory:
+    """The run with its last gain in balanced coordinates, unless their rounding does harm."""
+    if not structure_of(start.tasks).order:
+        return run
+    end = start.at(balanced(start.tasks, run.gain[None])[0])
+    if not np.allclose(end.costs, run.costs[-1], rtol=1e-8, atol=0):
+        return run
+    if shortfall(end) and not shortfall(start.at(run.gain)):
+        return run
+    gains, costs = np.array([*run.gains[:-1], end.gain]), np.array([*run.costs[:-1], end.costs])
+    return attrs.evolve(run, gains=gains, costs=costs)
