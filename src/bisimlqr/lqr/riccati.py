@@ -80,10 +80,10 @@ def polished(tasks: TaskSet, gains: Array, lyapunov: LyapunovSolver) -> Optima:
 def _with_idle_states(optima: Optima, order: int) -> Optima:
     """State feedback has no use for states of the controller's own, so they stay at zero."""
     gains, sigma, H = (
-        read_only(np.pad(X, ((0, 0), (0, order), (0, order))))
-        for X in (optima.gains, optima.sigma, optima.H)
+        np.pad(X, ((0, 0), (0, order), (0, order))) for X in (optima.gains, optima.sigma, optima.H)
     )
-    return Optima(gains, optima.costs, sigma, H)
+    H[:, -order:, -order:] = np.eye(order)  # any weight will do for what stays at zero
+    return Optima(*map(read_only, (gains, optima.costs, sigma, H)))
 
 
 def _hewer(
