@@ -24,7 +24,9 @@ def test_reference(case):
     assert_consistent(found)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 20))]
+)
 def test_the_split_in_two_against_trying_every_split(seed):
     tasks = bl.sample(["pendulum", "unicycle"][seed % 2], 8, rng=seed)
     start = bl.evaluate(tasks, bl.optimize(tasks).gain)
