@@ -114,6 +114,16 @@ def test_a_cost_that_cannot_be_computed_is_not_instability():
         bl.AutoLyapunov().solve(A, np.eye(5))
 
 
+def test_a_step_to_a_cost_that_overflows_is_not_called_destabilising():
+    class Leap(bl.Optimizer):
+        def steps(self, start):
+            yield start.at(1e45 * np.eye(5, k=1))
+
+    tasks = [bl.Task(0.5 * np.eye(5), np.eye(5), 1, 1)]
+    with pytest.raises(bl.SolverError, match="could not be computed"):
+        bl.optimize(tasks, Leap(), initial_gain=np.zeros((5, 5)))
+
+
 def test_a_plugins_wrong_answer_is_never_used():
     assert_allclose(Negative().solve(0.5 * np.eye(2), np.eye(2)), 4 / 3 * np.eye(2))
     assert bl.evaluate([bl.Task(0.5, 1, 1, 1)], 0, lyapunov=Negative()).costs == pytest.approx(

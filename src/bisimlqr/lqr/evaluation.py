@@ -354,7 +354,7 @@ def require_costs(evaluation: Evaluation) -> Evaluation:
 
 def require_stable(evaluation: Evaluation, purpose: str) -> None:
     """Raise `UnstableGainError`, naming the unstable tasks and what needed them stable."""
-    if not require_costs(evaluation).stable:
+    if not evaluation.stable:
         raise UnstableGainError(
             f"The gain does not stabilise {unstable_tasks(evaluation)}. {purpose} needs a gain "
             "that stabilises every task: check the sign (u = -Kx), or leave the gain out to "
@@ -363,8 +363,8 @@ def require_stable(evaluation: Evaluation, purpose: str) -> None:
 
 
 def unstable_tasks(evaluation: Evaluation) -> str:
-    """The unstable tasks in words, worst first."""
-    stable = stable_loops(evaluation)
+    """The unstable tasks in words, worst first. Raises `SolverError` if only a cost is missing."""
+    stable = stable_loops(require_costs(evaluation))
     worst = [k for k in np.argsort(-evaluation.radii) if not stable[k]]
     names = listing([evaluation.tasks.names[k] for k in worst])
     return f"{names} (spectral radius {evaluation.radii[worst[0]]:.6g})"
