@@ -14,7 +14,7 @@ def rows() -> Rows:
     yield "work", "ours", "against", "ratio"
     start = np.zeros((2, 4))
     for seed in range(3):
-        reached, whole, peer = _race(_fleet(100, seed), start)
+        reached, whole, peer = race_with_scipy(_fleet(100, seed), start)
         yield f"fleet {seed + 1} of 100: to the same cost, against SciPy", *faster(reached, peer)
         yield "the same, but ours runs on to 16 digits", *faster(whole, peer)
 
@@ -27,7 +27,7 @@ def rows() -> Rows:
     yield label, duration(ten), duration(one), f"{ten / one:.1f}×"
 
 
-def _race(tasks: bl.TaskSet, start: bl.Array) -> list[float]:
+def race_with_scipy(tasks: bl.TaskSet, start: bl.Array) -> list[float]:
     """Both stop at their first iterate within 10⁻⁸ of the least cost."""
     costs = bl.optimize(tasks, initial_gain=start).costs.mean(axis=1)
     goal = (1 + 1e-8) * costs[-1]

@@ -99,20 +99,29 @@ def scipy_policy_gradient(tasks: bl.TaskSet, K: bl.Array, steps: int) -> bl.Arra
 
 def scipy_output_feedback(tasks: bl.TaskSet, start: bl.Array, goal: float) -> float:
     """BFGS with exact gradients from a loop over the tasks, stopped once it reaches `goal`."""
-    plants = list(zip(tasks.A, tasks.B, tasks.C, tasks.Q, tasks.R, tasks.sigma0, strict=True))
+    more = tasks.n_outputs - tasks.noise.shape[1]  # the controller's own states have no noise
+    noise = np.pad(tasks.noise, ((0, 0), (0, more), (0, more)))
+    plants = list(
+        zip(tasks.A, tasks.B, tasks.C, tasks.Q, tasks.R, tasks.sigma0, noise, strict=True)
+    )
+
+    noisy = noise.any()
 
     def cost(entries: bl.Array) -> tuple[float, bl.Array]:
         K, total, slope = entries.reshape(start.shape), 0.0, np.zeros(start.shape)
-        for A, B, C, Q, R, sigma0 in plants:
+        for A, B, C, Q, R, sigma0, V in plants:
             G = K @ C
             F = A - B @ G
             if np.abs(np.linalg.eigvals(F)).max() >= 1:
                 return 1e12, np.zeros(start.size)
             P = scipy.linalg.solve_discrete_lyapunov(F.T, Q + G.T @ R @ G)
             total += np.vdot(P, sigma0)
-            slope += (
-                2 * (R @ G - B.T @ P @ F) @ scipy.linalg.solve_discrete_lyapunov(F, sigma0) @ C.T
-            )
+            if noisy:
+                through = (R + B.T @ P @ B) @ K @ V
+                total, slope = total + np.vdot(K, through), slope + 2 * through
+                sigma0 = sigma0 + B @ K @ V @ K.T @ B.T
+            sigma = scipy.linalg.solve_discrete_lyapunov(F, sigma0)
+            slope += 2 * (R @ G - B.T @ P @ F) @ sigma @ C.T
         return total / len(plants), slope.ravel() / len(plants)
 
     def enough(intermediate_result: Any) -> None:

@@ -37,6 +37,7 @@ SHAPING = [
 ]
 EVERYWHERE = [*SHAPING, "--Q 1,2,3", "--R 5", "--sigma0 1,0,2", "--dt 0.1", "--cost integral"]
 EVERYWHERE += ["--continuous", "--encoding utf-8", "--mask 1,0,1;0,1,1"]
+EVERYWHERE += ["--noise 0.5,1,0"]
 FOR_FLEETS = ["--importance 1,2", "--states a,b", "--inputs u1"]
 NOWHERE = ["--discrete", "--outputs", "--A a", "--variable a", "--task-axis last", "--n-tasks 2"]
 NOWHERE += ["--decimal .", "--model pendulum", "--degree 2", "--integrator-Q 2"]

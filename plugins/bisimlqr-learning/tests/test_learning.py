@@ -78,3 +78,8 @@ def test_the_example_prints_what_the_readme_says(tmp_path, monkeypatch, capsys):
     runpy.run_path(str(folder / "examples" / "learning.py"))
     assert f"```text\n{capsys.readouterr().out}```" in (folder / "README.md").read_text("utf-8")
     assert Path("learning.png").exists()
+
+
+def test_rollouts_refuse_noise_on_the_sensors():
+    with pytest.raises(bl.InvalidOptionError, match="no noise on the sensors"):
+        bl.optimize([bl.Task(0.9, 1, 1, 1, noise=2)], "zeroth-order")

@@ -109,3 +109,9 @@ def test_without_a_folder_to_cache_in(tmp_path):
     )
     assert float(done.stdout) == pytest.approx(4)
     assert done.stderr.count("Set NUMBA_CACHE_DIR") == 1
+
+
+def test_policy_gradient_heeds_noise_on_the_sensors():
+    tasks = bl.TaskSet([bl.Task(0.9, 1, 1, 1, noise=2)])
+    ours = bl.optimize(tasks, bl.create(bl.Optimizer, "numba"), initial_gain=0.1).gain
+    assert ours == pytest.approx(bl.optimize(tasks).gain, rel=1e-4)

@@ -60,6 +60,12 @@ class Stacks(Signals):
         return np.broadcast_to(0.0, self.B.shape) if self._N is None else self._N
 
     @property
+    def noise(self) -> Array:
+        """Each task's covariance of the noise on one sample of its sensors."""
+        size = len(self._structure.sensors) if self._structure.output_states else self.n_outputs
+        return np.broadcast_to(0.0, (len(self), size, size)) if self._noise is None else self._noise
+
+    @property
     def importance(self) -> Array:
         """Each task's weight in the mean cost."""
         return np.broadcast_to(1.0, len(self)) if self._importance is None else self._importance

@@ -44,6 +44,10 @@ class ZerothOrder(bl.Optimizer):
 
     def estimate(self, tasks: bl.TaskSet, K: bl.Array, rng: np.random.Generator) -> bl.Array:
         """The mean gradient, from entries/(2r²s)·Σ (Ĵ(K + U) − Ĵ(K − U))·U for each task."""
+        if tasks.noise.any():
+            raise bl.InvalidOptionError(
+                "The rollouts of zeroth-order have no noise on the sensors."
+            )
         U = rng.standard_normal((len(tasks), self.samples, *K.shape)) * tasks.mask
         U *= self.radius / np.linalg.norm(U, axis=(2, 3), keepdims=True)
         variances, axes = np.linalg.eigh(tasks.sigma0)

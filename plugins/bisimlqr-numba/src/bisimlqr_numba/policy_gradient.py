@@ -50,7 +50,9 @@ class NumbaPolicyGradient(bl.Optimizer):
         lengths = float(self.step_size) * tasks.mask
         while True:
             before, gain = point.mean_cost, point.gain.copy()
-            left = _descend(gain, stacks, shares, lengths, self.stride)
+            left = self.stride
+            if not tasks.noise.any():  # which the compiled step does not know
+                left = _descend(gain, stacks, shares, lengths, self.stride)
             point = point.at(gain)
             while left and point.stable:  # a loop that doubling cannot sum may still be stable
                 point, left = point.at(point.gain - self.step_size * point.mean_gradient), left - 1
