@@ -43,6 +43,16 @@ def register(name: str) -> Callable[[_Class], _Class]:
     ------
     PluginError
         If another class has the name, or this one implements none of the interfaces.
+
+    Examples
+    --------
+    >>> @bl.register("heater")
+    ... class Heater(bl.TaskModel):
+    ...     ranges = {"loss": (0.01, 0.1)}
+    ...     def build(self, parameters):
+    ...         return bl.Task(1 - parameters["loss"], 1, 1, 1)
+    >>> bl.sample("heater", 5)
+    <TaskSet of 5 tasks with 1 state and 1 input>
     """
     if not isinstance(name, str) or not name:
         raise PluginError('register needs a name, as in @bl.register("mine").')
@@ -64,6 +74,11 @@ def available(interface: _Interface[_T]) -> list[str]:
     """The names of an interface's implementations, installed plugins included.
 
     A plugin that cannot be loaded is left out, with a warning.
+
+    Examples
+    --------
+    >>> "newton" in bl.available(bl.Optimizer)
+    True
     """
     group = _group(interface)
     installed = [
@@ -83,6 +98,11 @@ def create(interface: _Interface[_T], name: str, /, **options: Any) -> _T:
         If the name or an option is unknown; the message suggests the nearest.
     PluginError
         If two packages claim the name, or its plugin cannot be loaded.
+
+    Examples
+    --------
+    >>> bl.create(bl.Optimizer, "newton", max_steps=50)
+    Newton(tolerance=1e-16, max_steps=50)
     """
     cls = lookup(interface, name)
     try:

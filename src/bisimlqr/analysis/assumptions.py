@@ -102,6 +102,13 @@ def check_assumptions(
         A longer trajectory is sampled at log-spaced iterates, with its first and its last.
     executor : concurrent.futures.Executor, optional
     progress : callable, optional
+
+    Examples
+    --------
+    >>> tasks = [bl.Task(1.2, b, 1, 1) for b in (0.8, 1.0, 1.5)]
+    >>> run = bl.optimize(tasks, "policy-gradient")
+    >>> bl.check_assumptions(tasks, run, "exact").step_size.verdict.value
+    'not violated on these iterates'
     """
     tasks, gains = as_task_set(tasks), check_kind("trajectory", trajectory, Trajectory).gains
     iterates = log_spaced(len(gains), check_count("max_iterates", max_iterates, 2))

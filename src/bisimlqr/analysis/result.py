@@ -37,6 +37,13 @@ class Analysis(Findings):
         The name of the Lyapunov solver.
     versions : mapping of str to str
         Of this package and of NumPy, when the analysis was made.
+
+    Examples
+    --------
+    >>> tasks = [bl.Task(1.2, b, 1, 1) for b in (0.8, 1.0, 1.5)]
+    >>> analysis = bl.analyze(tasks)
+    >>> analysis.tasks.names[analysis.ratios.argmax()]
+    'task 3'
     """
 
     def __repr__(self) -> str:

@@ -47,6 +47,13 @@ def track(
     -------
     ndarray
         Iterates × tasks.
+
+    Examples
+    --------
+    >>> tasks = [bl.Task(1.2, b, 1, 1) for b in (0.8, 1.0, 1.5)]
+    >>> run = bl.optimize(tasks)
+    >>> bl.track(tasks, run, "exact", iterates=[0, -1]).shape
+    (2, 3)
     """
     tasks, measure = as_task_set(tasks), resolve(HeterogeneityMeasure, measure)
     check_kind("trajectory", trajectory, Trajectory)

@@ -59,6 +59,12 @@ def partition(
     StabilizationError
         If no `n_groups` gains are found that stabilise every task between them, and meet the
         fleet's requirements.
+
+    Examples
+    --------
+    >>> tasks = [bl.Task(1.5, b, 1, 1) for b in (1, -1, 1.1)]
+    >>> bl.partition(tasks, 2).labels
+    array([0, 1, 0])
     """
     return partition_path(
         tasks, n_groups, max_loss=max_loss, optimizer=optimizer, rng=rng, progress=progress
@@ -74,7 +80,14 @@ def partition_path(
     rng: Seed = 0,
     progress: Progress | None = None,
 ) -> list[Partition]:
-    """As `partition`, but with every smaller number of groups that stabilises the fleet, too."""
+    """As `partition`, but with every smaller number of groups that stabilises the fleet, too.
+
+    Examples
+    --------
+    >>> tasks = [bl.Task(1.2, b, 1, 1) for b in (0.8, 1.0, 1.5)]
+    >>> [round(one.worst_ratio, 2) for one in bl.partition_path(tasks, 3)]
+    [1.07, 1.01, 1.0]
+    """
     tasks = as_task_set(tasks)
     if (n_groups is None) == (max_loss is None):
         raise InvalidOptionError(

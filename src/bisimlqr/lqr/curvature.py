@@ -83,6 +83,12 @@ def hessian_products(evaluation: Evaluation, direction: ArrayLike) -> Array:
     -------
     ndarray
         In the shape of ``evaluation.gradients``.
+
+    Examples
+    --------
+    >>> point = bl.evaluate([bl.Task(0, 1, 1, 1)], 0)  # J = (1 + K²)/(1 − K²)
+    >>> bl.hessian_products(point, 1)
+    array([[[4.]]])
     """
     require_stable(check_kind("evaluation", evaluation, Evaluation), "A Hessian")
     V, shape = real_array("The direction", direction), evaluation.gradients.shape

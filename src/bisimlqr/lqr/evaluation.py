@@ -65,6 +65,12 @@ class Evaluation:
         J = tr(PΣ₀).
     gradients : ndarray
         ∇J = EΣCᵀ, with 0 where the mask has 0.
+
+    Examples
+    --------
+    >>> point = bl.evaluate([bl.Task(0.5, 1, 1, 1)], 0)
+    >>> point.at(point.gain - 0.1 * point.mean_gradient).costs < point.costs
+    array([ True])
     """
 
     tasks: TaskSet
@@ -248,6 +254,11 @@ def evaluate(
         If the gain has the wrong shape, or a task has no stabilising optimum.
     SolverError
         If a loop is stable, but double precision cannot give its cost.
+
+    Examples
+    --------
+    >>> bl.evaluate([bl.Task(0.5, 1, 1, 1), bl.Task(2, 1, 1, 1)], 0.5).costs
+    array([1.25,  inf])
     """
     tasks, gain = with_gain(as_task_set(tasks), gain)
     K = checked_gain(tasks, gain)
@@ -260,7 +271,13 @@ def evaluate(
 def evaluate_each(
     tasks: Tasks, gains: ArrayLike, *, lyapunov: str | LyapunovSolver = "auto"
 ) -> Evaluation:
-    """As `evaluate`, with a gain for each task: tasks × inputs × outputs."""
+    """As `evaluate`, with a gain for each task: tasks × inputs × outputs.
+
+    Examples
+    --------
+    >>> bl.evaluate_each([bl.Task(0.5, 1, 1, 1), bl.Task(2, 1, 1, 1)], [[[0.5]], [[2]]]).costs
+    array([1.25, 5.  ])
+    """
     tasks, K = as_task_set(tasks), real_array("The gains", gains)
     if K.shape != (shape := (len(tasks), tasks.n_inputs, tasks.n_outputs)):
         raise InvalidTaskError(f"The gains must have the shape {shape}, but have {K.shape}.")

@@ -103,6 +103,16 @@ class HeterogeneityMeasure(Component):
 
     An implementation supplies `pairwise`, and may override `weighted_pairwise`,
     `weighted_from_mean`, `notes`, `estimate_seconds`, `is_bound` and `applies_to`.
+
+    Examples
+    --------
+    >>> class Sum(bl.HeterogeneityMeasure):
+    ...     def pairwise(self, evaluation):
+    ...         sizes = np.linalg.norm(evaluation.gradients, axis=(1, 2))
+    ...         return sizes + sizes[:, None]
+    >>> tasks = [bl.Task(1.2, b, 1, 1) for b in (0.8, 1.0, 1.5)]
+    >>> list(bl.analyze(tasks, measures=Sum()).bounds)
+    ['Sum']
     """
 
     entry_point_group: ClassVar[str] = "bisimlqr.measures"

@@ -37,6 +37,12 @@ def heterogeneity(
     ------
     UnstableGainError
         Naming the tasks that the gain does not stabilise.
+
+    Examples
+    --------
+    >>> tasks = [bl.Task(1.2, b, 1, 1) for b in (0.8, 1.0, 1.5)]
+    >>> bl.heterogeneity(tasks, 0.7, "exact").per_task.round(2)
+    array([1.32, 0.91, 1.42])
     """
     measure = resolve(HeterogeneityMeasure, measure)
     tasks, numbers = with_gain(as_task_set(tasks), gain)

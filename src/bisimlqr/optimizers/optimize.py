@@ -63,6 +63,13 @@ def optimize(
         If no start is given and none is found.
     UnstableGainError
         If `initial_gain` leaves a task unstable.
+
+    Examples
+    --------
+    >>> tasks = [bl.Task(1.2, b, 1, 1) for b in (0.8, 1.0, 1.5)]
+    >>> run = bl.optimize(tasks, "minimax")
+    >>> run.status.value, run.gain.round(3)
+    ('converged', array([[0.739]]))
     """
     tasks, start = with_gain(as_task_set(tasks), initial_gain)
     trajectory, end = optimized(tasks, optimizer, start, starts, lyapunov, progress)

@@ -52,6 +52,12 @@ def stabilize(tasks: Tasks, *, rng: Seed = 0, progress: Progress | None = None) 
         If none is found. The problem is NP-hard, so that does not prove that none exists.
     InvalidTaskError
         If a single task has no stabilising optimum.
+
+    Examples
+    --------
+    >>> tasks = [bl.Task(1.2, b, 1, 1) for b in (0.8, 1.0, 1.5)]
+    >>> bl.evaluate(tasks, bl.stabilize(tasks)).stable
+    True
     """
     tasks = as_task_set(tasks)
     return search_stabilizing(StartingPoints.of(tasks, own_optima(tasks)), rng, progress)

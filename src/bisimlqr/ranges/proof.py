@@ -31,6 +31,13 @@ class RangeProof(ProofFindings):
         That plant.
     tolerance : float
     notes : tuple of str
+
+    Examples
+    --------
+    >>> model = bl.FormulaModel("a", 1, 1, 1, ranges={"a": (0.8, 1.2)})
+    >>> proof = bl.prove(model, 0.6)
+    >>> proof.verdict, proof.worst_parameters
+    ('proved', {'a': 1.2})
     """
 
     def __bool__(self) -> bool:

@@ -28,6 +28,15 @@ class TaskModel(Component):
     """Turns named parameters into a task, and says from which ranges to draw them.
 
     An implementation supplies `ranges` (a class attribute will do) and `build`.
+
+    Examples
+    --------
+    >>> class Heater(bl.TaskModel):
+    ...     ranges = {"loss": (0.01, 0.1)}
+    ...     def build(self, parameters):
+    ...         return bl.Task(1 - parameters["loss"], 1, 1, 1)
+    >>> bl.sample(Heater(), 5, rng=0)
+    <TaskSet of 5 tasks with 1 state and 1 input>
     """
 
     entry_point_group: ClassVar[str] = "bisimlqr.task_models"

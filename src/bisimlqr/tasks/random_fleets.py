@@ -30,6 +30,11 @@ def sample(
         The same seed gives the same tasks.
     ranges : mapping of str to (low, high), optional
         Replaces the model's own range for each parameter named.
+
+    Examples
+    --------
+    >>> bl.sample("pendulum", 4, rng=0, ranges={"mass": (0.2, 0.3)})
+    <TaskSet of 4 tasks with 2 states and 1 input>
     """
     model = as_model(model, ranges)
     return TaskSet(model.task(parameters) for parameters in model.draw(n_tasks, rng=rng))

@@ -73,6 +73,12 @@ class Task(Signals):
     ------
     InvalidTaskError
         Naming the matrix at fault.
+
+    Examples
+    --------
+    >>> task = bl.Task([[1, 0.1], [0, 1]], [0, 0.1], Q=[10, 1], R=0.5, dt=0.1)
+    >>> task.B.shape, task.Q.diagonal()
+    ((2, 1), array([10.,  1.]))
     """
 
     A: Array = attrs.field(eq=_SAME_VALUES, hash=False)

@@ -132,6 +132,12 @@ def load(
     -----
     BisimLQRWarning
         For each sign of a misreading. The fleet keeps them in ``warnings``.
+
+    Examples
+    --------
+    >>> np.savez("fleet.npz", A=[[[0.0]], [[-1.0]]], B=[[1.0]])
+    >>> bl.load("fleet.npz", continuous=True, dt=0.1, R=0.5)
+    <TaskSet of 2 tasks with 1 state and 1 input>
     """
     given = dict(locals())  # the keywords, which `Options` takes under the same names
     del given["path"]
@@ -190,6 +196,13 @@ def save(tasks: Tasks, path: PathLike) -> None:
     ------
     FileFormatError
         If the file cannot be written, or would pass a limit of `load`.
+
+    Examples
+    --------
+    >>> tasks = bl.sample("pendulum", 4, rng=0)
+    >>> bl.save(tasks, "fleet.json")
+    >>> bl.load("fleet.json") == tasks
+    True
     """
     tasks = as_task_set(tasks)
     with naming_file(path):

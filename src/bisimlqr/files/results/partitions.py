@@ -20,7 +20,15 @@ from bisimlqr.tasks.gains import Groups, group_gains
 
 
 def save_partition(partition: Partition, path: PathLike) -> None:
-    """Write a partition as JSON, with its tasks, for `load_partition` and `verify`."""
+    """Write a partition as JSON, with its tasks, for `load_partition` and `verify`.
+
+    Examples
+    --------
+    >>> tasks = [bl.Task(1.2, b, 1, 1) for b in (0.8, 1.0, 1.5)]
+    >>> bl.save_partition(bl.partition(tasks, 2), "groups.json")
+    >>> bl.load_partition("groups.json").n_groups
+    2
+    """
     check_kind("partition", partition, Partition)
     arrays = ("labels", "gains", "costs", "optimal_costs", "own_gains")
     figures = {key: getattr(partition, key) for key in arrays}
