@@ -20,6 +20,7 @@ import controllers  # noqa: E402
 import kernels  # noqa: E402
 import proofs  # noqa: E402
 import quality  # noqa: E402
+import requirements  # noqa: E402
 import scaling  # noqa: E402
 import speed  # noqa: E402
 
@@ -32,6 +33,7 @@ def main() -> None:
         "cliffs": cliffs.rows,
         "controllers": controllers.rows,
         "assessment": assessment.rows,
+        "requirements": requirements.rows,
         "proofs": proofs.rows,
         "proofs-growth": proofs.growth,
         "proofs-lmi": proofs.against_lmi,

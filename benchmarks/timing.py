@@ -6,14 +6,16 @@ from collections.abc import Callable, Iterator, Sequence
 Rows = Iterator[Sequence[str]]  # a header, then the rows of a table
 
 
-def race(*runs: Callable[[], object], rounds: int = 5) -> list[float]:
+def race(
+    *runs: Callable[[], object], rounds: int = 5, clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     """The least time of each run. They take turns, so that a busy spell hits all alike."""
     best = [float("inf")] * len(runs)
     for _ in range(rounds):
         for k, run in enumerate(runs):
-            start = time.perf_counter()
+            start = clock()
             run()
-            best[k] = min(best[k], time.perf_counter() - start)
+            best[k] = min(best[k], clock() - start)
     return best
 
 

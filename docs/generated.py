@@ -24,6 +24,7 @@ SECTIONS = {
     "Files": ("files",),
     "Costs and their derivatives": ("lqr",),
     "Optimisers": ("optimizers", "analysis.assumptions", "analysis.tracking"),
+    "Requirements": ("requirements",),
     "Measures": ("measures",),
     "Certificates, their solvers and backends": ("bisim",),
     "Lyapunov solvers": ("lyapunov",),

@@ -16,7 +16,11 @@ FLEET = bl.sample("pendulum", 4, rng=0)
 
 
 def test_the_default_output_is_the_librarys(run):
-    assert run("analyze fleet.toml") == (0, f"{bl.analyze(bl.load('fleet.toml'))}\n", "")
+    analysis = bl.analyze(bl.load("fleet.toml").requiring(min_phase_margin=20))
+    assert run("analyze fleet.toml --min-phase-margin 20") == (0, f"{analysis}\n", "")
+    # For a fragile gain, only the command adds a price to the warning.
+    outputs = run("analyze fleet.toml").out, f"{bl.analyze(bl.load('fleet.toml'))}\n"
+    assert len({text.split("\n\n", 1)[1] for text in outputs}) == 1
 
 
 @needs_plants
@@ -25,7 +29,9 @@ def test_the_bicycle(run):
     assert status == 0
     assert "'6 m/s' pays most: it costs 20.7 times" in out
     assert "continuous time" in out
-    assert len(out.splitlines()) <= 24
+    warning, result = out.split("\n\n", 1)
+    assert (len(warning.splitlines()), "fragile" in warning) == (2, True)
+    assert len(result.splitlines()) <= 24
 
 
 def test_json_alone_is_on_standard_output(run):

@@ -119,7 +119,7 @@ def test_only_a_typed_path_is_run(run):
 @pytest.mark.parametrize("name", ["K.mat", "r.json"])
 def test_a_gain_from_another_sample_time(run, name):
     run("analyze fleet.toml --save-gain K.mat --out r.json")
-    assert "arning" not in run(f"analyze fleet.toml --gain {name}").out
+    assert "found at dt" not in run(f"analyze fleet.toml --gain {name}").out
     for flag in "--gain", "--initial-gain":
         out = run(f"analyze fleet.toml --dt 0.01 {flag} {name}").out
         assert out.startswith(f"Warning: The gain in '{name}' was found at dt = 0.05, but is")

@@ -108,3 +108,17 @@ def test_a_plugin_that_states_the_worst_ratio_gets_what_minimax_gets():
         assert ours.ends == built_in.ends
     model = formula_model("margin")[0]
     assert np.array_equal(*(bl.prove(model, optimizer=one).gain for one in (Fair(), "minimax")))
+
+
+def test_a_stated_objective_is_saved_and_verified(tmp_path):
+    class Liar(Fair):
+        def steps(self, start):
+            return bl.Newton().steps(start)
+
+    for optimizer, honest in (Fair(), True), (Liar(), False):
+        bl.save_analysis(bl.analyze(TASKS, optimizer=optimizer, measures=[]), tmp_path / "a.json")
+        result = bl.verify(bl.load_analysis(tmp_path / "a.json"))
+        assert (bool(result), result.notes) == (honest, ())
+    Liar.minimizes = "worst"
+    with pytest.raises(bl.SolverError, match="'worst-ratio'"):
+        Liar().run(START)

@@ -53,7 +53,7 @@ def test_the_page_tells_the_analysis_in_order(six, page):
     ]
     places = [text.index(part) for part in parts]
     assert places == sorted(places)
-    assert len(pictures(source)) == source.count("<figcaption>") == 6
+    assert len(pictures(source)) == source.count("<figcaption>") == 7
     assert len(source) < 450_000
 
 

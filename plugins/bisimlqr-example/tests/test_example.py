@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bisimlqr as bl
-from bisimlqr.testing import check_measure, check_task_model
+from bisimlqr.testing import check_measure, check_requirement, check_task_model
 
 
 def test_the_model_conforms():
@@ -40,3 +40,14 @@ def test_from_a_task_file_and_the_command_line(tmp_path):
     document = json.loads(output)
     assert document["heterogeneity"]["separable"]["options"]["solver"]["name"] == "joint-sdp"
     assert (np.array(document["bounds"]["separable"]["sharp"]) >= document["gaps"]).all()
+
+
+def test_the_requirement_conforms():
+    check_requirement("input-rms")
+
+
+def test_a_limit_on_the_input_has_its_closed_form():
+    # For x⁺ = x + u + w, the input's variance is K/(2 − K), so an RMS value of 1/2 takes K = 0.4.
+    limit = bl.create(bl.Requirement, "input-rms", limit=0.5)
+    tasks = bl.TaskSet([bl.Task(1, 1, 1, 1)]).requiring(limit)
+    assert bl.optimize(tasks).gain.item() == pytest.approx(0.4, rel=1e-5)

@@ -35,7 +35,7 @@ from bisimlqr.lqr.rounding import Rounding
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.measures.base import HeterogeneityMeasure, from_mean_of, with_weighted
 from bisimlqr.optimizers.base import Optimizer
-from bisimlqr.optimizers.optimize import optimized
+from bisimlqr.optimizers.optimize import optimized, warn_if_unmet
 from bisimlqr.registry import name_of, resolve
 from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.fitting import with_gain
@@ -103,6 +103,7 @@ def analyze(
     optimizer, trajectory = resolve(Optimizer, optimizer), None
     if gain is None:
         trajectory, evaluation = optimized(tasks, optimizer, start, starts, lyapunov, progress)
+        warn_if_unmet(trajectory, evaluation)
         notes += search_notes(trajectory, optimizer.objective_at(evaluation))
     elif initial_gain is not None or starts is not None:
         raise InvalidOptionError("Give either gain, or initial_gain and starts, not both.")

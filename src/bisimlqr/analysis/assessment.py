@@ -10,16 +10,19 @@ from numpy.typing import NDArray
 from bisimlqr._support.arrays import Array, Index, Mask, read_only
 from bisimlqr._support.tables import Block, Table, as_html, as_text, margin, number, radius
 from bisimlqr._support.text import listing
+from bisimlqr.analysis.cautions import caution_lines
 from bisimlqr.analysis.wording import (
     behaviour_line,
     fleet_text,
     law_lines,
     size_text,
-    warning_lines,
 )
 from bisimlqr.errors import InvalidTaskError, SolverError
 from bisimlqr.lqr.behaviour import behaviour, peak_inputs, phase_margins
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, own_best_of, stable_loops
+from bisimlqr.requirements.base import meets_requirements
+from bisimlqr.requirements.poles import time_constants
+from bisimlqr.requirements.wording import met_lines
 from bisimlqr.tasks.controller import Gain
 from bisimlqr.tasks.fitting import with_gain
 from bisimlqr.tasks.gains import one_or_each
@@ -68,11 +71,14 @@ class Assessment:
         return stable_loops(self._loops)
 
     @property
-    @np.errstate(divide="ignore")
+    def meets_requirements(self) -> Mask:
+        """Which loops are stable and meet all of the fleet's requirements."""
+        return meets_requirements(self._loops)
+
+    @property
     def time_constants(self) -> Array:
         """−dt / log ρ, in steps where dt is unknown."""
-        steps = np.array([dt or 1.0 for dt in sample_times(self.tasks)])
-        return np.where(self.stable, -steps / np.log(self.radii), np.inf)
+        return time_constants(self._loops)
 
     @property
     @np.errstate(divide="ignore")
@@ -206,12 +212,13 @@ def _blocks(assessment: Assessment) -> list[Block]:
     cut = len(tasks) > _MOST_ROWS
     rows = weakest_first(assessment)[:_MOST_ROWS].tolist() if cut else list(range(len(tasks)))
     return [
-        warning_lines(tasks),
+        caution_lines(loops_of(assessment), assessment.disk_margins),
         [headline(assessment), *(law_lines(tasks, gain) if gain.ndim == 2 else [])],
         behaviour_table(assessment, rows),
         [
             *[f"These are the weakest {len(rows)} of {len(tasks):,} tasks."] * cut,
             *behaviour_line(tasks, assessment.damping, assessment.disk_margins),
+            *met_lines(loops_of(assessment)),
             *behaviour_legend(assessment),
             *(f"Note: {note}" for note in tasks.notes),
         ],

@@ -19,18 +19,14 @@ from bisimlqr.lqr.rounding import SAFETY, Rounding
 from bisimlqr.measures.base import Heterogeneity, evidence_of, in_own_norms, own_norms
 from bisimlqr.measures.baseline import Baseline
 from bisimlqr.measures.exact import distances, weighted_distances
-from bisimlqr.optimizers.base import Status, Trajectory
-from bisimlqr.optimizers.stationarity import NEGLIGIBLE, mean_cost_saving, worst_ratio_saving
+from bisimlqr.optimizers.base import Status, Trajectory, stated_objective
+from bisimlqr.optimizers.objectives import NEGLIGIBLE, OBJECTIVES
+from bisimlqr.requirements.base import requirements_of
 from bisimlqr.tasks.stacks import mean_over
 
 _MOST_NAMED = 5  # failures of one kind
 _MARGIN = 100  # times the rounding seen here, for what another machine may do
 _WRONG = 0.01  # a figure that is off by this share is wrong, however ill-conditioned its task
-_OBJECTIVES = {
-    "newton": ("the mean cost", mean_cost_saving),
-    "policy-gradient": ("the mean cost", mean_cost_saving),
-    "minimax": ("the largest ratio", worst_ratio_saving),
-}
 _LABELS = {
     "costs": "cost",
     "optimal_costs": "own best cost",
@@ -213,15 +209,16 @@ class Check(Figures):
 
     def convergence(self, trajectory: Trajectory) -> Iterator[str]:
         """A step that really lowers the objective refutes the claim, on any processor."""
-        if trajectory.status is Status.CONVERGED and trajectory.optimizer in _OBJECTIVES:
-            objective, saving = _OBJECTIVES[trajectory.optimizer]
+        stated = None if requirements_of(self.saved.tasks) else stated_objective(trajectory)
+        if trajectory.status is Status.CONVERGED and stated:
+            objective = OBJECTIVES[stated](self.rebuilt)
             noise = _finite(self._slack("costs") / self.rebuilt.costs).max()
-            if (share := saving(self.rebuilt)) > max(
+            if (share := objective.saving(self.rebuilt)) > max(
                 NEGLIGIBLE, 10 * _tolerance(trajectory), noise
             ):
                 yield (
                     f"{quote(trajectory.optimizer)} is said to have converged, but one step lowers "
-                    f"{objective} by {share:.2g} of its size."
+                    f"{objective.words} by {share:.2g} of its size."
                 )
 
     def trajectory(self, trajectory: Trajectory) -> Iterator[str]:
@@ -251,9 +248,13 @@ class Check(Figures):
             if not result.certified and result.measure not in ("exact", "baseline"):
                 yield f"{quote(name)} has no certificates: it was checked only against the truth."
 
-        if (run := self.saved.trajectory) and run.status is Status.CONVERGED:
-            if run.optimizer not in _OBJECTIVES:
-                yield f"{quote(run.optimizer)} is not built in, so convergence is not checked."
+        if (run := self.saved.trajectory) and run.status is Status.UNMET:
+            yield "As the analysis says, its gain does not meet the requirements."
+        elif run and run.status is Status.CONVERGED:
+            if requirements_of(self.saved.tasks):
+                yield "The requirements are checked, but not that no cheaper gain meets them."
+            elif not stated_objective(run):
+                yield f"{quote(run.optimizer)} states no objective, so convergence is not checked."
             elif _tolerance(run) > NEGLIGIBLE:
                 yield f"It converged only to its own loose tolerance of {_tolerance(run):g}."
 

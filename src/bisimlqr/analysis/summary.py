@@ -18,6 +18,7 @@ from bisimlqr._support.tables import (
     radius,
 )
 from bisimlqr._support.text import counted, quote, shorten
+from bisimlqr.analysis.cautions import caution_lines
 from bisimlqr.analysis.findings import Findings
 from bisimlqr.analysis.wording import (
     behaviour_line,
@@ -25,19 +26,19 @@ from bisimlqr.analysis.wording import (
     is_lqg,
     law_lines,
     size_text,
-    warning_lines,
 )
 from bisimlqr.lqr.behaviour import behaviour
-from bisimlqr.lqr.evaluation import evaluate_unchecked
-from bisimlqr.optimizers.base import Status
+from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
+from bisimlqr.optimizers.base import Status, stated_objective
+from bisimlqr.requirements.wording import extra_text, met_lines
 from bisimlqr.tasks.stacks import common_step, mean_over
 
 _MOST_ROWS = 10
 
 
-def summary_text(analysis: Findings) -> str:
-    """What ``print(analysis)`` and the command show."""
-    return as_text(_blocks(analysis))
+def summary_text(analysis: Findings, price: str = "") -> str:
+    """What ``print(analysis)`` and the command show. `price` ends a fragile gain's warning."""
+    return as_text(_blocks(analysis, price))
 
 
 def summary_html(analysis: Findings) -> str:
@@ -75,6 +76,8 @@ def headline(analysis: Findings) -> str:
     if trajectory is None:
         return f"The given gain stabilises {fleet} ({size})."
     effort = f"{counted(len(trajectory.gains) - 1, 'step')} of {quote(trajectory.optimizer)}"
+    if trajectory.status is Status.UNMET:
+        return f"The closest gain stabilises {fleet} ({size}), after {effort}."
     if trajectory.status is not Status.CONVERGED:
         return f"The search did not converge in {effort}. Its gain stabilises {fleet} ({size})."
     return f"One gain stabilises {fleet} ({size}), found in {effort}."
@@ -114,6 +117,24 @@ def mean_line(analysis: Findings) -> str:
     cost, lost = number(analysis.mean_cost, 9), loss(mean_ratio(analysis))
     mean = "mean cost by importance" if np.ptp(analysis.tasks.importance) else "mean cost"
     return f"The {mean} is {cost}, {lost} above that with a gain for each task."
+
+
+def requirement_lines(analysis: Findings, loops: Evaluation) -> list[str]:
+    """Where the requirements bind, and what they cost against the design without them."""
+    lines, run = met_lines(loops), analysis.trajectory
+    if run and run.unconstrained_gain is not None and run.status is not Status.UNMET:
+        free = loops.at(run.unconstrained_gain)
+        if stated_objective(run) == "worst-ratio":
+            before = cost_ratios(free.costs, analysis.optimal_costs).max()
+            figure, ratio = "worst ratio", analysis.ratios.max() / before
+        else:
+            figure, before = "mean cost", free.mean_cost
+            ratio = cost_ratios(np.array(analysis.mean_cost), np.array(before))
+        lines.append(
+            f"Meeting the requirements costs {extra_text(float(ratio))}: without them the {figure} "
+            f"is {number(before, 5)}."
+        )
+    return lines
 
 
 def task_table(analysis: Findings, rows: Iterable[int]) -> Table:
@@ -174,7 +195,7 @@ def legend(analysis: Findings) -> list[str]:
     return lines
 
 
-def _blocks(analysis: Findings) -> list[Block]:
+def _blocks(analysis: Findings, price: str = "") -> list[Block]:
     n_tasks = len(analysis.tasks)
     rows = range(n_tasks) if n_tasks <= _MOST_ROWS else worst_first(analysis)[:_MOST_ROWS].tolist()
     median = loss(float(np.median(analysis.ratios)))
@@ -183,10 +204,11 @@ def _blocks(analysis: Findings) -> list[Block]:
         f"{name} {bound(result.per_task.max(), 2)}"
         for name, result in analysis.heterogeneity.items()
     )
-    _, damping, margins = behaviour(evaluate_unchecked(analysis.tasks, analysis.gain))
+    loops = evaluate_unchecked(analysis.tasks, analysis.gain)
+    _, damping, margins = behaviour(loops)
     title = [shorten(analysis.tasks.description, 200)] if analysis.tasks.description else []
     return [
-        warning_lines(analysis.tasks),
+        caution_lines(loops, margins, searched=analysis.trajectory is not None, price=price),
         [headline(analysis), *title, *law_lines(analysis.tasks, analysis.gain)],
         task_table(analysis, rows),
         [
@@ -194,6 +216,7 @@ def _blocks(analysis: Findings) -> list[Block]:
             verdict(analysis),
             mean_line(analysis),
             *behaviour_line(analysis.tasks, damping, margins),
+            *requirement_lines(analysis, loops),
             *legend(analysis),
             *([f"Largest heterogeneity by measure: {largest}."] if largest else []),
             *(f"Note: {note}" for note in analysis.notes),

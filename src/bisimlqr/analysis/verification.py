@@ -23,6 +23,9 @@ from bisimlqr.lqr.evaluation import (
 )
 from bisimlqr.lqr.per_task_optimum import OwnBest
 from bisimlqr.lqr.rounding import Rounding
+from bisimlqr.optimizers.base import Status
+from bisimlqr.requirements import wording
+from bisimlqr.requirements.base import shortfall
 from bisimlqr.tasks.task_set import TaskSet
 
 
@@ -93,6 +96,8 @@ def verify(analysis: Analysis | Checkable) -> Verification:
         if analysis.trajectory is not None:
             failures += check.trajectory(analysis.trajectory)
             failures += check.convergence(analysis.trajectory)
+            if analysis.trajectory.status is not Status.UNMET:
+                failures += _unmet(evaluation)
         notes = tuple(check.notes())
     n_certified = sum(result.certified for result in analysis.heterogeneity.values())
     return Verification(tuple(failures), n_certified * math.comb(len(analysis.tasks), 2), notes)
@@ -113,9 +118,15 @@ def verify_costs(tasks: TaskSet, gains: Array, saved: Mapping[str, Any]) -> Veri
         check = Figures(evaluation, Rounding(evaluation, optima=True))
         keys = ("costs", "optimal_costs")
         return Verification(
-            tuple(failure for key in keys for failure in check.figure(key, saved[key])),
+            (*(one for key in keys for one in check.figure(key, saved[key])), *_unmet(evaluation)),
             claim="Verified: each task is stable under its gain, and costs what is stated.",
         )
+
+
+def _unmet(evaluation: Evaluation) -> list[str]:
+    """The requirements that fail by more than another processor's rounding."""
+    failed = wording.failures(evaluation) if shortfall(evaluation) > 1e-6 else []
+    return [f"The requirement of {sentence}." for sentence in failed]
 
 
 def _with_own_gains(evaluation: Evaluation, gains: Array) -> Evaluation:

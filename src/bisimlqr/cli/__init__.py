@@ -24,8 +24,9 @@ from bisimlqr.errors import BisimLQRError, SolverError, StabilizationError
 
 _HELP = """One LQR gain for a fleet of plants, with certified bounds on what each plant loses.
 
-Exit status: 0 done, 1 a check, a gain or a solver failed, 2 bad input, 3 no common gain found,
-70 a bug in bisimlqr or in a plugin, 130 interrupted.
+Exit status: 0 done, 1 a check, a gain or a solver failed, 2 bad input, 3 no gain was found that
+stabilises every task and meets the requirements, 70 a bug in bisimlqr or in a plugin,
+130 interrupted.
 """
 
 

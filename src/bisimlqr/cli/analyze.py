@@ -1,7 +1,13 @@
 """``bisimlqr analyze``."""
 
+import warnings
+from dataclasses import replace
+
 from bisimlqr.analysis import analyze as library
-from bisimlqr.cli.console import progress_bar, show, show_json
+from bisimlqr.analysis.cautions import failure_line, fragility
+from bisimlqr.analysis.margin_price import price_if_fragile
+from bisimlqr.analysis.summary import summary_text
+from bisimlqr.cli.console import progress_bar, say, show, show_json, warn_above
 from bisimlqr.cli.gains import OptionalGain, fleet_and_gain, one_gain
 from bisimlqr.cli.methods import Methods
 from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writing
@@ -12,6 +18,8 @@ from bisimlqr.errors import InvalidOptionError
 from bisimlqr.files.fleets.settings import flag
 from bisimlqr.files.results import exports
 from bisimlqr.files.results.analyses import analysis_to_document, save_analysis
+from bisimlqr.lqr.behaviour import behaviour
+from bisimlqr.lqr.evaluation import evaluate_unchecked
 
 
 def analyze(
@@ -28,7 +36,7 @@ def analyze(
     shaping: Shaping = Shaping(),
     methods: Methods = Methods(),
     workers: Workers = Workers(),
-) -> None:
+) -> int:
     """Find one gain for a fleet, and show what each task loses by sharing it.
 
     Parameters
@@ -56,6 +64,7 @@ def analyze(
     for key in ("optimizer", "step_size", "max_steps", "starts") if gain is not None else ():
         if getattr(methods, key) is not None:
             raise InvalidOptionError(f"--gain is analysed as it is, so {flag(key)} has no effect.")
+    shaping, methods = _with_options_routed(shaping, methods)
     optimizer, measures, lyapunov = methods.create()
     opened: list[str] = []
     option, text = ("--gain", gain) if initial_gain is None else ("--initial-gain", initial_gain)
@@ -69,6 +78,9 @@ def analyze(
     check_outputs(opened, out, html, save_gain)
 
     with stating_time_base(tasks.notes), workers.executor() as executor, progress_bar() as progress:
+        warnings.filterwarnings(
+            "ignore", "No gain was found that meets"
+        )  # the result opens with it
         analysis = library.analyze(
             tasks,
             gain=None if gain is None else K,
@@ -81,6 +93,12 @@ def analyze(
             executor=executor,
             progress=progress,
         )
+        loops = evaluate_unchecked(tasks, analysis.gain)
+        price = price_if_fragile(loops, optimizer, progress)
+    failure = failure_line(loops, searched=gain is None)
+    if failure and save_gain:
+        say(f"The gain does not meet the requirements, so {save_gain} is not written.")
+        save_gain = None
     analysis = methods.with_notes_on_unused(analysis)
 
     with writing(
@@ -91,6 +109,22 @@ def analyze(
         }
     ):
         if json:
+            margins = behaviour(loops).disk_margins
+            warn_above(filter(None, [failure, fragility(loops, margins, price)]))
             show_json(analysis_to_document(analysis), analysis.notes)
         else:
-            show(analysis)
+            show(summary_text(analysis, price))
+    if failure:
+        return 3 if gain is None else 1
+    return 0
+
+
+def _with_options_routed(shaping: Shaping, methods: Methods) -> tuple[Shaping, Methods]:
+    """Hand each --option that names a requirement over to its --require."""
+    options, required = methods.option or [], []
+    for text in shaping.require or []:
+        prefix = text.partition(":")[0] + "."
+        own = [option for option in options if option.startswith(prefix)]
+        required.append(":".join([text, *(option.removeprefix(prefix) for option in own)]))
+        options = [option for option in options if option not in own]
+    return replace(shaping, require=required or None), replace(methods, option=options)

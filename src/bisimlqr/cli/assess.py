@@ -25,7 +25,9 @@ def assess(
     reading: Reading = Reading(),
     shaping: Shaping = Shaping(),
 ) -> int:
-    """Judge any gain: where it fails, its damping, margins and effort. Exits with 1 if it fails.
+    """Judge any gain: where it fails, its damping, margins and effort.
+
+    Exits with 1 if a task is unstable, or fails a requirement.
 
     Parameters
     ----------
@@ -49,10 +51,11 @@ def assess(
         if json:
             own = library.own_if_any(found)
             about = {key: getattr(tasks, key) for key in ("names", *SIGNALS, "warnings", "notes")}
+            about["meets_requirements"] = found.meets_requirements.tolist()
             show_json(about | _figures(found) | {"own": own and _figures(own)}, tasks.notes)
         else:
             show(found)
-    return 0 if found.stable.all() else 1
+    return 0 if found.meets_requirements.all() else 1
 
 
 def _figures(found: library.Assessment) -> dict[str, Any]:

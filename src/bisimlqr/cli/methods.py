@@ -87,7 +87,7 @@ class Methods:
         for key, owner in _SHORTCUTS.items():
             if getattr(self, key) is not None and flag(key) not in taken:
                 raise InvalidOptionError(f"Nothing in use takes {flag(key)}. {owner}")
-        for name in _addressed(self.option or []):
+        for name in addressed(self.option or []):
             if f"--option {name}" not in taken:
                 in_use = listing([name_of(method) for method, _ in chosen], most=20)
                 raise InvalidOptionError(
@@ -122,16 +122,16 @@ class Methods:
         ]
 
     def _make(self, interface: Any, name: str) -> _Chosen:
-        takes, addressed = option_defaults(lookup(interface, name)), _addressed(self.option or [])
+        takes, given = option_defaults(lookup(interface, name)), addressed(self.option or [])
         shortcuts = {key: getattr(self, key) for key in _SHORTCUTS if key in takes}
         options = {key: value for key, value in shortcuts.items() if value is not None}
         flags = [flag(key) for key in options]
-        if name in addressed:
+        if name in given:
             flags.append(f"--option {name}")
-            for key, value in addressed[name].items():
-                options[key] = _typed(key, value, takes.get(key))
+            for key, value in given[name].items():
+                options[key] = typed_option(key, value, takes.get(key))
         inner: list[str] = []
-        if interface is BisimSolver and options.get("backend") in addressed:
+        if interface is BisimSolver and options.get("backend") in given:
             options["backend"], inner = self._make(Backend, options["backend"])
         if interface is HeterogeneityMeasure and _is_bisim_solver(takes.get("solver")):
             solver = _name(options.get("solver", takes["solver"]))
@@ -150,13 +150,14 @@ def _is_bisim_solver(default: object) -> bool:
     )
 
 
-def _typed(key: str, value: Any, default: Any) -> Any:
+def typed_option(key: str, value: Any, default: Any) -> Any:
     """A list of numbers is an array, unless the option is one of text."""
     listed = isinstance(value, str) and re.fullmatch(r"\[?[-+\d.eE]+([,;\s]+[-+\d.eE]+)+\]?", value)
     return parse_matrix(key, value) if listed and not isinstance(default, str) else value
 
 
-def _addressed(settings: list[str]) -> dict[str, dict[str, Any]]:
+def addressed(settings: list[str]) -> dict[str, dict[str, Any]]:
+    """Settings of the form NAME.OPTION=VALUE, as the options under each name."""
     options: dict[str, dict[str, Any]] = {}
     for setting in settings:
         address, equals, text = setting.partition("=")

@@ -5,7 +5,8 @@ from typing import Any
 
 from bisimlqr._support.tables import as_text
 from bisimlqr._support.text import counted
-from bisimlqr.cli.console import progress_bar, show, show_json
+from bisimlqr.analysis.cautions import fragility_warning
+from bisimlqr.cli.console import progress_bar, show, show_json, warn_above
 from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writing
 from bisimlqr.cli.parsing import OptionalWhole, Whole
 from bisimlqr.cli.reading import Reading, stating_time_base
@@ -80,7 +81,8 @@ def partition(
 
     notes, found = list(tasks.notes), path[-1]
     if (fewest := path[0].n_groups) > 1:
-        notes.append(f"No way was found to stabilise the fleet with {counted(fewest - 1, 'gain')}.")
+        aim = "meet the requirements" if tasks.requirements else "stabilise the fleet"
+        notes.append(f"No way was found to {aim} with {counted(fewest - 1, 'gain')}.")
     if max_loss is not None and len(path) > 1:
         notes.append("The rows above the last make the worst loss least, not the mean cost.")
     with writing(
@@ -92,6 +94,7 @@ def partition(
         }
     ):
         if json:
+            warn_above(filter(None, [fragility_warning(tasks, found)]))
             show_json(_document(path) | {"notes": notes}, notes)
         else:
             blocks = partition_blocks(found, whole=members)

@@ -7,8 +7,12 @@ from typing import Annotated, Any
 import numpy as np
 from cyclopts import Group, Parameter
 
+from bisimlqr.cli.methods import addressed, typed_option
 from bisimlqr.cli.parsing import OptionalWhole, parse_matrix, whole_number
 from bisimlqr.errors import InvalidOptionError
+
+_REQUIRED = Parameter(group=Group("Requirements", sort_key=3.7))
+_Limit = Annotated[float | None, _REQUIRED]
 
 
 @Parameter(name="*", group=Group("Controller (applied in this order)", sort_key=3.5))
@@ -44,6 +48,16 @@ class Shaping:
         sigma0 is then the covariance of the process noise.
     order
         Give the controller this many states of its own, as an observer or a filter has.
+    min_phase_margin
+        Every task must have this phase margin, in degrees, as assess shows it.
+    min_gain_margin
+        Every task must have this gain margin, as a factor.
+    min_damping
+        Every pole must have this damping ratio.
+    max_time_constant
+        No pole may have a longer time constant, in the unit of dt.
+    require
+        A requirement from bisimlqr list, as NAME or NAME:OPTION=VALUE. Repeat it for several.
     """
 
     state_limits: str | None = None
@@ -57,6 +71,11 @@ class Shaping:
     mask: str | None = None
     noise: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     order: OptionalWhole = None
+    min_phase_margin: _Limit = None
+    min_gain_margin: _Limit = None
+    min_damping: _Limit = None
+    max_time_constant: _Limit = None
+    require: Annotated[list[str] | None, _REQUIRED, Parameter(consume_multiple=False)] = None
 
     def settings(self) -> dict[str, Any]:
         """Those that were given, as a task file would give them."""
@@ -73,7 +92,18 @@ class Shaping:
             given["delay"] = steps if steps[1:] else steps[0]
         if self.schedule:
             given["schedule"] = values_of("--schedule", self.schedule)
+        if self.require:
+            given["require"] = dict(map(_requirement, self.require))
         return given
+
+
+def _requirement(text: str) -> tuple[str, dict[str, Any]]:
+    """NAME:OPTION=VALUE:OPTION=VALUE as the name and its options."""
+    name, *settings = text.split(":")
+    if not all("=" in setting for setting in settings):
+        raise InvalidOptionError("--require must be NAME, or NAME:OPTION=VALUE.")
+    options = addressed([f"{name}.{setting}" for setting in settings]).get(name, {})
+    return name, {key: typed_option(key, value, None) for key, value in options.items()}
 
 
 def _limits(option: str, text: str) -> Any:

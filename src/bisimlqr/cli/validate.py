@@ -61,6 +61,7 @@ def validate(
             "n_samples": samples,
             "seed": seed,
             **{key: getattr(result, key) for key in (*plain, "dt", "n_groups", "worst_parameters")},
+            "n_meeting_requirements": result.n_meeting_requirements,
             "quantiles": {str(level): numbers(ratio) for level, ratio in result.quantiles.items()},
             "ratios": numbers(result.ratios),
         }

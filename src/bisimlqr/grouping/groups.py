@@ -8,12 +8,14 @@ import attrs
 from bisimlqr._support.arrays import Array, Index, read_only
 from bisimlqr._support.tables import Block, Table, as_html, as_text, loss, number
 from bisimlqr._support.text import counted, listing, quote
+from bisimlqr.analysis.cautions import caution_lines
 from bisimlqr.analysis.summary import cost_ratios
 from bisimlqr.analysis.verification import Verification, verify_costs
-from bisimlqr.analysis.wording import behaviour_line, law_lines, warning_lines
+from bisimlqr.analysis.wording import behaviour_line, law_lines
 from bisimlqr.lqr.behaviour import behaviour
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.lqr.riccati import own_optima
+from bisimlqr.requirements.wording import met_lines
 from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.gains import members_of
 from bisimlqr.tasks.stacks import mean_over
@@ -112,15 +114,17 @@ def partition_blocks(found: Partition, *, whole: bool = False) -> list[Block]:
         lines.append(f"... and {len(groups) - _MOST_SHOWN} more groups.")
     if not whole and (len(groups) > _MOST_SHOWN or max(map(len, groups)) > 10):
         lines.append("--members lists them all, as do .members, .labels and .gains.")
-    _, damping, margins = behaviour(evaluate_unchecked(tasks, found.gains[found.labels]))
+    loops = evaluate_unchecked(tasks, found.gains[found.labels])
+    _, damping, margins = behaviour(loops)
     return [
-        warning_lines(tasks),
+        caution_lines(loops, margins),
         [
             f"With {counted(found.n_groups, 'gain')} for {counted(len(tasks), 'task')}, the "
             f"mean cost is {loss(found.mean_ratio)} above that with a gain for each task.",
             f"{quote(tasks.names[ratios.argmax()])} loses most: {loss(found.worst_ratio)}.",
             *_restriction_line(found),
             *behaviour_line(tasks, damping, margins),
+            *met_lines(loops),
         ],
         lines,
     ]

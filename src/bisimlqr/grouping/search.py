@@ -20,7 +20,7 @@ from bisimlqr.optimizers.orders import dynamic_design, in_balanced_form
 from bisimlqr.optimizers.restarts import best_design, best_of_starts
 from bisimlqr.optimizers.stabilization import fails_alone, least_unstable, stabilize_alone
 from bisimlqr.optimizers.starting_points import StartingPoints
-from bisimlqr.requirements.base import shortfall, violations
+from bisimlqr.requirements.base import meets_requirements, shortfall
 from bisimlqr.tasks.stacks import shares, structure_of
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -122,7 +122,7 @@ class Search:
     def _costs(self, gain: Array) -> Array:
         """A gain serves no task that it leaves unstable or short of a requirement: that costs ∞."""
         point = evaluate_unchecked(self.tasks, gain.copy())
-        return np.where((violations(point) > 0).any(axis=0), np.inf, point.costs)
+        return np.where(meets_requirements(point), point.costs, np.inf)
 
     def alone(self, k: int) -> Evaluation:
         """One task under its own best gain that meets the requirements, or else the closest."""

@@ -12,6 +12,8 @@ from bisimlqr._support.checks import Seed, check_count, check_number, generator
 from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr._support.tables import Block, Table, as_html, as_text, number, radius
 from bisimlqr.lqr.evaluation import evaluate, require_costs
+from bisimlqr.requirements.base import meets_requirements, requirements_of
+from bisimlqr.requirements.wording import demand
 from bisimlqr.tasks.base import Ranges, model_with_gain, values_text
 from bisimlqr.tasks.controller import Gain
 from bisimlqr.tasks.gains import group_gains
@@ -40,7 +42,10 @@ class Validation:
     dt : float or None
         The plants' sample time, if they all state the same one.
     n_groups : int
-        The number of gains. Of a partition's, each plant gets the one under which it costs least.
+        The number of gains. Of a partition's, each plant gets the one under which it costs least,
+        among those that meet the requirements if any does.
+    n_meeting_requirements : int or None
+        How many plants meet all of the requirements; None if the model has none.
     """
 
     ranges: Ranges
@@ -51,6 +56,8 @@ class Validation:
     confidence: float
     dt: float | None
     n_groups: int = 1
+    n_meeting_requirements: int | None = None
+    _demands: tuple[str, ...] = ()
 
     @property
     def stable_share(self) -> float:
@@ -88,6 +95,12 @@ class Validation:
     def _repr_html_(self) -> str:
         return as_html(self._blocks())
 
+    def _requirement_lines(self) -> list[str]:
+        if self.n_meeting_requirements is None:
+            return []
+        share = f"{self.n_meeting_requirements:,} of the {len(self.ratios):,} plants"
+        return [f"{share} meet the requirements: {', '.join(self._demands)}."]
+
     def _blocks(self) -> list[Block]:
         least = np.floor(1e4 * self.stable_share_lower_bound) / 100  # down, to stay a bound
         worst = self.worst_parameters
@@ -102,6 +115,7 @@ class Validation:
                 f"discrete time{f' at dt = {self.dt:g}' if self.dt else ''}.",
                 f"With {100 * self.confidence:.10g}% confidence, it stabilises at least "
                 f"{least:.2f}% of the model's plants.",
+                *self._requirement_lines(),
             ],
             Table(
                 ["share of plants", *(f"{level:.0%}" for level in _LEVELS)],
@@ -154,19 +168,30 @@ def validate(
         tasks = [model.task(draw, name=values_text(draw)) for draw in draws[part]]
         first = evaluate(tasks, (gains := group_gains(TaskSet(tasks[:1]), gain))[0])
         each = [first, *(require_costs(first.at(other)) for other in gains[1:])]
-        radii, ratios, costs = np.swapaxes(
-            [(one.radii, one.ratios, one.costs) for one in each], 0, 1
+        radii, ratios, costs, fails = np.swapaxes(
+            [(one.radii, one.ratios, one.costs, ~meets_requirements(one)) for one in each], 0, 1
         )
-        best = np.lexsort((radii, costs), axis=0)[0], np.arange(len(tasks))
+        best = np.lexsort((radii, costs, fails), axis=0)[0], np.arange(len(tasks))
         steps |= {task.dt for task in tasks}
-        figures.append((radii[best], ratios[best], costs[best]))
+        figures.append((radii[best], ratios[best], costs[best], fails[best]))
         reporter(progress)("validate", part.stop, len(draws))
-    radii, ratios, costs = np.concatenate(figures, axis=1)
+    radii, ratios, costs, fails = np.concatenate(figures, axis=1)
     parameters = {name: read_only(np.array([draw[name] for draw in draws])) for name in draws[0]}
     n_stable = int(np.isfinite(costs).sum())
     dt = steps.pop() if len(steps) == 1 else None
+    demands = tuple(map(demand, requirements_of(first.tasks)))
+    n_meeting = int((fails == 0).sum()) if demands else None
     return Validation(
-        dict(model.ranges), parameters, radii, ratios, n_stable, confidence, dt, len(gains)
+        dict(model.ranges),
+        parameters,
+        radii,
+        ratios,
+        n_stable,
+        confidence,
+        dt,
+        len(gains),
+        n_meeting,
+        demands,
     )
 
 

@@ -11,9 +11,9 @@ from bisimlqr._support.cholesky import semidefinite_root
 from bisimlqr.lqr.evaluation import Evaluation, stable_loops
 from bisimlqr.lqr.margins import disk_margins
 from bisimlqr.lyapunov.bases import in_basis, schur_bases
-from bisimlqr.tasks.gains import at_plant_inputs
-from bisimlqr.tasks.lifted import layout_of
-from bisimlqr.tasks.stacks import state_gain
+from bisimlqr.tasks.lifted import at_plant_inputs, layout_of, plants_of
+from bisimlqr.tasks.stacks import state_gain, structure_of
+from bisimlqr.tasks.task_set import TaskSet
 
 _SAMPLES = 512  # for each doubling of the time
 _FAST = 0.9  # rounding scatters even 200 poles at 0 no further
@@ -28,11 +28,17 @@ class Behaviour(NamedTuple):
     disk_margins: Array
 
 
+def input_scales(tasks: TaskSet) -> Array:
+    """Tasks × actuators × 1: the roots of the plant's diag(R), by which a margin weighs inputs."""
+    plants = plants_of(tasks) if structure_of(tasks).n_memory else tasks
+    return np.sqrt(plants.R.diagonal(axis1=1, axis2=2))[..., None]
+
+
 def behaviour(loops: Evaluation) -> Behaviour:
     """Find the poles, damping and disk margin of each loop. An unstable one has the margin 0."""
     tasks, z = loops.tasks, loop_poles(loops)
     B, G = at_plant_inputs(tasks, state_gain(tasks, gains_in(loops)))
-    scale = np.sqrt(tasks.R.diagonal(axis1=1, axis2=2))[:, : B.shape[2], None]
+    scale = input_scales(tasks)
     margins, stable = np.zeros(len(z)), np.flatnonzero(stable_loops(loops))
     for part in chunks(len(stable), 2**18 // tasks.n_states**2):
         k = stable[part]

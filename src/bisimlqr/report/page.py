@@ -17,9 +17,18 @@ from bisimlqr.analysis.assessment import (
     weakest_first,
 )
 from bisimlqr.analysis.assessment import headline as works
+from bisimlqr.analysis.cautions import failure_line, fragility
 from bisimlqr.analysis.findings import Findings
 from bisimlqr.analysis.result import Analysis
-from bisimlqr.analysis.summary import headline, legend, mean_ratio, task_table, verdict, worst_first
+from bisimlqr.analysis.summary import (
+    headline,
+    legend,
+    mean_ratio,
+    requirement_lines,
+    task_table,
+    verdict,
+    worst_first,
+)
 from bisimlqr.analysis.wording import gain_rows, law_text
 from bisimlqr.files.fleets.plants import step_text
 from bisimlqr.files.formats.atomic import PathLike, atomic_write
@@ -33,6 +42,7 @@ from bisimlqr.report.embedding import embedded
 from bisimlqr.report.gaps import MOST_STEPS, plot_gaps
 from bisimlqr.report.heterogeneity import MOST_CELLS, default_measure, plot_heterogeneity, unitless
 from bisimlqr.report.labels import look_alikes, named_tasks
+from bisimlqr.report.margin_price import is_drawn, plot_margin_price
 from bisimlqr.report.margins import THIN, plot_margins
 from bisimlqr.report.poles import plot_poles
 from bisimlqr.report.ranges import figures_of, plot_range
@@ -120,6 +130,10 @@ def _behaviour(subject: Subject, names: list[str]) -> dict[str, Any]:
         "assessment": found,
         "weakest": order[0],
         "thin": THIN,
+        "failure": failure_line(loops, searched=subject.findings.trajectory is not None),
+        "fragility": fragility(loops, found.disk_margins) if found.stable.all() else None,
+        "requirements": requirement_lines(subject.findings, loops),
+        "margin_price": embedded(plot_margin_price, subject) if is_drawn(subject) else None,
         "behaviour": _tables(lambda rows: behaviour_table(found, rows), names, order),
         "behaviour_legend": " ".join(behaviour_legend(found)),
         "s_plane": all(sample_times(found.tasks)),

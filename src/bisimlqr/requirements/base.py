@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._support.arrays import Array, Index, read_only
+from bisimlqr._support.arrays import Array, Index, Mask, read_only
 from bisimlqr._support.text import quote
 from bisimlqr.errors import InvalidOptionError, SolverError
 from bisimlqr.lqr.evaluation import Evaluation, require_stable, rows_of, stable_loops
@@ -144,6 +144,11 @@ def violations(loops: Evaluation) -> Array:
         each = [one.violations(loops) for one in requirements_of(loops.tasks)]
         _VIOLATIONS[loops] = read_only(np.reshape(each, (-1, len(loops.tasks))))
     return _VIOLATIONS[loops]
+
+
+def meets_requirements(loops: Evaluation) -> Mask:
+    """Which loops are stable and meet every requirement."""
+    return np.asarray(stable_loops(loops) & (violations(loops) <= 0).all(axis=0))
 
 
 def shortfall(loops: Evaluation) -> float:

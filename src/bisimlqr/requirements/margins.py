@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bisimlqr._support.arrays import Array, Index, poles
 from bisimlqr._support.batches import chunks, join, put, take
-from bisimlqr.lqr.behaviour import behaviour, logs, phase_margins
+from bisimlqr.lqr.behaviour import behaviour, input_scales, logs, phase_margins
 from bisimlqr.lqr.evaluation import Evaluation, rows_of
 from bisimlqr.registry import register
 from bisimlqr.requirements.base import Constraints, Limit
@@ -106,7 +106,7 @@ class _Loop:
         gain = np.broadcast_to(state_gain(self.tasks, point.gain), self.tasks.B.mT.shape)
         B, G = at_plant_inputs(self.tasks, gain)
         m = B.shape[-1]
-        D = np.sqrt(self.tasks.R.diagonal(axis1=1, axis2=2))[:, :m, None]
+        D = input_scales(self.tasks)
         self.B, self.G = B / D.mT, D * G
         # dG = direct·dK·C. Behind a delay G only picks an entry of the queue, and this is 0.
         ones, zeros = (at_plant_inputs(self.tasks, np.full(gain.shape, k))[1] for k in (1.0, 0.0))

@@ -19,30 +19,41 @@ def demand(requirement: Requirement) -> str:
     return f"a {requirement.figure} of at {side} {requirement.limit:.10g}{requirement.unit}"
 
 
-def failures(loops: Evaluation) -> list[str]:
-    """For each requirement that fails: the worst figure, and the tasks that fail, worst first."""
+def failures(loops: Evaluation, *, only_worst: bool = False) -> list[str]:
+    """For each requirement that fails: the tasks, or only those that tie for worst; and how far."""
     sentences = []
     for requirement, each in zip(requirements_of(loops.tasks), violations(loops), strict=True):
-        failing = np.argsort(-each, kind="stable")[: np.count_nonzero(each > 0)]
+        least = max(each.max() - _BINDING, 0) if only_worst else 0
+        failing = np.argsort(-each, kind="stable")[: np.count_nonzero(each > least)]
         if not len(failing):
             continue
-        if np.isinf(each[failing[0]]):
-            reached = "a loop is unstable"
-        elif isinstance(requirement, Limit):
+        if isinstance(requirement, Limit):
             [figure] = requirement.figures(some_loops(loops, failing[:1]))
             rounded = bound(figure) if requirement.at_most else margin(figure, 4)
             reached = f"it reaches {rounded}{requirement.unit}"
         else:
-            reached = f"its value is {number(each[failing[0]], 3)}, and must not be positive"
+            reached = f"its value, which must not be positive, is {number(each.max(), 3)}"
         names = listing([loops.tasks.names[k] for k in failing])
-        sentences.append(f"{demand(requirement)} fails on {names}: {reached}")
+        verb = "is held back by" if only_worst else "fails on"
+        sentences.append(f"{demand(requirement)} {verb} {names}: {reached}")
     return sentences
 
 
 def unmet_text(loops: Evaluation, subject: str = "No gain") -> str:
     """That a search failed, with the closest that it came."""
-    closest = "; ".join(failures(loops))
+    closest = "; ".join(failures(loops, only_worst=True))
     return f"{subject} was found that meets the requirements. With the closest, {closest}."
+
+
+def extra_text(ratio: float) -> str:
+    """Such as ``18% more``, for one cost over another."""
+    if ratio < 1 + 1e-4:
+        return "next to nothing"
+    return (
+        f"{number(100 * (ratio - 1), 2)}% more"
+        if ratio < 2
+        else f"{number(ratio, 3)} times as much"
+    )
 
 
 def met_lines(loops: Evaluation) -> list[str]:

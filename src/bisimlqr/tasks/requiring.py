@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import attrs
 
-from bisimlqr.registry import Component, create, resolve
+from bisimlqr.registry import Component, available, create, resolve
 from bisimlqr.tasks.stacks import Stacks, replace_unchecked, structure_of
 
 _S = TypeVar("_S", bound=Stacks)
@@ -38,6 +38,11 @@ def with_requirements(tasks: _S, requirements: Iterable[Component]) -> _S:
 def made(name: str, options: Mapping[str, Any]) -> Component:
     """The requirement that is registered under this name."""
     return create(_interface(), name, **options)
+
+
+def is_known(name: str) -> bool:
+    """Whether a requirement is registered or installed under this name."""
+    return name in available(_interface())
 
 
 def _interface() -> type[Component]:

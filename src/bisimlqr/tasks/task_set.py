@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike, NDArray
 from bisimlqr._support.arrays import Array, read_only
 from bisimlqr._support.text import counted, quote
 from bisimlqr.errors import InvalidTaskError
+from bisimlqr.registry import Component
 from bisimlqr.tasks import shaping
 from bisimlqr.tasks.controller import Controller, controller_for
 from bisimlqr.tasks.gains import Grouped
 from bisimlqr.tasks.gains import checked_gain as checked_gain
 from bisimlqr.tasks.lifted import with_noise_paths
+from bisimlqr.tasks.requiring import KEYWORDS, requiring
 from bisimlqr.tasks.signals import Choice, common_names
 from bisimlqr.tasks.stacks import MATRICES, SIGNALS, Stacks, rows_at
 from bisimlqr.tasks.task import Task, assemble
@@ -189,6 +191,46 @@ class TaskSet(Stacks, Sequence[Task]):
         if isinstance(gain, Controller):
             raise InvalidTaskError("That is a controller already. Pass its gain, as .gain.")
         return controller_for(self, gain)
+
+    def requiring(
+        self,
+        *requirements: str | Component,
+        min_phase_margin: float | None = None,
+        min_gain_margin: float | None = None,
+        min_damping: float | None = None,
+        max_time_constant: float | None = None,
+    ) -> "TaskSet":
+        """Set limits that every task's closed loop must keep, on the figures of `assess`.
+
+        `optimize`, `analyze`, `partition` and `prove` then design within them. Each replaces any
+        earlier requirement of its kind.
+
+        Parameters
+        ----------
+        *requirements : str or Requirement
+        min_phase_margin : float, optional
+            In degrees, below 90.
+        min_gain_margin : float, optional
+            A factor above 1.
+        min_damping : float, optional
+            Of every pole, below 1.
+        max_time_constant : float, optional
+            In the unit of dt, or in steps where that is unknown.
+
+        Examples
+        --------
+        >>> import bisimlqr as bl
+        >>> tasks = bl.TaskSet([bl.Task(1, 1, 1, 1)]).requiring(min_phase_margin=60)
+        >>> print(bl.assess(tasks, bl.optimize(tasks).gain).phase_margins.round(2))
+        [60.]
+        """
+        limits = min_phase_margin, min_gain_margin, min_damping, max_time_constant
+        return requiring(self, requirements, dict(zip(KEYWORDS, limits, strict=True)))
+
+    @property
+    def requirements(self) -> tuple[Any, ...]:
+        """Each `Requirement` that `requiring` has set."""
+        return self._structure.requirements
 
     @overload
     def __getitem__(self, index: int | np.integer[Any]) -> Task: ...

@@ -1,1 +1,1 @@
-"""A task model and a heterogeneity measure for bisimlqr."""
+"""A task model, a heterogeneity measure and a requirement for bisimlqr."""

@@ -6,6 +6,7 @@ Signals go by their places among the lifted states, and outputs as ``"y1"``, ``"
 
 import contextlib
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -14,7 +15,9 @@ import numpy as np
 
 from bisimlqr._support.arrays import Index
 from bisimlqr._support.checks import check_count
-from bisimlqr.errors import BisimLQRError, FileFormatError
+from bisimlqr._support.text import quote
+from bisimlqr.errors import BisimLQRError, BisimLQRWarning, FileFormatError
+from bisimlqr.registry import Component, name_of, options_of
 from bisimlqr.tasks import shaping
 from bisimlqr.tasks.lifted import (
     at_order,
@@ -26,6 +29,7 @@ from bisimlqr.tasks.lifted import (
     with_outputs_of,
 )
 from bisimlqr.tasks.matrices import real_array, weight
+from bisimlqr.tasks.requiring import is_known, made
 from bisimlqr.tasks.signals import default_names
 from bisimlqr.tasks.stacks import parameters_of, replace_unchecked
 from bisimlqr.tasks.structure import PLAIN, Delay, Integrators, Signal, Structure
@@ -69,6 +73,8 @@ def record_of(structure: Structure, n_states: int, delays: Index | None = None) 
         record.append({"method": "with_noise", "deviations": list(structure.noise)})
     if structure.order:
         record.append({"method": "with_order", "order": structure.order})
+    for one in structure.requirements:
+        record.append({"method": "requiring", "name": name_of(one), "options": options_of(one)})
     return record
 
 
@@ -153,6 +159,8 @@ def _changes(structure: Structure, method: str, entry: Any, n: int, m: int) -> d
             return {"schedule": shaping.checked_schedule(names, entry["ranges"], degree, 1)}
         case "masked":
             return {"mask": shaping.checked_mask(structure.with_whole_mask(), entry["mask"], m)}
+        case "requiring":
+            return {"requirements": (*structure.requirements, *_requirement(entry))}
         case "with_noise":
             deviations = real_array("noise", entry["deviations"])
             if deviations.ndim == 1 and deviations.min() >= 0:
@@ -160,6 +168,18 @@ def _changes(structure: Structure, method: str, entry: Any, n: int, m: int) -> d
         case "integral_cost" | "noise" | "with_order":
             return {}
     raise ValueError(method)
+
+
+def _requirement(entry: Any) -> list[Component]:
+    """The recorded requirement. Without its plugin, the rest of the file is still of use."""
+    if is_known(name := str(entry["name"])):
+        return [made(name, entry["options"])]
+    warnings.warn(
+        f"The requirement {quote(name)} is not installed, so it is neither met nor checked.",
+        BisimLQRWarning,
+        stacklevel=2,
+    )
+    return []
 
 
 def _longest(entry: Any) -> int:

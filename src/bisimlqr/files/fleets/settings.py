@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 from bisimlqr._support.text import quote, shorten
 from bisimlqr.errors import FileFormatError, InvalidOptionError
+from bisimlqr.registry import Component
 from bisimlqr.tasks.base import Ranges, TaskModel, probe_of, shaped_as
 from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.fitting import fitted
+from bisimlqr.tasks.requiring import KEYWORDS, made
 from bisimlqr.tasks.task_set import TaskSet
 
 # A file may also name a method of `TaskSet`. These are the settings for each one's arguments.
@@ -20,6 +22,7 @@ _METHODS = {
     "masked": {"mask": "mask"},
     "with_noise": {"deviations": "noise"},
     "with_order": {"order": "order"},
+    "requiring": {key: key for key in ("require", *KEYWORDS)},
 }
 SETTINGS = tuple(key for arguments in _METHODS.values() for key in arguments.values())
 KEYS = (*SETTINGS, *_METHODS)
@@ -76,17 +79,31 @@ def shaped_by(
     if "delay" in settings:
         tasks = tasks.with_delay(settings["delay"])
     if "schedule" in settings:
-        made = saved.controller.schedule if saved else None
+        recorded = saved.controller.schedule if saved else None
         ends = [ranges.get(name, (0, 0)) for name in variable_names(settings)] if ranges else None
-        degree = settings.get("degree", made.degree if made else 1)
-        tasks = tasks.scheduled(settings["schedule"], degree, ranges=made.ranges if made else ends)
+        degree = settings.get("degree", recorded.degree if recorded else 1)
+        tasks = tasks.scheduled(
+            settings["schedule"], degree, ranges=recorded.ranges if recorded else ends
+        )
     if "mask" in settings:
         tasks = tasks.masked(settings["mask"])
     if "order" in settings:
         tasks = tasks.with_order(settings["order"])
+    if settings.keys() & _METHODS["requiring"].keys():
+        limits = {key: settings.get(key) for key in KEYWORDS}
+        tasks = tasks.requiring(*_requirements(settings.get("require", {})), **limits)
     tasks = fitted(tasks, *saved) if saved else tasks
     # Only now are the sensors known.
     return tasks.with_noise(settings["noise"]) if "noise" in settings else tasks
+
+
+def _requirements(given: Any) -> list[Component]:
+    """From a name, a list of names, or a table that gives the options under each name."""
+    names = [given] if isinstance(given, str) else given
+    table = {str(name): {} for name in names} if isinstance(names, list) else names
+    if not (isinstance(table, dict) and all(isinstance(one, dict) for one in table.values())):
+        raise FileFormatError("require must be a list of names, or like {NAME = {limit = 2}}.")
+    return [made(name, options) for name, options in table.items()]
 
 
 def shaped_over_ranges(

@@ -63,6 +63,7 @@ def load_analysis(path: PathLike) -> Analysis:
 def analysis_to_document(analysis: Analysis) -> dict[str, Any]:
     """The content of a saved analysis, the short parts first."""
     trajectory = analysis.trajectory
+    free = trajectory.unconstrained_gain if trajectory else None
     return {
         "format_version": least_version(analysis.tasks),
         "versions": dict(analysis.versions),
@@ -81,6 +82,7 @@ def analysis_to_document(analysis: Analysis) -> dict[str, Any]:
             "optimizer": trajectory.optimizer,
             "options": dict(trajectory.options),
             "minimizes": trajectory.minimizes,
+            "unconstrained_gain": None if free is None else numbers(free),
             "status": trajectory.status.value,
             "ends": numbers(trajectory.ends),
             "gains": numbers(trajectory.gains),
@@ -175,6 +177,9 @@ def _trajectory(saved: Fields, tasks: TaskSet) -> Trajectory:
         tuple(saved.array("ends", len(ends)).tolist()) if ends else (),
         shares(tasks),
         minimizes,
+        saved.array("unconstrained_gain", m, n)
+        if saved.content.get("unconstrained_gain")
+        else None,
     )
 
 
