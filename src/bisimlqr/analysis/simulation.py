@@ -1,29 +1,45 @@
 """Closed loops to look at: stepped in time, or handed to python-control."""
 
-from typing import Any
+import itertools
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._support.arrays import Array
-from bisimlqr._support.checks import check_count, check_kind
-from bisimlqr._support.text import counted
-from bisimlqr.errors import InvalidOptionError
+from bisimlqr._support.arrays import Array, Index
+from bisimlqr._support.checks import Seed, check_count, check_kind, generator
+from bisimlqr._support.cholesky import semidefinite_root
+from bisimlqr._support.tables import number
+from bisimlqr._support.text import counted, listing, quote
+from bisimlqr.errors import BisimLQRWarning, InvalidOptionError
 from bisimlqr.tasks.controller import Controller, Gain
-from bisimlqr.tasks.fitting import with_gain
+from bisimlqr.tasks.feedforward import steady_states
+from bisimlqr.tasks.fitting import controller_on, numbers_of, with_gain
 from bisimlqr.tasks.gains import one_or_each
-from bisimlqr.tasks.lifted import at_plant_inputs, names_of
+from bisimlqr.tasks.law import Law, law_at
+from bisimlqr.tasks.lift import sensor_matrix
+from bisimlqr.tasks.lifted import at_plant_inputs, layout_of, names_of, plants_of
 from bisimlqr.tasks.matrices import real_array, shape_text
 from bisimlqr.tasks.signals import mended_names
-from bisimlqr.tasks.stacks import state_gain, structure_of
+from bisimlqr.tasks.stacks import parameters_of, state_gain, structure_of
 from bisimlqr.tasks.systems import control_system
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, checked_gain
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def simulate(tasks: Tasks, gain: Gain, x0: ArrayLike, steps: int) -> tuple[Array, Array]:
-    """Run every closed loop from `x0`.
+def simulate(
+    tasks: Tasks,
+    gain: Gain,
+    x0: ArrayLike,
+    steps: int,
+    *,
+    set_points: ArrayLike | None = None,
+    rng: Seed = None,
+) -> tuple[Array, Array]:
+    """Run every closed loop from `x0`, under the law of `Controller.start` with any saturation.
 
     Parameters
     ----------
@@ -31,22 +47,126 @@ def simulate(tasks: Tasks, gain: Gain, x0: ArrayLike, steps: int) -> tuple[Array
     gain : array_like, Controller or Partition
         It need not stabilise.
     x0 : array_like
-        One state for all tasks, or a row for each. Integrators and delayed inputs may be left out,
-        and then start at zero.
+        One state for all tasks, or a row for each. The controller's states may be left out, and
+        then start at zero.
     steps : int
+    set_points : array_like, optional
+        One for each tracked signal, or such a row for each step. The default is 0.
+    rng : int or numpy.random.Generator, optional
+        With one, the sensors have their noise, and each step adds noise with the covariance
+        `sigma0` to the state; times dt, where the cost is an integral.
 
     Returns
     -------
     states, inputs : ndarray
-        Tasks × steps × size, from the time 0 on.
+        Tasks × steps × size, from the time 0 on. The inputs are the actuators', after any clipping.
+
+    Warns
+    -----
+    BisimLQRWarning
+        If the last set points need a steady input beyond its limit.
     """
-    tasks, gain = with_gain(as_task_set(tasks), gain)
-    G, x = state_gain(tasks, one_or_each(tasks, gain)), starts(tasks, x0)[..., None]
-    F = tasks.A - tasks.B @ G
-    states = np.empty((len(tasks), check_count("steps", steps), tasks.n_states))
-    for t in range(steps):
-        states[:, t], x = x[..., 0], F @ x
-    return states, -states @ G.mT
+    tasks, controller = controller_on(as_task_set(tasks), gain)
+    loops, x = ClosedLoops.of(tasks, controller), starts(tasks, x0)
+    r = checked_set_points(tasks, set_points, check_count("steps", steps))
+    for warning in beyond_limits(tasks, r[-1]):
+        warnings.warn(warning, BisimLQRWarning, stacklevel=3)
+    states = np.empty((len(tasks), steps, tasks.n_states))
+    inputs = np.empty((len(tasks), steps, len(controller.actuator_names)))
+    if rng is None and not r.any() and not structure_of(tasks).saturation:
+        G = state_gain(tasks, one_or_each(tasks, numbers_of(controller)))
+        F = tasks.A - tasks.B @ G
+        for t in range(steps):
+            states[:, t], x = x, (F @ x[..., None])[..., 0]
+        return states, -states @ G[..., : inputs.shape[2], :].mT
+    noises = itertools.repeat((0.0, 0.0)) if rng is None else _noises(tasks, generator(rng))
+    for t, (on_state, on_sensors) in zip(range(steps), noises, strict=False):
+        states[:, t] = x
+        inputs[:, t], x = loops.step(x, r[t], on_sensors)
+        x += on_state
+    return states, inputs
+
+
+class ClosedLoops(NamedTuple):
+    """Each task's plant under the controller's law. The state is the plant's, then the memory."""
+
+    A: Array  # the plant's rows
+    B: Array
+    sensors: Array
+    law: Law
+
+    @classmethod
+    def of(cls, tasks: TaskSet, controller: Controller, some: Index | None = None) -> "ClosedLoops":
+        """For all tasks or some, under a controller that suits them."""
+        some = np.arange(len(tasks)) if some is None else some
+        tasks = tasks[some]
+        structure, layout, labels = controller._structure, layout_of(tasks), controller.labels
+        n, m, names = layout.n_states, layout.n_actuators, getattr(tasks.schedule, "names", ())
+        groups = np.zeros(len(tasks), np.intp) if labels is None else labels[some]
+        values = np.array([[one[name] for name in names] for one in parameters_of(tasks)])
+        law = law_at(structure, controller.gains, controller._tables, groups, values, layout.dt)
+        sensors = sensor_matrix(plants_of(tasks).C, structure, n)
+        return cls(tasks.A[:, :n], tasks.B[:, :n, :m], sensors, law)
+
+    def without_limits(self) -> "ClosedLoops":
+        """The same loops, but linear."""
+        unlimited = np.full_like(self.law.limits, np.inf) * [[-1], [1]]
+        return self._replace(law=self.law._replace(limits=unlimited))
+
+    def step(self, x: Array, r: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
+        """The inputs now, and the next states."""
+        n = self.A.shape[1]
+        u, memory = self.law.step(x[:, n:], np.matvec(self.sensors, x[:, :n]) + noise, r)
+        return u, np.concatenate((np.matvec(self.A, x) + np.matvec(self.B, u), memory), axis=1)
+
+
+def _noises(tasks: TaskSet, rng: np.random.Generator) -> Iterator[tuple[Any, Any]]:
+    """For each step, the noise on the states and that on the sensors."""
+    on_state = semidefinite_root(tasks.sigma0 * np.reshape(layout_of(tasks).cost_step, (-1, 1, 1)))
+    on_sensors = None if tasks._noise is None else semidefinite_root(tasks._noise)
+
+    def drawn(root: Array) -> Array:
+        return np.asarray(np.matvec(root, rng.standard_normal(root.shape[::2])))
+
+    while True:
+        yield drawn(on_state), 0.0 if on_sensors is None else drawn(on_sensors)
+
+
+def checked_set_points(tasks: TaskSet, given: ArrayLike | None, steps: int = 1) -> Array:
+    """Steps × tracked signals."""
+    tracked = names_of(tasks).of(list(structure_of(tasks).tracked))
+    if given is None:
+        return np.zeros((steps, len(tracked)))
+    if not tracked:
+        raise InvalidOptionError(
+            "No signal has a set point. Choose some with --track, or with the method tracking."
+        )
+    r = real_array("The set points", given)
+    r = r.reshape(-1, 1) if len(tracked) == 1 and r.ndim < 2 else np.atleast_2d(r)
+    if r.shape not in ((1, len(tracked)), (steps, len(tracked))):
+        each = f", or such a row for each of the {steps:,} steps" if steps > 1 else ""
+        raise InvalidOptionError(
+            f"The set points must be one number for each of {listing(tracked)}{each}, but are "
+            f"{shape_text(real_array('', given))}."
+        )
+    return np.broadcast_to(r, (steps, len(tracked)))
+
+
+def beyond_limits(tasks: TaskSet, r: Array) -> list[str]:
+    """A warning if some task's steady state at these set points has an input beyond its limit."""
+    if not (limits := structure_of(tasks).saturation) or not r.any():
+        return []
+    low, high = np.transpose(limits)
+    needed = steady_states(tasks)[:, -len(limits) :] @ r
+    slack = 1e-9 * np.abs(needed)
+    if not len(beyond := np.argwhere((needed + slack < low) | (needed - slack > high))):
+        return []
+    k, i = beyond[0]
+    return [
+        f"Task {quote(tasks.names[k])} cannot hold the set points {', '.join(map(number, r))}: at "
+        f"rest it needs {quote(tasks.input_names[i])} = {number(needed[k, i])}, and the limits are "
+        f"{number(low[i])} and {number(high[i])}."
+    ]
 
 
 def starts(tasks: TaskSet, x0: ArrayLike) -> Array:

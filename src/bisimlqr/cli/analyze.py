@@ -10,7 +10,7 @@ from bisimlqr.analysis.summary import summary_text
 from bisimlqr.cli.console import progress_bar, say, show, show_json, warn_above
 from bisimlqr.cli.gains import OptionalGain, fleet_and_gain, one_gain
 from bisimlqr.cli.methods import Methods
-from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writing
+from bisimlqr.cli.outputs import Float, Json, Output, check_outputs, gain_dtype, write_page, writing
 from bisimlqr.cli.reading import Reading, stating_time_base
 from bisimlqr.cli.shaping import Shaping
 from bisimlqr.cli.workers import Workers
@@ -32,6 +32,7 @@ def analyze(
     out: Output = None,
     html: Output = None,
     save_gain: Output = None,
+    single: Float = False,
     reading: Reading = Reading(),
     shaping: Shaping = Shaping(),
     methods: Methods = Methods(),
@@ -59,8 +60,7 @@ def analyze(
     save_gain
         Save K as .mat, .json, .npy or .csv, or as a C header (.h).
     """
-    if save_gain:
-        exports.check_gain_path(save_gain)
+    dtype = gain_dtype(save_gain, single)
     for key in ("optimizer", "step_size", "max_steps", "starts") if gain is not None else ():
         if getattr(methods, key) is not None:
             raise InvalidOptionError(f"--gain is analysed as it is, so {flag(key)} has no effect.")
@@ -103,7 +103,7 @@ def analyze(
 
     with writing(
         {
-            save_gain: lambda path: exports.save_gain(analysis.gain, path, tasks=tasks),
+            save_gain: lambda path: exports.save_gain(analysis.controller, path, dtype=dtype),
             out: lambda path: save_analysis(analysis, path),
             html: lambda path: write_page(analysis, path),
         }

@@ -12,10 +12,24 @@ from bisimlqr._support.text import quote
 from bisimlqr.cli.console import say
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.files.formats.atomic import PathLike, check_writable
+from bisimlqr.files.results.exports import check_gain_path
 
 OUTPUT = Group("Output", sort_key=2)
 Output = Annotated[Path | None, Parameter(group=OUTPUT)]
+Float = Annotated[
+    bool,
+    Parameter(name="--float", group=OUTPUT, help="Let the C header compute in float, not double."),
+]
 Json = Annotated[bool, Parameter(group=OUTPUT)]
+
+
+def gain_dtype(path: Path | None, single: bool, *, grouped: bool = False) -> str:
+    """The dtype for `save_gain`, after checking now that the file can be written in it."""
+    if path:
+        check_gain_path(path, grouped=grouped, single=single)
+    elif single:
+        raise InvalidOptionError("--float has no effect without --save-gain FILE.h.")
+    return "float32" if single else "float64"
 
 
 def check_outputs(inputs: Iterable[PathLike | None], *outputs: Path | None) -> None:
@@ -34,11 +48,18 @@ def check_outputs(inputs: Iterable[PathLike | None], *outputs: Path | None) -> N
 def writing(writers: Mapping[Path | None, Callable[[Path], object]]) -> Iterator[None]:
     """Write each file that was asked for, and then let the block show the answer.
 
-    The files come first, so that a closed pipe cannot cost them. The answer is shown regardless.
+    The files come first, so that a closed pipe cannot cost them. The answer is shown regardless,
+    and a header that is refused does not cost the other files.
     """
+    refusals = []
     try:
         for path in filter(None, writers):
-            writers[path](path)
+            try:
+                writers[path](path)
+            except InvalidOptionError as error:
+                refusals.append(error)
+        if refusals:
+            raise refusals[0]
     finally:
         yield
     for path in filter(None, writers):

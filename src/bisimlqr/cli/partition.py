@@ -7,7 +7,7 @@ from bisimlqr._support.tables import as_text
 from bisimlqr._support.text import counted
 from bisimlqr.analysis.cautions import fragility_warning
 from bisimlqr.cli.console import progress_bar, show, show_json, warn_above
-from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writing
+from bisimlqr.cli.outputs import Float, Json, Output, check_outputs, gain_dtype, write_page, writing
 from bisimlqr.cli.parsing import OptionalWhole, Whole
 from bisimlqr.cli.reading import Reading, stating_time_base
 from bisimlqr.cli.shaping import Shaping
@@ -32,6 +32,7 @@ def partition(
     out: Output = None,
     html: Output = None,
     save_gain: Output = None,
+    single: Float = False,
     plot: Output = None,
     reading: Reading = Reading(),
     shaping: Shaping = Shaping(),
@@ -65,8 +66,7 @@ def partition(
     plot
         Draw the loss against the number of groups, as .png, .svg or .pdf.
     """
-    if save_gain:
-        exports.check_gain_path(save_gain, grouped=True)
+    dtype = gain_dtype(save_gain, single, grouped=True)
     if plot:
         from bisimlqr.report.figures import check_figure_path
 
@@ -87,7 +87,7 @@ def partition(
         notes.append("The rows above the last make the worst loss least, not the mean cost.")
     with writing(
         {
-            save_gain: lambda target: exports.save_gain(found, target),
+            save_gain: lambda target: exports.save_gain(found, target, dtype=dtype),
             out: lambda target: save_partition(found, target),
             html: lambda target: write_page(found, target),
             plot: lambda target: _draw(path, target),

@@ -5,7 +5,7 @@ import attrs
 from bisimlqr._support.text import quote
 from bisimlqr.cli.console import progress_bar, say, show, show_json
 from bisimlqr.cli.gains import OptionalGain, model_and_gain, one_gain
-from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writing
+from bisimlqr.cli.outputs import Float, Json, Output, check_outputs, gain_dtype, write_page, writing
 from bisimlqr.cli.parsing import OptionalWhole, Whole
 from bisimlqr.cli.reading import Reading, stating_time_base
 from bisimlqr.cli.shaping import Shaping, values_of
@@ -36,6 +36,7 @@ def prove(
     out: Output = None,
     html: Output = None,
     save_gain: Output = None,
+    single: Float = False,
     reading: Reading = Reading(),
     shaping: Shaping = Shaping(),
     workers: Workers = Workers(),
@@ -74,8 +75,7 @@ def prove(
     save_gain
         Save K as .mat, .json, .npy or .csv, or as a C header (.h).
     """
-    if save_gain:
-        exports.check_gain_path(save_gain)
+    dtype = gain_dtype(save_gain, single)
     design = {"--optimizer": optimizer, "--initial-gain": initial_gain, "--starts": starts}
     for option, value in design.items():
         if gain is not None and value is not None:
@@ -122,7 +122,7 @@ def prove(
         save_gain = None
     with writing(
         {
-            save_gain: lambda path: exports.save_gain(proof.gain, path, tasks=family.middle),
+            save_gain: lambda path: exports.save_gain(proof.controller, path, dtype=dtype),
             out: lambda path: save_proof(proof, path),
             html: lambda path: write_page(proof, path),
         }

@@ -41,6 +41,8 @@ class Shaping:
         the names of parameters, of keys of each task, or of variables of the file.
     degree
         Of that polynomial. The default is 1.
+    hold
+        Beyond its range, the schedule keeps the gain of the nearest end.
     mask
         Keep the gain at 0 wherever this matrix is 0, as in "1 1 0; 0 1 1".
     noise
@@ -48,6 +50,10 @@ class Shaping:
         sigma0 is then the covariance of the process noise.
     order
         Give the controller this many states of its own, as an observer or a filter has.
+    track
+        Give these states or outputs set points.
+    saturate
+        Clip the inputs, with anti-windup: 12 for -12 to 12, or 0:5, or 12,0:5, or valve=0:5.
     min_phase_margin
         Every task must have this phase margin, in degrees, as assess shows it.
     min_gain_margin
@@ -68,9 +74,12 @@ class Shaping:
     delay: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     schedule: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     degree: OptionalWhole = None
+    hold: bool | None = None
     mask: str | None = None
     noise: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     order: OptionalWhole = None
+    track: str | None = None
+    saturate: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     min_phase_margin: _Limit = None
     min_gain_margin: _Limit = None
     min_damping: _Limit = None
@@ -92,6 +101,8 @@ class Shaping:
             given["delay"] = steps if steps[1:] else steps[0]
         if self.schedule:
             given["schedule"] = values_of("--schedule", self.schedule)
+        if self.saturate is not None:
+            given["saturate"] = _saturation(self.saturate)
         if self.require:
             given["require"] = dict(map(_requirement, self.require))
         return given
@@ -104,6 +115,13 @@ def _requirement(text: str) -> tuple[str, dict[str, Any]]:
         raise InvalidOptionError("--require must be NAME, or NAME:OPTION=VALUE.")
     options = addressed([f"{name}.{setting}" for setting in settings]).get(name, {})
     return name, {key: typed_option(key, value, None) for key, value in options.items()}
+
+
+def _saturation(text: str) -> list[str] | dict[str, str]:
+    """Each input's limit as it was typed, by name if all have one."""
+    words = re.split(r"\s*,\s*", text.strip(" []"))
+    named = {name: ends for name, _, ends in (word.rpartition("=") for word in words)}
+    return words if "" in named else named
 
 
 def _limits(option: str, text: str) -> Any:

@@ -1,5 +1,6 @@
 """A controller as one value: its gain, and all that is needed to run it."""
 
+import functools
 from typing import Any, NamedTuple, TypeAlias, final
 
 import attrs
@@ -10,7 +11,10 @@ from bisimlqr._support.arrays import Array, Index, read_only
 from bisimlqr._support.checks import check_count
 from bisimlqr._support.text import counted, listing
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
+from bisimlqr.tasks.anti_windup import anti_windup
+from bisimlqr.tasks.feedforward import feedforward
 from bisimlqr.tasks.gains import Grouped, as_groups, group_gains
+from bisimlqr.tasks.law import Tables, law_at
 from bisimlqr.tasks.lifted import full_structure, names_of
 from bisimlqr.tasks.schedule import Schedule
 from bisimlqr.tasks.signals import Names
@@ -36,6 +40,7 @@ class Origin(NamedTuple):
     delays: Index | None = None  # where they differ
     one_dt: bool = True
     tasks: Stacks | None = None  # which a gain file does not hold
+    tables: Tables = Tables()  # any that are not to be found from `tasks`
 
 
 @final
@@ -123,9 +128,32 @@ class Controller:
         signals = self._names.memory, self.sensor_names, self.actuator_names
         return control_system(self.state_space(values, group), self.dt, *signals, "controller")
 
+    def start(self) -> "RunningController":
+        """The controller at rest, to be stepped through time as its C header would be.
+
+        Examples
+        --------
+        >>> tank = bl.TaskSet([bl.Task(0.9, 0.1, 1, 1, state_names=["level"])])
+        >>> running = tank.tracking("level").with_saturation("0:5").controller(2).start()
+        >>> running.step([0.5], set_points=[1]), running.step([0.5], set_points=[4])
+        (array([2.]), array([5.]))
+        """
+        return RunningController(self)
+
+    @functools.cached_property
+    def _tables(self) -> Tables:
+        structure, tasks, tables = self._structure, self._origin.tasks, self._origin.tables
+        if tasks is None:
+            return tables
+        labels = np.zeros(len(tasks), np.intp) if self.labels is None else self.labels
+        if structure.tracked and tables.feedforward is None:
+            tables = tables._replace(feedforward=feedforward(tasks, labels))
+        if structure.saturation and structure.corrected and tables.anti_windup is None:
+            tables = tables._replace(anti_windup=anti_windup(tasks, self.gains, labels))
+        return tables
+
     def _gain_at(self, values: ArrayLike | None, group: int) -> Array:
-        if check_count("group", group, 0) >= len(self.gains):
-            raise InvalidOptionError(f"group must be below {len(self.gains)}, not {group}.")
+        _check_group(self, group)
         if not (schedule := self.schedule):
             if values is not None:
                 raise InvalidOptionError("The controller has no schedule, so it takes no values.")
@@ -145,6 +173,7 @@ class Controller:
             == (other.dt, other._structure, other.sensor_names, other.actuator_names)
             and np.array_equal(self.gains, other.gains)
             and np.array_equal(np.asarray(self.labels), np.asarray(other.labels))
+            and all(map(np.array_equal, self._tables, other._tables))  # type: ignore[arg-type]
         )
 
     def __hash__(self) -> int:
@@ -158,6 +187,87 @@ class Controller:
             facts.append(f"a schedule on {listing(self.schedule.names)}")
         signals = f"from {listing(self.sensor_names)} to {listing(self.actuator_names)}"
         return f"<Controller {signals}, with {' and '.join(facts)}>"
+
+
+@final
+class RunningController:
+    """A controller with its state. `Controller.start` makes one.
+
+    Attributes
+    ----------
+    state : ndarray
+        The integrators, delayed inputs and own states, in the order of `Controller.state_space`.
+    """
+
+    def __init__(self, controller: Controller) -> None:
+        self._controller = controller
+        parts = controller._structure, controller.gains, controller._tables
+        dt = integrator_step(controller)
+        self._law = functools.lru_cache(1)(
+            lambda group, *values: law_at(*parts, np.array([group]), np.array([values]), dt)
+        )
+        self.reset()
+
+    def reset(self) -> None:
+        """Put the state back to zero."""
+        self.state: Array = np.zeros(self._controller._structure.n_memory)
+
+    def step(
+        self,
+        y: ArrayLike,
+        set_points: ArrayLike | None = None,
+        values: ArrayLike | None = None,
+        group: int = 0,
+    ) -> Array:
+        """Take one sample of the sensors, and return the actuators' inputs u.
+
+        If a number that is given is not finite, u is 0 and the state waits for the next sample.
+        If the arithmetic overflows, u is 0 and the state is reset.
+
+        Parameters
+        ----------
+        y : array_like
+            In the order of `Controller.sensor_names`.
+        set_points : array_like, optional
+            One for each tracked signal. The default is 0.
+        values : array_like, optional
+            One for each variable of the schedule, if there is one.
+        group : int
+        """
+        controller = self._controller
+        structure, schedule = controller._structure, controller.schedule
+        tracked = controller._names.of(list(structure.tracked))
+        y = _sample("y", y, controller.sensor_names)
+        r = _sample("set_points", [0] * len(tracked) if set_points is None else set_points, tracked)
+        needed = schedule and (schedule.degree or values is not None)
+        at = _sample("values", values, schedule.names if schedule and needed else ())
+        _check_group(controller, group)
+        rest, queue = np.zeros(len(controller.actuator_names)), structure.queue
+        if not np.isfinite([*y, *r, *at]).all():
+            self.state[queue] = np.append(self.state[queue], rest)[len(rest) :]
+            return rest
+        (u,), (self.state,) = self._law(group, *at).step(self.state[None], y[None], r[None])
+        if not np.isfinite([*u, *self.state]).all():
+            self.reset()
+            return rest
+        return np.asarray(u)
+
+
+def _sample(name: str, given: ArrayLike | None, signals: Names) -> Array:
+    """One number for each signal. Unlike elsewhere, it need not be finite."""
+    wanted = f"one number for each of {listing(signals)}" if signals else "nothing here"
+    try:
+        numbers = np.ravel([] if given is None else given).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise InvalidOptionError(f"{name} must hold {wanted}.") from None
+    if len(numbers) != len(signals):
+        raise InvalidOptionError(f"{name} must hold {wanted}, but has {len(numbers)}.")
+    return numbers
+
+
+def _check_group(controller: Controller, group: int) -> None:
+    if check_count("group", group, 0) >= len(controller.gains):
+        raise InvalidOptionError(f"group must be below {len(controller.gains)}, not {group}.")
 
 
 Gain: TypeAlias = ArrayLike | Grouped | Controller

@@ -36,6 +36,23 @@ def with_gain(tasks: TaskSet, gain: Any) -> tuple[TaskSet, Any]:
     return suited, numbers_of(gain)
 
 
+def controller_on(tasks: TaskSet, gain: Any) -> tuple[TaskSet, Controller]:
+    """The fleet and the controller that a gain stands for.
+
+    A `Controller` keeps its feedforward and anti-windup, which were made for its own plants.
+    """
+    tasks, numbers = with_gain(tasks, gain)
+    controller = tasks.controller(numbers)
+    if not isinstance(gain, Controller):
+        return tasks, controller
+    tables, made, used = gain._tables, gain._structure, controller._structure
+    if (made.tracked, made.sensors, made.n_terms) != (used.tracked, used.sensors, used.n_terms):
+        tables = tables._replace(feedforward=None)
+    if (made.n_terms, len(made.corrected)) != (used.n_terms, len(used.corrected)):
+        tables = tables._replace(anti_windup=None)
+    return tasks, attrs.evolve(controller, origin=controller._origin._replace(tables=tables))
+
+
 def numbers_of(controller: Controller) -> Any:
     """A controller's gain, or its groups with their gains."""
     labels = controller.labels
@@ -103,7 +120,8 @@ def _schedule(own: Schedule | None, made: Schedule | None) -> Schedule | None:
     """The fleet may name the variables, but the gain knows how they were scaled."""
     if not (own and made) or (own.degree, len(own.names)) != (made.degree, len(made.names)):
         return own or made
-    return made if set(own.names) == set(made.names) else attrs.evolve(made, names=own.names)
+    names = made.names if set(own.names) == set(made.names) else own.names
+    return attrs.evolve(made, names=names, hold=own.hold or made.hold)
 
 
 def _require_signals(tasks: Stacks, structure: Structure, source: str) -> None:
@@ -111,7 +129,8 @@ def _require_signals(tasks: Stacks, structure: Structure, source: str) -> None:
     structure, (n, m) = with_outputs_of(plants, structure), plants.B.shape[1:]
     sizes = {"state": n, "output": plants.n_outputs, "memory": structure.n_memory}
     width = len(structure.columns) - structure.order
-    fits = [place < sizes[kind] for kind, place in (*structure.columns, *structure.integrated)]
+    signals = (*structure.columns, *structure.integrated, *structure.tracked)
+    fits = [place < sizes[kind] for kind, place in signals]
     fits += [block.n_inputs == m for block in structure.memory if isinstance(block, Delay)]
     fits += [
         not values or len(values) == size
@@ -119,6 +138,7 @@ def _require_signals(tasks: Stacks, structure: Structure, source: str) -> None:
             (structure.state_limits, n),
             (structure.input_limits, m),
             (structure.mask, m),
+            (structure.saturation, m),
             (structure.noise, len(structure.sensors)),
         )
     ]
@@ -177,8 +197,10 @@ def extrapolation_warnings(
     schedule: Schedule | None, points: Sequence[Mapping[str, float]]
 ) -> list[str]:
     """A warning for each scheduling variable that leaves the range that the gain was made for."""
+    if not schedule or schedule.hold:
+        return []
     found = []
-    for name, (low, high) in zip(schedule.names, schedule.ranges, strict=True) if schedule else ():
+    for name, (low, high) in zip(schedule.names, schedule.ranges, strict=True):
         values = np.array([point[name] for point in points])
         if values.min() < low or values.max() > high:
             found.append(

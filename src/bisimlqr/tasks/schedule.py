@@ -27,11 +27,14 @@ class Schedule:
         The values of each at which its z is −1 and 1.
     degree : int
         With several variables, every product up to this total degree is a term.
+    hold : bool
+        Whether a value beyond its range counts as the nearest end.
     """
 
     names: tuple[str, ...]
     ranges: tuple[tuple[float, float], ...]
     degree: int
+    hold: bool = False
 
     @property
     def powers(self) -> list[tuple[int, ...]]:
@@ -62,6 +65,7 @@ class Schedule:
                 f"not {shape_text(given)}."
             )
         low, high = np.transpose(self.ranges)
+        given = given.clip(low, high) if self.hold else given
         z = (2 * given - low - high) / np.where(high > low, high - low, 1)
         return np.asarray((z[..., None, :] ** np.array(self.powers)).prod(axis=-1))
 
@@ -76,7 +80,7 @@ class Schedule:
         return np.asarray(K.reshape(len(K), count, -1).swapaxes(0, 1))
 
     def gain_at(self, gain: ArrayLike, values: ArrayLike) -> Array:
-        """The ordinary gain at these values. Outside `ranges` that is an extrapolation."""
+        """The ordinary gain at these values. Beyond `ranges` it is extrapolated, or held."""
         return np.tensordot(self.factors(values), self.split(gain), 1)
 
     def __str__(self) -> str:
@@ -84,7 +88,7 @@ class Schedule:
         for z, name, (low, high) in zip(self._letters, self.names, self.ranges, strict=True):
             middle = f"{'+' if low + high < 0 else '-'} {number(abs(low + high) / 2, 9)}"
             texts.append(f"{z} = ({name} {middle}) / {number((high - low) / 2, 9)}")
-        return "; ".join(texts)
+        return "; ".join(texts) + (", held between -1 and 1" if self.hold else "")
 
     @property
     def _letters(self) -> list[str]:

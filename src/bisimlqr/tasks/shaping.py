@@ -14,6 +14,7 @@ from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.checks import check_count
 from bisimlqr._support.text import counted, listing, quote, suggestion
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
+from bisimlqr.tasks.feedforward import steady_states
 from bisimlqr.tasks.lifted import full_structure, names_of, shaped
 from bisimlqr.tasks.matrices import gain_shaped, real_array, shape_text, weight
 from bisimlqr.tasks.schedule import Schedule
@@ -31,10 +32,10 @@ def measuring(tasks: _S, states: Choice) -> _S:
     structure, signals = structure_of(tasks), chosen_signals(tasks, states, outputs=False)
     if structure.mask:
         raise InvalidOptionError("Choose what is measured before the mask, which depends on it.")
-    if any(signal.kind == "output" for signal in structure.integrated):
+    if any(signal.kind == "output" for signal in (*structure.integrated, *structure.tracked)):
         raise InvalidOptionError(
-            "An output is integrated, and measuring states would drop the outputs. Choose what is "
-            "measured first."
+            "An output is integrated or tracked, and measuring states would drop the outputs. "
+            "Choose what is measured first."
         )
     return _changed(tasks, measured=signals, n_hidden=structure.n_memory - structure.order)
 
@@ -103,7 +104,7 @@ def checked_delays(steps: Any, n_tasks: int) -> Index:
     return np.array(counts * (n_tasks // len(counts)), dtype=np.intp)
 
 
-def scheduled(tasks: _S, values: Any, degree: int, ranges: Any) -> _S:
+def scheduled(tasks: _S, values: Any, degree: int, ranges: Any, hold: bool) -> _S:
     """The gain becomes a polynomial in each task's values."""
     degree = check_count("degree", degree, 0)
     if tasks.schedule:
@@ -112,7 +113,7 @@ def scheduled(tasks: _S, values: Any, degree: int, ranges: Any) -> _S:
         )
     names, table = variables(tasks, values, "A schedule")
     ends = np.transpose([table.min(axis=0), table.max(axis=0)]) if ranges is None else ranges
-    schedule = checked_schedule(names, ends, degree, tasks.n_outputs)
+    schedule = checked_schedule(names, ends, degree, tasks.n_outputs, hold)
     if ranges is None and np.linalg.matrix_rank(schedule.factors(table)) < len(schedule.powers):
         raise InvalidTaskError(
             f"A schedule of degree {degree} on {listing(names)} has {len(schedule.powers)} terms, "
@@ -126,13 +127,22 @@ def scheduled(tasks: _S, values: Any, degree: int, ranges: Any) -> _S:
     return _changed(replace_unchecked(tasks, _parameters=known), schedule=schedule)
 
 
-def checked_schedule(names: Names, ranges: Any, degree: int, n_columns: int) -> Schedule:
+def checked_schedule(names: Names, ranges: Any, degree: int, n_columns: int, hold: Any) -> Schedule:
     """A schedule with ordered ranges, and not too many terms."""
     _require_few(math.comb(len(names) + degree, degree) * n_columns, f"The degree {degree}")
     ends = real_array("ranges", ranges)
     if ends.size != 2 * len(names) or (np.diff(ends := ends.reshape(-1, 2)) < 0).any():
         raise InvalidOptionError("ranges must be (low, high) for each variable of the schedule.")
-    return Schedule(names, tuple(map(tuple, ends.tolist())), degree)
+    return Schedule(names, tuple(map(tuple, ends.tolist())), degree, checked_hold(hold))
+
+
+def checked_hold(hold: Any) -> bool:
+    """Refuse a word such as "no", which would count as true."""
+    if not isinstance(hold, bool | np.bool_):
+        raise InvalidOptionError(f"hold must be true or false, not {hold!r}.")
+    if hold:
+        raise InvalidOptionError("hold is not available yet, since proofs would ignore it.")
+    return bool(hold)
 
 
 def with_limits(tasks: _S, states: Any, inputs: Any) -> _S:
@@ -186,6 +196,60 @@ def checked_order(order: Any) -> int:
             "designed on the way, and the order of the plants is seldom worth passing."
         )
     return int(order)
+
+
+def tracking(tasks: _S, signals: Choice) -> _S:
+    """These states or outputs get set points."""
+    chosen = chosen_signals(tasks, signals)
+    if remembered := [signal for signal in chosen if signal.kind == "memory"]:
+        names = listing(names_of(tasks).of(remembered))
+        raise InvalidOptionError(f"Only the plant's signals can be tracked, not {names}.")
+    steady_states(tasks := _changed(tasks, tracked=chosen))  # which refuses what cannot be held
+    return tasks
+
+
+def with_saturation(tasks: _S, limits: Any) -> _S:
+    """The actuators' inputs are clipped."""
+    return _changed(tasks, saturation=checked_saturation(limits, names_of(tasks).input))
+
+
+def checked_saturation(given: Any, names: Names) -> tuple[tuple[float, float], ...]:
+    """Each actuator's (low, high), with infinite ends where it has none."""
+    if isinstance(given, Mapping):
+        places = dict(zip(chosen_places("input", list(given), names), given.values(), strict=False))
+        given = [places.get(k) for k in range(len(names))]
+    entries = list(given) if isinstance(given, list | tuple) or np.ndim(given) else [given]
+    if len(names) == 1 and len(entries) == 2:  # they can only be its two ends
+        entries = [entries]
+    try:
+        limits = [_ends(entry) for entry in entries] * (len(names) if len(entries) == 1 else 1)
+    except (TypeError, ValueError):
+        limits = []
+    if len(limits) != len(names) or np.isinf(limits).all():
+        raise InvalidOptionError(
+            "The saturation must be a positive limit such as 12 for -12 to 12, or two rising ends "
+            f"such as 0:5: one for all inputs, or one for each of {listing(names, most=12)}."
+        )
+    for name, (low, high) in zip(names, limits, strict=True):
+        if not low <= 0 <= high:
+            raise InvalidOptionError(
+                f"The limits {low:g} and {high:g} of {quote(name)} exclude the operating point, "
+                "where every input is 0. Subtract the input at that point from both."
+            )
+    return tuple(limits)
+
+
+def _ends(entry: Any) -> tuple[float, float]:
+    """From a limit, a pair or "low:high". None and an empty end stand for no limit."""
+    words = entry.split(":") if isinstance(entry, str) else np.ravel(np.array(entry, object))
+    if any(isinstance(word, bool) for word in words):
+        raise TypeError(entry)
+    ends = [None if word in (None, "") else float(word) for word in words]
+    low, high = ends if len(ends) != 1 else (ends[0] and -ends[0], ends[0])
+    low, high = -math.inf if low is None else low, math.inf if high is None else high
+    if not low < high:
+        raise ValueError(entry)
+    return low, high
 
 
 def chosen_signals(tasks: Stacks, choice: Choice, *, outputs: bool = True) -> tuple[Signal, ...]:

@@ -74,6 +74,8 @@ class Structure:
         Inputs × terms × columns, without ξ. One term stands for all.
     requirements
         What every closed loop must meet. They change no matrix.
+    tracked, saturation
+        The signals with set points, and each actuator's (low, high). They change no design.
     """
 
     state_limits: tuple[float, ...] | None = None
@@ -87,6 +89,8 @@ class Structure:
     schedule: Schedule | None = None
     mask: tuple[tuple[tuple[bool, ...], ...], ...] | None = None
     requirements: tuple[Component, ...] = attrs.field(default=(), hash=False)
+    tracked: tuple[Signal, ...] = ()
+    saturation: tuple[tuple[float, float], ...] | None = None
 
     @property
     def n_memory(self) -> int:
@@ -116,6 +120,11 @@ class Structure:
             if isinstance(block, Delay):
                 return range(start, start + block.size)
         return range(0)
+
+    @property
+    def corrected(self) -> list[int]:
+        """The places of the integrators and of ξ in the memory, on which anti-windup acts."""
+        return [place for place in range(self.n_memory) if place not in self.queue]
 
     @property
     def blocks(self) -> list[tuple[int, Block]]:

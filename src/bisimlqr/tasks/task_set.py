@@ -135,6 +135,7 @@ class TaskSet(Stacks, Sequence[Task]):
         degree: int = 1,
         *,
         ranges: ArrayLike | None = None,
+        hold: bool = False,
     ) -> "TaskSet":
         """Make the gain a polynomial in each task's value, or row of values; see `Schedule`.
 
@@ -146,8 +147,10 @@ class TaskSet(Stacks, Sequence[Task]):
         degree : int
         ranges : array_like, optional
             The (low, high) of each variable that is scaled to (−1, 1). The default is the fleet's.
+        hold : bool
+            Beyond those ranges, keep the gain of the nearest end. The default is to extrapolate.
         """
-        return shaping.scheduled(self, values, degree, ranges)
+        return shaping.scheduled(self, values, degree, ranges, hold)
 
     def with_limits(self, states: Limits | None = None, inputs: Limits | None = None) -> "TaskSet":
         """Set the weights by Bryson's rule: Q and R are 1/limit², and `sigma0` is limit².
@@ -185,6 +188,33 @@ class TaskSet(Stacks, Sequence[Task]):
         <Controller from 'x1' to 'u1', with 1 state>
         """
         return shaping.with_order(self, order)
+
+    def tracking(self, signals: Choice) -> "TaskSet":
+        """Give these states or outputs set points, which the controller feeds forward.
+
+        This changes no design. Without an integrator, a plant unlike the mean keeps a steady error.
+
+        Examples
+        --------
+        >>> tanks = bl.TaskSet(bl.Task(0.9, b, 1, 1) for b in (0.08, 0.12)).tracking("x1")
+        >>> bl.simulate(tanks, 2, [0], 50, set_points=1)[0][:, -1, 0].round(2)
+        array([0.94, 1.07])
+        """
+        return shaping.tracking(self, signals)
+
+    def with_saturation(self, limits: Any) -> "TaskSet":
+        """Clip the actuators' inputs, with anti-windup. This changes no design.
+
+        A limit is ``12`` for ±12, or two ends as ``"0:5"``. Give one for all inputs, a list with
+        one for each, or a mapping by name. In those, two ends may also be a pair.
+
+        Examples
+        --------
+        >>> tank = bl.TaskSet([bl.Task(0.9, 0.1, 1, 1)]).with_saturation("0:5")
+        >>> bl.simulate(tank, 2, [-3], 3)[1].ravel()
+        array([5.  , 4.4 , 3.08])
+        """
+        return shaping.with_saturation(self, limits)
 
     def controller(self, gain: ArrayLike | Grouped) -> Controller:
         """A gain for this fleet, or the gains of its groups, with all that is needed to run it."""

@@ -65,6 +65,7 @@ def record_of(structure: Structure, n_states: int, delays: Index | None = None) 
     if schedule := structure.schedule:
         ends = list(map(list, schedule.ranges))
         keywords = {"values": list(schedule.names), "degree": schedule.degree, "ranges": ends}
+        keywords |= {"hold": True} if schedule.hold else {}
         record.append({"method": "scheduled", **keywords})
     if structure.mask:
         rows = np.array(structure.mask, dtype=int).reshape(len(structure.mask), -1)
@@ -73,6 +74,11 @@ def record_of(structure: Structure, n_states: int, delays: Index | None = None) 
         record.append({"method": "with_noise", "deviations": list(structure.noise)})
     if structure.order:
         record.append({"method": "with_order", "order": structure.order})
+    if structure.tracked:
+        record.append({"method": "tracking", "states": places(structure.tracked)})
+    if structure.saturation:
+        pairs = [[x if math.isfinite(x) else None for x in pair] for pair in structure.saturation]
+        record.append({"method": "with_saturation", "limits": pairs})
     for one in structure.requirements:
         record.append({"method": "requiring", "name": name_of(one), "options": options_of(one)})
     return record
@@ -94,6 +100,7 @@ def version_of(record: Record) -> int:
     newer = any(
         entry["method"] not in _OF_FORMAT_2
         or isinstance(entry.get("steps"), list)
+        or "hold" in entry
         or any(isinstance(place, str) for place in entry.get("states", ()))
         for entry in record
     )
@@ -156,9 +163,15 @@ def _changes(structure: Structure, method: str, entry: Any, n: int, m: int) -> d
             return {"memory": (*structure.memory, Delay(_longest(entry), m))}
         case "scheduled":
             names, degree = tuple(map(str, entry["values"])), check_count("", entry["degree"], 0)
-            return {"schedule": shaping.checked_schedule(names, entry["ranges"], degree, 1)}
+            hold = entry.get("hold", False)
+            return {"schedule": shaping.checked_schedule(names, entry["ranges"], degree, 1, hold)}
         case "masked":
             return {"mask": shaping.checked_mask(structure.with_whole_mask(), entry["mask"], m)}
+        case "tracking" if all(signal.kind != "memory" for signal in signals()):
+            return {"tracked": signals()}
+        case "with_saturation":
+            actuators = default_names("input", m)
+            return {"saturation": shaping.checked_saturation(entry["limits"], actuators)}
         case "requiring":
             return {"requirements": (*structure.requirements, *_requirement(entry))}
         case "with_noise":

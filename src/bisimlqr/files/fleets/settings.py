@@ -3,13 +3,19 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import attrs
+
 from bisimlqr._support.text import quote, shorten
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.registry import Component
 from bisimlqr.tasks.base import Ranges, TaskModel, probe_of, shaped_as
 from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.fitting import fitted
+from bisimlqr.tasks.lifted import shaped
 from bisimlqr.tasks.requiring import KEYWORDS, made
+from bisimlqr.tasks.shaping import checked_hold
+from bisimlqr.tasks.stacks import structure_of
+from bisimlqr.tasks.structure import Structure
 from bisimlqr.tasks.task_set import TaskSet
 
 # A file may also name a method of `TaskSet`. These are the settings for each one's arguments.
@@ -18,14 +24,17 @@ _METHODS = {
     "measuring": {"states": "measured"},
     "with_integrators": {"states": "integrate", "Q": "integrator_Q"},
     "with_delay": {"steps": "delay"},
-    "scheduled": {"values": "schedule", "degree": "degree"},
+    "scheduled": {"values": "schedule", "degree": "degree", "hold": "hold"},
     "masked": {"mask": "mask"},
     "with_noise": {"deviations": "noise"},
     "with_order": {"order": "order"},
+    "tracking": {"signals": "track"},
+    "with_saturation": {"limits": "saturate"},
     "requiring": {key: key for key in ("require", *KEYWORDS)},
 }
 SETTINGS = tuple(key for arguments in _METHODS.values() for key in arguments.values())
 KEYS = (*SETTINGS, *_METHODS)
+_BY_NAME = ("with_noise", "with_saturation")  # whose one argument may be a table itself
 _NEEDS = {"integrator_Q": "integrate", "degree": "schedule"}
 
 
@@ -46,7 +55,7 @@ def settings_in(top: Mapping[str, Any]) -> dict[str, Any]:
     settings = {key: top[key] for key in SETTINGS if key in top}
     for method, arguments in ((method, _METHODS[method]) for method in _METHODS if method in top):
         given = top[method]
-        if not isinstance(given, dict) or (method == "with_noise" and "deviations" not in given):
+        if not isinstance(given, dict) or (method in _BY_NAME and not given.keys() & arguments):
             given = {next(iter(arguments)): given}
         for word, value in given.items():
             if word not in arguments or arguments[word] in settings:
@@ -85,6 +94,8 @@ def shaped_by(
         tasks = tasks.scheduled(
             settings["schedule"], degree, ranges=recorded.ranges if recorded else ends
         )
+    if checked_hold(settings.get("hold", False)):
+        tasks, saved = _holding(tasks, saved)
     if "mask" in settings:
         tasks = tasks.masked(settings["mask"])
     if "order" in settings:
@@ -93,8 +104,27 @@ def shaped_by(
         limits = {key: settings.get(key) for key in KEYWORDS}
         tasks = tasks.requiring(*_requirements(settings.get("require", {})), **limits)
     tasks = fitted(tasks, *saved) if saved else tasks
+    if "track" in settings:
+        tasks = tasks.tracking(settings["track"])
+    if "saturate" in settings:
+        tasks = tasks.with_saturation(settings["saturate"])
     # Only now are the sensors known.
     return tasks.with_noise(settings["noise"]) if "noise" in settings else tasks
+
+
+def _holding(tasks: TaskSet, saved: Saved | None) -> tuple[TaskSet, Saved | None]:
+    """The fleet and the saved controller, with any schedule that they have held at its ends."""
+
+    def held(structure: Structure) -> Structure:
+        schedule = structure.schedule and attrs.evolve(structure.schedule, hold=True)
+        return attrs.evolve(structure, schedule=schedule)
+
+    if not (tasks.schedule or (saved and saved.controller.schedule)):
+        raise InvalidOptionError("--hold has no effect without --schedule.")
+    if saved:
+        controller = attrs.evolve(saved.controller, structure=held(saved.controller._structure))
+        saved = saved._replace(controller=controller)
+    return shaped(tasks, held(structure_of(tasks))) if tasks.schedule else tasks, saved
 
 
 def _requirements(given: Any) -> list[Component]:

@@ -5,10 +5,12 @@ import json
 from pathlib import Path
 from typing import Any
 
+import attrs
 import numpy as np
+from numpy.typing import DTypeLike
 
 from bisimlqr._support.text import printable
-from bisimlqr.errors import FileFormatError
+from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.records import record_of, version_of
 from bisimlqr.files.fleets.writers import mat_bytes
 from bisimlqr.files.formats.atomic import PathLike, atomic_write, check_writable
@@ -16,8 +18,8 @@ from bisimlqr.files.formats.source import extension, naming_file
 from bisimlqr.files.results.documents import strict_json
 from bisimlqr.files.results.gains import FORMATS, gain_matrix
 from bisimlqr.files.results.header import header
-from bisimlqr.tasks.controller import Controller, Gain
-from bisimlqr.tasks.fitting import with_gain
+from bisimlqr.tasks.controller import Controller, Gain, Origin
+from bisimlqr.tasks.fitting import controller_on
 from bisimlqr.tasks.stacks import SIGNALS
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
@@ -25,7 +27,9 @@ from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 _FOR_GROUPS = (".mat", ".json", ".h")
 
 
-def save_gain(gain: Gain, path: PathLike, *, tasks: Tasks | None = None) -> None:
+def save_gain(
+    gain: Gain, path: PathLike, *, tasks: Tasks | None = None, dtype: DTypeLike = "float64"
+) -> None:
     """Write a gain so that `load_gain` gives back the same numbers. A flat gain is one row.
 
     Parameters
@@ -37,20 +41,26 @@ def save_gain(gain: Gain, path: PathLike, *, tasks: Tasks | None = None) -> None
     tasks : TaskSet or list of Task, optional
         The fleet that it serves, which a controller or a partition knows itself. All formats but
         ``.npy`` and ``.csv`` then hold the whole controller, for `load_controller`.
+    dtype : {"float64", "float32"}
+        What a header computes in. For ``"float32"``, every task is first checked under the rounded
+        coefficients, and the header is refused if a loop or a requirement is lost.
     """
     given = getattr(gain, "tasks", None) if tasks is None else tasks
     with naming_file(path):
         if given is not None:
-            fleet, numbers = with_gain(as_task_set(given), gain)
-            controller = fleet.controller(numbers)
+            controller = controller_on(as_task_set(given), gain)[1]
         elif isinstance(gain, Controller):
             controller = gain
         else:
             m, n = np.atleast_2d(K := gain_matrix(gain)).shape
             controller = TaskSet([Task(np.zeros((n, n)), np.ones((n, m)), 1, 1)]).controller(K)
-        suffix = _written(path, grouped=controller.labels is not None)
-        bare = given is None and not isinstance(gain, Controller)
-        data = _encoded(suffix, Path(path).stem, controller, {} if bare else described(controller))
+            controller = attrs.evolve(controller, origin=Origin())  # that plant is a stand-in
+        single, bare = _is_single(dtype), given is None and not isinstance(gain, Controller)
+        suffix = _written(path, grouped=controller.labels is not None, single=single)
+        if suffix == ".h":
+            data = header(controller, Path(path).stem, single=single).encode()
+        else:
+            data = _encoded(suffix, controller, {} if bare else described(controller))
     with atomic_write(path) as file:
         file.write(data)
 
@@ -67,14 +77,23 @@ def described(controller: Controller) -> dict[str, Any]:
         about["format_version"] = version_of(record)
     if structure.integrated:  # which alone depend on these
         about["details"] = {"output_states": list(structure.output_states), "one_dt": origin.one_dt}
+    for key, table in controller._tables._asdict().items():
+        if table is not None:
+            about.setdefault("details", {"output_states": list(structure.output_states)})
+            about["details"][key] = table.tolist()
     return about
 
 
-def _encoded(suffix: str, stem: str, controller: Controller, about: dict[str, Any]) -> bytes:
+def _is_single(dtype: DTypeLike) -> bool:
+    for name, single in ("float64", False), ("float32", True):
+        if dtype is getattr(np, name) or (isinstance(dtype, str | np.dtype) and str(dtype) == name):
+            return single
+    raise InvalidOptionError(f'dtype must be "float64" or "float32", not {dtype!r}.')
+
+
+def _encoded(suffix: str, controller: Controller, about: dict[str, Any]) -> bytes:
     K, labels = controller.gain, controller.labels
     names = list(map(printable, controller._origin.task_names))
-    if suffix == ".h":
-        return header(controller, stem).encode()
     if suffix == ".json":
         if labels is None:
             return strict_json({"gain": K.tolist()} | about).encode()
@@ -95,17 +114,19 @@ def _encoded(suffix: str, stem: str, controller: Controller, about: dict[str, An
     return "".join(",".join(map(repr, row)) + "\n" for row in K.tolist()).encode()
 
 
-def check_gain_path(path: PathLike, *, grouped: bool = False) -> None:
+def check_gain_path(path: PathLike, *, grouped: bool = False, single: bool = False) -> None:
     """Raise now, before any long work, what `save_gain` would raise about `path`."""
     with naming_file(path):
-        _written(path, grouped=grouped)
+        _written(path, grouped=grouped, single=single)
     check_writable(path)
 
 
-def _written(path: PathLike, *, grouped: bool) -> str:
+def _written(path: PathLike, *, grouped: bool, single: bool) -> str:
     suffix = extension(path, (*FORMATS, ".h"))
     if grouped and suffix not in _FOR_GROUPS:
         raise FileFormatError(
             "This format cannot say which task has which gain. Use .mat, .json or .h."
         )
+    if single and suffix != ".h":
+        raise FileFormatError('--float, or dtype="float32", is for a C header, which ends in .h.')
     return suffix

@@ -28,9 +28,11 @@ from bisimlqr.files.results.partitions import groups_from
 from bisimlqr.tasks.controller import Controller, Origin
 from bisimlqr.tasks.fitting import dt_warnings, wiring_error, wiring_text
 from bisimlqr.tasks.gains import Groups
+from bisimlqr.tasks.law import Tables
 from bisimlqr.tasks.matrices import real_array, shape_text
 from bisimlqr.tasks.signals import common_names
 from bisimlqr.tasks.stacks import SIGNALS, structure_of
+from bisimlqr.tasks.structure import Structure
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 from bisimlqr.tasks.wiring import plant_names
 
@@ -197,8 +199,28 @@ def _controller(saved: SavedGain, record: Any, details: Any) -> Controller:
     if not isinstance(places, list) or len(places) != len(names.output):
         places = [names.state.index(name) if name in names.state else None for name in names.output]
     structure = attrs.evolve(structure, output_states=tuple(places))
-    origin = Origin(tuple(saved.names), delays_in(record), details.get("one_dt") is not False)
+    one_dt, tables = details.get("one_dt") is not False, _tables(details, structure, gains)
+    origin = Origin(tuple(saved.names), delays_in(record), one_dt, tables=tables)
     return Controller(gains.copy(), saved.labels, saved.dt, structure, names, origin)
+
+
+def _tables(details: dict[str, Any], structure: Structure, gains: Array) -> Tables:
+    """The feedforward and the anti-windup gains, wherever the structure needs them."""
+    groups, m, tables = len(gains), gains.shape[1] - structure.order, Tables()
+    if structure.tracked:
+        shape = (groups, structure.n_terms, len(structure.sensors) + m, len(structure.tracked))
+        tables = Tables(_table(details, "feedforward", [shape]))
+    if structure.saturation and structure.corrected:
+        d = len(structure.schedule.names) if structure.schedule and structure.n_terms > 1 else 0
+        shapes = [(groups, 3 ** (k * d), len(structure.corrected), m) for k in range(7)]
+        tables = tables._replace(anti_windup=_table(details, "anti_windup", shapes))
+    return tables
+
+
+def _table(details: dict[str, Any], key: str, shapes: Sequence[tuple[int, ...]]) -> Array:
+    if key not in details or (table := real_array(key, details[key])).shape not in shapes:
+        raise FileFormatError(f"details lacks the {key} that this controller needs. Save it again.")
+    return table
 
 
 def _require_same_wiring(controller: Controller | None, tasks: TaskSet) -> None:

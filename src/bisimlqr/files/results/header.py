@@ -1,92 +1,148 @@
-"""A controller as a C99 header."""
+"""A controller as a C99 header. `bisimlqr.tasks.law` is the same law in Python."""
 
+import functools
+import math
 import re
+import textwrap
+from collections.abc import Callable, Sequence
 from importlib import resources
+from typing import Any
 
 import numpy as np
 
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import shorten
 from bisimlqr.analysis.wording import law_of
+from bisimlqr.files.results.header_checks import checked_remarks, delta_form, single_precision
 from bisimlqr.tasks.controller import Controller, integrator_step
 from bisimlqr.tasks.gains import members_of
+from bisimlqr.tasks.law import cells_per_variable, steady_signals
 from bisimlqr.tasks.wiring import wiring_of
 
+Literal = Callable[[float], str]
 
-def header(controller: Controller, stem: str) -> str:
-    """The text of the header whose file has this stem."""
+
+def header(controller: Controller, stem: str, *, single: bool = False) -> str:
+    """The text of the header whose file has this stem. It computes in ``float`` if `single`."""
     import jinja2
 
     name = re.sub(r"[^A-Za-z0-9]+", "_", stem).strip("_")
     name = name if name[:1].isalpha() else f"controller_{name}".rstrip("_")
-    reads, gains, labels = controller.sensor_names, controller.gains, controller.labels
+    structure, names, labels = controller._structure, controller._names, controller.labels
     groups = [] if labels is None else members_of(labels, controller._origin.task_names)
-    seen, memory = _statements(controller)
-    schedule, dt, m = controller.schedule, controller.dt, gains.shape[1]
-    schedule = schedule if schedule and schedule.degree else None
-    variables = list(zip(schedule.names, schedule.ranges, strict=True)) if schedule else []
-    arguments = {
-        f"{name}_state *state": memory,
-        "int group": groups,
-        "const double y[]": True,
-        "const double values[]": variables,
-        "double u[]": True,
-    }
+    real, literal = ("float", _float_literal) if single else ("double", repr)
+    margin, warnings = checked_remarks(controller, single=single)
+    schedule = _schedule(controller, name, literal)
+    gains, dt = delta_form(controller), controller.dt
+    sizes = {"y": len(structure.sensors), "r": len(structure.tracked)}
+    sizes |= {"values": len(schedule["variables"]), "u": len(names.input)}
+    given = {key: size for key, size in sizes.items() if size or key == "y"}
+    arguments = {f"{name}_state *state": "&state"} if names.memory or structure.tracked else {}
+    arguments |= {"int group": "group"} if groups else {}
+    arguments |= {f"{'' if key == 'u' else 'const '}{real} {key}[]": key for key in given}
+    new_options = structure.tracked, structure.saturation, structure.order, schedule["hold"], single
+    environment = jinja2.Environment(trim_blocks=True, keep_trailing_newline=True)
+    environment.filters |= {"literal": literal, "paragraph": _paragraph}
     template = resources.files(__package__).joinpath("header.h.in").read_text("utf-8")
-    text: str = jinja2.Template(template, trim_blocks=True, keep_trailing_newline=True).render(
+    text: str = environment.from_string(template).render(
         name=name,
-        law=_comment(law_of(controller), 400),
+        real=real,
+        single=single,
+        warnings=warnings,
+        margin=margin,
+        law=law_of(controller),
         period=f"every {dt!r} units of time" if dt else "in each step",
         dt=dt,
-        reads=list(map(_quoted, reads)),
-        inputs=list(map(_quoted, controller.actuator_names)),
-        groups=[list(map(_quoted, members)) for members in groups],
-        memory=[(_quoted(signal), update) for signal, update in memory],
-        variables=[(_quoted(variable), *ends) for variable, ends in variables],
-        scaled=[
-            f"(2 * values[{k}] - ({low!r}) - ({high!r})) / {high - low or 1.0!r}"
-            for k, (_, (low, high)) in enumerate(variables)
-        ],
-        terms=[
-            " * ".join(f"z{k + 1}" for k, power in enumerate(row) for _ in range(power)) or "1"
-            for row in (schedule.powers if schedule else [()])
-        ],
-        signals=seen,
-        gains=gains.reshape(len(gains), m, -1, len(seen)).swapaxes(1, 2),
-        arguments=[argument for argument, needed in arguments.items() if needed],
-        unused="" if reads else "    (void)y;\n",
-        old=any("old." in update for _, update in memory),
+        reads=_quoted(controller.sensor_names),
+        tracked=_quoted(names.of(list(structure.tracked))),
+        inputs=_quoted(names.input),
+        memory=_quoted(names.memory),
+        groups=list(map(_quoted, groups)),
+        limits=structure.saturation,
+        clips=_clips(structure.saturation or (), literal, single=single),
+        gains=gains.reshape(*gains.shape[:2], structure.n_terms, -1).swapaxes(1, 2),
+        queue=structure.queue,
+        arguments=arguments,
+        arrays=[f"{key}[{size or 1}]" for key, size in given.items()],
+        checks=[f"{name}_all_finite({key}, {size})" for key, size in given.items() if key != "u"],
+        guarded=any(new_options),  # a plain header gives what it always has for finite inputs
+        **controller._tables._asdict(),
+        **schedule,
+        **_statements(controller, literal),
     )
     return text
 
 
-def _statements(controller: Controller) -> tuple[list[str], list[tuple[str, str]]]:
-    """In C: what each column of the gain acts on; and the name and new value of each memory."""
-    names, m = controller._names.memory, controller.gains.shape[1]
-    wiring = wiring_of(controller._structure, len(controller.actuator_names))
-    s = len(controller.sensor_names)
-    y, old, now, out = (
-        [f"{array}[{k}]" for k in range(size)]
-        for array, size in (
-            ("y", s),
-            ("old.memory", len(names)),
-            ("state->memory", len(names)),
-            ("out", m),
-        )
-    )
-    summed = integrator_step(controller) * wiring.summed
-    updates = np.hstack((summed[:, :s], wiring.kept + summed[:, s:], wiring.stored))
-    sums = [_sum(row, [*y, *old, *out]) for row in updates]
-    return [_sum(row, [*y, *now]) for row in wiring.columns], list(zip(names, sums, strict=True))
+def _schedule(controller: Controller, name: str, literal: Literal) -> dict[str, Any]:
+    """In C: the scaled variables, the terms, and the cell of the anti-windup table."""
+    if not (schedule := controller.schedule) or not schedule.degree:
+        return {"variables": [], "hold": False, "terms": ["1"]}
+    side, scaled, cells = cells_per_variable(controller._structure, controller._tables), [], []
+    for k, (low, high) in enumerate(schedule.ranges):
+        first, last, width = map(literal, (low, high, high - low or 1.0))
+        value = f"{name}_within(values[{k}], {first}, {last})" if schedule.hold else f"values[{k}]"
+        scaled.append(f"(2 * {value} - ({first}) - ({last})) / {width}")
+        place = f"(int){name}_within((z{k + 1} + 1) * {literal(side / 2)}, 0, {side - 1})"
+        cells.append(f"{side ** (len(schedule.names) - 1 - k)} * {place}".removeprefix("1 * "))
+    return {
+        "variables": list(zip(_quoted(schedule.names), schedule.ranges, strict=True)),
+        "hold": schedule.hold,
+        "scaled": scaled,
+        "terms": [
+            " * ".join(f"z{k + 1}" for k, power in enumerate(row) for _ in range(power)) or "1"
+            for row in schedule.powers
+        ],
+        "cell": "\n            + ".join(cells) if side > 1 else "",
+    }
 
 
-def _sum(factors: Array, terms: list[str]) -> str:
+def _statements(controller: Controller, literal: Literal) -> dict[str, Any]:
+    """In C: what each column of the gain acts on, and the change of each state that is a sum."""
+    structure, m = controller._structure, len(controller.actuator_names)
+    wiring, total = wiring_of(structure, m), functools.partial(_sum, literal)
+    errors = [f"y[{k}]" for k in range(len(structure.sensors))]
+    errors += [f"state->memory[{k}]" for k in range(structure.n_memory)]
+    if structure.tracked:
+        for row, place in np.argwhere(steady_signals(structure, m)[:-m]):
+            errors[row] = f"({errors[row]} - steady[{place}])"
+    terms = [*errors, *(f"out[{k}]" for k in range(m + structure.order))]
+    changes = np.hstack((integrator_step(controller) * wiring.summed, wiring.stored))
+    return {
+        "signals": [total(row, errors).strip("()") for row in wiring.columns],
+        "changes": {place: total(changes[place], terms) for place in structure.corrected},
+    }
+
+
+def _clips(
+    limits: Sequence[tuple[float, float]], literal: Literal, *, single: bool
+) -> list[tuple[int, str, str]]:
+    """Each finite limit: its input, the comparison that passes it, and its value in C."""
+    clips = []
+    for k, ends in enumerate(limits):
+        for beyond, limit in zip("<>", ends, strict=True):
+            if math.isfinite(limit):
+                rounded = float(single_precision(limit)) if single else limit
+                if abs(rounded) > abs(limit):  # a limit is rounded inwards
+                    rounded = float(np.nextafter(np.float32(rounded), np.float32(0)))
+                clips.append((k, beyond, literal(rounded)))
+    return clips
+
+
+def _float_literal(x: float) -> str:
+    return f"{np.float32(single_precision(x))!s}f"
+
+
+def _sum(literal: Literal, factors: Array, terms: list[str]) -> str:
     pairs = zip(factors.tolist(), terms, strict=True)
-    return " + ".join(term if x == 1 else f"{x!r} * {term}" for x, term in pairs if x)
+    return " + ".join(term if x == 1 else f"{literal(x)} * {term}" for x, term in pairs if x)
 
 
-def _quoted(text: str) -> str:
-    return f'"{_comment(text, 80)}"'
+def _quoted(names: Sequence[str]) -> list[str]:
+    return [f'"{_comment(name, 80)}"' for name in names]
+
+
+def _paragraph(text: str) -> str:
+    return textwrap.fill(_comment(text, 1000), 100, initial_indent=" * ", subsequent_indent=" * ")
 
 
 def _comment(text: str, width: int) -> str:

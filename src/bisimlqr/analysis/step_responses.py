@@ -1,0 +1,184 @@
+"""How each closed loop follows a step of one set point, under the whole law with its limits."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bisimlqr._support.arrays import Array, Index, solve, typical
+from bisimlqr._support.batches import chunks
+from bisimlqr._support.tables import Block, Table, number
+from bisimlqr._support.text import quote
+from bisimlqr.analysis.simulation import ClosedLoops, beyond_limits
+from bisimlqr.lqr.behaviour import states_at
+from bisimlqr.lqr.evaluation import Evaluation, stable_loops
+from bisimlqr.tasks.controller import Controller
+from bisimlqr.tasks.feedforward import signal_matrix, steady_states
+from bisimlqr.tasks.lifted import names_of, plants_of
+from bisimlqr.tasks.task_set import TaskSet
+
+_BAND = 0.02
+_MOST_STEPS = 2**16  # that are taken one by one, while an input clips
+# Every step up to 512, and then 256 in each doubling of the time.
+_TIMES = np.concatenate([np.arange(512), *(np.arange(256, 512) << k for k in range(1, 32))])
+
+
+class StepResponse(NamedTuple):
+    """What a step of one set point does, from rest. Arrays have the task axis first.
+
+    The figures of an unstable loop are infinite.
+
+    Attributes
+    ----------
+    signal : str
+    size : float
+        The set point.
+    overshoots : ndarray
+        Beyond the final value, as a share of that value.
+    settling_times : ndarray
+        From when on the signal stays within 2% of its final value. In steps where dt is unknown.
+    steady_errors : ndarray
+        The final value less the set point, as a share of the set point.
+    peak_inputs : ndarray
+        Tasks × actuators: the largest absolute value.
+    clipped_times : ndarray
+        For how long some input is at its limit.
+    """
+
+    signal: str
+    size: float
+    overshoots: Array
+    settling_times: Array
+    steady_errors: Array
+    peak_inputs: Array
+    clipped_times: Array
+
+
+def usual_steps(loops: Evaluation) -> Array:
+    """Each tracked signal's standard deviation, cut to what half the actuators' limits can hold."""
+    tasks, structure = loops.tasks, loops.tasks._structure
+    H = signal_matrix(plants_of(tasks), list(structure.tracked))
+    n = H.shape[2]
+    given, stirred = (((H @ X[:, :n, :n]) * H).sum(axis=2) for X in (tasks.sigma0, loops.sigma))
+    sizes = typical(np.where(given.any(axis=0), given, stirred))
+    if not structure.saturation:
+        return sizes
+    low, high = np.transpose(structure.saturation)[..., None]
+    needed = steady_states(tasks)[:, n:] * sizes * np.array([1, -1]).reshape(2, 1, 1, 1)
+    with np.errstate(all="ignore"):
+        room = np.where(needed > 0, high, low) / needed / 2
+    up, down = np.where(np.abs(needed) > 0, room.clip(max=1), 1).min(axis=(1, 2))
+    return np.asarray(sizes * np.where(up > 0, up, np.where(down > 0, -down, 1)))
+
+
+def step_response(loops: Evaluation, controller: Controller, r: Array) -> StepResponse:
+    """The figures for set points r, of which all but one are 0."""
+    tasks, size, m = loops.tasks, float(r.sum()), len(controller.actuator_names)
+    figures, stable = np.full((len(tasks), 4 + m), np.inf), np.flatnonzero(stable_loops(loops))
+    for part in chunks(len(stable), 2**11 // tasks.n_states):
+        times, signals, clipped = step_signals(loops, controller, r, stable[part])
+        y, final = signals[..., 0] / size, signals[:, -1:, 0] / size
+        with np.errstate(all="ignore"):
+            away = y / final - 1
+        outside = ~(np.abs(away) <= _BAND)
+        late = np.where(outside, np.append(times[1:], np.inf), 0).max(axis=1)
+        late[late > times[-1] / 2] = np.inf  # it was still moving when the run ended
+        errors = np.where(np.abs(final - 1) > 1e-9, final - 1, 0)
+        peaks = np.abs(signals[..., 1:]).max(axis=1)
+        figures[stable[part]] = np.column_stack((away.max(axis=1), late, errors, clipped, peaks))
+    over, late, errors, clipped = np.where(np.isnan(figures), np.inf, figures).T[:4]
+    name = names_of(tasks).of(list(controller._structure.tracked))[np.flatnonzero(r)[0]]
+    dt = np.array([dt or 1.0 for dt in tasks._dts])
+    return StepResponse(name, size, over, late * dt, errors, figures[:, 4:], clipped * dt)
+
+
+@np.errstate(all="ignore")
+def step_signals(
+    loops: Evaluation, controller: Controller, r: Array, some: Index
+) -> tuple[Index, Array, Array]:
+    """The times; these tasks × times × (the stepped signal and u); and their clipped steps.
+
+    A loop is stepped for as long as it may clip. The rest is linear, and is found by squaring.
+    """
+    tasks, F = loops.tasks[some], loops.F[some]
+    closed, signal = ClosedLoops.of(loops.tasks, controller, some), np.flatnonzero(r)[0]
+    H = signal_matrix(plants_of(tasks), [controller._structure.tracked[signal]])
+    H, (low, high) = np.pad(H, ((0, 0), (0, 0), (0, F.shape[1] - H.shape[2]))), closed.law.limits
+    x: Array = np.zeros(F.shape[:2])
+    free = closed.without_limits()
+    offset, drive = free.step(x, r)
+    G = np.stack([free.step(x + unit, 0 * r)[0] for unit in np.eye(F.shape[1])], axis=2)
+    rest = solve(np.eye(F.shape[1]) - F, drive[..., None]).mT
+    horizon = 40 / (1 - loops.radii[some].max()) + 2 * F.shape[1]
+    ahead = _TIMES[: np.searchsorted(_TIMES, max(horizon, 64))]
+    seen, clipped, t = list[Array](), np.zeros(len(x)), 0
+    while True:
+        linear = rest + states_at(F, x - rest[:, 0], ahead)
+        demands = linear @ G.mT + offset[:, None]
+        clips = ((demands < low) | (demands > high)).any(axis=(1, 2))
+        recent = np.array(seen[len(seen) // 2 :])[:, clips] if seen else None
+        stuck = recent is not None and t > horizon / 8 and np.allclose(recent, recent[-1], 1e-5, 0)
+        if not clips.any() or stuck or t >= _MOST_STEPS:
+            break
+        for _ in range(max(t, 64)):
+            u, after = closed.step(x, r)
+            if t == _TIMES[len(seen)]:
+                seen.append(np.concatenate((np.matvec(H, x), u), axis=1))
+            clipped += ((u == low) | (u == high)).any(axis=1)
+            x, t = after, t + 1
+    later = np.concatenate((linear @ H.mT, demands), axis=2)
+    if clips.any():  # these never leave their limits, so they end as they were last seen
+        later[clips], clipped[clips] = seen[-1][clips, None], np.inf
+    signals = np.concatenate([*(one[:, None] for one in seen), later], axis=1)
+    return np.append(_TIMES[: len(seen)], t + ahead), signals, clipped
+
+
+def step_table(response: StepResponse, tasks: TaskSet, rows: list[int]) -> Table:
+    """The figures of the chosen tasks. Of several inputs, it shows the one nearest its limit."""
+    limits = tasks._structure.saturation
+    reach = np.abs(limits).max(axis=1) if limits else np.inf
+    effort = np.sqrt(plants_of(tasks).R.diagonal(axis1=1, axis2=2).mean(axis=0))
+    peaks = np.where(np.isfinite(response.peak_inputs), response.peak_inputs, 0).max(axis=0)
+    i = np.lexsort((peaks * effort, peaks / reach))[-1]
+
+    def cells(k: int) -> list[str]:
+        if np.isinf(response.peak_inputs[k, i]):
+            return [tasks.names[k], *["-"] * (len(header) - 1)]
+        over, error = (f"{100 * X[k]:.1f}%" for X in (response.overshoots, response.steady_errors))
+        late, clipped = (number(X[k], 3) for X in (response.settling_times, response.clipped_times))
+        row = [tasks.names[k], over, late, error, number(response.peak_inputs[k, i], 3), clipped]
+        return row[: len(header)]
+
+    header = ["task", "overshoot", "settling time", "steady error", f"peak {tasks.input_names[i]}"]
+    header += ["time at a limit"] if limits else []
+    return Table(header, [cells(k) for k in rows])
+
+
+def step_heading(response: StepResponse, tasks: TaskSet, place: int) -> list[str]:
+    """Which set point was stepped, against which limits, and any warning."""
+    r = response.size * np.eye(len(tasks._structure.tracked))[place]
+    limits = zip(tasks.input_names, tasks._structure.saturation or (), strict=False)
+    ends = (f"{quote(name)} from {number(low)} to {number(high)}" for name, (low, high) in limits)
+    within = f", with {text}" if (text := " and ".join(ends)) else ""
+    return [
+        f"After a step of the set point of {quote(response.signal)} to {number(response.size)}"
+        f"{within}. It has settled once it stays within 2% of its final value.",
+        *(f"Warning: {warning}" for warning in beyond_limits(tasks, r)),
+    ]
+
+
+def worst_steps_first(response: StepResponse) -> Index:
+    """The tasks by falling overshoot or steady error, whichever is larger; then the slowest."""
+    off = np.maximum(response.overshoots, np.abs(response.steady_errors)).round(3)
+    return np.lexsort((-response.settling_times, -off))
+
+
+def step_blocks(responses: tuple[StepResponse, ...], tasks: TaskSet, most: int) -> list[Block]:
+    """A heading and a table for each response, with the worst tasks if there are too many."""
+    blocks: list[Block] = []
+    for place, response in enumerate(responses):
+        rows, heading = worst_steps_first(response).tolist(), step_heading(response, tasks, place)
+        if len(rows) > most:
+            heading.append(f"These are the worst {most} tasks.")
+        shown = rows[:most] if len(rows) > most else sorted(rows)
+        blocks += [heading, step_table(response, tasks, shown)]
+    return blocks

@@ -1,0 +1,101 @@
+"""What is checked before a header is written: its loops, under the coefficients that it holds."""
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bisimlqr._support.arrays import Array
+from bisimlqr._support.tables import margin, number
+from bisimlqr._support.text import counted, listing, quote
+from bisimlqr.analysis.assessment import Assessment, assess, headline, loops_of
+from bisimlqr.analysis.cautions import failure_line, fragility
+from bisimlqr.errors import InvalidOptionError
+from bisimlqr.requirements.base import violations
+from bisimlqr.requirements.wording import failures
+from bisimlqr.tasks.controller import Controller, integrator_step
+from bisimlqr.tasks.fitting import numbers_of
+from bisimlqr.tasks.gains import Groups
+from bisimlqr.tasks.lifted import lifted
+from bisimlqr.tasks.structure import Signal
+from bisimlqr.tasks.task_set import TaskSet
+
+
+def checked_remarks(controller: Controller, *, single: bool) -> tuple[str, list[str]]:
+    """The header's sentence on the least margin, and its warnings."""
+    if not isinstance(tasks := controller._origin.tasks, TaskSet):
+        if single:
+            raise InvalidOptionError(
+                "A header in float is checked on the plants that it is to serve, and this gain "
+                "comes without them. Pass them as tasks=."
+            )
+        return "Its margins are unknown, since it was saved without its plants.", []
+    found = assess(tasks, numbers_of(controller))
+    if single:
+        exact, found = found, _rounded(tasks, controller)
+        _require_no_loss(exact, found)
+    if not found.stable.all():
+        return "It has no margin.", [headline(found)]
+    loops, weakest = loops_of(found), found.disk_margins.argmin()
+    sentence = (
+        f"Least margins of {counted(len(tasks), 'plant')}{', as rounded' if single else ''}, while "
+        f"nothing clips: {margin(found.phase_margins[weakest])} degrees, or a factor of "
+        f"{margin(found.gain_margins[weakest])} in gain ({quote(tasks.names[weakest])})."
+    )
+    cautions = failure_line(loops, searched=False), fragility(loops, found.disk_margins)
+    return sentence, [text for text in cautions if text]
+
+
+def delta_form(controller: Controller) -> Array:
+    """The gains, with rows that give ξ⁺ − ξ in place of ξ⁺.
+
+    At fast sampling ξ⁺ is nearly ξ, so rounding its coefficients would move the poles far.
+    """
+    return controller.gains + _identity(controller)
+
+
+def _identity(controller: Controller) -> Array:
+    k, width = controller._structure.order, len(controller._structure.columns)
+    identity = np.zeros(controller.gains.shape[1:])
+    identity[len(identity) - k :, width - k : width] = np.eye(k)
+    return identity
+
+
+@np.errstate(over="ignore")
+def single_precision(numbers: ArrayLike) -> Array:
+    """The nearest numbers that a C ``float`` holds."""
+    rounded = np.asarray(numbers, np.float32)
+    if not np.isfinite(rounded).all():
+        raise InvalidOptionError(
+            f"The controller needs the number {number(np.abs(numbers).max())}, which is too large "
+            "for a float. Use double, or other units."
+        )
+    return rounded.astype(float)
+
+
+def _rounded(tasks: TaskSet, controller: Controller) -> Assessment:
+    """The loops under the rounded gains, sample time and ends of the schedule."""
+    structure, dt = controller._structure, integrator_step(controller)
+    gains = single_precision(delta_form(controller)) - _identity(controller)
+    # A rounded dt scales the integrators, which is the same as scaling their columns of the gain.
+    sums = {Signal("memory", k) for k in structure.corrected[: len(structure.integrated)]}
+    scaled = [signal in sums for signal in structure.columns] * structure.n_terms
+    gains[..., scaled] *= single_precision(dt) / dt
+    if schedule := structure.schedule:
+        ends = tuple(map(tuple, single_precision(schedule.ranges).tolist()))
+        tasks = lifted(tasks, attrs.evolve(structure, schedule=attrs.evolve(schedule, ranges=ends)))
+    labels = controller.labels
+    return assess(tasks, gains[0] if labels is None else Groups(labels, gains))
+
+
+def _require_no_loss(exact: Assessment, rounded: Assessment) -> None:
+    before, after = (violations(loops_of(one)) > 0 for one in (exact, rounded))
+    if len(lost := np.flatnonzero(exact.stable & ~rounded.stable)):
+        raise InvalidOptionError(
+            f"Rounded to float, the controller no longer stabilises "
+            f"{listing([exact.tasks.names[k] for k in lost])}. Use double, or design for a margin."
+        )
+    if (after & ~before).any():
+        raise InvalidOptionError(
+            f"Rounded to float, {'; '.join(failures(loops_of(rounded)))}. Use double, or design "
+            "for a slightly stricter limit."
+        )
