@@ -9,7 +9,7 @@ from timing import Rows, faster, race
 import bisimlqr as bl
 from bisimlqr._support.arrays import spectral_radius
 from bisimlqr._support.cholesky import inverse_cholesky
-from bisimlqr.bisim.backends.interior_point import _room
+from bisimlqr.bisim.backends.interior_point import _longest_step
 from bisimlqr.lqr.riccati import own_optima
 
 
@@ -29,7 +29,7 @@ def rows() -> Rows:
         ),
         (
             ("step length, 5 × 5", "`eigvalsh`", len(X)),
-            lambda: _room(X.reshape(-1, 3, 5, 5), 5),
+            lambda: _longest_step(X.reshape(-1, 3, 5, 5), 5),
             lambda: np.linalg.eigvalsh(X),
         ),
         (

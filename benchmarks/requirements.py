@@ -13,7 +13,6 @@ import bisimlqr as bl
 from cases import DATA, REAL, ROOT
 
 _DEGREES = 30
-_FREQUENCIES = np.geomspace(1e-3, np.pi, 200)  # with fewer, the costs differ by over 1e-4
 
 
 def rows() -> Rows:
@@ -25,19 +24,24 @@ def rows() -> Rows:
         bl.sample(model, n, rng=0).requiring(min_phase_margin=_DEGREES) for n in (100, 1000)
     )
     plain = bl.sample(model, 100, rng=0)
-    start = bl.optimize(plain).gain
-    ours, peer = (bl.evaluate(plain, K) for K in (bl.optimize(small).gain, _slsqp(plain, start)))
-    one, ten, slsqp = cpu(
-        lambda: bl.optimize(small),
-        lambda: bl.optimize(large),
-        lambda: _slsqp(plain, bl.optimize(plain, starts=1).gain),
+    start = bl.optimize(plain).gain  # both rivals start from the optimum without requirements
+    ours = bl.Newton().run(bl.evaluate(small, start))
+    for size in 200, 1500:
+        ends = _slsqp(plain, start, size), ours.gain
+        costs = " / ".join(f"{bl.evaluate(plain, K).mean_cost:.1f}" for K in ends)
+        margins = " / ".join(f"{bl.assess(plain, K).phase_margins.min():.4f}°" for K in ends)
+        peer, own = cpu(
+            functools.partial(_slsqp, plain, start, size),
+            lambda: bl.Newton().run(bl.evaluate(small, start)),
+        )
+        label = f"SLSQP on {size:,} frequencies against ours, 100 bicycles"
+        yield f"{label}: time", f"{duration(peer)} / {duration(own)} = {peer / own:.1f}×"
+        yield f"{label}: cost and margin", f"{costs}; {margins}"
+    whole, one, ten = cpu(
+        lambda: bl.optimize(small), lambda: _from_one_start(small), lambda: _from_one_start(large)
     )
-    label = f"{_DEGREES}° on 100 bicycles, SLSQP on {len(_FREQUENCIES)} frequencies against ours"
-    yield f"{label}: time", f"{duration(slsqp)} / {duration(one)} = {slsqp / one:.1f}×"
-    yield f"{label}: cost", f"{peer.mean_cost:.7g} / {ours.mean_cost:.7g}"
-    margins = (bl.assess(plain, end.gain).phase_margins.min() for end in (peer, ours))
-    yield f"{label}: least margin", " / ".join(f"{margin:.4f}°" for margin in margins)
-    label = "1,000 against 100 bicycles"
+    yield "`optimize` on the 100, with its several starts", duration(whole)
+    label = "`optimize` from one start, 1,000 against 100 bicycles"
     yield f"{label}: time", f"{duration(ten)} / {duration(one)} = {ten / one:.1f}×"
     less, more = _allocated(small), _allocated(large)
     yield f"{label}: peak allocation", f"{more:.1f} MB / {less:.1f} MB = {more / less:.1f}×"
@@ -56,10 +60,10 @@ def rows() -> Rows:
             yield label, f"{duration(held)} / {duration(free)} = {held / free:.1f}×"
 
 
-def _slsqp(tasks: bl.TaskSet, start: np.ndarray) -> np.ndarray:
+def _slsqp(tasks: bl.TaskSet, start: np.ndarray, size: int) -> np.ndarray:
     """The same problem with exact gradients, and one constraint for each task and frequency."""
     alpha, first = 2 * np.tan(np.radians(_DEGREES) / 2), bl.evaluate(tasks, start)
-    shifts = np.exp(1j * _FREQUENCIES)[:, None, None] * np.eye(tasks.n_states)
+    shifts = np.exp(1j * np.geomspace(1e-3, np.pi, size))[:, None, None] * np.eye(tasks.n_states)
     # With one input S = 1/(1 + Kr), and the open loop's response r is computed only once.
     responses = np.linalg.solve(shifts - tasks.A[:, None], tasks.B[:, None] + 0j)
     responses, units = responses.reshape(-1, tasks.n_states), np.abs(start.ravel())
@@ -84,9 +88,13 @@ def _slsqp(tasks: bl.TaskSet, start: np.ndarray) -> np.ndarray:
     return (found.x * units)[None]
 
 
+def _from_one_start(tasks: bl.TaskSet) -> None:
+    bl.optimize(tasks, starts=1)
+
+
 def _allocated(tasks: bl.TaskSet) -> float:
     tracemalloc.start()
-    bl.optimize(tasks)
+    _from_one_start(tasks)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e6

@@ -47,7 +47,7 @@ def best_design(
     if shortfall(optimum):
         # An optimum that is slow to reach lies far out in a valley, and is slow to leave.
         if finished and starts != 1:
-            others = [start.gain] if _draws(start.tasks) >= _KEPT else []
+            others = [start.gain] if _draws(start.tasks) >= 2 * _KEPT else []
             run = best_of_starts(optimizer, optimum, starts, progress, others)
         else:
             run = best_of_starts(optimizer, start, starts, progress)

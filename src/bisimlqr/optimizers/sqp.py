@@ -24,7 +24,7 @@ _CLEARANCE = 3e-6  # kept from each limit, since iterates arrive from outside an
 _WIDER_CLEARANCES = (1e-5, 1e-4, 1e-3, 1e-2)
 _STEPS_TO_RESTORE = 5  # for each of those
 _LEAST_PRICE, _HIGHEST_PRICE = 1e-2, 1e4
-_NEW_TASKS = 6  # for each requirement, at one look over the fleet
+_NEW_TASKS, _NEAR_TASKS = 6, 24  # for each requirement, at one look over the fleet
 _RECENT, _WORTHWHILE = 12, 1e-5  # so many steps must lower the merit by so much
 
 
@@ -76,7 +76,7 @@ class _Search:
         self.working: Index = np.arange(0)
         self.now = self._iterate(start)
         self.best: Evaluation | None = None  # among those that meet the working constraints
-        self._checked: Evaluation | None = None
+        self.near = self.working
         self.widen()
         self.reset_metric()
 
@@ -86,16 +86,23 @@ class _Search:
         weights = self.objective.weights / (self.objective(point) + self.floor)
         self.T = whitening(gauss_newton(point, weights))
 
-    def widen(self) -> bool:
-        """Add the tasks that are worse than the working ones, and tell whether there were any."""
+    def widen(self, *, whole: bool = True) -> bool:
+        """Add the tasks that are worse than the working ones, and tell whether there were any.
+
+        Without `whole`, it looks only at those that were nearest their limits at the last look.
+        """
         point, before = self.now.point, len(self.working)
-        if before == len(point.tasks) or point is self._checked:
+        if before == len(point.tasks):
             return False
-        self._checked = point
-        for each in violations(point):
-            level = max(each[self.working].max(), -_CLEARANCE / 10) if before else -np.inf
-            worst = np.argsort(-each, kind="stable")[:_NEW_TASKS]
-            self.working = np.union1d(self.working, worst[each[worst] >= level])
+        rows = np.arange(len(point.tasks)) if whole else np.union1d(self.near, self.working)
+        found = violations(point if whole else rows_of(point, rows))
+        order = np.argsort(-found, axis=1, kind="stable")
+        if whole:
+            self.near = np.unique(order[:, : max(_NEAR_TASKS, len(rows) // 10)])
+        known = np.isin(rows, self.working)
+        for each, worst in zip(found, order[:, :_NEW_TASKS], strict=True):
+            level = max(each[known].max(), -_CLEARANCE / 10) if before else -np.inf
+            self.working = np.union1d(self.working, rows[worst[each[worst] >= level]])
         if len(self.working) > before:
             self.now, self.best = self._iterate(point), None
         return len(self.working) > before
@@ -109,7 +116,7 @@ class _Search:
             if promise <= self.tolerance:
                 return True
             if promise < next_look:  # the working tasks are nearly settled, so look at the others
-                if self.widen():
+                if self.widen(whole=False):
                     recent = [self.now]
                     continue
                 next_look = promise / 1e4
