@@ -86,3 +86,10 @@ def test_a_valley_without_end_is_left_on_a_large_fleet():
     further = bl.optimize(tasks, bl.Newton(max_steps=10), initial_gain=run.gain)
     first, last, least = (costs.mean() for costs in (*run.costs[[0, -1]], further.costs[-1]))
     assert last - least < 0.01 * (first - last)
+
+
+def test_a_valley_without_end_is_left_on_many_small_plants():
+    A, B = np.array([[-1, 0.5, 0], [0, -2, 1], [0.2, 0, -0.5]]), [[1, 0], [0, 0.3], [0, 1]]
+    plants = bl.TaskSet([bl.Task.from_continuous(A, B, 1, 1, dt=0.1)] * 21)
+    tasks = plants.with_limits([1, 2, np.inf], 3).measuring([2, 0]).with_delay(1)
+    assert len(bl.optimize(tasks, starts=1).gains) < 100

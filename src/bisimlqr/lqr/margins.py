@@ -98,7 +98,10 @@ def _gains_at(A: Array, B: Array, C: Array, D: Array, rows: Index, frequencies: 
 def _norms(X: Array) -> Array:
     if X.shape[-1] == 1:
         return np.abs(X[:, 0, 0])
-    return np.where(finite(X), np.linalg.svd(np.nan_to_num(X), compute_uv=False)[:, 0], np.inf)
+    gram = X.conj().mT @ X  # its largest eigenvalue takes half the time of an SVD
+    good = finite(gram)
+    gram[~good] = 0
+    return np.where(good, np.sqrt(np.linalg.eigvalsh(gram)[:, -1]), np.inf)
 
 
 def _between_crossings(
