@@ -43,7 +43,9 @@ def test_a_search_that_did_not_converge_is_restarted_and_says_so_first():
         TWO_MINIMA, optimizer=bl.Newton(max_steps=1), progress=lambda *a: stages.append(a[0])
     )
     assert "restarts" in stages
-    assert str(analysis).startswith("The search did not converge in 1 step")
+    warning, result = str(analysis).split("\n\n", 1)
+    assert warning.startswith("Warning: The gain is fragile")
+    assert result.startswith("The search did not converge in 1 step")
 
 
 def test_a_narrow_valley_is_followed_to_its_end():
@@ -88,6 +90,7 @@ def test_a_valley_without_end_is_left_on_a_large_fleet():
     assert last - least < 0.01 * (first - last)
 
 
+@pytest.mark.slow
 def test_a_valley_without_end_is_left_on_many_small_plants():
     A, B = np.array([[-1, 0.5, 0], [0, -2, 1], [0.2, 0, -0.5]]), [[1, 0], [0, 0.3], [0, 1]]
     plants = bl.TaskSet([bl.Task.from_continuous(A, B, 1, 1, dt=0.1)] * 21)

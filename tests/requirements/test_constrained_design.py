@@ -169,6 +169,10 @@ def test_groups_meet_what_one_gain_cannot():
     groups = bl.partition(tasks, 2)
     assert_met(PENDULUMS, groups, {"min_phase_margin": 30})
     np.testing.assert_array_equal(groups.optimal_costs, bl.partition(PENDULUMS, 1).optimal_costs)
+
+
+@pytest.mark.slow
+def test_groups_say_when_a_task_is_beyond_help():
     with pytest.raises(bl.StabilizationError, match="Even alone"):
         bl.partition(PENDULUMS[:2].requiring(min_phase_margin=89.9), 2)
     with pytest.raises(bl.StabilizationError, match="even with a gain of its own"):
