@@ -150,7 +150,7 @@ def test_a_large_fleet_shows_its_worst_rows_on_one_screen():
     worst = analysis.tasks.names[analysis.ratios.argmax()]
     assert len(lines) <= 24
     assert max(map(len, lines)) <= 100
-    assert lines[4].startswith(f"{worst} ")
+    assert lines[lines.index("", 6) + 2].startswith(f"{worst} ")
     assert "worst 10 of 40" in str(analysis)
     assert f"'{worst}' pays most" in str(analysis)
 
@@ -194,4 +194,8 @@ def test_a_wide_gain_keeps_each_entry_under_its_name():
     names = [f"temperature {k}" for k in range(9)]
     task = bl.Task(np.eye(9) / 2, np.ones(9), 1, 1, state_names=names)
     lines = str(bl.analyze([task], gain=np.arange(1, 10) / 1000, measures=[])).splitlines()
-    assert (lines[4].split()[:2], lines[5].split()[:2]) == (["temperature", "4"], ["u1", "0.005"])
+    second = lines.index("u = -Kx with K =") + 3
+    assert tuple(line.split()[:2] for line in lines[second : second + 2]) == (
+        ["temperature", "4"],
+        ["u1", "0.005"],
+    )

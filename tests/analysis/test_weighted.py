@@ -42,13 +42,13 @@ def test_loose_jets():
 def test_the_table_has_the_bound_beside_the_loss_in_per_cent_rounded_up():
     for name in "exact", "baseline":
         analysis = bl.analyze(TASKS, measures=name)
-        header, *rows = str(analysis).split("\n\n")[1].splitlines()
-        assert "loss loss bound gap" in " ".join(header.split())
-        shown = np.array([float(row.split()[-3].rstrip("%")) for row in rows])
+        header, *rows = str(analysis).split("\n\n")[-2].splitlines()
+        assert "loss loss bound" in " ".join(header.split())
+        shown = np.array([float(row.split()[-1].rstrip("%")) for row in rows])
         percent = 100 * analysis.bounds[name].weighted / analysis.optimal_costs
         assert (percent <= shown).all()
         assert_allclose(shown, percent, rtol=0.01, atol=0.1)
-        assert f"from the measure '{name}'" in str(analysis)
+        assert f"by measure: {name} " in str(analysis)
 
 
 def test_the_mean_counts_each_task_by_its_importance():

@@ -55,6 +55,7 @@ def analyze(
     optimizer: str | Optimizer = "newton",
     measures: Measure | Iterable[Measure] | None = None,
     patience: float | None = None,
+    budget: float = math.inf,
     initial_gain: ArrayLike | Controller | None = None,
     starts: int | None = None,
     lyapunov: str | LyapunovSolver = "auto",
@@ -75,6 +76,8 @@ def analyze(
         Leave out, with a note, any measure whose estimated time is over this many seconds. The
         default is 30 for the default measures, and no limit for measures that are asked for.
         ``exact`` still gives `Bounds.weighted` then, which needs no pairs.
+    budget : float
+        The seconds that all measures together may take, by their estimates. They are taken in turn.
     initial_gain : array_like or Controller, optional
         Where the optimiser starts.
     starts : int, optional
@@ -91,6 +94,13 @@ def analyze(
         If no gain that stabilises every task is found.
     UnstableGainError
         If a gain that was given leaves a task unstable.
+
+    Examples
+    --------
+    >>> tasks = [bl.Task(1.2, b, 1, 1) for b in (0.8, 1.0, 1.5)]
+    >>> analysis = bl.analyze(tasks)
+    >>> analysis.gain.round(3), analysis.ratios.round(3)
+    (array([[0.768]]), array([1.029, 1.001, 1.067]))
     """
     tasks, numbers = with_gain(as_task_set(tasks), gain)
     tasks, start = with_gain(tasks, initial_gain)
@@ -99,6 +109,8 @@ def analyze(
         patience = PATIENCE if measures is None else math.inf
     elif patience != math.inf:
         check_number("patience", patience, zero=True)
+    if budget != math.inf:
+        check_number("budget", budget, zero=True)
     notes = sample_time_notes(tasks)
     optimizer, trajectory = resolve(Optimizer, optimizer), None
     if gain is None:
@@ -124,7 +136,7 @@ def analyze(
     for name, measure in chosen.items():
         if name in unfit:
             continue
-        if (seconds := measure.estimate_seconds(evaluation)) > patience:
+        if (seconds := measure.estimate_seconds(evaluation)) > min(patience, budget):
             values = from_mean_of(measure, evaluation) if bounded and measure.is_bound else None
             if (
                 values is not None
@@ -133,6 +145,7 @@ def analyze(
                 bounds[name] = bounds_from_mean(evaluation, values, gradients, allowances)
             notes.append(left_out_note(name, seconds, bounded=name in bounds))
             continue
+        budget -= seconds
         [result] = measure.measure([evaluation], executor=executor, progress=progress)
         if bounded:
             result = with_weighted(measure, evaluation, result, executor, progress)

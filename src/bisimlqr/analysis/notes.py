@@ -104,7 +104,7 @@ def sample_time_notes(tasks: TaskSet) -> list[str]:
 
 def left_out_note(name: str, seconds: float, *, bounded: bool = False) -> str:
     """Say that a measure would take too long, and whether its gap bound was found all the same."""
-    time = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
+    time = f"{max(seconds, 1):.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
     return (
         f"{name} is left out{', but for its gap bound' if bounded else ''}: it would take about "
         f'{time}. Ask for it with --measure {name} or measures=["{name}"].'

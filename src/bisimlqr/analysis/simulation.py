@@ -65,6 +65,12 @@ def simulate(
     -----
     BisimLQRWarning
         If the last set points need a steady input beyond its limit.
+
+    Examples
+    --------
+    >>> states, inputs = bl.simulate([bl.Task(1, 1, 1, 1)], 0.5, x0=8, steps=4)
+    >>> states[0, :, 0]
+    array([8., 4., 2., 1.])
     """
     tasks, controller = controller_on(as_task_set(tasks), gain)
     loops, x = ClosedLoops.of(tasks, controller), starts(tasks, x0)
@@ -198,6 +204,11 @@ def closed_loop(task: Task, gain: ArrayLike | Controller) -> Any:
         Its inputs are disturbances that add to the plant's inputs, named like ``d_steer``. Its
         outputs are the states, and then the controller's u. A dot in a name, which python-control
         forbids, becomes an underscore.
+
+    Examples
+    --------
+    >>> bl.closed_loop(bl.Task(1.2, 1, 1, 1, dt=0.1), 0.7).poles().real
+    array([0.5])
     """
     tasks, gain = with_gain(TaskSet([check_kind("task", task, Task)]), gain)
     G, inputs = state_gain(tasks, checked_gain(tasks, gain)[None]), names_of(tasks).input

@@ -18,6 +18,7 @@ from bisimlqr._support.tables import (
     radius,
 )
 from bisimlqr._support.text import counted, quote, shorten
+from bisimlqr.analysis.advice import next_step
 from bisimlqr.analysis.cautions import caution_lines
 from bisimlqr.analysis.findings import Findings
 from bisimlqr.analysis.wording import (
@@ -34,6 +35,7 @@ from bisimlqr.requirements.wording import extra_text, met_lines
 from bisimlqr.tasks.stacks import common_step, mean_over
 
 _MOST_ROWS = 10
+_LOOSE = 1000  # times the real gap, beyond which a bound's size is of no interest
 
 
 def summary_text(analysis: Findings, price: str = "") -> str:
@@ -137,8 +139,8 @@ def requirement_lines(analysis: Findings, loops: Evaluation) -> list[str]:
     return lines
 
 
-def task_table(analysis: Findings, rows: Iterable[int]) -> Table:
-    """The figures of the chosen tasks, with the tightest measure and its bound."""
+def task_table(analysis: Findings, rows: Iterable[int], *, brief: bool = False) -> Table:
+    """The figures of the chosen tasks. A `brief` table leaves out the gap and the heterogeneity."""
     name = tightest(analysis, with_pairs=False)
     columns: dict[str, tuple[Any, Callable[[Any], str]]] = {
         "task": (analysis.tasks.names, str),
@@ -155,70 +157,92 @@ def task_table(analysis: Findings, rows: Iterable[int]) -> Table:
         columns["order"] = cost_ratios(analysis.optimal_costs, analysis.lqg_costs), loss
         columns["full state"] = free, number
         columns["sensors"] = cost_ratios(analysis.lqg_costs, free), loss
-    else:
+    elif not brief:
         columns["gap"] = analysis.gaps, number
     if analysis.tasks.restricted and not is_lqg(analysis.tasks):
         columns["full state"] = free, number
         columns["restriction"] = cost_ratios(analysis.optimal_costs, free), loss
-    if name and name in analysis.heterogeneity:
+    if not brief and name and name in analysis.heterogeneity:
         columns["heterogeneity"] = analysis.heterogeneity[name].per_task, bound
     cells = [[show(values[k]) for values, show in columns.values()] for k in rows]
     return Table(list(columns), cells)
 
 
-def legend(analysis: Findings) -> list[str]:
+def legend(analysis: Findings, *, brief: bool = False) -> list[str]:
     """The columns of `task_table`, for a reader who does not know the paper."""
-    if is_lqg(analysis.tasks):
-        return [
-            "radius: of the slowest pole, stable below 1. own best: the cost with a controller of "
-            "its own, of the same order. LQG: with its own Kalman filter and LQR gain. full state: "
-            "with every state measured exactly.",
-            "Each percentage sets a cost over the next: loss is what the sharing costs, order what "
-            "the controller's order and any mask cost, and sensors what the sensors cost.",
-        ]
-    lines = [
-        "radius: of the slowest pole, stable below 1. own best: cost with its own gain. "
-        "gap: the difference."
+    name = tightest(analysis, with_pairs=False)
+    terms = [
+        "radius: of the slowest pole.",
+        "own best: cost with its own gain.",
+        "loss: what sharing adds to that.",
     ]
-    if analysis.tasks.restricted:
-        lines += [
-            "loss: what sharing the gain costs. full state: own best with every state fed back. "
-            "restriction: what the outputs or the mask cost, before any sharing."
+    if is_lqg(analysis.tasks):
+        terms += [
+            "LQG: the cost with its own Kalman filter and LQR gain.",
+            "order: what the controller's order, and any mask, add to that.",
+            "full state: the cost with every state known.",
+            "sensors: what the sensors add to that.",
         ]
-    if name := tightest(analysis, with_pairs=False):
-        line = (
-            f"loss bound: the most that the loss can be, as proved from the measure {quote(name)}."
-        )
-        if name in analysis.heterogeneity:
-            line += " heterogeneity: how differently it and the others want the gain changed."
-        lines.append(line)
-    return lines
+    elif not brief:
+        terms.append("gap: cost less own best.")
+    if analysis.tasks.restricted and not is_lqg(analysis.tasks):
+        terms += [
+            "full state: own best with every state fed back.",
+            "restriction: what the outputs or the mask add to that.",
+        ]
+    if not brief and name:
+        terms.append(f"loss bound: the most that the loss can be, by the measure {quote(name)}.")
+    if not brief and name in analysis.heterogeneity:
+        terms.append("heterogeneity: how differently it and the others want the gain changed.")
+    return [" ".join(terms)]
+
+
+def measures_line(analysis: Findings) -> list[str]:
+    """How tight each measure's bounds are, at the median over the tasks that lose anything."""
+    losing = (analysis.gaps > 0) & (analysis.gaps < np.inf)
+    if not (losing.any() and analysis.bounds):
+        return []
+    factors = {
+        name: float(np.median(bounds.weighted[losing] / analysis.gaps[losing]))
+        for name, bounds in analysis.bounds.items()
+    }
+    names = sorted(factors, key=lambda name: factors[name])
+    loose = [name for name in names if factors[name] > _LOOSE]
+    parts = [f"{name} {bound(factors[name], 3)}" for name in names if name not in loose]
+    if loose:
+        parts.append(f"{'the others' if parts and loose[1:] else ', '.join(loose)} over {_LOOSE:,}")
+    return [f"Proved bound over real loss, by measure: {', '.join(parts)}."]
 
 
 def _blocks(analysis: Findings, price: str = "") -> list[Block]:
-    n_tasks = len(analysis.tasks)
-    rows = range(n_tasks) if n_tasks <= _MOST_ROWS else worst_first(analysis)[:_MOST_ROWS].tolist()
-    median = loss(float(np.median(analysis.ratios)))
-    cut = f"These are the worst {len(rows)} of {n_tasks:,} tasks; the median task loses {median}."
-    largest = ", ".join(
-        f"{name} {bound(result.per_task.max(), 2)}"
-        for name, result in analysis.heterogeneity.items()
-    )
-    loops = evaluate_unchecked(analysis.tasks, analysis.gain)
+    """Does it work, is it safe, who pays and what to try next; then the gain and the figures."""
+    tasks, n_tasks = analysis.tasks, len(analysis.tasks)
+    rows, cut = list(range(n_tasks)), []
+    if n_tasks > _MOST_ROWS:
+        rows, median = worst_first(analysis)[:_MOST_ROWS].tolist(), np.median(analysis.ratios)
+        cut = [
+            f"These are the worst {len(rows)} of {n_tasks:,} tasks; the median task loses "
+            f"{loss(float(median))}."
+        ]
+    loops = evaluate_unchecked(tasks, analysis.gain)
     _, damping, margins = behaviour(loops)
-    title = [shorten(analysis.tasks.description, 200)] if analysis.tasks.description else []
+    title = [shorten(tasks.description, 200)] if tasks.description else []
     return [
         caution_lines(loops, margins, searched=analysis.trajectory is not None, price=price),
-        [headline(analysis), *title, *law_lines(analysis.tasks, analysis.gain)],
-        task_table(analysis, rows),
         [
-            *([cut] if n_tasks > len(rows) else []),
+            headline(analysis),
+            *behaviour_line(tasks, damping, margins),
+            *requirement_lines(analysis, loops),
             verdict(analysis),
             mean_line(analysis),
-            *behaviour_line(analysis.tasks, damping, margins),
-            *requirement_lines(analysis, loops),
-            *legend(analysis),
-            *([f"Largest heterogeneity by measure: {largest}."] if largest else []),
+            next_step(analysis),
+        ],
+        [*title, *law_lines(tasks, analysis.gain)],
+        task_table(analysis, rows, brief=True),
+        [
+            *cut,
+            *legend(analysis, brief=True),
+            *measures_line(analysis),
             *(f"Note: {note}" for note in analysis.notes),
         ],
     ]

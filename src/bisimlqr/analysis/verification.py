@@ -73,6 +73,12 @@ def verify(analysis: Analysis | Checkable) -> Verification:
 
     Each number is compared with what its own inputs give, within the rounding that another
     machine could cause.
+
+    Examples
+    --------
+    >>> tasks = [bl.Task(1.2, b, 1, 1) for b in (0.8, 1.0, 1.5)]
+    >>> bool(bl.verify(bl.analyze(tasks)))
+    True
     """
     if isinstance(analysis, Checkable):
         return analysis._verify()

@@ -1,19 +1,22 @@
 """The ``bisimlqr`` command."""
 
 import io
+import itertools
 import os
 import sys
 import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
 
 from bisimlqr._support.version import __version__
 from bisimlqr.cli.analyze import analyze
 from bisimlqr.cli.assess import assess
-from bisimlqr.cli.console import say
+from bisimlqr.cli.console import say, show
+from bisimlqr.cli.help import PAGES, short_help
 from bisimlqr.cli.listing import list_implementations
 from bisimlqr.cli.partition import partition
 from bisimlqr.cli.prove import prove
@@ -22,12 +25,24 @@ from bisimlqr.cli.validate import validate
 from bisimlqr.cli.verify import verify
 from bisimlqr.errors import BisimLQRError, SolverError, StabilizationError
 
-_HELP = """One LQR gain for a fleet of plants, with certified bounds on what each plant loses.
+_HELP = """One controller for a fleet of linear plants, with proved bounds on what each plant loses.
+
+bisimlqr COMMAND --help shows a command's main options, and --help-all the rest.
 
 Exit status: 0 done, 1 a check, a gain or a solver failed, 2 bad input, 3 no gain was found that
 stabilises every task and meets the requirements, 70 a bug in bisimlqr or in a plugin,
 130 interrupted.
 """
+
+
+def _dispatch(app: App, arguments: list[str]) -> Any:
+    """Show a command's short help, or else leave the arguments to Cyclopts."""
+    options = list(itertools.takewhile(lambda word: word != "--", arguments))
+    if options and options[0] in PAGES and {"--help", "-h"} & set(options):
+        show(short_help(options[0]))
+        return 0
+    options = ["--help" if word == "--help-all" else word for word in options]
+    return app(options + arguments[len(options) :], exit_on_error=False, print_error=False)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -62,7 +77,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: say(f"warning: {message}")
-            status = app(arguments, exit_on_error=False, print_error=False)
+            status = _dispatch(app, sys.argv[1:] if arguments is None else list(arguments))
         sys.stdout.flush()
         if closed:
             raise OSError("Standard output is closed, so the result could not be shown.")

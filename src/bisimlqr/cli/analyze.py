@@ -1,5 +1,6 @@
 """``bisimlqr analyze``."""
 
+import math
 import warnings
 from dataclasses import replace
 
@@ -20,6 +21,8 @@ from bisimlqr.files.results import exports
 from bisimlqr.files.results.analyses import analysis_to_document, save_analysis
 from bisimlqr.lqr.behaviour import behaviour
 from bisimlqr.lqr.evaluation import evaluate_unchecked
+
+_BUDGET = 3.0  # seconds for the measures, of which a printed result shows only one line
 
 
 def analyze(
@@ -78,9 +81,8 @@ def analyze(
     check_outputs(opened, out, html, save_gain)
 
     with stating_time_base(tasks.notes), workers.executor() as executor, progress_bar() as progress:
-        warnings.filterwarnings(
-            "ignore", "No gain was found that meets"
-        )  # the result opens with it
+        # The result opens with this warning.
+        warnings.filterwarnings("ignore", "No gain was found that meets")
         analysis = library.analyze(
             tasks,
             gain=None if gain is None else K,
@@ -89,6 +91,7 @@ def analyze(
             optimizer=optimizer,
             measures=measures,
             patience=None if methods.measure else library.PATIENCE,
+            budget=math.inf if json or out or html or methods.concern_measures else _BUDGET,
             lyapunov=lyapunov,
             executor=executor,
             progress=progress,

@@ -54,7 +54,8 @@ class Methods:
         Keep the best of so many starts. The default follows from the size of the fleet.
     measure
         A heterogeneity measure; repeat it for several. The default is exact, envelope,
-        bisimulation and baseline, less any that would take over about 30 s.
+        bisimulation and baseline, less any that would take over about 30 s, or 3 s in all if the
+        result is only printed.
     solver
         For bisimulation: closed-form-sdp (the default), joint-sdp or direct-socp.
     backend
@@ -79,6 +80,11 @@ class Methods:
     margin: float | None = None
     lyapunov: str = "auto"
     option: Annotated[list[str] | None, Parameter(consume_multiple=False)] = None
+
+    @property
+    def concern_measures(self) -> bool:
+        """Whether the user asked for a measure, or set an option that may be one's."""
+        return bool(self.measure or self.solver or self.backend or self.margin or self.option)
 
     def create(self) -> tuple[Optimizer, list[HeterogeneityMeasure], LyapunovSolver]:
         """The chosen implementations. An option that none of them takes is an error."""

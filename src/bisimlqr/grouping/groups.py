@@ -40,6 +40,12 @@ class Partition:
         Each task's cost under its group's gain, and under a gain of its own.
     own_gains : ndarray or None
         As in `Analysis`.
+
+    Examples
+    --------
+    >>> tasks = [bl.Task(1.2, b, 1, 1) for b in (0.8, 1.0, 1.5)]
+    >>> bl.partition(tasks, 2).members
+    [('task 1', 'task 2'), ('task 3',)]
     """
 
     tasks: TaskSet

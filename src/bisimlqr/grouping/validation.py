@@ -158,6 +158,12 @@ def validate(
     ranges : mapping of str to (low, high), optional
         Replaces the model's own range for each parameter named.
     progress : callable, optional
+
+    Examples
+    --------
+    >>> model = bl.FormulaModel("a", 1, 1, 1, ranges={"a": (0.8, 1.2)})
+    >>> bl.validate(model, 0.6, n_samples=100, rng=0).stable_share
+    1.0
     """
     model, gain = model_with_gain(as_model(model, ranges), gain)
     confidence = check_number("confidence", confidence, below=1)

@@ -106,6 +106,14 @@ class Optimizer(Component):
     minimizes : {"mean-cost", "worst-ratio", None}
         An optimiser that states its objective is treated as `newton` or `minimax` is: it is
         restarted, `prove` seeks the worst plant by that objective, and `verify` checks convergence.
+
+    Examples
+    --------
+    >>> class Halfway(bl.Optimizer):
+    ...     def steps(self, start):
+    ...         yield start.at(start.gain / 2)
+    >>> bl.optimize([bl.Task(0.5, 1, 1, 1)], Halfway(), initial_gain=1.0).gain
+    array([[0.5]])
     """
 
     entry_point_group: ClassVar[str] = "bisimlqr.optimizers"

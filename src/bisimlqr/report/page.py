@@ -38,6 +38,7 @@ from bisimlqr.ranges.findings import cover_of
 from bisimlqr.ranges.proof import RangeProof
 from bisimlqr.ranges.wording import about, figure_table, range_table, verdict_lines
 from bisimlqr.report.bounds import plot_bounds
+from bisimlqr.report.dynamics import dynamics_context
 from bisimlqr.report.embedding import embedded
 from bisimlqr.report.gaps import MOST_STEPS, plot_gaps
 from bisimlqr.report.heterogeneity import MOST_CELLS, default_measure, plot_heterogeneity, unitless
@@ -71,6 +72,11 @@ def write_html(analysis: Result | RangeProof, path: PathLike) -> None:
     ------
     FileFormatError
         If `path` cannot be written.
+
+    Examples
+    --------
+    >>> tasks = [bl.Task(1.2, b, 1, 1) for b in (0.8, 1.0, 1.5)]
+    >>> bl.report.write_html(bl.assess(tasks, 0.7), "report.html")
     """
     with atomic_write(path) as file:
         page = _of_proof(analysis) if isinstance(analysis, RangeProof) else _of_fleet(analysis)
@@ -158,6 +164,7 @@ def _gains(result: Result, subject: Subject, names: list[str]) -> dict[str, Any]
         "headline": headline(result) if isinstance(result, Analysis) else works(subject.assessment),
         "law": law_text(tasks),
         "gains": [gain_rows(tasks, K) for K in gains] if gains.size <= _MOST_GAIN_ENTRIES else [],
+        "dynamics": dynamics_context(tasks, gains, result),
         "groups": members_of(labels, names) if len(gains) > 1 else [],
     }
 

@@ -29,6 +29,12 @@ class Schedule:
         With several variables, every product up to this total degree is a term.
     hold : bool
         Whether a value beyond its range counts as the nearest end.
+
+    Examples
+    --------
+    >>> schedule = bl.Schedule(("speed",), ((10, 30),), degree=1)
+    >>> schedule.gain_at([[2.0, 0.5]], 30)
+    array([[2.5]])
     """
 
     names: tuple[str, ...]

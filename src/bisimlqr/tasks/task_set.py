@@ -49,6 +49,12 @@ class TaskSet(Stacks, Sequence[Task]):
     A, B, Q, R, sigma0 : ndarray
         The tasks' matrices, stacked along the first axis.
     names : tuple of str
+
+    Examples
+    --------
+    >>> tasks = bl.TaskSet(bl.Task(1.2, b, 1, 1) for b in (0.8, 1.0, 1.5))
+    >>> tasks.with_integrators("x1").with_delay(2).state_names
+    ('x1', 'int(x1)', 'u1[-2]', 'u1[-1]')
     """
 
     def __init__(

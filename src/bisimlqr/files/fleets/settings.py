@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import attrs
+import numpy as np
 
 from bisimlqr._support.text import quote, shorten
 from bisimlqr.errors import FileFormatError, InvalidOptionError
@@ -147,6 +148,8 @@ def shaped_over_ranges(
             "A model is scheduled on its parameters: give their names, as in --schedule "
             f"{shorten(next(iter(model.ranges)), 80)}."
         )
+    if np.size(settings.get("delay", 0)) > 1:
+        raise InvalidOptionError("A model's plants have one delay, so give --delay one number.")
     return shaped_as(model, shaped_by(probe_of(model), settings, saved, model.ranges))
 
 

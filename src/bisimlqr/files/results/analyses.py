@@ -42,6 +42,13 @@ def save_analysis(analysis: Analysis, path: PathLike) -> None:
     ------
     FileFormatError
         If the file cannot be written, or would be too large for `load_analysis`.
+
+    Examples
+    --------
+    >>> tasks = [bl.Task(1.2, b, 1, 1) for b in (0.8, 1.0, 1.5)]
+    >>> bl.save_analysis(bl.analyze(tasks), "result.json")
+    >>> bool(bl.verify(bl.load_analysis("result.json")))
+    True
     """
     check_kind("analysis", analysis, Analysis)
     write_document(analysis_to_document(analysis), path, analysis.tasks)

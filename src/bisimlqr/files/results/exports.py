@@ -44,6 +44,12 @@ def save_gain(
     dtype : {"float64", "float32"}
         What a header computes in. For ``"float32"``, every task is first checked under the rounded
         coefficients, and the header is refused if a loop or a requirement is lost.
+
+    Examples
+    --------
+    >>> bl.save_gain([5.1, 2.2], "K.csv")
+    >>> bl.load_gain("K.csv")
+    array([[5.1, 2.2]])
     """
     given = getattr(gain, "tasks", None) if tasks is None else tasks
     with naming_file(path):
