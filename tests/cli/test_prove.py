@@ -79,6 +79,20 @@ def test_another_unused_name_gets_a_warning(run):
     assert "No formula uses 'q'." in run("prove model.toml --gain 0 --json").err
 
 
+def test_assess_judges_the_corners_and_a_spread_of_a_models_range(run):
+    model, gain = str(MODELS / "pendulum.toml"), [5.666301, 0.953816]
+    found = json.loads(run("assess --gain 5.666301,0.953816 --json", model).out)
+    assert len(set(found["names"])) == 4 + 32
+    assert found["names"][np.argmin(found["phase_margins"])] == "length=1, mass=0.5"
+    assert min(found["phase_margins"]) == pytest.approx(7.149, abs=1e-3)
+    assert bl.assess(bl.load_model(model), gain).phase_margins.tolist() == found["phase_margins"]
+    assert run("assess --gain 5.666301,0.953816 --min-phase-margin 10", model).status == 1
+    car = run("assess --gain 0.32,0.06,1.2,0.13", str(MODELS / "car.toml")).out
+    assert "(1) speed=35, mass=1900, front=1.5e+05, rear=1e+05" in car
+    assert "FAILS" in run("assess pendulum --gain 1,1").out
+    assert "no tasks" in run("assess --gain 1,1", model, str(MODELS / "car.toml")).err
+
+
 def test_a_table_takes_its_model_from_a_file(run):
     Path("rig.csv").write_text("length,mass\n0.5,0.2\n1,0.4\n")
     assert "both tasks" in run("analyze rig.csv --model", str(MODELS / "pendulum.toml")).out

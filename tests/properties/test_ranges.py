@@ -20,7 +20,7 @@ from bisimlqr.ranges.taylor import Taylor, monomials
 
 def drawn(rng, n=1, centre=None, basis=None):
     """A value that may be exact, so that nothing but the rounding terms can cover rounding."""
-    basis = basis or monomials(2, rng.integers(0, 4))
+    basis = basis or monomials(2, rng.integers(0, 6))
     widths = rng.choice([0, 1e-9, 1e-3, 0.1, 0.5]) ** basis.powers.sum(axis=1)
     terms = rng.standard_normal((len(widths), 1, n, n)) * widths[:, None, None, None]
     terms *= 10.0 ** rng.integers(-2, 2) if centre is None else centre
@@ -180,13 +180,13 @@ def random_models(draw):
 @given(random_models(), seeds)
 def test_no_sampled_plant_breaks_a_verdict_or_its_boxs_bound(drawn_model, rng):
     model, K = drawn_model
-    proof, family, p = bl.prove(model, K, max_boxes=200), family_of(model), len(model.ranges)
+    proof, family, p = bl.prove(model, K, max_boxes=40), family_of(model), len(model.ranges)
     event(proof.verdict)
     some = rng.integers(1, 64, (20, p))
     centres, halves = boxes.middles(some)
     plants = family.plants(centres + halves * rng.choice([-1, 1], (20, p)))
     costs = bl.evaluate(plants, K).costs
-    checker = Checker(family, K, int(rng.integers(1, 4)))
+    checker = Checker(family, K, int(rng.integers(1, 6)))
     assert (costs <= checker.on_boxes(COST, some, np.inf, "").bounds).all()
     assert costs.max() <= proof.cost_bound
     if proof.phase_margin_bound is not None:

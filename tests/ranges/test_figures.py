@@ -12,6 +12,7 @@ from bisimlqr.ranges import boxes
 from bisimlqr.ranges.checker import Checker
 from bisimlqr.ranges.claims import COST, DECAY, MARGIN, RATIO
 from bisimlqr.ranges.family import family_of
+from bisimlqr.tasks.survey import corners
 from cases import ROOT, formula_model
 
 PINNED = ROOT / "tests" / "data" / "proof-figures-v2.json"
@@ -51,19 +52,19 @@ def assert_sharp(checker, claim, truth, depth, count):
     """On random boxes a level just below a corner's figure fails, and one 5% above all holds."""
     some = np.random.default_rng(depth).integers(2**depth, 2 ** (depth + 1), (count, 2))
     centres, halves = boxes.middles(some)
-    corners = centres[:, None] + halves[:, None] * (2 * boxes.corners(2, 4) - 1)
-    worst = np.reshape(truth(checker.family.plants(corners.reshape(-1, 2))), (-1, 4)).max(axis=1)
+    ends = centres[:, None] + halves[:, None] * (2 * corners(2, 4) - 1)
+    worst = np.reshape(truth(checker.family.plants(ends.reshape(-1, 2))), (-1, 4)).max(axis=1)
     below, above = (1 - 2e-6) * worst, (1.005 if claim is DECAY else 1.05) * worst
     assert (checker.on_boxes(claim, some, below, "").bounds > below).all()
     assert (checker.on_boxes(claim, some, above, "").bounds <= above).all()
 
 
-@pytest.mark.parametrize("depth", [5, 16])
+@pytest.mark.parametrize(("order", "depth"), [(3, 5), (5, 4), (5, 16)])
 @pytest.mark.parametrize(("claim", "truth"), [(MARGIN, precise_peak), (RATIO, precise_ratio)])
-def test_no_box_proves_less_than_its_corners_have_in_600_bits(claim, truth, depth):
+def test_no_box_proves_less_than_its_corners_have_in_600_bits(claim, truth, order, depth):
     model = two_inputs()
     K = bl.optimize([model.task({"a": 1.4, "b": 1.1})]).gain
-    checker = Checker(family_of(model), K)
+    checker = Checker(family_of(model), K, order)
     assert_sharp(checker, claim, lambda tasks: [truth(task, K) for task in tasks], depth, 4)
 
 
@@ -71,8 +72,7 @@ def test_no_box_proves_less_than_its_corners_have_in_600_bits(claim, truth, dept
     ("changes", "shape"),
     [
         ({"N": [[0.1, 0], [0, "0.1*a"], [0, 0.2]]}, lambda tasks: tasks),
-        ({"cost": "integral"}, lambda tasks: tasks.with_integrators([0])),
-        ({}, lambda tasks: tasks.with_integrators([0]).with_delay(2)),
+        ({"cost": "integral"}, lambda tasks: tasks.with_integrators([0]).with_delay(2)),
         ({}, lambda tasks: tasks.scheduled("a,b").with_delay(1)),
         ({}, lambda tasks: tasks.with_limits([1, 2, 3], [0.5, 4]).scheduled("a")),
         ({}, lambda tasks: tasks.measuring([0, 1]).with_integrators([0])),
@@ -92,6 +92,24 @@ def test_shaped_loops_have_the_figures_of_assess(changes, shape):
     assert_sharp(checker, RATIO, ratios, 9, 2)
     assert_sharp(checker, COST, lambda plants: bl.evaluate(plants, K).costs, 9, 2)
     assert_sharp(checker, DECAY, lambda plants: bl.evaluate(plants, K).radii, 9, 2)
+
+
+@pytest.mark.parametrize("cost", ["per-step", "integral"])
+def test_noise_and_a_controllers_own_states(cost):
+    model = two_inputs(cost=cost, C=[[1, 0, "0.1*a"], [0, 1, 0]])
+    static = bl.sample(model, 4, rng=0).with_integrators([0]).with_noise([0.3, 0.1, 0.2])
+    tasks = static.with_order(1).scheduled("b")
+    K = 0.05 * np.random.default_rng(0).standard_normal((3, 8))
+    K[:2, :3] += bl.stabilize(static)
+    checker = Checker(family_of(model.shaped_like(tasks)), K)
+    assert_sharp(checker, COST, lambda plants: bl.evaluate(plants, K).costs, 12, 2)
+    assert_sharp(checker, MARGIN, lambda plants: 1 / bl.assess(plants, K).disk_margins, 12, 2)
+
+
+def test_noise_that_a_proof_would_miss_is_refused():
+    tasks = [bl.Task(a, 1, 1, 1, noise=0.1) for a in (0.2, 0.4)]
+    with pytest.raises(bl.InvalidOptionError, match="with_noise"):
+        bl.prove(bl.between(tasks, [0, 1]), 0.1)
 
 
 @pytest.mark.parametrize(

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import bisimlqr as bl
-from bisimlqr.ranges import boxes
 from bisimlqr.ranges.checker import Checker
 from bisimlqr.ranges.claims import COST
 from bisimlqr.ranges.family import family_of
 from bisimlqr.ranges.findings import cover_of
+from bisimlqr.tasks.survey import spread_points
 from cases import PLANTS, ROOT, Car, cars, formula_model, needs_plants
 
 MODELS = ROOT / "tests" / "data" / "models"
@@ -135,7 +135,7 @@ def test_shaped_loops_are_those_of_the_shaped_tasks(cost):
     given = formula_model("car")[0]
     extras = {"N": ["0.02*speed", 0, 0.5, 0], "R": "10 + mass/1e3", "sigma0": [1, "speed/10", 0, 1]}
     model = bl.FormulaModel(**given.as_formulas() | extras | {"cost": cost}, ranges=given.ranges)
-    points = boxes.spread_points(4, 5)
+    points = spread_points(4, 5)
     for tasks in shapings(bl.sample(model, 8, rng=0)):
         family, K = family_of(model.shaped_like(tasks)), bl.stabilize(tasks)
         expected = bl.evaluate(family.plants(points), K).costs
@@ -171,7 +171,7 @@ def test_minimax_designs_for_the_worst_loss_of_the_range():
 
 @pytest.mark.parametrize("name", ["pendulum", "unicycle"])
 def test_the_built_in_models(name):
-    proof = bl.prove(name, max_boxes=300)
+    proof = bl.prove(name, max_boxes=60)
     assert proof.verdict == "proved"
     assert sampled_costs(name, proof.gain).max() <= proof.worst_cost
 

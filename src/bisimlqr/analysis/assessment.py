@@ -15,6 +15,7 @@ from bisimlqr.analysis.wording import (
     behaviour_line,
     fleet_text,
     law_lines,
+    named_by_values,
     size_text,
 )
 from bisimlqr.errors import InvalidTaskError, SolverError
@@ -23,10 +24,12 @@ from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, own_best_of,
 from bisimlqr.requirements.base import meets_requirements
 from bisimlqr.requirements.poles import time_constants
 from bisimlqr.requirements.wording import met_lines
+from bisimlqr.tasks.base import TaskModel
 from bisimlqr.tasks.controller import Gain
 from bisimlqr.tasks.fitting import with_gain
 from bisimlqr.tasks.gains import one_or_each
 from bisimlqr.tasks.stacks import sample_times
+from bisimlqr.tasks.survey import surveyed
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 _MOST_ROWS = 12
@@ -108,12 +111,13 @@ class Assessment:
         return as_html(_blocks(self))
 
 
-def assess(tasks: Tasks, gain: Gain) -> Assessment:
+def assess(tasks: Tasks | TaskModel, gain: Gain) -> Assessment:
     """Damping, time constants, margins and peak inputs of every task under a gain.
 
     Parameters
     ----------
-    tasks : TaskSet or list of Task
+    tasks : TaskSet, list of Task or TaskModel
+        A model is judged at the corners of its range and at an even spread of plants inside it.
     gain : array_like, Controller or Partition
         It need not stabilise. A stack of gains gives page i to task i. Behind a delay, a gain may
         lack the columns of the delayed inputs.
@@ -122,6 +126,8 @@ def assess(tasks: Tasks, gain: Gain) -> Assessment:
     -------
     Assessment
     """
+    if isinstance(tasks, TaskModel):
+        tasks = surveyed(tasks)
     tasks, gain = with_gain(as_task_set(tasks), gain)
     K = one_or_each(tasks, gain)
     return assessed(evaluate_unchecked(tasks, K))
@@ -211,10 +217,15 @@ def _blocks(assessment: Assessment) -> list[Block]:
     tasks, gain = assessment.tasks, loops_of(assessment).gain
     cut = len(tasks) > _MOST_ROWS
     rows = weakest_first(assessment)[:_MOST_ROWS].tolist() if cut else list(range(len(tasks)))
+    table, key = behaviour_table(assessment, rows), []
+    if named_by_values(tasks) and max(map(len, tasks.names)) > 28:  # too long for the table
+        table = table._replace(rows=[[f"({k})", *row[1:]] for k, row in enumerate(table.rows, 1)])
+        key = [f"({k}) {tasks.names[row]}" for k, row in enumerate(rows, 1)]
     return [
         caution_lines(loops_of(assessment), assessment.disk_margins),
         [headline(assessment), *(law_lines(tasks, gain) if gain.ndim == 2 else [])],
-        behaviour_table(assessment, rows),
+        table,
+        key,
         [
             *[f"These are the weakest {len(rows)} of {len(tasks):,} tasks."] * cut,
             *behaviour_line(tasks, assessment.damping, assessment.disk_margins),

@@ -29,13 +29,18 @@ def behaviour_line(tasks: TaskSet, damping: Array, disk_margins: Array) -> list[
     if not len(stable := np.flatnonzero(damping > 0)):
         return []
     weakest = [stable[X[stable].argmin()] for X in (damping, disk_margins)]
-    labels = shorten_apart(tasks.names, 24)
+    labels = shorten_apart(tasks.names, 80 if named_by_values(tasks) else 24)
     first, second = (f"'{labels[k]}'" for k in weakest)
     among = "" if len(stable) == len(tasks) else " of a stable task"
     return [
         f"Least damping{among}: {number(damping[weakest[0]], 2)} ({first}). Least phase margin: "
         f"{margin(phase_margins(disk_margins)[weakest[1]])} degrees ({second})."
     ]
+
+
+def named_by_values(tasks: TaskSet) -> bool:
+    """Whether the names list parameters, as ``m=1, l=2`` does, and so cannot be shortened."""
+    return all(", " in name and name.count("=") > 1 for name in tasks.names)
 
 
 def size_text(tasks: TaskSet) -> str:

@@ -97,22 +97,3 @@ def covers(boxes: Index) -> bool:
             if not np.isin(parts ^ 1, parts).all():  # a half is empty
                 return False
     return True
-
-
-def spread_points(n_parameters: int, count: int) -> Array:
-    """Points that fill the range evenly, from its middle on: Roberts's quasi-random sequence."""
-    root = 2.0
-    for _ in range(40):
-        root = (1 + root) ** (1 / (n_parameters + 1))
-    return np.asarray(
-        (0.5 + np.arange(count)[:, None] / root ** np.arange(1, n_parameters + 1)) % 1
-    )
-
-
-def corners(n_parameters: int, most: int) -> Array:
-    """All corners, or some if there are too many."""
-    if 2**n_parameters > most:
-        return np.asarray(spread_points(n_parameters, most).round())
-    return np.asarray(
-        np.arange(2**n_parameters)[:, None] >> np.arange(n_parameters) & 1, np.float64
-    )

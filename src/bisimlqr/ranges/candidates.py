@@ -151,7 +151,7 @@ def riccati_series(system: System, gain: Array) -> tuple[Array, Array, Array]:
     """The series of P for the weight Q − I, its gain to first order, and L with LᵀH(0)L = I.
 
     This is Hewer's iteration on polynomials. A gain that is right to degree k gives a P that is
-    right to degree 2k + 1, so from the middle's gain two steps reach the third order.
+    right to degree 2k + 1, so two steps from the middle's gain make P optimal to third order.
     """
     full, count = system.F.basis, len(gain)
 

@@ -101,6 +101,10 @@ class Decay(Claim):
         bounds = np.where((ceiling.upper.ravel() < np.inf) & (levels > 0), levels, np.inf)
         return Attempt(bounds, errors, _slopes(ceiling.terms, F), self.estimates(feedback))
 
+    def allowed(self, worst: float, tolerance: float) -> float:
+        """Any bound will do: this claim is only ever proved at a required level."""
+        return np.inf
+
 
 @final
 class Margin(Claim):

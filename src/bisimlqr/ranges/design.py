@@ -1,24 +1,49 @@
 """Designing one gain for a whole range, on a sample of plants that grows where the gain fails."""
 
 from collections.abc import Iterator
+from typing import final
 
 import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.parallel import Progress, reporter
-from bisimlqr.lqr.evaluation import evaluate, evaluate_unchecked
+from bisimlqr.errors import StabilizationError
+from bisimlqr.lqr.evaluation import Evaluation, evaluate, evaluate_unchecked
+from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.optimizers.base import Optimizer, Status, Trajectory
-from bisimlqr.optimizers.optimize import optimize
-from bisimlqr.ranges import boxes
+from bisimlqr.optimizers.optimize import optimized
 from bisimlqr.ranges.checker import Checker
 from bisimlqr.ranges.claims import COST
 from bisimlqr.ranges.family import Family
+from bisimlqr.ranges.required import nearest_to_failing, only_searched, required_levels
 from bisimlqr.ranges.worst import highest, worst_plant
+from bisimlqr.requirements.base import Constraints, Requirement, requirements_of, shortfall
+from bisimlqr.requirements.wording import unmet_text
+from bisimlqr.tasks.requiring import with_requirements
+from bisimlqr.tasks.survey import spread_points
 from bisimlqr.tasks.task_set import TaskSet
 
 _SAMPLE, _ROUNDS = 96, 20
 _LANDMARKS_SHARE = 0.1  # of the mean cost
+_ROOM = 0.02  # by this share the sample beats each requirement; the range must keep half of it
+
+
+@final
+@attrs.frozen
+class _WithRoom(Requirement):
+    """A stricter requirement. No number of boxes proves one that a plant meets only just."""
+
+    requirement: Requirement
+    room: float
+
+    def constraints(self, point: Evaluation) -> Constraints:
+        found = self.requirement.evaluate(point)
+        return found._replace(values=found.values + self.room)
+
+
+def _stricter(tasks: TaskSet, room: float) -> TaskSet:
+    return with_requirements(tasks, (_WithRoom(one, room) for one in requirements_of(tasks)))
 
 
 @attrs.define(eq=False)
@@ -37,14 +62,16 @@ class Design:
         """Optimise on the sample, add the worst plant of the range to it, and repeat."""
         landmarks = self.family.landmarks(64)
         p = landmarks.shape[1]
-        sample = list(self.family.plants(boxes.spread_points(p, _SAMPLE if p else 1)))
+        sample = list(self.family.plants(spread_points(p, _SAMPLE if p else 1)))
         # Corners and hard plants count for a little, which keeps them from the edge of stability.
         weight = _LANDMARKS_SHARE * len(sample) / len(landmarks)
         for done in range(_ROUNDS):
             reporter(self.progress)("design", done, _ROUNDS)
             extra = self.family.plants(np.array([*landmarks, *self.hard]))
             tasks = TaskSet([*sample, *(attrs.evolve(task, importance=weight) for task in extra)])
-            run = self._optimized(tasks)
+            run = self._optimized(_stricter(tasks, _ROOM))
+            if run.status is Status.UNMET and shortfall(end := evaluate_unchecked(tasks, run.gain)):
+                raise StabilizationError(unmet_text(end))
             self._latest, point = run.gain, next(self._failures(tasks, run), None)
             if point is None:
                 break
@@ -53,19 +80,27 @@ class Design:
 
     def _optimized(self, tasks: TaskSet) -> Trajectory:
         """From the latest gain if it stabilises these tasks, and otherwise as at first."""
-        latest, start = self._latest, self.initial_gain
-        if latest is not None and evaluate_unchecked(tasks, latest).stable:
-            return optimize(tasks, self.optimizer, initial_gain=latest)
-        if latest is not None and start is not None and not evaluate_unchecked(tasks, start).stable:
-            start = None
-        return optimize(tasks, self.optimizer, initial_gain=start, starts=self.starts)
+        start, starts = self.initial_gain, self.starts
+        if self._latest is not None:
+            if evaluate_unchecked(tasks, self._latest).stable:
+                start, starts = self._latest, 1
+            elif start is not None and not evaluate_unchecked(tasks, start).stable:
+                start = None
+        return optimized(tasks, self.optimizer, start, starts, AUTO, None)[0]
 
     def _failures(self, tasks: TaskSet, run: Trajectory) -> Iterator[Array]:
         """Points of the range that the gain serves worse than the sample shows."""
         family, K = self.family, run.gain
-        costliest = worst_plant(Checker(family, K), COST)
+        costliest = worst_plant(checker := Checker(family, K), COST)
         if costliest.figure == np.inf:
             yield costliest.point
+        points = [worst_plant(checker, claim).point for claim in required_levels(family)]
+        points += [nearest_to_failing(checker, one) for one in only_searched(family)]
+        # Where the room could not be had on the sample, it is not asked of the range either.
+        room = 0 if run.status is Status.UNMET else _ROOM / 2
+        for point in points:
+            if shortfall(evaluate_unchecked(_stricter(family.plants(point[None]), room), K)):
+                yield point
         if self.optimizer.minimizes == "worst-ratio" and run.status is Status.CONVERGED:
             worst = highest(family, lambda points: evaluate(family.plants(points), K).ratios)
             if worst.figure > 1.001 * evaluate(tasks, K).ratios.max():

@@ -32,6 +32,7 @@ from bisimlqr.tasks.lifted import layout_of, plants_of
 from bisimlqr.tasks.random_fleets import Ranged
 from bisimlqr.tasks.stacks import structure_of
 from bisimlqr.tasks.structure import PLAIN, Structure
+from bisimlqr.tasks.survey import corners, spread_points
 from bisimlqr.tasks.task_set import TaskSet
 
 
@@ -62,7 +63,7 @@ class Family:
     def landmarks(self, most_corners: int) -> Array:
         """The corners and the source's own special points, where the worst plant often lies."""
         p, own = len(boxes.varying(self.ranges)), self.source._landmarks(self.ranges)
-        return np.concatenate((boxes.corners(p, most_corners), own.reshape(len(own), p)))
+        return np.concatenate((corners(p, most_corners), own.reshape(len(own), p)))
 
     def feedback(self, K: Array, parameters: Mapping[str, Taylor]) -> Feedback:
         """The closed loops over boxes. Only the symmetric part of a weight counts."""
@@ -117,8 +118,14 @@ def family_of(model: TaskModel) -> Family:
                 break
             structure = source.structure if structure == PLAIN else structure
         source = source.source
-    if isinstance(source, Between) and structure_of(source.tasks) != PLAIN:
+    if isinstance(source, Between):
         structure = structure_of(source.tasks) if structure == PLAIN else structure
+        if source.tasks._noise is not None and not structure.noise:
+            raise InvalidOptionError(
+                "A proof takes the sensors' noise only from with_noise or --noise, and not as a "
+                "covariance in each task."
+            )
+    if isinstance(source, Between) and structure_of(source.tasks) != PLAIN:
         require_one_delay(source.tasks)
         source = attrs.evolve(source, tasks=plants_of(source.tasks))
     if (
@@ -143,10 +150,10 @@ def family_of(model: TaskModel) -> Family:
 def _require_agreement(model: TaskModel, family: Family) -> None:
     """A plugin's formulas must give the plants that it builds."""
     p = len(boxes.varying(family.ranges))
-    for point in np.concatenate((boxes.corners(p, 64), boxes.spread_points(p, 64))):
+    for point in np.concatenate((corners(p, 64), spread_points(p, 64))):
         values = boxes.values_at(family.ranges, point)
         built, written = model.task(values), family.model.task(values)
-        for key in Plants._fields:
+        for key in (*Plants._fields, "noise"):
             X, Y = getattr(built, key), getattr(written, key)
             if X.shape != Y.shape or not np.allclose(X, Y, rtol=1e-9, atol=1e-14 * np.abs(X).max()):
                 raise InvalidTaskError(

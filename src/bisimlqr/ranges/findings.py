@@ -12,7 +12,7 @@ from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, require_cost
 from bisimlqr.ranges import boxes
 from bisimlqr.ranges.claims import COST, MARGIN, RATIO, Claim
 from bisimlqr.ranges.family import Family
-from bisimlqr.tasks.base import Ranges, TaskModel
+from bisimlqr.tasks.base import Ranges, TaskModel, values_text
 from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -31,6 +31,7 @@ class Evidence(NamedTuple):
 
     worst: float
     parameters: dict[str, float]
+    order: int
     boxes: Index
     bounds: Array
 
@@ -122,7 +123,7 @@ def cover_of(proof: ProofFindings) -> Cover:
 
 def evidence_of(proof: ProofFindings) -> dict[Claim, Evidence]:
     """The evidence for each claim, the cost first."""
-    cost = Evidence(proof.worst_cost, proof.worst_parameters, *proof._cover[2:])
+    cost = Evidence(proof.worst_cost, proof.worst_parameters, *proof._cover[1:])
     return {COST: cost, **proof._evidence}
 
 
@@ -135,5 +136,5 @@ def bound_of(proof: ProofFindings, claim: Claim) -> float | None:
 
 def loop_of(proof: ProofFindings, parameters: Mapping[str, float]) -> Evaluation:
     """One plant under the gain. Its cost is infinite only if it is unstable."""
-    task = proof.model.task(parameters, name="worst plant")
+    task = proof.model.task(parameters, name=values_text(parameters))
     return require_costs(evaluate_unchecked(TaskSet([task]), proof.gain))

@@ -16,6 +16,7 @@ from bisimlqr.ranges.source import Plants, Source
 from bisimlqr.ranges.taylor import Taylor, assembled
 from bisimlqr.tasks.base import Ranges, checked_ranges
 from bisimlqr.tasks.discretization import Cost, is_integral, sample_time
+from bisimlqr.tasks.survey import corners, spread_points
 from bisimlqr.tasks.task import Task
 
 
@@ -110,7 +111,7 @@ class FormulaModel(Source):
         every = (one for row in (scope.derived.values(), *self._entries.values()) for one in row)
         self._formulas = list({one.tree: one for one in every}.values())
         p = len(boxes.varying(self._ranges))
-        for point in np.concatenate((boxes.corners(p, 32), boxes.spread_points(p, 32))):
+        for point in np.concatenate((corners(p, 32), spread_points(p, 32))):
             known = scope.values(boxes.values_at(self._ranges, point))
             for entry in self._formulas:
                 scope.value(entry, known)

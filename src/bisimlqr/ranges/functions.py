@@ -14,7 +14,7 @@ import numpy as np
 from bisimlqr._support.arrays import EPS, Array, finite
 from bisimlqr.ranges.taylor import Taylor, assembled, chosen, up
 
-_LIBRARY = 32 * EPS  # the error of a function, and of the few operations that make a coefficient
+_LIBRARY = 48 * EPS  # the error of two functions and of the few operations that make a coefficient
 _MOST_SQUARINGS = 60
 
 
@@ -133,7 +133,7 @@ def _real_power(x: Taylor, a: float) -> Taylor:
         return math.prod((a - j) / (j + 1) for j in range(k))
 
     # No factor of a coefficient may leave the range of normal numbers.
-    usable = (x.lower > 0) & (max(abs(a), 4) * np.abs(np.log(x.terms[0])) < 650)
+    usable = (x.lower > 0) & (max(abs(a), x.basis.order + 1) * np.abs(np.log(x.terms[0])) < 650)
     ends = np.array([np.where(usable, x.lower, np.nan), x.upper])
     series = _series(
         x,

@@ -20,7 +20,8 @@ from bisimlqr.ranges.family import family_of
 from bisimlqr.ranges.findings import Cover, Evidence
 from bisimlqr.ranges.proof import RangeProof
 from bisimlqr.ranges.refinement import Goal, Refined, refined
-from bisimlqr.ranges.worst import worst_plant
+from bisimlqr.ranges.required import nearest_to_failing, only_searched, refutes, required_levels
+from bisimlqr.ranges.worst import Worst, worst_plant
 from bisimlqr.registry import resolve
 from bisimlqr.tasks.base import Ranges, model_with_gain
 from bisimlqr.tasks.controller import Controller
@@ -50,7 +51,8 @@ def prove(
     Parameters
     ----------
     model : str or TaskModel
-        A `FormulaModel`, one from `between`, or any with `TaskModel.as_formulas`.
+        A `FormulaModel`, one from `between`, or any with `TaskModel.as_formulas`. It may be
+        `shaped_like` a fleet, whose required margins and time constant are then proved too.
     gain : array_like or Controller, optional
         The default is to design one for the range.
     tolerance : float
@@ -79,7 +81,8 @@ def prove(
     InvalidOptionError
         If the model cannot be proved.
     StabilizationError
-        If a gain is to be designed, and none is found that stabilises the plants tried.
+        If a gain is to be designed, and none is found that stabilises the plants tried and meets
+        their requirements.
 
     Examples
     --------
@@ -121,36 +124,67 @@ def prove(
 
 def _proof(checker: Checker, goal: Goal) -> tuple[RangeProof, Array]:
     """The proof, and its worst point."""
-    family = checker.family
-    start = Refined(boxes.whole(family.ranges), np.full(1, np.inf), worst_plant(checker, COST))
-    cover, bounds, (point, cost), obstacle = refined(checker, COST, start, goal)
-    bound = float(bounds.max()) if cost < np.inf else np.inf
-    if bound < (1 - 1e-9) * cost:
+    family, required, notes = checker.family, required_levels(checker.family), list[str]()
+
+    # The figures after the cost are harder, and repay a higher order where that has few terms.
+    p = len(boxes.varying(family.ranges))
+    finer = attrs.evolve(checker, order=5 if p <= 3 else 4 if p == 4 else checker.order)
+
+    def unproved(claim: Claim) -> Refined:
+        return Refined(boxes.whole(family.ranges), np.full(1, np.inf), worst_plant(checker, claim))
+
+    def refuting_point() -> Array | None:
+        points = [one.worst.point for claim, one in found.items() if claim in (COST, *required)]
+        return next((one for one in points + searched if refutes(checker.loop_at(one))), None)
+
+    found: dict[Claim, Refined] = {COST: unproved(COST)}
+    searched: list[Array] = []
+    if found[COST].worst.figure < np.inf:
+        claims = MARGIN, *required, *([RATIO] if sees_every_state(family.middle) else [])
+        found |= {claim: unproved(claim) for claim in dict.fromkeys(claims)}
+        searched = [nearest_to_failing(checker, one) for one in only_searched(family)]
+    refuting = refuting_point()
+    for claim, start in found.items():
+        cost = found[COST]
+        if refuting is None and claim is COST:
+            found[COST] = refined(checker, COST, start, goal)
+        elif refuting is None and np.isfinite(cost.bounds).all():
+            # The boxes that the cost needed are a good start.
+            start = start._replace(boxes=cost.boxes, bounds=np.full(len(cost.boxes), np.inf))
+            limited = goal._replace(required=required.get(claim, np.inf))
+            found[claim] = _tightest(finer, claim, start, limited, notes)
+        if refuting is None and claim in (COST, *required):
+            refuting = refuting_point()
+
+    cost = found.pop(COST)
+    worst, bound = cost.worst, float(cost.bounds.max())
+    verdict: Literal["proved", "refuted", "undecided"] = "undecided"
+    if refuting is not None:
+        worst = Worst(refuting, checker.figure(COST, refuting))
+        verdict, bound, notes = "refuted", np.inf, []
+    elif bound < (1 - 1e-9) * worst.figure:
         raise SolverError("The model's plants are not those of its formulas, so nothing is proved.")
-    verdict: Literal["proved", "refuted", "undecided"] = "refuted"
-    evidence, notes = dict[Claim, Evidence](), list[str]()
-    if cost < np.inf:
-        verdict = "proved" if bound <= COST.allowed(cost, goal.tolerance) else "undecided"
-        for claim in (MARGIN, RATIO) if sees_every_state(family.middle) else (MARGIN,):
-            found = start._replace(worst=worst_plant(checker, claim))
-            if bound < np.inf:  # the boxes that the cost needed are a good start
-                found = found._replace(boxes=cover, bounds=np.full(len(cover), np.inf))
-                found = _tightest(checker, claim, found, goal, notes)
-            where = boxes.values_at(family.ranges, found.worst.point)
-            evidence[claim] = Evidence(found.worst.figure, where, found.boxes, found.bounds)
+    elif bound <= COST.allowed(worst.figure, goal.tolerance) and all(
+        found[claim].bounds.max() <= level for claim, level in required.items()
+    ):
+        verdict = "proved"
+    evidence = {}
+    for claim, one in found.items():
+        where = boxes.values_at(family.ranges, one.worst.point)
+        evidence[claim] = Evidence(one.worst.figure, where, finer.order, one.boxes, one.bounds)
     proof = RangeProof(
         verdict=verdict,
         gain=checker.K,
         cost_bound=bound,
-        worst_cost=cost,
-        worst_parameters=boxes.values_at(family.ranges, point),
+        worst_cost=worst.figure,
+        worst_parameters=boxes.values_at(family.ranges, worst.point),
         tolerance=goal.tolerance,
         notes=tuple(notes),
-        cover=Cover(family, checker.order, cover, bounds),
-        evidence=evidence,
-        obstacle=obstacle if verdict == "undecided" else "",
+        cover=Cover(family, checker.order, cost.boxes, cost.bounds),
+        evidence=evidence if worst.figure < np.inf else {},
+        obstacle=cost.obstacle if verdict == "undecided" else "",
     )
-    return proof, point
+    return proof, worst.point
 
 
 def _tightest(
@@ -158,7 +192,7 @@ def _tightest(
 ) -> Refined:
     """A bound within the tolerance, or else a looser one or none, with a note that says why."""
     found = refined(checker, claim, start, goal)
-    if np.isfinite(found.bounds).all():
+    if np.isfinite(found.bounds).all() or found.worst.figure > goal.required:
         return found
     cause = found.obstacle or f"it needs more than {goal.max_boxes:,} boxes"
     for tolerance in (one for one in _LOOSER if one > goal.tolerance):

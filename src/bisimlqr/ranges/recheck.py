@@ -9,7 +9,15 @@ from bisimlqr.analysis.verification import Verification
 from bisimlqr.ranges import boxes
 from bisimlqr.ranges.checker import Checker
 from bisimlqr.ranges.claims import COST, RATIO, Claim, sees_every_state
-from bisimlqr.ranges.findings import Evidence, ProofFindings, cover_of, evidence_of, loop_of
+from bisimlqr.ranges.findings import (
+    Evidence,
+    ProofFindings,
+    bound_of,
+    cover_of,
+    evidence_of,
+    loop_of,
+)
+from bisimlqr.ranges.required import refutes, required_levels
 
 
 def rechecked(proof: ProofFindings) -> Verification:
@@ -21,27 +29,31 @@ def rechecked(proof: ProofFindings) -> Verification:
     n_boxes = sum(int(np.isfinite(one.bounds).sum()) for one in evidence_of(proof).values())
     summary = {
         "proved": f"the boxes ({n_boxes:,} in all) cover the range and prove the bounds.",
-        "refuted": "the plant that refutes the gain is in the range, and is unstable.",
+        "refuted": "the plant that refutes the gain is in the range, and fails as stated.",
         "undecided": "the boxes prove what is stated. The verdict is still 'undecided'.",
     }
     return Verification(tuple(failures), n_boxes, claim=f"Verified: {summary[proof.verdict]}")
 
 
 def _of_verdict(proof: ProofFindings) -> Iterator[str]:
-    cost = COST.of_task(loop_of(proof, proof.worst_parameters))
-    if (proof.verdict == "refuted") != (cost == np.inf):
+    loop = loop_of(proof, proof.worst_parameters)
+    cost = COST.of_task(loop)
+    if (proof.verdict == "refuted") != refutes(loop):
         yield "The verdict does not fit the worst plant."
     if not proof.cost_bound >= (1 - 1e-9) * cost:
         yield "The bound is below the worst plant's cost."
     allowed = COST.allowed(proof.worst_cost, proof.tolerance)
     if proof.verdict == "proved" and not proof.cost_bound <= allowed < np.inf:
         yield "The bound is not within the tolerance."
+    for claim, level in required_levels(cover_of(proof).family).items():
+        if proof.verdict == "proved" and not (bound_of(proof, claim) or np.inf) <= level:
+            yield f"The bound on the {claim.title} does not meet the requirement."
     if RATIO in evidence_of(proof) and not sees_every_state(cover_of(proof).family.middle):
         yield "A loss is stated, though the gain does not see every state."
 
 
 def _of_claim(proof: ProofFindings, claim: Claim, evidence: Evidence) -> Iterator[str]:
-    family, order = cover_of(proof)[:2]
+    family = cover_of(proof).family
     about = "" if claim is COST else f" for the {claim.title}"
     if not all(a <= evidence.parameters[name] <= b for name, (a, b) in family.ranges.items()):
         yield f"The worst plant{about} lies outside the range."
@@ -55,7 +67,7 @@ def _of_claim(proof: ProofFindings, claim: Claim, evidence: Evidence) -> Iterato
     # The bound for the whole range is that of every box too.
     claimed = np.minimum(evidence.bounds, proof.cost_bound if claim is COST else evidence.bound)
     if len(rows := np.flatnonzero(claimed != np.inf)):
-        checker = Checker(family, proof.gain, order)
+        checker = Checker(family, proof.gain, evidence.order)
         proved = checker.on_boxes(claim, evidence.boxes[rows], claimed[rows], "verify").bounds
         for k in np.flatnonzero(~(proved <= claimed[rows]))[:5]:
             stated = f"{claimed[rows[k]]:.9g}"

@@ -4,12 +4,16 @@ import numpy as np
 
 from bisimlqr._support.tables import Block, Table, bound, margin, number, radius
 from bisimlqr._support.text import counted, shorten
+from bisimlqr.analysis.cautions import FRAGILE, fragility_text
 from bisimlqr.analysis.wording import law_lines, size_text, warning_lines
 from bisimlqr.ranges import boxes
 from bisimlqr.ranges.between import Between
 from bisimlqr.ranges.claims import COST, MARGIN, RATIO
 from bisimlqr.ranges.family import Family
 from bisimlqr.ranges.findings import ProofFindings, bound_of, cover_of, evidence_of, loop_of
+from bisimlqr.ranges.required import claim_for, required_levels
+from bisimlqr.requirements.base import requirements_of
+from bisimlqr.requirements.wording import demand, failures
 from bisimlqr.tasks.stacks import common_step
 
 
@@ -19,14 +23,23 @@ def verdict_lines(proof: ProofFindings) -> list[str]:
     if isinstance(cover.family.source, Between):
         every = f"every interpolated plant between the {len(cover.family.source.tasks):,} tasks"
     if proof.verdict == "refuted":
-        rho = radius(loop_of(proof, proof.worst_parameters).radii[0])
+        loop = loop_of(proof, proof.worst_parameters)
+        if loop.stable:
+            return [
+                f"REFUTED: not {every} meets the requirements.",
+                *(f"The demand for {failure}." for failure in failures(loop)),
+            ]
         return [
             f"REFUTED: the gain does not stabilise {every}.",
-            f"The worst plant found is unstable, with spectral radius {rho}.",
+            f"The worst plant found is unstable, with spectral radius {radius(loop.radii[0])}.",
         ]
-    holds = f"{every} {_properties(proof)}"
+    holds, remarks = f"{every} {_properties(proof)}", _requirement_lines(proof)
+    if (least := proof.worst_phase_margin) is not None and least < FRAGILE and not remarks:
+        remarks = [f"Warning: {fragility_text(least, 'the worst plant')}"]
     if proof.verdict == "proved":
-        return [f"Proved: {holds}."]
+        return [f"Proved: {holds}.", *remarks]
+    if not proof.unproved_ranges:
+        return [f"Undecided: {holds}, but a requirement is not proved.", *remarks]
     stable = 1 - boxes.volumes(cover.boxes[np.isinf(cover.bounds)]).sum()
     alone = f": {holds}" if proof.cost_bound < np.inf else f" for {_share(stable)} of it only"
     work = counted(proof.n_boxes, "box", "boxes")
@@ -41,7 +54,23 @@ def verdict_lines(proof: ProofFindings) -> list[str]:
         f"Undecided: with {work}, {_share(proof.proved_share)} of the range is proved.",
         f"Stability alone is proved{alone}.",
         f"No unstable plant was found. {remedy}",
+        *remarks,
     ]
+
+
+def _requirement_lines(proof: ProofFindings) -> list[str]:
+    """For each requirement, whether it is proved. None was found to fail."""
+    family, lines = cover_of(proof).family, []
+    for requirement in requirements_of(family.middle):
+        claim = claim_for(requirement)
+        if claim is None:
+            status = "only searched for violations, of which none was found"
+        elif (bound_of(proof, claim) or np.inf) <= required_levels(family)[claim]:
+            status = "proved for every plant"
+        else:
+            status = "neither proved nor refuted"
+        lines.append(f"Required: {demand(requirement)}. This is {status}.")
+    return lines
 
 
 def _properties(proof: ProofFindings) -> str:
@@ -86,7 +115,7 @@ def range_table(proof: ProofFindings) -> Table:
     """Each parameter's range, the worst plant for each figure, and where a proof is missing."""
     titles = {MARGIN: "least margin at", RATIO: "highest loss at", COST: "highest cost at"}
     evidence, ranges = evidence_of(proof), proof.model.ranges
-    if len(evidence) == 1:
+    if proof.verdict == "refuted":
         titles = {COST: "worst plant"}
     columns = [("from", [a for a, _ in ranges.values()]), ("to", [b for _, b in ranges.values()])]
     for claim, title in titles.items():

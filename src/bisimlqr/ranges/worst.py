@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bisimlqr._support.arrays import Array
-from bisimlqr.ranges import boxes
 from bisimlqr.ranges.checker import Checker
 from bisimlqr.ranges.claims import COST, DECAY, Claim
 from bisimlqr.ranges.family import Family
+from bisimlqr.tasks.survey import spread_points
 
 
 class Worst(NamedTuple):
@@ -24,7 +24,7 @@ def highest(family: Family, score: Callable[[Array], Array]) -> Worst:
     """The point with the highest score that a sample and then a compass search find."""
     landmarks = family.landmarks(256)
     p = landmarks.shape[1]
-    points = np.concatenate((landmarks, boxes.spread_points(p, 128)))
+    points = np.concatenate((landmarks, spread_points(p, 128)))
     scores = score(points)
     best = np.argsort(-scores, kind="stable")[:3]
     points, scores, step = points[best], scores[best], 0.25

@@ -53,6 +53,7 @@ def save_proof(proof: RangeProof, path: PathLike) -> None:
         claim.name: {
             "worst": numbers(one.worst),
             "worst_parameters": one.parameters,
+            "order": one.order,
             "boxes": one.boxes.tolist(),
             "bounds": numbers(one.bounds),
         }
@@ -102,9 +103,7 @@ def proof_from(saved: Fields) -> RangeProof:
     verdict: Any = saved.get("verdict", str)
     if verdict not in ("proved", "refuted", "undecided"):
         raise saved.refusal("verdict", "must be proved, refuted or undecided")
-    if (order := saved.number("order")) not in (1, 2, 3):
-        raise saved.refusal("order", "must be 1, 2 or 3")
-    parameters, cover, bounds = _evidence(saved, family.ranges)
+    parameters, order, cover, bounds = _evidence(saved, family.ranges)
     claims, evidence = saved.optional("claims") or Fields({}), dict[Claim, Evidence]()
     for claim in MARGIN, RATIO, DECAY:
         if one := claims.optional(claim.name):
@@ -117,7 +116,7 @@ def proof_from(saved: Fields) -> RangeProof:
         tolerance=saved.number("tolerance"),
         worst_parameters=parameters,
         notes=saved.texts("notes"),
-        cover=Cover(family, int(order), cover, bounds),
+        cover=Cover(family, order, cover, bounds),
         evidence=evidence,
         obstacle=str(saved.content.get("obstacle") or ""),
     )
@@ -128,14 +127,17 @@ def proof_from(saved: Fields) -> RangeProof:
     )
 
 
-def _evidence(saved: Fields, ranges: Ranges) -> tuple[dict[str, float], Index, Array]:
-    """One claim's worst plant, boxes and bounds."""
+def _evidence(saved: Fields, ranges: Ranges) -> tuple[dict[str, float], int, Index, Array]:
+    """One claim's worst plant, the order of its polynomials, its boxes and their bounds."""
+    highest = 5 if len(boxes.varying(ranges)) <= 4 else 3
+    if (order := saved.number("order")) not in range(1, highest + 1):
+        raise saved.refusal("order", f"must be a whole number from 1 to {highest}")
     given = saved.array("boxes", len(saved.get("boxes", list)), len(boxes.varying(ranges)))
     cover = np.where((given == given.round()) & (np.abs(given) < 2**53), given, 0).astype(np.intp)
     # A box without a bound, or a bound without a box, is for `verify` to find.
     bounds = np.resize(saved.array("bounds", len(saved.get("bounds", list))), len(cover))
     worst = saved.table("worst_parameters")
-    return {name: worst.number(name) for name in ranges}, cover, bounds
+    return {name: worst.number(name) for name in ranges}, int(order), cover, bounds
 
 
 def _same(ours: Any, theirs: Any) -> bool:

@@ -1,0 +1,53 @@
+"""Requirements over a range: those that can be proved, and those that can only be searched."""
+
+import math
+
+import numpy as np
+
+from bisimlqr._support.arrays import EPS, Array
+from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
+from bisimlqr.ranges.checker import Checker
+from bisimlqr.ranges.claims import DECAY, MARGIN, Claim
+from bisimlqr.ranges.family import Family
+from bisimlqr.ranges.worst import highest
+from bisimlqr.requirements.base import Requirement, requirements_of, shortfall
+from bisimlqr.requirements.margins import DiskMargin
+from bisimlqr.requirements.poles import MaxTimeConstant
+
+
+def required_levels(family: Family) -> dict[Claim, float]:
+    """The bound on each claim that proves the requirements on it, rounded to the safe side."""
+    levels: dict[Claim, float] = {}
+    for one in requirements_of(family.middle):
+        if isinstance(one, DiskMargin):
+            levels[MARGIN] = min(levels.get(MARGIN, np.inf), (1 - 1e-12) / one.disk)
+        elif isinstance(one, MaxTimeConstant):
+            rate = (1 + 4 * EPS) * (family.middle[0].dt or 1.0) / one.limit
+            levels[DECAY] = min(levels.get(DECAY, np.inf), (1 - 32 * EPS) * math.exp(-rate))
+    return levels
+
+
+def claim_for(requirement: Requirement) -> Claim | None:
+    """The claim that proves a requirement, if there is one."""
+    if isinstance(requirement, DiskMargin):
+        return MARGIN
+    return DECAY if isinstance(requirement, MaxTimeConstant) else None
+
+
+def only_searched(family: Family) -> list[Requirement]:
+    """The requirements for which there is no certificate, such as a damping."""
+    return [one for one in requirements_of(family.middle) if claim_for(one) is None]
+
+
+def nearest_to_failing(checker: Checker, requirement: Requirement) -> Array:
+    """The point at which a search finds the requirement's largest violation."""
+
+    def violations(points: Array) -> Array:
+        return requirement.violations(evaluate_unchecked(checker.family.plants(points), checker.K))
+
+    return highest(checker.family, violations).point
+
+
+def refutes(loop: Evaluation) -> bool:
+    """Whether this plant is unstable, or fails a requirement."""
+    return not loop.stable or shortfall(loop) > 0
