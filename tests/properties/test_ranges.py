@@ -101,7 +101,7 @@ def test_the_exponential_and_the_integral_of_a_weight(rng):
     scale = units[:, None] / units * rng.choice([0, 1, 1], (3, 3))
     M, W = Taylor(M.terms * scale, M.radius * scale, M.basis), drawn(rng, 3, basis=M.basis)
     with np.errstate(all="ignore"):
-        alone, (E, integral) = functions.held(M)[0], functions.held(M, W)
+        alone, (E, integral) = functions.exponential(M)[0], functions.exponential(M, W)
     for delta in points(rng):
         m, w = (np.array(member(x, delta, rng).tolist()) for x in (M, W))
         both = np.array(flint.arb_mat(np.block([[-m.T, w], [0 * m, m]]).tolist()).exp().tolist())

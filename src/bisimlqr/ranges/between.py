@@ -60,7 +60,7 @@ def between(
 @final
 @attrs.frozen(eq=False)
 class Between(Source):
-    """What `between` gives. The values rise."""
+    """A model that interpolates linearly between tasks, which lie at these rising values."""
 
     tasks: TaskSet
     name: str

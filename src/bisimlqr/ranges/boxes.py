@@ -34,7 +34,7 @@ def middles(boxes: Index) -> tuple[Array, Array]:
 
 
 def volumes(boxes: Index) -> Array:
-    """As shares of the range."""
+    """The volume of each box, as a share of the range's."""
     return np.asarray(np.ldexp(1.0, -depths(boxes).sum(axis=1)))
 
 
@@ -45,7 +45,7 @@ def halved(boxes: Index, sides: Index) -> Index:
 
 
 def values_at(ranges: Ranges, shares: Array) -> dict[str, float]:
-    """The parameters of one point."""
+    """The values of the parameters at a point that is given as shares of the range."""
     along = dict(zip(varying(ranges), shares.tolist(), strict=True))
     return {
         name: min(max(low * (1 - along[name]) + high * along[name], low), high)
@@ -77,7 +77,7 @@ def affine(ranges: Ranges, centres: Array, slopes: Array, order: int) -> dict[st
 
 
 def covers(boxes: Index) -> bool:
-    """Whether halving the range again and again gives just these boxes."""
+    """Whether the boxes tile the range, as the leaves of some sequence of halvings."""
     if not len(boxes) or (boxes < 1).any() or (boxes >= 2 ** (DEEPEST + 1)).any():
         return False
     # Each box belongs to a part, and lies so many halvings below it.

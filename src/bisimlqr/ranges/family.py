@@ -1,4 +1,4 @@
-"""Any model that can be proved, as its source, its ranges and its shaping; and its closed loops."""
+"""A provable model as its plants, ranges and controller structure, and its closed loops."""
 
 import functools
 import math
@@ -107,7 +107,7 @@ class Family:
 
 
 def family_of(model: TaskModel) -> Family:
-    """Look through the wrappers of a model, down to what can be proved."""
+    """Unwrap a model into the family that a proof is about, or say why it cannot be proved."""
     ranges, structure, changes = checked_ranges(model.ranges), PLAIN, dict[str, Any]()
     source: Any = model
     while isinstance(source, Ranged | ChangedModel | ShapedModel):
@@ -148,7 +148,7 @@ def family_of(model: TaskModel) -> Family:
 
 
 def _require_agreement(model: TaskModel, family: Family) -> None:
-    """A plugin's formulas must give the plants that it builds."""
+    """Raise unless a plugin's formulas give the same plants as its `build`."""
     p = len(boxes.varying(family.ranges))
     for point in np.concatenate((corners(p, 64), spread_points(p, 64))):
         values = boxes.values_at(family.ranges, point)

@@ -11,7 +11,7 @@ from bisimlqr.errors import InvalidOptionError, InvalidTaskError
 from bisimlqr.ranges import boxes
 from bisimlqr.ranges.entries import Entry, Scope, entry_of, names_used, unquoted
 from bisimlqr.ranges.formulas import enclosure_of
-from bisimlqr.ranges.functions import held
+from bisimlqr.ranges.functions import exponential
 from bisimlqr.ranges.source import Plants, Source
 from bisimlqr.ranges.taylor import Taylor, assembled
 from bisimlqr.tasks.base import Ranges, checked_ranges
@@ -209,7 +209,7 @@ class FormulaModel(Source):
         weight = None
         if is_integral(self._more["cost"]):
             weight = assembled(zeros, [(0, 0, Q), (0, n, N), (n, 0, N.T), (n, n, R)]) * dt
-        E, W = held(assembled(zeros, [(0, 0, A), (0, n, B)]) * dt, weight)
+        E, W = exponential(assembled(zeros, [(0, 0, A), (0, n, B)]) * dt, weight)
         plants = plants._replace(A=E[:n, :n], B=E[:n, n:])
         return plants if W is None else plants._replace(Q=W[:n, :n], N=W[:n, n:], R=W[n:, n:])
 

@@ -98,7 +98,7 @@ def _odd_series(x: Taylor) -> Taylor:
 
 
 def _rounded(value: Array) -> Taylor:
-    """The true value of a function that NumPy computed."""
+    """An enclosure of a function's true value, from the one that NumPy computed."""
     return Taylor.of(value, up(_LIBRARY * np.abs(value)))
 
 
@@ -147,7 +147,7 @@ def _real_power(x: Taylor, a: float) -> Taylor:
     return chosen(series.radius < half, series, Taylor.of(half, half))
 
 
-def held(M: Taylor, W: Taylor | None = None) -> tuple[Taylor, Taylor | None]:
+def exponential(M: Taylor, W: Taylor | None = None) -> tuple[Taylor, Taylor | None]:
     """exp(M), by scaling and squaring; and with a weight, ∫₀¹ exp(Mᵀt)·W·exp(Mt) dt."""
     sizes, n = M.magnitude, M.terms.shape[-1]
     # This radius has no units. It only guides the scaling: the remainder is checked below.
@@ -168,7 +168,7 @@ def held(M: Taylor, W: Taylor | None = None) -> tuple[Taylor, Taylor | None]:
 
 
 def _small_exponential(M: Taylor) -> Taylor:
-    """The series up to M⁹, in three groups of terms."""
+    """exp(M) for a small M: its series up to M⁹, with a bound on the remainder."""
     identity, square = np.eye(M.terms.shape[-1]), M @ M
     cube = square @ M
     weights = [Taylor.of(1 / math.factorial(k), EPS / math.factorial(k)) for k in range(10)]

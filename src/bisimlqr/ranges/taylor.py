@@ -71,7 +71,7 @@ def truncated(product: Product, basis: Basis, x: Array, y: Array) -> Array:
 
 
 class Taylor:
-    """Coefficients as monomials × boxes × rows × columns, and a radius for each entry."""
+    """A Taylor model: coefficients as monomials × boxes × rows × columns, and radii."""
 
     __array_ufunc__ = None  # so that an array on the left leaves the work to us
 
