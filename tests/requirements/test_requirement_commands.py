@@ -6,6 +6,7 @@ import shutil
 import attrs
 import numpy as np
 import pytest
+import scipy.io
 
 import bisimlqr as bl
 from bisimlqr.analysis.margin_price import cost_against_margin
@@ -68,7 +69,8 @@ def test_unmet_requirements_exit_with_3_and_save_no_gain(run, tmp_path):
 @pytest.mark.parametrize("suffix", ["json", "mat"])
 def test_a_saved_gain_keeps_its_requirements(run, suffix):
     run(f"analyze p.toml --measure exact --min-phase-margin 20 --save-gain K.{suffix}")
-    assert run(f"assess p.toml --gain K.{suffix}")[0] == 0
+    status, out, _ = run(f"assess p.toml --gain K.{suffix} --min-damping 0.1")
+    assert (status, out.count("Required and met")) == (0, 2)
     status, out, _ = run(f"assess p.toml --gain K.{suffix} --min-phase-margin 30 --json")
     assert status == 1
     found = json.loads(out)
@@ -126,3 +128,18 @@ def test_the_curve_of_cost_against_margin():
     margins, costs = cost_against_margin(point, bl.Newton())
     np.testing.assert_allclose(margins, [10.42, 15, 20, 22.68], atol=0.06)
     assert costs[2] / costs[0] == pytest.approx(1.182, abs=1e-3)
+
+
+def test_an_exported_gain_carries_the_warning(run, tmp_path):
+    fragile, safe = (PENDULUMS.controller(K) for K in ([5.2, 1.43], [7, 1.24]))
+    for name in "K.json", "K.mat", "K.h":
+        for controller in fragile, safe:
+            bl.save_gain(controller, name)
+            text = (tmp_path / name).read_bytes()
+            if name == "K.mat":
+                text = str(scipy.io.loadmat(name).get("warning")).encode()
+            assert (b"fragile" in text) == (controller is fragile)
+    bl.save_gain(fragile, "K.mat")
+    assert bl.load_gain("K.mat").tolist() == [[5.2, 1.43]]
+    with pytest.warns(bl.BisimLQRWarning, match="fragile"):
+        bl.save_gain(fragile, "K.csv")

@@ -21,6 +21,7 @@ from bisimlqr.tasks.task_set import TaskSet
 
 _STARTS, _AFTER_FAILURE = 16, 6
 _MOST_STEPS = 300  # of all runs, after which a default that was meant to be cheap tries no more
+_MOST_CRAWLING = 60  # the same for rough runs that crawl, whose steps are slow
 _DRAWS, _KEPT = 3000, 100
 _WORK = 40_000  # for the draws' radii, in units of about one call of LAPACK
 _FRACTIONS = np.array([0, 0.15, 0.3, 0.5, 0.7, 0.85, 1])[:, None, None]
@@ -65,7 +66,7 @@ def best_of_starts(
 ) -> Trajectory:
     """Run from `start`, the `others` and random gains: `starts` in all, or as many as are worth it.
 
-    A `rough` run stops once it crawls, and is not restarted for that.
+    A `rough` run stops once it crawls, which is no failure.
     """
 
     def run(point: Evaluation, progress: Progress | None = None) -> Trajectory:
@@ -80,12 +81,12 @@ def best_of_starts(
     tasks, runs = start.tasks, [run(start, progress)]
     runs += [run(start.at(gain), progress) for gain in others[: starts and starts - 1]]
     converged = any(one.status is Status.CONVERGED for one in runs)
-    screened = starts is None and converged
+    screened = starts is None and (converged or rough)
     if screened:  # one task under state feedback has one minimum
         several = (len(tasks) > 1 or tasks.restricted) and not requirements_of(tasks)
         starts = _STARTS if several and _draws(tasks) >= _KEPT else 1
     elif starts is None:
-        starts = 1 if rough else _AFTER_FAILURE
+        starts = _AFTER_FAILURE
     # Random gains say nothing of a controller's own states, which have starts of their own.
     if starts > len(runs) and not structure_of(tasks).order:
         points = StartingPoints.of(tasks, optima_of(start))
@@ -98,7 +99,9 @@ def best_of_starts(
             point, gains = start.at(stabilized_from(points, gains[0])[0]), gains[1:]
             if point.stable:
                 runs.append(run(point))
-            if screened and sum(len(one.gains) for one in runs) > _MOST_STEPS:
+            if screened and sum(len(one.gains) for one in runs) > (
+                _MOST_STEPS if converged else _MOST_CRAWLING
+            ):
                 break
     return _best(optimizer, start, runs) if len(runs) > 1 else runs[0]
 

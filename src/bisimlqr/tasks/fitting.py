@@ -13,6 +13,7 @@ from bisimlqr.errors import BisimLQRWarning, InvalidOptionError, InvalidTaskErro
 from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.gains import Groups
 from bisimlqr.tasks.lifted import names_of, plants_of, shaped, with_outputs_of
+from bisimlqr.tasks.requiring import joined
 from bisimlqr.tasks.schedule import Schedule
 from bisimlqr.tasks.signals import common_names
 from bisimlqr.tasks.stacks import (
@@ -81,6 +82,7 @@ def merged(tasks: TaskSet, made: Structure, delays: Index | None, source: str) -
     own = structure_of(tasks)
     given = {key: value for key, value in attrs.asdict(own, recurse=False).items() if value}
     given |= {"memory": _memory(own, made), "schedule": _schedule(own.schedule, made.schedule)}
+    given["requirements"] = joined(made.requirements, own.requirements)
     if tasks._noise is not None:
         given["noise"] = own.noise
     structure = attrs.evolve(made, **given)

@@ -46,5 +46,5 @@ def is_known(name: str) -> bool:
 
 
 def _interface() -> type[Component]:
-    groups = {cls.entry_point_group: cls for cls in Component.__subclasses__()}
-    return groups["bisimlqr.requirements"]
+    group = "bisimlqr.requirements"
+    return next(cls for cls in Component.__subclasses__() if cls.entry_point_group == group)

@@ -2,6 +2,7 @@
 
 import io
 import json
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from bisimlqr._support.text import printable
-from bisimlqr.errors import FileFormatError, InvalidOptionError
+from bisimlqr.analysis.cautions import fragility_warning
+from bisimlqr.errors import BisimLQRWarning, FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.records import record_of, version_of
 from bisimlqr.files.fleets.writers import mat_bytes
 from bisimlqr.files.formats.atomic import PathLike, atomic_write, check_writable
@@ -19,7 +21,7 @@ from bisimlqr.files.results.documents import strict_json
 from bisimlqr.files.results.gains import FORMATS, gain_matrix
 from bisimlqr.files.results.header import header
 from bisimlqr.tasks.controller import Controller, Gain, Origin
-from bisimlqr.tasks.fitting import controller_on
+from bisimlqr.tasks.fitting import controller_on, numbers_of
 from bisimlqr.tasks.stacks import SIGNALS
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
@@ -100,13 +102,16 @@ def _is_single(dtype: DTypeLike) -> bool:
 def _encoded(suffix: str, controller: Controller, about: dict[str, Any]) -> bytes:
     K, labels = controller.gain, controller.labels
     names = list(map(printable, controller._origin.task_names))
+    plants = controller._origin.tasks
+    fragile = isinstance(plants, TaskSet) and fragility_warning(plants, numbers_of(controller))
+    top = {"warning": fragile} if fragile else {}
     if suffix == ".json":
         if labels is None:
-            return strict_json({"gain": K.tolist()} | about).encode()
+            return strict_json(top | {"gain": K.tolist()} | about).encode()
         groups = {"gains": K.tolist(), "labels": labels.tolist(), "names": names}
-        return strict_json(groups | about).encode()
+        return strict_json(top | groups | about).encode()
     if suffix == ".mat":
-        variables = {"K": K} | {key: about[key] for key in SIGNALS if about}
+        variables = top | {"K": K} | {key: about[key] for key in SIGNALS if about}
         variables |= {"Ts": about["dt"] or -1.0} if about else {}
         variables |= {
             key: json.dumps(about[key]) for key in ("shaped", "details") if about.get(key)
@@ -114,6 +119,8 @@ def _encoded(suffix: str, controller: Controller, about: dict[str, Any]) -> byte
         if labels is not None:
             variables |= {"K": np.moveaxis(K, 0, -1), "group": labels + 1.0, "task_names": names}
         return mat_bytes(variables)
+    if fragile:  # which these formats have no place for
+        warnings.warn(fragile, BisimLQRWarning, stacklevel=3)
     if suffix == ".npy":
         np.save(buffer := io.BytesIO(), K)
         return buffer.getvalue()
