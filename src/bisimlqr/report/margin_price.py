@@ -30,6 +30,8 @@ def plot_margin_price(subject: Subject) -> Axes:
     margins, values = cost_against_margin(loops, optimizer)
     chosen = optimizer.objective_at(loops)
     least, own_margin = min(values.min(), chosen), subject.assessment.phase_margins.min()
+    if run and run.unconstrained_gain is not None:  # so that the picture shows the printed price
+        least = min(least, optimizer.objective_at(loops.at(run.unconstrained_gain)))
     ax = axes_or_new(None, 3.2)
     ax.axvspan(0, FRAGILE, color="#fdeee6", linewidth=0)
     extra, own_extra = 100 * (values / least - 1), 100 * (chosen / least - 1)
