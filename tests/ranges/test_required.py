@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bisimlqr as bl
-from cases import formula_model
+from cases import ROOT, formula_model
 
 # Under K = 0.6 the pole is a − 0.6, and the peak of S − ½ is ½ + 0.6/(0.4 + a).
 LAG = bl.FormulaModel("a", 1, 1, 1, ranges={"a": (0.9, 1.1)}, dt=0.1)
@@ -58,6 +58,19 @@ def test_a_design_leaves_the_room_that_its_proof_needs():
     assert free.worst_phase_margin < 12
     assert proof.verdict == "proved"
     assert 15 <= proof.phase_margin_bound <= proof.worst_phase_margin < 15.5
+
+
+@pytest.mark.slow
+def test_a_balancing_robot_gets_a_dynamic_controller_with_a_proved_margin(tmp_path):
+    model = bl.load_model(ROOT / "tests" / "data" / "models" / "robot.toml")
+    tasks = bl.sample(model, 2, rng=0).with_noise([0.005, 0.5, 0.01]).with_order(2)
+    proof = bl.prove(model.shaped_like(tasks.requiring(min_phase_margin=20)))
+    assert (proof.verdict, proof.ratio_bound) == ("proved", None)
+    found = bl.assess(model, proof.controller)
+    assert 20 <= proof.phase_margin_bound <= found.phase_margins.min()
+    assert bl.evaluate(found.tasks, proof.gain).costs.max() <= proof.cost_bound
+    bl.save_proof(proof, tmp_path / "proof.json")
+    assert bl.verify(bl.load_proof(tmp_path / "proof.json"))
 
 
 def test_a_requirement_that_no_gain_meets_is_an_error():

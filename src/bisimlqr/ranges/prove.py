@@ -1,5 +1,6 @@
 """Proving a gain over a range of plants: first stability and the cost, then margin and loss."""
 
+import math
 from concurrent.futures import Executor
 from typing import Literal
 
@@ -152,6 +153,9 @@ def _proof(checker: Checker, goal: Goal) -> tuple[RangeProof, Array]:
             # The boxes that the cost needed are a good start.
             start = start._replace(boxes=cost.boxes, bounds=np.full(len(cost.boxes), np.inf))
             limited = goal._replace(required=required.get(claim, np.inf))
+            if claim not in required:  # a figure that nobody asked for must not hold up the verdict
+                spare = 2 * goal.max_boxes // math.comb(p + finer.order, p)
+                limited = goal._replace(max_boxes=min(goal.max_boxes, 10 * len(cost.boxes) + spare))
             found[claim] = _tightest(finer, claim, start, limited, notes)
         if refuting is None and claim in (COST, *required):
             refuting = refuting_point()
@@ -194,8 +198,13 @@ def _tightest(
     found = refined(checker, claim, start, goal)
     if np.isfinite(found.bounds).all() or found.worst.figure > goal.required:
         return found
-    cause = found.obstacle or f"it needs more than {goal.max_boxes:,} boxes"
+    cause = found.obstacle or f"it needs more than {goal.max_boxes:,} boxes. Raise --max-boxes"
     for tolerance in (one for one in _LOOSER if one > goal.tolerance):
+        if len(found.boxes) >= goal.max_boxes:  # none can be cut, so a few may show that it fails
+            few = found.boxes[np.isinf(found.bounds)][:16]
+            level = claim.allowed(found.worst.figure, tolerance)
+            if np.isinf(checker.on_boxes(claim, few, level, "prove").bounds).any():
+                continue
         found = refined(checker, claim, found, goal._replace(tolerance=tolerance))
         if np.isfinite(found.bounds).all():
             notes.append(f"The bound on the {claim.title} is looser than the tolerance: {cause}.")

@@ -74,7 +74,8 @@ def plot_range(
         if len(shown) and shown.max() > 30 * shown.min():
             view.set_yscale("log")
         else:
-            view.set_ylim(bottom=1 if claim is RATIO else 0)
+            bottom = 1 if claim is RATIO else 0
+            view.set_ylim(bottom, bottom + 1.05 * (view.get_ylim()[1] - bottom))
         view.set_xlabel(drawable([shorten(name, 40)])[0], **LITERAL)
         view.set(xlim=(low[k], high[k]), ylabel=_LABELS[claim])
         tidy(view)
