@@ -64,3 +64,21 @@ def arguments_for(controller, k):
     """The values and the group with which a controller serves task k."""
     values = [column[k] for column in VALUES.values()] if controller.schedule else None
     return values, 0 if controller.labels is None else int(controller.labels[k])
+
+
+def running_design(seed, limits=("-0.3:0.1", 0.2)):
+    """As `random_design`, with set points, limits and perhaps own states that are unstable."""
+    rng = np.random.default_rng(seed)
+    features = {name for name in FEATURES if name != "mask" and rng.uniform() < 0.6}
+    plants, delays, tasks, _ = random_design(features, seed)
+    order = seed % 3
+    tasks = tasks.with_order(order).tracking("e,b").with_saturation(limits)
+    K = 0.1 * rng.standard_normal((4 if "groups" in features else 1, *tasks.mask.shape))
+    width = tasks.n_outputs // (3 if tasks.schedule else 1)
+    K[..., width:] /= 10
+    K[:, 2:, width - order : width] -= 1.4 * np.eye(order)
+    # No stabilising gain lets a state that does not die away vanish from the inputs.
+    summed = [k for k, name in enumerate(tasks.output_names) if name.startswith("int(")]
+    K[:, :2, summed] += 0.7 * np.eye(2, len(summed))
+    K[:, :2, width - order : width] += 0.3 * np.eye(2, order)
+    return plants, delays, tasks, K if "groups" in features else K[0]

@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array, Index, solve, typical
 from bisimlqr._support.batches import chunks
 from bisimlqr._support.tables import Block, Table, number
 from bisimlqr._support.text import quote
-from bisimlqr.analysis.simulation import ClosedLoops, beyond_limits
+from bisimlqr.analysis.simulation import ClosedLoops, beyond_limits, checked_set_points
+from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lqr.behaviour import states_at
 from bisimlqr.lqr.evaluation import Evaluation, stable_loops
 from bisimlqr.tasks.controller import Controller
@@ -30,8 +32,8 @@ class StepResponse(NamedTuple):
     Attributes
     ----------
     signal : str
-    size : float
-        The set point.
+    set_points : ndarray
+        Those of all tracked signals, of which only this one's is not 0.
     overshoots : ndarray
         Beyond the final value, as a share of that value.
     settling_times : ndarray
@@ -45,12 +47,26 @@ class StepResponse(NamedTuple):
     """
 
     signal: str
-    size: float
+    set_points: Array
     overshoots: Array
     settling_times: Array
     steady_errors: Array
     peak_inputs: Array
     clipped_times: Array
+
+    @property
+    def size(self) -> float:
+        """The height of the step."""
+        return float(self.set_points.sum())
+
+
+def checked_steps(tasks: TaskSet, set_points: ArrayLike | None) -> Array | None:
+    """The height of each tracked signal's step, if a user gives them."""
+    if set_points is None:
+        return None
+    if not (sizes := checked_set_points(tasks, set_points)[0]).all():
+        raise InvalidOptionError("Each set point is stepped in turn, so none may be 0.")
+    return np.asarray(sizes)
 
 
 def usual_steps(loops: Evaluation) -> Array:
@@ -88,7 +104,7 @@ def step_response(loops: Evaluation, controller: Controller, r: Array) -> StepRe
     over, late, errors, clipped = np.where(np.isnan(figures), np.inf, figures).T[:4]
     name = names_of(tasks).of(list(controller._structure.tracked))[np.flatnonzero(r)[0]]
     dt = np.array([dt or 1.0 for dt in tasks._dts])
-    return StepResponse(name, size, over, late * dt, errors, figures[:, 4:], clipped * dt)
+    return StepResponse(name, r, over, late * dt, errors, figures[:, 4:], clipped * dt)
 
 
 @np.errstate(all="ignore")
@@ -132,13 +148,17 @@ def step_signals(
     return np.append(_TIMES[: len(seen)], t + ahead), signals, clipped
 
 
+def inputs_by_use(response: StepResponse, tasks: TaskSet) -> list[int]:
+    """The places of the inputs: first those nearest their limits, then those that cost most."""
+    limits, weights = tasks._structure.saturation, plants_of(tasks).R.diagonal(axis1=1, axis2=2)
+    peaks = np.where(np.isfinite(response.peak_inputs), response.peak_inputs, 0).max(axis=0)
+    reach = np.abs(limits).max(axis=1) if limits else np.inf
+    return [*map(int, np.lexsort((-peaks * typical(weights), -peaks / reach)))]
+
+
 def step_table(response: StepResponse, tasks: TaskSet, rows: list[int]) -> Table:
     """The figures of the chosen tasks. Of several inputs, it shows the one nearest its limit."""
-    limits = tasks._structure.saturation
-    reach = np.abs(limits).max(axis=1) if limits else np.inf
-    effort = np.sqrt(plants_of(tasks).R.diagonal(axis1=1, axis2=2).mean(axis=0))
-    peaks = np.where(np.isfinite(response.peak_inputs), response.peak_inputs, 0).max(axis=0)
-    i = np.lexsort((peaks * effort, peaks / reach))[-1]
+    limits, i = tasks._structure.saturation, inputs_by_use(response, tasks)[0]
 
     def cells(k: int) -> list[str]:
         if np.isinf(response.peak_inputs[k, i]):
@@ -153,16 +173,15 @@ def step_table(response: StepResponse, tasks: TaskSet, rows: list[int]) -> Table
     return Table(header, [cells(k) for k in rows])
 
 
-def step_heading(response: StepResponse, tasks: TaskSet, place: int) -> list[str]:
+def step_heading(response: StepResponse, tasks: TaskSet) -> list[str]:
     """Which set point was stepped, against which limits, and any warning."""
-    r = response.size * np.eye(len(tasks._structure.tracked))[place]
     limits = zip(tasks.input_names, tasks._structure.saturation or (), strict=False)
     ends = (f"{quote(name)} from {number(low)} to {number(high)}" for name, (low, high) in limits)
     within = f", with {text}" if (text := " and ".join(ends)) else ""
     return [
         f"After a step of the set point of {quote(response.signal)} to {number(response.size)}"
         f"{within}. It has settled once it stays within 2% of its final value.",
-        *(f"Warning: {warning}" for warning in beyond_limits(tasks, r)),
+        *(f"Warning: {warning}" for warning in beyond_limits(tasks, response.set_points)),
     ]
 
 
@@ -175,8 +194,8 @@ def worst_steps_first(response: StepResponse) -> Index:
 def step_blocks(responses: tuple[StepResponse, ...], tasks: TaskSet, most: int) -> list[Block]:
     """A heading and a table for each response, with the worst tasks if there are too many."""
     blocks: list[Block] = []
-    for place, response in enumerate(responses):
-        rows, heading = worst_steps_first(response).tolist(), step_heading(response, tasks, place)
+    for response in responses:
+        rows, heading = worst_steps_first(response).tolist(), step_heading(response, tasks)
         if len(rows) > most:
             heading.append(f"These are the worst {most} tasks.")
         shown = rows[:most] if len(rows) > most else sorted(rows)

@@ -1,16 +1,17 @@
 """The C header, compiled strictly and run in closed loop."""
 
 import ctypes
+import itertools
 import shutil
 import subprocess
 
 import attrs
 import numpy as np
 import pytest
-from structures import arguments_for, random_design, sensor_rows
+from structures import arguments_for, random_design, running_design, sensor_rows
 
 import bisimlqr as bl
-from cases import cars
+from cases import DATA, cars
 
 COMPILER = shutil.which("cc")
 STRICT = "-std=c99 -pedantic -Wall -Wextra -Wshadow -Wconversion -Werror"
@@ -94,3 +95,144 @@ def test_two_inputs_with_a_delay_integrators_and_a_schedule(tmp_path, seed):
             x = plant.A @ x + plant.B @ waiting.pop(0)
     expected = bl.simulate(tasks, gain, np.arange(5), 30)[1]
     np.testing.assert_allclose(inputs, expected, rtol=0, atol=1e-12 * abs(expected).max())
+
+
+def compiled(folder, controller, dtype="float64"):
+    """The header's step function, with the arguments of `start().step`; and its reset function."""
+    bl.save_gain(controller, folder / "law.h", dtype=dtype)
+    declared = (folder / "law.h").read_text("utf-8").split("void law_step(")[1].split(")")[0]
+    arguments = ", ".join(part.split()[-1].strip("*[]") for part in declared.split(","))
+    real, stateful = {"float64": "double", "float32": "float"}[dtype], "state" in arguments
+    (folder / "main.c").write_text(
+        f'#include "law.h"\n{"static law_state state[1];" if stateful else ""}\n'
+        f"void reset(void) {{ {'law_reset(state);' if stateful else ''} }}\n"
+        f"void step(int group, const {real} *y, const {real} *r, const {real} *values, {real} *u)\n"
+        f"{{ (void)group, (void)r, (void)values; law_step({arguments}); }}\n"
+    )
+    flags = [*STRICT.split(), "-Wdouble-promotion", "-shared", "-fPIC"]
+    subprocess.run([COMPILER, *flags, "-o", f"{dtype}.so", "main.c"], cwd=folder, check=True)
+    library = ctypes.CDLL(str(folder / f"{dtype}.so"))
+
+    def step(y, r=None, values=None, group=0):
+        u = np.zeros(len(controller.actuator_names), dtype)
+        given = [np.array(0 if x is None else x, dtype, ndmin=1) for x in (y, r, values)]
+        library.step(group, *(x.ctypes for x in (*given, u)))
+        return u
+
+    return step, library.reset
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 60))]
+)
+def test_a_random_header_is_the_python_law(tmp_path, seed):
+    _, _, tasks, gain = running_design(seed)
+    controller, rng = tasks.controller(gain), np.random.default_rng(seed)
+    for dtype, tolerance in ("float64", 1e-11), ("float32", 1e-4):
+        step, reset = compiled(tmp_path, controller, dtype)
+        for k, size in enumerate([1e-6, 1e-6, 3, 3]):
+            running, (values, group), inputs = controller.start(), arguments_for(controller, k), []
+            reset()
+            for t in range(15):
+                y = size * rng.standard_normal(len(controller.sensor_names))
+                r = size * rng.standard_normal(2)
+                y[-1], r[0] = np.nan if t == 5 else y[-1], -np.inf if t == 9 else r[0]
+                inputs.append((step(y, r, values, group), running.step(y, r, values, group)))
+            ours, expected = np.swapaxes(inputs, 0, 1)
+            scale = max(size, abs(expected).max())
+            np.testing.assert_allclose(ours, expected, rtol=0, atol=tolerance * scale)
+            assert (abs(expected[:, 1]) == 0.2).any() == (size > 1)
+            assert ((ours >= [-0.3, -0.2]) & (ours <= [0.1, 0.2])).all()
+
+
+@pytest.fixture(scope="module")
+def servo():
+    model, corners = (
+        bl.load_model(DATA.parent / "models" / "servo.toml"),
+        itertools.product((2e-4, 1e-3), (1.5, 3)),
+    )
+    plants = bl.TaskSet(model.task({"Jl": Jl, "k": k}) for Jl, k in corners)
+    tasks = plants.with_limits({"load angle": 0.05, "load speed": 10}, 12).measuring("x2:x5")
+    tasks = tasks.with_integrators("load angle", 1e5).tracking("load angle").with_saturation(12)
+    return plants, tasks.controller(bl.optimize(tasks).gain)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_the_servo_follows_large_steps_without_windup(tmp_path, servo, dtype):
+    step, reset = compiled(tmp_path, servo[1], dtype)
+    for plant, r in itertools.product(servo[0], (1, 6.28, 20, 50)):
+        x, angles = np.zeros(5), []
+        reset()
+        for _ in range(750):
+            x = plant.A @ x + plant.B @ step(x[1:], r)
+            angles.append(x[3] / r)
+        assert max(angles) < 1.001
+        assert angles[400:] == pytest.approx([1] * 350, abs=0.02)  # from 0.8 s on
+    assert "WARNING: The gain is fragile" in (tmp_path / "law.h").read_text("utf-8")[:100]
+
+
+@pytest.mark.skipif(not shutil.which("arm-none-eabi-gcc"), reason="there is no ARM compiler")
+def test_in_float_a_cortex_m4_needs_no_library(tmp_path, servo):
+    bl.save_gain(servo[1], tmp_path / "law.h", dtype="float32")
+    (tmp_path / "main.c").write_text(
+        '#include "law.h"\nvoid step(law_state *s, const float *y, const float *r, float *u)'
+        "{ law_step(s, y, r, u); }\n"
+    )
+    target = "-mcpu=cortex-m4 -mthumb -mfpu=fpv4-sp-d16 -mfloat-abi=hard -O2 -ffreestanding"
+    command = f"arm-none-eabi-gcc {STRICT} -Wdouble-promotion {target} -nostdlib -e step main.c"
+    subprocess.run(command.split(), cwd=tmp_path, check=True)
+
+
+@pytest.mark.skipif(not shutil.which("c++"), reason="there is no C++ compiler")
+def test_a_header_is_also_cpp(tmp_path):
+    for seed, dtype in zip(range(4), itertools.cycle(["float32", "float64"])):
+        _, _, tasks, gain = running_design(seed)
+        bl.save_gain(gain, tmp_path / f"law{seed}.h", tasks=tasks, dtype=dtype)
+    (tmp_path / "main.cpp").write_text("".join(f'#include "law{k}.h"\n' for k in range(4)))
+    flags = STRICT.replace("c99", "c++11").split()
+    subprocess.run(["c++", *flags, "-c", "main.cpp"], cwd=tmp_path, check=True)
+
+
+def test_in_float_tiny_increments_and_slow_poles_are_kept(tmp_path):
+    tasks = bl.TaskSet([bl.Task(0.5, [[1, 1]], 1, 1, dt=1e-5)]).with_integrators("x1").with_order(1)
+    controller = tasks.controller([[0, 1, 0], [0, 0, 1], [-1e-5, 0, -(1 - 2e-8)]])
+    step, running = compiled(tmp_path, controller, "float32")[0], controller.start()
+    for y in [1e5] + [1e-3] * 3000:  # both states jump to 1, and then change by 1e-8 a step
+        ours, expected = step(y), running.step(y)
+    assert expected + 1 == pytest.approx([-3e-5, 3e-5], rel=1e-3)
+    assert ours == pytest.approx(expected, abs=2e-7)
+
+
+def test_a_held_schedule_keeps_the_gain_of_the_nearest_end(tmp_path):
+    controller = cars().scheduled("speed", 2, hold=True).controller(np.arange(12) / 100)
+    step, y = compiled(tmp_path, controller)[0], np.arange(4.0)
+    for value, end in (80, 45), (-3, 5), (20, 20):
+        assert step(y, values=value) == pytest.approx(controller.state_space(end).D @ y)
+        assert controller.start().step(y, values=value) == pytest.approx(step(y, values=end))
+    assert step(y, values=np.inf) == 0
+
+
+def test_a_plain_header_survives_a_bad_reading_and_one_with_limits_an_overflow(tmp_path):
+    tasks = bl.TaskSet([bl.Task(0.9, 0.1, 1, 1)]).with_integrators("x1")
+    step = compiled(tmp_path, tasks.controller([2, 1]))[0]
+    assert [step(y).item() for y in (1, np.nan, 1, 1e308)] == [-2, 0, -3, -np.inf]
+    step = compiled(tmp_path, tasks.with_saturation(9).controller([2, 1]), "float32")[0]
+    assert [step(y).item() for y in (1, 3e38, 1)] == [-2, 0, -2]
+
+
+def test_float_is_refused_where_rounding_loses_a_loop_or_a_requirement(tmp_path):
+    def save(gain, tasks, name="law.h"):
+        bl.save_gain(gain, tmp_path / name, tasks=tasks, dtype="float32")
+
+    with pytest.raises(bl.InvalidOptionError, match="no longer stabilises 'task 1'"):
+        save(1 + 1e-9, bl.TaskSet([bl.Task(2, 1, 1, 1)]))
+    quick = bl.TaskSet([bl.Task(1, 1, 1, 1)]).requiring(max_time_constant=-1 / np.log(0.5 - 1e-9))
+    with pytest.raises(bl.InvalidOptionError, match="Rounded to float, a time constant"):
+        save(0.5 + 2e-9, quick)
+    with pytest.raises(bl.InvalidOptionError, match="too large for a float"):
+        save(1e39, bl.TaskSet([bl.Task(1, 1e-39, 1, 1)]))
+    with pytest.raises(bl.InvalidOptionError, match="Pass them as tasks="):
+        save(0.5, None)
+    with pytest.raises(bl.FileFormatError, match="is for a C header"):
+        save(0.5, quick, "law.json")
+    assert not list(tmp_path.iterdir())

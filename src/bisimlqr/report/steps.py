@@ -1,0 +1,58 @@
+"""A tracked signal after a step of its set point, and the inputs against their limits."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from bisimlqr._support.text import shorten_apart
+from bisimlqr.analysis.assessment import controller_of, loops_of
+from bisimlqr.analysis.step_responses import inputs_by_use, step_signals, worst_steps_first
+from bisimlqr.report.figures import column_or_new
+from bisimlqr.report.labels import drawable, named_tasks, task_labels
+from bisimlqr.report.style import GREY, INK, LITERAL, SMALL, legend_above, series, tidy
+from bisimlqr.report.subject import Subject
+from bisimlqr.tasks.stacks import structure_of
+
+MOST_LINES, _MOST_INPUTS, _NAMED_IN_A_CROWD = 200, 3, 5
+
+
+def plot_steps(subject: Subject, place: int) -> list[Axes]:
+    """Draw the stable tasks after a step of the tracked signal at this place."""
+    found = subject.assessment
+    tasks, response = found.tasks, found.step_responses[place]
+    order = worst_steps_first(response)
+    some = order[found.stable[order]][:MOST_LINES]
+    times, signals, _ = step_signals(
+        loops_of(found), controller_of(found), response.set_points, some
+    )
+    clocks = times * np.array([[tasks[k].dt or 1] for k in some])
+    ends = np.array([response.settling_times[some], response.clipped_times[some]])
+    end = max(1.5 * ends[np.isfinite(ends)].max(initial=0) or clocks.max() / 8, clocks[:, 20].max())
+    seen = clocks.min(axis=0) <= 1.1 * end
+    named, crowd = named_tasks(subject.findings)
+    looks, labels = dict(named), task_labels(tasks.names)
+    if len(crowd):
+        looks = {k: series(rank, labels[k]) for rank, k in enumerate(some[:_NAMED_IN_A_CROWD])}
+    inputs = sorted(inputs_by_use(response, tasks)[:_MOST_INPUTS])
+    names = drawable(shorten_apart([response.signal, *(tasks.input_names[i] for i in inputs)], 14))
+    limits = structure_of(tasks).saturation
+    levels = [[response.size], *(limits[i] if limits else () for i in inputs)]
+    axes = column_or_new(None, len(names), 0.8 + 1.35 * len(names))
+    for view, column, name, marks in zip(axes, [-1, *inputs], names, levels, strict=True):
+        for row in np.argsort(some):
+            look: dict[str, Any] = {"color": GREY, "alpha": 0.5, "lw": 0.7, "rasterized": True}
+            if some[row] in looks:
+                look = looks[some[row]] | {"markevery": (0.02 * row, 0.25), "markersize": 5}
+            view.plot(clocks[row, seen], signals[row, seen, column + 1], **{"lw": 1.3} | look)
+        reach = np.abs(signals[:, seen, column + 1]).max()
+        for level in marks:
+            if abs(level) <= 20 * reach or view is axes[0]:  # a far limit would flatten the lines
+                view.axhline(level, color=INK, linestyle="--", linewidth=0.9)
+        view.set_ylabel(name, fontsize=SMALL, **LITERAL)
+        view.set_xlim(0, end)
+        view.tick_params(labelbottom=view is axes[-1])
+        tidy(view)
+    axes[-1].set_xlabel("time" if tasks[0].dt else "step")
+    legend_above(axes[0])
+    return axes

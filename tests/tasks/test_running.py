@@ -1,0 +1,261 @@
+"""Set points, limits and anti-windup, in the law that `start` and `simulate` run."""
+
+import itertools
+import json
+
+import attrs
+import numpy as np
+import pytest
+from scipy import linalg
+from structures import arguments_for, random_plants, running_design, sensor_rows
+
+import bisimlqr as bl
+from cases import DATA, cars
+
+
+def overshoots(tasks, gain, r, steps):
+    y = bl.simulate(tasks, gain, np.zeros(tasks.n_states), steps, set_points=r)[0][..., 0] / r
+    assert y[:, -1] == pytest.approx(1, abs=1e-3)
+    return y.max(axis=1) - 1
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_unclipped_and_about_its_steady_state_the_law_is_the_designed_one(seed):
+    _, _, tasks, gain = running_design(seed, limits=1e9)
+    controller, rng = tasks.controller(gain), np.random.default_rng(seed)
+    values, group = arguments_for(controller, 2)
+    A, B, C, D = controller.state_space(values, group)
+    running, xi = controller.start(), np.zeros(len(A))
+    for y in rng.standard_normal((12, B.shape[1])):
+        assert running.step(y, None, values, group) == pytest.approx(C @ xi + D @ y, abs=1e-12)
+        xi = A @ xi + B @ y
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_simulate_runs_the_law_of_start(seed):
+    plants, delays, tasks, gain = running_design(seed)
+    controller, r = tasks.controller(gain), np.outer(np.linspace(3, 0, 25), [1, -2])
+    states, inputs = bl.simulate(tasks, controller, np.arange(5), 25, set_points=r)
+    assert abs(inputs[..., 1]).max() == 0.2
+    for k, plant in enumerate(plants):
+        running, x, waiting = controller.start(), np.arange(5.0), [np.zeros(2)] * delays[k]
+        rows = sensor_rows(plant, controller.sensor_names)
+        for t in range(25):
+            assert states[k, t] == pytest.approx([*x, *running.state], rel=1e-9, abs=1e-9)
+            waiting.append(running.step(rows @ x, r[t], *arguments_for(controller, k)))
+            assert inputs[k, t] == pytest.approx(waiting[-1], abs=1e-9)
+            x = plant.A @ x + plant.B @ waiting.pop(0)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_under_a_limit_that_never_lets_go_the_state_stays_bounded(seed):
+    _, _, tasks, gain = running_design(seed)
+    controller = tasks.controller(gain)
+    values, group = arguments_for(controller, seed % 4)
+    A, B, _, _ = controller.state_space(values, group)
+    assert not seed % 3 or abs(np.linalg.eigvals(A)).max() > 1.05
+    running, sizes = controller.start(), []
+    for _ in range(400):
+        running.step(np.full(B.shape[1], 50.0), [1, 2], values, group)
+        sizes.append(abs(running.state).max(initial=0))
+    assert max(sizes[200:]) <= 1.01 * max(sizes[:200])
+    assert min(sizes[200:]) > 0 or not len(A)  # it was not reset by an overflow
+
+
+def test_with_inputs_to_spare_the_cheapest_steady_state_is_held_in_any_units():
+    rng = np.random.default_rng(0)
+    plant = attrs.evolve(random_plants(rng)[0], Q=[1, 2, 3, 4, 5], R=[2, 7], N=np.full((5, 2), 0.3))
+    M = np.block([[plant.A - np.eye(5), plant.B], [np.eye(1, 7, 1)]])
+    W = np.block([[plant.Q, plant.N], [plant.N.T, plant.R]])
+    cheapest = linalg.solve(np.block([[W, M.T], [M, np.zeros((6, 6))]]), np.eye(13)[-1])[:7]
+    for units in np.ones(7), 10.0 ** np.array([-9, 6, 0, 8, -4, 7, -8]):
+        s, t = units[:5, None], units[5:, None]
+        weights = plant.Q / s / s.T, plant.R / t / t.T
+        scaled = bl.Task(s * plant.A / s.T, s * plant.B / t.T, *weights, N=plant.N / s / t.T)
+        tasks = bl.TaskSet([scaled]).with_delay(2).tracking("x2")
+        x, u = bl.simulate(tasks, bl.optimize(tasks).gain, [0] * 5, 200, set_points=units[1])
+        assert np.append(x[0, -1, :5], u[0, -1]) / units == pytest.approx(cheapest, rel=1e-8)
+
+
+def tanks(inflows):
+    return bl.TaskSet(bl.Task(0.9, b, 1, 1, dt=1, state_names=["level"]) for b in inflows)
+
+
+def test_the_feedforward_is_the_mean_of_a_group_and_the_fit_of_a_schedule():
+    tasks = tanks([0.1, 0.05, 0.025, 0.02])  # which need the inputs 1, 2, 4 and 5
+
+    def feedforward(controller, *more):
+        return controller.start().step([1], [1], *more).item()
+
+    assert feedforward(tasks.tracking("level").controller(3)) == pytest.approx(3)
+    scheduled = tasks.scheduled([1, 2, 4, 5], hold=True).tracking("level")
+    assert [feedforward(scheduled.controller([3, 1]), v) for v in (3.5, 9)] == pytest.approx(
+        [3.5, 5]
+    )
+    each = scheduled.controller(np.ones((4, 1, 2)))
+    assert [feedforward(each, 1.5, k) for k in range(4)] == pytest.approx([1, 2, 4, 5])
+
+
+def test_a_controller_keeps_its_feedforward_on_other_plants(tmp_path):
+    controller = tanks([0.1]).tracking("level").controller(2)
+    bl.save_gain(controller, tmp_path / "gain.json")
+    for gain in controller, bl.load_controller(tmp_path / "gain.json"):
+        level = bl.simulate(tanks([0.05]), gain, [0], 200, set_points=1)[0][0, -1, 0]
+        assert level == pytest.approx(0.75)  # from 0.1x = 0.05(1 − 2(x − 1))
+        [response] = bl.assess(tanks([0.05]), gain).step_responses
+        assert response.steady_errors == pytest.approx([-0.25])
+
+
+def test_an_integrator_without_a_set_point_stays_at_zero_if_an_input_is_left():
+    tasks = random_plants(np.random.default_rng(1)).with_integrators("a,b").tracking("b")
+    states = bl.simulate(tasks, bl.optimize(tasks).gain, [0] * 5, 2500, set_points=2)[0]
+    assert states[:, -1, :2] == pytest.approx(np.tile([0, 2], (4, 1)), abs=1e-6)
+
+
+def test_the_flywheel_does_not_wind_up_behind_a_delay():
+    tasks = bl.load(DATA / "windup.toml").with_limits(1, 6).with_integrators("speed", 10)
+    tasks = tasks.with_delay(2).tracking("speed").with_saturation(6)
+    assert overshoots(tasks, bl.optimize(tasks).gain, 10, 2000).max() < 0.005
+
+
+def test_an_integrator_among_the_controller_s_own_states_does_not_wind_up():
+    tasks = tanks([0.1, 0.08]).with_order(1).tracking("level").with_saturation(2)
+    assert overshoots(tasks, [[4, 1], [-0.8, -1]], 1.5, 200).max() < 0.02
+
+
+def test_anti_windup_follows_a_gain_that_a_schedule_changes_fortyfold():
+    tasks = tanks([0.1] * 3).with_integrators("level").scheduled([1, 20, 40]).tracking("level")
+    gain = [3, 0.41, 0, 0.39]
+    assert overshoots(tasks.with_saturation(2), gain, 1.8, 2000).max() < 0.02
+
+
+def test_anti_windup_does_not_depend_on_units_or_on_the_controller_s_coordinates():
+    tasks = random_plants(np.random.default_rng(3))
+    K = 0.1 * np.random.default_rng(4).standard_normal((4, 8))
+    K[2:, 6:] = -np.array([[1.1, 0.3], [-0.3, 1.0]])
+
+    def inputs(units, T):
+        plants = bl.TaskSet(attrs.evolve(t, B=t.B / units, R=units**-2.0) for t in tasks)
+        shaped = plants.with_integrators("a").with_order(2).with_saturation(0.1 * units)
+        gain = (
+            linalg.block_diag(np.diag(units), T) @ K @ linalg.block_diag(np.eye(6), linalg.inv(T))
+        )
+        return bl.simulate(shaped, gain, np.arange(5), 40)[1] / units
+
+    other = inputs(np.array([1e-5, 1e4]), np.array([[1e4, 2e4], [-3e-3, 1e-3]]))
+    assert other == pytest.approx(inputs(np.ones(2), np.eye(2)), abs=1e-7)
+
+
+def test_a_state_that_no_input_shows_is_warned_of():
+    tasks = tanks([0.1]).with_integrators("level").with_saturation(1)
+    with pytest.warns(bl.BisimLQRWarning, match="can wind up"):
+        tasks.controller([1, 0]).start()
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_reading_that_is_not_finite_gives_zero_and_is_then_forgotten(bad):
+    running = tanks([0.1]).with_integrators("level").with_delay(2).controller([1, 1, 0, 0]).start()
+    assert [running.step([y]).item() for y in (1, bad, 1)] == [-1, 0, -2]
+    assert running.state.tolist() == [2, 0, -2]
+
+
+def test_noise_gives_the_cost_that_was_computed():
+    plant = bl.Task.from_continuous([[0, 1], [-1, -1]], [0, 1], [3, 1], 1, dt=0.2, cost="integral")
+    tasks = bl.TaskSet([plant] * 300).measuring("x1").with_noise(2).with_order(1)
+    gain = [[0.8, 0.3], [-0.4, -0.5]]
+    x, u = (X[:, 100:] for X in bl.simulate(tasks, gain, [0, 0], 700, rng=0))
+    both = np.concatenate((x[..., :2], u), axis=2)
+    W = np.block([[plant.Q, plant.N], [plant.N.T, plant.R]])
+    per_time = ((both @ W) * both).sum(axis=2).mean() / 0.2
+    assert per_time == pytest.approx(bl.evaluate(tasks[:1], gain).costs[0], rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda t: t.tracking("offset,heading"), "at most one signal for each input"),
+        (lambda t: t.tracking("drift"), "cannot hold 'drift'"),
+        (lambda t: t.with_delay(1).tracking("steer[-1]"), "Only the plant's signals"),
+        (lambda t: t.with_saturation("1:5"), "exclude the operating point"),
+        (lambda t: t.with_saturation({"steer": (-3, -1)}), "exclude the operating point"),
+        (lambda t: t.with_saturation({"stear": 1}), "There is no input"),
+        *(
+            (lambda t, x=x: t.with_saturation(x), "The saturation must be")
+            for x in (0, -1, np.nan, np.inf, True, "a", "5:0", "1:2:3", [1, 2, 3], [], None, 1j)
+        ),
+        (lambda t: t.scheduled("speed", hold="no"), "true or false"),
+        (lambda t: bl.simulate(t, [0] * 4, [0] * 4, 3, set_points=1), "No signal has a set point"),
+        (lambda t: bl.assess(t.tracking("offset"), [0] * 4, set_points=[1, 2]), "one number"),
+        (lambda t: t.controller([0] * 4).start().step([1, 2]), "y must hold one number for each"),
+        (lambda t: t.scheduled("speed").controller([0] * 8).start().step([0] * 4), "values must"),
+    ],
+)
+def test_what_cannot_be_run_is_refused(change, words):
+    with pytest.raises(bl.BisimLQRError, match=words):
+        change(cars())
+
+
+def test_a_set_point_beyond_the_limits_is_warned_of():
+    tasks = tanks([0.1, 0.05]).tracking("level").with_saturation("0:3")
+    with pytest.warns(bl.BisimLQRWarning, match="'task 2' cannot hold .* needs 'u1' = 4"):
+        bl.simulate(tasks, 1, [0], 5, set_points=2)
+
+
+@pytest.mark.parametrize(("seed", "suffix"), [*itertools.product(range(4), ["json", "mat"])])
+def test_files_carry_all_that_a_controller_needs_to_run(tmp_path, seed, suffix):
+    _, _, tasks, gain = running_design(seed)
+    bl.save_gain(controller := tasks.controller(gain), tmp_path / f"gain.{suffix}")
+    assert bl.load_controller(tmp_path / f"gain.{suffix}") == controller
+    bl.save(tasks, tmp_path / f"tasks.{suffix}")
+    assert bl.load(tmp_path / f"tasks.{suffix}").controller(gain) == controller
+
+
+def test_a_gain_file_without_its_feedforward_is_refused(tmp_path):
+    bl.save_gain(tanks([0.1]).tracking("level").controller(2), path := tmp_path / "gain.json")
+    content = json.loads(path.read_text())
+    assert content["format_version"] == 3
+    content["details"]["feedforward"] = [1]
+    path.write_text(json.dumps(content))
+    with pytest.raises(bl.FileFormatError, match="lacks the feedforward"):
+        bl.load_controller(path)
+
+
+@pytest.mark.parametrize("limit", [6, 1e3])
+def test_the_figures_of_a_step_are_those_of_a_plain_simulation(limit):
+    tasks = bl.load(DATA / "windup.toml").with_integrators("speed").with_delay(3)
+    tasks, gain = tasks.tracking("speed").with_saturation(limit), [2, 9, 0, 0, 0]
+    [response] = bl.assess(tasks, gain, set_points=-4).step_responses
+    x, u = bl.simulate(tasks, gain, [0], 4000, set_points=-4)
+    y = x[..., 0] / -4
+    assert response.overshoots == pytest.approx(y.max(axis=1) - 1, abs=1e-9)
+    late = [0.01 * (np.flatnonzero(abs(one - 1) > 0.02)[-1] + 1) for one in y]
+    assert response.settling_times == pytest.approx(late)
+    assert response.peak_inputs == pytest.approx(abs(u).max(axis=1))
+    assert response.clipped_times == pytest.approx(0.01 * (abs(u) == limit).sum(axis=(1, 2)))
+    assert not response.steady_errors.any()
+
+
+def test_a_step_that_cannot_be_held_ends_at_the_limit():
+    tasks = tanks([0.1, 0.05, -0.1]).with_integrators("level").tracking("level").with_saturation(3)
+    found = bl.assess(tasks, [2, 0.3], set_points=2)
+    assert found.step_responses[0].steady_errors == pytest.approx([0, -0.25, np.inf], abs=1e-4)
+    assert "'task 2' cannot hold" in str(found)
+
+
+def test_a_proof_beyond_the_range_of_a_held_schedule_is_about_the_held_gain():
+    def model(high):
+        return bl.FormulaModel(A=[["a"]], B=[[1]], Q=1, R=1, ranges={"a": (0, high)})
+
+    tasks = bl.TaskSet(model(1).task({"a": a}) for a in (0, 1)).scheduled("a", hold=True)
+    controller = tasks.controller([0.5, 0.5])  # K = a up to 1, so the pole is a − 1 beyond
+    proof = bl.prove(model(1.9), controller, tolerance=0.01)
+    assert proof.verdict == "proved"
+    assert 1 <= proof.cost_bound / (2 / (1 - 0.9**2)) <= 1.01
+    assert bl.prove(model(2.1), controller).verdict == "refuted"
+
+
+def test_a_proof_s_feedforward_is_made_for_its_whole_range():
+    model = bl.FormulaModel(A=[[0.9]], B=[["0.1/c"]], Q=1, R=1, ranges={"c": (1, 5)})
+    tasks = bl.TaskSet(model.task({"c": c}) for c in (1, 5)).scheduled("c").tracking("x1")
+    running = bl.prove(model.shaped_like(tasks), [1, 0]).controller.start()
+    assert [running.step([1], [1], [c]).item() for c in (1, 4)] == pytest.approx([1, 4])
