@@ -85,18 +85,21 @@ def _cheapest(plants: Stacks, H: Array, n_tracked: int) -> tuple[Array, Mask]:
     rows, columns = _equilibration(M)
     wanted = rows * np.eye(M.shape[1], n_tracked, -n)
     U, values, Vt = np.linalg.svd(rows * M * columns)
-    size, values = values.shape[1], values[..., None]
-    kept = values > _SINGULAR * values[:, :1]
-    parts = U[..., :size].mT @ wanted * kept
-    missed = np.abs(U[..., :size] @ parts - wanted).max(axis=1) / np.abs(wanted).max(axis=1)
-    steady = Vt[:, :size].mT @ (parts / np.where(kept, values, 1))
+    size = values.shape[1]
+    kept = (values > _SINGULAR * values[:, :1])[..., None]
+    inverse = Vt[:, :size].mT @ (U.mT[:, :size] / np.where(kept, values[..., None], np.inf))
+    steady = inverse @ wanted
+    missed = np.abs(rows * M * columns @ steady - wanted).max(axis=1) / np.abs(wanted).max(axis=1)
+    # At fast sampling, the rounding of A's diagonal can pass for a way to hold a signal.
+    moved = np.abs(inverse[..., :n]) @ np.abs(EPS * rows[:, :n] * (columns.mT * steady)[:, :n])
+    held = (missed < 1e-4) & (moved.max(axis=1) < 1e-2 * np.abs(steady).max(axis=1))
     # What the equations leave free lowers the cost. The ridge settles what costs nothing.
     free = Vt.mT * np.pad(~kept.mT, ((0, 0), (0, 0), (0, n + m - size)), constant_values=True)
     W = columns.mT * np.block([[plants.Q, plants.N], [plants.N.mT, plants.R]]) * columns
     ridge = 4 * EPS * W.max(axis=(1, 2), keepdims=True) * np.eye(n + m)
     steady = steady - free @ np.linalg.solve(free.mT @ W @ free + ridge, free.mT @ W @ steady)
     steady[np.abs(steady) < 1e-13 * np.abs(steady).max(axis=1, keepdims=True)] = 0  # rounding
-    return columns.mT * steady, (missed < 1e-6).all(axis=1)
+    return columns.mT * steady, held.all(axis=1)
 
 
 def _equilibration(M: Array) -> tuple[Array, Array]:
