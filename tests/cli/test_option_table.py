@@ -38,10 +38,11 @@ SHAPING = [
 EVERYWHERE = [*SHAPING, "--Q 1,2,3", "--R 5", "--sigma0 1,0,2", "--dt 0.1", "--cost integral"]
 EVERYWHERE += ["--continuous", "--encoding utf-8", "--mask 1,0,1;0,1,1"]
 EVERYWHERE += ["--noise 0.5,1,0"]
+EVERYWHERE += ["--track a,c --saturate 2,-1:3 --schedule k --degree 0 --hold"]
 FOR_FLEETS = ["--importance 1,2", "--states a,b", "--inputs u1"]
 NOWHERE = ["--discrete", "--outputs", "--A a", "--variable a", "--task-axis last", "--n-tasks 2"]
 NOWHERE += ["--decimal .", "--model pendulum", "--degree 2", "--integrator-Q 2"]
-NOWHERE += ["--Q 1 --state-limits 1", "--dt 0.2"]
+NOWHERE += ["--Q 1 --state-limits 1", "--dt 0.2", "--hold", "--float"]
 
 
 @pytest.fixture
@@ -59,7 +60,7 @@ def test_an_option_gives_every_command_the_same_problem(command, option):
 
     design = result("analyze")
     plain = json.loads(command("analyze", "").out)
-    unchanged = option.split()[0] in ("--continuous", "--dt", "--encoding", "--schedule")
+    unchanged = option.split()[0] in ("--continuous", "--dt", "--encoding", "--schedule", "--track")
     assert np.allclose(design["costs"], plain["costs"], rtol=1e-5) == unchanged
     assert result("partition")["costs"] == pytest.approx(design["costs"], rel=1e-6)
     # Half of the gain is no optimum, so the figures feel the weights.

@@ -38,20 +38,21 @@ def with_gain(tasks: TaskSet, gain: Any) -> tuple[TaskSet, Any]:
 
 
 def controller_on(tasks: TaskSet, gain: Any) -> tuple[TaskSet, Controller]:
-    """The fleet and the controller that a gain stands for.
-
-    A `Controller` keeps its feedforward and anti-windup, which were made for its own plants.
-    """
+    """The fleet and the controller that a gain stands for."""
     tasks, numbers = with_gain(tasks, gain)
-    controller = tasks.controller(numbers)
+    return tasks, with_tables_of(gain, tasks.controller(numbers))
+
+
+def with_tables_of(gain: Any, controller: Controller) -> Controller:
+    """The controller with any feedforward and anti-windup that `gain` has from its own plants."""
     if not isinstance(gain, Controller):
-        return tasks, controller
+        return controller
     tables, made, used = gain._tables, gain._structure, controller._structure
     if (made.tracked, made.sensors, made.n_terms) != (used.tracked, used.sensors, used.n_terms):
         tables = tables._replace(feedforward=None)
     if (made.n_terms, len(made.corrected)) != (used.n_terms, len(used.corrected)):
         tables = tables._replace(anti_windup=None)
-    return tasks, attrs.evolve(controller, origin=controller._origin._replace(tables=tables))
+    return attrs.evolve(controller, origin=controller._origin._replace(tables=tables))
 
 
 def numbers_of(controller: Controller) -> Any:
