@@ -5,12 +5,19 @@ from typing import Any, final
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from bisimlqr._support.arrays import Array, Index, Mask, read_only
 from bisimlqr._support.tables import Block, Table, as_html, as_text, margin, number, radius
 from bisimlqr._support.text import listing
 from bisimlqr.analysis.cautions import caution_lines
+from bisimlqr.analysis.step_responses import (
+    StepResponse,
+    checked_steps,
+    step_blocks,
+    step_response,
+    usual_steps,
+)
 from bisimlqr.analysis.wording import (
     behaviour_line,
     fleet_text,
@@ -25,8 +32,8 @@ from bisimlqr.requirements.base import meets_requirements
 from bisimlqr.requirements.poles import time_constants
 from bisimlqr.requirements.wording import met_lines
 from bisimlqr.tasks.base import TaskModel
-from bisimlqr.tasks.controller import Gain
-from bisimlqr.tasks.fitting import with_gain
+from bisimlqr.tasks.controller import Controller, Gain
+from bisimlqr.tasks.fitting import controller_on, numbers_of
 from bisimlqr.tasks.gains import one_or_each
 from bisimlqr.tasks.stacks import sample_times
 from bisimlqr.tasks.survey import surveyed
@@ -58,6 +65,8 @@ class Assessment:
     poles: NDArray[Any] = attrs.field(converter=read_only)
     damping: Array = attrs.field(converter=read_only)
     disk_margins: Array = attrs.field(converter=read_only)
+    _controller: Controller | None = None  # whose feedforward may be that of other plants
+    _steps: Array | None = None
 
     @property
     def tasks(self) -> TaskSet:
@@ -104,6 +113,18 @@ class Assessment:
         """The same figures under each task's own best gain."""
         return assessed(evaluate_unchecked(self.tasks, own_best_of(self._loops).gains.copy()))
 
+    @functools.cached_property
+    def step_responses(self) -> tuple[StepResponse, ...]:
+        """For each tracked signal, the figures of a step of its set point.
+
+        Each has ``signal`` and ``size``; and for every task ``overshoots`` and ``steady_errors``
+        as shares, ``settling_times`` to 2%, ``peak_inputs`` and ``clipped_times``.
+        """
+        if not self.tasks._structure.tracked:
+            return ()
+        sizes = usual_steps(self._loops) if self._steps is None else self._steps
+        return tuple(step_response(self._loops, controller_of(self), r) for r in np.diag(sizes))
+
     def __repr__(self) -> str:
         return as_text(_blocks(self))
 
@@ -111,7 +132,9 @@ class Assessment:
         return as_html(_blocks(self))
 
 
-def assess(tasks: Tasks | TaskModel, gain: Gain) -> Assessment:
+def assess(
+    tasks: Tasks | TaskModel, gain: Gain, *, set_points: ArrayLike | None = None
+) -> Assessment:
     """Damping, time constants, margins and peak inputs of every task under a gain.
 
     Parameters
@@ -121,6 +144,9 @@ def assess(tasks: Tasks | TaskModel, gain: Gain) -> Assessment:
     gain : array_like, Controller or Partition
         It need not stabilise. A stack of gains gives page i to task i. Behind a delay, a gain may
         lack the columns of the delayed inputs.
+    set_points : array_like, optional
+        The height of each tracked signal's step. The default is its standard deviation in `sigma0`,
+        or less if holding that would take over half of an input's limit.
 
     Returns
     -------
@@ -128,9 +154,10 @@ def assess(tasks: Tasks | TaskModel, gain: Gain) -> Assessment:
     """
     if isinstance(tasks, TaskModel):
         tasks = surveyed(tasks)
-    tasks, gain = with_gain(as_task_set(tasks), gain)
-    K = one_or_each(tasks, gain)
-    return assessed(evaluate_unchecked(tasks, K))
+    tasks, controller = controller_on(as_task_set(tasks), gain)
+    steps = checked_steps(tasks, set_points)
+    loops = evaluate_unchecked(tasks, one_or_each(tasks, numbers_of(controller)))
+    return Assessment(loops, *behaviour(loops), controller, steps)
 
 
 def assessed(loops: Evaluation) -> Assessment:
@@ -141,6 +168,11 @@ def assessed(loops: Evaluation) -> Assessment:
 def loops_of(assessment: Assessment) -> Evaluation:
     """What was assessed. Its gain may be one for each task."""
     return assessment._loops
+
+
+def controller_of(assessment: Assessment) -> Controller:
+    """The controller that was assessed."""
+    return assessment._controller or assessment.tasks.controller(loops_of(assessment).gain)
 
 
 def own_if_any(assessment: Assessment) -> Assessment | None:
@@ -233,4 +265,5 @@ def _blocks(assessment: Assessment) -> list[Block]:
             *behaviour_legend(assessment),
             *(f"Note: {note}" for note in tasks.notes),
         ],
+        *step_blocks(assessment.step_responses, tasks, _MOST_ROWS),
     ]

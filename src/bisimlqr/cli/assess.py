@@ -4,15 +4,20 @@ from typing import Any
 
 from bisimlqr._support.arrays import Array
 from bisimlqr.analysis import assessment as library
+from bisimlqr.analysis.step_responses import StepResponse
 from bisimlqr.cli.console import show, show_json
-from bisimlqr.cli.gains import GainText, fleet_and_gain, model_and_gain
-from bisimlqr.cli.outputs import Json, Output, check_outputs, write_page, writing
+from bisimlqr.cli.gains import GainText, OptionalGain, fleet_and_gain, model_and_gain
+from bisimlqr.cli.outputs import Float, Json, Output, check_outputs, gain_dtype, write_page, writing
+from bisimlqr.cli.parsing import parse_matrix
 from bisimlqr.cli.reading import Reading
 from bisimlqr.cli.shaping import Shaping
 from bisimlqr.files.fleets.document import ModelWithoutTasks
+from bisimlqr.files.results import exports
 from bisimlqr.files.results.documents import numbers
+from bisimlqr.files.results.gains import read_gain_file
 from bisimlqr.registry import available
 from bisimlqr.tasks.base import TaskModel
+from bisimlqr.tasks.fitting import with_tables_of
 from bisimlqr.tasks.gains import Groups
 from bisimlqr.tasks.stacks import SIGNALS, replace_unchecked
 from bisimlqr.tasks.survey import surveyed
@@ -27,8 +32,11 @@ def assess(
     /,
     *more: str,
     gain: GainText,
+    set_points: OptionalGain = None,
     json: Json = False,
     html: Output = None,
+    save_gain: Output = None,
+    single: Float = False,
     reading: Reading = Reading(),
     shaping: Shaping = Shaping(),
 ) -> int:
@@ -46,20 +54,36 @@ def assess(
     gain
         K, for u = -Kx: a .mat, .npy, .csv or .json file, or numbers such as "5.1 2.2". It may be
         a saved partition of these tasks.
+    set_points
+        The height of the step of each signal in --track, such as 20 or 1,-0.5.
     json
         Print every task's figures as JSON.
     html
         Write a report: one page that works offline.
+    save_gain
+        Save the controller, with any options given here: as .mat or .json, or as a C header (.h).
     """
+    dtype = gain_dtype(save_gain, single)
+    steps = None if set_points is None else parse_matrix("--set-points", set_points)
     opened: list[str] = []
     tasks, K = _tasks_and_gain(reading, [file, *more], shaping, gain, opened)
-    check_outputs(opened, html)
-    found = library.assess(tasks, K)
-    with writing({html: lambda path: write_page(found, path)}):
+    check_outputs(opened, html, save_gain)
+    controller = tasks.controller(K)
+    if gain in opened and (tasks._structure.tracked or tasks._structure.saturation):
+        controller = with_tables_of(read_gain_file(gain).controller, controller)
+    found = library.assess(tasks, controller, set_points=steps)
+    with writing(
+        {
+            save_gain: lambda path: exports.save_gain(controller, path, dtype=dtype),
+            html: lambda path: write_page(found, path),
+        }
+    ):
         if json:
             own = library.own_if_any(found)
             about = {key: getattr(tasks, key) for key in ("names", *SIGNALS, "warnings", "notes")}
             about["meets_requirements"] = found.meets_requirements.tolist()
+            if found.step_responses:
+                about["step_responses"] = list(map(_step_figures, found.step_responses))
             show_json(about | _figures(found) | {"own": own and _figures(own)}, tasks.notes)
         else:
             show(found)
@@ -80,6 +104,11 @@ def _tasks_and_gain(
     model, K = model_and_gain(read, reading, shaping, gain, opened)
     tasks = surveyed(model)
     return replace_unchecked(tasks, notes=(*read.notes, *tasks.notes)), K
+
+
+def _step_figures(response: StepResponse) -> dict[str, Any]:
+    figures = response._asdict()
+    return {"signal": figures.pop("signal")} | {key: numbers(X) for key, X in figures.items()}
 
 
 def _figures(found: library.Assessment) -> dict[str, Any]:

@@ -20,8 +20,6 @@ from bisimlqr.files.fleets.options import SET_BY_LIMITS
 from bisimlqr.files.fleets.settings import Saved, shaped_over_ranges
 from bisimlqr.files.results.gains import SavedGain, mismatch_warnings, read_gain_file
 from bisimlqr.tasks.base import TaskModel, probe_of, range_warnings
-from bisimlqr.tasks.controller import Controller
-from bisimlqr.tasks.fitting import with_tables_of
 from bisimlqr.tasks.gains import Groups
 from bisimlqr.tasks.stacks import replace_unchecked
 from bisimlqr.tasks.task_set import TaskSet
@@ -39,26 +37,6 @@ def fleet_and_gain(
     opened: list[str],
 ) -> tuple[TaskSet, Array | Groups]:
     """The tasks, shaped as the gain's file records, with any warning about it; and the gain."""
-    tasks, found = _fleet_and_file(reading, files, shaping, option, text, opened)
-    return tasks, found.gain
-
-
-def fleet_and_controller(
-    reading: Reading, files: Sequence[str], shaping: Shaping, text: str, opened: list[str]
-) -> tuple[TaskSet, Controller]:
-    """As `fleet_and_gain`, with the feedforward and the anti-windup of the file."""
-    tasks, found = _fleet_and_file(reading, files, shaping, "--gain", text, opened)
-    return tasks, with_tables_of(found.controller, tasks.controller(found.gain))
-
-
-def _fleet_and_file(
-    reading: Reading,
-    files: Sequence[str],
-    shaping: Shaping,
-    option: str,
-    text: str,
-    opened: list[str],
-) -> tuple[TaskSet, SavedGain]:
     found, saved, notes = _read(option, text, reading, opened)
     tasks = reading.load(files, shaping, opened, saved)
     warned = [] if saved else mismatch_warnings(found, tasks, text)
@@ -66,7 +44,7 @@ def _fleet_and_file(
     if found.labels is not None and tuple(found.names) != tuple(map(printable, tasks.names)):
         raise InvalidOptionError(f"The groups in {quote(text)} are of other tasks than these.")
     remarks = {"notes": (*tasks.notes, *notes), "warnings": (*tasks.warnings, *warned)}
-    return replace_unchecked(tasks, **remarks), found
+    return replace_unchecked(tasks, **remarks), found.gain
 
 
 def model_and_gain(

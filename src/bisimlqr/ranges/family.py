@@ -15,7 +15,7 @@ from bisimlqr.ranges.between import Between
 from bisimlqr.ranges.check import Loop, inner_product
 from bisimlqr.ranges.dissipation import Feedback
 from bisimlqr.ranges.formula_model import FormulaModel
-from bisimlqr.ranges.functions import reciprocal
+from bisimlqr.ranges.functions import clipped, reciprocal
 from bisimlqr.ranges.source import Plants, Source
 from bisimlqr.ranges.taylor import Taylor
 from bisimlqr.tasks.base import (
@@ -94,6 +94,9 @@ class Family:
         schedule = self.middle.schedule
         if not schedule:
             return Taylor.of(K)
+        if schedule.hold:
+            ends = zip(schedule.names, schedule.ranges, strict=True)
+            parameters = {name: clipped(parameters[name], *both) for name, both in ends}
         scaled = [
             (2 * parameters[name] - low - high)
             * (reciprocal(Taylor.of(high) - low) if high > low else 1)

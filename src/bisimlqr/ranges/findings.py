@@ -14,6 +14,7 @@ from bisimlqr.ranges.claims import COST, MARGIN, RATIO, Claim
 from bisimlqr.ranges.family import Family
 from bisimlqr.tasks.base import Ranges, TaskModel, values_text
 from bisimlqr.tasks.controller import Controller
+from bisimlqr.tasks.survey import surveyed
 from bisimlqr.tasks.task_set import TaskSet
 
 
@@ -64,8 +65,8 @@ class ProofFindings:
 
     @property
     def controller(self) -> Controller:
-        """The gain with its wiring."""
-        return self._cover.family.middle.controller(self.gain)
+        """The gain with its wiring. Any feedforward is made for the whole range."""
+        return surveyed(self.model).controller(self.gain)
 
     @property
     def phase_margin_bound(self) -> float | None:

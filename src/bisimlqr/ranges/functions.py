@@ -40,6 +40,12 @@ def reciprocal(x: Taylor) -> Taylor:
     return _series(x, lambda c, k: (-1 / c) ** k / c, lambda r, k: up((r / size) ** k) / least)
 
 
+def clipped(x: Taylor, low: float, high: float) -> Taylor:
+    """X where it is between two numbers, and elsewhere the nearer of them."""
+    beyond = np.maximum(low - x.lower, x.upper - high).clip(min=0)  # the most that x is moved
+    return _or_interval(x.widened(up(beyond)), x.lower.clip(low, high), x.upper.clip(low, high))
+
+
 def exp(x: Taylor) -> Taylor:
     """eˣ, entry by entry."""
     most = up(np.exp(x.upper))

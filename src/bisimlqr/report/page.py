@@ -20,6 +20,7 @@ from bisimlqr.analysis.assessment import headline as works
 from bisimlqr.analysis.cautions import failure_line, fragility
 from bisimlqr.analysis.findings import Findings
 from bisimlqr.analysis.result import Analysis
+from bisimlqr.analysis.step_responses import step_heading, step_table, worst_steps_first
 from bisimlqr.analysis.summary import (
     headline,
     legend,
@@ -48,6 +49,7 @@ from bisimlqr.report.margins import THIN, plot_margins
 from bisimlqr.report.poles import plot_poles
 from bisimlqr.report.ranges import figures_of, plot_range
 from bisimlqr.report.responses import costliest_disturbance, plot_responses, usual_signals
+from bisimlqr.report.steps import plot_steps
 from bisimlqr.report.subject import Result, Subject, subject_of
 from bisimlqr.report.templates import rendered
 from bisimlqr.tasks.gains import members_of
@@ -146,9 +148,27 @@ def _behaviour(subject: Subject, names: list[str]) -> dict[str, Any]:
         "disturbance": costliest_disturbance(loops),
         "all_signals": signals == sum(found.tasks.B.shape[1:]) - structure_of(found.tasks).n_memory,
         "responses": embedded(plot_responses, subject),
+        "steps_of_set_points": _step_responses(subject, names),
         "poles": embedded(plot_poles, subject),
         "margins": embedded(plot_margins, subject),
     }
+
+
+def _step_responses(subject: Subject, names: list[str]) -> list[dict[str, Any]]:
+    found = subject.assessment
+    return [
+        {
+            "signal": response.signal,
+            "heading": step_heading(response, found.tasks),
+            "tables": _tables(
+                functools.partial(step_table, response, found.tasks),
+                names,
+                worst_steps_first(response).tolist(),
+            ),
+            "picture": embedded(functools.partial(plot_steps, place=place), subject),
+        }
+        for place, response in enumerate(found.step_responses if found.stable.any() else ())
+    ]
 
 
 def _gains(result: Result, subject: Subject, names: list[str]) -> dict[str, Any]:

@@ -43,8 +43,12 @@ def plot_steps(subject: Subject, place: int) -> list[Axes]:
         for row in np.argsort(some):
             look: dict[str, Any] = {"color": GREY, "alpha": 0.5, "lw": 0.7, "rasterized": True}
             if some[row] in looks:
-                look = looks[some[row]] | {"markevery": (0.02 * row, 0.25), "markersize": 5}
-            view.plot(clocks[row, seen], signals[row, seen, column + 1], **{"lw": 1.3} | look)
+                look = looks[some[row]] | {
+                    "markevery": (0.02 * row, 0.25),
+                    "markersize": 5,
+                    "lw": 1.3,
+                }
+            view.plot(clocks[row, seen], signals[row, seen, column + 1], **look)
         reach = np.abs(signals[:, seen, column + 1]).max()
         for level in marks:
             if abs(level) <= 20 * reach or view is axes[0]:  # a far limit would flatten the lines

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, TypeAlias
 
+import attrs
 import numpy as np
 
 from bisimlqr._support.version import __version__
@@ -38,6 +39,7 @@ def subject_of(result: Result | Subject) -> Subject:
     K = result.gain if isinstance(result, Analysis) else result.gains[result.labels]
     alone = None if result.own_gains is None else OwnBest(result.own_gains, result.optimal_costs)
     assessment = assessed(evaluate_unchecked(result.tasks, K, AUTO, None, alone))
+    assessment = attrs.evolve(assessment, controller=result.controller)
     return Subject(result if isinstance(result, Analysis) else _findings(assessment), assessment)
 
 

@@ -140,8 +140,6 @@ def checked_hold(hold: Any) -> bool:
     """Refuse a word such as "no", which would count as true."""
     if not isinstance(hold, bool | np.bool_):
         raise InvalidOptionError(f"hold must be true or false, not {hold!r}.")
-    if hold:
-        raise InvalidOptionError("hold is not available yet, since proofs would ignore it.")
     return bool(hold)
 
 

@@ -65,6 +65,7 @@ def save_proof(proof: RangeProof, path: PathLike) -> None:
 def findings_of(proof: RangeProof) -> dict[str, Any]:
     """The short part of a saved proof, which serves as a gain file too."""
     one = cover_of(proof).family.middle
+    needs_plants = one._structure.tracked or one._structure.saturation
     return {
         "format_version": max(2, version_of(fleet_record(one, finished=True))),
         "kind": "proof",
@@ -77,7 +78,7 @@ def findings_of(proof: RangeProof) -> dict[str, Any]:
         "obstacle": proof._obstacle or None,
         **{key: getattr(proof, key) for key in ("worst_parameters", "unproved_ranges", "notes")},
         "ranges": dict(proof.model.ranges),
-        **described(one.controller(proof.gain)),
+        **described(proof.controller if needs_plants else one.controller(proof.gain)),
         **{key: getattr(one, key) for key in SIGNALS},
     }
 
