@@ -17,6 +17,7 @@ import cliffs  # noqa: E402
 import companion  # noqa: E402
 import compiled  # noqa: E402
 import controllers  # noqa: E402
+import embedded  # noqa: E402
 import kernels  # noqa: E402
 import proofs  # noqa: E402
 import quality  # noqa: E402
@@ -34,6 +35,7 @@ def main() -> None:
         "controllers": controllers.rows,
         "assessment": assessment.rows,
         "requirements": requirements.rows,
+        "embedded": embedded.rows,
         "proofs": proofs.rows,
         "proofs-growth": proofs.growth,
         "proofs-lmi": proofs.against_lmi,

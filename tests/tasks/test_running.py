@@ -10,6 +10,8 @@ from scipy import linalg
 from structures import arguments_for, random_plants, running_design, sensor_rows
 
 import bisimlqr as bl
+from bisimlqr.ranges.boxes import enclosed
+from bisimlqr.ranges.functions import clipped
 from cases import DATA, cars
 
 
@@ -252,6 +254,18 @@ def test_a_proof_beyond_the_range_of_a_held_schedule_is_about_the_held_gain():
     assert proof.verdict == "proved"
     assert 1 <= proof.cost_bound / (2 / (1 - 0.9**2)) <= 1.01
     assert bl.prove(model(2.1), controller).verdict == "refuted"
+
+
+def test_a_held_value_is_enclosed_on_boxes_across_both_ends():
+    rng = np.random.default_rng(0)
+    centres, halves = rng.uniform(0, 1, (200, 1)), 10 ** rng.uniform(-3, 0, (200, 1))
+    held = clipped(enclosed({"v": (0, 10)}, centres, halves, 2)["v"], 3, 6)
+    for delta in np.linspace(-1, 1, 9):
+        polynomial = np.tensordot(delta ** np.arange(3), held.terms, 1)[:, 0]
+        exact = (10 * (centres + delta * halves)).clip(3, 6)
+        assert (abs(polynomial - exact) <= held.radius[:, 0] + 1e-14).all()
+    clear = (abs(10 * centres - [3, 6]) > 10.1 * halves).all(axis=1)
+    assert held.radius[clear].max() < 1e-12
 
 
 def test_a_proof_s_feedforward_is_made_for_its_whole_range():

@@ -130,7 +130,8 @@ def step_signals(
     while True:
         linear = rest + states_at(F, x - rest[:, 0], ahead)
         demands = linear @ G.mT + offset[:, None]
-        clips = ((demands < low) | (demands > high)).any(axis=(1, 2))
+        slack = 1e-9 * np.maximum(np.abs(demands).max(axis=1), np.abs(offset))[:, None]
+        clips = ((demands + slack < low) | (demands - slack > high)).any(axis=(1, 2))
         recent = np.array(seen[-256:])[:, clips] if seen else None
         stuck = recent is not None and t > horizon / 8 and np.allclose(recent, recent[-1], 1e-5, 0)
         if not clips.any() or stuck or t >= _MOST_STEPS:

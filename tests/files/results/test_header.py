@@ -178,7 +178,7 @@ def test_in_float_a_cortex_m4_needs_no_library(tmp_path, servo):
         '#include "law.h"\nvoid step(law_state *s, const float *y, const float *r, float *u)'
         "{ law_step(s, y, r, u); }\n"
     )
-    target = "-mcpu=cortex-m4 -mthumb -mfpu=fpv4-sp-d16 -mfloat-abi=hard -O2 -ffreestanding"
+    target = "-mcpu=cortex-m4 -mthumb -mfpu=fpv4-sp-d16 -mfloat-abi=hard -Os -ffreestanding"
     command = f"arm-none-eabi-gcc {STRICT} -Wdouble-promotion {target} -nostdlib -e step main.c"
     subprocess.run(command.split(), cwd=tmp_path, check=True)
 
