@@ -93,3 +93,9 @@ def test_reproduce(run):
     assert "| pendulum: baseline | 2.3e6 |" in (folder / "results.md").read_text()
     assert json.loads((folder / "results.json").read_text())["pendulums"]["steps"] == [20]
     assert run("reproduce --out fleet.toml").status == 2
+
+
+def test_a_partition_gives_the_price_of_its_requirements(run):
+    bl.save(tasks := bl.sample("pendulum", 6, rng=0), "six.json")
+    out = " ".join(run("partition six.json --groups 1 --min-phase-margin 20").out.split())
+    assert f"without them the mean cost of these groups is {bl.analyze(tasks).mean_cost:.5g}" in out

@@ -51,3 +51,11 @@ def test_a_limit_on_the_input_has_its_closed_form():
     limit = bl.create(bl.Requirement, "input-rms", limit=0.5)
     tasks = bl.TaskSet([bl.Task(1, 1, 1, 1)]).requiring(limit)
     assert bl.optimize(tasks).gain.item() == pytest.approx(0.4, rel=1e-5)
+
+
+def test_input_rms_limits_the_actuators_alone_and_refuses_noise():
+    limit, tasks = bl.create(bl.Requirement, "input-rms"), bl.TaskSet([bl.Task(0.5, 1, 1, 1)])
+    values, places, _ = limit.constraints(bl.evaluate(tasks.with_order(1), [[0.5, 0], [9, 0]]))
+    assert (values.tolist(), places) == ([-0.75], [0])
+    with pytest.raises(bl.InvalidOptionError, match="noise"):
+        limit.constraints(bl.evaluate(tasks.with_noise(1), 0.5))

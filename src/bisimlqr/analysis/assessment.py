@@ -59,6 +59,12 @@ class Assessment:
     disk_margins : ndarray
         α: the loop stays stable if each of the plant's inputs is multiplied by its own complex
         factor (2 + δ)/(2 − δ), for any abs(δ) < α.
+
+    Examples
+    --------
+    >>> found = bl.assess([bl.Task(1.2, 1, 1, 1)], 0.8)
+    >>> found.radii.round(2), found.own.phase_margins.round()
+    (array([0.4]), array([50.]))
     """
 
     _loops: Evaluation
@@ -151,6 +157,12 @@ def assess(
     Returns
     -------
     Assessment
+
+    Examples
+    --------
+    >>> tasks = [bl.Task(1.2, b, 1, 1) for b in (0.8, 1.0, 1.5)]
+    >>> bl.assess(tasks, 1.6).stable
+    array([ True,  True, False])
     """
     if isinstance(tasks, TaskModel):
         tasks = surveyed(tasks)

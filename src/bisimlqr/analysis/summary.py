@@ -31,7 +31,7 @@ from bisimlqr.analysis.wording import (
 from bisimlqr.lqr.behaviour import behaviour
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
 from bisimlqr.optimizers.base import Status, stated_objective
-from bisimlqr.requirements.wording import extra_text, met_lines
+from bisimlqr.requirements.wording import met_lines, price_line
 from bisimlqr.tasks.stacks import common_step, mean_over
 
 _MOST_ROWS = 10
@@ -128,14 +128,9 @@ def requirement_lines(analysis: Findings, loops: Evaluation) -> list[str]:
         free = loops.at(run.unconstrained_gain)
         if stated_objective(run) == "worst-ratio":
             before = cost_ratios(free.costs, analysis.optimal_costs).max()
-            figure, ratio = "worst ratio", analysis.ratios.max() / before
+            lines.append(price_line("worst ratio", analysis.ratios.max(), before))
         else:
-            figure, before = "mean cost", free.mean_cost
-            ratio = cost_ratios(np.array(analysis.mean_cost), np.array(before))
-        lines.append(
-            f"Meeting the requirements costs {extra_text(float(ratio))}: without them the {figure} "
-            f"is {number(before, 5)}."
-        )
+            lines.append(price_line("mean cost", analysis.mean_cost, free.mean_cost))
     return lines
 
 

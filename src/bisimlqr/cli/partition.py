@@ -15,7 +15,7 @@ from bisimlqr.files.results import exports
 from bisimlqr.files.results.documents import numbers
 from bisimlqr.files.results.partitions import save_partition
 from bisimlqr.grouping.groups import Partition, partition_blocks, path_table
-from bisimlqr.grouping.partition import partition_path
+from bisimlqr.grouping.partition import partition_path, price_lines
 from bisimlqr.tasks.stacks import SIGNALS
 
 
@@ -98,7 +98,8 @@ def partition(
             show_json(_document(path) | {"notes": notes}, notes)
         else:
             blocks = partition_blocks(found, whole=members)
-            show(as_text([*blocks, path_table(path), [f"Note: {note}" for note in notes]]))
+            price = price_lines(found, optimizer or ("newton" if max_loss is None else "minimax"))
+            show(as_text([*blocks, price, path_table(path), [f"Note: {note}" for note in notes]]))
 
 
 def _document(path: list[Partition]) -> dict[str, Any]:

@@ -20,7 +20,8 @@ from bisimlqr.optimizers.newton import Newton
 from bisimlqr.optimizers.objectives import require_ratios
 from bisimlqr.registry import resolve
 from bisimlqr.requirements.base import requirements_of, shortfall
-from bisimlqr.requirements.wording import unmet_text
+from bisimlqr.requirements.wording import price_line, unmet_text
+from bisimlqr.tasks.requiring import with_requirements
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 
@@ -189,3 +190,18 @@ def _cheaper_within(found: Partition, limit: float) -> Partition:
             gains[group], costs[members] = trajectory.gain, trajectory.costs[-1]
     found = attrs.evolve(found, gains=gains, costs=costs)
     return found if found.own_gains is None else _with_own_gains(found, found.own_gains)
+
+
+def price_lines(found: Partition, optimizer: str) -> list[str]:
+    """What any requirements cost, against the same groups with gains that ignore them."""
+    if not found.tasks.requirements:
+        return []
+    chosen, costs = resolve(Optimizer, optimizer), found.costs.copy()
+    for group, gain in enumerate(found.gains):
+        members = found.labels == group
+        start = evaluate_unchecked(with_requirements(found.tasks[members], ()), gain)
+        costs[members] = chosen.run(start).costs[-1]
+    free = attrs.evolve(found, costs=costs)
+    if chosen.minimizes == "worst-ratio":
+        return [price_line("worst ratio of these groups", found.worst_ratio, free.worst_ratio)]
+    return [price_line("mean cost of these groups", found.mean_cost, free.mean_cost)]

@@ -39,6 +39,12 @@ def between(
     Returns
     -------
     TaskModel
+
+    Examples
+    --------
+    >>> tasks = [bl.Task(1.2, b, 1, 1) for b in (0.8, 1.0, 1.5)]
+    >>> bl.prove(bl.between(tasks, [1, 2, 3]), 0.7).verdict
+    'proved'
     """
     tasks = as_task_set(tasks)
     names, table = variables(tasks, values, "The axis between the tasks")

@@ -45,6 +45,15 @@ def unmet_text(loops: Evaluation, subject: str = "No gain") -> str:
     return f"{subject} was found that meets the requirements. With the closest, {closest}."
 
 
+def price_line(figure: str, reached: float, unconstrained: float) -> str:
+    """What the requirements add to a figure, such as the mean cost."""
+    ratio = reached / unconstrained if reached > unconstrained > 0 else 1.0
+    return (
+        f"Meeting the requirements costs {extra_text(ratio)}: without them the {figure} is "
+        f"{number(unconstrained, 5)}."
+    )
+
+
 def extra_text(ratio: float) -> str:
     """Such as ``18% more``, for one cost over another."""
     if ratio < 1 + 1e-4:

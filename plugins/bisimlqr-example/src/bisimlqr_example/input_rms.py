@@ -18,11 +18,14 @@ class InputRms(bl.Requirement):
 
     def constraints(self, point: bl.Evaluation) -> tuple[bl.Array, list[int], bl.Array]:
         tasks, F, sigma = point.tasks, point.F, point.sigma
+        if tasks.noise.any():
+            raise bl.InvalidOptionError("input-rms does not count noise on the sensors.")
         G, values, gradients = point.gain @ tasks.C, [], []
-        for row in np.eye(tasks.n_inputs)[:, None]:
+        m = len(tasks.controller(point.gain).actuator_names)  # any further rows set its own states
+        for row in np.eye(m, tasks.n_inputs)[:, None]:
             g = row @ G / self.limit
             X = point.lyapunov.solve(F.mT, g.mT @ g)
             values.append((g @ sigma @ g.mT).ravel() - 1)
             gradients.append(2 * (row.T @ g / self.limit - tasks.B.mT @ X @ F) @ sigma @ tasks.C.mT)
-        places = list(range(len(tasks))) * tasks.n_inputs
+        places = list(range(len(tasks))) * m
         return np.concatenate(values), places, np.concatenate(gradients)

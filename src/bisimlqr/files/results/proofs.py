@@ -40,7 +40,15 @@ _NUMBERS = ("cost_bound", "worst_cost", "tolerance")
 
 
 def save_proof(proof: RangeProof, path: PathLike) -> None:
-    """Write a proof as JSON, with its model and its boxes, for `load_proof` and `verify`."""
+    """Write a proof as JSON, with its model and its boxes, for `load_proof` and `verify`.
+
+    Examples
+    --------
+    >>> model = bl.FormulaModel("a", 1, 1, 1, ranges={"a": (0.8, 1.2)})
+    >>> bl.save_proof(bl.prove(model), "proof.json")
+    >>> bool(bl.verify(bl.load_proof("proof.json")))
+    True
+    """
     family, order, cover, bounds = cover_of(check_kind("proof", proof, RangeProof))
     source = family.source
     model: dict[str, Any] = {"formulas": source.as_formulas()}
