@@ -167,7 +167,7 @@ def test_the_servo_follows_large_steps_without_windup(tmp_path, servo, dtype):
             x = plant.A @ x + plant.B @ step(x[1:], r)
             angles.append(x[3] / r)
         assert max(angles) < 1.001
-        assert angles[400:] == pytest.approx([1] * 350, abs=0.02)  # from 0.8 s on
+        assert angles[359:] == pytest.approx([1] * 391, abs=0.02)  # from 0.72 s on
     assert "WARNING: The gain is fragile" in (tmp_path / "law.h").read_text("utf-8")[:100]
 
 
