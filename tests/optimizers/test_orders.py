@@ -9,6 +9,8 @@ import scipy.linalg
 from structures import random_plants
 
 import bisimlqr as bl
+from bisimlqr.lqr.realization import balanced_lqg
+from bisimlqr.lqr.riccati import own_optima
 from cases import ROOT
 
 REFERENCE = json.loads((ROOT / "tests" / "data" / "dynamic.json").read_text())
@@ -130,3 +132,15 @@ def test_an_edited_lqg_cost_is_rejected(tmp_path):
     document["lqg_costs"][1] *= 1.0001
     path.write_text(json.dumps(document))
     assert "LQG cost of 'task 2'" in str(bl.verify(bl.load_analysis(path)))
+
+
+@pytest.mark.parametrize("deviations", [0, [0.3, 0.1]])
+def test_the_lqg_start_is_optimal_where_a_state_is_integrated_but_not_measured(deviations):
+    # The speed does not show the position, so the filter must read that from its sum.
+    cart = bl.Task([[1, 0.2], [0, 0.9]], [0.02, 0.2], 1, 1, dt=0.2)
+    tasks = bl.TaskSet([cart]).measuring("x2").with_integrators("x1").with_noise(deviations)
+    full, [gain] = balanced_lqg(tasks, own_optima(tasks))
+    start = bl.evaluate(full, gain)
+    best = bl.optimize(full, initial_gain=gain)
+    assert start.costs == pytest.approx(best.costs[-1], rel=1e-7)
+    assert start.costs >= start.lqg_costs

@@ -10,8 +10,9 @@ import numpy as np
 from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.batches import take
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, optima_of
-from bisimlqr.lqr.per_task_optimum import radii_under, search_own_best
+from bisimlqr.lqr.per_task_optimum import search_own_best
 from bisimlqr.lqr.riccati import own_optima
+from bisimlqr.lqr.stacked_bfgs import radii_under
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.optimizers.base import Optimizer, Status
 from bisimlqr.optimizers.minimax import Minimax

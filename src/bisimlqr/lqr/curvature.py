@@ -11,13 +11,14 @@ from bisimlqr._support.checks import check_kind
 from bisimlqr._support.cholesky import inverse_root
 from bisimlqr.lqr.descent import whitenings
 from bisimlqr.lqr.evaluation import Evaluation, require_stable
-from bisimlqr.lqr.loops import is_well_conditioned, noise_input
+from bisimlqr.lqr.loops import is_well_conditioned
 from bisimlqr.lqr.realization import invariant_directions
 from bisimlqr.lyapunov.auto import AutoLyapunov
 from bisimlqr.lyapunov.base import solutions
 from bisimlqr.tasks.matrices import gain_shaped, real_array
 from bisimlqr.tasks.stacks import (
     gain_slopes,
+    noise_matrices,
     output_covariances,
     shares,
     state_gain,
@@ -62,9 +63,8 @@ def whitened_gradient(point: Evaluation) -> tuple[Array, Array]:
     T = whitening(metric)
     if structure_of(point.tasks).order:  # the Hessian is singular along changes of coordinates
         idle = invariant_directions(point.tasks, point.gain) @ metric @ T
-        _, values, basis = np.linalg.svd(
-            idle / np.linalg.norm(idle, axis=1, keepdims=True).clip(min=1e-300)
-        )
+        idle /= np.linalg.norm(idle, axis=1, keepdims=True).clip(min=1e-300)
+        _, values, basis = np.linalg.svd(idle)
         T = T @ basis[np.count_nonzero(values > 1e-8) :].T
     return T, T.T @ point.mean_gradient.ravel()
 
@@ -91,28 +91,29 @@ def hessian_products(evaluation: Evaluation, direction: ArrayLike) -> Array:
     array([[[4.]]])
     """
     require_stable(check_kind("evaluation", evaluation, Evaluation), "A Hessian")
-    V, shape = real_array("The direction", direction), evaluation.gradients.shape
+    tasks, shape = evaluation.tasks, evaluation.gradients.shape
+    V = real_array("The direction", direction)
     if V.shape != shape:
-        V = gain_shaped(
-            "The direction", V, (shape[1], shape[2]), outputs=evaluation.tasks.restricted
-        )
+        V = gain_shaped("The direction", V, (shape[1], shape[2]), outputs=tasks.restricted)
     return hessian_operator(evaluation)(V)
 
 
 def hessian_operator(point: Evaluation) -> Callable[[Array], Array]:
     """A function that applies each task's ∇²Jᵢ to a change of the gain, by two Lyapunov solves."""
     tasks, F, sigma = point.tasks, point.F, point.sigma
-    solve, moved, D = _solver(point), sigma @ F.mT, tasks._D
-    L = F if D is None else noise_input(tasks, point.gain)
+    solve, moved, noise = _solver(point), sigma @ F.mT, noise_matrices(tasks)
+    if noise:
+        D, M = noise
+        L = M - tasks.B @ (point.gain @ D)
 
     def products(change: Array) -> Array:
         change = within_mask(tasks, change)
         V = state_gain(tasks, change)
-        push = V @ moved if D is None else V @ moved + change @ D @ L.mT
+        push = V @ moved + change @ D @ L.mT if noise else V @ moved
         changes = solve(symmetric(np.concatenate((V.mT @ point.E, -2 * tasks.B @ push))))
         d_BP, d_sigma = tasks.B.mT @ changes[: len(F)], changes[len(F) :]
         product = gain_slopes(tasks, 2 * (point.H @ V - d_BP @ F) @ sigma + point.E @ d_sigma)
-        if D is None:
+        if not noise:
             return product
         return product + within_mask(tasks, 2 * (point.H @ change @ D - d_BP @ L) @ D.mT)
 

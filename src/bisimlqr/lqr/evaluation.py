@@ -21,7 +21,7 @@ from bisimlqr._support.cholesky import inverse_root, least_eigenvalue, semidefin
 from bisimlqr._support.text import listing
 from bisimlqr.errors import InvalidTaskError, SolverError, UnstableGainError
 from bisimlqr.lqr.loops import STABLE_BELOW, close_output_loops
-from bisimlqr.lqr.lqg import own_lqg
+from bisimlqr.lqr.lqg import lqg_costs
 from bisimlqr.lqr.per_task_optimum import OwnBest, search_own_best
 from bisimlqr.lqr.riccati import Optima, own_optima
 from bisimlqr.lyapunov.auto import AUTO
@@ -29,9 +29,10 @@ from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.registry import resolve
 from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.fitting import with_gain
+from bisimlqr.tasks.gains import checked_gain
 from bisimlqr.tasks.matrices import is_definite, real_array
 from bisimlqr.tasks.stacks import mean_over, repeated, state_gain, within_mask
-from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, checked_gain
+from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 
 @final
@@ -83,9 +84,9 @@ class Evaluation:
     E: Array = attrs.field(converter=read_only)
     costs: Array = attrs.field(converter=read_only)
     gradients: Array = attrs.field(converter=read_only)
-    _known: Optima | None = None
+    _known: Optima | None = None  # the Riccati optima, if an earlier evaluation found them
     _BP: Array | None = None  # BᵀP, from coordinates in which it does not cancel
-    _searched: OwnBest | None = None
+    _searched: OwnBest | None = None  # likewise, each task's best restricted gain
 
     @functools.cached_property
     def _optima(self) -> Optima:
@@ -137,11 +138,9 @@ class Evaluation:
 
         It is `state_feedback_costs` where the sensors show every state without noise.
         """
-        return (
-            read_only(own_lqg(self.tasks, self._optima).costs)
-            if self.tasks.restricted
-            else self._optima.costs
-        )
+        if not self.tasks.restricted:
+            return self._optima.costs
+        return read_only(lqg_costs(self.tasks, self._optima))
 
     @functools.cached_property
     @np.errstate(all="ignore")
@@ -160,12 +159,11 @@ class Evaluation:
         return read_only(gaps)
 
     @functools.cached_property
+    @np.errstate(divide="ignore", invalid="ignore")
     def ratios(self) -> Array:
         """J / J*. Where J* = 0 it is 1 if J = 0 too, and infinite otherwise."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return read_only(
-                np.where(self.gaps > 0, 1 + np.fmin(self.gaps / self.optimal_costs, np.inf), 1.0)
-            )
+        losses = np.fmin(self.gaps / self.optimal_costs, np.inf)  # which turns NaN into ∞
+        return read_only(np.where(self.gaps > 0, 1 + losses, 1.0))
 
     @functools.cached_property
     @np.errstate(all="ignore")
@@ -176,18 +174,16 @@ class Evaluation:
         """
         floor = least_eigenvalue(self.tasks.sigma0) ** 2 * least_eigenvalue(self.tasks.R)
         holds = is_definite(self.tasks.sigma0) & (not self.tasks.restricted)
-        return read_only(
-            np.nan_to_num(holds * 4 * floor / spectral_norm(self._optima.sigma), posinf=0)
-        )
+        gamma = np.where(holds, 4 * floor / spectral_norm(self._optima.sigma), 0)
+        return read_only(np.nan_to_num(gamma, posinf=0))
 
     @functools.cached_property
     @np.errstate(all="ignore")
     def gamma_at_gain(self) -> Array:
         """γ(K) = 4·λ_min(H) / ‖Σ⁻¹Σ*Σ⁻¹‖: larger than `gamma`, and as valid at this gain."""
         left, right = map(spectral_norm, self.gap_weights)
-        return read_only(
-            np.fmax((left * right) ** -2.0, np.where(self.costs < np.inf, self.gamma, np.nan))
-        )
+        least = np.where(self.costs < np.inf, self.gamma, np.nan)
+        return read_only(np.fmax((left * right) ** -2.0, least))
 
     @functools.cached_property
     @np.errstate(all="ignore")
@@ -198,9 +194,9 @@ class Evaluation:
         They are NaN where there is no such bound: for a restricted gain, or a singular Σ.
         """
         left = inverse_root(self.H, self.tasks.R, -1) / 2
-        W = inverse_root(self.sigma, self.tasks.sigma0, -1) * (
-            np.nan if self.tasks.restricted else 1
-        )
+        W = inverse_root(self.sigma, self.tasks.sigma0, -1)
+        if self.tasks.restricted:
+            W = np.full(W.shape, np.nan)
         # Rounding can erase the small eigenvalues of Σ*, and only too large a Σ* keeps the bound.
         n = self.tasks.n_states
         root = semidefinite_root(self._optima.sigma * (1 + 2 * n * EPS * np.eye(n)))
@@ -261,11 +257,7 @@ def evaluate(
     array([1.25,  inf])
     """
     tasks, gain = with_gain(as_task_set(tasks), gain)
-    K = checked_gain(tasks, gain)
-    solver = resolve(LyapunovSolver, lyapunov)
-    # A task without an optimum is reported here, and not on first use.
-    optima = own_optima(tasks, state_gain(tasks, K), solver)
-    return require_costs(evaluate_unchecked(tasks, K, solver, optima))
+    return _with_optima(tasks, checked_gain(tasks, gain), lyapunov)
 
 
 def evaluate_each(
@@ -282,6 +274,11 @@ def evaluate_each(
     if K.shape != (shape := (len(tasks), tasks.n_inputs, tasks.n_outputs)):
         raise InvalidTaskError(f"The gains must have the shape {shape}, but have {K.shape}.")
     checked_gain(tasks, np.abs(K).max(axis=0))  # against the mask
+    return _with_optima(tasks, K, lyapunov)
+
+
+def _with_optima(tasks: TaskSet, K: Array, lyapunov: str | LyapunovSolver) -> Evaluation:
+    """Evaluate, and solve the Riccati equations now, so that a task without an optimum raises."""
     solver = resolve(LyapunovSolver, lyapunov)
     optima = own_optima(tasks, state_gain(tasks, K), solver)
     return require_costs(evaluate_unchecked(tasks, K, solver, optima))
@@ -314,16 +311,17 @@ def evaluate_unchecked(
     K: Array,
     lyapunov: LyapunovSolver = AUTO,
     optima: Optima | None = None,
-    alone: OwnBest | None = None,
+    best: OwnBest | None = None,
 ) -> Evaluation:
     """`evaluate` without checks, for a float64 gain of the right shape, which becomes read-only."""
     F, radii, P, sigma, BP, E, costs, slopes = close_output_loops(tasks, K, lyapunov)
-    return Evaluation(tasks, K, lyapunov, F, radii, P, sigma, E, costs, slopes, optima, BP, alone)
+    return Evaluation(tasks, K, lyapunov, F, radii, P, sigma, E, costs, slopes, optima, BP, best)
 
 
 def rows_of(evaluation: Evaluation, rows: Index) -> Evaluation:
-    """The evaluation of some of the tasks."""
-    return _part(evaluation, rows, evaluation.tasks[rows], evaluation.gain, None)
+    """The evaluation of some of the tasks, under the one gain or under each one's own."""
+    gain = evaluation.gain if evaluation.gain.ndim == 2 else evaluation.gain[rows]
+    return _part(evaluation, rows, evaluation.tasks[rows], gain, None)
 
 
 def stacked(start: Evaluation, gains: Array) -> Evaluation:

@@ -14,62 +14,80 @@ from bisimlqr.lqr.riccati import Optima, own_optima
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.tasks.lift import noise_paths, sensor_matrix
 from bisimlqr.tasks.lifted import at_order, full_structure, layout_of, plants_of
-from bisimlqr.tasks.stacks import replace_unchecked, within_mask
+from bisimlqr.tasks.stacks import replace_unchecked
 from bisimlqr.tasks.task_set import TaskSet
 from bisimlqr.tasks.wiring import wiring_of
 
 _SLIGHT = 1e-9  # noise, as a share of a signal's variance, that makes any filter's problem regular
 
 
-class Lqg(NamedTuple):
-    """Each task's LQG cost, and its controller as a gain for the order of the plant."""
+class _Lqg(NamedTuple):
+    """The parts of each task's LQG controller, which knows its own memory z.
 
+    x̂ = ξ + L(y − Cξ), u = −G(x̂, z) − G_v(y − Cx̂) and ξ⁺ = Ax̂ + Bu. The term in G_v acts on the
+    estimate of the sensors' noise v, since an integrator sums that noise too.
+    """
+
+    C: Array
+    V: Array
+    L: Array
+    S: Array  # the covariance of x − ξ
+    G: Array
+    G_v: Array
     costs: Array
-    gains: Array
+
+
+def lqg_costs(tasks: TaskSet, optima: Optima) -> Array:
+    """The cost of each task under its own LQG controller."""
+    return _own_lqg(at_order(tasks, 0), optima).costs
 
 
 @np.errstate(all="ignore")
-def own_lqg(tasks: TaskSet, optima: Optima) -> Lqg:
-    """x̂ = ξ + L(y − Cξ), u = −Gx̂ and ξ⁺ = Ax̂ + Bu. The controller knows its own memory z.
+def lqg_gains(tasks: TaskSet, optima: Optima) -> Array:
+    """Each task's LQG controller, as a gain without a schedule at the order of the plant."""
+    tasks, layout = at_order(tasks, 0), layout_of(tasks)
+    C, V, L, S, G, G_v, _ = _own_lqg(tasks, optima)
+    (s, n), wiring = C.shape[1:], wiring_of(full_structure(tasks), layout.n_actuators)
+    # A sensor that is only integrated has no column in the gain, so u must do without it.
+    seen = wiring.columns[:, :s].sum(axis=0) > 0
+    L_seen = L if seen.all() else _filter_gains(S, seen[:, None] * C, np.outer(seen, seen) * V)
 
-    An integrator sums the noise v too. So u also acts on the estimate y − Cx̂ of that noise.
-    """
-    tasks, plants, layout = at_order(tasks, 0), plants_of(tasks), layout_of(tasks)
-    structure, n, m = full_structure(tasks), layout.n_states, layout.n_actuators
+    # Each signal below is a matrix that acts on (y, z, ξ).
+    y, z, xi = np.split(np.eye(s + tasks.n_states), [s, s + tasks.n_states - n])
+    estimate = xi + L_seen @ (y - C @ xi)
+    u = -G[..., :n] @ estimate - G[..., n:] @ z - (G_v * seen) @ (y - C @ estimate)
+    A, B = tasks.A[:, :n], tasks.B[:, :n]
+    predicted = A[..., :n] @ (xi + L @ (y - C @ xi)) + A[..., n:] @ z + B @ u
+    # The next step can tell such a sensor's sample from its sum: the state to keep is ξ − Wz.
+    summed = np.reshape(layout.dt, (-1, 1, 1)) * wiring.summed
+    W = predicted[..., :s] @ np.linalg.pinv(summed[..., :s] * ~seen)
+    predicted -= W @ (wiring.kept @ z + summed @ np.vstack((y, z)))
+    law = -np.concatenate((u, predicted), axis=1)
+    law[..., s:-n] += law[..., -n:] @ W
+    return np.concatenate((law[..., :-n] @ wiring.columns.T, law[..., -n:]), axis=2)
+
+
+@np.errstate(all="ignore")
+def _own_lqg(tasks: TaskSet, optima: Optima) -> _Lqg:
+    """The filters and regulators of a fleet of order 0."""
+    plants, structure, layout = plants_of(tasks), full_structure(tasks), layout_of(tasks)
+    n, m = layout.n_states, layout.n_actuators
     C = sensor_matrix(plants.C, structure, n) * np.ones((len(tasks), 1, 1))
-    s, size = C.shape[1], tasks.n_states
-    V = np.zeros((len(tasks), s, s)) if tasks._noise is None else tasks._noise
-    V = V / np.reshape(layout.cost_step, (-1, 1, 1))
-    G, H = optima.gains[:, :m, :size], optima.H[:, :m, :m]
+    V = tasks.noise / np.reshape(layout.cost_step, (-1, 1, 1))
+    G, H = optima.gains[:, :m, : tasks.n_states], optima.H[:, :m, :m]
     loops, M = close_loops(tasks, G, AUTO), noise_paths(structure, layout)[1]
+    variances = _variances(optima.sigma, loops.P, optima.costs)[:, :n]
     try:
-        L, error = _kalman_filters(
-            plants, C, V, _variances(optima.sigma, loops.P, optima.costs)[:, :n]
-        )
-    except InvalidTaskError:  # which speaks of the dual problem
+        L, S = _kalman_filters(plants, C, V, variances)
+    except InvalidTaskError:  # whose words are about the dual problem
         for task in tasks:
             require_visible(task, np.ones(tasks.mask.shape, bool))
         raise
-    G_v = solve(H, loops.BP @ M)
-    on_error = G[..., :n] - G_v @ C
-    known = optima.costs + inner(M.mT @ loops.P @ M - G_v.mT @ H @ G_v, V)
-    costs = known + inner(H @ on_error @ error, on_error).clip(min=0)
-
-    # Each signal below is a matrix that acts on (y, z, ξ).
-    y, z, xi = np.split(np.eye(s + size), [s, s + size - n])
-    estimate = xi + L @ (y - C @ xi)
-    u = -G[..., :n] @ estimate - G[..., n:] @ z - G_v @ (y - C @ estimate)
-    predicted = tasks.A[:, :n, :n] @ estimate + tasks.A[:, :n, n:] @ z + tasks.B[:, :n] @ u
-    law = -np.concatenate((u, predicted), axis=1)
-    seen = law[..., :-n] @ wiring_of(structure, m).columns.T
-    return Lqg(np.maximum(costs, optima.costs), np.concatenate((seen, law[..., -n:]), axis=2))
-
-
-def as_first_term(tasks: TaskSet, gains: Array) -> Array:
-    """Gains without a schedule as scheduled ones, within the fleet's mask."""
-    return within_mask(
-        tasks, np.pad(gains, ((0, 0), (0, 0), (0, tasks.n_outputs - gains.shape[2])))
-    )
+    kept, G_v = np.eye(n) - L @ C, solve(H, loops.BP @ M)
+    error, on_error = symmetric(kept @ S @ kept.mT + L @ V @ L.mT), G[..., :n] - G_v @ C
+    if_known = optima.costs + inner(M.mT @ loops.P @ M - G_v.mT @ H @ G_v, V)
+    costs = if_known + inner(H @ on_error @ error, on_error).clip(min=0)
+    return _Lqg(C, V, L, S, G, G_v, np.maximum(costs, optima.costs))
 
 
 def _variances(sigma: Array, P: Array, costs: Array) -> Array:
@@ -80,7 +98,7 @@ def _variances(sigma: Array, P: Array, costs: Array) -> Array:
 
 
 def _kalman_filters(plants: TaskSet, C: Array, V: Array, variances: Array) -> tuple[Array, Array]:
-    """L, and the covariance of x − x̂.
+    """L, and the covariance S of the error before a sample is taken in.
 
     The filter is the regulator of the transposed plant. V and Σ₀ may be singular, so a stabilising
     filter comes from slightly more noise, and Hewer's iteration leads on to the true optimum.
@@ -100,19 +118,19 @@ def _kalman_filters(plants: TaskSet, C: Array, V: Array, variances: Array) -> tu
     regular = replace_unchecked(dual, Q=dual.Q + _SLIGHT * spread, R=V + _SLIGHT * floor)
     start = own_optima(regular).gains
     loops = close_loops(dual, start, AUTO)
-
-    def filter_gains(S: Array) -> Array:
-        T = whitenings(symmetric(C @ S @ C.mT + V), 1e-14)
-        return np.asarray(S @ C.mT @ T @ T.mT)
-
-    L = filter_gains(close_loops(regular, start, AUTO).P)
+    L = _filter_gains(close_loops(regular, start, AUTO).P, C, V)
     for _ in range(60):
-        trial = filter_gains(loops.P)
+        trial = _filter_gains(loops.P, C, V)
         new = close_loops(dual, (plants.A @ trial).mT, AUTO)
         better, going = new.costs <= (1 + 1e-9) * loops.costs, new.costs < (1 - 1e-12) * loops.costs
         L[better] = trial[better]
         put(loops, better, take(new, better))
         if not going.any():
             break
-    kept = np.eye(plants.n_states) - L @ C
-    return L, symmetric(kept @ loops.P @ kept.mT + L @ V @ L.mT)
+    return L, loops.P
+
+
+def _filter_gains(S: Array, C: Array, V: Array) -> Array:
+    """L = SCᵀ(CSCᵀ + V)⁻¹, also where exact sensors repeat one another."""
+    T = whitenings(symmetric(C @ S @ C.mT + V), 1e-14)
+    return np.asarray(S @ C.mT @ T @ T.mT)

@@ -1,4 +1,4 @@
-"""Hautus' tests, in units that a task chooses for itself, so that its owner's cannot matter."""
+"""Hautus' tests for modes that cannot be reached or seen, in units taken from the task itself."""
 
 from collections.abc import Iterator
 
@@ -8,6 +8,7 @@ from bisimlqr._support.arrays import EPS, Array, Mask, spectral_radius
 from bisimlqr._support.text import listing, quote
 from bisimlqr.errors import InvalidTaskError
 from bisimlqr.tasks.lifted import at_order
+from bisimlqr.tasks.stacks import structure_of
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -15,24 +16,25 @@ from bisimlqr.tasks.task_set import TaskSet
 def require_optimum(task: Task, tolerance: float = 16 * EPS) -> None:
     """B must reach every mode with |z| ≥ 1, and Q see every one with |z| = 1."""
     prefix = f"Task {quote(str(task.name))} has no stabilising optimum"
-    for pole, states in hidden_modes(task.A, task.B, _drive(task), tolerance):
-        memory = states[task.n_states - task._structure.n_memory :]
-        if memory.any() and task._structure.integrated and abs(pole - 1) < 1e-6:
+    if mode := _hidden_mode(task.A, task.B, _drive(task), tolerance):
+        pole, states = mode
+        memory = states[task.n_states - structure_of(task).n_memory :]
+        if memory.any() and structure_of(task).integrated and abs(pole - 1) < 1e-6:
             raise InvalidTaskError(
                 f"{prefix}: its inputs cannot hold the integrated states at set values. No input "
-                f"reaches the mode at {mode_text(task, pole, states)}. Integrate fewer states, and "
+                f"reaches the mode at {mode_text(task, *mode)}. Integrate fewer states, and "
                 "none that is the rate of another."
             )
         kept = [name for name, part in zip(task.state_names, states, strict=True) if not part]
         remedy = f"leave it out with --states {','.join(kept)}" if kept else "remove the task"
         raise InvalidTaskError(
-            f"{prefix}: no input reaches its mode at {mode_text(task, pole, states)}, so no gain "
+            f"{prefix}: no input reaches its mode at {mode_text(task, *mode)}, so no gain "
             f"can stabilise it. Check A and B, or {remedy}."
         )
     seen = np.sqrt(task.Q.diagonal())
-    for pole, states in hidden_modes(task.A.T, task.Q, seen, tolerance, on_circle=True):
+    if mode := _hidden_mode(task.A.T, task.Q, seen, tolerance, on_circle=True):
         raise InvalidTaskError(
-            f"{prefix}: Q puts no weight on its mode at {mode_text(task, pole, states)}, on the "
+            f"{prefix}: Q puts no weight on its mode at {mode_text(task, *mode)}, on the "
             "unit circle, so the cost falls as the loop nears instability. Give that mode a "
             "weight in Q."
         )
@@ -40,9 +42,9 @@ def require_optimum(task: Task, tolerance: float = 16 * EPS) -> None:
 
 def require_visible(task: Task, mask: Mask) -> None:
     """The signals that the mask leaves must show, and reach, every mode with |z| ≥ 1."""
-    if order := task._structure.order:  # the controller's own states show nothing more
+    if order := structure_of(task).order:  # the controller's own states show nothing more
         static = at_order(TaskSet([task]), 0)
-        terms = mask[:-order].reshape(static.n_inputs, task._structure.n_terms, -1)
+        terms = mask[:-order].reshape(static.n_inputs, structure_of(task).n_terms, -1)
         task, mask = static[0], terms[..., :-order].reshape(static.n_inputs, -1)
     C, B = task.C[mask.any(axis=0)], task.B * mask.any(axis=1)
     reached = state_units(task)  # in which an output's size can be judged
@@ -53,10 +55,10 @@ def require_visible(task: Task, mask: Mask) -> None:
         ("no output shows", "Measure one of those states", task.A.T, C.T, shown),
         ("the mask leaves no input that reaches", "Free another row of it", task.A, B, drive),
     ):
-        for pole, states in hidden_modes(A, columns, direct, 16 * EPS):
+        if mode := _hidden_mode(A, columns, direct, 16 * EPS):
             raise InvalidTaskError(
                 f"No gain can stabilise task {quote(str(task.name))}: {cause} its mode at "
-                f"{mode_text(task, pole, states)}. {remedy}."
+                f"{mode_text(task, *mode)}. {remedy}."
             )
 
 
@@ -87,10 +89,10 @@ def mode_text(task: Task, pole: complex, states: Mask) -> str:
     return f"z = {where}, made up of {listing(names, most=8)}"
 
 
-def hidden_modes(
+def _hidden_mode(
     A: Array, columns: Array, direct: Array, tolerance: float, *, on_circle: bool = False
-) -> Iterator[tuple[complex, Mask]]:
-    """Each pole on or outside the unit circle that `columns` does not reach, with its states.
+) -> tuple[complex, Mask] | None:
+    """A pole on or outside the unit circle that `columns` does not reach, with its states.
 
     `direct` says how strongly each state is driven, in a measure that scales as the state does.
     """
@@ -111,7 +113,8 @@ def hidden_modes(
             values = np.linalg.svd(pencil, compute_uv=False)
             if values[-1] <= tolerance * max(1.0, values[0]):
                 left = abs(np.linalg.svd(pencil)[0][:, -1])
-                yield pole, np.isin(np.arange(len(A)), places[left > 1e-6 * left.max()])
+                return pole, np.isin(np.arange(len(A)), places[left > 1e-6 * left.max()])
+    return None
 
 
 def _doubtful_poles(A: Array, *, on_circle: bool) -> Iterator[complex]:
@@ -130,7 +133,7 @@ def _own_units(A: Array, direct: Array) -> tuple[Array, Mask]:
     A reached state's unit is the strength of its strongest path. The others are only balanced.
     """
     links = np.log(abs(A) / max(1.0, float(spectral_radius(abs(A)[None])[0])))
-    logs = _spread(links, np.log(direct))
+    logs = _strongest_paths(links, np.log(direct))
     reached = logs > -np.inf
     if not reached.all():
         from scipy.linalg import matrix_balance
@@ -140,7 +143,8 @@ def _own_units(A: Array, direct: Array) -> tuple[Array, Mask]:
     return logs, reached
 
 
-def _spread(links: Array, logs: Array) -> Array:
+def _strongest_paths(links: Array, logs: Array) -> Array:
+    """The Bellman–Ford iteration, on the logarithms of the links' strengths."""
     for _ in links:
         before, logs = logs, np.maximum(logs, (links + logs).max(axis=1))
         if (logs <= before + 1e-9).all():

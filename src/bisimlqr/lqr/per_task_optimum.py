@@ -12,7 +12,6 @@ from bisimlqr._support.batches import chunks, join, put, take
 from bisimlqr.lqr.realization import balanced, balanced_lqg, resized
 from bisimlqr.lqr.riccati import Optima
 from bisimlqr.lqr.stacked_bfgs import descend, metric_roots, stabilized
-from bisimlqr.lqr.stacked_bfgs import radii_under as radii_under
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.tasks.stacks import gain_slopes, output_covariances, structure_of, within_mask
 from bisimlqr.tasks.task_set import TaskSet

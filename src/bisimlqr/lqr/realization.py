@@ -9,17 +9,17 @@ import numpy as np
 from bisimlqr._support.arrays import EPS, Array, finite
 from bisimlqr._support.cholesky import semidefinite_root
 from bisimlqr.lqr.loops import close_output_loops
-from bisimlqr.lqr.lqg import as_first_term, own_lqg
+from bisimlqr.lqr.lqg import lqg_gains
 from bisimlqr.lqr.riccati import Optima
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.tasks.lifted import at_order
-from bisimlqr.tasks.stacks import structure_of
+from bisimlqr.tasks.stacks import structure_of, within_mask
 from bisimlqr.tasks.task_set import TaskSet
 
 
 @np.errstate(all="ignore")
 def balanced(tasks: TaskSet, gains: Array) -> Array:
-    """Each gain with ξ balanced in closed loop, for its run of tasks as in `stacked_bfgs`.
+    """Each of S gains with ξ balanced in closed loop. The tasks come in S equal runs, one a gain.
 
     The mean blocks of P and Σ that belong to ξ become one falling diagonal. A gain under which a
     task is unstable stays as it is.
@@ -38,10 +38,8 @@ def balanced(tasks: TaskSet, gains: Array) -> Array:
     _, values, Vt = np.linalg.svd(left.mT @ right)
     T = np.where(known, right @ Vt.mT / np.sqrt(values)[:, None], np.eye(k))
     # The sign of each state is chosen so that it adds to the first input.
-    first = -gains.reshape(len(gains), tasks.n_inputs, structure_of(tasks).n_terms, -1)[
-        :, :1, 0, -k:
-    ]
-    T *= np.where(first @ T < 0, -1, 1)
+    width = tasks.n_outputs // structure_of(tasks).n_terms
+    T *= np.where(gains[:, :1, width - k : width] @ T > 0, -1, 1)
     return transformed(tasks, gains, np.linalg.inv(T), T)
 
 
@@ -55,10 +53,8 @@ def _regular(X: Array) -> Array:
 def transformed(tasks: TaskSet, gains: Array, left: Array, right: Array) -> Array:
     """The gains for the new states left·ξ, where ξ is `right` times them. The order may change."""
     structure = structure_of(tasks)
-    m, width = (
-        tasks.n_inputs - structure.order,
-        tasks.n_outputs // structure.n_terms - structure.order,
-    )
+    m = tasks.n_inputs - structure.order
+    width = tasks.n_outputs // structure.n_terms - structure.order
     rows = np.concatenate((gains[:, :m], left @ gains[:, m:]), axis=1)
     terms = rows.reshape(len(gains), -1, width + structure.order)
     columns = np.concatenate((terms[..., :width], terms[..., width:] @ right), axis=2)
@@ -74,17 +70,17 @@ def resized(tasks: TaskSet, gains: Array, order: int) -> Array:
 def balanced_lqg(tasks: TaskSet, optima: Optima) -> tuple[TaskSet, Array]:
     """The fleet at the order of its plants, and each task's LQG controller in balanced form."""
     full = at_order(tasks, tasks.n_states - structure_of(tasks).n_memory)
-    return full, balanced(full, as_first_term(full, own_lqg(tasks, optima).gains))
+    gains = lqg_gains(tasks, optima)
+    later_terms = full.n_outputs - gains.shape[2]  # of a schedule, which stay 0
+    gains = np.pad(gains, ((0, 0), (0, 0), (0, later_terms)))
+    return full, balanced(full, within_mask(full, gains))
 
 
 def invariant_directions(tasks: TaskSet, gain: Array) -> Array:
     """The k² changes of a gain that only change the coordinates of ξ, each as a flat row."""
     k = structure_of(tasks).order
-    X, same, K = (
-        np.eye(k * k).reshape(-1, k, k),
-        np.eye(k),
-        np.broadcast_to(gain, (k * k, *gain.shape)),
-    )
+    X, same = np.eye(k * k).reshape(-1, k, k), np.eye(k)
+    K = np.broadcast_to(gain, (k * k, *gain.shape))
     # This is the derivative of the change to (I + X)ξ, since `transformed` is linear in each side.
     change = transformed(tasks, K, same + X, same) - transformed(tasks, K, same, same + X)
     return np.asarray(change.reshape(k * k, gain.size))

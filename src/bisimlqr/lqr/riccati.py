@@ -126,9 +126,8 @@ def _without_cross_terms(tasks: TaskSet) -> tuple[TaskSet, Array]:
     shift = solve(tasks.R, N.mT)
     Q = symmetric(tasks.Q - N @ shift)
     left = np.einsum("kii->ki", Q - 1e-12 * tasks.Q)[..., None] > 0  # beyond rounding
-    return replace_unchecked(
-        tasks, A=tasks.A - tasks.B @ shift, Q=Q * left * left.mT, _N=None
-    ), shift
+    plain = replace_unchecked(tasks, A=tasks.A - tasks.B @ shift, Q=Q * left * left.mT, _N=None)
+    return plain, shift
 
 
 def _gain_for(tasks: TaskSet, P: Array) -> Array:

@@ -47,12 +47,9 @@ class Rounding:
             return changes
         costs = self._evaluation.costs
         lost = largest(_changes(self._plain.costs, costs))
-        share = (
-            (1e-6 * costs / lost.clip(min=1e-300)).clip(max=1).reshape(-1, *[1] * (value.ndim - 1))
-        )
-        return np.concatenate(
-            (changes, np.nan_to_num(share * _changes(figure(self._plain), value)))
-        )
+        share = (1e-6 * costs / lost.clip(min=1e-300)).clip(max=1)
+        plain = share.reshape(-1, *[1] * (value.ndim - 1)) * _changes(figure(self._plain), value)
+        return np.concatenate((changes, np.nan_to_num(plain)))
 
     @np.errstate(all="ignore")
     def of(self, figure: Callable[[Evaluation], Array]) -> Array:

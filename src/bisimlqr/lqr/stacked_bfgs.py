@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bisimlqr._support.arrays import EPS, Array, Mask, spectral_radius
-from bisimlqr._support.batches import put
+from bisimlqr._support.batches import chunks, put
 from bisimlqr.lqr.descent import anneal, bfgs_update, whitenings
 from bisimlqr.lqr.loops import Closed, close_output_loops
 from bisimlqr.lyapunov.base import LyapunovSolver
-from bisimlqr.tasks.stacks import output_covariances, replace_unchecked, state_gain
+from bisimlqr.tasks.stacks import output_covariances, replace_unchecked, shares, state_gain
 from bisimlqr.tasks.task_set import TaskSet
 
 
@@ -35,50 +35,35 @@ def descend(
 ) -> Found:
     """BFGS from the Gauss–Newton metric. Each iteration is one trial for every search still on."""
     size = len(tasks) // len(gains)
-    shares = (
-        tasks.importance[:size] if size > 1 and tasks.importance[:size].any() else np.ones(size)
-    )
-    shares = shares / shares.sum()
+    weights = shares(tasks[:size])
 
     def mean(values: Array) -> Array:
-        return np.asarray(shares @ values.reshape(len(values) // size, size, -1))
+        return np.asarray(weights @ values.reshape(len(values) // size, size, -1))
 
     def closed(some: TaskSet, K: Array) -> tuple[Closed, Array, Array]:
         loops = close_output_loops(some, K.repeat(size, axis=0), lyapunov)
-        return (
-            loops,
-            np.nan_to_num(mean(loops.costs).ravel(), nan=np.inf, posinf=np.inf),
-            mean(loops.gradients),
-        )
+        costs = np.nan_to_num(mean(loops.costs).ravel(), nan=np.inf, posinf=np.inf)
+        return loops, costs, mean(loops.gradients)
 
     loops, costs, slope = closed(tasks, gains)
     best, left = Found(gains.copy(), costs), np.flatnonzero(np.isfinite(costs))
     if not len(left):
         return best
-    H = shares.reshape(-1, 1, 1) * (tasks.R + loops.BP @ tasks.B).reshape(
-        len(gains), size, *tasks.R.shape[1:]
-    )
+    H = (tasks.R + loops.BP @ tasks.B).reshape(len(gains), size, tasks.n_inputs, -1)
     spreads = output_covariances(tasks, loops.sigma).reshape(len(gains), size, tasks.n_outputs, -1)
-    T = metric_roots(tasks.mask, H[left], spreads[left])
-    tasks, slope, length = (
-        tasks[np.isfinite(costs).repeat(size)],
-        slope[left],
-        np.ones((len(left), 1)),
-    )
+    T = metric_roots(tasks.mask, weights[:, None, None] * H[left], spreads[left])
+    tasks = tasks[np.isfinite(costs).repeat(size)]
+    slope, length = slope[left], np.ones((len(left), 1))
     for _ in range(iterations):
         whitened = np.einsum("ki,kij->kj", slope, T)
         step, costs = -length * whitened, best.costs[left]
         fall = -(step * whitened).sum(axis=1)
         going = fall > tolerance * costs
+        if not going.any():
+            break
         if not going.all():
-            if not going.any():
-                break
-            tasks, left, costs, fall = (
-                tasks[going.repeat(size)],
-                left[going],
-                costs[going],
-                fall[going],
-            )
+            tasks = tasks[going.repeat(size)]
+            left, costs, fall = left[going], costs[going], fall[going]
             T, length, slope, step = T[going], length[going], slope[going], step[going]
         trial = best.gains[left] + (T @ step[..., None]).reshape(-1, *gains.shape[1:])
         _, new_costs, new_slope = closed(tasks, trial)
@@ -117,19 +102,25 @@ def stabilized(tasks: TaskSet, gains: Array, spreads: Array, lyapunov: LyapunovS
         _importance=None,
     )
 
-    def worst_radii(some: TaskSet, K: Array) -> Array:
+    def radii_of_runs(some: TaskSet, K: Array) -> Array:
         return np.asarray(radii_under(some, K.repeat(size, axis=0)).reshape(-1, size).max(axis=1))
 
     def lowered(rows: Mask, K: Array, levels: Array) -> tuple[Array, Array]:
         some, level = tasks[rows.repeat(size)], levels.repeat(size)[:, None, None]
         discounted = replace_unchecked(some, A=some.A / level, B=some.B / level)
         K = descend(discounted, K, lyapunov, 15).gains
-        return K, worst_radii(some, K)
+        return K, radii_of_runs(some, K)
 
     gains = np.nan_to_num(gains)
-    return anneal(gains, worst_radii(tasks, gains), lowered)
+    return anneal(gains, radii_of_runs(tasks, gains), lowered)
 
 
 def radii_under(tasks: TaskSet, gains: Array) -> Array:
     """The spectral radius of each loop A − BKC, with K broadcast against the tasks."""
     return spectral_radius(tasks.A - tasks.B @ state_gain(tasks, gains))
+
+
+def worst_radii(tasks: TaskSet, gains: Array) -> Array:
+    """The largest spectral radius in the fleet under each of a stack of gains."""
+    parts = chunks(len(gains), 2**18 // tasks.C.size)
+    return np.concatenate([radii_under(tasks, gains[part, None]).max(axis=1) for part in parts])

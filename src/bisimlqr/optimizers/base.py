@@ -14,7 +14,7 @@ from bisimlqr._support.checks import check_kind
 from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr._support.text import listing
 from bisimlqr.errors import BisimLQRWarning, SolverError
-from bisimlqr.lqr.evaluation import Evaluation, require_costs, require_stable, unstable_tasks
+from bisimlqr.lqr.evaluation import Evaluation, require_stable, unstable_tasks
 from bisimlqr.optimizers.objectives import NEGLIGIBLE, OBJECTIVES, MeanCost, WorstRatio
 from bisimlqr.registry import Component, name_of, options_of
 from bisimlqr.requirements.base import shortfall
@@ -167,7 +167,7 @@ class Optimizer(Component):
             if not point.stable:
                 if not np.isfinite(point.gain).all():
                     raise SolverError(f"Step {len(gains)} of {name} has a gain that is not finite.")
-                status, unstable = Status.DESTABILIZED, unstable_tasks(require_costs(point))
+                status, unstable = Status.DESTABILIZED, unstable_tasks(point)
                 warnings.warn(
                     f"Step {len(gains)} of {name} would destabilise {unstable}, so "
                     "it stopped at the last stable gain. Try a smaller step size.",

@@ -7,7 +7,7 @@ from bisimlqr._support.batches import take
 from bisimlqr.lqr.loops import close_output_loops
 from bisimlqr.lqr.realization import balanced, balanced_lqg, resized
 from bisimlqr.lqr.riccati import Optima
-from bisimlqr.lqr.stacked_bfgs import Found, descend, radii_under, stabilized
+from bisimlqr.lqr.stacked_bfgs import Found, descend, stabilized, worst_radii
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.tasks.lifted import at_order
 from bisimlqr.tasks.stacks import output_covariances, repeated, structure_of, within_mask
@@ -30,7 +30,7 @@ class LqgStarts:
     """The LQG controllers of a few unlike tasks, to be cut to any order."""
 
     def __init__(self, tasks: TaskSet, optima: Optima, count: int) -> None:
-        """The tasks are spread evenly over the order of their costs, from the middle outwards."""
+        """Choose tasks that are spread evenly from cheap to costly, the middle one first."""
         ranks = np.linspace(0, len(tasks) - 1, min(len(tasks), 2 * count + 1)).round()
         ranks = ranks[np.argsort(np.abs(ranks - (len(tasks) - 1) / 2), kind="stable")]
         some = np.argsort(optima.costs, kind="stable")[ranks.astype(np.intp)]
@@ -40,9 +40,9 @@ class LqgStarts:
         self.count = count
 
     def stabilizing(self, tasks: TaskSet, *, insist: bool) -> Array:
-        """Those that stabilise the fleet at its order, if need be after annealing.
+        """The `count` controllers nearest to stabilising the fleet, cut to its order.
 
-        Without `insist`, it is enough that any does so as it is.
+        The unstable ones are annealed: always with `insist`, and otherwise only if none is stable.
         """
         gains = within_mask(tasks, resized(self.full, self.gains, structure_of(tasks).order))
         radii = worst_radii(tasks, gains)
@@ -56,17 +56,14 @@ class LqgStarts:
         return gains
 
 
-def worst_radii(tasks: TaskSet, gains: Array) -> Array:
-    """The largest spectral radius in the fleet under each gain."""
-    return np.asarray(radii_under(tasks, gains[:, None]).max(axis=1))
+def with_one_more_state(tasks: TaskSet, gain: Array | None, count: int) -> Array:
+    """Starts that cost what a gain of the order below does; none if there is no such gain.
 
-
-def with_one_more_state(tasks: TaskSet, gain: Array, count: int) -> Array:
-    """A gain of the order below, with a further state that is fed but not used: it costs the same.
-
-    A state that is neither fed nor used would be a saddle. Each of these is a lag of a mix of the
-    signals, and they are those along whose use the cost falls most steeply.
+    Each has a further state that is fed but not used, since one that is neither would be a saddle.
+    It is a lag of a random mix of the signals. Those whose use lowers the cost fastest are kept.
     """
+    if gain is None:
+        return np.empty((0, *tasks.mask.shape))
     structure, rng = structure_of(tasks), np.random.default_rng(0)
     lower = at_order(tasks, structure.order - 1)
     loops = close_output_loops(lower, gain, AUTO)

@@ -134,7 +134,8 @@ def _step_along_arc(
     bend = np.zeros_like(step)
     if gained > -1:
         bend = minimax_step(trial.costs / units - slopes @ step, slopes)[0] - step
-        bend *= np.linalg.norm(bend) < np.linalg.norm(step)
+        if not np.linalg.norm(bend) < np.linalg.norm(step):
+            bend[:] = 0
     found = line_search(
         lambda length: at(length * step + length**2 * bend),
         lambda tried, length: tried[1] >= max(0.1 * length * promise, 1e-15),

@@ -1,4 +1,4 @@
-"""The default optimiser."""
+"""Newton's method on the mean cost, which is the default optimiser."""
 
 from typing import ClassVar, final
 
@@ -61,9 +61,8 @@ def descent(start: Evaluation, tolerance: float, *, rough: bool = False) -> Step
         better, size = None, float(gradient @ gradient)
         if size > tolerance * cost:
             # An accuracy that grows with the gradient's makes convergence quadratic.
-            accuracy, most = (
-                (1e-2, _ROUGH_PRODUCTS) if rough else (min(1e-2, size / cost), _PRODUCTS)
-            )
+            accuracy = 1e-2 if rough else min(1e-2, size / cost)
+            most = _ROUGH_PRODUCTS if rough else _PRODUCTS
             step, downhill = _conjugate_gradients(point, T, -gradient, accuracy, most)
             step += downhill
             decrement, direction = float(-gradient @ step), _as_gain(point, T, step)

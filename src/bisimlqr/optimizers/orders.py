@@ -56,26 +56,23 @@ def designs_by_order(
     """
     highest, static = structure_of(tasks).order, at_order(tasks, 0)
     optima = own_optima(static, None, lyapunov)
-    lqg = LqgStarts(
-        static,
-        optima,
-        affordable_starts(static) if starts is None else check_count("starts", starts),
-    )
-    design = None
+    count = affordable_starts(static) if starts is None else check_count("starts", starts)
+    lqg, design = LqgStarts(static, optima, count), None
     K, radii = least_unstable(StartingPoints.of(static, optima), n_starts=2)
     if radii.max() < 1:
         start = evaluate_unchecked(static, K, lyapunov, optima)
         design = _ended(best_design(Newton(), start), start)
     yield design
-    above = None
+    above = None  # the winners at the next order, if `_with_look_ahead` has raced that
     for order in range(1, highest + 1):
         reporter(progress)("orders", order - 1, highest)
         level, below = at_order(tasks, order), design
-        lower = below and _unconstrained_gain(below[0])
+        lower = None if below is None else _unconstrained_gain(below[0])
         if above is None:
             found = _raced(level, lqg, lower)
         else:  # this order was raced already
-            found = race(level, np.concatenate((above.gains, _extended(level, lower, 1))))
+            extended = with_one_more_state(level, lower, 1)
+            found = race(level, np.concatenate((above.gains, extended)))
         found, above = _with_look_ahead(level, lqg, found)
         if np.isfinite(found.costs[0]) or order == highest:
             K = found.gains[0]
@@ -103,20 +100,17 @@ def _unconstrained_gain(run: Trajectory) -> Array:
     return run.gain if run.unconstrained_gain is None else run.unconstrained_gain
 
 
-def _extended(tasks: TaskSet, lower: Array | None, count: int) -> Array:
-    """Starts that cost what a gain of the order below does, if there is one."""
-    if lower is None:
-        return np.empty((0, *tasks.mask.shape))
-    return with_one_more_state(tasks, lower, count)
-
-
 def _raced(tasks: TaskSet, lqg: LqgStarts, lower: Array | None) -> Found:
+    """The race between the tasks' LQG controllers and the gain of the order below, extended."""
     own = lqg.stabilizing(tasks, insist=lower is None)
-    return race(tasks, np.concatenate((_extended(tasks, lower, lqg.count), own)))
+    return race(tasks, np.concatenate((with_one_more_state(tasks, lower, lqg.count), own)))
 
 
 def _with_look_ahead(tasks: TaskSet, lqg: LqgStarts, found: Found) -> tuple[Found, Found | None]:
-    """The better of `found` and of the next order's winner less one state; and that winner."""
+    """Race at the next order too, since its winner less one state may beat `found`.
+
+    Returns the better of the two, and the result of that race.
+    """
     if lqg.count <= FEWEST or np.isinf(found.costs[0]):
         return found, None
     order = structure_of(tasks).order
@@ -136,7 +130,7 @@ def _finished(
     free = optimizer.run(attrs.evolve(start, tasks=with_requirements(tasks, ())), progress=progress)
     run, optimum = free, start.at(free.gain)
     if shortfall(optimum):
-        others = list(_extended(tasks, below and below[1].gain, 1))
+        others = list(with_one_more_state(tasks, below and below[1].gain, 1))
         run = best_of_starts(optimizer, optimum, 1 + len(others), progress, others)
     return _ended(attrs.evolve(run, unconstrained_gain=free.gain), start)
 

@@ -10,6 +10,7 @@ from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import check_count
 from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr.lqr.evaluation import Evaluation, optima_of, stacked
+from bisimlqr.lqr.stacked_bfgs import worst_radii
 from bisimlqr.optimizers.base import Optimizer, Status, Steps, Trajectory
 from bisimlqr.optimizers.objectives import NEGLIGIBLE, OBJECTIVES
 from bisimlqr.optimizers.stabilization import stabilized_from
@@ -79,8 +80,10 @@ def best_of_starts(
     elif not _is_restarted(optimizer):
         starts = 1
     tasks, runs = start.tasks, [run(start, progress)]
-    runs += [run(start.at(gain), progress) for gain in others[: starts and starts - 1]]
+    others = others if starts is None else others[: starts - 1]
+    runs += [run(start.at(gain), progress) for gain in others]
     converged = any(one.status is Status.CONVERGED for one in runs)
+    # After a good run, further starts are a mere precaution: few are followed, and not for long.
     screened = starts is None and (converged or rough)
     if screened:  # one task under state feedback has one minimum
         several = (len(tasks) > 1 or tasks.restricted) and not requirements_of(tasks)
@@ -88,22 +91,23 @@ def best_of_starts(
     elif starts is None:
         starts = _AFTER_FAILURE
     # Random gains say nothing of a controller's own states, which have starts of their own.
-    if starts > len(runs) and not structure_of(tasks).order:
-        points = StartingPoints.of(tasks, optima_of(start))
-        n_draws = max(_draws(tasks), 2 * _KEPT, 2 * starts)
-        gains = _far_apart(points, n_draws, [start.gain, runs[0].gain], starts - len(runs))
-        if screened and structure_of(tasks).delay > 2:  # annealing is slow there, and finds nothing
-            gains = gains[points.worst_radii(gains) < 1]
-        while len(gains := _worth_trying(gains, runs[-1], start) if screened else gains):
-            reporter(progress)("restarts", starts - len(gains), starts)
-            point, gains = start.at(stabilized_from(points, gains[0])[0]), gains[1:]
-            if point.stable:
-                runs.append(run(point))
-            if screened and sum(len(one.gains) for one in runs) > (
-                _MOST_STEPS if converged else _MOST_CRAWLING
-            ):
-                break
-    return _best(optimizer, start, runs) if len(runs) > 1 else runs[0]
+    if starts <= len(runs) or structure_of(tasks).order:
+        return _best(optimizer, start, runs)
+
+    points = StartingPoints.of(tasks, optima_of(start))
+    n_draws = max(_draws(tasks), 2 * _KEPT, 2 * starts)
+    gains = _far_apart(points, n_draws, [start.gain, runs[0].gain], starts - len(runs))
+    if screened and structure_of(tasks).delay > 2:  # annealing is slow there, and finds nothing
+        gains = gains[worst_radii(tasks, gains) < 1]
+    most_steps = _MOST_STEPS if converged else _MOST_CRAWLING
+    while len(gains := _worth_trying(gains, runs[-1], start) if screened else gains):
+        reporter(progress)("restarts", starts - len(gains), starts)
+        point, gains = start.at(stabilized_from(points, gains[0])[0]), gains[1:]
+        if point.stable:
+            runs.append(run(point))
+        if screened and sum(len(one.gains) for one in runs) > most_steps:
+            break
+    return _best(optimizer, start, runs)
 
 
 def _is_restarted(optimizer: Optimizer) -> bool:
@@ -129,6 +133,8 @@ def _until_crawling(optimizer: Optimizer, start: Evaluation) -> Steps:
 
 def _best(optimizer: Optimizer, start: Evaluation, runs: list[Trajectory]) -> Trajectory:
     """The run with the least objective among those that meet the requirements, or the closest."""
+    if len(runs) == 1:
+        return runs[0]
     if not (met := [run for run in runs if run.status is not Status.UNMET]):
         return min(runs, key=lambda run: shortfall(start.at(run.gain)))
     scored = [(run, optimizer.objective_at(start.at(run.gain))) for run in met]
@@ -143,7 +149,7 @@ def _best(optimizer: Optimizer, start: Evaluation, runs: list[Trajectory]) -> Tr
 def _far_apart(points: StartingPoints, n_draws: int, used: list[Array], count: int) -> Array:
     """Of the draws with the least worst radius, those farthest from each other and from `used`."""
     draws = points.draws(n_draws, np.random.default_rng(0))
-    pool = draws[np.argsort(points.worst_radii(draws))[: max(_KEPT, count)]]
+    pool = draws[np.argsort(worst_radii(points.tasks, draws))[: max(_KEPT, count)]]
     distances = np.min([points.distances(pool, gain) for gain in used], axis=0)
     chosen = []
     for _ in range(count):

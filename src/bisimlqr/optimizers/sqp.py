@@ -111,8 +111,7 @@ class _Search:
         """Take steps while they help; return whether the last subproblem promised nothing more."""
         recent, next_look = [self.now], 1e-2
         while self.n_steps < budget:
-            step = self._priced_step()
-            promise = self._merit(self.now) - step.term - self.price * step.violation
+            step, promise = self._priced_step()
             if promise <= self.tolerance:
                 return True
             if promise < next_look:  # the working tasks are nearly settled, so look at the others
@@ -135,17 +134,16 @@ class _Search:
 
     def restore(self) -> Generator[Evaluation, None, None]:
         """End inside the limits if that is possible: where poles meet, steps stall just outside."""
-        for self.clearance in _WIDER_CLEARANCES:
+        for clearance in _WIDER_CLEARANCES:
+            self.clearance = clearance
             if not 0 < shortfall(self.now.point) < 0.05:
                 break
             self.widen()
             self.reset_metric()
             for _ in range(_STEPS_TO_RESTORE):
-                step = self._priced_step()
-                promise = self._merit(self.now) - step.term - self.price * step.violation
-                if self._violation(self.now) < self.clearance / 2 or not self._advance(
-                    step, promise
-                ):
+                step, promise = self._priced_step()
+                inside = self._violation(self.now) < self.clearance / 2
+                if inside or not self._advance(step, promise):
                     break
                 yield self.now.point
         best, end = self.best, self.now.point
@@ -163,9 +161,8 @@ class _Search:
             for k, requirement in enumerate(requirements_of(point.tasks)):
                 values, rows, gradients = requirement.evaluate(some)
                 owners = k * len(point.tasks) + self.working[rows]
-                parts.append(
-                    Constraints(values, owners, np.nan_to_num(gradients, posinf=0, neginf=0))
-                )
+                gradients = np.nan_to_num(gradients, posinf=0, neginf=0)
+                parts.append(Constraints(values, owners, gradients))
         terms = self.objective.terms(point.costs) + self.floor
         gradients = self.objective.terms(point.gradients) / terms[:, None, None]
         return _Iterate(point, np.log(terms), gradients, join(parts))
@@ -192,8 +189,8 @@ class _Search:
         heights = values + slopes @ (z := -u @ slopes)
         return _Step(z, u[:-1], heights[~limits].max(), heights[limits].max())
 
-    def _priced_step(self) -> _Step:
-        """The step at a price that makes it remove half of the violation."""
+    def _priced_step(self) -> tuple[_Step, float]:
+        """The step at a price that halves the violation, and the fall in merit that it promises."""
         values, slopes = self._values(self.now), self._slopes(self.now)
         allowed = max(self._violation(self.now) / 2, 1e-3 * _CLEARANCE)
         step = self._solve(values, slopes)
@@ -205,7 +202,7 @@ class _Search:
         needed = 2 * step.multipliers[len(self.now.terms) :].sum()
         if step.violation <= 1e-3 * _CLEARANCE:  # a needlessly high price would reject good steps
             self.price = max(needed, self.price / 2, _LEAST_PRICE)
-        return step
+        return step, self._merit(self.now) - step.term - self.price * step.violation
 
     def _advance(self, step: _Step, promise: float) -> bool:
         """Search along the step, bent back to the constraints if need be, and update the metric."""
@@ -213,10 +210,8 @@ class _Search:
         slopes = self._slopes(now)
 
         def at(length: float) -> _Iterate:
-            change = self.T @ (length * step.z + length**2 * bend)
-            return self._iterate(
-                now.point.at(now.point.gain + change.reshape(now.point.gain.shape))
-            )
+            change = (self.T @ (length * step.z + length**2 * bend)).reshape(now.point.gain.shape)
+            return self._iterate(now.point.at(now.point.gain + change))
 
         def descends(trial: _Iterate, length: float) -> bool:
             return merit - self._merit(trial) >= max(1e-2 * length * promise, 1e-14)
@@ -224,14 +219,12 @@ class _Search:
         trial, length = at(1.0), 1.0
         if not descends(trial, length):
             if trial.point.stable:  # the second-order correction
-                matched = self._matched(trial)
-                errors = self._values(matched) - slopes @ step.z
-                bend = (
-                    self._solve(np.where(np.isnan(errors), self._values(now), errors), slopes).z
-                    - step.z
-                )
-                bend *= np.linalg.norm(bend) < np.linalg.norm(step.z)
-            if not (found := line_search(at, descends, tries=40)):
+                shifted = self._values(self._matched(trial)) - slopes @ step.z
+                shifted = np.where(np.isnan(shifted), self._values(now), shifted)
+                correction = self._solve(shifted, slopes).z - step.z
+                if np.linalg.norm(correction) < np.linalg.norm(step.z):
+                    bend = correction
+            if not (found := line_search(at, descends)):
                 return False
             trial, length = found
         z = length * step.z + length**2 * bend

@@ -15,10 +15,10 @@ from bisimlqr.errors import StabilizationError
 from bisimlqr.lqr.descent import anneal
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.lqr.modes import require_visible
-from bisimlqr.lqr.per_task_optimum import radii_under
 from bisimlqr.lqr.realization import resized
 from bisimlqr.lqr.riccati import own_optima
-from bisimlqr.optimizers.dynamic_starts import LqgStarts, affordable_starts, worst_radii
+from bisimlqr.lqr.stacked_bfgs import radii_under, worst_radii
+from bisimlqr.optimizers.dynamic_starts import LqgStarts, affordable_starts
 from bisimlqr.optimizers.newton import descent
 from bisimlqr.optimizers.starting_points import StartingPoints, nearest_to_all
 from bisimlqr.tasks.lifted import at_order, at_plant_inputs, layout_of
@@ -77,15 +77,15 @@ def least_unstable(
     points: StartingPoints, rng: Seed = 0, n_starts: int = _STARTS, progress: Progress | None = None
 ) -> tuple[Array, Array]:
     """The first stabilising gain that is found, or else the nearest to one; and its radii."""
-    tasks, predicting = points.tasks, _predicting_gains(points)
-    if structure_of(tasks).order:
+    if structure_of(points.tasks).order:
         return _least_unstable_with_states(points, n_starts)
+    tasks, predicting = points.tasks, _predicting_gains(points)
     starts = itertools.chain(predicting, _starts(points, generator(rng)))
     best = points.centre, np.full(len(tasks), np.inf)
     for done, start in enumerate(itertools.islice(starts, n_starts)):
         reporter(progress)("stabilize", done, n_starts)
         if tasks.restricted and not done:
-            radii = points.radii(start)
+            radii = radii_under(tasks, start)
             for k in np.argsort(-radii)[: min(_TASKS_PER_ROUND, int((radii > 1 - 1e-9).sum()))]:
                 require_visible(tasks[k], tasks.mask)
         K, radii = stabilized_from(points, start, good_start=done < len(predicting))
@@ -98,7 +98,7 @@ def least_unstable(
 
 
 def _least_unstable_with_states(points: StartingPoints, n_starts: int) -> tuple[Array, Array]:
-    """From the tasks' LQG controllers; and with several starts, from the order below too."""
+    """`least_unstable` for an order above 0: from LQG controllers, then from the order below."""
     tasks, order = points.tasks, structure_of(points.tasks).order
     lqg = LqgStarts(tasks, points.optima, min(n_starts, affordable_starts(tasks)))
     gains = lqg.stabilizing(tasks, insist=False)
@@ -107,7 +107,7 @@ def _least_unstable_with_states(points: StartingPoints, n_starts: int) -> tuple[
         K = least_unstable(StartingPoints.of(lower, own_optima(lower)), n_starts=2)[0]
         gains = np.concatenate((gains, resized(lower, K[None], order)))
     K = gains[worst_radii(tasks, gains).argmin()]
-    return K, points.radii(K)
+    return K, radii_under(tasks, K)
 
 
 def stabilize_alone(tasks: TaskSet, place: int) -> Array | None:
@@ -138,18 +138,14 @@ def _failure(points: StartingPoints, radii: Array) -> StabilizationError:
     if lost := [k for k in doubtful if len(tasks) == 1 or stabilize_alone(tasks, k) is None]:
         return fails_alone([tasks.names[k] for k in sorted(lost)], radius)
     conflicts = tuple(tasks.names[k] for k in held)
-    return StabilizationError(
+    message = (
         f"No gain that stabilises every task was found, though one may exist. The best reached a "
         f"spectral radius of {radius:.6g} (it must be below 1), with {listing(conflicts)} in "
         "conflict. Give the fleet more than one gain: see `bisimlqr partition` or bl.partition."
-        + (
-            " Or let the controller measure more, or give it states with --order."
-            if tasks.restricted
-            else ""
-        ),
-        radius,
-        conflicts,
     )
+    if tasks.restricted:
+        message += " Or let the controller measure more, or give it states with --order."
+    return StabilizationError(message, radius, conflicts)
 
 
 def _predicting_gains(points: StartingPoints) -> list[Array]:
@@ -159,7 +155,7 @@ def _predicting_gains(points: StartingPoints) -> list[Array]:
     tasks' own gains predict too, but their mean leads to a far worse minimum.
     """
     tasks, structure = points.tasks, structure_of(points.tasks)
-    if not structure.delay or structure.order or points.radii(points.centre).max() < 1:
+    if not structure.delay or radii_under(tasks, points.centre).max() < 1:
         return []
     layout = layout_of(tasks)
     kept = ~np.isin(np.arange(tasks.n_states) - layout.n_states, structure.queue)
@@ -180,7 +176,7 @@ def _predicting_gains(points: StartingPoints) -> list[Array]:
     for k in np.unique(np.linspace(0, len(tasks) - 1, _PREDICTORS).astype(int)):
         predicted = G @ np.linalg.matrix_power(tasks.A[k], delays[k])
         gains.append(nearest_to_all(tasks, points.optima._replace(gains=predicted)))
-    return sorted(gains, key=lambda gain: points.radii(gain).max())[:3]
+    return sorted(gains, key=lambda gain: radii_under(tasks, gain).max())[:3]
 
 
 def _unlike_first(gains: Array) -> list[int]:
@@ -205,7 +201,7 @@ def _starts(points: StartingPoints, rng: np.random.Generator) -> Iterator[Array]
         yield np.linalg.lstsq(np.concatenate(B), np.concatenate(A))[0] * points.entries
     else:  # the own gains are mere guesses then, and one task has no others to blend with
         draws = points.draws(max(8, min(500, 20_000 // tasks.A.size)), rng)
-        yield from draws[np.argsort(points.worst_radii(draws))]
+        yield from draws[np.argsort(worst_radii(tasks, draws))]
     while True:
         blend = np.tensordot(rng.dirichlet(np.full(len(own), 1 / len(own))), own, axes=1)
         yield blend + own.std(axis=0) * rng.standard_normal(blend.shape) * rng.uniform()
@@ -220,7 +216,7 @@ def stabilized_from(
     the few that matter would hardly be felt. Other weights or a large discount would lead a
     `good_start` out of its basin.
     """
-    tasks, radii = points.tasks, points.radii(K)
+    tasks, radii = points.tasks, radii_under(points.tasks, K)
     if radii.max() >= _CLEARLY_STABLE:  # under a huge gain, only an evaluation has the true poles
         radii = evaluate_unchecked(tasks, K.copy()).radii
     best = K, radii
@@ -232,7 +228,7 @@ def stabilized_from(
         working[np.argsort(np.where(working, np.inf, -radii))[:_TASKS_PER_ROUND]] = True
         descend = functools.partial(_discounted_steps, barrier[working])
         [K] = anneal(K[None], radii[working].max(keepdims=True), descend, headroom)
-        radii = points.radii(K)
+        radii = radii_under(tasks, K)
         best = min(best, (K, radii), key=lambda found: found[1].max())
         if radii[working].max() >= _CLEARLY_STABLE:
             break

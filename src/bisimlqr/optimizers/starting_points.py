@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bisimlqr._support.arrays import Array, typical
-from bisimlqr._support.batches import chunks
 from bisimlqr.lqr.curvature import whitening
-from bisimlqr.lqr.per_task_optimum import nearest_gains, radii_under
+from bisimlqr.lqr.per_task_optimum import nearest_gains
 from bisimlqr.lqr.riccati import Optima
 from bisimlqr.tasks.stacks import gain_slopes, output_covariances, state_gain
 from bisimlqr.tasks.task_set import TaskSet
@@ -40,15 +39,6 @@ class StartingPoints(NamedTuple):
             offsets = optima._replace(gains=optima.gains - state_gain(tasks, centre))
             own = centre + nearest_gains(tasks, offsets)
         return cls(tasks, optima, own, centre, states, inputs, inputs[:, None] / outputs)
-
-    def radii(self, gain: Array) -> Array:
-        """ρ of each task under one gain, or under each of a stack of gains."""
-        return radii_under(self.tasks, gain[..., None, :, :])
-
-    def worst_radii(self, gains: Array) -> Array:
-        """The largest ρ under each gain."""
-        parts = chunks(len(gains), 2**18 // self.tasks.C.size)
-        return np.concatenate([self.radii(gains[part]).max(axis=1) for part in parts])
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
         """Gains between and around the tasks' own, some near and some far."""

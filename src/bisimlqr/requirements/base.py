@@ -14,7 +14,7 @@ from bisimlqr._support.text import quote
 from bisimlqr.errors import InvalidOptionError, SolverError
 from bisimlqr.lqr.evaluation import Evaluation, require_stable, rows_of, stable_loops
 from bisimlqr.registry import Component, name_of
-from bisimlqr.tasks.stacks import structure_of, within_mask
+from bisimlqr.tasks.stacks import within_mask
 from bisimlqr.tasks.task_set import TaskSet
 
 # A search, its driver and its caller each ask for the verdict on one gain, and it is costly.
@@ -85,7 +85,7 @@ class Requirement(Component):
         """For each task a number that is positive if it fails, and infinite if it is unstable."""
         found, stable = np.full(len(loops.tasks), np.inf), np.flatnonzero(stable_loops(loops))
         if len(stable):
-            found[stable] = self._violations(some_loops(loops, stable))
+            found[stable] = self._violations(rows_of(loops, stable))
         return found
 
     def _violations(self, loops: Evaluation) -> Array:
@@ -129,13 +129,7 @@ class Limit(Requirement):
 
 def requirements_of(tasks: TaskSet) -> tuple[Requirement, ...]:
     """What the fleet requires."""
-    return cast(tuple[Requirement, ...], structure_of(tasks).requirements)
-
-
-def some_loops(loops: Evaluation, rows: Index) -> Evaluation:
-    """`rows_of`, also for loops that have a gain each."""
-    some = rows_of(loops, rows)
-    return some if loops.gain.ndim == 2 else attrs.evolve(some, gain=loops.gain[rows])
+    return tasks.requirements
 
 
 def violations(loops: Evaluation) -> Array:

@@ -4,9 +4,9 @@ import numpy as np
 
 from bisimlqr._support.tables import bound, margin, number
 from bisimlqr._support.text import listing, quote
-from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.lqr.evaluation import Evaluation, rows_of
 from bisimlqr.registry import name_of
-from bisimlqr.requirements.base import Limit, Requirement, requirements_of, some_loops, violations
+from bisimlqr.requirements.base import Limit, Requirement, requirements_of, violations
 
 _BINDING = 2e-3  # how near its limit a figure must be, as a share
 
@@ -28,7 +28,7 @@ def failures(loops: Evaluation, *, only_worst: bool = False) -> list[str]:
         if not len(failing):
             continue
         if isinstance(requirement, Limit):
-            [figure] = requirement.figures(some_loops(loops, failing[:1]))
+            [figure] = requirement.figures(rows_of(loops, failing[:1]))
             rounded = bound(figure) if requirement.at_most else margin(figure, 4)
             reached = f"it reaches {rounded}{requirement.unit}"
         else:
@@ -58,11 +58,9 @@ def extra_text(ratio: float) -> str:
     """Such as ``18% more``, for one cost over another."""
     if ratio < 1 + 1e-4:
         return "next to nothing"
-    return (
-        f"{number(100 * (ratio - 1), 2)}% more"
-        if ratio < 2
-        else f"{number(ratio, 3)} times as much"
-    )
+    if ratio < 2:
+        return f"{number(100 * (ratio - 1), 2)}% more"
+    return f"{number(ratio, 3)} times as much"
 
 
 def met_lines(loops: Evaluation) -> list[str]:

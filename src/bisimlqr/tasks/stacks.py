@@ -1,6 +1,6 @@
 """The data of a fleet, as stacks with the task axis first."""
 
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import attrs
 import numpy as np
@@ -103,7 +103,7 @@ def arrays_of(tasks: Stacks) -> dict[str, Array]:
 
 
 def rows_at(tasks: _S, places: Index) -> _S:
-    """Some of the tasks."""
+    """The fleet of the tasks at these places."""
     listed = places.tolist()
     tuples = {
         key: tuple(map(values.__getitem__, listed))
@@ -185,6 +185,16 @@ def cross_terms(tasks: Stacks) -> Array | None:
     return tasks._N
 
 
+def sensor_covariances(tasks: Stacks) -> Array | None:
+    """The covariance of the noise on one sample of the sensors, or None if there is no noise."""
+    return tasks._noise
+
+
+def noise_matrices(tasks: Stacks) -> tuple[Array, Array] | None:
+    """D and M, by which noise w of unit variance adds Dw to y and Mw to x⁺; None without noise."""
+    return None if tasks._D is None or tasks._M is None else (tasks._D, tasks._M)
+
+
 def sample_times(tasks: Stacks) -> tuple[float | None, ...]:
     """Each task's `dt`, without making a `Task` of every row."""
     return tasks._dts
@@ -195,9 +205,14 @@ def common_step(tasks: Stacks) -> float | None:
     return tasks._dts[0] if len(set(tasks._dts)) == 1 else None
 
 
-def structure_of(tasks: Stacks) -> Structure:
-    """How the fleet was shaped."""
-    return tasks._structure
+class _Shaped(Protocol):
+    @property
+    def _structure(self) -> Structure: ...
+
+
+def structure_of(owner: _Shaped) -> Structure:
+    """The controller's structure that a task, a fleet or a `Controller` holds."""
+    return owner._structure
 
 
 def parameters_of(tasks: Stacks) -> list[dict[str, float]]:
