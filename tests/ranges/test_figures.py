@@ -196,3 +196,15 @@ def test_pinned_figures_hold():
     proof = bl.load_proof(PINNED)
     assert (round(proof.phase_margin_bound, 3), round(proof.ratio_bound, 3)) == (6.499, 6.686)
     assert bl.verify(proof)
+
+
+def test_a_small_loss_gets_a_small_bound():
+    proof = bl.prove(bl.FormulaModel("a", 1, 1, 1, ranges={"a": (0.9, 1.1)}))
+    assert 1 < proof.worst_ratio < proof.ratio_bound <= 1.02 * proof.worst_ratio
+    assert bl.verify(proof)
+
+
+def test_a_fragile_gain_gets_its_warning_beside_other_requirements():
+    model = bl.FormulaModel("a", 1, 1, 1, ranges={"a": (4, 4.1)})
+    fleet = bl.sample(model, 2, rng=0).requiring(max_time_constant=5)
+    assert "The gain is fragile" in str(bl.prove(model.shaped_like(fleet), 4.05))

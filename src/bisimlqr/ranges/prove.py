@@ -31,6 +31,7 @@ from bisimlqr.tasks.task_set import checked_gain
 
 _REDESIGNS = 8
 _MOST_PARAMETERS = 30
+_CHEAP = 200  # boxes
 _LOOSER = (0.003, 0.03, 0.3, 1, 10)  # tolerances for a figure that cannot be had at the one asked
 
 
@@ -191,13 +192,29 @@ def _proof(checker: Checker, goal: Goal) -> tuple[RangeProof, Array]:
     return proof, worst.point
 
 
+def _closer_if_cheap(checker: Checker, claim: Claim, found: Refined, goal: Goal) -> Refined:
+    """A bound on a small loss at a fifth of the tolerance, if about the same boxes prove that.
+
+    A check only passes or fails, so a loss of 1% would otherwise be given as 11%.
+    """
+    small = claim is RATIO and found.worst.figure < 1 + 2 * goal.tolerance
+    if not small or len(found.boxes) > _CHEAP:
+        return found
+    most = min(goal.max_boxes, 2 * len(found.boxes) + 30)
+    start = found._replace(bounds=np.full(len(found.boxes), np.inf))
+    closer = refined(checker, claim, start, Goal(goal.tolerance / 5, most, goal.required))
+    return closer if closer.bounds.max() < found.bounds.max() else found
+
+
 def _tightest(
     checker: Checker, claim: Claim, start: Refined, goal: Goal, notes: list[str]
 ) -> Refined:
     """A bound within the tolerance, or else a looser one or none, with a note that says why."""
     found = refined(checker, claim, start, goal)
-    if np.isfinite(found.bounds).all() or found.worst.figure > goal.required:
+    if found.worst.figure > goal.required:
         return found
+    if np.isfinite(found.bounds).all():
+        return _closer_if_cheap(checker, claim, found, goal)
     cause = found.obstacle or f"it needs more than {goal.max_boxes:,} boxes. Raise --max-boxes"
     for tolerance in (one for one in _LOOSER if one > goal.tolerance):
         if len(found.boxes) >= goal.max_boxes:  # none can be cut, so a few may show that it fails

@@ -33,9 +33,8 @@ def verdict_lines(proof: ProofFindings) -> list[str]:
             f"REFUTED: the gain does not stabilise {every}.",
             f"The worst plant found is unstable, with spectral radius {radius(loop.radii[0])}.",
         ]
-    holds, remarks = f"{every} {_properties(proof)}", _requirement_lines(proof)
-    if (least := proof.worst_phase_margin) is not None and least < FRAGILE and not remarks:
-        remarks = [f"Warning: {fragility_text(least, 'the worst plant')}"]
+    holds = f"{every} {_properties(proof)}"
+    remarks = [*fragility_lines(proof), *_requirement_lines(proof)]
     if proof.verdict == "proved":
         return [f"Proved: {holds}.", *remarks]
     if not proof.unproved_ranges:
@@ -104,6 +103,13 @@ def figure_table(proof: ProofFindings) -> Table | None:
             text = "-" if proved is None else rounded(proved, digits)
             rows.append([name, text, number(worst, digits), work])
     return Table(["figure", "proved", "found", "boxes"], rows)
+
+
+def fragility_lines(proof: ProofFindings) -> list[str]:
+    """The warning for a gain that leaves some plant of the range with too little margin."""
+    if (least := proof.worst_phase_margin) is None or least >= FRAGILE:
+        return []
+    return [f"Warning: {fragility_text(least, 'the worst plant')}"]
 
 
 def _share(share: float) -> str:
