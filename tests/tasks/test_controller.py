@@ -153,3 +153,11 @@ def test_bare_numbers_are_no_controller(tmp_path):
     bl.save_gain([1, 2], tmp_path / "K.json")
     with pytest.raises(bl.FileFormatError, match="no record of how that is wired"):
         bl.load_controller(tmp_path / "K.json")
+
+
+def test_a_controller_does_not_reorder_memory_that_the_fleet_leaves_unmeasured():
+    plant = bl.TaskSet([bl.Task(0.9, 0.1, 1, 1)])
+    controller = plant.measuring("x1").with_integrators("x1").controller([2, 0.3])
+    tasks = plant.with_delay(1).measuring("x1").with_integrators("x1")
+    with pytest.raises(bl.InvalidTaskError, match="in the same order"):
+        bl.assess(tasks, controller)

@@ -14,7 +14,7 @@ from bisimlqr.ranges.functions import reciprocal
 from bisimlqr.ranges.source import Plants, Source
 from bisimlqr.ranges.taylor import Taylor, up
 from bisimlqr.tasks.base import Ranges, TaskModel
-from bisimlqr.tasks.shaping import variables
+from bisimlqr.tasks.shaping import variable_table
 from bisimlqr.tasks.stacks import sample_times
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
@@ -47,7 +47,7 @@ def between(
     'proved'
     """
     tasks = as_task_set(tasks)
-    names, table = variables(tasks, values, "The axis between the tasks")
+    names, table = variable_table(tasks, values, "The axis between the tasks")
     if len(names) > 1 or not 1 < len(tasks) == len(np.unique(table)):
         raise InvalidOptionError(
             "The tasks must lie along one axis: two or more, each at a value of its own."

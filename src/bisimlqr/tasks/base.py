@@ -14,11 +14,11 @@ from bisimlqr.errors import BisimLQRWarning, InvalidOptionError, InvalidTaskErro
 from bisimlqr.registry import Component
 from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.fitting import dt_warnings, extrapolation_warnings, fitted, merged, numbers_of
-from bisimlqr.tasks.lifted import lifted
+from bisimlqr.tasks.lifted import relifted
 from bisimlqr.tasks.matrices import one_number, real_array
 from bisimlqr.tasks.stacks import structure_of
 from bisimlqr.tasks.structure import PLAIN, Structure
-from bisimlqr.tasks.task import Task, naming, relabelled, renamed
+from bisimlqr.tasks.task import Task, naming, renamed, with_parameters
 from bisimlqr.tasks.task_set import TaskSet
 
 Ranges: TypeAlias = Mapping[str, tuple[float, float]]
@@ -61,8 +61,8 @@ class TaskModel(Component):
     def task(self, parameters: Mapping[str, float], *, name: str | None = None) -> Task:
         """Check the parameters, then build their task."""
         with naming(name):
-            for key in parameters.keys() - self.ranges.keys():
-                raise InvalidTaskError(_unknown(key, self.ranges))
+            if unknown := [key for key in parameters if key not in self.ranges]:
+                raise InvalidTaskError(_unknown(unknown[0], self.ranges))
             if missing := [key for key in self.ranges if key not in parameters]:
                 raise InvalidTaskError(f"The model also needs {listing(missing, most=20)}.")
             values = {
@@ -76,7 +76,7 @@ class TaskModel(Component):
                 raise InvalidTaskError(f"The model fails at {given}: {error}") from error
             if not isinstance(task, Task):
                 raise InvalidTaskError(f"A model must return a Task, not {type(task).__name__}.")
-        return relabelled(task, name, values)
+        return with_parameters(task if name is None else renamed(task, str(name)), values)
 
     @final
     def shaped_like(self, tasks: TaskSet) -> "TaskModel":
@@ -127,8 +127,8 @@ class ShapedModel(DerivedModel):
     structure: Structure
 
     def build(self, parameters: Mapping[str, float]) -> Task:
-        task = relabelled(self.source.build(parameters), None, parameters)
-        return renamed(lifted(TaskSet([task]), self.structure)[0], task.name)
+        task = with_parameters(self.source.build(parameters), parameters)
+        return renamed(relifted(TaskSet([task]), self.structure)[0], task.name)
 
 
 def probe_of(model: TaskModel) -> TaskSet:
@@ -149,7 +149,7 @@ def shaped_model(model: TaskModel, structure: Structure) -> TaskModel:
 
 
 def model_with_gain(model: TaskModel, gain: Any) -> tuple[TaskModel, Any]:
-    """The model and the numbers that a gain stands for. Only a `Controller` changes either."""
+    """The model shaped to suit a `Controller`, and its numbers. Any other gain passes through."""
     if not isinstance(gain, Controller):
         return model, gain
     probe = probe_of(model)

@@ -274,13 +274,28 @@ Gain: TypeAlias = ArrayLike | Grouped | Controller
 
 
 def controller_for(tasks: Stacks, gain: Any) -> Controller:
-    """`TaskSet.controller`, for numbers or groups."""
+    """The controller for a fleet, from one gain or from the gains of groups."""
     groups = as_groups(tasks, gain)
     labels, gains = (None, group_gains(tasks, gain)) if groups is None else groups
     one_dt = len({dt or 1.0 for dt in sample_times(tasks)}) == 1
     origin = Origin(tasks.names, tasks._delays, one_dt, tasks)
     structure, names = full_structure(tasks), names_of(tasks)
     return Controller(gains, labels, common_step(tasks), structure, names, origin)
+
+
+def signal_names(controller: Controller) -> SignalNames:
+    """The names of the plant's signals and of the controller's memory."""
+    return controller._names
+
+
+def origin_of(controller: Controller) -> Origin:
+    """What a controller knows of the fleet that it was made for."""
+    return controller._origin
+
+
+def tables_of(controller: Controller) -> Tables:
+    """A controller's feedforward and anti-windup gains, which are found on first use."""
+    return controller._tables
 
 
 def integrator_step(controller: Controller) -> float:

@@ -56,16 +56,16 @@ def steady_states(tasks: Stacks) -> Array:
     if others and not held.all():
         steady, held = _cheapest(plants, signal_matrix(plants, tracked), len(tracked))
     if not held.all():
-        few = len(tracked) > plants.n_inputs
+        remedy = "Track at most one signal for each input."
+        if len(tracked) <= plants.n_inputs:
+            remedy = (
+                "At rest, such a signal is 0 or follows from the others, as a speed is 0 wherever "
+                "the position is a state too."
+            )
         raise InvalidTaskError(
             f"Task {quote(tasks.names[held.argmin()])}: {counted(plants.n_inputs, 'input')} cannot "
             f"hold {listing(names_of(tasks).of(tracked))} at any set point that is asked for. "
-            + (
-                "Track at most one signal for each input."
-                if few
-                else "At rest, such a signal is 0 or follows from the others, as a speed is 0 "
-                "wherever the position is a state too."
-            )
+            + remedy
         )
     return steady
 
@@ -110,8 +110,9 @@ def _equilibration(M: Array) -> tuple[Array, Array]:
     """
     links, height = (M != 0).astype(float), M.shape[1]
     logs = np.log(np.abs(np.where(M != 0, M, 1)))
-    counts = (links.sum(axis=k)[..., None] * np.eye(M.shape[3 - k]) for k in (2, 1))
-    normal = np.block([[next(counts), links], [links.mT, next(counts)]])
+    in_rows = links.sum(axis=2)[..., None] * np.eye(height)
+    in_columns = links.sum(axis=1)[..., None] * np.eye(M.shape[2])
+    normal = np.block([[in_rows, links], [links.mT, in_columns]])
     sums = np.concatenate((logs.sum(axis=2), logs.sum(axis=1)), axis=1)[..., None]
     factors = np.exp(-np.linalg.pinv(normal, rtol=1e-10, hermitian=True) @ sums)
     rows, columns = factors[:, :height], factors[:, height:].mT

@@ -13,7 +13,7 @@ from bisimlqr.errors import BisimLQRWarning, InvalidOptionError, InvalidTaskErro
 from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.gains import Groups
 from bisimlqr.tasks.lifted import names_of, plants_of, shaped, with_outputs_of
-from bisimlqr.tasks.requiring import joined
+from bisimlqr.tasks.requiring import joined_requirements
 from bisimlqr.tasks.schedule import Schedule
 from bisimlqr.tasks.signals import common_names
 from bisimlqr.tasks.stacks import (
@@ -28,7 +28,7 @@ from bisimlqr.tasks.task_set import TaskSet
 
 
 def with_gain(tasks: TaskSet, gain: Any) -> tuple[TaskSet, Any]:
-    """The fleet and the numbers that a gain stands for. Only a `Controller` changes either."""
+    """The fleet shaped to suit a `Controller`, and its numbers. Any other gain passes through."""
     if not isinstance(gain, Controller):
         return tasks, gain
     suited = fitted(tasks, gain)
@@ -38,7 +38,7 @@ def with_gain(tasks: TaskSet, gain: Any) -> tuple[TaskSet, Any]:
 
 
 def controller_on(tasks: TaskSet, gain: Any) -> tuple[TaskSet, Controller]:
-    """The fleet and the controller that a gain stands for."""
+    """The fleet shaped to suit a gain in any form, and that gain as a `Controller` for it."""
     tasks, numbers = with_gain(tasks, gain)
     return tasks, with_tables_of(gain, tasks.controller(numbers))
 
@@ -81,18 +81,10 @@ def fitted(tasks: TaskSet, controller: Controller, source: str = "the controller
 def merged(tasks: TaskSet, made: Structure, delays: Index | None, source: str) -> TaskSet:
     """The fleet under its own structure, completed by the one that a gain was `made` for."""
     own = structure_of(tasks)
-    given = {key: value for key, value in attrs.asdict(own, recurse=False).items() if value}
-    given |= {"memory": _memory(own, made), "schedule": _schedule(own.schedule, made.schedule)}
-    given["requirements"] = joined(made.requirements, own.requirements)
-    if tasks._noise is not None:
-        given["noise"] = own.noise
-    structure = attrs.evolve(made, **given)
-    # A gain may ignore a delay that it was not made for, but no other change of its columns.
-    behind = structure.delay and not made.delay and structure.memory[:-1] == given["memory"][:-1]
-    undelayed = attrs.evolve(structure, memory=structure.memory[:-1]) if behind else structure
-    mask_moves = own.mask and structure.memory[: len(own.memory)] != own.memory
-    if wiring_text(made) and (wiring_text(undelayed) != wiring_text(made) or mask_moves):
-        raise wiring_error(made, own)
+    structure = _completed(own, made)
+    if tasks._noise is not None:  # which may be a covariance of the tasks' own
+        structure = attrs.evolve(structure, noise=own.noise)
+    _require_same_columns(structure, own, made)
     if structure == own:
         return tasks
     if structure.schedule and not parameters_of(tasks)[0].keys() >= set(structure.schedule.names):
@@ -113,10 +105,26 @@ def merged(tasks: TaskSet, made: Structure, delays: Index | None, source: str) -
     return shaped(tasks, structure, delays)
 
 
-def _memory(own: Structure, made: Structure) -> tuple[Block, ...]:
-    """The controller's blocks in its order, with the fleet's weights; then the fleet's others."""
+def _completed(own: Structure, made: Structure) -> Structure:
+    """Each field as the fleet has it, or else as the gain was made."""
+    given = {key: value for key, value in attrs.asdict(own, recurse=False).items() if value}
+    # The gain's blocks come first and in its order, but with the fleet's weights.
     ours = {_block_text(block): block for block in own.memory}
-    return (*(ours.pop(_block_text(block), block) for block in made.memory), *ours.values())
+    shared = [ours.pop(_block_text(block), block) for block in made.memory]
+    given["memory"] = (*shared, *ours.values())
+    given["schedule"] = _schedule(own.schedule, made.schedule)
+    given["requirements"] = joined_requirements(made.requirements, own.requirements)
+    return attrs.evolve(made, **given)
+
+
+def _require_same_columns(structure: Structure, own: Structure, made: Structure) -> None:
+    """A gain may ignore a delay that it was not made for, but no other change of its columns."""
+    # These two go by places in the memory, so the fleet's blocks must stay where they are.
+    moved = (own.mask or own.n_hidden) and structure.memory[: len(own.memory)] != own.memory
+    if structure.delay and not made.delay:
+        structure = attrs.evolve(structure, memory=structure.memory[:-1])
+    if wiring_text(made) and (wiring_text(structure) != wiring_text(made) or moved):
+        raise wiring_error(made, own)
 
 
 def _schedule(own: Schedule | None, made: Schedule | None) -> Schedule | None:
@@ -128,6 +136,7 @@ def _schedule(own: Schedule | None, made: Schedule | None) -> Schedule | None:
 
 
 def _require_signals(tasks: Stacks, structure: Structure, source: str) -> None:
+    """Refuse a structure that names signals which these plants do not have."""
     plants = plants_of(tasks)
     structure, (n, m) = with_outputs_of(plants, structure), plants.B.shape[1:]
     sizes = {"state": n, "output": plants.n_outputs, "memory": structure.n_memory}

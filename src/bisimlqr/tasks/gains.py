@@ -8,7 +8,6 @@ import numpy as np
 from bisimlqr._support.arrays import Array, Index, read_only
 from bisimlqr._support.text import counted, quote
 from bisimlqr.errors import InvalidTaskError
-from bisimlqr.tasks.lifted import at_plant_inputs as at_plant_inputs
 from bisimlqr.tasks.matrices import gain_shaped, real_array
 from bisimlqr.tasks.stacks import Stacks, structure_of
 
@@ -74,7 +73,7 @@ def group_gains(tasks: Stacks, gain: Any) -> Array:
 
 
 def one_or_each(tasks: Stacks, gain: Any) -> Array:
-    """The one checked K, or a stack with that of each task."""
+    """A gain in any form as one checked K, or as a stack with the K of each task."""
     groups = as_groups(tasks, gain)
     return checked_gain(tasks, gain) if groups is None else groups.gains[groups.labels]
 

@@ -1,4 +1,8 @@
-"""From a fleet's plants to the fleet that solvers see, and back."""
+"""From a fleet's plants to the lifted fleet that solvers see, and back.
+
+A shaped fleet holds only its lifted matrices, as its files do. To change its structure, the plants
+are read back out of them and lifted again.
+"""
 
 from typing import Any, TypeVar
 
@@ -78,45 +82,62 @@ def plants_of(tasks: _S) -> _S:
 
 def shaped(tasks: _S, structure: Structure, delays: Index | None = None) -> _S:
     """The fleet's plants under another structure. `delays` gives each task a delay of its own."""
-    return lifted(tasks, with_outputs_of(plants_of(tasks), structure), delays)
+    return relifted(tasks, with_outputs_of(plants_of(tasks), structure), delays)
 
 
-def lifted(tasks: _S, structure: Structure, delays: Index | None = None) -> _S:
-    """As `shaped`, for a structure that knows the plant's outputs already."""
-    plants, old = plants_of(tasks), structure_of(tasks)
-    # Only new limits are applied, so weights that were set after the old ones stay.
-    limits = {
-        key: getattr(structure, key)
-        for key in ("state_limits", "input_limits")
-        if getattr(structure, key) != getattr(old, key)
-    }
-    if "state_limits" in limits:  # which give weights per step
-        plants = replace_unchecked(plants, _cost_steps=None)
+def relifted(tasks: _S, structure: Structure, delays: Index | None = None) -> _S:
+    """The fleet's plants under a structure whose `output_states` are to stay as they are.
+
+    A part of a fleet needs that, since an output may equal a state in those tasks alone.
+    """
+    old = structure_of(tasks)
     delays = tasks._delays if delays is None else delays
     if delays is not None and (delays == structure.delay).all():
         delays = None
-    layout = layout_of(plants)._replace(delays=structure.delay if delays is None else delays)
-    given = Matrices(*(getattr(plants, key) for key in Matrices._fields))
-    given = with_limit_weights(given, Structure(**limits), layout)
-    matrices = lift(given, structure, layout)
-    matrices = matrices._replace(Q=symmetric(matrices.Q), C=_by_terms(tasks, structure, matrices.C))
-    if structure.delay and not limits and cross_terms(plants) is not None:
-        matrices = _with_definite_weights(plants, matrices, arrivals(structure, layout)[0])
-    own = SignalNames.around(structure, plants.state_names, plants.output_names, plants.input_names)
-    result = _with_matrices(plants, matrices, own.of_gain(structure))
-    if not limits and structure.memory[: len(old.memory)] == old.memory and old.memory:
-        result = _with_weights_of(tasks, result, inputs=structure.delay == old.delay)
-    structure, noise = _noise_of(tasks, structure.with_whole_mask(), own.of(structure.sensors))
-    return with_noise_paths(
-        replace_unchecked(result, _structure=structure, _delays=delays, _noise=noise)
+    # Only new limits are applied, so weights that were set after the old ones stay.
+    keys = ("state_limits", "input_limits")
+    limits = {key: new for key in keys if (new := getattr(structure, key)) != getattr(old, key)}
+    plants = _with_limits(plants_of(tasks), limits) if limits else plants_of(tasks)
+    names = SignalNames.around(
+        structure, plants.state_names, plants.output_names, plants.input_names
     )
+    result = _with_matrices(plants, _lift(plants, structure, delays), names.of_gain(structure))
+    if old.memory and structure.memory[: len(old.memory)] == old.memory and not limits:
+        result = _with_weights_of(tasks, result, inputs=structure.delay == old.delay)
+    structure, noise = _noise_of(tasks, structure.with_whole_mask(), names.of(structure.sensors))
+    result = replace_unchecked(result, _structure=structure, _delays=delays, _noise=noise)
+    return with_noise_paths(result)
+
+
+def _with_limits(plants: _S, limits: dict[str, Any]) -> _S:
+    """The plants with the weights of Bryson's rule, which are per step, and no cross term."""
+    new = with_limit_weights(_matrices_of(plants), Structure(**limits), layout_of(plants))
+    weights = new.Q, new.R, new.sigma0
+    steps = None if "state_limits" in limits else plants._cost_steps
+    Q, R, sigma0 = (np.broadcast_to(X, (len(plants), *X.shape[-2:])) for X in weights)
+    return replace_unchecked(plants, Q=Q, R=R, sigma0=sigma0, _N=None, _cost_steps=steps)
+
+
+def _lift(plants: Stacks, structure: Structure, delays: Index | None) -> Matrices:
+    """`lift`, with a semidefinite Q, and with rows of C for every term of the schedule."""
+    layout = layout_of(plants)._replace(delays=structure.delay if delays is None else delays)
+    matrices = lift(_matrices_of(plants), structure, layout)
+    C = _by_terms(plants, structure, matrices.C)
+    matrices = matrices._replace(Q=symmetric(matrices.Q), C=C)
+    if structure.delay and cross_terms(plants) is not None:
+        return _with_definite_weights(plants, matrices, arrivals(structure, layout)[0])
+    return matrices
+
+
+def _matrices_of(plants: Stacks) -> Matrices:
+    return Matrices(*(getattr(plants, key) for key in Matrices._fields))
 
 
 def at_order(tasks: _S, order: int) -> _S:
     """The same fleet for a controller with so many states of its own."""
     if order == structure_of(tasks).order:
         return tasks
-    return lifted(tasks, attrs.evolve(full_structure(tasks), order=order))
+    return relifted(tasks, attrs.evolve(full_structure(tasks), order=order))
 
 
 def _noise_of(
@@ -182,6 +203,7 @@ def _by_terms(tasks: Stacks, structure: Structure, C: Array) -> Array:
 
 
 def _with_matrices(tasks: _S, matrices: Matrices, names: dict[str, Names]) -> _S:
+    """The fleet with these matrices as stacks, and these names. Defaults become None."""
     stacks: dict[str, Any] = {
         key: np.array(np.broadcast_to(X, (len(tasks), *X.shape[-2:])), order="C")
         for key, X in matrices._asdict().items()

@@ -114,10 +114,10 @@ def weight(label: str, value: Any, size: int, *, definite: bool) -> Array:
     if least < -tolerance or (definite and not is_definite(W)):
         values = np.linalg.eigvalsh(W)
         cause = f"its eigenvalues run from {values[0]:.3g} to {values[-1]:.3g}"
-        for k in np.flatnonzero((W.diagonal() <= 0) & W.any(axis=1))[:1]:
-            cause = (
-                f"row {k + 1} has {W[k, k]:.3g} on the diagonal. If that row is rounding, make it 0"
-            )
+        if (doubtful := (W.diagonal() <= 0) & W.any(axis=1)).any():
+            k = doubtful.argmax()
+            cause = f"row {k + 1} has {W[k, k]:.3g} on the diagonal."
+            cause += " If that row is rounding, make it 0"
         raise InvalidTaskError(
             f"{label} must be positive {'definite' if definite else 'semidefinite'}, but {cause}."
             + _remedy(least)
@@ -179,7 +179,7 @@ def sensor_noise(value: Any, n_sensors: int) -> Array | None:
 
 
 def require_no_feedthrough(D: Any) -> None:
-    """With y = Cx + Du, the law u = −Ky would be an algebraic loop."""
+    """Refuse a D that is not 0: with y = Cx + Du, the law u = −Ky is an algebraic loop."""
     if np.size(D) and real_array("D", D).any():
         raise InvalidTaskError(
             "Its outputs have feedthrough: D is not 0. Subtract Du from the measurements and pass "

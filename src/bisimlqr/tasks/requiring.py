@@ -19,11 +19,13 @@ def requiring(tasks: _S, choices: Iterable[Any], limits: Mapping[str, float | No
     new = [resolve(_interface(), choice) for choice in choices]
     for keyword, limit in limits.items():
         if limit is not None:
-            new.append(made(keyword.replace("_", "-"), {"limit": limit}))
-    return with_requirements(tasks, joined(structure_of(tasks).requirements, new))
+            new.append(named_requirement(keyword.replace("_", "-"), {"limit": limit}))
+    return with_requirements(tasks, joined_requirements(structure_of(tasks).requirements, new))
 
 
-def joined(old: Sequence[Component], new: Sequence[Component]) -> tuple[Component, ...]:
+def joined_requirements(
+    old: Sequence[Component], new: Sequence[Component]
+) -> tuple[Component, ...]:
     """The `new` requirements, after those of the `old` ones that are of other classes."""
     replaced = {type(one) for one in new}
     return (*(one for one in old if type(one) not in replaced), *new)
@@ -35,16 +37,17 @@ def with_requirements(tasks: _S, requirements: Iterable[Component]) -> _S:
     return replace_unchecked(tasks, _structure=structure)
 
 
-def made(name: str, options: Mapping[str, Any]) -> Component:
+def named_requirement(name: str, options: Mapping[str, Any]) -> Component:
     """The requirement that is registered under this name."""
     return create(_interface(), name, **options)
 
 
-def is_known(name: str) -> bool:
+def is_requirement(name: str) -> bool:
     """Whether a requirement is registered or installed under this name."""
     return name in available(_interface())
 
 
 def _interface() -> type[Component]:
+    """The class `Requirement`, which this layer may not import."""
     group = "bisimlqr.requirements"
     return next(cls for cls in Component.__subclasses__() if cls.entry_point_group == group)

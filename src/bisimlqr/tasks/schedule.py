@@ -54,11 +54,7 @@ class Schedule:
     @property
     def terms(self) -> list[str]:
         """Each term as it is printed: 1, z, z^2, …, or z1*z2 and the like."""
-        return [
-            "*".join(z + f"^{k}" * (k > 1) for z, k in zip(self._letters, row, strict=True) if k)
-            or "1"
-            for row in self.powers
-        ]
+        return ["*".join(texts) or "1" for texts in map(self._powers_text, self.powers)]
 
     def factors(self, values: ArrayLike) -> Array:
         """The terms at one value of each variable, or at rows of such."""
@@ -95,6 +91,9 @@ class Schedule:
             middle = f"{'+' if low + high < 0 else '-'} {number(abs(low + high) / 2, 9)}"
             texts.append(f"{z} = ({name} {middle}) / {number((high - low) / 2, 9)}")
         return "; ".join(texts) + (", held between -1 and 1" if self.hold else "")
+
+    def _powers_text(self, row: tuple[int, ...]) -> list[str]:
+        return [z if k == 1 else f"{z}^{k}" for z, k in zip(self._letters, row, strict=True) if k]
 
     @property
     def _letters(self) -> list[str]:

@@ -59,13 +59,14 @@ class Structure:
     state_limits, input_limits
         For Bryson's rule. A state without a limit has an infinite one.
     measured
-        None stands for the plant's own outputs.
+        The signals that `measuring` chose. None stands for the plant's own outputs.
     n_hidden
-        So many entries at the start of the memory are columns only if `measured` lists them.
+        How much memory there was when `measuring` was called. The gain acts on those entries only
+        if `measured` lists them.
     output_states
         For each of the plant's outputs, the state that it equals in every task, or None.
     memory
-        In the order of the gain's columns.
+        The blocks of integrators and delayed inputs, in the order of the gain's columns.
     noise
         The standard deviation of each sensor, where the controller was designed for such.
     order
@@ -128,7 +129,7 @@ class Structure:
 
     @property
     def blocks(self) -> list[tuple[int, Block]]:
-        """Each block of the memory, after the place at which it starts."""
+        """A pair for each block of the memory: the place at which it starts, and the block."""
         sizes = [block.size for block in self.memory]
         return [(sum(sizes[:k]), block) for k, block in enumerate(self.memory)]
 

@@ -126,10 +126,8 @@ class Task(Signals):
         with naming(name):
             A, B = dynamics(A, B)
             n, m = B.shape
-            Q, R = (
-                weight("Q", Q, n, definite=False),
-                weight("R", R, m, definite=not _structure.order),
-            )
+            Q = weight("Q", Q, n, definite=False)
+            R = weight("R", R, m, definite=not _structure.order)  # ξ⁺ costs nothing
             C = output_matrix(C, n)
             p = n if C is None else len(C)
             self.__attrs_init__(
@@ -231,18 +229,16 @@ class Task(Signals):
 
 
 def assemble(cls: type[_T], *values: Any) -> _T:
-    """A task or a fleet from fields that are valid already. NumPy's copies lose their lock."""
+    """A task or a fleet from fields that are valid already. Its arrays become read-only."""
     made: Any = object.__new__(cls)
     made.__attrs_init__(*(read_only(v) if isinstance(v, np.ndarray) else v for v in values))
     return cast(_T, made)
 
 
-def relabelled(task: Task, name: str | None, parameters: Parameters) -> Task:
-    """The task under another name, and with more parameters on record."""
-    values = attrs.asdict(task, recurse=False)
-    values["name"] = task.name if name is None else str(name)
-    values["_parameters"] = {**(task._parameters or {}), **(parameters or {})} or None
-    return assemble(Task, *values.values())
+def with_parameters(task: Task, parameters: Parameters) -> Task:
+    """The task with more parameters on record."""
+    known = {**(task._parameters or {}), **(parameters or {})} or None
+    return assemble(Task, *(attrs.asdict(task, recurse=False) | {"_parameters": known}).values())
 
 
 def renamed(task: Task, name: str | None) -> Task:

@@ -24,7 +24,7 @@ class Wiring(NamedTuple):
 
 
 def wiring_of(structure: Structure, n_actuators: int) -> Wiring:
-    """The matrices for a structure."""
+    """The constant matrices of a controller with this structure."""
     sensors, size, m, k = structure.sensors, structure.n_memory, n_actuators, structure.order
     signals = [*sensors, *(Signal("memory", place) for place in range(size))]
     rows = dict(zip(signals, np.eye(len(signals)), strict=True))
@@ -84,7 +84,7 @@ class SignalNames(NamedTuple):
 
 
 def plant_names(structure: Structure, states: Names, outputs: Names, inputs: Names) -> SignalNames:
-    """The reverse of `SignalNames.of_gain`."""
+    """The names of the plant's signals and of the memory, from those of a lifted fleet."""
     n, m = len(states) - structure.n_memory, len(inputs) - structure.order
     p = len(outputs) // structure.n_terms - structure.n_memory
     seen = states[:n] if structure.measured else outputs[:p]

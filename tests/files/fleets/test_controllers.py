@@ -90,3 +90,29 @@ def test_a_false_record_of_the_shaping_is_refused(tmp_path):
     document = json.loads((tmp_path / "fleet.json").read_text())
     document["shaped"][-2]["ranges"] = [[0, 45]]
     assert "not a record" in refusal(write(tmp_path / "fleet.json", json.dumps(document)))
+
+
+@pytest.mark.parametrize("suffix", ["toml", "json", "mat", "npz"])
+def test_an_actuator_without_a_limit_on_one_side_is_saved(tmp_path, suffix):
+    plant = bl.TaskSet([bl.Task(0.9, [[0.1, 0.2, 0.3]], 1, 1)])
+    tasks = plant.with_saturation([(None, 5), (-1, None), None])
+    bl.save(tasks, tmp_path / f"fleet.{suffix}")
+    assert bl.load(tmp_path / f"fleet.{suffix}") == tasks
+
+
+def test_a_record_may_have_a_mask_of_ones_before_measuring(tmp_path):
+    tasks, path = PLANTS.with_delay(1).measuring("offset,heading"), tmp_path / "fleet.json"
+    bl.save(tasks, path)
+    content = json.loads(path.read_text())
+    content["shaped"].insert(0, {"method": "masked", "mask": [[1, 1, 1, 1]]})  # as format 2 has it
+    path.write_text(json.dumps(content))
+    assert bl.load(path) == tasks
+
+
+def test_a_saved_proof_keeps_its_integrators_weight_where_limits_replace_an_integral_cost(tmp_path):
+    model = bl.FormulaModel(
+        "a", 1, 1, 1, ranges={"a": (-1, -0.9)}, dt=0.5, continuous=True, cost="integral"
+    )
+    tasks = bl.sample(model, 2, rng=0).with_integrators("x1").with_limits(2)
+    bl.save_proof(bl.prove(model.shaped_like(tasks), gain=[0.5, 0.3]), tmp_path / "proof.json")
+    assert bl.verify(bl.load_proof(tmp_path / "proof.json"))

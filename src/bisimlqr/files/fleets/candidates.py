@@ -65,7 +65,7 @@ def choose(top: Scope, options: Options, copies: SampledPairs) -> Candidate:
     rank = min(pair.rank for pair in found)
     first, *rest = _distinct([pair for pair in found if pair.rank == rank], copies, options)
     if rest:
-        alike = {(_n_tasks(pair), _shape_text(pair.B.value)) for pair in (first, *rest)}
+        alike = set(map(_size, (first, *rest)))
         message = f"The fleet could be in several places. Choose one: {_offers([first, *rest])}."
         if alike == {(1, _shape_text(first.B.value))}:
             message += " If each is one plant of a fleet, join them: cat(3, A1, A2), or {G1, G2}."
@@ -192,9 +192,7 @@ def _distinct(pairs: list[Candidate], copies: SampledPairs, options: Options) ->
     kept: list[Candidate] = []
     for pair in pairs:
         for k, other in enumerate(kept if len(pairs) <= _MOST_LISTED else ()):
-            if _n_tasks(pair) != _n_tasks(other) or _shape_text(pair.B.value) != _shape_text(
-                other.B.value
-            ):
+            if _size(pair) != _size(other):
                 continue
             if _equal(pair.A, other.A) and _equal(pair.B, other.B):
                 kept[k] = pair if pair.A.scope.is_system else other  # which knows its time base
@@ -211,6 +209,10 @@ def _distinct(pairs: list[Candidate], copies: SampledPairs, options: Options) ->
 def _equal(first: Field, second: Field) -> bool:
     ours, theirs = arrays_in(first.value), arrays_in(second.value)
     return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
+
+
+def _size(pair: Candidate) -> tuple[int, str]:
+    return _n_tasks(pair), _shape_text(pair.B.value)
 
 
 def _n_tasks(pair: Candidate) -> int:

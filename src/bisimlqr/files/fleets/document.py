@@ -12,6 +12,7 @@ from bisimlqr.files.fleets.joining import Read
 from bisimlqr.files.fleets.models import FileModel
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row, wanted_variables
 from bisimlqr.files.fleets.plants import (
+    agreed_time_base,
     default_notes,
     is_continuous,
     tasks_from_matrices,
@@ -30,18 +31,8 @@ FORMAT_VERSION = 3
 
 _SHARED = (*MATRICES, "dt", "C", "N", "importance")
 _OF_MODELS = ("model", "options", "ranges", "constants", "n_tasks", "seed")
-_TOP = (
-    "format_version",
-    "description",
-    "time",
-    "cost",
-    "shaped",
-    *settings.KEYS,
-    *_SHARED,
-    *SIGNALS,
-    *_OF_MODELS,
-    "tasks",
-)
+_OF_FILES = ("format_version", "description", "time", "cost", "shaped")
+_TOP = (*_OF_FILES, *settings.KEYS, *_SHARED, *SIGNALS, *_OF_MODELS, "tasks")
 
 
 class ModelWithoutTasks(FileFormatError):
@@ -56,7 +47,7 @@ def tasks_from_document(document: Any, options: Options | None = None) -> TaskSe
     wanted = wanted_variables(options)
     if "model" in top or options.model is not None or _has_formulas(top):
         return _from_model(top, options, wanted)
-    for key in (key for key in _OF_MODELS if key in top):
+    if key := _first_in(top, _OF_MODELS):
         raise FileFormatError(
             f'{key} needs a model. Add model = "NAME" or pass --model NAME; or give A and B as '
             "formulas, with ranges."
@@ -124,31 +115,29 @@ def _top_level(document: Any) -> Row:
     return top
 
 
+def _first_in(top: Row, keys: Sequence[str]) -> str | None:
+    return next((key for key in keys if key in top), None)
+
+
 def _has_formulas(top: Row) -> bool:
     return "ranges" in top and "A" in top and "model" not in top
 
 
 def _from_formulas(top: Row, options: Options) -> FileModel:
     options.refuse("model", because="on a file with formulas")
-    for key in {"options", "shaped", "importance"} & top.keys():
+    if key := _first_in(top, ("options", "shaped", "importance")):
         raise FileFormatError(f"{key} cannot stand beside formulas, at the top. Leave it out.")
     _refuse_swallowed_keys(top)
     if "B" not in top:
         raise FileFormatError("The file has A, but no B.")
     keys = (*MATRICES, "C", "N", "dt", "cost", "ranges", "constants", "description", *SIGNALS)
     given = {key: top[key] for key in keys if key in top}
-    stated = is_continuous(top.get("time"))
-    if None not in (stated, options.continuous) and stated != options.continuous:
-        said, other = ("continuous", "discrete") if stated else ("discrete", "continuous")
-        raise InvalidOptionError(
-            f"The file says that time is {said}. Leave out --{other}, or correct the file."
-        )
+    continuous = agreed_time_base(is_continuous(top.get("time")), options)
     if options.cost:
         given["cost"] = _with_cost(top, options).cost
     for name in (*WEIGHTS, "dt"):
         options.supply(name, [given])
     options.remarks.notes.extend(default_notes([given], options))
-    continuous = options.continuous if stated is None else stated
     model = FormulaModel(**{"Q": 1, "R": 1, **given}, continuous=bool(continuous))
     if continuous is None:
         warn_if_continuous(list(probe_of(model).A), "dt" in given, options)
@@ -157,7 +146,7 @@ def _from_formulas(top: Row, options: Options) -> FileModel:
 
 
 def _refuse_swallowed_keys(top: Row) -> None:
-    """TOML puts a key that is typed at the end of a file into the last table."""
+    """Refuse a top-level key that was typed at the end, where TOML puts it in the last table."""
     ranges = top["ranges"] if isinstance(top["ranges"], Mapping) else {}
     for name in unused_names(top, ranges):
         # Letter case tells a radius r from the weight R.
@@ -180,7 +169,7 @@ def _with_cost(top: Row, options: Options) -> Options:
 def _model(top: Row, options: Options) -> FileModel:
     if _has_formulas(top):
         return _from_formulas(top, options)
-    for key in {"cost", "shaped", "importance", "constants"} & top.keys():
+    if key := _first_in(top, ("cost", "shaped", "importance", "constants")):
         raise FileFormatError(f"{key} cannot stand beside a model, at the top. Leave it out.")
     options.refuse("cost", because="on a model, which makes its weights itself")
     if "A" in top or "B" in top:
@@ -246,7 +235,7 @@ def _name(table: Any, place: int) -> str:
 
 
 def _check_numbers(table: Row, keys: Collection[str], place: str) -> None:
-    """NumPy would take true for 1, and a quoted number deserves its own remedy."""
+    """Refuse true, false and quoted text where numbers belong. NumPy would take true for 1."""
     for key in (key for key in keys if key in table):
         if isinstance(table[key], bool | str):
             raise FileFormatError(f"{key} in {place} must be given in numbers, without quotes.")

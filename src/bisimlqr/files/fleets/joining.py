@@ -70,7 +70,7 @@ def file_names(paths: Sequence[PathLike]) -> dict[str, PathLike]:
 
 
 def remarked(tasks: TaskSet, options: Options) -> Read[TaskSet]:
-    """The tasks with what their reader had to say."""
+    """The tasks of one file, with the notes, warnings and settings that reading it gave."""
     notes, warned, shaping, delays, units = attrs.astuple(options.remarks, recurse=False)
     notes, warned = tuple(dict.fromkeys([*tasks.notes, *notes])), (*tasks.warnings, *warned)
     return Read(replace_unchecked(tasks, notes=notes, warnings=warned), shaping, (), delays, units)
@@ -87,12 +87,12 @@ def assembled(
 def joined(reads: Read[TaskSet] | Mapping[str, Read[TaskSet]], options: Options) -> Read[TaskSet]:
     """The plants of all files as one fleet, with the options' importance."""
     if isinstance(reads, Read):
-        tasks, wishes, each = reads.plants, reads.shaping, [reads]
+        tasks, shaping, each = reads.plants, reads.shaping, [reads]
     else:
         tasks = _one_fleet({name: read.plants for name, read in reads.items()})
         each = list(reads.values())
-        wishes, *others = (read.shaping for read in each)
-        if any(other != wishes for other in others):
+        shaping, *others = (read.shaping for read in each)
+        if any(other != shaping for other in others):
             raise FileFormatError(
                 f"The files differ in their keys {', '.join(SETTINGS)}. Make them agree."
             )
@@ -104,13 +104,13 @@ def joined(reads: Read[TaskSet] | Mapping[str, Read[TaskSet]], options: Options)
                 "none negative, and not all 0."
             )
         tasks = replace_unchecked(tasks, _importance=values if (values != 1).any() else None)
-    options.refuse_weights_beside_limits({**wishes, **options.shaping})
-    return _timed(Read(tasks, wishes), each, options)
+    options.refuse_weights_beside_limits({**shaping, **options.shaping})
+    return _timed(Read(tasks, shaping), each, options)
 
 
 def _timed(fleet: Read[TaskSet], files: list[Read[TaskSet]], options: Options) -> Read[TaskSet]:
     """The fleet with what its ``ss`` objects say of time: their unit, and their delays."""
-    tasks, wishes = fleet.plants, dict(fleet.shaping)
+    tasks, shaping = fleet.plants, dict(fleet.shaping)
     notes, warned = list(tasks.notes), list(tasks.warnings)
     units = sorted({unit for file in files for unit in file.time_units})
     if len(units) > 1:
@@ -125,9 +125,9 @@ def _timed(fleet: Read[TaskSet], files: list[Read[TaskSet]], options: Options) -
         given = fleet.settings(options.shaping).get("delay", options.recorded_delay)
         warned += delay_warnings(delays, tasks.names, given)
     elif all(file.delays for file in files):
-        wishes["delay"] = steps = whole_steps(delays, tasks.names)
+        shaping["delay"] = steps = whole_steps(delays, tasks.names)
         notes.append(f"The delays are the file's, of up to {counted(np.max(steps), 'step')}.")
-    return Read(replace_unchecked(tasks, notes=tuple(notes), warnings=tuple(warned)), wishes)
+    return Read(replace_unchecked(tasks, notes=tuple(notes), warnings=tuple(warned)), shaping)
 
 
 def _asks_for_file(settings: Mapping[str, Any]) -> bool:
@@ -153,7 +153,6 @@ def _one_fleet(fleets: Mapping[str, TaskSet]) -> TaskSet:
 
     notes, warnings = remarks("notes"), remarks("warnings")
     if len(notes) > _MOST_NOTES:  # as when each file has other leftovers
-        notes[_MOST_NOTES:] = [
-            f"There are {len(notes) - _MOST_NOTES:,} more notes on single files."
-        ]
+        more = len(notes) - _MOST_NOTES
+        notes[_MOST_NOTES:] = [f"There are {more:,} more notes on single files."]
     return TaskSet(tasks, notes=notes, warnings=warnings)

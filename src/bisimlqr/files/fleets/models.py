@@ -19,7 +19,7 @@ from bisimlqr.tasks.base import ChangedModel, DerivedModel, TaskModel
 from bisimlqr.tasks.matrices import real_array
 from bisimlqr.tasks.random_fleets import Ranged, as_model
 from bisimlqr.tasks.stacks import SIGNALS
-from bisimlqr.tasks.task import Task, relabelled
+from bisimlqr.tasks.task import Task, with_parameters
 from bisimlqr.tasks.task_set import TaskSet, default_name
 
 _SETTINGS = (*WEIGHTS, "dt")
@@ -126,14 +126,13 @@ class FileModel:
             if any(name in row for row in rows):
                 self.options.supply(name, rows)
         for row, label in zip(rows, labels, strict=True):
-            for key in (key for key in self.model.ranges if key not in row):
-                raise FileFormatError(
-                    f"No {quote(key)} is given in {label}. Add it{self.or_option(key)}."
-                )
+            if missing := [key for key in self.model.ranges if key not in row]:
+                remedy = f"Add it{self.or_option(missing[0])}."
+                raise FileFormatError(f"No {quote(missing[0])} is given in {label}. {remedy}")
         return self._fleet(rows)
 
     def _number(self, name: str, value: Any) -> Any:
-        """Two numbers would otherwise pass for a range."""
+        """The value of a setting, which must be one number: two would pass for a range."""
         if real_array(name, value).size != 1:
             raise InvalidOptionError(
                 f"{name} must be one number here, since it sets the model's parameter "
@@ -148,10 +147,10 @@ class FileModel:
             if own := {key: row[key] for key in free if key in row}:
                 model = _remade(model, own, name)
             task = model.task({key: row[key] for key in self.model.ranges}, name=name)
-            task = relabelled(task, None, row.get("_parameters"))
-            tasks.append(
-                attrs.evolve(task, importance=row["importance"]) if "importance" in row else task
-            )
+            task = with_parameters(task, row.get("_parameters"))
+            if "importance" in row:
+                task = attrs.evolve(task, importance=row["importance"])
+            tasks.append(task)
             limits.check_fleet(len(rows), *tasks[-1].B.shape)
         return tasks
 

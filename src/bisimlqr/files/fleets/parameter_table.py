@@ -18,7 +18,7 @@ _TITLE_LINES = 1_000
 
 
 def tasks_from_table(text: str, options: Options) -> TaskSet:
-    """The fleet. A column may also hold one of the model's options, such as dt."""
+    """The fleet in a table of a model's parameters. A column may also hold an option, as dt."""
     if options.model is None:
         raise FileFormatError(
             "A table holds the parameters of a model, one task a row. Say which model, "
@@ -40,7 +40,7 @@ def tasks_from_table(text: str, options: Options) -> TaskSet:
         *(key for key, value in free.items() if not isinstance(value, bool | str)),
     ]
     supplied = [key for name, key in model.routes.items() if getattr(options, name) is not None]
-    for key in (key for key in parameters if key not in (*columns, *supplied)):
+    if key := next((key for key in parameters if key not in (*columns, *supplied)), None):
         raise FileFormatError(
             f"The header in line {start + 1} has no column {quote(key)}, only "
             f"{listing(header, most=12)}. Add or rename one{model.or_option(key)}."

@@ -19,8 +19,13 @@ from bisimlqr.tasks.task_set import TaskSet, default_name
 def tasks_from_matrices(
     rows: Sequence[Row], continuous: bool | None, options: Options, description: str = ""
 ) -> TaskSet:
-    """One task a row. `continuous` is what the file itself says of its time base, if anything."""
-    stated = _time_base(continuous, options)
+    """The fleet with one task a row. `continuous` is what the file itself says, if anything."""
+    stated = agreed_time_base(continuous, options)
+    if stated is None and options.dt is not None:
+        raise InvalidOptionError(
+            "--dt alone does not say what A and B are. Add --continuous to sample them at "
+            "that step, or --discrete if they are sampled already."
+        )
     for name in (*WEIGHTS, "dt"):
         options.supply(name, rows)
     rows = [_plant(row, place, len(rows), bool(stated)) for place, row in enumerate(rows)]
@@ -54,14 +59,9 @@ def step_text(tasks: Iterable[Task]) -> str:
     return f" at dt = {steps[0]:g}" if steps else ""
 
 
-def _time_base(in_file: bool | None, options: Options) -> bool | None:
+def agreed_time_base(in_file: bool | None, options: Options) -> bool | None:
     """Whether time is continuous, or None if neither the file nor the user says."""
     if options.continuous is None:
-        if in_file is None and options.dt is not None:
-            raise InvalidOptionError(
-                "--dt alone does not say what A and B are. Add --continuous to sample them at "
-                "that step, or --discrete if they are sampled already."
-            )
         return in_file
     if in_file not in (None, options.continuous):
         said, flag = ("continuous", "discrete") if in_file else ("discrete", "continuous")

@@ -18,21 +18,21 @@ from bisimlqr._support.checks import check_count
 from bisimlqr._support.text import quote
 from bisimlqr.errors import BisimLQRError, BisimLQRWarning, FileFormatError
 from bisimlqr.registry import Component, name_of, options_of
-from bisimlqr.tasks import shaping
+from bisimlqr.tasks import shaping_checks as checks
 from bisimlqr.tasks.lifted import (
     at_order,
     full_structure,
     layout_of,
-    lifted,
     plants_of,
+    relifted,
     with_noise_paths,
     with_outputs_of,
 )
 from bisimlqr.tasks.matrices import real_array, weight
-from bisimlqr.tasks.requiring import is_known, made
+from bisimlqr.tasks.requiring import is_requirement, named_requirement
 from bisimlqr.tasks.signals import default_names
-from bisimlqr.tasks.stacks import parameters_of, replace_unchecked
-from bisimlqr.tasks.structure import PLAIN, Delay, Integrators, Signal, Structure
+from bisimlqr.tasks.stacks import parameters_of, replace_unchecked, sensor_covariances
+from bisimlqr.tasks.structure import Delay, Signal, Structure
 from bisimlqr.tasks.task_set import TaskSet
 
 Record: TypeAlias = list[dict[str, Any]]
@@ -50,7 +50,7 @@ def record_of(structure: Structure, n_states: int, delays: Index | None = None) 
     limits = {"states": structure.state_limits, "inputs": structure.input_limits}
     if given := {key: [x if x < math.inf else None for x in X] for key, X in limits.items() if X}:
         record.append({"method": "with_limits", **given})
-    for _, block in structure.blocks:
+    for block in structure.memory:
         if isinstance(block, Delay):
             steps = block.steps if delays is None else delays.tolist()
             longer = {} if np.max(steps) == block.steps else {"memory": block.steps}
@@ -58,7 +58,7 @@ def record_of(structure: Structure, n_states: int, delays: Index | None = None) 
         else:
             Q = list(map(list, block.Q))
             record.append({"method": "with_integrators", "states": places(block.signals), "Q": Q})
-    if structure.measured:
+    if structure.measured:  # which goes before the memory that it does not hide
         later = sum(start >= structure.n_hidden for start, _ in structure.blocks)
         entry = {"method": "measuring", "states": places(structure.measured)}
         record.insert(len(record) - later, entry)
@@ -88,10 +88,11 @@ def fleet_record(tasks: TaskSet, *, finished: bool = False) -> Record:
     """The record of a fleet. A `finished` one is part of a result, and is not shaped further."""
     structure, steps = full_structure(tasks), tasks._cost_steps
     record = record_of(structure, layout_of(tasks).n_states, tasks._delays)
-    if steps is not None and (not finished or structure.integrated or tasks._noise is not None):
+    noise = sensor_covariances(tasks)
+    if steps is not None and (not finished or structure.integrated or noise is not None):
         record.append({"method": "integral_cost", "steps": steps.tolist()})
-    if tasks._noise is not None and not structure.noise:
-        record.append({"method": "noise", "covariances": tasks._noise.tolist()})
+    if noise is not None and not structure.noise:
+        record.append({"method": "noise", "covariances": noise.tolist()})
     return record
 
 
@@ -108,70 +109,76 @@ def version_of(record: Record) -> int:
 
 
 def structure_from(
-    record: Any, n_states: int, n_inputs: int, n_outputs: int, *, with_order: bool = True
+    record: Any, n_states: int, n_inputs: int, n_outputs: int, *, sizes_count_order: bool = True
 ) -> Structure:
-    """The reverse of `record_of`, from the sizes of the lifted matrices.
+    """The structure in a record, given the sizes of the lifted matrices.
 
-    A gain has rows and columns for the controller's own states. Saved tasks have none.
+    A gain's sizes count the controller's own states, and those of saved tasks do not.
     """
     with _reading():
-        order = shaping.checked_order(_entry(record, "with_order").get("order", 0))
-        counted = order if with_order else 0
-        m, structure = check_count("m", n_inputs - counted), PLAIN
-        entries = [(entry["method"], entry) for entry in record]
-        # The sizes of the plant follow from those of the memory and the schedule.
-        size, n_terms = counted, 1
-        for method, entry in entries:
-            if method == "with_delay":
-                size += m * _longest(entry)
-            elif method == "with_integrators":
-                size += len(entry["states"])
-            elif method == "scheduled":
-                n_terms = math.comb(len(entry["values"]) + entry["degree"], entry["degree"])
-        n, p = check_count("n", n_states - size), max(n_outputs // n_terms - size, 0)
-        structure = attrs.evolve(structure, output_states=(None,) * p)
-        for method, entry in entries:
-            structure = attrs.evolve(structure, **_changes(structure, method, entry, n, m))
-        if (len(structure.columns) + counted) * structure.n_terms != n_outputs:
+        order = checks.checked_order(_entry(record, "with_order").get("order", 0))
+        own = order if sizes_count_order else 0
+        m = check_count("m", n_inputs - own)
+        n_memory, n_terms = _memory_and_terms(record, m)
+        n = check_count("n", n_states - n_memory - own)
+        p = max(n_outputs // n_terms - n_memory - own, 0)
+        structure = Structure(output_states=(None,) * p)
+        for k, entry in enumerate(record):
+            # Only a mask of ones can have come before `measuring`, and its shape is out of date.
+            if entry["method"] != "masked" or not _entry(record[k:], "measuring"):
+                structure = attrs.evolve(structure, **_changes(structure, entry, n, m))
+        if (len(structure.columns) + own) * structure.n_terms != n_outputs:
             raise ValueError(n_outputs)
         return attrs.evolve(structure.with_whole_mask(), order=order)
 
 
-def _changes(structure: Structure, method: str, entry: Any, n: int, m: int) -> dict[str, Any]:
+def _memory_and_terms(record: Record, n_actuators: int) -> tuple[int, int]:
+    """How many integrators and delayed inputs a record has, and how many terms its schedule."""
+    n_memory, n_terms = 0, 1
+    for entry in record:
+        if entry["method"] == "with_delay":
+            n_memory += n_actuators * _longest(entry)
+        elif entry["method"] == "with_integrators":
+            n_memory += len(entry["states"])
+        elif entry["method"] == "scheduled":
+            n_terms = math.comb(len(entry["values"]) + entry["degree"], entry["degree"])
+    return n_memory, n_terms
+
+
+def _changes(structure: Structure, entry: Any, n: int, m: int) -> dict[str, Any]:
+    """The fields of the structure that one entry sets, for n states and m actuators."""
+
     def signals() -> tuple[Signal, ...]:
         known: dict[Any, Signal] = {k: Signal("state", k) for k in range(n)}
         known |= {n + k: Signal("memory", k) for k in range(structure.n_memory)}
         known |= {f"y{k + 1}": Signal("output", k) for k in range(len(structure.output_states))}
         return tuple(known[place] for place in entry["states"])
 
-    match method:
+    match entry["method"]:
         case "with_limits":
-            sides = (kind for kind in ("state", "input") if entry.get(f"{kind}s") is not None)
             return {
-                f"{kind}_limits": shaping.checked_limits(
-                    kind, entry[f"{kind}s"], default_names(kind, n if kind == "state" else m)
-                )
-                for kind in sides
+                f"{kind}_limits": checks.checked_limits(kind, given, default_names(kind, size))
+                for kind, size in (("state", n), ("input", m))
+                if (given := entry.get(f"{kind}s")) is not None
             }
         case "measuring":
             return {"measured": signals(), "n_hidden": structure.n_memory}
         case "with_integrators":
-            Q = weight("Q", entry.get("Q", 1), len(entry["states"]), definite=False)
-            block = Integrators(signals(), tuple(map(tuple, Q.tolist())))
+            block = checks.checked_integrators(signals(), entry.get("Q", 1))
             return {"memory": (*structure.memory, block)}
         case "with_delay" if not structure.delay:
             return {"memory": (*structure.memory, Delay(_longest(entry), m))}
         case "scheduled":
             names, degree = tuple(map(str, entry["values"])), check_count("", entry["degree"], 0)
             hold = entry.get("hold", False)
-            return {"schedule": shaping.checked_schedule(names, entry["ranges"], degree, 1, hold)}
+            return {"schedule": checks.checked_schedule(names, entry["ranges"], degree, 1, hold)}
         case "masked":
-            return {"mask": shaping.checked_mask(structure.with_whole_mask(), entry["mask"], m)}
+            return {"mask": checks.checked_mask(structure.with_whole_mask(), entry["mask"], m)}
         case "tracking" if all(signal.kind != "memory" for signal in signals()):
             return {"tracked": signals()}
         case "with_saturation":
             actuators = default_names("input", m)
-            return {"saturation": shaping.checked_saturation(entry["limits"], actuators)}
+            return {"saturation": checks.checked_saturation(entry["limits"], actuators)}
         case "requiring":
             return {"requirements": (*structure.requirements, *_requirement(entry))}
         case "with_noise":
@@ -180,13 +187,13 @@ def _changes(structure: Structure, method: str, entry: Any, n: int, m: int) -> d
                 return {"noise": tuple(deviations.tolist())}
         case "integral_cost" | "noise" | "with_order":
             return {}
-    raise ValueError(method)
+    raise ValueError(entry)
 
 
 def _requirement(entry: Any) -> list[Component]:
     """The recorded requirement. Without its plugin, the rest of the file is still of use."""
-    if is_known(name := str(entry["name"])):
-        return [made(name, entry["options"])]
+    if is_requirement(name := str(entry["name"])):
+        return [named_requirement(name, entry["options"])]
     warnings.warn(
         f"The requirement {quote(name)} is not installed, so it is neither met nor checked.",
         BisimLQRWarning,
@@ -196,8 +203,9 @@ def _requirement(entry: Any) -> list[Component]:
 
 
 def _longest(entry: Any) -> int:
+    """For how many steps the controller of a recorded delay remembers its inputs."""
     steps = entry["steps"]
-    longest = int(shaping.checked_delays(steps, np.size(steps)).max())
+    longest = int(checks.checked_delays(steps, np.size(steps)).max())
     return check_count("memory", entry.get("memory", longest), max(longest, 1))
 
 
@@ -210,7 +218,7 @@ def delays_in(record: Record) -> Index | None:
 def with_record(tasks: TaskSet, record: Any) -> TaskSet:
     """Saved tasks, whose matrices are lifted already, with their recorded structure."""
     structure = structure_from(
-        record, tasks.n_states, tasks.n_inputs, tasks.n_outputs, with_order=False
+        record, tasks.n_states, tasks.n_inputs, tasks.n_outputs, sizes_count_order=False
     )
     with _reading():
         each: dict[str, Any] = {"_delays": delays_in(record), "_cost_steps": None}
@@ -221,7 +229,7 @@ def with_record(tasks: TaskSet, record: Any) -> TaskSet:
         static = attrs.evolve(structure, order=0, noise=None)
         tasks = replace_unchecked(tasks, _structure=static, **each)
         static = with_outputs_of(plants_of(tasks), static)
-        if not np.allclose(lifted(tasks, static).C, tasks.C, rtol=1e-9, atol=0):
+        if not np.allclose(relifted(tasks, static).C, tasks.C, rtol=1e-9, atol=0):
             raise ValueError(record)
         tasks = replace_unchecked(tasks, _structure=static)
         if covariances := _entry(record, "noise").get("covariances"):
@@ -244,6 +252,7 @@ def _entry(record: Record, method: str) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def _reading() -> Iterator[None]:
+    """Turn whatever a damaged record causes into one error."""
     try:
         yield
     except (BisimLQRError, LookupError, TypeError, ValueError, OverflowError) as error:

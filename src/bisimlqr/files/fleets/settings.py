@@ -13,8 +13,8 @@ from bisimlqr.tasks.base import Ranges, TaskModel, probe_of, shaped_as
 from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.fitting import fitted
 from bisimlqr.tasks.lifted import shaped
-from bisimlqr.tasks.requiring import KEYWORDS, made
-from bisimlqr.tasks.shaping import checked_hold
+from bisimlqr.tasks.requiring import KEYWORDS, named_requirement
+from bisimlqr.tasks.shaping_checks import checked_hold
 from bisimlqr.tasks.stacks import structure_of
 from bisimlqr.tasks.structure import Structure
 from bisimlqr.tasks.task_set import TaskSet
@@ -123,7 +123,7 @@ def _holding(tasks: TaskSet, saved: Saved | None) -> tuple[TaskSet, Saved | None
     if not (tasks.schedule or (saved and saved.controller.schedule)):
         raise InvalidOptionError("--hold has no effect without --schedule.")
     if saved:
-        controller = attrs.evolve(saved.controller, structure=held(saved.controller._structure))
+        controller = attrs.evolve(saved.controller, structure=held(structure_of(saved.controller)))
         saved = saved._replace(controller=controller)
     return shaped(tasks, held(structure_of(tasks))) if tasks.schedule else tasks, saved
 
@@ -134,7 +134,7 @@ def _requirements(given: Any) -> list[Component]:
     table = {str(name): {} for name in names} if isinstance(names, list) else names
     if not (isinstance(table, dict) and all(isinstance(one, dict) for one in table.values())):
         raise FileFormatError("require must be a list of names, or like {NAME = {limit = 2}}.")
-    return [made(name, options) for name, options in table.items()]
+    return [named_requirement(name, options) for name, options in table.items()]
 
 
 def shaped_over_ranges(

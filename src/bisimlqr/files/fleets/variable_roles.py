@@ -92,9 +92,8 @@ def give_signal_names(rows: list[Row], roles: dict[str, Field]) -> None:
     """Give each row the names of its states and inputs, and drop those that cannot be such."""
     for key in [key for key in _SIGNALS if key in roles]:
         value, kind, used = roles[key].value, key.removesuffix("_names"), False
-        each = (
-            value if isinstance(value, Column) and len(value) == len(rows) else [value] * len(rows)
-        )
+        one_each = isinstance(value, Column) and len(value) == len(rows)
+        each = value if one_each else [value] * len(rows)
         for row, names in zip(rows, map(listed, each), strict=True):
             matrix = {"state": "A", "input": "B", "output": "C" if "C" in row else "A"}[kind]
             size = np.size(row.get(matrix, 0)) // sizes_of(row)[0]
@@ -176,11 +175,8 @@ def _roles_in(scope: Scope, pair: Candidate) -> dict[str, Field]:
         if key is None or not _suits_role(key, value) or (scope.is_system and key in SAMPLE_TIMES):
             continue
         # Beside A and B, a lower-case r is likelier a radius or a reference than a weight.
-        if (
-            key != word
-            and len(key) == 1
-            and not (scope is pair.A.scope and _is_lower_case_weight(pair, value))
-        ):
+        lower_case = key != word and len(key) == 1
+        if lower_case and not (scope is pair.A.scope and _is_lower_case_weight(pair, value)):
             continue
         if key in known and key in WEIGHTS and len(key) > 1:
             raise FileFormatError(

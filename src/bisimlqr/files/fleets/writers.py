@@ -3,6 +3,7 @@
 import io
 import itertools
 import json
+import math
 from typing import Any
 
 import numpy as np
@@ -94,12 +95,11 @@ def mat_bytes(variables: dict[str, Any]) -> bytes:
     """A MAT file of version 5, which MATLAB, Octave and SciPy all read. Names become cells."""
     from scipy.io import savemat
 
-    texts = (
-        key
+    cells = {
+        key: np.array(value, dtype=object)
         for key, value in variables.items()
         if isinstance(value, list) and isinstance(value[0], str)
-    )
-    cells = {key: np.array(variables[key], dtype=object) for key in texts}
+    }
     buffer = io.BytesIO()
     savemat(buffer, variables | cells)  # type: ignore[arg-type]  # it does take an open file
     return buffer.getvalue()
@@ -149,14 +149,17 @@ def _toml_table(table: dict[str, Any]) -> str:
 
 
 def _toml(value: Any) -> str:
-    """TOML has its own tables, and no null: that is a limit that is infinite."""
+    """A value in TOML, which has tables of its own. It has no null, so a missing limit is inf."""
     if isinstance(value, dict):
-        return (
-            "{" + ", ".join(f"{_literal(key)} = {_toml(item)}" for key, item in value.items()) + "}"
+        items = (f"{_literal(key)} = {_toml(item)}" for key, item in value.items())
+        return "{" + ", ".join(items) + "}"
+    if not isinstance(value, list):
+        return _literal(value)
+    if any(isinstance(item, list) and None in item for item in value):  # a saturation's ends
+        return str(
+            [[-math.inf if a is None else a, math.inf if b is None else b] for a, b in value]
         )
-    if isinstance(value, list) and None in value:
-        return "[" + ", ".join("inf" if item is None else _literal(item) for item in value) + "]"
-    return _literal(value)
+    return str([math.inf if x is None else x for x in value]) if None in value else _literal(value)
 
 
 def _literal(value: Any) -> str:

@@ -28,10 +28,12 @@ from bisimlqr.measures.base import Heterogeneity, evidence_of
 from bisimlqr.measures.evidence import EnvelopeEvidence, Evidence, LmiEvidence
 from bisimlqr.optimizers.base import Status, Trajectory
 from bisimlqr.optimizers.objectives import OBJECTIVES
+from bisimlqr.tasks.gains import checked_gain
 from bisimlqr.tasks.stacks import shares, state_gain
-from bisimlqr.tasks.task_set import TaskSet, checked_gain
+from bisimlqr.tasks.task_set import TaskSet
 
 _OWN = ("state_feedback_costs", "own_gains")
+_MEASURED = ("per_task", "pairwise", "weighted", "from_mean")
 _BOUNDS = tuple(attrs.fields_dict(Bounds))
 
 
@@ -69,8 +71,6 @@ def load_analysis(path: PathLike) -> Analysis:
 
 def analysis_to_document(analysis: Analysis) -> dict[str, Any]:
     """The content of a saved analysis, the short parts first."""
-    trajectory = analysis.trajectory
-    free = trajectory.unconstrained_gain if trajectory else None
     return {
         "format_version": least_version(analysis.tasks),
         "versions": dict(analysis.versions),
@@ -84,26 +84,13 @@ def analysis_to_document(analysis: Analysis) -> dict[str, Any]:
             for name, bounds in analysis.bounds.items()
         },
         **fleet_entries(analysis.tasks),
-        "trajectory": trajectory
-        and {
-            "optimizer": trajectory.optimizer,
-            "options": dict(trajectory.options),
-            "minimizes": trajectory.minimizes,
-            "unconstrained_gain": None if free is None else numbers(free),
-            "status": trajectory.status.value,
-            "ends": numbers(trajectory.ends),
-            "gains": numbers(trajectory.gains),
-            "costs": numbers(trajectory.costs),
-        },
+        "trajectory": analysis.trajectory and _trajectory_to_document(analysis.trajectory),
         "heterogeneity": {
             name: {
                 "measure": result.measure,
                 "options": dict(result.options),
                 "notes": list(result.notes),
-                "per_task": numbers(result.per_task),
-                "pairwise": numbers(result.pairwise),
-                "weighted": None if result.weighted is None else numbers(result.weighted),
-                "from_mean": None if result.from_mean is None else numbers(result.from_mean),
+                **{key: numbers(getattr(result, key)) for key in _MEASURED},
                 "certificates": _certificates_to_document(evidence_of(result)),
             }
             for name, result in analysis.heterogeneity.items()
@@ -111,8 +98,19 @@ def analysis_to_document(analysis: Analysis) -> dict[str, Any]:
     }
 
 
+def _trajectory_to_document(trajectory: Trajectory) -> dict[str, Any]:
+    return {
+        "optimizer": trajectory.optimizer,
+        "options": dict(trajectory.options),
+        "minimizes": trajectory.minimizes,
+        "unconstrained_gain": numbers(trajectory.unconstrained_gain),
+        "status": trajectory.status.value,
+        **{key: numbers(getattr(trajectory, key)) for key in ("ends", "gains", "costs")},
+    }
+
+
 def _certificates_to_document(evidence: Evidence | None) -> dict[str, Any] | None:
-    """E is saved too: at a task's own optimum it is all rounding, which no machine repeats."""
+    """Certificates, with E: at a task's own optimum E is all rounding, which no machine repeats."""
     if evidence is None:
         return None
     arrays = {"E": evidence.tasks.E, **evidence.pairs._asdict()}
@@ -136,7 +134,7 @@ def analysis_from(saved: Fields) -> Analysis:
         for key, shape in (("state_feedback_costs", (N,)), ("own_gains", (N, m, n)))
         if tasks.restricted
     }
-    trajectory = saved.optional("trajectory")
+    trajectory, F = saved.optional("trajectory"), tasks.A - tasks.B @ state_gain(tasks, gain)
     measures, bounds = saved.table("heterogeneity"), saved.table("bounds")
     return Analysis(
         tasks=tasks,
@@ -146,25 +144,18 @@ def analysis_from(saved: Fields) -> Analysis:
         **{key: saved.array(key, N, *((m, n) if key == "gradients" else ())) for key in FIGURES},
         trajectory=_trajectory(trajectory, tasks) if trajectory else None,
         heterogeneity={
-            name: _heterogeneity(
-                measures.table(name), tasks, tasks.A - tasks.B @ state_gain(tasks, gain)
-            )
-            for name in measures.content
+            key: _heterogeneity(measures.table(key), tasks, F) for key in measures.content
         },
-        bounds={
-            name: Bounds(
-                *(
-                    bounds.table(name).array(key, N)
-                    for key in _BOUNDS
-                    if key != "weighted" or key in bounds.table(name).content
-                )
-            )
-            for name in bounds.content
-        },
+        bounds={name: _bounds(bounds.table(name), N) for name in bounds.content},
         notes=saved.texts("notes"),
         lyapunov=saved.get("lyapunov", str),
         versions={key: str(value) for key, value in saved.get("versions", dict).items()},
     )
+
+
+def _bounds(saved: Fields, n_tasks: int) -> Bounds:
+    keys = (key for key in _BOUNDS if key != "weighted" or key in saved.content)  # as in format 1
+    return Bounds(*(saved.array(key, n_tasks) for key in keys))
 
 
 def _trajectory(saved: Fields, tasks: TaskSet) -> Trajectory:
@@ -184,9 +175,7 @@ def _trajectory(saved: Fields, tasks: TaskSet) -> Trajectory:
         tuple(saved.array("ends", len(ends)).tolist()) if ends else (),
         shares(tasks),
         minimizes,
-        saved.array("unconstrained_gain", m, n)
-        if saved.content.get("unconstrained_gain")
-        else None,
+        saved.optional_array("unconstrained_gain", m, n),
     )
 
 
@@ -200,8 +189,8 @@ def _heterogeneity(saved: Fields, tasks: TaskSet, F: Array) -> Heterogeneity:
         saved.texts("notes"),
         _evidence(certificates, tasks, F, pairwise) if certificates else None,
         saved.array("per_task", len(tasks)),
-        saved.array("weighted", *pairwise.shape) if saved.content.get("weighted") else None,
-        saved.array("from_mean", len(tasks)) if saved.content.get("from_mean") else None,
+        saved.optional_array("weighted", *pairwise.shape),
+        saved.optional_array("from_mean", len(tasks)),
     )
 
 

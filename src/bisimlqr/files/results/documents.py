@@ -23,7 +23,7 @@ _MAKERS = {"analysis": "analyze", "partition": "partition", "proof": "prove"}
 
 
 def write_document(document: dict[str, Any], path: PathLike, tasks: TaskSet) -> None:
-    """Write it whole, and only if it can be read back."""
+    """Write a result about these tasks, atomically, and only if it can be read back."""
     data = strict_json(document).encode()
     with naming_file(path):
         limits.check_fleet(len(tasks), tasks.n_states, tasks.n_inputs)
@@ -37,9 +37,10 @@ def read_document(path: PathLike, readers: Mapping[str, Callable[[Fields], _T]])
     """What the reader for the file's kind makes of it. An analysis states no kind."""
     document = read_json(path, max_bytes=limits.ANALYSIS_BYTES)
     with naming_file(path):
-        saved = isinstance(document, dict) and "format_version" in document
-        kind = str(document.get("kind", "analysis" * ("gain" in document))) if saved else ""
-        if saved and kind:
+        kind = ""
+        if isinstance(document, dict) and "format_version" in document:
+            kind = str(document.get("kind", "analysis" if "gain" in document else ""))
+        if kind:
             check_version(document["format_version"])
         if kind not in readers:
             wanted = next(iter(readers))
@@ -50,7 +51,7 @@ def read_document(path: PathLike, readers: Mapping[str, Callable[[Fields], _T]])
 
 
 def fleet_entries(tasks: TaskSet) -> dict[str, Any]:
-    """A fleet, with how it was read."""
+    """The keys of a saved result that hold its fleet, and the notes on how that was read."""
     return {
         "names": list(tasks.names),
         "warnings": list(tasks.warnings),
@@ -60,7 +61,7 @@ def fleet_entries(tasks: TaskSet) -> dict[str, Any]:
 
 
 def fleet_from(saved: Fields) -> TaskSet:
-    """The reverse of `fleet_entries`."""
+    """The fleet of a saved result, with its notes and warnings."""
     warned = saved.texts("warnings") if "warnings" in saved.content else ()
     tasks = tasks_from_document(saved.get("tasks", dict))
     return replace_unchecked(tasks, notes=saved.texts("task_notes"), warnings=warned)
@@ -72,8 +73,10 @@ def strict_json(document: dict[str, Any]) -> str:
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def numbers(array: ArrayLike) -> Any:
-    """Nested lists. JSON has no infinity, so it is written as the string ``"inf"``."""
+def numbers(array: ArrayLike | None) -> Any:
+    """An array as nested lists, or None. JSON has no infinity, so that becomes ``"inf"``."""
+    if array is None:
+        return None
     array = np.asarray(array)
     if np.isfinite(array).all():
         return array.tolist()

@@ -20,9 +20,9 @@ from bisimlqr.files.formats.source import extension, naming_file
 from bisimlqr.files.results.documents import strict_json
 from bisimlqr.files.results.gains import FORMATS, gain_matrix
 from bisimlqr.files.results.header import header
-from bisimlqr.tasks.controller import Controller, Gain, Origin
+from bisimlqr.tasks.controller import Controller, Gain, Origin, origin_of, signal_names, tables_of
 from bisimlqr.tasks.fitting import controller_on, numbers_of
-from bisimlqr.tasks.stacks import SIGNALS
+from bisimlqr.tasks.stacks import SIGNALS, structure_of
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
@@ -64,7 +64,7 @@ def save_gain(
             controller = TaskSet([Task(np.zeros((n, n)), np.ones((n, m)), 1, 1)]).controller(K)
             controller = attrs.evolve(controller, origin=Origin())  # that plant is a stand-in
         single, bare = _is_single(dtype), given is None and not isinstance(gain, Controller)
-        suffix = _written(path, grouped=controller.labels is not None, single=single)
+        suffix = _checked_extension(path, grouped=controller.labels is not None, single=single)
         if suffix == ".h":
             data = header(controller, Path(path).stem, single=single).encode()
         else:
@@ -75,7 +75,8 @@ def save_gain(
 
 def described(controller: Controller) -> dict[str, Any]:
     """The keys of a gain file that make its numbers a controller."""
-    structure, names, origin = controller._structure, controller._names, controller._origin
+    structure, names = structure_of(controller), signal_names(controller)
+    origin = origin_of(controller)
     record = record_of(structure, len(names.state), origin.delays)
     about: dict[str, Any] = {
         key: list(map(printable, signals)) for key, signals in names.of_gain(structure).items()
@@ -85,7 +86,7 @@ def described(controller: Controller) -> dict[str, Any]:
         about["format_version"] = version_of(record)
     if structure.integrated:  # which alone depend on these
         about["details"] = {"output_states": list(structure.output_states), "one_dt": origin.one_dt}
-    for key, table in controller._tables._asdict().items():
+    for key, table in tables_of(controller)._asdict().items():
         if table is not None:
             about.setdefault("details", {"output_states": list(structure.output_states)})
             about["details"][key] = table.tolist()
@@ -101,8 +102,8 @@ def _is_single(dtype: DTypeLike) -> bool:
 
 def _encoded(suffix: str, controller: Controller, about: dict[str, Any]) -> bytes:
     K, labels = controller.gain, controller.labels
-    names = list(map(printable, controller._origin.task_names))
-    plants = controller._origin.tasks
+    names = list(map(printable, origin_of(controller).task_names))
+    plants = origin_of(controller).tasks
     fragile = isinstance(plants, TaskSet) and fragility_warning(plants, numbers_of(controller))
     top = {"warning": fragile} if fragile else {}
     if suffix == ".json":
@@ -130,11 +131,11 @@ def _encoded(suffix: str, controller: Controller, about: dict[str, Any]) -> byte
 def check_gain_path(path: PathLike, *, grouped: bool = False, single: bool = False) -> None:
     """Raise now, before any long work, what `save_gain` would raise about `path`."""
     with naming_file(path):
-        _written(path, grouped=grouped, single=single)
+        _checked_extension(path, grouped=grouped, single=single)
     check_writable(path)
 
 
-def _written(path: PathLike, *, grouped: bool, single: bool) -> str:
+def _checked_extension(path: PathLike, *, grouped: bool, single: bool) -> str:
     suffix = extension(path, (*FORMATS, ".h"))
     if grouped and suffix not in _FOR_GROUPS:
         raise FileFormatError(

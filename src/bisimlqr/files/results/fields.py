@@ -54,6 +54,10 @@ class Fields:
             raise self.refusal(key, f"must hold {' x '.join(map(str, shape))} numbers")
         return array.reshape(shape)
 
+    def optional_array(self, key: str, *shape: int) -> Array | None:
+        """An array that may be null or missing."""
+        return self.array(key, *shape) if self.content.get(key) else None
+
     def refusal(self, key: str, complaint: str) -> FileFormatError:
         """The error to raise about one key."""
         return FileFormatError(f"The key {quote(self.place + key)} {complaint}.")

@@ -25,7 +25,7 @@ from bisimlqr.files.formats.variables import listed, numbers
 from bisimlqr.files.results.documents import fleet_from
 from bisimlqr.files.results.fields import Fields
 from bisimlqr.files.results.partitions import groups_from
-from bisimlqr.tasks.controller import Controller, Origin
+from bisimlqr.tasks.controller import Controller, Origin, signal_names
 from bisimlqr.tasks.fitting import dt_warnings, wiring_error, wiring_text
 from bisimlqr.tasks.gains import Groups
 from bisimlqr.tasks.law import Tables
@@ -126,7 +126,7 @@ def read_gain_file(path: PathLike, *, structure: bool = True) -> SavedGain:
             grid = read_grid(read_text(path)[0])
             return SavedGain(gain_matrix(grid.values), None, (), grid.rows, grid.columns)
         saved, about = _from_json(path) if suffix == ".json" else _from_mat(path)
-        return _described(saved, about) if structure else saved
+        return _with_description(saved, about) if structure else saved
 
 
 def _from_json(path: PathLike) -> tuple[SavedGain, dict[str, Any]]:
@@ -138,7 +138,7 @@ def _from_json(path: PathLike) -> tuple[SavedGain, dict[str, Any]]:
 
 
 def _from_mat(path: PathLike) -> tuple[SavedGain, dict[str, Any]]:
-    """MATLAB counts from 1, and has pages on the last axis."""
+    """The gain, and the other variables as a JSON file has them. MATLAB's groups count from 1."""
     variables = read_mat(path)
     K = gain_matrix(numbers("K", _entry(variables, "K", "variable")), most=3)
     saved = SavedGain(np.moveaxis(K, -1, 0) if K.ndim == 3 else K)
@@ -168,7 +168,7 @@ def _task_names(content: dict[str, Any]) -> list[str]:
     ]
 
 
-def _described(saved: SavedGain, about: dict[str, Any]) -> SavedGain:
+def _with_description(saved: SavedGain, about: dict[str, Any]) -> SavedGain:
     """The gain with its sample time, its signals' names and its controller."""
     check_version(about.get("format_version", 1))
     if isinstance(about.get("tasks"), dict) and "task_notes" in about:  # a result, with its fleet
@@ -177,8 +177,8 @@ def _described(saved: SavedGain, about: dict[str, Any]) -> SavedGain:
         key: tuple(name for name in listed(about.get(key)) if isinstance(name, str))
         for key in SIGNALS
     }
-    dt = about.get("dt")
-    saved = saved._replace(dt=dt if type(dt) in (int, float) and 0 < dt < 1e50 else None, **names)  # type: ignore[operator]
+    dt: Any = about.get("dt")
+    saved = saved._replace(dt=dt if type(dt) in (int, float) and 0 < dt < 1e50 else None, **names)
     if "shaped" not in about or not (about["shaped"] or all(names.values())):
         return saved
     return saved._replace(controller=_controller(saved, about["shaped"], about.get("details")))
@@ -227,7 +227,7 @@ def _require_same_wiring(controller: Controller | None, tasks: TaskSet) -> None:
     """Bare numbers serve only a fleet that is shaped as theirs was, or that has its own C."""
     if controller is None:
         return
-    made, used = controller._structure, structure_of(tasks)
+    made, used = structure_of(controller), structure_of(tasks)
     differs = wiring_text(made) and wiring_text(made) != wiring_text(used)
     if differs and (wiring_text(used) or not tasks.restricted):
         raise wiring_error(made, used)
@@ -242,7 +242,7 @@ def _require_same_wiring(controller: Controller | None, tasks: TaskSet) -> None:
 def mismatch_warnings(saved: SavedGain, tasks: TaskSet, path: PathLike) -> list[str]:
     """Warn if the gain was found at another sample time. Signals in another order are an error."""
     if made := saved.controller:
-        names: dict[str, Any] = made._names.of_gain(made._structure)
+        names: dict[str, Any] = signal_names(made).of_gain(structure_of(made))
         saved = saved._replace(dt=made.dt, **names)
     seen = saved.output_names or saved.state_names  # which may be of more than the gain sees
     with naming_file(path):

@@ -14,9 +14,16 @@ from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import shorten
 from bisimlqr.analysis.wording import law_of
 from bisimlqr.files.results.header_checks import checked_remarks, delta_form, single_precision
-from bisimlqr.tasks.controller import Controller, integrator_step
+from bisimlqr.tasks.controller import (
+    Controller,
+    integrator_step,
+    origin_of,
+    signal_names,
+    tables_of,
+)
 from bisimlqr.tasks.gains import members_of
 from bisimlqr.tasks.law import cells_per_variable, steady_signals
+from bisimlqr.tasks.stacks import structure_of
 from bisimlqr.tasks.wiring import wiring_of
 
 Literal = Callable[[float], str]
@@ -28,8 +35,8 @@ def header(controller: Controller, stem: str, *, single: bool = False) -> str:
 
     name = re.sub(r"[^A-Za-z0-9]+", "_", stem).strip("_")
     name = name if name[:1].isalpha() else f"controller_{name}".rstrip("_")
-    structure, names, labels = controller._structure, controller._names, controller.labels
-    groups = [] if labels is None else members_of(labels, controller._origin.task_names)
+    structure, names, labels = structure_of(controller), signal_names(controller), controller.labels
+    groups = [] if labels is None else members_of(labels, origin_of(controller).task_names)
     real, literal = ("float", _float_literal) if single else ("double", repr)
     margin, warnings = checked_remarks(controller, single=single)
     schedule = _schedule(controller, name, literal)
@@ -66,7 +73,7 @@ def header(controller: Controller, stem: str, *, single: bool = False) -> str:
         arrays=[f"{key}[{size or 1}]" for key, size in given.items()],
         checks=[f"{name}_all_finite({key}, {size})" for key, size in given.items() if key != "u"],
         guarded=any(new_options),  # a plain header gives what it always has for finite inputs
-        **controller._tables._asdict(),
+        **tables_of(controller)._asdict(),
         **schedule,
         **_statements(controller, literal),
     )
@@ -77,7 +84,8 @@ def _schedule(controller: Controller, name: str, literal: Literal) -> dict[str, 
     """In C: the scaled variables, the terms, and the cell of the anti-windup table."""
     if not (schedule := controller.schedule) or not schedule.degree:
         return {"variables": [], "hold": False, "terms": ["1"]}
-    side, scaled, cells = cells_per_variable(controller._structure, controller._tables), [], []
+    side = cells_per_variable(structure_of(controller), tables_of(controller))
+    scaled, cells = [], []
     for k, (low, high) in enumerate(schedule.ranges):
         first, last, width = map(literal, (low, high, high - low or 1.0))
         value = f"{name}_within(values[{k}], {first}, {last})" if schedule.hold else f"values[{k}]"
@@ -98,7 +106,7 @@ def _schedule(controller: Controller, name: str, literal: Literal) -> dict[str, 
 
 def _statements(controller: Controller, literal: Literal) -> dict[str, Any]:
     """In C: what each column of the gain acts on, and the change of each state that is a sum."""
-    structure, m = controller._structure, len(controller.actuator_names)
+    structure, m = structure_of(controller), len(controller.actuator_names)
     wiring, total = wiring_of(structure, m), functools.partial(_sum, literal)
     errors = [f"y[{k}]" for k in range(len(structure.sensors))]
     errors += [f"state->memory[{k}]" for k in range(structure.n_memory)]

@@ -12,17 +12,22 @@ from bisimlqr.analysis.cautions import failure_line, fragility
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.requirements.base import violations
 from bisimlqr.requirements.wording import failures
-from bisimlqr.tasks.controller import Controller, integrator_step
+from bisimlqr.tasks.controller import (
+    Controller,
+    integrator_step,
+    origin_of,
+)
 from bisimlqr.tasks.fitting import numbers_of
 from bisimlqr.tasks.gains import Groups
-from bisimlqr.tasks.lifted import lifted
+from bisimlqr.tasks.lifted import relifted
+from bisimlqr.tasks.stacks import structure_of
 from bisimlqr.tasks.structure import Signal
 from bisimlqr.tasks.task_set import TaskSet
 
 
 def checked_remarks(controller: Controller, *, single: bool) -> tuple[str, list[str]]:
     """The header's sentence on the least margin, and its warnings."""
-    if not isinstance(tasks := controller._origin.tasks, TaskSet):
+    if not isinstance(tasks := origin_of(controller).tasks, TaskSet):
         if single:
             raise InvalidOptionError(
                 "A header in float is checked on the plants that it is to serve, and this gain "
@@ -54,7 +59,8 @@ def delta_form(controller: Controller) -> Array:
 
 
 def _identity(controller: Controller) -> Array:
-    k, width = controller._structure.order, len(controller._structure.columns)
+    """The gain that has I from ξ to ξ⁺, in the first term of any schedule, and 0 elsewhere."""
+    k, width = structure_of(controller).order, len(structure_of(controller).columns)
     identity = np.zeros(controller.gains.shape[1:])
     identity[len(identity) - k :, width - k : width] = np.eye(k)
     return identity
@@ -74,7 +80,7 @@ def single_precision(numbers: ArrayLike) -> Array:
 
 def _rounded(tasks: TaskSet, controller: Controller) -> Assessment:
     """The loops under the rounded gains, sample time and ends of the schedule."""
-    structure, dt = controller._structure, integrator_step(controller)
+    structure, dt = structure_of(controller), integrator_step(controller)
     gains = single_precision(delta_form(controller)) - _identity(controller)
     # A rounded dt scales the integrators, which is the same as scaling their columns of the gain.
     sums = {Signal("memory", k) for k in structure.corrected[: len(structure.integrated)]}
@@ -82,7 +88,8 @@ def _rounded(tasks: TaskSet, controller: Controller) -> Assessment:
     gains[..., scaled] *= single_precision(dt) / dt
     if schedule := structure.schedule:
         ends = tuple(map(tuple, single_precision(schedule.ranges).tolist()))
-        tasks = lifted(tasks, attrs.evolve(structure, schedule=attrs.evolve(schedule, ranges=ends)))
+        rounded = attrs.evolve(schedule, ranges=ends)
+        tasks = relifted(tasks, attrs.evolve(structure, schedule=rounded))
     labels = controller.labels
     return assess(tasks, gains[0] if labels is None else Groups(labels, gains))
 

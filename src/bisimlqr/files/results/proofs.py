@@ -29,10 +29,10 @@ from bisimlqr.ranges.findings import Cover, Evidence, cover_of
 from bisimlqr.ranges.formula_model import FormulaModel
 from bisimlqr.ranges.proof import RangeProof
 from bisimlqr.tasks.base import Ranges, TaskModel, shaped_model
+from bisimlqr.tasks.gains import checked_gain
 from bisimlqr.tasks.random_fleets import as_model
-from bisimlqr.tasks.stacks import SIGNALS
+from bisimlqr.tasks.stacks import SIGNALS, structure_of
 from bisimlqr.tasks.structure import Integrators, Structure
-from bisimlqr.tasks.task_set import checked_gain
 
 _FIGURES = ("phase_margin_bound", "worst_phase_margin", "ratio_bound", "worst_ratio")
 _DERIVED = (*_FIGURES, "proved_share", "unproved_ranges", "n_boxes", "dt", *SIGNALS)
@@ -73,26 +73,19 @@ def save_proof(proof: RangeProof, path: PathLike) -> None:
 def findings_of(proof: RangeProof) -> dict[str, Any]:
     """The short part of a saved proof, which serves as a gain file too."""
     one = cover_of(proof).family.middle
-    needs_plants = one._structure.tracked or one._structure.saturation
+    needs_plants = structure_of(one).tracked or structure_of(one).saturation
+    figures = ("gain", *_NUMBERS, "proved_share", "n_boxes", *_FIGURES)
     return {
         "format_version": max(2, version_of(fleet_record(one, finished=True))),
         "kind": "proof",
         "verdict": proof.verdict,
-        **{
-            key: numbers(getattr(proof, key))
-            for key in ("gain", *_NUMBERS, "proved_share", "n_boxes")
-        },
-        **{key: _number_or_none(getattr(proof, key)) for key in _FIGURES},
+        **{key: numbers(getattr(proof, key)) for key in figures},
         "obstacle": proof._obstacle or None,
         **{key: getattr(proof, key) for key in ("worst_parameters", "unproved_ranges", "notes")},
         "ranges": dict(proof.model.ranges),
         **described(proof.controller if needs_plants else one.controller(proof.gain)),
         **{key: getattr(one, key) for key in SIGNALS},
     }
-
-
-def _number_or_none(value: float | None) -> Any:
-    return None if value is None else numbers(value)
 
 
 def load_proof(path: PathLike) -> RangeProof:
@@ -130,10 +123,8 @@ def proof_from(saved: Fields) -> RangeProof:
         obstacle=str(saved.content.get("obstacle") or ""),
     )
     stated = json.loads(json.dumps(findings_of(proof)))
-    return attrs.evolve(
-        proof,
-        misstated=tuple(key for key in _DERIVED if not _same(stated[key], saved.content.get(key))),
-    )
+    misstated = (key for key in _DERIVED if not _same(stated[key], saved.content.get(key)))
+    return attrs.evolve(proof, misstated=tuple(misstated))
 
 
 def _evidence(saved: Fields, ranges: Ranges) -> tuple[dict[str, float], int, Index, Array]:
@@ -150,11 +141,9 @@ def _evidence(saved: Fields, ranges: Ranges) -> tuple[dict[str, float], int, Ind
 
 
 def _same(ours: Any, theirs: Any) -> bool:
-    return (
-        math.isclose(ours, theirs, abs_tol=1e-12)
-        if type(ours) is type(theirs) is float
-        else bool(ours == theirs)
-    )
+    if type(ours) is type(theirs) is float:
+        return math.isclose(ours, theirs, abs_tol=1e-12)
+    return bool(ours == theirs)
 
 
 def _model(saved: Fields) -> TaskModel:
@@ -166,7 +155,9 @@ def _model(saved: Fields) -> TaskModel:
     else:
         formulas = given.get("formulas", dict)
         model = FormulaModel(**formulas, ranges=ranges)
-        if formulas.get("cost") == "integral" and saved.content["format_version"] < 3:
+        # Limits on the states replace an integral cost by one per step.
+        integral = formulas.get("cost") == "integral" and not structure.state_limits
+        if integral and saved.content["format_version"] < 3:
             structure = _weighted_over_time(structure, formulas["dt"])
     return shaped_model(model, structure)
 
