@@ -8,9 +8,12 @@ from numpy.typing import NDArray
 from bisimlqr._support.arrays import Array, Index, finite, poles
 from bisimlqr._support.batches import chunks
 from bisimlqr._support.cholesky import semidefinite_root
+from bisimlqr._support.compensated import sum_of_products
 from bisimlqr.lqr.evaluation import Evaluation, stable_loops
+from bisimlqr.lqr.loops import is_well_conditioned, lost_in_rounding
 from bisimlqr.lqr.margins import disk_margins
 from bisimlqr.lyapunov.bases import in_basis, schur_bases
+from bisimlqr.tasks.lift import arrivals
 from bisimlqr.tasks.lifted import at_plant_inputs, layout_of, plants_of
 from bisimlqr.tasks.stacks import state_gain, structure_of
 from bisimlqr.tasks.task_set import TaskSet
@@ -36,24 +39,42 @@ def input_scales(tasks: TaskSet) -> Array:
 
 def behaviour(loops: Evaluation) -> Behaviour:
     """Find the poles, damping and disk margin of each loop. An unstable one has the margin 0."""
-    tasks, z = loops.tasks, loop_poles(loops)
-    B, G = at_plant_inputs(tasks, state_gain(tasks, gains_in(loops)))
+    tasks, (F, B, G, z) = loops.tasks, _cut_loops(loops)
     scale = input_scales(tasks)
     margins, stable = np.zeros(len(z)), np.flatnonzero(stable_loops(loops))
     for part in chunks(len(stable), 2**18 // tasks.n_states**2):
         k = stable[part]
-        margins[k] = disk_margins(loops.F[k], B[k] / scale[k].mT, scale[k] * G[k], logs(z[k]))
+        margins[k] = disk_margins(F[k], B[k] / scale[k].mT, scale[k] * G[k], logs(z[k]))
     return Behaviour(z, damping_of(z).min(axis=1), margins)
 
 
 @np.errstate(all="ignore")
+def _cut_loops(loops: Evaluation) -> tuple[Array, Array, Array, NDArray[Any]]:
+    """F, B and G of each loop as cut at the plant's inputs, and its poles.
+
+    A loop whose cost or radius needed a Schur basis is given in one, with no digit lost on the way.
+    """
+    tasks, K = loops.tasks, gains_in(loops)
+    F, B, G = (X.copy() for X in (loops.F, *at_plant_inputs(tasks, state_gain(tasks, K))))
+    z = poles(F).astype(np.complex128)
+    hard = stable_loops(loops) & ~is_well_conditioned(loops.P, loops.sigma)
+    hard |= (np.abs(np.abs(z).max(axis=1) - loops.radii) > 1e-7) & finite(F)
+    if hard.any():
+        tasks, K, (T, back) = tasks[hard], K[hard], schur_bases(F[hard], loops.sigma[hard])
+        KC, rough = state_gain(tasks, K), back @ B[hard]
+        lost_of_KC = sum_of_products((K, tasks.C), (-KC, np.eye(tasks.n_states)))
+        lost = lost_in_rounding(tasks, KC, F[hard]) - tasks.B @ lost_of_KC
+        at_once = arrivals(structure_of(tasks), layout_of(tasks))[1]
+        F[hard] = in_basis(F[hard], T, back) + back @ lost @ T
+        B[hard] = rough + back @ sum_of_products((B[hard], np.eye(B.shape[-1])), (-T, rough))
+        G[hard] = sum_of_products((G[hard], T), (at_once @ lost_of_KC, T))
+        z[hard] = poles(F[hard])
+    return F, B, G, _with_exact_zeros(z)
+
+
 def loop_poles(loops: Evaluation) -> NDArray[Any]:
-    """The poles of each loop, found again in a Schur basis wherever its radius needed one."""
-    z = poles(loops.F).astype(np.complex128)
-    if (rough := (np.abs(np.abs(z).max(axis=1) - loops.radii) > 1e-7) & finite(loops.F)).any():
-        F = loops.F[rough]
-        z[rough] = poles(in_basis(F, *schur_bases(F, loops.sigma[rough])))
-    return _with_exact_zeros(z)
+    """The poles of each loop."""
+    return _cut_loops(loops)[-1]
 
 
 def _with_exact_zeros(z: NDArray[Any]) -> NDArray[Any]:

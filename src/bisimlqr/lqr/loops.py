@@ -106,16 +106,20 @@ def _close_checked(
     tasks, G, F = tasks[hard], G[hard] if G.ndim == 3 else G, F[hard]
     T, inverse = schur_bases(F, loops.sigma[hard])
     turned = in_basis(F, T, inverse)
-    if turns == _TURNS:  # add what was lost when A − BG was rounded
-        identity = np.eye(F.shape[-1])
-        lost = sum_of_products((tasks.A, identity), (-tasks.B, G), (-F, identity))
-        turned += inverse @ lost @ T
+    if turns == _TURNS:
+        turned += inverse @ lost_in_rounding(tasks, G, F) @ T
     _, radii, P, sigma, BP, E, costs, gradients = _close_checked(
         in_coordinates(tasks, T, inverse), sum_of_products((G, T)), turned, lyapunov, turns - 1
     )
     P, sigma = symmetric(inverse.mT @ P @ inverse), symmetric(T @ sigma @ T.mT)
     put(loops, hard, Closed(F, radii, P, sigma, BP @ inverse, E @ inverse, costs, gradients @ T.mT))
     return loops
+
+
+def lost_in_rounding(tasks: TaskSet, G: Array, F: Array) -> Array:
+    """A − BG − F, where F is A − BG as it was rounded."""
+    identity = np.eye(F.shape[-1])
+    return sum_of_products((tasks.A, identity), (-tasks.B, G), (-F, identity))
 
 
 def is_well_conditioned(P: Array, sigma: Array) -> Mask:
