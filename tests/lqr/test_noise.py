@@ -109,6 +109,18 @@ def test_one_task_at_full_order_gets_its_lqg_controller_with_integrators_and_a_d
     assert found.lqg_costs[0] > 1.01 * found.state_feedback_costs[0]
 
 
+def test_the_floor_of_a_double_integrator_that_no_noise_drives_is_the_same_in_any_units():
+    A = np.array([[1.1, -0.25, 0.25, -1.1], [0, 1, -0.5, 0], [0, 0, 1, 0.4], [0, 0, 0, 1.1]])
+    B = np.array([[1.5, 0.4], [-0.2, 0.1], [1.6, -0.3], [-1.1, 0.5]])
+    C = np.array([[0.7, 0.9, -1.5, 0.4]])
+    tasks = bl.TaskSet(
+        bl.Task(u[:, None] * A / u, u[:, None] * B, u**-2, 1, sigma0=u**2 * [1, 0, 0, 0], C=C / u)
+        for u in np.random.default_rng(0).uniform(0.1, 10, (12, 4))
+    )
+    floors = bl.evaluate(tasks.with_noise([0.07]), np.zeros((2, 1))).lqg_costs
+    assert floors == pytest.approx(27.677077217, rel=1e-6)  # in 1,500 bits
+
+
 def test_with_an_integral_cost_the_noise_of_a_sample_is_an_intensity_times_its_rate():
     # dx = u dt + dw, measured with the intensity 0.25: P = 1 and S = 0.5, so the cost is 1.5.
     for dt in 1e-2, 1e-3:

@@ -119,11 +119,17 @@ def _kalman_filters(plants: TaskSet, C: Array, V: Array, variances: Array) -> tu
     start = own_optima(regular).gains
     loops = close_loops(dual, start, AUTO)
     L = _filter_gains(close_loops(regular, start, AUTO).P, C, V)
+    saved = np.full(len(plants), np.inf)
     for _ in range(60):
         trial = _filter_gains(loops.P, C, V)
         new = close_loops(dual, (plants.A @ trial).mT, AUTO)
-        better, going = new.costs <= (1 + 1e-9) * loops.costs, new.costs < (1 - 1e-12) * loops.costs
-        L[better] = trial[better]
+        # An integrator that no noise drives draws the filter's poles to the circle, with ever
+        # smaller savings. A larger one there comes from a solve that has failed.
+        saving = loops.costs - new.costs
+        failed = (new.radii > 1 - 1e-4) & (saving > 2 * saved)
+        better = (saving >= -1e-9 * loops.costs) & ~failed
+        going = better & (saving > 1e-12 * loops.costs)
+        L[better], saved[better] = trial[better], saving[better]
         put(loops, better, take(new, better))
         if not going.any():
             break
