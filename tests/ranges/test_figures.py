@@ -180,6 +180,7 @@ def test_a_figure_beyond_the_budget_is_looser_or_left_out_and_the_verdict_stands
         (lambda saved: saved.pop("claims"), "file's phase_margin_bound"),
         (lambda saved: saved["claims"]["peak"]["boxes"].pop(), "margin do not cover"),
         (lambda saved: saved["claims"]["peak"].update(worst=8.1), "has a peak of 8.004"),
+        (lambda saved: saved["claims"]["peak"].update(worst=0), "has a peak of 8.004"),
         (lambda saved: saved["claims"]["peak"].update(bounds=[8] * 99), "not prove a peak of 8."),
         (lambda saved: saved["claims"]["peak"].update(bounds=[-9] * 99), "not prove a peak"),
         (lambda saved: saved["claims"]["ratio"].update(bounds=[6] * 99), "not prove a ratio of 6."),

@@ -1,5 +1,6 @@
 """Formulas as users write them, and as they should not."""
 
+import json
 import math
 
 import numpy as np
@@ -94,6 +95,15 @@ def test_a_hole_in_the_range_is_named(A, R, words):
     model = bl.FormulaModel(A, 1, 1, R, ranges={"a": (0, 1)}, constants=constants)
     with pytest.raises(bl.InvalidTaskError, match=rf"is {words} around a = 0.313[67].*no plant"):
         bl.prove(model, 0)
+
+
+def test_verify_encloses_a_negative_base_under_an_exponent_that_is_whole_in_fact(tmp_path):
+    model = bl.FormulaModel("0.5 + a^(n + 1)", 1, 1, 1, ranges={"a": (0, 0.1), "n": 2})
+    bl.save_proof(bl.prove(model, 0), path := tmp_path / "proof.json")
+    saved = json.loads(path.read_text())
+    saved["ranges"]["a"][0] = -2  # where A is −7.5
+    path.write_text(json.dumps(saved))
+    assert "Box 0 proves only inf" in " ".join(bl.verify(bl.load_proof(path)).failures)
 
 
 def test_a_fixed_whole_exponent_takes_a_negative_base():

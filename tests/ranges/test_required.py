@@ -51,6 +51,20 @@ def test_a_sliver_that_fails_is_found(limit):
     assert abs(proof.worst_parameters["a"] - 0.3137) < 1e-5
 
 
+def test_a_damping_that_fails_at_the_plant_of_least_margin_is_refuted(tmp_path):
+    # The pole dips from 0.1 to −0.4, in a sliver that only the margin's boxes have to find.
+    A = "0.8 - 0.5/(1 + ((a - 0.3137)/5e-6)^2)"
+    model = bl.FormulaModel(A, 1, 1, 1, sigma0="1 + 10*a", ranges={"a": (0, 1)})
+    proof = bl.prove(requiring(model, min_damping=0.5), 0.7)
+    assert proof.verdict == "refuted"
+    assert abs(proof.worst_parameters["a"] - 0.3137) < 1e-5
+
+    bl.save_proof(bl.prove(requiring(model, min_damping=0.2), 0.7), path := tmp_path / "proof.json")
+    assert bl.verify(bl.load_proof(path))
+    path.write_text(path.read_text().replace('"limit": 0.2', '"limit": 0.5'))
+    assert "margin refutes the gain" in " ".join(bl.verify(bl.load_proof(path)).failures)
+
+
 def test_a_design_leaves_the_room_that_its_proof_needs():
     model = formula_model("bicycle")[0]
     free = bl.prove(model, max_boxes=1)

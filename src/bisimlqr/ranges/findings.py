@@ -78,7 +78,8 @@ class ProofFindings:
     def worst_phase_margin(self) -> float | None:
         """The least phase margin found. None if a plant is unstable."""
         found = self._evidence.get(MARGIN)
-        return None if found is None else float(phase_margins(np.array(1 / found.worst)))
+        # No peak is below ½, though an edited file may say so.
+        return None if found is None else float(phase_margins(1 / np.maximum(found.worst, 0.5)))
 
     @property
     def ratio_bound(self) -> float | None:

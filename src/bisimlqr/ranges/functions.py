@@ -41,7 +41,7 @@ def reciprocal(x: Taylor) -> Taylor:
 
 
 def clipped(x: Taylor, low: float, high: float) -> Taylor:
-    """X where it is between two numbers, and elsewhere the nearer of them."""
+    """The value itself where it is between two numbers, and elsewhere the nearer of them."""
     beyond = np.maximum(low - x.lower, x.upper - high).clip(min=0)  # the most that x is moved
     return _or_interval(x.widened(up(beyond)), x.lower.clip(low, high), x.upper.clip(low, high))
 
@@ -124,9 +124,11 @@ def power(x: Taylor, y: Taylor) -> Taylor:
     if y.terms.size > 1 or y.radius.any():
         series = exp(y * log(x))
         # The logarithm has no enclosure at 0, where a positive power is still small.
-        most = np.where(y.lower > 0, np.maximum(x.upper**y.lower, x.upper**y.upper), np.nan)
-        near_zero = _or_interval(series, 0 * most, most)
-        return chosen((x.upper > 0) & (most < np.inf), near_zero, series)
+        # A negative x has a power too if y may be a whole number, as n + 1 may.
+        ends = np.where(np.floor(y.upper) >= y.lower, -x.lower, 0).clip(min=0), x.upper
+        below, most = (np.maximum(end**y.lower, end**y.upper) for end in ends)
+        near_zero = _or_interval(series, -below, most)
+        return chosen((x.upper > 0) & (y.lower > 0) & (most < np.inf), near_zero, series)
     exponent = float(y.terms.item())
     if exponent % 1 or abs(exponent) > 64:
         return _real_power(x, exponent)

@@ -136,7 +136,7 @@ def _proof(checker: Checker, goal: Goal) -> tuple[RangeProof, Array]:
         return Refined(boxes.whole(family.ranges), np.full(1, np.inf), worst_plant(checker, claim))
 
     def refuting_point() -> Array | None:
-        points = [one.worst.point for claim, one in found.items() if claim in (COST, *required)]
+        points = [one.worst.point for one in found.values()]
         return next((one for one in points + searched if refutes(checker.loop_at(one))), None)
 
     found: dict[Claim, Refined] = {COST: unproved(COST)}
@@ -158,7 +158,7 @@ def _proof(checker: Checker, goal: Goal) -> tuple[RangeProof, Array]:
                 spare = 2 * goal.max_boxes // math.comb(p + finer.order, p)
                 limited = goal._replace(max_boxes=min(goal.max_boxes, 10 * len(cost.boxes) + spare))
             found[claim] = _tightest(finer, claim, start, limited, notes)
-        if refuting is None and claim in (COST, *required):
+        if refuting is None:
             refuting = refuting_point()
 
     cost = found.pop(COST)

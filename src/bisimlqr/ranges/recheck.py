@@ -57,7 +57,9 @@ def _of_claim(proof: ProofFindings, claim: Claim, evidence: Evidence) -> Iterato
     about = "" if claim is COST else f" for the {claim.title}"
     if not all(a <= evidence.parameters[name] <= b for name, (a, b) in family.ranges.items()):
         yield f"The worst plant{about} lies outside the range."
-    figure = claim.of_task(loop_of(proof, evidence.parameters))
+    figure = claim.of_task(loop := loop_of(proof, evidence.parameters))
+    if claim is not COST and proof.verdict != "refuted" and refutes(loop):
+        yield f"The worst plant{about} refutes the gain."
     if not np.isclose(figure, evidence.worst, claim.accuracy, 0):
         has = "costs" if claim is COST else f"has a {claim.name} of"
         yield f"The worst plant{about} {has} {figure:.12g}, not {evidence.worst:.12g}."
