@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bisimlqr._support.arrays import Array, symmetric
+from bisimlqr.ranges.functions import reciprocal
 from bisimlqr.ranges.taylor import Taylor, up
 
 
@@ -71,3 +72,13 @@ def norms(R: Taylor) -> Array:
     v = sizes.sum(axis=2, keepdims=True)
     v = up(v / v.max(axis=1, keepdims=True))
     return up((up(sizes @ v) / v).max(axis=(1, 2)))
+
+
+def divided(loop: Loop, radii: Array) -> Loop:
+    """The loop with F/ρ, which is stable just if the spectral radius of F is below ρ."""
+    return loop._replace(F=loop.F * reciprocal(Taylor.of(radii[:, None, None])))
+
+
+def radius_bounds(ceiling: Taylor, radii: Array) -> Array:
+    """ρ where the `divided` loop has a finite bound on its cost; else infinity."""
+    return np.where((ceiling.upper.ravel() < np.inf) & (radii > 0), radii, np.inf)

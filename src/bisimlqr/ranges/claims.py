@@ -19,7 +19,6 @@ from bisimlqr.ranges import candidates, check, dissipation
 from bisimlqr.ranges.candidates import Middles, at_middles, gramian
 from bisimlqr.ranges.check import Loop
 from bisimlqr.ranges.dissipation import Feedback, System
-from bisimlqr.ranges.functions import reciprocal
 from bisimlqr.ranges.taylor import Taylor
 from bisimlqr.tasks.stacks import structure_of
 from bisimlqr.tasks.task_set import TaskSet
@@ -96,10 +95,9 @@ class Decay(Claim):
         return spectral_radius(feedback.loop.F.terms[0])
 
     def attempt(self, feedback: Feedback, levels: Array) -> Attempt:
-        F = feedback.loop.F * reciprocal(Taylor.of(levels[:, None, None]))
-        ceiling, errors, *_ = _ceiling(feedback.loop._replace(F=F))
-        bounds = np.where((ceiling.upper.ravel() < np.inf) & (levels > 0), levels, np.inf)
-        return Attempt(bounds, errors, _slopes(ceiling.terms, F), self.estimates(feedback))
+        ceiling, errors, *_ = _ceiling(loop := check.divided(feedback.loop, levels))
+        bounds = check.radius_bounds(ceiling, levels)
+        return Attempt(bounds, errors, _slopes(ceiling.terms, loop.F), self.estimates(feedback))
 
     def allowed(self, worst: float, tolerance: float) -> float:
         """Any bound will do: this claim is only ever proved at a required level."""
@@ -135,8 +133,8 @@ class Margin(Claim):
         spread = candidates.definite_spread(F, -Q, candidates.resonant_spread(F, driven))
         P, residuals, slack, _ = _storage(system, middles, spread)
         slopes = -_slopes(np.einsum("tkii->tk", P.terms), P)
-        holds, suspicion = (residuals < 1) & (levels > 0), np.where(slack > 0, 1 / slack, np.inf)
-        return Attempt(np.where(holds, levels, np.inf), residuals, slopes, suspicion)
+        suspicion = np.where(slack > 0, 1 / slack, np.inf)
+        return Attempt(dissipation.peak_bounds(residuals, levels), residuals, slopes, suspicion)
 
     def allowed(self, worst: float, tolerance: float) -> float:
         """The tolerance is that of the phase margin."""
@@ -178,14 +176,13 @@ class Ratio(Claim):
         spread += 2 * candidates.resonant_spread(best, near.B @ own.H_inverse @ near.B.mT)
         spread = candidates.definite_spread(best, own.P, spread)
         P, residuals, _, inverse = _storage(system, middles, T @ spread @ T.mT)
-        floor = check.inner_product(P, inverse @ feedback.loop.sigma0 @ inverse.T)
-        excess = ceiling - floor * levels[:, None, None]
-        holds = (residuals < 1) & (levels > 0) & (excess.upper.ravel() < 0)
+        floor = dissipation.cost_floor(P, inverse, feedback.loop.sigma0)
+        bounds, excess = dissipation.ratio_bounds(ceiling, floor, residuals, levels)
         slopes = _slopes(ceiling.terms / ceiling.terms[0] - floor.terms / floor.terms[0], P)
         spent = (excess.upper - excess.terms[0]).ravel() / np.abs(excess.terms[0]).ravel()
         errors = np.fmax(errors, np.fmax(residuals, spent))
         suspicion = middle / optimal * (1 + np.abs(slopes).sum(axis=1))
-        return Attempt(np.where(holds, levels, np.inf), errors, slopes, suspicion)
+        return Attempt(bounds, errors, slopes, suspicion)
 
 
 COST, DECAY, MARGIN, RATIO = Cost(), Decay(), Margin(), Ratio()

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bisimlqr._support.arrays import Array, symmetric
-from bisimlqr.ranges.check import Loop, norms
+from bisimlqr.ranges.check import Loop, inner_product, norms
 from bisimlqr.ranges.taylor import Taylor, assembled
 
 
@@ -74,3 +74,22 @@ def storage(system: System, P_terms: Array, G_terms: Array, L: Array) -> tuple[T
     # Only the symmetric part counts, so the cross term stands once, doubled.
     on_input = (2 * x.T @ system.N + v.T @ system.R) @ v
     return P, norms(on_state + on_input + following.T @ P @ following - np.eye(n + m))
+
+
+def peak_bounds(residuals: Array, peaks: Array) -> Array:
+    """The peak of `margin_system` where the residual of its `storage` proves it; else infinity."""
+    return np.where((residuals < 1) & (peaks > 0), peaks, np.inf)
+
+
+def cost_floor(P: Taylor, inverse: Taylor, sigma0: Taylor) -> Taylor:
+    """tr(PΣ₀), for the P of a `cost_system` in the coordinates z = inverse·x."""
+    return inner_product(P, inverse @ sigma0 @ inverse.T)
+
+
+def ratio_bounds(
+    ceiling: Taylor, floor: Taylor, residuals: Array, ratios: Array
+) -> tuple[Array, Taylor]:
+    """The ratio where J ≤ ceiling < ratio·floor ≤ ratio·J*, or infinity; and the excess."""
+    excess = ceiling - floor * ratios[:, None, None]
+    holds = (residuals < 1) & (ratios > 0) & (excess.upper.ravel() < 0)
+    return np.where(holds, ratios, np.inf), excess
