@@ -109,7 +109,7 @@ def create(interface: _Interface[_T], name: str, /, **options: Any) -> _T:
         return cls(**options)
     except TypeError as error:
         known = option_defaults(cls)
-        for option in options.keys() - known.keys():
+        if option := next((key for key in options if key not in known), None):
             raise InvalidOptionError(
                 f"{quote(name)} has no option {quote(option)}. {suggestion(option, known)}"
             ) from None

@@ -144,3 +144,10 @@ def test_the_lqg_start_is_optimal_where_a_state_is_integrated_but_not_measured(d
     best = bl.optimize(full, initial_gain=gain)
     assert start.costs == pytest.approx(best.costs[-1], rel=1e-7)
     assert start.costs >= start.lqg_costs
+
+
+def test_a_state_that_is_fed_but_not_used_adds_nothing_to_the_gap():
+    tasks = bl.TaskSet([bl.Task(0.5, 1, 1, 1)])
+    [[best]] = bl.optimize(tasks).gain
+    point = bl.evaluate(tasks.with_order(1), [[best, 0], [5e-4, 0]])
+    assert point.gaps < 1e-12

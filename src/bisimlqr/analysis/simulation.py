@@ -14,19 +14,19 @@ from bisimlqr._support.cholesky import semidefinite_root
 from bisimlqr._support.tables import number
 from bisimlqr._support.text import counted, listing, quote
 from bisimlqr.errors import BisimLQRWarning, InvalidOptionError
-from bisimlqr.tasks.controller import Controller, Gain
+from bisimlqr.tasks.controller import Controller, Gain, tables_of
 from bisimlqr.tasks.feedforward import steady_states
 from bisimlqr.tasks.fitting import controller_on, numbers_of, with_gain
-from bisimlqr.tasks.gains import one_or_each
+from bisimlqr.tasks.gains import checked_gain, one_or_each
 from bisimlqr.tasks.law import Law, law_at
 from bisimlqr.tasks.lift import sensor_matrix
 from bisimlqr.tasks.lifted import at_plant_inputs, layout_of, names_of, plants_of
 from bisimlqr.tasks.matrices import real_array, shape_text
 from bisimlqr.tasks.signals import mended_names
-from bisimlqr.tasks.stacks import parameters_of, state_gain, structure_of
+from bisimlqr.tasks.stacks import parameters_of, sensor_covariances, state_gain, structure_of
 from bisimlqr.tasks.systems import control_system
 from bisimlqr.tasks.task import Task
-from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set, checked_gain
+from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -106,11 +106,11 @@ class ClosedLoops(NamedTuple):
         """For all tasks or some, under a controller that suits them."""
         some = np.arange(len(tasks)) if some is None else some
         tasks = tasks[some]
-        structure, layout, labels = controller._structure, layout_of(tasks), controller.labels
+        structure, layout, labels = structure_of(controller), layout_of(tasks), controller.labels
         n, m, names = layout.n_states, layout.n_actuators, getattr(tasks.schedule, "names", ())
         groups = np.zeros(len(tasks), np.intp) if labels is None else labels[some]
         values = np.array([[one[name] for name in names] for one in parameters_of(tasks)])
-        law = law_at(structure, controller.gains, controller._tables, groups, values, layout.dt)
+        law = law_at(structure, controller.gains, tables_of(controller), groups, values, layout.dt)
         sensors = sensor_matrix(plants_of(tasks).C, structure, n)
         return cls(tasks.A[:, :n], tasks.B[:, :n, :m], sensors, law)
 
@@ -129,7 +129,8 @@ class ClosedLoops(NamedTuple):
 def _noises(tasks: TaskSet, rng: np.random.Generator) -> Iterator[tuple[Any, Any]]:
     """For each step, the noise on the states and that on the sensors."""
     on_state = semidefinite_root(tasks.sigma0 * np.reshape(layout_of(tasks).cost_step, (-1, 1, 1)))
-    on_sensors = None if tasks._noise is None else semidefinite_root(tasks._noise)
+    V = sensor_covariances(tasks)
+    on_sensors = None if V is None else semidefinite_root(V)
 
     def drawn(root: Array) -> Array:
         return np.asarray(np.matvec(root, rng.standard_normal(root.shape[::2])))

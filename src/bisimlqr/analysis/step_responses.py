@@ -16,6 +16,7 @@ from bisimlqr.lqr.evaluation import Evaluation, stable_loops
 from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.feedforward import signal_matrix, steady_states
 from bisimlqr.tasks.lifted import names_of, plants_of
+from bisimlqr.tasks.stacks import sample_times, structure_of
 from bisimlqr.tasks.task_set import TaskSet
 
 _BAND = 0.02
@@ -71,7 +72,7 @@ def checked_steps(tasks: TaskSet, set_points: ArrayLike | None) -> Array | None:
 
 def usual_steps(loops: Evaluation) -> Array:
     """Each tracked signal's standard deviation, cut to what half the actuators' limits can hold."""
-    tasks, structure = loops.tasks, loops.tasks._structure
+    tasks, structure = loops.tasks, structure_of(loops.tasks)
     H = signal_matrix(plants_of(tasks), list(structure.tracked))
     n = H.shape[2]
     given, stirred = (((H @ X[:, :n, :n]) * H).sum(axis=2) for X in (tasks.sigma0, loops.sigma))
@@ -102,8 +103,8 @@ def step_response(loops: Evaluation, controller: Controller, r: Array) -> StepRe
         peaks = np.abs(signals[..., 1:]).max(axis=1)
         figures[stable[part]] = np.column_stack((away.max(axis=1), late, errors, clipped, peaks))
     over, late, errors, clipped = np.where(np.isnan(figures), np.inf, figures).T[:4]
-    name = names_of(tasks).of(list(controller._structure.tracked))[np.flatnonzero(r)[0]]
-    dt = np.array([dt or 1.0 for dt in tasks._dts])
+    name = names_of(tasks).of(list(structure_of(controller).tracked))[np.flatnonzero(r)[0]]
+    dt = np.array([dt or 1.0 for dt in sample_times(tasks)])
     return StepResponse(name, r, over, late * dt, errors, figures[:, 4:], clipped * dt)
 
 
@@ -117,7 +118,7 @@ def step_signals(
     """
     tasks, F = loops.tasks[some], loops.F[some]
     closed, signal = ClosedLoops.of(loops.tasks, controller, some), np.flatnonzero(r)[0]
-    H = signal_matrix(plants_of(tasks), [controller._structure.tracked[signal]])
+    H = signal_matrix(plants_of(tasks), [structure_of(controller).tracked[signal]])
     H, (low, high) = np.pad(H, ((0, 0), (0, 0), (0, F.shape[1] - H.shape[2]))), closed.law.limits
     x: Array = np.zeros(F.shape[:2])
     free = closed.without_limits()
@@ -151,7 +152,7 @@ def step_signals(
 
 def inputs_by_use(response: StepResponse, tasks: TaskSet) -> list[int]:
     """The places of the inputs: first those nearest their limits, then those that cost most."""
-    limits, weights = tasks._structure.saturation, plants_of(tasks).R.diagonal(axis1=1, axis2=2)
+    limits, weights = structure_of(tasks).saturation, plants_of(tasks).R.diagonal(axis1=1, axis2=2)
     peaks = np.where(np.isfinite(response.peak_inputs), response.peak_inputs, 0).max(axis=0)
     reach = np.abs(limits).max(axis=1) if limits else np.inf
     return [*map(int, np.lexsort((-peaks * typical(weights), -peaks / reach)))]
@@ -159,7 +160,7 @@ def inputs_by_use(response: StepResponse, tasks: TaskSet) -> list[int]:
 
 def step_table(response: StepResponse, tasks: TaskSet, rows: list[int]) -> Table:
     """The figures of the chosen tasks. Of several inputs, it shows the one nearest its limit."""
-    limits, i = tasks._structure.saturation, inputs_by_use(response, tasks)[0]
+    limits, i = structure_of(tasks).saturation, inputs_by_use(response, tasks)[0]
 
     def cells(k: int) -> list[str]:
         if np.isinf(response.peak_inputs[k, i]):
@@ -176,7 +177,7 @@ def step_table(response: StepResponse, tasks: TaskSet, rows: list[int]) -> Table
 
 def step_heading(response: StepResponse, tasks: TaskSet) -> list[str]:
     """Which set point was stepped, against which limits, and any warning."""
-    limits = zip(tasks.input_names, tasks._structure.saturation or (), strict=False)
+    limits = zip(tasks.input_names, structure_of(tasks).saturation or (), strict=False)
     ends = (f"{quote(name)} from {number(low)} to {number(high)}" for name, (low, high) in limits)
     within = f", with {text}" if (text := " and ".join(ends)) else ""
     return [

@@ -7,9 +7,9 @@ from bisimlqr._support.tables import gain_lines, margin, number
 from bisimlqr._support.text import counted, shorten_apart
 from bisimlqr.analysis.dynamics import LAW, controller_matrices, dynamics_lines
 from bisimlqr.lqr.behaviour import phase_margins
-from bisimlqr.tasks.controller import Controller
+from bisimlqr.tasks.controller import Controller, signal_names
 from bisimlqr.tasks.lifted import at_order, full_structure, layout_of
-from bisimlqr.tasks.stacks import given_names, structure_of
+from bisimlqr.tasks.stacks import given_names, sensor_covariances, structure_of
 from bisimlqr.tasks.structure import Signal, Structure
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -74,8 +74,8 @@ def law_text(tasks: TaskSet) -> str:
 
 def law_of(controller: Controller) -> str:
     """The law of a controller as a formula."""
-    structure = controller._structure
-    return _law(structure, _letter(structure, len(controller._names.state)))
+    structure = structure_of(controller)
+    return _law(structure, _letter(structure, len(signal_names(controller).state)))
 
 
 def _law(structure: Structure, seen: str) -> str:
@@ -112,4 +112,4 @@ def law_lines(tasks: TaskSet, gain: Array, indent: str = "") -> list[str]:
 
 def is_lqg(tasks: TaskSet) -> bool:
     """Whether a fleet has noise or an order, so that results stand beside its LQG costs."""
-    return tasks._noise is not None or structure_of(tasks).order > 0
+    return sensor_covariances(tasks) is not None or structure_of(tasks).order > 0

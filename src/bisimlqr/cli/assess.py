@@ -19,7 +19,7 @@ from bisimlqr.registry import available
 from bisimlqr.tasks.base import TaskModel
 from bisimlqr.tasks.fitting import with_tables_of
 from bisimlqr.tasks.gains import Groups
-from bisimlqr.tasks.stacks import SIGNALS, replace_unchecked
+from bisimlqr.tasks.stacks import SIGNALS, replace_unchecked, structure_of
 from bisimlqr.tasks.survey import surveyed
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -69,7 +69,7 @@ def assess(
     tasks, K = _tasks_and_gain(reading, [file, *more], shaping, gain, opened)
     check_outputs(opened, html, save_gain)
     controller = tasks.controller(K)
-    if gain in opened and (tasks._structure.tracked or tasks._structure.saturation):
+    if gain in opened and (structure_of(tasks).tracked or structure_of(tasks).saturation):
         controller = with_tables_of(read_gain_file(gain).controller, controller)
     found = library.assess(tasks, controller, set_points=steps)
     with writing(

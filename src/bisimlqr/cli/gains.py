@@ -21,7 +21,7 @@ from bisimlqr.files.fleets.settings import Saved, shaped_over_ranges
 from bisimlqr.files.results.gains import SavedGain, mismatch_warnings, read_gain_file
 from bisimlqr.tasks.base import TaskModel, probe_of, range_warnings
 from bisimlqr.tasks.gains import Groups
-from bisimlqr.tasks.stacks import replace_unchecked
+from bisimlqr.tasks.stacks import replace_unchecked, structure_of
 from bisimlqr.tasks.task_set import TaskSet
 
 GainText = Annotated[str, Parameter(allow_leading_hyphen=True)]
@@ -91,7 +91,7 @@ def _read(
     found, notes = read_gain_file(text), list[str]()
     if (controller := found.controller) is None:
         return found, None, notes
-    structure = controller._structure
+    structure = structure_of(controller)
     for side, options in SET_BY_LIMITS.items():
         rivals = [key for key in options if getattr(reading, key) is not None]
         if rivals and getattr(structure, f"{side}_limits"):

@@ -32,6 +32,8 @@ from bisimlqr.files.fleets.settings import Saved, flag, shaped_by, shaped_over_r
 from bisimlqr.files.fleets.task_files import from_objects, read_file, read_model_file
 from bisimlqr.files.formats.source import naming_file
 from bisimlqr.tasks.base import TaskModel
+from bisimlqr.tasks.controller import origin_of
+from bisimlqr.tasks.stacks import structure_of
 from bisimlqr.tasks.structure import PLAIN
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -125,9 +127,9 @@ class Reading:
         wanted = (
             [name for name in made.names if not re.fullmatch(r"value\d*", name)] if made else []
         )
-        structure = saved.controller._structure if saved else PLAIN
+        structure = structure_of(saved.controller) if saved else PLAIN
         limits = [key for key in ("state_limits", "input_limits") if getattr(structure, key)]
-        each = saved.controller._origin.delays if saved else None
+        each = origin_of(saved.controller).delays if saved else None
         recorded = {
             "recorded_limits": limits,
             "recorded_delay": structure.delay if each is None else each,

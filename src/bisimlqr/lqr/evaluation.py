@@ -31,7 +31,14 @@ from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.fitting import with_gain
 from bisimlqr.tasks.gains import checked_gain
 from bisimlqr.tasks.matrices import is_definite, real_array
-from bisimlqr.tasks.stacks import mean_over, repeated, state_gain, within_mask
+from bisimlqr.tasks.stacks import (
+    mean_over,
+    noise_matrices,
+    repeated,
+    state_gain,
+    structure_of,
+    within_mask,
+)
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 
@@ -154,6 +161,8 @@ class Evaluation:
         terms = inner(np.abs(optima.H) @ np.abs(error) @ np.abs(self.sigma), np.abs(error))
         agree = (plain < 0.01 * self.costs) & (np.abs(quadratic - plain) < 1e-6 * self.costs)
         agree &= terms < 100 * self.costs
+        if structure_of(self.tasks).order or noise_matrices(self.tasks):  # where it does not hold
+            agree[:] = False
         gaps = np.where(agree & (self.optimal_costs == optima.costs), quadratic, plain)
         gaps[gaps < EPS * self.costs] = 0  # below the last digit of the cost
         return read_only(gaps)

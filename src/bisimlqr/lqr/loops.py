@@ -24,6 +24,7 @@ from bisimlqr.tasks.stacks import (
     cross_terms,
     gain_slopes,
     in_coordinates,
+    noise_matrices,
     replace_unchecked,
     state_gain,
     within_mask,
@@ -68,34 +69,30 @@ def close_loops(tasks: TaskSet, G: Array, lyapunov: LyapunovSolver) -> Closed:
 def close_output_loops(tasks: TaskSet, K: Array, lyapunov: LyapunovSolver) -> Closed:
     """`close_loops` under u = −Ky. The gradients are with respect to the free entries of K.
 
-    The sensors' noise w reaches the state as Lw, which adds LLᵀ to Σ₀, and the input as −KDw.
+    The sensors' noise w reaches the input as −KDw, and so the state as Lw with L = M − BKD.
+    That adds LLᵀ to Σ₀.
     """
     G = state_gain(tasks, K)
-    if tasks._D is None:
+    if not tasks.restricted:
+        return close_loops(tasks, G, lyapunov)
+    if not (noise := noise_matrices(tasks)):
         loops = close_loops(tasks, G, lyapunov)
-        return (
-            loops._replace(gradients=gain_slopes(tasks, loops.gradients))
-            if tasks.restricted
-            else loops
-        )
-    KD, L = K @ tasks._D, noise_input(tasks, K)
+        return loops._replace(gradients=gain_slopes(tasks, loops.gradients))
+    D, M = noise
+    KD = K @ D
+    L, RKD = M - tasks.B @ KD, tasks.R @ KD
     loops = close_loops(replace_unchecked(tasks, sigma0=tasks.sigma0 + L @ L.mT), G, lyapunov)
-    RKD = tasks.R @ KD
-    through_noise = within_mask(tasks, 2 * (RKD - loops.BP @ L) @ tasks._D.mT)
+    through_noise = within_mask(tasks, 2 * (RKD - loops.BP @ L) @ D.mT)
     return loops._replace(
         costs=loops.costs + inner(KD, RKD),
         gradients=gain_slopes(tasks, loops.gradients) + through_noise,
     )
 
 
-def noise_input(tasks: TaskSet, K: Array) -> Array:
-    """L = M − BKD, through which the sensors' noise enters each closed loop."""
-    return np.asarray(tasks._M - tasks.B @ (K @ tasks._D))  # type: ignore[operator]
-
-
 def _close_checked(
     tasks: TaskSet, G: Array, F: Array, lyapunov: LyapunovSolver, turns: int
 ) -> Closed:
+    """`_close`, and up to `turns` times again in a Schur basis for the ill-conditioned loops."""
     loops = _close(tasks, G, F, lyapunov)
     sound = is_well_conditioned(loops.P, loops.sigma)
     if np.count_nonzero(sound) == len(sound) or lyapunov is PLAIN:
@@ -136,7 +133,7 @@ def _summing(n: int) -> tuple[Array, Array]:
 
 
 def _close(tasks: TaskSet, G: Array, F: Array, lyapunov: LyapunovSolver) -> Closed:
-    """Stability is decided by ρ alone: an unstable loop's equation has a solution too."""
+    """Solve for P and Σ. Only ρ decides stability, since an unstable loop has a solution too."""
     RG = tasks.R @ G
     radii = spectral_radius(F)
     loops = np.concatenate((F.mT, F))

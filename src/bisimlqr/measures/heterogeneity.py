@@ -10,7 +10,8 @@ from bisimlqr.measures.base import Heterogeneity, HeterogeneityMeasure
 from bisimlqr.registry import resolve
 from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.fitting import with_gain
-from bisimlqr.tasks.task_set import Tasks, as_task_set, checked_gain
+from bisimlqr.tasks.gains import checked_gain
+from bisimlqr.tasks.task_set import Tasks, as_task_set
 
 
 def heterogeneity(

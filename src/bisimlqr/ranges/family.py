@@ -30,7 +30,7 @@ from bisimlqr.tasks.base import (
 from bisimlqr.tasks.lift import Matrices, arrivals, lift, noise_paths, with_limit_weights
 from bisimlqr.tasks.lifted import layout_of, plants_of
 from bisimlqr.tasks.random_fleets import Ranged
-from bisimlqr.tasks.stacks import structure_of
+from bisimlqr.tasks.stacks import sensor_covariances, structure_of
 from bisimlqr.tasks.structure import PLAIN, Structure
 from bisimlqr.tasks.survey import corners, spread_points
 from bisimlqr.tasks.task_set import TaskSet
@@ -123,7 +123,7 @@ def family_of(model: TaskModel) -> Family:
         source = source.source
     if isinstance(source, Between):
         structure = structure_of(source.tasks) if structure == PLAIN else structure
-        if source.tasks._noise is not None and not structure.noise:
+        if sensor_covariances(source.tasks) is not None and not structure.noise:
             raise InvalidOptionError(
                 "A proof takes the sensors' noise only from with_noise or --noise, and not as a "
                 "covariance in each task."

@@ -26,8 +26,8 @@ from bisimlqr.ranges.worst import Worst, worst_plant
 from bisimlqr.registry import resolve
 from bisimlqr.tasks.base import Ranges, model_with_gain
 from bisimlqr.tasks.controller import Controller
+from bisimlqr.tasks.gains import checked_gain
 from bisimlqr.tasks.random_fleets import Model, as_model
-from bisimlqr.tasks.task_set import checked_gain
 
 _REDESIGNS = 8
 _MOST_PARAMETERS = 30
