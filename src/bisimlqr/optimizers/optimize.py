@@ -106,8 +106,7 @@ def optimized(
     end = start.at(trajectory.gain)
     # A shared gain can lead a task to a better gain of its own, which changes the ratios.
     if tasks.restricted and optimizer.minimizes == "worst-ratio":
-        known = own_best_of(end)
-        found = searched_again(end, known)
+        found = searched_again(end, own_best_of(end))
         if (found.costs < (1 - 1e-9) * start.optimal_costs).any():
             end = evaluate_unchecked(tasks, end.gain, solver, optima_of(end), found)
             again = optimizer.run(end, progress=progress)

@@ -34,13 +34,14 @@ def best_design(
     starts: int | None = None,
     progress: Progress | None = None,
 ) -> Trajectory:
-    """`best_of_starts`, after a design without the fleet's requirements if it has any.
+    """The best run from several starts, within the fleet's requirements if it has any.
 
-    That design shows what the requirements cost, and is the best start for meeting them.
+    A design without them comes first. It shows what they cost, and is the best start for them.
     """
     if not (requirements_of(start.tasks) and _is_restarted(optimizer)):
         return best_of_starts(optimizer, start, starts, progress)
     free = attrs.evolve(start, tasks=with_requirements(start.tasks, ()))
+    # It need only be exact if it turns out to meet the requirements, and so is the answer.
     run = best_of_starts(optimizer, free, starts, progress, rough=True)
     optimum, finished = start.at(run.gain), run.status is Status.CONVERGED
     if not finished and not shortfall(optimum):

@@ -13,7 +13,7 @@ from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr._support.text import listing
 from bisimlqr.errors import StabilizationError
 from bisimlqr.lqr.descent import anneal
-from bisimlqr.lqr.evaluation import evaluate_unchecked
+from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
 from bisimlqr.lqr.modes import require_visible
 from bisimlqr.lqr.realization import resized
 from bisimlqr.lqr.riccati import own_optima
@@ -131,13 +131,13 @@ def fails_alone(names: Sequence[str], radius: float = np.inf) -> StabilizationEr
 def _failure(points: StartingPoints, radii: Array) -> StabilizationError:
     """The error that says whether the tasks that are left unstable conflict, or fail alone."""
     tasks, radius = points.tasks, float(radii.max())
-    held = np.flatnonzero(radii >= min(1, 0.999 * radius))
-    held = held[_unlike_first(points.own[held] / points.entries)]
+    unstable = np.flatnonzero(radii >= min(1, 0.999 * radius))
+    unstable = unstable[_unlike_first(points.own[unstable] / points.entries)]
     # Under state feedback none is doubtful, since a task's own gain is its Riccati gain.
-    doubtful = held[radii_under(tasks[held], points.own[held]) >= 1][:_TRIED_ALONE]
+    doubtful = unstable[radii_under(tasks[unstable], points.own[unstable]) >= 1][:_TRIED_ALONE]
     if lost := [k for k in doubtful if len(tasks) == 1 or stabilize_alone(tasks, k) is None]:
         return fails_alone([tasks.names[k] for k in sorted(lost)], radius)
-    conflicts = tuple(tasks.names[k] for k in held)
+    conflicts = tuple(tasks.names[k] for k in unstable)
     message = (
         f"No gain that stabilises every task was found, though one may exist. The best reached a "
         f"spectral radius of {radius:.6g} (it must be below 1), with {listing(conflicts)} in "
@@ -169,7 +169,7 @@ def _predicting_gains(points: StartingPoints) -> list[Array]:
     if radii.max() >= 1:
         return []
     start = evaluate_unchecked(undelayed, K)
-    end = [start, *itertools.islice(descent(start, 1e-6), 20)][-1]
+    end = _last(start, descent(start, 1e-6), 20)
     G = np.broadcast_to(state_gain(tasks, end.gain) * kept, tasks.B.mT.shape)
     delays = np.broadcast_to(layout.delays, len(tasks))
     gains = []
@@ -177,6 +177,11 @@ def _predicting_gains(points: StartingPoints) -> list[Array]:
         predicted = G @ np.linalg.matrix_power(tasks.A[k], delays[k])
         gains.append(nearest_to_all(tasks, points.optima._replace(gains=predicted)))
     return sorted(gains, key=lambda gain: radii_under(tasks, gain).max())[:3]
+
+
+def _last(start: Evaluation, steps: Iterator[Evaluation], most: int) -> Evaluation:
+    """Where a descent stands after at most so many steps."""
+    return [start, *itertools.islice(steps, most)][-1]
 
 
 def _unlike_first(gains: Array) -> list[int]:
@@ -192,6 +197,7 @@ def _unlike_first(gains: Array) -> list[int]:
 
 
 def _starts(points: StartingPoints, rng: np.random.Generator) -> Iterator[Array]:
+    """An endless supply of starts for annealing, the most promising first."""
     tasks, own, units = points.tasks, points.own, points.states
     yield points.centre
     yield np.zeros_like(own[0])
@@ -253,5 +259,5 @@ def _discounted_steps(tasks: TaskSet, _: Mask, gains: Array, levels: Array) -> t
     point = evaluate_unchecked(discounted, gains[0])
     if not point.stable:
         return gains, np.array([np.inf])
-    *_steps, end = point, *itertools.islice(descent(point, 1e-3, rough=True), _STEPS_PER_LEVEL)
+    end = _last(point, descent(point, 1e-3, rough=True), _STEPS_PER_LEVEL)
     return end.gain[None], levels * end.radii.max()

@@ -81,7 +81,7 @@ def checked_names(kind: str, value: Any, size: int) -> Names | None:
 
 
 def mended_names(kind: str, names: Sequence[str]) -> Names:
-    """Names from other software, which allows blanks and repeats."""
+    """Distinct names for signals, from those of other software, which allows blanks and repeats."""
     names = [name.strip() for name in names]
     uses, defaults = Counter(names), default_names(kind, len(names))
     return tuple(
@@ -91,7 +91,7 @@ def mended_names(kind: str, names: Sequence[str]) -> Names:
 
 
 def common_names(kind: str, each: Sequence[Names | None], tasks: Sequence[str]) -> Names | None:
-    """The first names that any task gives. One gain needs each signal in one place throughout."""
+    """The first names that any task gives. A name in two different places is an error."""
     named = next(filter(None, each), None)
     if named and all(map(NUMBERED.fullmatch, named)):  # a task without names has these in order
         in_order = tuple(sorted(named, key=lambda name: int(name[2:-1])))

@@ -26,7 +26,7 @@ DelayRange: TypeAlias = tuple[float, float]  # the shortest and the longest of a
 
 @attrs.frozen
 class Remarks:
-    """Notes on what was assumed or passed over, warnings, and the file's wishes for shaping."""
+    """Notes on what was assumed or passed over, warnings, and the file's settings for shaping."""
 
     notes: list[str] = attrs.Factory(list)
     warnings: list[str] = attrs.Factory(list)
@@ -117,7 +117,7 @@ class Options:
 
 
 def wanted_variables(options: Options) -> list[str]:
-    """The keys, columns or variables to keep with each task: a schedule's, and any others."""
+    """The keys, columns or variables to keep with each task, for a schedule or `options.wanted`."""
     return list(dict.fromkeys([*variable_names(options.settings), *options.wanted]))
 
 

@@ -65,7 +65,8 @@ def record_of(structure: Structure, n_states: int, delays: Index | None = None) 
     if schedule := structure.schedule:
         ends = list(map(list, schedule.ranges))
         keywords = {"values": list(schedule.names), "degree": schedule.degree, "ranges": ends}
-        keywords |= {"hold": True} if schedule.hold else {}
+        if schedule.hold:
+            keywords["hold"] = True
         record.append({"method": "scheduled", **keywords})
     if structure.mask:
         rows = np.array(structure.mask, dtype=int).reshape(len(structure.mask), -1)
@@ -85,7 +86,10 @@ def record_of(structure: Structure, n_states: int, delays: Index | None = None) 
 
 
 def fleet_record(tasks: TaskSet, *, finished: bool = False) -> Record:
-    """The record of a fleet. A `finished` one is part of a result, and is not shaped further."""
+    """The record of a fleet's structure, and of what its saved matrices do not show.
+
+    A `finished` fleet is part of a result and is not shaped further, so it may leave out more.
+    """
     structure, steps = full_structure(tasks), tasks._cost_steps
     record = record_of(structure, layout_of(tasks).n_states, tasks._delays)
     noise = sensor_covariances(tasks)
@@ -221,22 +225,25 @@ def with_record(tasks: TaskSet, record: Any) -> TaskSet:
         record, tasks.n_states, tasks.n_inputs, tasks.n_outputs, sizes_count_order=False
     )
     with _reading():
-        each: dict[str, Any] = {"_delays": delays_in(record), "_cost_steps": None}
-        if steps := _entry(record, "integral_cost").get("steps"):
-            each["_cost_steps"] = real_array("steps", steps)
-        if any(X is not None and (X.shape != (len(tasks),) or X.min() < 0) for X in each.values()):
-            raise ValueError(each)
+        steps = _entry(record, "integral_cost").get("steps")
+        steps, delays = real_array("steps", steps) if steps else None, delays_in(record)
+        for each in steps, delays:
+            if each is not None and (each.shape != (len(tasks),) or each.min() < 0):
+                raise ValueError(each)
+        # The saved matrices hold neither the noise nor the order, which are added last.
         static = attrs.evolve(structure, order=0, noise=None)
-        tasks = replace_unchecked(tasks, _structure=static, **each)
+        tasks = replace_unchecked(tasks, _structure=static, _delays=delays, _cost_steps=steps)
         static = with_outputs_of(plants_of(tasks), static)
         if not np.allclose(relifted(tasks, static).C, tasks.C, rtol=1e-9, atol=0):
             raise ValueError(record)
         tasks = replace_unchecked(tasks, _structure=static)
         if covariances := _entry(record, "noise").get("covariances"):
-            noise = (weight("noise", V, len(static.sensors), definite=False) for V in covariances)
-            stack = np.array(list(noise)).reshape(len(tasks), len(static.sensors), -1)
-            tasks = with_noise_paths(replace_unchecked(tasks, _noise=stack))
-        tasks = tasks.with_noise(structure.noise) if structure.noise else tasks
+            size = len(static.sensors)
+            V = np.array([weight("noise", one, size, definite=False) for one in covariances])
+            V = V.reshape(len(tasks), size, size)
+            tasks = with_noise_paths(replace_unchecked(tasks, _noise=V))
+        if structure.noise:
+            tasks = tasks.with_noise(structure.noise)
     return at_order(tasks, structure.order)
 
 

@@ -54,8 +54,8 @@ def flag(key: str) -> str:
 def settings_in(top: Mapping[str, Any]) -> dict[str, Any]:
     """A file's settings. It may also name a method, with its argument or a table of them."""
     settings = {key: top[key] for key in SETTINGS if key in top}
-    for method, arguments in ((method, _METHODS[method]) for method in _METHODS if method in top):
-        given = top[method]
+    for method in (method for method in _METHODS if method in top):
+        given, arguments = top[method], _METHODS[method]
         if not isinstance(given, dict) or (method in _BY_NAME and not given.keys() & arguments):
             given = {next(iter(arguments)): given}
         for word, value in given.items():

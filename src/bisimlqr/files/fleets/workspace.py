@@ -126,7 +126,7 @@ def _give_timing(rows: list[Row], systems: Scope) -> None:
 
 
 def _restored(tasks: TaskSet, text: Any, options: Options) -> TaskSet:
-    """`save` puts the record of a fleet's shaping into one string of JSON."""
+    """The tasks with the record of their shaping, which `save` writes as one string of JSON."""
     content = parse_json(text) if isinstance(text, str) else None
     content = content if isinstance(content, dict) else {}
     known = listed(content.get("parameters"))

@@ -41,13 +41,7 @@ def header(controller: Controller, stem: str, *, single: bool = False) -> str:
     margin, warnings = checked_remarks(controller, single=single)
     schedule = _schedule(controller, name, literal)
     gains, dt = delta_form(controller), controller.dt
-    sizes = {"y": len(structure.sensors), "r": len(structure.tracked)}
-    sizes |= {"values": len(schedule["variables"]), "u": len(names.input)}
-    given = {key: size for key, size in sizes.items() if size or key == "y"}
-    arguments = {f"{name}_state *state": "&state"} if names.memory or structure.tracked else {}
-    arguments |= {"int group": "group"} if groups else {}
-    arguments |= {f"{'' if key == 'u' else 'const '}{real} {key}[]": key for key in given}
-    new_options = structure.tracked, structure.saturation, structure.order, schedule["hold"], single
+    guarded = structure.tracked, structure.saturation, structure.order, schedule["hold"], single
     environment = jinja2.Environment(trim_blocks=True, keep_trailing_newline=True)
     environment.filters |= {"literal": literal, "paragraph": _paragraph}
     template = resources.files(__package__).joinpath("header.h.in").read_text("utf-8")
@@ -69,15 +63,32 @@ def header(controller: Controller, stem: str, *, single: bool = False) -> str:
         clips=_clips(structure.saturation or (), literal, single=single),
         gains=gains.reshape(*gains.shape[:2], structure.n_terms, -1).swapaxes(1, 2),
         queue=structure.queue,
-        arguments=arguments,
-        arrays=[f"{key}[{size or 1}]" for key, size in given.items()],
-        checks=[f"{name}_all_finite({key}, {size})" for key, size in given.items() if key != "u"],
-        guarded=any(new_options),  # a plain header gives what it always has for finite inputs
+        guarded=any(guarded),  # a plain header gives what it always has for finite inputs
         **tables_of(controller)._asdict(),
         **schedule,
+        **_signature(controller, name, real, len(schedule["variables"])),
         **_statements(controller, literal),
     )
     return text
+
+
+def _signature(controller: Controller, name: str, real: str, n_values: int) -> dict[str, Any]:
+    """In C: the step function's arguments, the arrays for an example, and their checks."""
+    structure = structure_of(controller)
+    sizes = {"y": len(structure.sensors), "r": len(structure.tracked), "values": n_values}
+    given = {key: size for key, size in sizes.items() if size or key == "y"}
+    arguments = {}
+    if structure.n_memory or structure.tracked:
+        arguments[f"{name}_state *state"] = "&state"
+    if controller.labels is not None:
+        arguments["int group"] = "group"
+    arguments |= {f"const {real} {key}[]": key for key in given} | {f"{real} u[]": "u"}
+    arrays = given | {"u": len(controller.actuator_names)}
+    return {
+        "arguments": arguments,
+        "arrays": [f"{key}[{size or 1}]" for key, size in arrays.items()],
+        "checks": [f"{name}_all_finite({key}, {size})" for key, size in given.items()],
+    }
 
 
 def _schedule(controller: Controller, name: str, literal: Literal) -> dict[str, Any]:
