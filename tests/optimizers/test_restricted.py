@@ -54,9 +54,19 @@ def test_the_two_losses_are_told_apart_and_no_gap_bound_is_claimed():
         assert own == pytest.approx(alone.fun, rel=1e-8)
     assert (free < analysis.optimal_costs).all()
     assert (list(analysis.heterogeneity), analysis.bounds) == (["exact"], {})
-    assert sum("theory" in note for note in analysis.notes) == 1
+    [note] = [note for note in analysis.notes if "theory" in note]
+    assert note.startswith("With outputs, the theory does not give a loss bound. ")
+    asked = bl.analyze(SEEN, gain=analysis.gain, measures=["envelope"])
+    assert "does not give the measure 'envelope', nor a loss bound" in " ".join(asked.notes)
+    assert "One gain stabilises" in str(analysis)
     assert "restriction" in str(analysis)
     assert "gap bound " not in str(analysis)
+
+
+def test_a_law_with_memory_is_called_a_controller():
+    late = bl.analyze(cars().with_delay(1), measures=[])
+    assert "One controller stabilises" in str(late)
+    assert "The controller stabilises" in str(bl.assess(late.tasks, late.gain))
 
 
 def test_an_own_best_is_found_where_no_start_is_stable():

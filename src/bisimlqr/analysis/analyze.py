@@ -132,7 +132,7 @@ def analyze(
     bounded = not tasks.restricted and bool(
         np.isfinite(evaluation.gap_weights[1]).all() or is_definite(tasks.sigma0).all()
     )
-    notes += theory_notes(tasks, unfit, bounded=bounded)
+    notes += theory_notes(tasks, unfit, bounded=bounded, asked={*chosen} != {*DEFAULT_MEASURES})
     for name, measure in chosen.items():
         if name in unfit:
             continue

@@ -35,7 +35,7 @@ from bisimlqr.tasks.base import TaskModel
 from bisimlqr.tasks.controller import Controller, Gain
 from bisimlqr.tasks.fitting import controller_on, numbers_of
 from bisimlqr.tasks.gains import one_or_each
-from bisimlqr.tasks.stacks import sample_times
+from bisimlqr.tasks.stacks import sample_times, structure_of
 from bisimlqr.tasks.survey import surveyed
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
@@ -95,7 +95,7 @@ class Assessment:
 
     @property
     def time_constants(self) -> Array:
-        """−dt / log ρ, in steps where dt is unknown."""
+        """Of the slowest pole, in the model's time unit (such as seconds); without dt, in steps."""
         return time_constants(self._loops)
 
     @property
@@ -204,11 +204,12 @@ def headline(assessment: Assessment) -> str:
     """On which tasks the gain works."""
     tasks, one = assessment.tasks, loops_of(assessment).gain.ndim == 2
     failed = [tasks.names[k] for k in weakest_first(assessment) if not assessment.stable[k]]
+    law = "controller" if structure_of(tasks).n_memory else "gain"
     if not failed:
-        subject = "The gain stabilises" if one else "The gains stabilise"
+        subject = f"The {law} stabilises" if one else f"The {law}s stabilise"
         return f"{subject} {fleet_text(tasks)} ({size_text(tasks)})."
     share = f"{len(failed):,} of {len(tasks):,} tasks" if len(tasks) > 1 else "the task"
-    return f"{'The gain FAILS' if one else 'The gains FAIL'} on {share}: {listing(failed)}."
+    return f"The {law}{' FAILS' if one else 's FAIL'} on {share}: {listing(failed)}."
 
 
 def behaviour_table(assessment: Assessment, rows: list[int]) -> Table:
@@ -243,7 +244,8 @@ def behaviour_table(assessment: Assessment, rows: list[int]) -> Table:
 
 def behaviour_legend(assessment: Assessment) -> list[str]:
     """The columns of `behaviour_table`."""
-    unit = "the unit of dt" if all(sample_times(assessment.tasks)) else "steps where dt is unknown"
+    timed = all(sample_times(assessment.tasks))
+    unit = "the model's time unit, such as seconds" if timed else "steps where dt is unknown"
     own = (
         "In brackets: with the task's own best gain. effort: its peak input over that with its own "
         "gain."

@@ -38,16 +38,16 @@ def search_notes(trajectory: Trajectory, reached: float) -> list[str]:
     return notes
 
 
-def theory_notes(tasks: TaskSet, unfit: list[str], *, bounded: bool) -> list[str]:
-    """One note on all that is left out because no theorem gives it for this fleet."""
+def theory_notes(tasks: TaskSet, unfit: list[str], *, bounded: bool, asked: bool) -> list[str]:
+    """One note on what no theorem gives here. Without bounds, it names only measures asked for."""
     missing = [f"the measure{'s' * (len(unfit) > 1)} {listing(unfit)}"] if unfit else []
     if not bounded:
-        missing.append("any gap bounds")
+        missing = [*missing, "a loss bound"] if asked else ["a loss bound"]
     elif not is_definite(tasks.sigma0).all():
         missing.append("the bounds of Theorems 2 and 3")
     note = f"With {peculiarity(tasks)}, the theory does not give {', nor '.join(missing)}."
     if tasks.restricted:
-        note += " An own best above state feedback's is the best that a search found."
+        note += " Each own best comes from a search, so a lower one may exist."
     return [note] if missing else []
 
 

@@ -32,7 +32,7 @@ from bisimlqr.lqr.behaviour import behaviour
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
 from bisimlqr.optimizers.base import Status, stated_objective
 from bisimlqr.requirements.wording import met_lines, price_line
-from bisimlqr.tasks.stacks import common_step, mean_over
+from bisimlqr.tasks.stacks import common_step, mean_over, structure_of
 
 _MOST_ROWS = 10
 _LOOSE = 1000  # times the real gap, beyond which a bound's size is of no interest
@@ -75,14 +75,15 @@ def headline(analysis: Findings) -> str:
     if not tasks.notes:  # a fleet from a file states its time base there
         dt = common_step(tasks)
         size += f", dt = {dt:g}" if dt else ", discrete time"
+    law = "controller" if structure_of(tasks).n_memory else "gain"
     if trajectory is None:
-        return f"The given gain stabilises {fleet} ({size})."
+        return f"The given {law} stabilises {fleet} ({size})."
     effort = f"{counted(len(trajectory.gains) - 1, 'step')} of {quote(trajectory.optimizer)}"
     if trajectory.status is Status.UNMET:
-        return f"The closest gain stabilises {fleet} ({size}), after {effort}."
+        return f"The closest {law} stabilises {fleet} ({size}), after {effort}."
     if trajectory.status is not Status.CONVERGED:
-        return f"The search did not converge in {effort}. Its gain stabilises {fleet} ({size})."
-    return f"One gain stabilises {fleet} ({size}), found in {effort}."
+        return f"The search did not converge in {effort}. Its {law} stabilises {fleet} ({size})."
+    return f"One {law} stabilises {fleet} ({size}), found in {effort}."
 
 
 def verdict(analysis: Findings) -> str:

@@ -25,7 +25,7 @@ _REQUIREMENTS = {
     "--min-phase-margin DEG": "The least phase margin of any plant, in degrees",
     "--min-gain-margin F": "The least gain margin, as a factor",
     "--min-damping RATIO": "The least damping ratio of any pole",
-    "--max-time-constant T": "The slowest pole's time constant, in the model's time",
+    "--max-time-constant T": "The longest, in the model's time unit (such as s)",
 }
 _SHOWING = {"--html FILE": "Write a page with plots", "--json": "Print the result as JSON"}
 _SAVING = {

@@ -61,7 +61,7 @@ class Shaping:
     min_damping
         Every pole must have this damping ratio.
     max_time_constant
-        No pole may have a longer time constant, in the unit of dt.
+        No pole may have a longer time constant, in the model's time unit (such as seconds).
     require
         A requirement from bisimlqr list, as NAME or NAME:OPTION=VALUE. Repeat it for several.
     """

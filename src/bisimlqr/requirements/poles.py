@@ -45,12 +45,13 @@ class MinDamping(Limit):
 @register("max-time-constant")
 @attrs.frozen(kw_only=True)
 class MaxTimeConstant(Limit):
-    """Every pole has a time constant of at most `limit`, in the unit of dt."""
+    """No time constant is above `limit`, in the model's time unit (such as seconds)."""
 
     figure: ClassVar[str] = "time constant"
+    unit: ClassVar[str] = " in the model's time unit"
     at_most: ClassVar[bool] = True
     span: ClassVar[tuple[float, float]] = (0, math.inf)
-    reason: ClassVar[str] = "It is in the unit of dt, or else in steps."
+    reason: ClassVar[str] = "It is in the model's time unit, such as seconds; without dt, in steps."
 
     limit: float = 1.0
 

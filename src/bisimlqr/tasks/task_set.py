@@ -251,7 +251,7 @@ class TaskSet(Stacks, Sequence[Task]):
         min_damping : float, optional
             Of every pole, below 1.
         max_time_constant : float, optional
-            In the unit of dt, or in steps where that is unknown.
+            In the model's time unit, such as seconds. Where dt is unknown, it is in steps.
 
         Examples
         --------
