@@ -17,9 +17,10 @@ import bisimlqr as bl
 # By the module that defines each public name. The longest match wins.
 SECTIONS = {
     "Tasks and models": ("tasks", "ranges.formula_model", "ranges.between"),
+    "Controllers": ("tasks.controller",),
     "Analysing a fleet": ("analysis",),
     "Judging a gain": ("analysis.assessment", "analysis.simulation"),
-    "Groups and validation": ("fleet",),
+    "Groups and validation": ("grouping",),
     "Proofs over a range": ("ranges",),
     "Files": ("files",),
     "Costs and their derivatives": ("lqr",),
@@ -30,6 +31,11 @@ SECTIONS = {
     "Lyapunov solvers": ("lyapunov",),
     "The registry": ("registry",),
     "Errors": ("errors",),
+}
+# What public calls return, though nobody needs to import it.
+RETURNED = {
+    "Controllers": ("tasks.controller.RunningController", "tasks.controller.StateSpace"),
+    "Judging a gain": ("analysis.step_responses.StepResponse",),
 }
 ALIASES = {
     "Array": "A NumPy array of floats.",
@@ -48,6 +54,8 @@ class Api(SphinxDirective):
             sections[titles[max(filter(module.startswith, titles), key=len)]].append(
                 _entry("bisimlqr", name)
             )
+        for title, classes in RETURNED.items():
+            sections[title] += [_entry(*f"bisimlqr.{name}".rsplit(".", 1)) for name in classes]
         sections["Type aliases"] = [
             f".. py:data:: {a}\n\n   {text}\n" for a, text in ALIASES.items()
         ]

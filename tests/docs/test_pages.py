@@ -28,7 +28,9 @@ from cases import ROOT
 BLOCK = re.compile(r"^(?:<!-- ([^\n]*) -->\n)?```(\S*)[^\n]*\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 PLAIN_COMMAND = re.compile(r"bisimlqr ([^#|&;<>$*`]*)(?:> (\S+))? *(?:#.*)?")
 PLUGIN_PAGE = ROOT / "docs" / "plugins.md"
-PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").glob("*.md")) - {PLUGIN_PAGE})]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [ROOT / "README.md", *(page for page in MANUAL if page not in (PLUGIN_PAGE, TUTORIAL))]
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="the examples are for a POSIX shell")
 
@@ -91,6 +93,31 @@ def follow(page, run=in_this_process):
 def test_page(page):
     shutil.copytree(ROOT / "examples", "examples")
     assert "Traceback" not in follow(page)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_the_tutorial():
+    shutil.copytree(ROOT / "examples", "examples")
+    follow(TUTORIAL)
+    drawn = {path.name for path in Path().glob("*.png")}
+    assert drawn == {path.name for path in (ROOT / "docs" / "images").glob("robot-*.png")}
+
+    # The simulation can fail: this robot is far too tall and heavy for the motors.
+    run = subprocess.run(["./robot_sim", "5", "0.5"], capture_output=True, text=True)
+    assert run.returncode == 1
+    assert "The robot fell" in run.stderr
+
+
+def test_the_tutorial_shows_the_model_that_it_runs():
+    model = (ROOT / "examples" / "robot.toml").read_text(encoding="utf-8")
+    assert f"```toml\n{model}```" in TUTORIAL.read_text(encoding="utf-8")
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    listed = re.findall(r"^\| \[.*\]\(docs/(.*)\) \|", readme, re.MULTILINE)
+    assert sorted([*listed, "index.md"]) == [page.name for page in MANUAL]
 
 
 @pytest.mark.parametrize("interface", bl.registry.Component.__subclasses__())
