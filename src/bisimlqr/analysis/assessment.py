@@ -126,7 +126,7 @@ class Assessment:
         Each has ``signal`` and ``size``; and for every task ``overshoots`` and ``steady_errors``
         as shares, ``settling_times`` to 2%, ``peak_inputs`` and ``clipped_times``.
         """
-        if not self.tasks._structure.tracked:
+        if not structure_of(self.tasks).tracked:
             return ()
         sizes = usual_steps(self._loops) if self._steps is None else self._steps
         return tuple(step_response(self._loops, controller_of(self), r) for r in np.diag(sizes))

@@ -7,14 +7,13 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bisimlqr._support.arrays import Array, read_only
+from bisimlqr._support.arrays import read_only
 from bisimlqr._support.text import counted, quote
 from bisimlqr.errors import InvalidTaskError
 from bisimlqr.registry import Component
 from bisimlqr.tasks import shaping
 from bisimlqr.tasks.controller import Controller, controller_for
 from bisimlqr.tasks.gains import Grouped
-from bisimlqr.tasks.gains import checked_gain as checked_gain
 from bisimlqr.tasks.lifted import with_noise_paths
 from bisimlqr.tasks.requiring import KEYWORDS, requiring
 from bisimlqr.tasks.signals import Choice, common_names
@@ -78,34 +77,33 @@ class TaskSet(Stacks, Sequence[Task]):
         require_one_size(names, [task.B.shape for task in members])
         _require_one_controller(names, members)
 
-        def stack(key: str) -> Array:
+        def stack(key: str) -> Any:
             return read_only(np.array([getattr(task, key) for task in members]))
 
         def signals(key: str) -> Any:
             each = [getattr(task, f"_{key}") for task in members]
             return common_names(key.removesuffix("_names"), each, names)
 
-        parameters = tuple(task._parameters for task in members)
-        delays = np.array([t._structure.delay if t._delay is None else t._delay for t in members])
-        fields: tuple[Any, ...] = (
-            *map(stack, MATRICES),
-            names,
-            tuple(task.dt for task in members),
-            str(description),
-            tuple(notes),
-            tuple(warnings),
-            stack("C") if any(task._C is not None for task in members) else None,
-            stack("N") if any(task._N is not None for task in members) else None,
-            stack("importance") if any(task.importance != 1 for task in members) else None,
-            *map(signals, SIGNALS),
-            members[0]._structure,
-            parameters if any(parameters) else None,
-            stack("noise") if any(task._noise is not None for task in members) else None,
-            stack("_cost_step") if any(task._cost_step != 1 for task in members) else None,
-            read_only(delays) if (delays < members[0]._structure.delay).any() else None,
+        structure, parameters = members[0]._structure, tuple(task._parameters for task in members)
+        delays = np.array([structure.delay if t._delay is None else t._delay for t in members])
+        self.__attrs_init__(
+            **{key: stack(key) for key in MATRICES},
+            **{key: signals(key) for key in SIGNALS},
+            names=names,
+            dts=tuple(task.dt for task in members),
+            description=str(description),
+            notes=tuple(notes),
+            warnings=tuple(warnings),
+            C=stack("C") if any(task._C is not None for task in members) else None,
+            N=stack("N") if any(task._N is not None for task in members) else None,
+            importance=stack("importance") if any(t.importance != 1 for t in members) else None,
+            structure=structure,
+            parameters=parameters if any(parameters) else None,
+            noise=stack("noise") if any(task._noise is not None for task in members) else None,
+            cost_steps=stack("_cost_step") if any(t._cost_step != 1 for t in members) else None,
+            delays=read_only(delays) if (delays < structure.delay).any() else None,
         )
-        self.__attrs_init__(*fields)
-        if self._noise is not None:
+        if self._noise is not None:  # whose matrices D and M follow from the fields above
             self.__attrs_init__(*attrs.astuple(with_noise_paths(self), recurse=False))
         if not self.importance.any():
             raise InvalidTaskError("Every importance is 0. Give some task a positive one.")
@@ -274,27 +272,31 @@ class TaskSet(Stacks, Sequence[Task]):
     def __getitem__(self, index: slice | Sequence[int] | NDArray[Any]) -> "TaskSet": ...
     def __getitem__(self, index: Any) -> "Task | TaskSet":
         if isinstance(index, int | np.integer):
-            C, N = (None if X is None else X[index] for X in (self._C, self._N))
-            return assemble(
-                Task,
-                *(getattr(self, key)[index] for key in MATRICES),
-                self.names[index],
-                self._dts[index],
-                None if C is None or np.array_equal(C, np.eye(self.n_states)) else C,
-                N if N is not None and N.any() else None,
-                1.0 if self._importance is None else float(self._importance[index]),
-                *(getattr(self, f"_{key}") for key in SIGNALS),
-                self._structure,
-                self._parameters and self._parameters[index],
-                None if self._noise is None else self._noise[index],
-                1.0 if self._cost_steps is None else float(self._cost_steps[index]),
-                None if self._delays is None else int(self._delays[index]),
-            )
+            return self._task(index)
         if isinstance(index, str):
             raise TypeError("A TaskSet is indexed by place; tasks.names.index(name) gives one.")
         if not len(places := np.arange(len(self))[index]):
             raise InvalidTaskError("The selection is empty. A fleet needs at least one task.")
         return rows_at(self, places)
+
+    def _task(self, k: int | np.integer[Any]) -> Task:
+        """One row of the stacks, with the fields of `Task` in their order."""
+        C, N, noise = (None if X is None else X[k] for X in (self._C, self._N, self._noise))
+        return assemble(
+            Task,
+            *(getattr(self, key)[k] for key in MATRICES),
+            self.names[k],
+            self._dts[k],
+            None if C is None or np.array_equal(C, np.eye(self.n_states)) else C,
+            N if N is not None and N.any() else None,
+            1.0 if self._importance is None else float(self._importance[k]),
+            *(getattr(self, f"_{key}") for key in SIGNALS),
+            self._structure,
+            self._parameters and self._parameters[k],
+            noise,
+            1.0 if self._cost_steps is None else float(self._cost_steps[k]),
+            None if self._delays is None else int(self._delays[k]),
+        )
 
     def __eq__(self, other: object) -> bool:
         return (
