@@ -17,6 +17,7 @@ from bisimlqr.requirements.base import requirements_of, shortfall
 from bisimlqr.requirements.margins import MinPhaseMargin
 from bisimlqr.requirements.wording import extra_text
 from bisimlqr.tasks.requiring import with_requirements
+from bisimlqr.tasks.stacks import structure_of
 from bisimlqr.tasks.task_set import TaskSet
 
 _MOST_WORK, _MOST_WORK_NEAR_LIMITS = 200_000, 20_000  # tasks × states³
@@ -39,15 +40,19 @@ def price_if_fragile(point: Evaluation, optimizer: Optimizer, progress: Progress
         return ""
     optimizer = Minimax() if optimizer.minimizes == "worst-ratio" else Newton()
     tasks = _requiring(point, FRAGILE).tasks
+    # The whole design would climb every order again. This gain is one of its starts.
+    start = point.gain if structure_of(tasks).order else None
     try:
-        run, end = optimized(tasks, optimizer, None, None, point.lyapunov, progress)
+        run, end = optimized(tasks, optimizer, start, None, point.lyapunov, progress)
     except BisimLQRError:  # a gain that was given may be beyond the search
+        return ""
+    if run.status is Status.UNMET and start is not None:
         return ""
     if run.status is Status.UNMET:
         best = margin(MinPhaseMargin().figures(end).min())
         return f"is out of reach here: the closest gain found has {best} degrees"
     ratio = optimizer.objective_at(end) / optimizer.objective_at(point)
-    return f"costs {extra_text(ratio)}"
+    return f"costs {'' if start is None else 'about '}{extra_text(ratio)}"
 
 
 def cost_against_margin(point: Evaluation, optimizer: Optimizer) -> tuple[Array, Array]:
