@@ -76,7 +76,8 @@ def test_the_policy_admits_the_style_sheet_but_no_script(visit):
 
 def test_every_picture_is_drawn_and_explained(visit):
     figures = visit[0].locator("figure").all()
-    assert len(figures) == 7
+    # The hostile fleet has a task whose optimum is 0, so no margin has a price in per cent.
+    assert len(figures) == (6 if SCRIPT in visit[0].locator("body").inner_text() else 7)
     for figure in figures:
         assert figure.locator("img").evaluate(INK) > 0.01
         assert figure.locator("img").get_attribute("alt")
