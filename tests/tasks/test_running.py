@@ -125,6 +125,33 @@ def test_an_integrator_among_the_controller_s_own_states_does_not_wind_up():
     assert overshoots(tasks, [[4, 1], [-0.8, -1]], 1.5, 200).max() < 0.02
 
 
+def test_far_from_its_set_point_an_oven_with_an_observer_stays_at_full_power():
+    # Two zones, each with a heating element that no sensor reads.
+    flows = np.array([[-10, 10, 0, 0], [10, -15.85, 0, 2], [0, 0, -10, 10], [0, 2, 10, -15.85]])
+    masses = np.array([[300], [1500], [300], [2500]])
+    A, B = flows / masses, np.eye(4)[:, [0, 2]] / masses
+    oven = bl.Task.from_continuous(A, B, 1, 1e-4, dt=1, state_names=["H1", "T1", "H2", "T2"])
+    zones = ["T1", "T2"]
+    tasks = bl.TaskSet([oven]).measuring(zones).with_integrators(zones).with_order(2)
+    tasks = tasks.tracking(zones).with_saturation((-500, 1000))
+    gain = [
+        [59.11, -13.03, 0.2178, 0.924, -18.6, -22.22],
+        [-13.26, 70, -0.2076, 1.109, -12.12, -14.5],
+        [0.08736, -0.002645, 0.001263, -0.00254, -0.9464, -0.01581],
+        [0.848, 0.557, 0.01469, -0.03473, 0.7196, -0.5792],
+    ]
+    x, u = (one[0] for one in bl.simulate(tasks, gain, [0] * 4, 3000, set_points=[100, 100]))
+    assert u[x[:, 1] < 40, 0].min() == 1000
+    assert x[:, [1, 3]].max() < 101
+    assert x[-1, [1, 3]] == pytest.approx([100, 100], abs=0.1)
+
+
+def test_two_numbers_that_cannot_be_two_limits_are_the_ends_for_all_inputs():
+    tasks = random_plants(np.random.default_rng(3))
+    assert tasks.with_saturation([-5, 10])._structure.saturation == ((-5, 10), (-5, 10))
+    assert tasks.with_saturation([5, 10])._structure.saturation == ((-5, 5), (-10, 10))
+
+
 def test_anti_windup_follows_a_gain_that_a_schedule_changes_fortyfold():
     tasks = tanks([0.1] * 3).with_integrators("level").scheduled([1, 20, 40]).tracking("level")
     gain = [3, 0.41, 0, 0.39]

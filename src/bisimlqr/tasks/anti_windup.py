@@ -1,8 +1,10 @@
 """The gain L of ξ⁺ = Aξ + By + L(u − w), which keeps ξ in check while the demand w is clipped.
 
 A clipped controller runs with A − LC. Here ξ is the integrators and the controller's own states;
-the delayed inputs store u, and need no correction. L puts the integrators' poles at 0. Of the other
-poles it moves only the slow and the unstable ones, since moving all makes the input chatter.
+the delayed inputs store u, and need no correction. Of the own states' poles L moves only the slow
+and the unstable ones, since moving all makes the input chatter. It puts the integrators' poles at
+the slowest of those, or at 0 if there are none. Reset sooner, an integrator would cancel a passing
+kick of the own states, and drive the input the wrong way once the kick had gone.
 """
 
 import itertools
@@ -76,12 +78,13 @@ def _dynamics(tasks: Stacks, gains: Array, z: Array) -> tuple[Array, Array]:
 
 def _gain(A: Array, C: Array, order: int, speed: float) -> Array:
     """L for one controller, whose own states are the last `order`."""
-    L, k = np.zeros(C.T.shape), len(A) - order
+    L, k, pole = np.zeros(C.T.shape), len(A) - order, 0.0
     if order:
         L[k:] = _mirroring(A[k:, k:], C[:, k:], speed, speed)
+        pole = min(float(spectral_radius((A - L @ C)[k:, k:])), speed)
     if k:  # the poles that are still at 1; an integrator of an integrator cannot go to 0 at once
         chained = (A[:k, :k] != np.eye(k)).any()
-        L += _mirroring(A - L @ C, C, (1 + speed) / 2, 0.5 if chained else 0)
+        L += _mirroring(A - L @ C, C, (1 + speed) / 2, max(pole**0.5, 0.5 if chained else 0))
     return L
 
 

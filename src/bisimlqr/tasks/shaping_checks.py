@@ -103,12 +103,17 @@ def checked_limits(kind: str, given: Any, names: Names) -> tuple[float, ...]:
     return tuple(np.broadcast_to(np.where(free, np.inf, limits), len(names)).tolist())
 
 
+def _is_lower_end(entry: Any) -> bool:
+    """Whether it is a number that cannot be a limit by itself."""
+    return isinstance(entry, int | float | np.number) and bool(entry <= 0)
+
+
 def checked_saturation(given: Any, names: Names) -> tuple[tuple[float, float], ...]:
     """Each actuator's (low, high), with infinite ends where it has none."""
     given = in_order("input", given, names)
     entries = list(given) if isinstance(given, list | tuple) or np.ndim(given) else [given]
-    if len(names) == 1 and len(entries) == 2:  # they can only be its two ends
-        entries = [entries]
+    if len(entries) == 2 and (len(names) == 1 or _is_lower_end(entries[0])):
+        entries = [entries]  # they can only be two ends
     if len(entries) == 1:
         entries *= len(names)
     try:
