@@ -17,6 +17,7 @@ import cliffs  # noqa: E402
 import companion  # noqa: E402
 import compiled  # noqa: E402
 import controllers  # noqa: E402
+import dynamic  # noqa: E402
 import embedded  # noqa: E402
 import kernels  # noqa: E402
 import proofs  # noqa: E402
@@ -35,6 +36,8 @@ def main() -> None:
         "controllers": controllers.rows,
         "assessment": assessment.rows,
         "requirements": requirements.rows,
+        "dynamic": dynamic.rows,
+        "dynamic-designs": dynamic.designs,
         "embedded": embedded.rows,
         "proofs": proofs.rows,
         "proofs-growth": proofs.growth,

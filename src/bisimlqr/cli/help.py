@@ -62,8 +62,8 @@ PAGES = {
     "assess": _Page(
         "FILE --gain K [OPTIONS]",
         f"Judge a gain on each plant: its stability, damping, margins and effort.\n{_FLEET}",
-        {"--gain K": _GAIN},
-        _SHOWING,
+        {"--gain K": _GAIN, "--set-points R": "The height of each tracked signal's step"},
+        _SHOWING | {flag: _SAVING[flag] for flag in ("--save-gain FILE", "--float")},
         ("fleet.mat --gain K.mat --html report.html", 'fleet.toml --gain "5.1 2.2" --delay 2'),
     ),
     "partition": _Page(

@@ -155,7 +155,8 @@ class FormulaModel(Source):
         entries = []
         for place, value in np.ndenumerate(X):
             if isinstance(value, list | tuple):
-                raise InvalidTaskError(f"The rows of {key} differ in length.")
+                lengths = ", ".join(str(np.array(row, object).size) for row in X)
+                raise InvalidTaskError(f"The rows of {key} differ in length: {lengths}.")
             label = key + (f"({', '.join(str(k + 1) for k in place)})" if place else "")
             entries.append(entry_of(label, value, self._scope.names))
         return entries

@@ -224,8 +224,9 @@ def _time_base(analysis: Findings) -> list[str]:
     """A note on the time base, if the tasks bring none, as when they came from no file."""
     if any(re.search("(discrete|continuous) time", note) for note in analysis.tasks.notes):
         return []
-    step = step_text(analysis.tasks) or ", with no sample time given"
-    return [f"A and B are in discrete time{step}."]
+    if step := step_text(analysis.tasks):  # they may have been sampled from continuous time
+        return [f"The loops run in discrete time{step}."]
+    return ["A and B are in discrete time, with no sample time given."]
 
 
 def _options(options: Mapping[str, Any]) -> str:
