@@ -29,7 +29,7 @@ def test_a_limit_is_proved_just_inside_the_truth_and_refuted_just_outside(key, t
         bl.prove(requiring(LAG, **{key: TRUE[key] * harder**k}), 0.6) for k in (-1, 1)
     )
     assert (proved.verdict, refuted.verdict) == ("proved", "refuted")
-    assert "This is proved for every plant." in str(proved)
+    assert "This is proved for every plant." in " ".join(str(proved).split())
     assert refuted.worst_parameters == {"a": 0.9 if key.startswith("min") else 1.1}
     assert f"fails on 'a={refuted.worst_parameters['a']}'" in " ".join(str(refuted).split())
     for proof in refuted, proved:
