@@ -143,5 +143,5 @@ def test_the_plugin_page(tmp_path_factory, monkeypatch):
     printed = follow(PLUGIN_PAGE, run=shell)
     assert "1 passed" in printed
     assert "via-mean (via-mean 0.1)" in printed
-    assert "by measure: via-mean" in printed
+    assert re.search(r"by measure: exact [\d.]+, via-mean [\d.]+, envelope", printed)
     assert "Success" in shell("mypy --strict via_mean.py test_via_mean.py")
