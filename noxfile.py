@@ -95,7 +95,7 @@ def docs(session: nox.Session) -> None:
     """Build the manual with warnings as errors, and run its examples."""
     install_wheel(session, "control,testing", *group("docs"))
     session.run("sphinx-build", "-q", "-E", "-W", "--keep-going", "docs", "docs/_build")
-    session.run("pytest", "-q", "tests/docs")
+    session.run("pytest", "-q", "-m", "not installs", "tests/docs")
 
 
 @nox.session

@@ -61,6 +61,7 @@ def test_options_reach_the_implementations(run):
     assert document["lyapunov"] == "schur"
 
 
+@pytest.mark.slow
 def test_from_matlab_to_files_and_back(run):
     A, B = np.dstack([[[0, 1], [a, 0]] for a in (1, 2, 3)]), np.array([[0], [1]])
     scipy.io.savemat("plants.mat", {"A": A, "B": B})

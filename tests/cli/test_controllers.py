@@ -100,6 +100,7 @@ def test_listed_values_are_all_that_a_scheduled_gain_needs_again(run):
     assert "made for --measured x1,x3,x4 --integrate x1 --delay 1 --degree 2" in refusal
 
 
+@pytest.mark.slow
 def test_a_proof_keeps_the_recorded_limits_beside_typed_wiring(run):
     flags = "--delay 1 --schedule length"
     assert run(f"prove pendulum --input-limits 2 {flags} --out made.json").status == 0

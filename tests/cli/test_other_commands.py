@@ -84,6 +84,7 @@ def test_list(run):
     assert "solver=closed-form-sdp" in run("list").out
 
 
+@pytest.mark.slow
 def test_reproduce(run):
     status, out, _ = run("reproduce --out paper/run --fleets 1 --max-steps 20 --jobs 1")
     assert status == 0

@@ -47,6 +47,7 @@ def test_between_the_plants_of_a_matlab_file(run):
     assert run("verify proof.json").status == 0
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_proof(run):
     line, car = "prove --gain 0.32,0.06,1.2,0.13 --json", str(MODELS / "car.toml")
     assert run(line + " --jobs 2", car).out == run(line, car).out

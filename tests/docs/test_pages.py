@@ -89,7 +89,12 @@ def follow(page, run=in_this_process):
     return "".join(printed)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def slow_but_for_the_first(page):
+    marks = [] if page.name in ("README.md", "start.md") else pytest.mark.slow
+    return pytest.param(page, marks=marks, id=page.name)
+
+
+@pytest.mark.parametrize("page", [slow_but_for_the_first(page) for page in PAGES])
 def test_page(page):
     shutil.copytree(ROOT / "examples", "examples")
     assert "Traceback" not in follow(page)
@@ -129,6 +134,7 @@ def test_the_manual_lists_every_built_in_with_its_defaults(interface):
             assert all(f"`{key}={value}`" in row for key, value in entry["options"].items())
 
 
+@pytest.mark.slow
 def test_the_quadrotor_example(capsys):
     runpy.run_path(str(ROOT / "examples" / "quadrotor.py"), run_name="__main__")
     assert "stabilises all 6 tasks" in capsys.readouterr().out

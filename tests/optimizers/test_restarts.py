@@ -48,6 +48,7 @@ def test_a_search_that_did_not_converge_is_restarted_and_says_so_first():
     assert result.startswith("The search did not converge in 1 step")
 
 
+@pytest.mark.slow
 def test_a_narrow_valley_is_followed_to_its_end():
     analysis = bl.analyze(bl.load(DATA / "crawling_jets.json"), starts=1, measures="exact")
     assert analysis.costs.mean() < 1.5e9

@@ -141,6 +141,7 @@ def test_units_decide_nothing():
     np.testing.assert_allclose(bl.analyze(scaled).ratios, bl.analyze(SEEN).ratios, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_groups_validation_and_the_report(tmp_path):
     tasks = SEEN.with_integrators("offset").with_delay(1)
     one, two = bl.partition_path(tasks, 2)

@@ -40,7 +40,9 @@ def precise_peak(task, K):
     k, (A, B) = values[:, 0].argmax(), Plant.of(task)[:2]
     v, scale = flint.acb_mat(Vh[k, :1].conj().T.tolist()), precise(np.diagflat(D))
     shifted = flint.acb_mat((z[k] * np.eye(3)).tolist()) - (A - B * precise(K))
-    y = v / 2 - scale * precise(K) * shifted.solve(B * scale.inv() * v)
+    y = v / 2 - flint.acb_mat(scale * precise(K)) * shifted.solve(
+        flint.acb_mat(B * scale.inv()) * v
+    )
     return float(sum(abs(x) ** 2 for x in y.entries()).sqrt())
 
 

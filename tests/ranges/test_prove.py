@@ -59,6 +59,7 @@ def test_a_tight_tolerance_meets_the_closed_form():
     assert 1 <= proof.cost_bound * (1 - 0.81) <= 1 + 1e-5
 
 
+@pytest.mark.slow
 def test_an_undecided_proof_says_what_it_has():
     model, K, worst = formula_model("car")
     little, more = (bl.prove(model, K, max_boxes=count) for count in (4, 100))
@@ -256,6 +257,7 @@ def test_slow_poles_stiff_plants_and_empty_cases(changes):
     assert bl.prove(model, [0, 0]).verdict == "proved"
 
 
+@pytest.mark.slow
 def test_an_executor_changes_nothing():
     model, K, _ = formula_model("car")
     with ThreadPoolExecutor(2) as pool:

@@ -86,6 +86,7 @@ def test_the_time_base_of_a_file_comes_before_the_gain(page, tmp_path):
         assert words in text
 
 
+@pytest.mark.slow
 def test_a_crowd_shows_its_worst_and_folds_the_rest(crowd, page):
     source = page(crowd)
     costs = source[: source.index('id="behaviour"')]

@@ -191,6 +191,7 @@ def test_dask_without_the_extra_names_the_install_command(plugin, tmp_path, caps
 
 # Dask leaves sockets to the garbage collector, and warns of its own deprecations.
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+@pytest.mark.slow
 class TestDask:
     @pytest.fixture(scope="class")
     @staticmethod
