@@ -48,7 +48,7 @@ def test_the_advice_follows_the_largest_avoidable_cost():
 
 
 def test_a_printed_result_does_not_wait_for_slow_measures(run, monkeypatch):
-    for measure, seconds in (bl.Envelope, 2), (bl.Bisimulation, 2):
+    for measure, seconds in (bl.Envelope, 0.7), (bl.Bisimulation, 2):
         monkeypatch.setattr(measure, "estimate_seconds", lambda *_, seconds=seconds: seconds)
     out = run("analyze fleet.toml").out
     assert " envelope " in out.partition("by measure:")[2].partition("Note")[0]
@@ -57,3 +57,10 @@ def test_a_printed_result_does_not_wait_for_slow_measures(run, monkeypatch):
     for option in "--out result.json", "--json", "--measure envelope,bisimulation":
         outcome = run(f"analyze fleet.toml {option}")
         assert "left out" not in outcome.out + outcome.err
+
+
+def test_a_budget_is_spent_with_more_caution_than_patience_is():
+    tasks = bl.sample("unicycle", 4, rng=0)
+    seconds = bl.Envelope().estimate_seconds(bl.evaluate(tasks, bl.optimize(tasks).gain))
+    assert "envelope" in bl.analyze(tasks, measures="envelope", patience=2 * seconds).bounds
+    assert "envelope" not in bl.analyze(tasks, measures="envelope", budget=2 * seconds).bounds

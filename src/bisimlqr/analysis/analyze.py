@@ -136,7 +136,8 @@ def analyze(
     for name, measure in chosen.items():
         if name in unfit:
             continue
-        if (seconds := measure.estimate_seconds(evaluation)) > min(patience, budget):
+        seconds = measure._cautious_seconds(evaluation)
+        if measure.estimate_seconds(evaluation) > patience or seconds > budget:
             values = from_mean_of(measure, evaluation) if bounded and measure.is_bound else None
             if (
                 values is not None

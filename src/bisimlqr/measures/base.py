@@ -152,6 +152,10 @@ class HeterogeneityMeasure(Component):
         """A rough time on one core; 0 if unknown."""
         return 0.0
 
+    def _cautious_seconds(self, evaluation: Evaluation) -> float:
+        """What counts against a budget. Raising the estimate would drop it from saved results."""
+        return self.estimate_seconds(evaluation)
+
     def applies_to(self, tasks: TaskSet) -> bool:
         """Whether its values are bounds on this fleet; if not, an analysis leaves it out.
 
