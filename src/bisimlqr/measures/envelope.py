@@ -57,11 +57,12 @@ class Envelope(CertifiedMeasure[Tailed, Envelopes]):
         tilings = 1 + N / tile_side(m, n, int(horizons[-1]))
         per_task = tilings * horizons[-1] * m * n * (1.5e-8 + 2e-10 * n) + 2e-7 * n**3
         # In an analysis the search in each task's norm follows, which takes a few times as long.
-        return 2.5 * float(per_pair + N * per_task) if N > 1 else 0.0
+        # The factor for the inputs is fitted: 11 were measured at four times the time.
+        return 2.5 * (0.7 + 0.3 * m) * float(per_pair + N * per_task) if N > 1 else 0.0
 
     def _cautious_seconds(self, evaluation: Evaluation) -> float:
-        # Fitted: large fleets take up to 3 times the estimate, and 4 times with 11 inputs.
-        return max(3, 0.7 + 0.3 * evaluation.E.shape[1]) * self.estimate_seconds(evaluation)
+        # Fitted: with few inputs, large fleets take up to 3 times the estimate.
+        return max(1, 3 / (0.7 + 0.3 * evaluation.E.shape[1])) * self.estimate_seconds(evaluation)
 
     def weighted_pairwise(self, evaluation: Evaluation, pairwise: Array) -> Array:
         return self._weighted(evaluation, pairwise, None, None)
