@@ -6,7 +6,8 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-_MOST_KNOWN = 30
+_MOST_KNOWN = 50
+_ALSO_LIKELY = 0.84  # a likeness at which a second guess is worth naming
 _WORD = re.compile(r"[\W_]*(?:[A-Z]*[a-z]+|[^\W_a-z]+)")  # with the marks before it
 _DIRECTION_MARKS = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
 
@@ -74,11 +75,13 @@ def counted(number: int, noun: str, plural: str = "") -> str:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The sentences that follow an unknown word: the nearest known one, then all of them."""
+    """The sentences that follow an unknown word: the nearest known ones, then all of them."""
     names = list(known)
     spellings = {name.lower(): name for name in names}
-    nearest = difflib.get_close_matches(word.lower()[:80], spellings, n=1)
-    guess = f"Did you mean {quote(spellings[nearest[0]])}? " if nearest else ""
+    nearest = difflib.get_close_matches(word.lower()[:80], spellings, 2, _ALSO_LIKELY)
+    nearest = nearest or difflib.get_close_matches(word.lower()[:80], spellings, 1)
+    guesses = " or ".join(quote(spellings[one]) for one in nearest)
+    guess = f"Did you mean {guesses}? " if nearest else ""
     shown = [shorten(name, 80) for name in names[:_MOST_KNOWN]]
     more = f" and {len(names) - len(shown):,} more" if len(names) > len(shown) else ""
     return f"{guess}Known: {', '.join(shown) or 'none'}{more}."

@@ -130,10 +130,22 @@ def test_a_bad_option(toml, options):
         load(toml(SCALAR), **options)
 
 
+@pytest.mark.parametrize("text", ['A = ["k/m",, 1e-3]  # see (2)', "[ranges", "[a]\n[a]", "A ="])
+def test_quotes_are_not_blamed_for_other_slips(toml, text):
+    message = refusal(toml(text))
+    assert ("not valid TOML" in message, "in quotes" in message) == (True, False)
+
+
 @pytest.mark.parametrize(
     ("text", "words"),
     [
         ("sigma = 1\n" + SCALAR, "Unknown key 'sigma' in the file. Did you mean 'sigma0'?"),
+        ("saturation = 1\n" + SCALAR, "Did you mean 'saturate'? Known: A, B, Q, R,"),
+        ("integrator = 1\n" + SCALAR, "Did you mean 'integrator_Q' or 'integrate'?"),
+        ('A = [[0, 1], [-k/m, "-c/m"]]', "Put a formula or a word in quotes"),
+        ("A = [\n  [0, 1],\n  [k, 0],\n]", "Put a formula or a word in quotes"),
+        ("A = 2*3", "Put a formula or a word in quotes"),
+        ("time = continuous", "Put a formula or a word in quotes"),
         (SCALAR + 'nmae = "x"', "Unknown key 'nmae' in task 1. Did you mean 'name'?"),
         (SCALAR + 'name = "\\u001b[1m"\nZ = 1', "in task '\\x1b[1m'"),
         (SCALAR + "a = 1", "'A' and 'a' in task 1 are the same key"),

@@ -32,7 +32,7 @@ FORMAT_VERSION = 3
 _SHARED = (*MATRICES, "dt", "C", "N", "importance")
 _OF_MODELS = ("model", "options", "ranges", "constants", "n_tasks", "seed")
 _OF_FILES = ("format_version", "description", "time", "cost", "shaped")
-_TOP = (*_OF_FILES, *settings.KEYS, *_SHARED, *SIGNALS, *_OF_MODELS, "tasks")
+_TOP = (*_SHARED, *SIGNALS, "tasks", *_OF_MODELS, *settings.SETTINGS, *_OF_FILES)
 
 
 class ModelWithoutTasks(FileFormatError):
@@ -106,7 +106,7 @@ def _top_level(document: Any) -> Row:
             f"This is a saved {shorten(str(document.get('kind', 'analysis')), 20)}, not a task "
             "file. Pass it to bisimlqr verify or to --gain."
         )
-    top = known_keys(document, _TOP, "the file")
+    top = known_keys(document, _TOP, "the file", settings.ALIASES)
     for key in ("description", "model"):
         if not isinstance(top.get(key, ""), str):
             raise FileFormatError(f"{key} must be text, in quotes.")

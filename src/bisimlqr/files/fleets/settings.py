@@ -34,7 +34,7 @@ _METHODS = {
     "requiring": {key: key for key in ("require", *KEYWORDS)},
 }
 SETTINGS = tuple(key for arguments in _METHODS.values() for key in arguments.values())
-KEYS = (*SETTINGS, *_METHODS)
+ALIASES = tuple(_METHODS)
 _BY_NAME = ("with_noise", "with_saturation")  # whose one argument may be a table itself
 _NEEDS = {"integrator_Q": "integrate", "degree": "schedule"}
 

@@ -16,13 +16,18 @@ def spelling(word: str, known: Collection[str]) -> str | None:
     return matches[0] if len(matches) == 1 else None
 
 
-def known_keys(table: object, known: Collection[str], place: str) -> dict[str, Any]:
-    """The entries of a table under their proper spellings. A null counts as absent."""
+def known_keys(
+    table: object, known: Collection[str], place: str, aliases: Collection[str] = ()
+) -> dict[str, Any]:
+    """The entries of a table under their proper spellings. A null counts as absent.
+
+    `aliases` are accepted too, but never suggested.
+    """
     if not isinstance(table, Mapping):
         raise FileFormatError(f"Expected keys with values in {place}, such as {', '.join(known)}.")
     written: dict[str, str] = {}
     for word in table:
-        key = spelling(word, known)
+        key = spelling(word, [*known, *aliases])
         if key is None:
             raise FileFormatError(
                 f"Unknown key {quote(word)} in {place}. {suggestion(word, known)}"

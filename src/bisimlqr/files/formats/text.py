@@ -160,4 +160,13 @@ def _syntax_error(kind: str, error: ValueError, text: str) -> FileFormatError:
             message += " It has a no-break space: type a plain one."
         if re.search(r"\[[^\"']*[\d.] *(;| -?\d)", line[:1000]):
             message += " Write a matrix as a list of rows, such as [[1, 2], [3, 4]]."
+        elif kind == "TOML" and _lacks_quotes(str(error), line[:1000]):
+            message += ' Put a formula or a word in quotes, such as "-k/m".'
     return FileFormatError(message)
+
+
+def _lacks_quotes(complaint: str, line: str) -> bool:
+    """Whether a value failed to parse on a line with an operator, or a word that is not a key."""
+    in_value = complaint.startswith(("Invalid value", "Unclosed", "Expected newline"))
+    bare = re.sub(_TOML_STRING_OR_COMMENT, "", line)
+    return in_value and bool(re.search(r"[*/^(]|\b[^\W\d]\w*+(?! *=)", bare))
