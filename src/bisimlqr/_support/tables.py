@@ -24,9 +24,9 @@ class Table(NamedTuple):
         """Aligned columns for a terminal."""
         from rich.cells import cell_len
 
-        rows = [self.header, *self.rows]
+        rows = [_distinct(self.header, 28), *self.rows]
         names = _distinct([row[0] for row in rows], 28)
-        lines = [[name, *row[1:]] for name, row in zip(names, rows, strict=True)]
+        lines = [[name, *map(printable, row[1:])] for name, row in zip(names, rows, strict=True)]
         widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
 
         def aligned(row: list[str]) -> str:

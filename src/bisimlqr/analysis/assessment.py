@@ -124,7 +124,8 @@ class Assessment:
         """For each tracked signal, the figures of a step of its set point.
 
         Each has ``signal`` and ``size``; and for every task ``overshoots`` and ``steady_errors``
-        as shares, ``settling_times`` to 2%, ``peak_inputs`` and ``clipped_times``.
+        as shares, ``settling_times`` to 2%, ``peak_inputs``, ``clipped_times``, and
+        ``peak_signals`` for the cross-coupling.
         """
         if not structure_of(self.tasks).tracked:
             return ()

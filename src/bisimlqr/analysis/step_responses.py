@@ -45,6 +45,8 @@ class StepResponse(NamedTuple):
         Tasks × actuators: the largest absolute value.
     clipped_times : ndarray
         For how long some input is at its limit.
+    peak_signals : ndarray
+        Tasks × tracked signals: the largest absolute value. The others' is the cross-coupling.
     """
 
     signal: str
@@ -54,6 +56,7 @@ class StepResponse(NamedTuple):
     steady_errors: Array
     peak_inputs: Array
     clipped_times: Array
+    peak_signals: Array
 
     @property
     def size(self) -> float:
@@ -90,35 +93,37 @@ def usual_steps(loops: Evaluation) -> Array:
 def step_response(loops: Evaluation, controller: Controller, r: Array) -> StepResponse:
     """The figures for set points r, of which all but one are 0."""
     tasks, size, m = loops.tasks, float(r.sum()), len(controller.actuator_names)
-    figures, stable = np.full((len(tasks), 4 + m), np.inf), np.flatnonzero(stable_loops(loops))
+    place, stable = np.flatnonzero(r)[0], np.flatnonzero(stable_loops(loops))
+    figures = np.full((len(tasks), 4 + m + len(r)), np.inf)
     for part in chunks(len(stable), 2**11 // tasks.n_states):
         times, signals, clipped = step_signals(loops, controller, r, stable[part])
-        y, final = signals[..., 0] / size, signals[:, -1:, 0] / size
+        y, final = signals[..., m + place] / size, signals[:, -1:, m + place] / size
         with np.errstate(all="ignore"):
             away = y / final - 1
         outside = ~(np.abs(away) <= _BAND)
         late = np.where(outside, np.append(times[1:], np.inf), 0).max(axis=1)
         late[late > times[-1] / 2] = np.inf  # it was still moving when the run ended
         errors = np.where(np.abs(final - 1) > 1e-9, final - 1, 0)
-        peaks = np.abs(signals[..., 1:]).max(axis=1)
+        peaks = np.abs(signals).max(axis=1)
         figures[stable[part]] = np.column_stack((away.max(axis=1), late, errors, clipped, peaks))
     over, late, errors, clipped = np.where(np.isnan(figures), np.inf, figures).T[:4]
-    name = names_of(tasks).of(list(structure_of(controller).tracked))[np.flatnonzero(r)[0]]
+    name = names_of(tasks).of(list(structure_of(controller).tracked))[place]
     dt = np.array([dt or 1.0 for dt in sample_times(tasks)])
-    return StepResponse(name, r, over, late * dt, errors, figures[:, 4:], clipped * dt)
+    inputs, tracked = np.split(figures[:, 4:], [m], axis=1)
+    return StepResponse(name, r, over, late * dt, errors, inputs, clipped * dt, tracked)
 
 
 @np.errstate(all="ignore")
 def step_signals(
     loops: Evaluation, controller: Controller, r: Array, some: Index
 ) -> tuple[Index, Array, Array]:
-    """The times; these tasks × times × (the stepped signal and u); and their clipped steps.
+    """The times; these tasks × times × (u and the tracked signals); and their clipped steps.
 
     A loop is stepped for as long as it may clip. The rest is linear, and is found by squaring.
     """
     tasks, F = loops.tasks[some], loops.F[some]
-    closed, signal = ClosedLoops.of(loops.tasks, controller, some), np.flatnonzero(r)[0]
-    H = signal_matrix(plants_of(tasks), [structure_of(controller).tracked[signal]])
+    closed = ClosedLoops.of(loops.tasks, controller, some)
+    H = signal_matrix(plants_of(tasks), list(structure_of(controller).tracked))
     H, (low, high) = np.pad(H, ((0, 0), (0, 0), (0, F.shape[1] - H.shape[2]))), closed.law.limits
     x: Array = np.zeros(F.shape[:2])
     free = closed.without_limits()
@@ -140,10 +145,10 @@ def step_signals(
         for _ in range(max(t, 64)):
             u, after = closed.step(x, r)
             if t == _TIMES[len(seen)]:
-                seen.append(np.concatenate((np.matvec(H, x), u), axis=1))
+                seen.append(np.concatenate((u, np.matvec(H, x)), axis=1))
             clipped += ((u == low) | (u == high)).any(axis=1)
             x, t = after, t + 1
-    later = np.concatenate((linear @ H.mT, demands), axis=2)
+    later = np.concatenate((demands, linear @ H.mT), axis=2)
     if clips.any():  # these never leave their limits, so they end as they were last seen
         later[clips], clipped[clips] = seen[-1][clips, None], np.inf
     signals = np.concatenate([*(one[:, None] for one in seen), later], axis=1)
@@ -159,19 +164,23 @@ def inputs_by_use(response: StepResponse, tasks: TaskSet) -> list[int]:
 
 
 def step_table(response: StepResponse, tasks: TaskSet, rows: list[int]) -> Table:
-    """The figures of the chosen tasks. Of several inputs, it shows the one nearest its limit."""
-    limits, i = structure_of(tasks).saturation, inputs_by_use(response, tasks)[0]
+    """The figures of the chosen tasks. Of many inputs, it shows the two that are used most."""
+    structure, inputs = structure_of(tasks), sorted(inputs_by_use(response, tasks)[:2])
+    tracked = names_of(tasks).of(list(structure.tracked))
+    others = np.flatnonzero(response.set_points == 0)
+    extras = [(f"peak {tracked[j]}", response.peak_signals[:, j]) for j in others]
+    extras += [(f"peak {tasks.input_names[i]}", response.peak_inputs[:, i]) for i in inputs]
+    if structure.saturation:
+        extras.append(("time at a limit", response.clipped_times))
 
     def cells(k: int) -> list[str]:
-        if np.isinf(response.peak_inputs[k, i]):
+        if np.isinf(response.peak_inputs[k]).any():
             return [tasks.names[k], *["-"] * (len(header) - 1)]
         over, error = (f"{100 * X[k]:.1f}%" for X in (response.overshoots, response.steady_errors))
-        late, clipped = (number(X[k], 3) for X in (response.settling_times, response.clipped_times))
-        row = [tasks.names[k], over, late, error, number(response.peak_inputs[k, i], 3), clipped]
-        return row[: len(header)]
+        late = number(response.settling_times[k], 3)
+        return [tasks.names[k], over, late, error, *(number(X[k], 3) for _, X in extras)]
 
-    header = ["task", "overshoot", "settling time", "steady error", f"peak {tasks.input_names[i]}"]
-    header += ["time at a limit"] if limits else []
+    header = ["task", "overshoot", "settling time", "steady error", *(name for name, _ in extras)]
     return Table(header, [cells(k) for k in rows])
 
 

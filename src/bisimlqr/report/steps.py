@@ -1,4 +1,4 @@
-"""A tracked signal after a step of its set point, and the inputs against their limits."""
+"""The tracked signals after a step of one set point, and the inputs against their limits."""
 
 from typing import Any
 
@@ -12,9 +12,10 @@ from bisimlqr.report.figures import column_or_new
 from bisimlqr.report.labels import drawable, named_tasks, task_labels
 from bisimlqr.report.style import GREY, INK, LITERAL, SMALL, legend_above, series, tidy
 from bisimlqr.report.subject import Subject
+from bisimlqr.tasks.lifted import names_of
 from bisimlqr.tasks.stacks import structure_of
 
-MOST_LINES, _MOST_INPUTS, _NAMED_IN_A_CROWD = 200, 3, 5
+MOST_LINES, _MOST_SIGNALS, _MOST_INPUTS, _NAMED_IN_A_CROWD = 200, 3, 3, 5
 
 
 def plot_steps(subject: Subject, place: int) -> list[Axes]:
@@ -35,11 +36,17 @@ def plot_steps(subject: Subject, place: int) -> list[Axes]:
     if len(crowd):
         looks = {k: series(rank, labels[k]) for rank, k in enumerate(some[:_NAMED_IN_A_CROWD])}
     inputs = sorted(inputs_by_use(response, tasks)[:_MOST_INPUTS])
-    names = drawable(shorten_apart([response.signal, *(tasks.input_names[i] for i in inputs)], 14))
-    limits = structure_of(tasks).saturation
-    levels = [[response.size], *(limits[i] if limits else () for i in inputs)]
+    structure, m = structure_of(tasks), response.peak_inputs.shape[1]
+    tracked, limits = names_of(tasks).of(list(structure.tracked)), structure.saturation
+    shown = [place, *(j for j in range(len(tracked)) if j != place)][:_MOST_SIGNALS]
+    names = [*(tracked[j] for j in shown), *(tasks.input_names[i] for i in inputs)]
+    names, columns = drawable(shorten_apart(names, 14)), [*(m + j for j in shown), *inputs]
+    levels = [
+        *([response.set_points[j]] for j in shown),
+        *(limits[i] if limits else () for i in inputs),
+    ]
     axes = column_or_new(None, len(names), 0.8 + 1.35 * len(names))
-    for view, column, name, marks in zip(axes, [-1, *inputs], names, levels, strict=True):
+    for view, column, name, marks in zip(axes, columns, names, levels, strict=True):
         for row in np.argsort(some):
             look: dict[str, Any] = {"color": GREY, "alpha": 0.5, "lw": 0.7, "rasterized": True}
             if some[row] in looks:
@@ -48,8 +55,8 @@ def plot_steps(subject: Subject, place: int) -> list[Axes]:
                     "markersize": 5,
                     "lw": 1.3,
                 }
-            view.plot(clocks[row, seen], signals[row, seen, column + 1], **look)
-        reach = np.abs(signals[:, seen, column + 1]).max()
+            view.plot(clocks[row, seen], signals[row, seen, column], **look)
+        reach = np.abs(signals[:, seen, column]).max()
         for level in marks:
             if abs(level) <= 20 * reach or view is axes[0]:  # a far limit would flatten the lines
                 view.axhline(level, color=INK, linestyle="--", linewidth=0.9)
