@@ -90,7 +90,7 @@ def test_a_pinned_partition_opens():
 def test_a_shaped_gain_of_the_plain_width_is_not_taken_for_a_plain_one(run):
     bl.save(cars(), "cars.json")
     run("analyze cars.json --measured offset,heading,yaw --delay 1 --save-gain K.json")
-    assert "5 states" in run("assess cars.json --gain K.json").out
+    assert "a delay of 1 step" in run("assess cars.json --gain K.json").out
     assert "made for" in run("assess cars.json --gain K.json --measured x4,x3,x2,x1").err
     with pytest.raises(bl.InvalidTaskError, match="made for"):
         bl.load_gain("K.json", tasks=cars())

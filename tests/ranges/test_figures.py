@@ -210,4 +210,4 @@ def test_a_small_loss_gets_a_small_bound():
 def test_a_fragile_gain_gets_its_warning_beside_other_requirements():
     model = bl.FormulaModel("a", 1, 1, 1, ranges={"a": (4, 4.1)})
     fleet = bl.sample(model, 2, rng=0).requiring(max_time_constant=5)
-    assert "The gain is fragile" in str(bl.prove(model.shaped_like(fleet), 4.05))
+    assert str(bl.prove(model.shaped_like(fleet), 4.05)).startswith("Warning: The gain is fragile")

@@ -264,6 +264,38 @@ def test_the_figures_of_a_step_are_those_of_a_plain_simulation(limit):
     assert not response.steady_errors.any()
 
 
+def coupled_zones(inputs=("left", "right", "spare")):
+    A = [[0.9, 0.05, 0], [0.02, 0.8, 0.1], [0, 0.03, 0.85]]
+    names = {"state_names": ["a", "b", "c"], "input_names": inputs}
+    plants = [bl.Task(A, np.diag([b, 0.2, 0.1]), 1, [1, 2, 3], **names) for b in (0.1, 0.3)]
+    tasks = bl.TaskSet(plants).with_integrators(["c", "a"]).tracking(["c", "a"])
+    return tasks.with_saturation([2, 3, 4]), bl.optimize(tasks).gain
+
+
+def test_a_step_shows_how_far_it_moves_the_other_tracked_signals():
+    tasks, gain = coupled_zones()
+    found = bl.assess(tasks, gain, set_points=[1.5, -1])
+    for response, r in zip(found.step_responses, ([1.5, 0], [0, -1]), strict=True):
+        x, u = bl.simulate(tasks, gain, [0, 0, 0], 500, set_points=r)
+        assert response.peak_signals == pytest.approx(abs(x[..., [2, 0]]).max(axis=1))
+        assert response.peak_inputs == pytest.approx(abs(u).max(axis=1))
+    first, second = (line for line in str(found).splitlines() if "steady error" in line)
+    assert ("peak a " in first, "peak c " in second, first.count("peak")) == (True, True, 3)
+
+
+def test_names_in_the_head_of_a_table_cannot_steer_a_terminal():
+    tasks, gain = coupled_zones([f"\x1b[2J{k}" + 99 * "u" for k in range(3)])
+    text = str(bl.assess(tasks, gain))
+    assert "\x1b" not in text
+    assert max(map(len, text.splitlines())) < 140
+
+
+def test_the_size_that_is_printed_keeps_the_plant_apart_from_the_controller():
+    tasks = coupled_zones()[0].with_delay(2)
+    text = " ".join(str(bl.assess(tasks, bl.optimize(tasks).gain)).split())
+    assert "(3 states, 3 inputs, 2 integrators, a delay of 2 steps)" in text
+
+
 def test_a_step_that_cannot_be_held_ends_at_the_limit():
     tasks = tanks([0.1, 0.05, -0.1]).with_integrators("level").tracking("level").with_saturation(3)
     found = bl.assess(tasks, [2, 0.3], set_points=2)

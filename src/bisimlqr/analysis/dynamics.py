@@ -34,9 +34,17 @@ def controller_matrices(tasks: TaskSet, gain: Array) -> dict[str, Labelled]:
 
 
 def dynamics_lines(tasks: TaskSet, gain: Array) -> list[str]:
-    """The poles and zeros of a controller with one sensor and input, and whether it is unstable."""
+    """What y includes, the poles and zeros of a single path, and whether it is unstable alone."""
     structure, lines = structure_of(tasks), []
     controller = tasks.controller(gain)
+    if structure.n_memory > structure.order:
+        kinds = ["integrators"] * bool(structure.integrated) + ["past inputs"] * bool(
+            structure.delay
+        )
+        lines.append(
+            f"Here y includes the controller's {' and '.join(kinds)}. The C header and "
+            "state_space() keep those as further states, and read only the sensors."
+        )
     if len(controller.sensor_names) == len(controller.actuator_names) == 1 and not tasks.schedule:
         A, B, C, D = controller.state_space()
         if D.item():

@@ -8,7 +8,7 @@ from bisimlqr._support.text import counted, shorten_apart
 from bisimlqr.analysis.dynamics import LAW, controller_matrices, dynamics_lines
 from bisimlqr.lqr.behaviour import phase_margins
 from bisimlqr.tasks.controller import Controller, signal_names
-from bisimlqr.tasks.lifted import at_order, full_structure, layout_of
+from bisimlqr.tasks.lifted import full_structure, layout_of
 from bisimlqr.tasks.stacks import given_names, sensor_covariances, structure_of
 from bisimlqr.tasks.structure import Signal, Structure
 from bisimlqr.tasks.task_set import TaskSet
@@ -44,11 +44,19 @@ def named_by_values(tasks: TaskSet) -> bool:
 
 
 def size_text(tasks: TaskSet) -> str:
-    """Such as ``4 states, 1 input, 3 outputs``."""
-    if order := structure_of(tasks).order:
-        return f"{size_text(at_order(tasks, 0))}, a controller of order {order}"
-    sizes = [counted(tasks.n_states, "state"), counted(tasks.n_inputs, "input")]
-    return ", ".join(sizes + [counted(len(signals(tasks)), "output")] * (letter(tasks) == "y"))
+    """The plant, then the controller's memory: ``4 states, 1 input, 3 outputs, 1 integrator``."""
+    structure, layout = full_structure(tasks), layout_of(tasks)
+    sizes = [counted(layout.n_states, "state"), counted(layout.n_actuators, "input")]
+    if letter(tasks) == "y":
+        sizes.append(counted(len(structure.sensors), "output"))
+    if structure.integrated:
+        sizes.append(counted(len(structure.integrated), "integrator"))
+    if structure.delay:
+        longest = "" if np.ndim(layout.delays) == 0 else "up to "
+        sizes.append(f"a delay of {longest}{counted(structure.delay, 'step')}")
+    if structure.order:
+        sizes.append(f"a controller of order {structure.order}")
+    return ", ".join(sizes)
 
 
 def signals(tasks: TaskSet) -> tuple[str, ...]:

@@ -18,7 +18,7 @@ from bisimlqr.files.results.proofs import findings_of, save_proof
 from bisimlqr.ranges import between as lines
 from bisimlqr.ranges import prove as library
 from bisimlqr.ranges.family import family_of
-from bisimlqr.ranges.wording import about, fragility_lines, reading_notes
+from bisimlqr.ranges.wording import about, reading_notes
 
 
 def prove(
@@ -129,7 +129,7 @@ def prove(
     ):
         if json:
             _, warnings, notes = about(proof)
-            for warning in (*warnings, *fragility_lines(proof)):
+            for warning in warnings:
                 say(warning)
             show_json(findings_of(proof), notes)
         else:

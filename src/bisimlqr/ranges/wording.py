@@ -34,7 +34,7 @@ def verdict_lines(proof: ProofFindings) -> list[str]:
             f"The worst plant found is unstable, with spectral radius {radius(loop.radii[0])}.",
         ]
     holds = f"{every} {_properties(proof)}"
-    remarks = [*fragility_lines(proof), *_requirement_lines(proof)]
+    remarks = _requirement_lines(proof)
     if proof.verdict == "proved":
         return [f"Proved: {holds}.", *remarks]
     if not proof.unproved_ranges:
@@ -105,9 +105,13 @@ def figure_table(proof: ProofFindings) -> Table | None:
     return Table(["figure", "proved", "found", "boxes"], rows)
 
 
-def fragility_lines(proof: ProofFindings) -> list[str]:
+def _fragility_lines(proof: ProofFindings) -> list[str]:
     """The warning for a gain that leaves some plant of the range with too little margin."""
-    if (least := proof.worst_phase_margin) is None or least >= FRAGILE:
+    if (
+        proof.verdict == "refuted"
+        or (least := proof.worst_phase_margin) is None
+        or least >= FRAGILE
+    ):
         return []
     return [f"Warning: {fragility_text(least, 'the worst plant')}"]
 
@@ -148,14 +152,15 @@ def reading_notes(family: Family) -> list[str]:
 
 
 def about(proof: ProofFindings) -> tuple[str, list[str], list[str]]:
-    """The model's description, the warnings from its reading, and all notes."""
+    """The model's description, the warnings about its reading and the gain, and all notes."""
     family = cover_of(proof).family
-    source, notes = family.source, reading_notes(family)
+    source, notes, fragile = family.source, reading_notes(family), _fragility_lines(proof)
     if not isinstance(source, Between):
-        warnings = [f"Warning: {warning}" for warning in source._warnings()]
+        warnings = [f"Warning: {warning}" for warning in source._warnings()] + fragile
         return (source.as_formulas() or {})["description"], warnings, [*notes, *proof.notes]
     lines = "The plants run in straight lines from each task to the next; yours may not."
-    return source.tasks.description, warning_lines(source.tasks), [*notes, lines, *proof.notes]
+    warnings = warning_lines(source.tasks) + fragile
+    return source.tasks.description, warnings, [*notes, lines, *proof.notes]
 
 
 def proof_blocks(proof: ProofFindings) -> list[Block]:

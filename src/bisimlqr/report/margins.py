@@ -5,13 +5,13 @@ from matplotlib.axes import Axes
 
 from bisimlqr._support.tables import margin
 from bisimlqr.analysis.assessment import own_if_any, weakest_first
+from bisimlqr.analysis.cautions import FRAGILE
 from bisimlqr.report.figures import axes_or_new
 from bisimlqr.report.labels import task_labels
 from bisimlqr.report.style import COLOURS, CROWD, GREY, INK, LITERAL, SMALL, legend_above, tidy
 from bisimlqr.report.subject import Result, Subject, subject_of
 
 _MOST_ROWS = 14
-THIN = 30  # degrees; few designers accept less
 
 
 def plot_margins(analysis: Result | Subject, *, ax: Axes | None = None) -> Axes:
@@ -34,7 +34,7 @@ def plot_margins(analysis: Result | Subject, *, ax: Axes | None = None) -> Axes:
     ax = axes_or_new(ax, 1.3 + 0.22 * min(len(order), _MOST_ROWS))
     shown, others = np.split(order, [_MOST_ROWS - 1 if len(order) > _MOST_ROWS else len(order)])
     phases, factors, rows = found.phase_margins, found.gain_margins, np.arange(len(shown))
-    ax.axvspan(0, THIN, color="#fdeee6", linewidth=0)
+    ax.axvspan(0, FRAGILE, color="#fdeee6", linewidth=0)
     ax.plot(phases[shown], rows, "o", color=COLOURS[1], clip_on=False, zorder=4, label="this gain")
     if own := own_if_any(found):
         alone = own.phase_margins[shown]

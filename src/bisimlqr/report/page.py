@@ -17,7 +17,7 @@ from bisimlqr.analysis.assessment import (
     weakest_first,
 )
 from bisimlqr.analysis.assessment import headline as works
-from bisimlqr.analysis.cautions import failure_line, fragility
+from bisimlqr.analysis.cautions import FRAGILE, failure_line, fragility
 from bisimlqr.analysis.findings import Findings
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.analysis.step_responses import step_heading, step_table, worst_steps_first
@@ -45,7 +45,7 @@ from bisimlqr.report.gaps import MOST_STEPS, plot_gaps
 from bisimlqr.report.heterogeneity import MOST_CELLS, default_measure, plot_heterogeneity, unitless
 from bisimlqr.report.labels import look_alikes, named_tasks
 from bisimlqr.report.margin_price import is_drawn, plot_margin_price
-from bisimlqr.report.margins import THIN, plot_margins
+from bisimlqr.report.margins import plot_margins
 from bisimlqr.report.poles import plot_poles
 from bisimlqr.report.ranges import figures_of, plot_range
 from bisimlqr.report.responses import costliest_disturbance, plot_responses, usual_signals
@@ -96,9 +96,10 @@ def _of_proof(proof: RangeProof) -> str:
         "pictures": {
             name: embedded(functools.partial(plot_range, show=name), proof) for name in drawn
         },
+        "tasks": one,
         "law": law_text(one),
         "labelled": gain_rows(one, proof.gain),
-        "signals": one.output_names,
+        "dynamics": dynamics_context(one, proof.gain[None], proof),
     }
     return rendered("proof.html", context)
 
@@ -137,7 +138,7 @@ def _behaviour(subject: Subject, names: list[str]) -> dict[str, Any]:
     return {
         "assessment": found,
         "weakest": order[0],
-        "thin": THIN,
+        "fragile": FRAGILE,
         "failure": failure_line(loops, searched=subject.findings.trajectory is not None),
         "fragility": fragility(loops, found.disk_margins) if found.stable.all() else None,
         "requirements": requirement_lines(subject.findings, loops),
