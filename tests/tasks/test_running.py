@@ -296,6 +296,39 @@ def test_the_size_that_is_printed_keeps_the_plant_apart_from_the_controller():
     assert "(3 states, 3 inputs, 2 integrators, a delay of 2 steps)" in text
 
 
+@pytest.mark.parametrize(
+    ("pole", "gain"), [(1.5, 1.0), pytest.param(1.0002, 4e-4, marks=pytest.mark.slow)]
+)
+def test_a_step_that_runs_away_at_a_limit_gets_no_figures_but_a_warning(pole, gain, tmp_path):
+    # Beyond x = 1 the weak plant cannot be brought back, and the integrator overshoots to there.
+    plants = [bl.Task(pole, b, 1, 1, name=name) for name, b in (("weak", 1), ("strong", 3))]
+    tasks = bl.TaskSet(plants).with_integrators("x1").tracking("x1").with_saturation(pole - 1)
+    K = [0.66 * gain + 0.3 * (pole - 1), 0.04 * gain**2]
+    [x] = bl.simulate(tasks[:1], K, [0], int(40 / gain), set_points=0.98)[0][:, -1, 0]
+    assert x > 100
+
+    found = bl.assess(tasks, K, set_points=0.98)
+    [response] = found.step_responses
+    assert found.stable.all()
+    assert np.isinf([response.steady_errors[0], response.settling_times[0]]).all()
+    assert (response.steady_errors[1], np.isfinite(response.settling_times[1])) == (0, True)
+    assert "This step is too large for 'weak':" in str(found)
+    assert "nan" not in str(found)
+    if pole == 1.5:
+        bl.report.write_html(found, tmp_path / "page.html")
+        assert "This step is too large" in (tmp_path / "page.html").read_text("utf-8")
+
+
+def test_a_table_that_is_cut_short_keeps_the_worst_task_of_each_figure():
+    tasks = tanks(np.geomspace(0.02, 0.4, 40)).with_integrators("level").tracking("level")
+    found = bl.assess(tasks, [2, 0.5], set_points=1)
+    [response] = found.step_responses
+    table = str(found).partition("steady error")[2]
+    worst = {response.overshoots.argmax(), response.settling_times.argmax()}
+    assert response.overshoots.argsort().tolist().index(response.settling_times.argmax()) < 28
+    assert all(f"{tasks.names[k]} " in table for k in worst)
+
+
 def test_a_step_that_cannot_be_held_ends_at_the_limit():
     tasks = tanks([0.1, 0.05, -0.1]).with_integrators("level").tracking("level").with_saturation(3)
     found = bl.assess(tasks, [2, 0.3], set_points=2)

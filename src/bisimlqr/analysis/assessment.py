@@ -280,5 +280,5 @@ def _blocks(assessment: Assessment) -> list[Block]:
             *behaviour_legend(assessment),
             *(f"Note: {note}" for note in tasks.notes),
         ],
-        *step_blocks(assessment.step_responses, tasks, _MOST_ROWS),
+        *step_blocks(assessment.step_responses, tasks, assessment.stable, _MOST_ROWS),
     ]

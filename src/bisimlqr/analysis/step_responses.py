@@ -1,14 +1,15 @@
 """How each closed loop follows a step of one set point, under the whole law with its limits."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._support.arrays import Array, Index, solve, typical
+from bisimlqr._support.arrays import Array, Index, Mask, solve, typical
 from bisimlqr._support.batches import chunks
 from bisimlqr._support.tables import Block, Table, number
-from bisimlqr._support.text import quote
+from bisimlqr._support.text import listing, quote
 from bisimlqr.analysis.simulation import ClosedLoops, beyond_limits, checked_set_points
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lqr.behaviour import states_at
@@ -28,7 +29,7 @@ _TIMES = np.concatenate([np.arange(512), *(np.arange(256, 512) << k for k in ran
 class StepResponse(NamedTuple):
     """What a step of one set point does, from rest. Arrays have the task axis first.
 
-    The figures of an unstable loop are infinite.
+    The figures are infinite for an unstable loop, and for one that never comes to rest at a limit.
 
     Attributes
     ----------
@@ -103,9 +104,10 @@ def step_response(loops: Evaluation, controller: Controller, r: Array) -> StepRe
         outside = ~(np.abs(away) <= _BAND)
         late = np.where(outside, np.append(times[1:], np.inf), 0).max(axis=1)
         late[late > times[-1] / 2] = np.inf  # it was still moving when the run ended
-        errors = np.where(np.abs(final - 1) > 1e-9, final - 1, 0)
+        errors = np.where(np.abs(final - 1) <= 1e-9, 0, final - 1)
         peaks = np.abs(signals).max(axis=1)
         figures[stable[part]] = np.column_stack((away.max(axis=1), late, errors, clipped, peaks))
+    figures[~np.isfinite(figures[:, 4:]).all(axis=1)] = np.inf  # it ran away
     over, late, errors, clipped = np.where(np.isnan(figures), np.inf, figures).T[:4]
     name = names_of(tasks).of(list(structure_of(controller).tracked))[place]
     dt = np.array([dt or 1.0 for dt in sample_times(tasks)])
@@ -138,9 +140,11 @@ def step_signals(
         demands = linear @ G.mT + offset[:, None]
         slack = 1e-9 * np.maximum(np.abs(demands).max(axis=1), np.abs(offset))[:, None]
         clips = ((demands + slack < low) | (demands - slack > high)).any(axis=(1, 2))
-        recent = np.array(seen[-256:])[:, clips] if seen else None
-        stuck = recent is not None and t > horizon / 8 and np.allclose(recent, recent[-1], 1e-5, 0)
-        if not clips.any() or stuck or t >= _MOST_STEPS:
+        moving = clips.copy()
+        if t > min(horizon / 8, _MOST_STEPS / 2):
+            stepped = np.array(seen[-256:])[..., len(low) :] @ r / (r @ r)
+            moving &= ~np.isclose(stepped, stepped[-1], 1e-5, 1e-9).all(axis=0)
+        if not moving.any() or t >= _MOST_STEPS:
             break
         for _ in range(max(t, 64)):
             u, after = closed.step(x, r)
@@ -151,6 +155,7 @@ def step_signals(
     later = np.concatenate((demands, linear @ H.mT), axis=2)
     if clips.any():  # these never leave their limits, so they end as they were last seen
         later[clips], clipped[clips] = seen[-1][clips, None], np.inf
+        later[moving] = np.nan
     signals = np.concatenate([*(one[:, None] for one in seen), later], axis=1)
     return np.append(_TIMES[: len(seen)], t + ahead), signals, clipped
 
@@ -184,7 +189,19 @@ def step_table(response: StepResponse, tasks: TaskSet, rows: list[int]) -> Table
     return Table(header, [cells(k) for k in rows])
 
 
-def step_heading(response: StepResponse, tasks: TaskSet) -> list[str]:
+def step_warnings(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[str]:
+    """Where the limits keep a stable loop from following the step."""
+    warnings = beyond_limits(tasks, response.set_points)
+    if len(lost := np.flatnonzero(stable & np.isinf(response.peak_inputs).any(axis=1))):
+        warnings.append(
+            f"This step is too large for {listing([tasks.names[k] for k in lost], 3)}: the loop "
+            f"runs away, or is still moving and clipping after {_MOST_STEPS:,} samples. Stability "
+            "and margins hold only within the limits. Take a smaller step, or ramp the set point."
+        )
+    return warnings
+
+
+def step_heading(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[str]:
     """Which set point was stepped, against which limits, and any warning."""
     limits = zip(tasks.input_names, structure_of(tasks).saturation or (), strict=False)
     ends = (f"{quote(name)} from {number(low)} to {number(high)}" for name, (low, high) in limits)
@@ -192,23 +209,28 @@ def step_heading(response: StepResponse, tasks: TaskSet) -> list[str]:
     return [
         f"After a step of the set point of {quote(response.signal)} to {number(response.size)}"
         f"{within}. It has settled once it stays within 2% of its final value.",
-        *(f"Warning: {warning}" for warning in beyond_limits(tasks, response.set_points)),
+        *(f"Warning: {warning}" for warning in step_warnings(response, tasks, stable)),
     ]
 
 
 def worst_steps_first(response: StepResponse) -> Index:
-    """The tasks by falling overshoot or steady error, whichever is larger; then the slowest."""
-    off = np.maximum(response.overshoots, np.abs(response.steady_errors)).round(3)
-    return np.lexsort((-response.settling_times, -off))
+    """By turns the task with the most overshoot, the slowest, and that with the largest error."""
+    figures = response.overshoots.round(3), response.settling_times, response.steady_errors.round(3)
+    # A figure that is 0 makes no task one of the worst.
+    orders = [np.argsort(-np.abs(X), kind="stable")[: np.count_nonzero(X)] for X in figures]
+    turns = [k for row in itertools.zip_longest(*orders) for k in row if k is not None]
+    return np.array(list(dict.fromkeys([*turns, *range(len(figures[0]))])))
 
 
-def step_blocks(responses: tuple[StepResponse, ...], tasks: TaskSet, most: int) -> list[Block]:
+def step_blocks(
+    responses: tuple[StepResponse, ...], tasks: TaskSet, stable: Mask, most: int
+) -> list[Block]:
     """A heading and a table for each response, with the worst tasks if there are too many."""
     blocks: list[Block] = []
     for response in responses:
-        rows, heading = worst_steps_first(response).tolist(), step_heading(response, tasks)
+        rows, heading = worst_steps_first(response).tolist(), step_heading(response, tasks, stable)
         if len(rows) > most:
-            heading.append(f"These are the worst {most} tasks.")
+            heading.append(f"These are the worst {most} in overshoot, settling time or error.")
         shown = rows[:most] if len(rows) > most else sorted(rows)
         blocks += [heading, step_table(response, tasks, shown)]
     return blocks

@@ -160,7 +160,7 @@ def _step_responses(subject: Subject, names: list[str]) -> list[dict[str, Any]]:
     return [
         {
             "signal": response.signal,
-            "heading": step_heading(response, found.tasks),
+            "heading": step_heading(response, found.tasks, found.stable),
             "tables": _tables(
                 functools.partial(step_table, response, found.tasks),
                 names,

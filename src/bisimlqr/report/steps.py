@@ -28,7 +28,13 @@ def plot_steps(subject: Subject, place: int) -> list[Axes]:
         loops_of(found), controller_of(found), response.set_points, some
     )
     clocks = times * np.array([[tasks[k].dt or 1] for k in some])
-    ends = np.array([response.settling_times[some], response.clipped_times[some]])
+    # A loop that runs away is drawn only until it is plainly lost, so that the others still show.
+    m = response.peak_inputs.shape[1]
+    far = ~(np.abs(signals[..., m + place]) <= 5 * abs(response.size))
+    lost = np.maximum.accumulate(far, axis=1) & np.isinf(response.peak_inputs[some, :1])
+    signals[lost] = np.nan
+    lost_at = np.where(lost, clocks, np.inf).min(axis=1)
+    ends = np.array([response.settling_times[some], response.clipped_times[some], lost_at])
     end = max(1.5 * ends[np.isfinite(ends)].max(initial=0) or clocks.max() / 8, clocks[:, 20].max())
     seen = clocks.min(axis=0) <= 1.1 * end
     named, crowd = named_tasks(subject.findings)
@@ -36,7 +42,7 @@ def plot_steps(subject: Subject, place: int) -> list[Axes]:
     if len(crowd):
         looks = {k: series(rank, labels[k]) for rank, k in enumerate(some[:_NAMED_IN_A_CROWD])}
     inputs = sorted(inputs_by_use(response, tasks)[:_MOST_INPUTS])
-    structure, m = structure_of(tasks), response.peak_inputs.shape[1]
+    structure = structure_of(tasks)
     tracked, limits = names_of(tasks).of(list(structure.tracked)), structure.saturation
     shown = [place, *(j for j in range(len(tracked)) if j != place)][:_MOST_SIGNALS]
     names = [*(tracked[j] for j in shown), *(tasks.input_names[i] for i in inputs)]
@@ -56,7 +62,7 @@ def plot_steps(subject: Subject, place: int) -> list[Axes]:
                     "lw": 1.3,
                 }
             view.plot(clocks[row, seen], signals[row, seen, column], **look)
-        reach = np.abs(signals[:, seen, column]).max()
+        reach = np.nanmax(np.abs(signals[:, seen, column]))
         for level in marks:
             if abs(level) <= 20 * reach or view is axes[0]:  # a far limit would flatten the lines
                 view.axhline(level, color=INK, linestyle="--", linewidth=0.9)
