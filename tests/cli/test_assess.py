@@ -102,3 +102,19 @@ def test_a_saved_schedule_finds_its_key_in_the_tasks(run):
     )
     run("analyze f.toml --schedule v --save-gain K.json")
     assert run("assess f.toml --gain K.json").status == 0
+
+
+def test_no_note_names_weights_that_a_gain_s_limits_replace(run):
+    Path("lag.toml").write_text('A = "a"\nB = 1\n[ranges]\na = [0.5, 0.6]')
+    assert run("prove lag.toml --state-limits 2 --input-limits 3 --save-gain K.json").status == 0
+    for command in "assess", "prove", "validate --samples 5":
+        given, typed = (run(f"{command} lag.toml --gain {gain}") for gain in ("K.json", "0.3"))
+        assert "Defaults used" not in given.out + given.err
+        assert "Defaults used" in typed.out + typed.err
+
+
+def test_a_resistance_called_r_is_no_concern_beside_input_limits(run):
+    scipy.io.savemat("coil.mat", {"A": 0.9, "B": 1, "R": 10, "Ts": 0.1})
+    assert "resistance" in run("assess coil.mat --gain 0.3").out
+    text = run("assess coil.mat --gain 0.3 --input-limits 5").out
+    assert ("resistance" in text, "The limits overrule the file's R." in text) == (False, True)

@@ -149,3 +149,10 @@ def test_a_schedule_on_listed_values_gets_its_name_from_the_options(run):
     run("analyze f.json --schedule 0.4,0.7,1.1 --save-gain K.json")
     assert "--schedule NAME" in run("prove --gain K.json", model).err
     assert "z = (length - 0.75) / 0.35" in run("prove --gain K.json --schedule length", model).out
+
+
+def test_a_grid_of_plants_is_told_what_a_proof_needs(run):
+    plants = {"A": [[[0.5, 0.6, 0.7]]], "B": 1, "V": [2, 1, 2], "Ts": 0.1}
+    scipy.io.savemat("grid.mat", plants)
+    assert "pass --between" in run("prove grid.mat").err
+    assert "'task 1' and 'task 3' are both at 2" in run("prove grid.mat --between V").err

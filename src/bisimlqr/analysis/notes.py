@@ -13,7 +13,7 @@ from bisimlqr.lqr.rounding import Rounding, largest
 from bisimlqr.measures.base import peculiarity
 from bisimlqr.optimizers.base import Status, Trajectory
 from bisimlqr.tasks.matrices import is_definite
-from bisimlqr.tasks.stacks import first_twins, sample_times
+from bisimlqr.tasks.stacks import first_twins, sample_times, structure_of
 from bisimlqr.tasks.task_set import TaskSet
 
 _SLOW = 1e5  # steps
@@ -55,10 +55,13 @@ def slow_pole_notes(evaluation: Evaluation) -> list[str]:
     """A loop that barely settles is seldom what its designer meant."""
     slowest = int(evaluation.radii.argmax())
     steps = 1 / (1 - evaluation.radii[slowest])
+    weak = "Q may hardly see a state"
+    if structure_of(evaluation.tasks).integrated:
+        weak = f"--integrator-Q may be too small, {weak}"
     note = (
         f"The slowest pole of {quote(evaluation.tasks.names[slowest])} takes about {steps:.0e} "
-        "steps to settle. If that is too slow, look to the weights: Q may hardly see a state, or "
-        "R may be too large for its units."
+        f"steps to settle. If that is too slow, look to the weights: {weak}, or R may be too "
+        "large for its units."
     )
     return [note] if steps > _SLOW else []
 

@@ -4,9 +4,9 @@ from typing import Any
 
 from bisimlqr._support.arrays import Array
 from bisimlqr.analysis import assessment as library
-from bisimlqr.analysis.step_responses import StepResponse
-from bisimlqr.cli.console import show, show_json
-from bisimlqr.cli.gains import GainText, OptionalGain, fleet_and_gain, model_and_gain
+from bisimlqr.analysis.step_responses import StepResponse, step_warnings
+from bisimlqr.cli.console import show, show_json, warn_above
+from bisimlqr.cli.gains import GainText, OptionalGain, fleet_and_gain, given_gain, model_and_gain
 from bisimlqr.cli.outputs import Float, Json, Output, check_outputs, gain_dtype, write_page, writing
 from bisimlqr.cli.parsing import parse_matrix
 from bisimlqr.cli.reading import Reading
@@ -84,6 +84,8 @@ def assess(
             about["meets_requirements"] = found.meets_requirements.tolist()
             if found.step_responses:
                 about["step_responses"] = list(map(_step_figures, found.step_responses))
+            for response in found.step_responses:
+                warn_above(step_warnings(response, found.tasks, found.stable))
             show_json(about | _figures(found) | {"own": own and _figures(own)}, tasks.notes)
         else:
             show(found)
@@ -100,8 +102,9 @@ def _tasks_and_gain(
         except ModelWithoutTasks:
             if len(files) > 1:
                 raise
-    read = reading.read_model(files[0], shaping, opened)
-    model, K = model_and_gain(read, reading, shaping, gain, opened)
+    given = given_gain("--gain", gain, reading, opened)
+    read = reading.read_model(files[0], shaping, opened, given.saved)
+    model, K = model_and_gain(read, shaping, given)
     tasks = surveyed(model)
     return replace_unchecked(tasks, notes=(*read.notes, *tasks.notes)), K
 

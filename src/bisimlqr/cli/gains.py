@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import attrs
 from cyclopts import Parameter
@@ -28,6 +28,15 @@ GainText = Annotated[str, Parameter(allow_leading_hyphen=True)]
 OptionalGain = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
 
 
+class GivenGain(NamedTuple):
+    """An option's text and its gain; the controller, less any overruled limits; and notes."""
+
+    text: str
+    found: SavedGain
+    saved: Saved | None
+    notes: list[str]
+
+
 def fleet_and_gain(
     reading: Reading,
     files: Sequence[str],
@@ -37,7 +46,7 @@ def fleet_and_gain(
     opened: list[str],
 ) -> tuple[TaskSet, Array | Groups]:
     """The tasks, shaped as the gain's file records, with any warning about it; and the gain."""
-    found, saved, notes = _read(option, text, reading, opened)
+    _, found, saved, notes = given_gain(option, text, reading, opened)
     tasks = reading.load(files, shaping, opened, saved)
     warned = [] if saved else mismatch_warnings(found, tasks, text)
     warn_above(warned)
@@ -48,15 +57,10 @@ def fleet_and_gain(
 
 
 def model_and_gain(
-    read: Read[TaskModel],
-    reading: Reading,
-    shaping: Shaping,
-    text: str,
-    opened: list[str],
-    option: str = "--gain",
+    read: Read[TaskModel], shaping: Shaping, given: GivenGain
 ) -> tuple[TaskModel, Array | Groups]:
     """A model, shaped by its file, by the options and as the gain's file records; and the gain."""
-    found, saved, notes = _read(option, text, reading, opened)
+    text, found, saved, notes = given
     model = shaped_over_ranges(read.plants, read.settings(shaping.settings()), saved)
     probe = probe_of(model)
     warned = mismatch_warnings(found, probe, text)
@@ -81,20 +85,19 @@ def one_gain(option: str, gain: Array | Groups) -> Array:
     return gain
 
 
-def _read(
-    option: str, text: str, reading: Reading, opened: list[str]
-) -> tuple[SavedGain, Saved | None, list[str]]:
-    """The gain; its controller, less the limits that an option overrules; and notes on those."""
+def given_gain(option: str, text: str, reading: Reading, opened: list[str]) -> GivenGain:
+    """Read it before the plants, whose notes depend on the weights that it brings."""
     if re.fullmatch(r"[-+\d.eE,;\[\]\s]+", text) and not os.path.isfile(text):  # noqa: PTH113
-        return SavedGain(parse_matrix(option, text)), None, []
+        return GivenGain(text, SavedGain(parse_matrix(option, text)), None, [])
     opened.append(text)
     found, notes = read_gain_file(text), list[str]()
     if (controller := found.controller) is None:
-        return found, None, notes
+        return GivenGain(text, found, None, notes)
     structure = structure_of(controller)
     for side, options in SET_BY_LIMITS.items():
         rivals = [key for key in options if getattr(reading, key) is not None]
         if rivals and getattr(structure, f"{side}_limits"):
             notes.append(f"--{rivals[0]} overrules the {side} limits in {quote(text)}.")
             structure = attrs.evolve(structure, **{f"{side}_limits": None})  # type: ignore[arg-type]
-    return found, Saved(attrs.evolve(controller, structure=structure), quote(text)), notes
+    saved = Saved(attrs.evolve(controller, structure=structure), quote(text))
+    return GivenGain(text, found, saved, notes)

@@ -16,6 +16,7 @@ _CONTROLLER = {
     "--noise SIGMAS": "The standard deviation of each sensor's noise",
     "--order K": "It has K states of its own, as an observer has",
     "--integrate NAMES": "It integrates these signals, to remove a steady error",
+    "--integrator-Q W": "Their weight. A larger one removes the error sooner",
     "--delay STEPS": "Each input acts this many steps late",
     "--schedule NAMES": "The gain depends on these variables, such as speed",
     "--track NAMES": "These signals get set points",

@@ -4,10 +4,10 @@ import attrs
 
 from bisimlqr._support.text import quote
 from bisimlqr.cli.console import progress_bar, say, show, show_json
-from bisimlqr.cli.gains import OptionalGain, model_and_gain, one_gain
+from bisimlqr.cli.gains import OptionalGain, given_gain, model_and_gain, one_gain
 from bisimlqr.cli.outputs import Float, Json, Output, check_outputs, gain_dtype, write_page, writing
 from bisimlqr.cli.parsing import OptionalWhole, Whole
-from bisimlqr.cli.reading import Reading, stating_time_base
+from bisimlqr.cli.reading import Reading, limits_in, stating_time_base
 from bisimlqr.cli.shaping import Shaping, values_of
 from bisimlqr.cli.workers import Workers
 from bisimlqr.errors import InvalidOptionError, StabilizationError
@@ -81,11 +81,14 @@ def prove(
         if gain is not None and value is not None:
             raise InvalidOptionError(f"--gain is proved as it is, so {option} has no effect.")
     opened: list[str] = []
+    option, text = ("--gain", gain) if initial_gain is None else ("--initial-gain", initial_gain)
+    given = None if text is None else given_gain(option, text, reading, opened)
+    saved = given.saved if given else None
 
     if between is None:
         if more:
             raise InvalidOptionError(f"{quote(more[0])} is for a fleet, so it needs --between.")
-        read = reading.read_model(model, shaping, opened)
+        read = reading.read_model(model, shaping, opened, saved)
     else:
         if reading.importance is not None:
             raise InvalidOptionError(
@@ -93,14 +96,15 @@ def prove(
             )
         values = values_of("--between", between)
         wanted = [values] if isinstance(values, str) else []
-        fleet = reading.plants([model, *more], shaping, opened, wanted=wanted)
+        fleet = reading.plants(
+            [model, *more], shaping, opened, wanted=wanted, recorded_limits=limits_in(saved)
+        )
         read = Read(lines.between(fleet.plants, values), fleet.shaping)
-    option, text = ("--gain", gain) if initial_gain is None else ("--initial-gain", initial_gain)
-    if text is None:
+    if given is None:
         source, K = shaped_over_ranges(read.plants, read.settings(shaping.settings())), None
     else:
-        source, saved = model_and_gain(read, reading, shaping, text, opened, option)
-        K = one_gain(option, saved)
+        source, found = model_and_gain(read, shaping, given)
+        K = one_gain(option, found)
     check_outputs(opened, out, html, save_gain)
     family = family_of(source)
     stating = stating_time_base(reading_notes(family), StabilizationError)

@@ -128,10 +128,9 @@ class Reading:
             [name for name in made.names if not re.fullmatch(r"value\d*", name)] if made else []
         )
         structure = structure_of(saved.controller) if saved else PLAIN
-        limits = [key for key in ("state_limits", "input_limits") if getattr(structure, key)]
         each = origin_of(saved.controller).delays if saved else None
         recorded = {
-            "recorded_limits": limits,
+            "recorded_limits": limits_in(saved),
             "recorded_delay": structure.delay if each is None else each,
         }
         read = self.plants(files, shaping, opened, wanted=wanted, **recorded)
@@ -170,14 +169,16 @@ class Reading:
         warn_above(found.plants.warnings)
         return found
 
-    def read_model(self, text: str, shaping: Shaping, opened: list[str]) -> Read[TaskModel]:
+    def read_model(
+        self, text: str, shaping: Shaping, opened: list[str], saved: Saved | None = None
+    ) -> Read[TaskModel]:
         """The model of this name, or the one in a task file or a Python file, not yet shaped."""
         for key, value in dataclasses.asdict(self).items():
             if key not in _OF_MODELS and value is not None and value is not False:
                 raise InvalidOptionError(
                     f"{flag(key)} is for a fleet, so it needs --between, which prove has."
                 )
-        options = self._options(shaping)
+        options = attrs.evolve(self._options(shaping), recorded_limits=limits_in(saved))
         if is_python(text) or not Path(text).suffix:
             options.refuse("encoding", because="without a task file")
             model = _python_model(text, opened) if is_python(text) else text
@@ -196,6 +197,12 @@ class Reading:
             if given[key] is not None:
                 given[key] = parse_matrix(f"--{key}", given[key])
         return Options(**given, shaping=shaping.settings())
+
+
+def limits_in(saved: Saved | None) -> list[str]:
+    """The settings of Bryson's rule that a saved gain brings."""
+    structure = structure_of(saved.controller) if saved else PLAIN
+    return [key for key in ("state_limits", "input_limits") if getattr(structure, key)]
 
 
 def _python_model(text: str, opened: list[str]) -> TaskModel:

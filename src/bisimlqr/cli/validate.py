@@ -5,7 +5,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from bisimlqr.cli.console import progress_bar, say, show, show_json
-from bisimlqr.cli.gains import GainText, model_and_gain
+from bisimlqr.cli.gains import GainText, given_gain, model_and_gain
 from bisimlqr.cli.parsing import WHOLE, Whole
 from bisimlqr.cli.reading import Reading
 from bisimlqr.cli.shaping import Shaping
@@ -44,8 +44,9 @@ def validate(
     json
         Print the findings as JSON.
     """
-    read = reading.read_model(model, shaping, [])
-    source, K = model_and_gain(read, reading, shaping, gain, [])
+    given = given_gain("--gain", gain, reading, [])
+    read = reading.read_model(model, shaping, [], given.saved)
+    source, K = model_and_gain(read, shaping, given)
     with progress_bar() as progress:
         result = validation.validate(
             source, K, n_samples=samples, confidence=confidence, rng=seed, progress=progress

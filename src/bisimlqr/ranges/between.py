@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array, Index
+from bisimlqr._support.text import listing
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
 from bisimlqr.ranges.boxes import varying
 from bisimlqr.ranges.functions import reciprocal
@@ -48,9 +49,17 @@ def between(
     """
     tasks = as_task_set(tasks)
     names, table = variable_table(tasks, values, "The axis between the tasks")
-    if len(names) > 1 or not 1 < len(tasks) == len(np.unique(table)):
+    if len(names) > 1 or len(tasks) < 2:
         raise InvalidOptionError(
             "The tasks must lie along one axis: two or more, each at a value of its own."
+        )
+    order = np.argsort(table[:, 0], kind="stable")
+    if len(ties := np.flatnonzero(np.diff(table[order, 0]) == 0)):
+        pair = order[ties[0] : ties[0] + 2]
+        raise InvalidOptionError(
+            f"The tasks must lie along one axis, but {listing([tasks.names[k] for k in pair])} are "
+            f"both at {table[pair[0], 0]:g}. If they differ in a second parameter, write the model "
+            "as formulas with a range for each."
         )
     if len(set(sample_times(tasks))) > 1:
         raise InvalidTaskError("The tasks differ in dt, so there are no plants between them.")
@@ -59,7 +68,6 @@ def between(
             "A schedule does not run in straight lines. Give the plants without it, and then "
             "schedule the model: with shaped_like, or with --schedule."
         )
-    order = np.argsort(table[:, 0])
     return Between(tasks[order], names[0], table[order, 0])
 
 

@@ -76,6 +76,13 @@ class Options:
         """How the fleet is to be shaped: as the file says, unless an option says otherwise."""
         return {**self.remarks.shaping, **self.shaping}
 
+    @property
+    def set_by_limits(self) -> set[str]:
+        """The weights that Bryson's rule will replace, whatever the file says of them."""
+        given = {*self.settings, *self.recorded_limits}
+        sides = (side for side in SET_BY_LIMITS if f"{side}_limits" in given)
+        return {key for side in sides for key in SET_BY_LIMITS[side]}
+
     def refuse(self, *names: str, because: str) -> None:
         """Raise if one of these options was given, since it could have no effect."""
         for name in names:

@@ -7,7 +7,7 @@ import numpy as np
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import quote
 from bisimlqr.errors import FileFormatError, InvalidOptionError
-from bisimlqr.files.fleets.options import SET_BY_LIMITS, WEIGHTS, Options, Row
+from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
 from bisimlqr.files.fleets.selection import selected
 from bisimlqr.files.formats import limits
 from bisimlqr.tasks.matrices import dynamics, require_no_feedthrough, without_descriptor
@@ -143,11 +143,8 @@ def time_note(continuous: bool | None, tasks: Sequence[Task]) -> str:
 
 def default_notes(rows: Sequence[Row], options: Options) -> list[str]:
     """A note on the weights that neither a task, an option nor a limit gives."""
-    used, limits = [], {*options.settings, *options.recorded_limits}
-    limited = {
-        key for side, keys in SET_BY_LIMITS.items() if f"{side}_limits" in limits for key in keys
-    }
-    for key in (key for key in WEIGHTS if key not in limited):
+    used = []
+    for key in (key for key in WEIGHTS if key not in options.set_by_limits):
         if lacking := sum(key not in row for row in rows):
             share = f" (for {lacking:,} of {len(rows):,} tasks)" if lacking < len(rows) else ""
             used.append(f"{key} = I{share}")

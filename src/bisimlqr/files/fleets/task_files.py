@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, Literal, cast
 
 import attrs
@@ -176,6 +177,11 @@ def load_model(path: PathLike, *, dt: float | None = None) -> TaskModel:
 def read_model_file(path: PathLike, options: Options) -> Read[TaskModel]:
     """The model in a file, not yet shaped. What was assumed goes to the options' remarks."""
     with naming_file(path):
+        if Path(path).suffix.lower() in (".mat", ".npz"):
+            raise FileFormatError(
+                "Such a file lists plants, but a model with ranges is needed. Write one as "
+                "formulas in a .toml file; or, to prove the plants between these, pass --between."
+            )
         parse = _PARSERS[extension(path, _PARSERS)]
         text, assumed = read_text(path, options.encoding)
         options.remarks.notes.extend(assumed)

@@ -108,10 +108,14 @@ def remark_on_weights(
     roles: dict[str, Field], matrices: Variables, options: Options, *, saved: bool
 ) -> None:
     """Note where each weight comes from, and warn of an R that may be something else."""
-    used = [key for key in WEIGHTS if matrices.get(key) is not None]
-    for key in WEIGHTS:
-        if key in roles and key not in used:
+    used = []
+    for key in (key for key in WEIGHTS if key in roles):
+        if matrices.get(key) is None:
             options.remarks.notes.append(f"--{key} overrules the file's {key}.")
+        elif key in options.set_by_limits and not saved:
+            options.remarks.notes.append(f"The limits overrule the file's {key}.")
+        else:
+            used.append(key)
     if saved or not used:
         return
     sources = ", ".join(f"{key} from {quote(roles[key].path)}" for key in used)
