@@ -83,5 +83,5 @@ def test_json_comes_with_the_warning_about_a_step_that_runs_away(run):
     bl.save([bl.Task(1.5, 1, 1, 1)], "ball.toml")
     line = "assess ball.toml --integrate x1 --track x1 --saturate 0.5 --gain 0.81,0.04 --json"
     small, large = (run(f"{line} --set-points {size}") for size in (0.1, 0.98))
-    assert ("too large" in small.err, "too large" in large.err) == (False, True)
+    assert ("runs away" in small.err, "runs away" in large.err) == (False, True)
     assert json.loads(large.out)["step_responses"][0]["steady_errors"] == ["inf"]

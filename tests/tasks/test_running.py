@@ -280,14 +280,14 @@ def test_a_step_shows_how_far_it_moves_the_other_tracked_signals():
         assert response.peak_signals == pytest.approx(abs(x[..., [2, 0]]).max(axis=1))
         assert response.peak_inputs == pytest.approx(abs(u).max(axis=1))
     first, second = (line for line in str(found).splitlines() if "steady error" in line)
-    assert ("peak a " in first, "peak c " in second, first.count("peak")) == (True, True, 3)
+    assert ("peak a " in first, "peak c " in second, first.count("peak")) == (True, True, 4)
 
 
 def test_names_in_the_head_of_a_table_cannot_steer_a_terminal():
     tasks, gain = coupled_zones([f"\x1b[2J{k}" + 99 * "u" for k in range(3)])
     text = str(bl.assess(tasks, gain))
     assert "\x1b" not in text
-    assert max(map(len, text.splitlines())) < 140
+    assert max(map(len, text.splitlines())) < 170
 
 
 def test_the_size_that_is_printed_keeps_the_plant_apart_from_the_controller():
@@ -312,11 +312,48 @@ def test_a_step_that_runs_away_at_a_limit_gets_no_figures_but_a_warning(pole, ga
     assert found.stable.all()
     assert np.isinf([response.steady_errors[0], response.settling_times[0]]).all()
     assert (response.steady_errors[1], np.isfinite(response.settling_times[1])) == (0, True)
-    assert "This step is too large for 'weak':" in str(found)
+    assert "The limits keep 'weak' from following" in str(found)
     assert "nan" not in str(found)
     if pole == 1.5:
         bl.report.write_html(found, tmp_path / "page.html")
-        assert "This step is too large" in (tmp_path / "page.html").read_text("utf-8")
+        assert "The limits keep" in (tmp_path / "page.html").read_text("utf-8")
+
+
+def test_a_set_point_of_0_is_not_stepped(tmp_path):
+    tasks, gain = coupled_zones()
+    [only] = bl.assess(tasks, gain, set_points=[0, -1]).step_responses
+    second = bl.assess(tasks, gain, set_points=[1, -1]).step_responses[1]
+    assert (only.signal, only.peak_signals.tolist()) == ("a", second.peak_signals.tolist())
+    with pytest.raises(bl.InvalidOptionError, match="in the order 'c' and 'a'"):
+        bl.assess(tasks, gain, set_points={"a": 1})
+
+
+@pytest.mark.parametrize("unit", [1, 1e-6, 1e6])
+def test_a_loop_that_is_unstable_at_a_limit_of_0_gets_a_warning_everywhere(unit, tmp_path):
+    # Each input's demand holds the last two inputs. They cancel, but only while both are free.
+    plant = bl.Task(0.5, [[unit, unit]], 1, 1, name="tank", input_names=["pump", "valve"])
+    tasks = bl.TaskSet([plant]).with_delay(1)
+    K = [[0.01 / unit, -1.5, 1.5], [0, -1.5, 1.5]]
+    one_sided, two_sided = (tasks.with_saturation([(-1, 1), (low, 1)]) for low in (0, -1))
+    x = [bl.simulate(one, K, [1e-9 * unit], 300)[0][0, -1, 0] for one in (one_sided, two_sided)]
+    assert (abs(x[0]) > unit, abs(x[1]) < 1e-20 * unit) == (True, True)
+
+    pole = max(np.roots([1, -2, 0.76]))  # of the plant and the pump alone
+    words = f"the loop of 'tank' is unstable (spectral radius {pole:.4f})"
+    assert words in " ".join(str(bl.assess(one_sided, K)).split())
+    assert "limit 0" not in str(bl.assess(two_sided, K))
+    for name in "K.h", "K.json":
+        bl.save_gain(K, tmp_path / name, tasks=one_sided)
+        assert "With 'valve' at the limit 0" in " ".join((tmp_path / name).read_text().split())
+
+
+def test_a_limit_of_0_is_harmless_to_a_stable_plant_but_not_to_an_unstable_one():
+    heater = tanks([0.1, 0.2]).with_integrators("level").with_saturation("0:5")
+    assert "limit 0" not in str(bl.assess(heater, [2, 0.3]))
+    model = bl.FormulaModel("a", 1, 1, 1, ranges={"a": (1.1, 1.2)})
+    fleet = bl.sample(model, 3, rng=0).with_saturation("0:5")
+    for result in bl.analyze(fleet), bl.partition(fleet, 2), bl.prove(model.shaped_like(fleet)):
+        assert str(result).startswith("Warning: With 'u1' at the limit 0")
 
 
 def test_a_table_that_is_cut_short_keeps_the_worst_task_of_each_figure():

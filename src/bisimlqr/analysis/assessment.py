@@ -130,7 +130,8 @@ class Assessment:
         if not structure_of(self.tasks).tracked:
             return ()
         sizes = usual_steps(self._loops) if self._steps is None else self._steps
-        return tuple(step_response(self._loops, controller_of(self), r) for r in np.diag(sizes))
+        steps = np.diag(sizes)[sizes != 0]
+        return tuple(step_response(self._loops, controller_of(self), r) for r in steps)
 
     def __repr__(self) -> str:
         return as_text(_blocks(self))
@@ -152,8 +153,8 @@ def assess(
         It need not stabilise. A stack of gains gives page i to task i. Behind a delay, a gain may
         lack the columns of the delayed inputs.
     set_points : array_like, optional
-        The height of each tracked signal's step. The default is its standard deviation in `sigma0`,
-        or less if holding that would take over half of an input's limit.
+        The height of each tracked signal's step, or 0 for none. The default is its standard
+        deviation in `sigma0`, or less if holding that would take over half of an input's limit.
 
     Returns
     -------

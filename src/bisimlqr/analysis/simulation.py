@@ -2,13 +2,13 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._support.arrays import Array, Index
+from bisimlqr._support.arrays import Array, Index, spectral_radius
 from bisimlqr._support.checks import Seed, check_count, check_kind, generator
 from bisimlqr._support.cholesky import semidefinite_root
 from bisimlqr._support.tables import number
@@ -119,6 +119,14 @@ class ClosedLoops(NamedTuple):
         unlimited = np.full_like(self.law.limits, np.inf) * [[-1], [1]]
         return self._replace(law=self.law._replace(limits=unlimited))
 
+    def radii_with_held(self, inputs: list[int]) -> Array:
+        """The spectral radii while these inputs rest at a limit, and the others are free."""
+        held, size = self.without_limits(), self.A.shape[2]
+        held.law.limits[:, inputs] = 0
+        r = np.zeros(self.law.steady.shape[2])
+        columns = [held.step(np.tile(unit, (len(self.A), 1)), r)[1] for unit in np.eye(size)]
+        return spectral_radius(np.stack(columns, axis=2))
+
     def step(self, x: Array, r: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
         """The inputs now, and the next states."""
         n = self.A.shape[1]
@@ -148,6 +156,8 @@ def checked_set_points(tasks: TaskSet, given: ArrayLike | None, steps: int = 1) 
         raise InvalidOptionError(
             "No signal has a set point. Choose some with --track, or with the method tracking."
         )
+    if isinstance(given, Mapping):
+        raise InvalidOptionError(f"Give the set points as a list, in the order {listing(tracked)}.")
     r = real_array("The set points", given)
     r = r.reshape(-1, 1) if len(tracked) == 1 and r.ndim < 2 else np.atleast_2d(r)
     if r.shape not in ((1, len(tracked)), (steps, len(tracked))):

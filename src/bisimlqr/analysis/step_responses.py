@@ -20,6 +20,7 @@ from bisimlqr.tasks.lifted import names_of, plants_of
 from bisimlqr.tasks.stacks import sample_times, structure_of
 from bisimlqr.tasks.task_set import TaskSet
 
+MOST_INPUTS = 3  # in a table or a picture
 _BAND = 0.02
 _MOST_STEPS = 2**16  # that are taken one by one, while an input clips
 # Every step up to 512, and then 256 in each doubling of the time.
@@ -69,8 +70,8 @@ def checked_steps(tasks: TaskSet, set_points: ArrayLike | None) -> Array | None:
     """The height of each tracked signal's step, if a user gives them."""
     if set_points is None:
         return None
-    if not (sizes := checked_set_points(tasks, set_points)[0]).all():
-        raise InvalidOptionError("Each set point is stepped in turn, so none may be 0.")
+    if not (sizes := checked_set_points(tasks, set_points)[0]).any():
+        raise InvalidOptionError("A set point of 0 is not stepped, so at least one must differ.")
     return np.asarray(sizes)
 
 
@@ -143,7 +144,9 @@ def step_signals(
         moving = clips.copy()
         if t > min(horizon / 8, _MOST_STEPS / 2):
             stepped = np.array(seen[-256:])[..., len(low) :] @ r / (r @ r)
-            moving &= ~np.isclose(stepped, stepped[-1], 1e-5, 1e-9).all(axis=0)
+            # Until the end, wait for it to rest. Then a ripple within the band counts as settled.
+            band = _BAND if t >= _MOST_STEPS else 1e-5
+            moving &= ~np.isclose(stepped, stepped[-1], band, 1e-9).all(axis=0)
         if not moving.any() or t >= _MOST_STEPS:
             break
         for _ in range(max(t, 64)):
@@ -169,8 +172,8 @@ def inputs_by_use(response: StepResponse, tasks: TaskSet) -> list[int]:
 
 
 def step_table(response: StepResponse, tasks: TaskSet, rows: list[int]) -> Table:
-    """The figures of the chosen tasks. Of many inputs, it shows the two that are used most."""
-    structure, inputs = structure_of(tasks), sorted(inputs_by_use(response, tasks)[:2])
+    """The figures of the chosen tasks. Of many inputs, it shows those that are used most."""
+    structure, inputs = structure_of(tasks), sorted(inputs_by_use(response, tasks)[:MOST_INPUTS])
     tracked = names_of(tasks).of(list(structure.tracked))
     others = np.flatnonzero(response.set_points == 0)
     extras = [(f"peak {tracked[j]}", response.peak_signals[:, j]) for j in others]
@@ -192,11 +195,14 @@ def step_table(response: StepResponse, tasks: TaskSet, rows: list[int]) -> Table
 def step_warnings(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[str]:
     """Where the limits keep a stable loop from following the step."""
     warnings = beyond_limits(tasks, response.set_points)
-    if len(lost := np.flatnonzero(stable & np.isinf(response.peak_inputs).any(axis=1))):
+    names, bounded = np.array(tasks.names), np.isfinite(response.peak_inputs).all(axis=1)
+    if not warnings and (stuck := names[bounded & np.isinf(response.clipped_times)].tolist()):
+        warnings.append(f"For {listing(stuck, 3)}, an input stays at its limit or chatters there.")
+    if lost := names[stable & ~bounded].tolist():
         warnings.append(
-            f"This step is too large for {listing([tasks.names[k] for k in lost], 3)}: the loop "
-            f"runs away, or is still moving and clipping after {_MOST_STEPS:,} samples. Stability "
-            "and margins hold only within the limits. Take a smaller step, or ramp the set point."
+            f"The limits keep {listing(lost, 3)} from following this step: the loop runs away, or "
+            f"has not settled after {_MOST_STEPS:,} samples. Stability and margins hold only while "
+            "nothing clips. Try a smaller step, a ramp, or wider limits."
         )
     return warnings
 
@@ -206,9 +212,11 @@ def step_heading(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[s
     limits = zip(tasks.input_names, structure_of(tasks).saturation or (), strict=False)
     ends = (f"{quote(name)} from {number(low)} to {number(high)}" for name, (low, high) in limits)
     within = f", with {text}" if (text := " and ".join(ends)) else ""
+    many = response.peak_inputs.shape[1] > MOST_INPUTS
+    cut = f" The {MOST_INPUTS} inputs that are used most are shown." if many else ""
     return [
         f"After a step of the set point of {quote(response.signal)} to {number(response.size)}"
-        f"{within}. It has settled once it stays within 2% of its final value.",
+        f"{within}. It has settled once it stays within 2% of its final value.{cut}",
         *(f"Warning: {warning}" for warning in step_warnings(response, tasks, stable)),
     ]
 

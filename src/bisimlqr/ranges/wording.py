@@ -4,7 +4,7 @@ import numpy as np
 
 from bisimlqr._support.tables import Block, Table, bound, margin, number, radius
 from bisimlqr._support.text import counted, shorten
-from bisimlqr.analysis.cautions import FRAGILE, fragility_text
+from bisimlqr.analysis.cautions import FRAGILE, fragility_text, one_sided_warning
 from bisimlqr.analysis.wording import law_lines, size_text, warning_lines
 from bisimlqr.ranges import boxes
 from bisimlqr.ranges.between import Between
@@ -106,14 +106,13 @@ def figure_table(proof: ProofFindings) -> Table | None:
 
 
 def _fragility_lines(proof: ProofFindings) -> list[str]:
-    """The warning for a gain that leaves some plant of the range with too little margin."""
-    if (
-        proof.verdict == "refuted"
-        or (least := proof.worst_phase_margin) is None
-        or least >= FRAGILE
-    ):
+    """The warnings for too little margin in the range, and for instability at a limit of 0."""
+    if proof.verdict == "refuted":
         return []
-    return [f"Warning: {fragility_text(least, 'the worst plant')}"]
+    least = proof.worst_phase_margin
+    thin = least is not None and least < FRAGILE and fragility_text(least, "the worst plant")
+    one_sided = one_sided_warning(loop_of(proof, proof.worst_parameters))
+    return [f"Warning: {text}" for text in (thin, one_sided) if text]
 
 
 def _share(share: float) -> str:

@@ -147,6 +147,7 @@ def _behaviour(subject: Subject, names: list[str]) -> dict[str, Any]:
         "behaviour_legend": " ".join(behaviour_legend(found)),
         "s_plane": all(sample_times(found.tasks)),
         "disturbance": costliest_disturbance(loops),
+        "limited": bool(structure_of(found.tasks).saturation),
         "all_signals": signals == sum(found.tasks.B.shape[1:]) - structure_of(found.tasks).n_memory,
         "responses": embedded(plot_responses, subject),
         "steps_of_set_points": _step_responses(subject, names),
@@ -166,9 +167,9 @@ def _step_responses(subject: Subject, names: list[str]) -> list[dict[str, Any]]:
                 names,
                 worst_steps_first(response).tolist(),
             ),
-            "picture": embedded(functools.partial(plot_steps, place=place), subject),
+            "picture": embedded(functools.partial(plot_steps, response=response), subject),
         }
-        for place, response in enumerate(found.step_responses if found.stable.any() else ())
+        for response in (found.step_responses if found.stable.any() else ())
     ]
 
 

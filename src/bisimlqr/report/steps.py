@@ -7,7 +7,13 @@ from matplotlib.axes import Axes
 
 from bisimlqr._support.text import shorten_apart
 from bisimlqr.analysis.assessment import controller_of, loops_of
-from bisimlqr.analysis.step_responses import inputs_by_use, step_signals, worst_steps_first
+from bisimlqr.analysis.step_responses import (
+    MOST_INPUTS,
+    StepResponse,
+    inputs_by_use,
+    step_signals,
+    worst_steps_first,
+)
 from bisimlqr.report.figures import column_or_new
 from bisimlqr.report.labels import drawable, named_tasks, task_labels
 from bisimlqr.report.style import GREY, INK, LITERAL, SMALL, legend_above, series, tidy
@@ -15,13 +21,13 @@ from bisimlqr.report.subject import Subject
 from bisimlqr.tasks.lifted import names_of
 from bisimlqr.tasks.stacks import structure_of
 
-MOST_LINES, _MOST_SIGNALS, _MOST_INPUTS, _NAMED_IN_A_CROWD = 200, 3, 3, 5
+MOST_LINES, _MOST_SIGNALS, _NAMED_IN_A_CROWD = 200, 3, 5
 
 
-def plot_steps(subject: Subject, place: int) -> list[Axes]:
-    """Draw the stable tasks after a step of the tracked signal at this place."""
+def plot_steps(subject: Subject, response: StepResponse) -> list[Axes]:
+    """Draw the stable tasks after this step."""
     found = subject.assessment
-    tasks, response = found.tasks, found.step_responses[place]
+    tasks, place = found.tasks, np.flatnonzero(response.set_points)[0]
     order = worst_steps_first(response)
     some = order[found.stable[order]][:MOST_LINES]
     times, signals, _ = step_signals(
@@ -30,18 +36,19 @@ def plot_steps(subject: Subject, place: int) -> list[Axes]:
     clocks = times * np.array([[tasks[k].dt or 1] for k in some])
     # A loop that runs away is drawn only until it is plainly lost, so that the others still show.
     m = response.peak_inputs.shape[1]
-    far = ~(np.abs(signals[..., m + place]) <= 5 * abs(response.size))
+    far = np.abs(signals[..., m + place]) > 5 * abs(response.size)
     lost = np.maximum.accumulate(far, axis=1) & np.isinf(response.peak_inputs[some, :1])
     signals[lost] = np.nan
     lost_at = np.where(lost, clocks, np.inf).min(axis=1)
     ends = np.array([response.settling_times[some], response.clipped_times[some], lost_at])
-    end = max(1.5 * ends[np.isfinite(ends)].max(initial=0) or clocks.max() / 8, clocks[:, 20].max())
+    end = 1.5 * ends[np.isfinite(ends)].max(initial=0) or 10 * found.time_constants[some].max()
+    end = max(end, clocks[:, 20].max())
     seen = clocks.min(axis=0) <= 1.1 * end
     named, crowd = named_tasks(subject.findings)
     looks, labels = dict(named), task_labels(tasks.names)
     if len(crowd):
         looks = {k: series(rank, labels[k]) for rank, k in enumerate(some[:_NAMED_IN_A_CROWD])}
-    inputs = sorted(inputs_by_use(response, tasks)[:_MOST_INPUTS])
+    inputs = sorted(inputs_by_use(response, tasks)[:MOST_INPUTS])
     structure = structure_of(tasks)
     tracked, limits = names_of(tasks).of(list(structure.tracked)), structure.saturation
     shown = [place, *(j for j in range(len(tracked)) if j != place)][:_MOST_SIGNALS]
