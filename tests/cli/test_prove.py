@@ -40,9 +40,9 @@ def test_a_page_shows_a_controller_with_states_as_the_terminal_does(run):
     Path("lag.toml").write_text('A = "a"\nB = 1\nnoise = 1\n[ranges]\na = [0.5, 0.6]')
     outcome = run("prove lag.toml --order 1 --integrate x1 --html page.html")
     page = Path("page.html").read_text("utf-8")
-    assert "y includes the controller's integrators" in outcome.out
+    assert "y includes 'int(x1)'." in outcome.out
     assert all(f"<h4>{key}</h4>" in page for key in "ABCD")
-    assert ("y includes the controller" in page, "frequency response" in page) == (True, True)
+    assert ("Here y includes" in page, "frequency response" in page) == (True, True)
 
 
 def test_between_the_plants_of_a_matlab_file(run):

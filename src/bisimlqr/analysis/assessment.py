@@ -11,13 +11,8 @@ from bisimlqr._support.arrays import Array, Index, Mask, read_only
 from bisimlqr._support.tables import Block, Table, as_html, as_text, margin, number, radius
 from bisimlqr._support.text import listing
 from bisimlqr.analysis.cautions import caution_lines
-from bisimlqr.analysis.step_responses import (
-    StepResponse,
-    checked_steps,
-    step_blocks,
-    step_response,
-    usual_steps,
-)
+from bisimlqr.analysis.step_responses import StepResponse, checked_steps, step_response, usual_steps
+from bisimlqr.analysis.step_tables import step_blocks
 from bisimlqr.analysis.wording import (
     behaviour_line,
     fleet_text,

@@ -7,6 +7,8 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.tables import number
+from bisimlqr._support.text import listing
+from bisimlqr.tasks.lifted import names_of
 from bisimlqr.tasks.stacks import state_gain, structure_of
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -37,13 +39,10 @@ def dynamics_lines(tasks: TaskSet, gain: Array) -> list[str]:
     """What y includes, the poles and zeros of a single path, and whether it is unstable alone."""
     structure, lines = structure_of(tasks), []
     controller = tasks.controller(gain)
-    if structure.n_memory > structure.order:
-        kinds = ["integrators"] * bool(structure.integrated) + ["past inputs"] * bool(
-            structure.delay
-        )
+    if kept := [one for one in structure.columns[: -structure.order] if one.kind == "memory"]:
         lines.append(
-            f"Here y includes the controller's {' and '.join(kinds)}. The C header and "
-            "state_space() keep those as further states, and read only the sensors."
+            f"Here y includes {listing(names_of(tasks).of(kept))}. The C header and state_space() "
+            "keep such memory as further states, and read only the sensors."
         )
     if len(controller.sensor_names) == len(controller.actuator_names) == 1 and not tasks.schedule:
         A, B, C, D = controller.state_space()

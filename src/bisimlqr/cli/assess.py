@@ -4,7 +4,8 @@ from typing import Any
 
 from bisimlqr._support.arrays import Array
 from bisimlqr.analysis import assessment as library
-from bisimlqr.analysis.step_responses import StepResponse, step_warnings
+from bisimlqr.analysis.step_responses import StepResponse
+from bisimlqr.analysis.step_tables import step_warnings
 from bisimlqr.cli.console import show, show_json, warn_above
 from bisimlqr.cli.gains import GainText, OptionalGain, fleet_and_gain, given_gain, model_and_gain
 from bisimlqr.cli.outputs import Float, Json, Output, check_outputs, gain_dtype, write_page, writing

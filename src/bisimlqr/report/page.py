@@ -20,7 +20,7 @@ from bisimlqr.analysis.assessment import headline as works
 from bisimlqr.analysis.cautions import FRAGILE, failure_line, fragility
 from bisimlqr.analysis.findings import Findings
 from bisimlqr.analysis.result import Analysis
-from bisimlqr.analysis.step_responses import step_heading, step_table, worst_steps_first
+from bisimlqr.analysis.step_tables import step_heading, step_table, worst_steps_first
 from bisimlqr.analysis.summary import (
     headline,
     legend,

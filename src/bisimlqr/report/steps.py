@@ -7,13 +7,8 @@ from matplotlib.axes import Axes
 
 from bisimlqr._support.text import shorten_apart
 from bisimlqr.analysis.assessment import controller_of, loops_of
-from bisimlqr.analysis.step_responses import (
-    MOST_INPUTS,
-    StepResponse,
-    inputs_by_use,
-    step_signals,
-    worst_steps_first,
-)
+from bisimlqr.analysis.step_responses import StepResponse, step_signals
+from bisimlqr.analysis.step_tables import MOST_INPUTS, inputs_by_use, worst_steps_first
 from bisimlqr.report.figures import column_or_new
 from bisimlqr.report.labels import drawable, named_tasks, task_labels
 from bisimlqr.report.style import GREY, INK, LITERAL, SMALL, legend_above, series, tidy

@@ -1,0 +1,97 @@
+"""Step responses in words and tables, for a terminal, a notebook and the page."""
+
+import itertools
+
+import numpy as np
+
+from bisimlqr._support.arrays import Index, Mask, typical
+from bisimlqr._support.tables import Block, Table, number
+from bisimlqr._support.text import listing, quote
+from bisimlqr.analysis.simulation import beyond_limits
+from bisimlqr.analysis.step_responses import MOST_STEPS, StepResponse
+from bisimlqr.tasks.lifted import names_of, plants_of
+from bisimlqr.tasks.stacks import structure_of
+from bisimlqr.tasks.task_set import TaskSet
+
+MOST_INPUTS = 3  # in a table or a picture
+
+
+def inputs_by_use(response: StepResponse, tasks: TaskSet) -> list[int]:
+    """The places of the inputs: first those nearest their limits, then those that cost most."""
+    limits, weights = structure_of(tasks).saturation, plants_of(tasks).R.diagonal(axis1=1, axis2=2)
+    peaks = np.where(np.isfinite(response.peak_inputs), response.peak_inputs, 0).max(axis=0)
+    reach = np.abs(limits).max(axis=1) if limits else np.inf
+    return [*map(int, np.lexsort((-peaks * typical(weights), -peaks / reach)))]
+
+
+def step_table(response: StepResponse, tasks: TaskSet, rows: list[int]) -> Table:
+    """The figures of the chosen tasks. Of many inputs, it shows those that are used most."""
+    structure, inputs = structure_of(tasks), sorted(inputs_by_use(response, tasks)[:MOST_INPUTS])
+    tracked = names_of(tasks).of(list(structure.tracked))
+    others = np.flatnonzero(response.set_points == 0)
+    extras = [(f"peak {tracked[j]}", response.peak_signals[:, j]) for j in others]
+    extras += [(f"peak {tasks.input_names[i]}", response.peak_inputs[:, i]) for i in inputs]
+    if structure.saturation:
+        extras.append(("time at a limit", response.clipped_times))
+
+    def cells(k: int) -> list[str]:
+        if np.isinf(response.peak_inputs[k]).any():
+            return [tasks.names[k], *["-"] * (len(header) - 1)]
+        over, error = (f"{100 * X[k]:.1f}%" for X in (response.overshoots, response.steady_errors))
+        late = number(response.settling_times[k], 3)
+        return [tasks.names[k], over, late, error, *(number(X[k], 3) for _, X in extras)]
+
+    header = ["task", "overshoot", "settling time", "steady error", *(name for name, _ in extras)]
+    return Table(header, [cells(k) for k in rows])
+
+
+def step_warnings(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[str]:
+    """Where the limits keep a stable loop from following the step."""
+    warnings = beyond_limits(tasks, response.set_points)
+    names, bounded = np.array(tasks.names), np.isfinite(response.peak_inputs).all(axis=1)
+    if not warnings and (stuck := names[bounded & np.isinf(response.clipped_times)].tolist()):
+        warnings.append(f"For {listing(stuck, 3)}, an input stays at its limit or chatters there.")
+    if lost := names[stable & ~bounded].tolist():
+        warnings.append(
+            f"The limits keep {listing(lost, 3)} from following this step: the loop runs away, or "
+            f"has not settled after {MOST_STEPS:,} samples. Stability and margins hold only while "
+            "nothing clips. Try a smaller step, a ramp, or wider limits."
+        )
+    return warnings
+
+
+def step_heading(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[str]:
+    """Which set point was stepped, against which limits, and any warning."""
+    limits = zip(tasks.input_names, structure_of(tasks).saturation or (), strict=False)
+    ends = (f"{quote(name)} from {number(low)} to {number(high)}" for name, (low, high) in limits)
+    within = f", with {text}" if (text := " and ".join(ends)) else ""
+    many = response.peak_inputs.shape[1] > MOST_INPUTS
+    cut = f" The {MOST_INPUTS} inputs that are used most are shown." if many else ""
+    return [
+        f"After a step of the set point of {quote(response.signal)} to {number(response.size)}"
+        f"{within}. It has settled once it stays within 2% of its final value.{cut}",
+        *(f"Warning: {warning}" for warning in step_warnings(response, tasks, stable)),
+    ]
+
+
+def worst_steps_first(response: StepResponse) -> Index:
+    """By turns the task with the most overshoot, the slowest, and that with the largest error."""
+    figures = response.overshoots.round(3), response.settling_times, response.steady_errors.round(3)
+    # A figure that is 0 makes no task one of the worst.
+    orders = [np.argsort(-np.abs(X), kind="stable")[: np.count_nonzero(X)] for X in figures]
+    turns = [k for row in itertools.zip_longest(*orders) for k in row if k is not None]
+    return np.array(list(dict.fromkeys([*turns, *range(len(figures[0]))])))
+
+
+def step_blocks(
+    responses: tuple[StepResponse, ...], tasks: TaskSet, stable: Mask, most: int
+) -> list[Block]:
+    """A heading and a table for each response, with the worst tasks if there are too many."""
+    blocks: list[Block] = []
+    for response in responses:
+        rows, heading = worst_steps_first(response).tolist(), step_heading(response, tasks, stable)
+        if len(rows) > most:
+            heading.append(f"These are the worst {most} in overshoot, settling time or error.")
+        shown = rows[:most] if len(rows) > most else sorted(rows)
+        blocks += [heading, step_table(response, tasks, shown)]
+    return blocks
