@@ -224,6 +224,20 @@ def test_what_cannot_be_run_is_refused(change, words):
         change(cars())
 
 
+@pytest.mark.parametrize("dt", [0.001, 0.01, 0.1, 1])
+@pytest.mark.parametrize("unit", [1e-4, 1, 1e4])
+def test_the_speed_of_an_actuator_is_no_set_point_though_a_spare_input_is_free(dt, unit):
+    # An actuator with the position x2 and the speed x3 drives x1, which does not act back.
+    A = np.array([[-2, 9000, 0], [0, 0, 1], [0, -500, -60]])
+    B = np.array([[0, 3], [0, 0], [500, 0]])
+    T = np.diag([unit, 1, 1 / unit])
+    task = bl.Task.from_continuous(T @ A @ np.linalg.inv(T), T @ B, 1, 1, dt=dt)
+    assert not task.A[1:, 0].any()
+    assert not task.B[1:, 1].any()
+    with pytest.raises(bl.InvalidTaskError, match="cannot hold 'x3'"):
+        bl.TaskSet([task]).tracking("x3")
+
+
 def test_a_set_point_beyond_the_limits_is_warned_of():
     tasks = tanks([0.1, 0.05]).tracking("level").with_saturation("0:3")
     with pytest.warns(bl.BisimLQRWarning, match="'task 2' cannot hold .* needs 'u1' = 4"):

@@ -107,6 +107,17 @@ def test_zero_order_hold_of_a_double_integrator():
     assert (task.Q[0, 0], task.R[0, 0], task.dt) == (2, 3, 0.1)
 
 
+@pytest.mark.parametrize("dt", [0.001, 0.01, 0.5])
+def test_zero_order_hold_is_as_accurate_in_any_units(dt):
+    # Nine tanks in a row. The coupling is symmetric, so the modes give the exponential.
+    A, B = np.eye(9, k=1) - 2 * np.eye(9) + np.eye(9, k=-1), np.eye(9)[:, [0, 5]]
+    rates, V = np.linalg.eigh(A)
+    units = np.resize([1e9, 1e-9], (9, 1))
+    task = bl.Task.from_continuous(units * A / units.T, units * B, 1, 1, dt=dt)
+    assert_allclose(task.A / units * units.T, V * np.exp(dt * rates) @ V.T, rtol=0, atol=1e-13)
+    assert_allclose(task.B / units, V * np.expm1(dt * rates) / rates @ V.T @ B, rtol=0, atol=1e-13)
+
+
 @pytest.mark.parametrize(
     ("dt", "message"), [(0, "positive"), (True, "positive"), (1e4, "overflow")]
 )

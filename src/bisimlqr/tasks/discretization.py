@@ -30,9 +30,13 @@ def zero_order_hold(A: Any, B: Any, dt: float) -> tuple[Array, Array]:
     A, B = dynamics(A, B)
     n, m = B.shape
     with np.errstate(all="ignore"):
-        held = expm(np.block([[A, B], [np.zeros((m, n + m))]]) * sample_time(dt))
+        M, units = _balanced(A, B)
+        held = units[:, None] * expm(M * sample_time(dt)) / units
     if not np.isfinite(held).all():
         raise InvalidTaskError(f"exp(A dt) overflows at dt = {dt:g}. Check the units of A and dt.")
+    # An entry is 0 unless a chain of couplings leads to it. Rounding there would pass for one.
+    coupled = np.linalg.matrix_power((M != 0) | np.eye(n + m, dtype=bool), n)
+    held[~coupled] = 0
     return held[:n, :n], held[:n, n:]
 
 
@@ -53,15 +57,13 @@ def integrated_weights(
     doubled. Unlike Van Loan's exponential, that keeps a root of the weight, so the result is
     semidefinite even in entries far smaller than the others.
     """
-    from scipy.linalg import expm, matrix_balance
+    from scipy.linalg import expm
 
     A, B = dynamics(A, B)
     n, m = B.shape
     Q, R = weight("Q", Q, n, definite=False), weight("R", R, m, definite=True)
     N = np.zeros((n, m)) if (checked := cross_term(N, Q, R)) is None else checked
-    M, (units, _) = matrix_balance(
-        np.block([[A, B], [np.zeros((m, n + m))]]), permute=False, separate=True
-    )
+    M, units = _balanced(A, B)
     root = semidefinite_root(np.block([[Q, N], [N.T, R]])[None])[0].T * units
     doublings = max(0, math.ceil(math.log2(2 * dt * np.linalg.norm(M, 1) + 1e-300)))
     step = dt / 2**doublings
@@ -72,3 +74,13 @@ def integrated_weights(
         root = np.linalg.qr(np.vstack((root, root @ expm(M * step * 2**k))), mode="r")
     W = (root / units).T @ (root / units)
     return W[:n, :n], W[n:, n:], W[:n, n:]
+
+
+def _balanced(A: Array, B: Array) -> tuple[Array, Array]:
+    """[[A, B], [0, 0]] in units that even out its entries, as `expm` needs; and those units."""
+    from scipy.linalg import matrix_balance
+
+    n, m = B.shape
+    M = np.block([[A, B], [np.zeros((m, n + m))]])
+    balanced, (units, _) = matrix_balance(M, permute=False, separate=True)
+    return balanced, units
