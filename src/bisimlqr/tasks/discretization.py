@@ -23,20 +23,24 @@ def sample_time(dt: object) -> float:
         raise InvalidTaskError(str(error)) from None
 
 
+@np.errstate(all="ignore")
+def exponential(M: Array, dt: float) -> Array:
+    """exp(M·dt), as accurate in any units of the states."""
+    from scipy.linalg import expm, matrix_balance
+
+    balanced, (units, _) = matrix_balance(M, permute=False, separate=True)
+    # An entry is 0 unless a chain of couplings leads to it. Rounding there would pass for one.
+    coupled = np.linalg.matrix_power((M != 0) | np.eye(len(M), dtype=bool), len(M))
+    return np.where(coupled, units[:, None] * expm(balanced * dt) / units, 0)
+
+
 def zero_order_hold(A: Any, B: Any, dt: float) -> tuple[Array, Array]:
     """The top rows of exp([[A, B], [0, 0]]·dt)."""
-    from scipy.linalg import expm
-
     A, B = dynamics(A, B)
     n, m = B.shape
-    with np.errstate(all="ignore"):
-        M, units = _balanced(A, B)
-        held = units[:, None] * expm(M * sample_time(dt)) / units
+    held = exponential(np.block([[A, B], [np.zeros((m, n + m))]]), sample_time(dt))
     if not np.isfinite(held).all():
         raise InvalidTaskError(f"exp(A dt) overflows at dt = {dt:g}. Check the units of A and dt.")
-    # An entry is 0 unless a chain of couplings leads to it. Rounding there would pass for one.
-    coupled = np.linalg.matrix_power((M != 0) | np.eye(n + m, dtype=bool), n)
-    held[~coupled] = 0
     return held[:n, :n], held[:n, n:]
 
 
@@ -57,13 +61,15 @@ def integrated_weights(
     doubled. Unlike Van Loan's exponential, that keeps a root of the weight, so the result is
     semidefinite even in entries far smaller than the others.
     """
-    from scipy.linalg import expm
+    from scipy.linalg import expm, matrix_balance
 
     A, B = dynamics(A, B)
     n, m = B.shape
     Q, R = weight("Q", Q, n, definite=False), weight("R", R, m, definite=True)
     N = np.zeros((n, m)) if (checked := cross_term(N, Q, R)) is None else checked
-    M, units = _balanced(A, B)
+    M, (units, _) = matrix_balance(
+        np.block([[A, B], [np.zeros((m, n + m))]]), permute=False, separate=True
+    )
     root = semidefinite_root(np.block([[Q, N], [N.T, R]])[None])[0].T * units
     doublings = max(0, math.ceil(math.log2(2 * dt * np.linalg.norm(M, 1) + 1e-300)))
     step = dt / 2**doublings
@@ -74,13 +80,3 @@ def integrated_weights(
         root = np.linalg.qr(np.vstack((root, root @ expm(M * step * 2**k))), mode="r")
     W = (root / units).T @ (root / units)
     return W[:n, :n], W[n:, n:], W[:n, n:]
-
-
-def _balanced(A: Array, B: Array) -> tuple[Array, Array]:
-    """[[A, B], [0, 0]] in units that even out its entries, as `expm` needs; and those units."""
-    from scipy.linalg import matrix_balance
-
-    n, m = B.shape
-    M = np.block([[A, B], [np.zeros((m, n + m))]])
-    balanced, (units, _) = matrix_balance(M, permute=False, separate=True)
-    return balanced, units

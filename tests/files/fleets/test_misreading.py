@@ -54,6 +54,15 @@ def test_a_copy_and_a_likeness_in_any_units(matlab, unit):
         bl.load(matlab(**plant, Ad=AD[0] * T * [[1, 1], [1.001, 1]], I=np.eye(2), tiny=1e-12))
 
 
+@pytest.mark.parametrize("accurate", [True, False])
+def test_a_copy_is_found_with_or_without_the_rounding_that_extreme_units_bring(matlab, accurate):
+    chain = np.eye(9, k=1) - 2 * np.eye(9) + np.eye(9, k=-1)
+    units = np.resize([1e9, 1e-9], (9, 1))
+    T = units / units.T
+    copy = expm(0.5 * chain) * T if accurate else expm(0.5 * chain * T)
+    assert "zero-order hold" in bl.load(matlab(A=chain * T, B=units, Ts=0.5, Ad=copy)).notes[0]
+
+
 def test_options_choose_between_a_fleet_and_its_copy(matlab):
     path = matlab(Ac=pages(A), Bc=pages(B), **COPIES, Ts=0.02)
     assert bl.load(path, dt=0.1)[0].dt == 0.1

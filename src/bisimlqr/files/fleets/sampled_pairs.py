@@ -9,6 +9,7 @@ import numpy as np
 from bisimlqr._support.arrays import Array
 from bisimlqr.files.fleets.scopes import Field, Scope, arrays_in, first_array
 from bisimlqr.files.formats import limits
+from bisimlqr.tasks.discretization import exponential
 
 _STEP_NAMES = ("ts", "dt")
 _MOST_STEPS = 1000
@@ -59,8 +60,6 @@ class SampledPairs:
     @np.errstate(all="ignore")
     def _step(self, originals: list[Array], copies: list[Array]) -> float | None:
         """The step at which one of the originals becomes one of the copies."""
-        from scipy.linalg import expm
-
         steps = np.array(list(self.steps))
         for A, copy in ((A, copy) for A in originals for copy in copies if A.shape == copy.shape):
             # The trace of a copy, exact or by Euler's rule, leaves few steps to try.
@@ -71,7 +70,7 @@ class SampledPairs:
                 named = self.steps[step].rpartition(".")[2].lower().lstrip("-") in _STEP_NAMES
                 # One number equals the exponential of some other too easily, and a sum more so.
                 telling = named or _is_coupled(A) or len(set(A.diagonal())) > 1
-                if telling and _is_copy(copy, expm(A * step)):
+                if telling and _is_exponential(copy, A, step):
                     return step
                 euler = np.eye(len(A)) + A * step
                 if named and step < 1 and _is_coupled(A) and _is_copy(copy, euler):
@@ -94,6 +93,13 @@ def _outer_matrices(value: Any) -> list[Array]:
 
 def _is_coupled(A: Array) -> bool:
     return bool(np.count_nonzero(A) > np.count_nonzero(A.diagonal()))
+
+
+def _is_exponential(copy: Array, A: Array, step: float) -> bool:
+    """Whether `copy` is exp(A·step), accurately or with the rounding of an unbalanced `expm`."""
+    from scipy.linalg import expm
+
+    return _is_copy(copy, exponential(A, step)) or _is_copy(copy, expm(A * step))
 
 
 def _is_copy(copy: Array, made: Array) -> bool:
