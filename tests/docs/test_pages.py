@@ -2,7 +2,8 @@
 
 Blocks of Python and of shell commands are executed. A comment on the line before a block changes
 that: ``file: NAME`` saves the block, ``output`` compares it with what the last one printed, and
-``run by`` names what else runs it.
+``run by`` names what else runs it. ``output, but for its numbers`` is for a result whose digits
+depend on the processor's rounding; the page's own test then checks the figures that do not.
 """
 
 import contextlib
@@ -27,6 +28,8 @@ from cases import ROOT
 
 BLOCK = re.compile(r"^(?:<!-- ([^\n]*) -->\n)?```(\S*)[^\n]*\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 PLAIN_COMMAND = re.compile(r"bisimlqr ([^#|&;<>$*`]*)(?:> (\S+))? *(?:#.*)?")
+NUMBER = re.compile(r" *-?\d[\d.,]*")
+STEP_COUNT = re.compile(r"\d+ steps?(?= of ')")  # rounding decides whether a last step is taken
 PLUGIN_PAGE = ROOT / "docs" / "plugins.md"
 TUTORIAL = ROOT / "docs" / "tutorial.md"
 MANUAL = sorted((ROOT / "docs").glob("*.md"))
@@ -77,7 +80,9 @@ def follow(page, run=in_this_process):
         if comment.startswith("file: "):
             Path(comment.removeprefix("file: ")).write_text(text, encoding="utf-8")
         elif comment == "output":
-            assert printed[-1] == text
+            assert STEP_COUNT.sub("#", printed[-1]) == STEP_COUNT.sub("#", text)
+        elif comment == "output, but for its numbers":
+            assert NUMBER.sub("#", printed[-1]) == NUMBER.sub("#", text)
         elif comment.startswith("run by"):
             continue
         elif language == "sh":
@@ -104,7 +109,18 @@ def test_page(page):
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_the_tutorial():
     shutil.copytree(ROOT / "examples", "examples")
-    follow(TUTORIAL)
+    printed, shown = follow(TUTORIAL), TUTORIAL.read_text(encoding="utf-8")
+    # Under four BLAS kernels, the bound spread by 0.5%, and the other figures by 0.11% at most.
+    for figure, spread in {
+        r"phase margin of at least (\S+) degrees, and": 0,
+        r"least phase margin +25 +(\S+)": 0.001,
+        r"highest cost +(\d\S+)": 0.01,
+        r"highest cost +\d\S+ +(\S+)": 0.003,
+        r"by itself \(spectral radius (\S+)\)": 0.001,
+    }.items():
+        ours, theirs = (float(re.search(figure, text)[1]) for text in (printed, shown))
+        assert ours == pytest.approx(theirs, rel=spread), figure
+
     drawn = {path.name for path in Path().glob("*.png")}
     assert drawn == {path.name for path in (ROOT / "docs" / "images").glob("robot-*.png")}
 
