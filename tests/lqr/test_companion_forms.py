@@ -11,6 +11,7 @@ from properties.oracles import cost, gap, lyapunov, precise, radius, rounded
 import bisimlqr as bl
 from bisimlqr._support.compensated import sum_of_products
 from bisimlqr.analysis.bounds import Allowances, gap_bounds
+from bisimlqr.bisim.responses import Responses
 from bisimlqr.cli import main
 from cases import DATA
 
@@ -93,6 +94,38 @@ def test_verify_rejects_a_false_bound_and_a_false_refutation_that_were_saved(cap
 
 def test_verify_accepts_a_saved_analysis_that_was_only_less_accurate():
     assert bl.verify(bl.load_analysis(DATA / "companion_analysis.json"))
+
+
+@pytest.mark.parametrize("spread", [0, 6])
+@pytest.mark.parametrize("seed", [24, 37, 62, 68])
+def test_the_envelope_follows_the_outputs_in_any_units(seed, spread):
+    rng = np.random.default_rng(seed)
+    A = companion_fleet(rng)[0].A[0]
+    units = 10 ** rng.uniform(-spread, spread, len(A))
+    F = np.array([A, np.diag(rng.uniform(0.9, 1, len(A)))]) * units[:, None] / units
+    E, start = rng.standard_normal((2, 2, len(A))) / units, np.diag(units**2)
+    Y = Responses.of(F, E, np.array([start, start]), 1024).Y.reshape(*E.shape, -1)
+    for loop, output, found in zip(map(precise, F), map(precise, E), Y, strict=True):
+        X, truth = precise(start), []
+        for _ in range(1024):
+            truth.append(rounded(output * X) / units)
+            X = (loop * X * loop.transpose()).mid()
+        error = np.moveaxis(found, -1, 0) / units - truth
+        assert abs(error).max() < 1e-6 * np.abs(truth).max()
+
+
+@pytest.mark.parametrize("seed", [24, 37, 59, 66])
+def test_a_saved_envelope_verifies(seed, tmp_path):
+    tasks, K = companion_fleet(np.random.default_rng(seed))
+    bl.save_analysis(bl.analyze(tasks, gain=K, measures="envelope"), tmp_path / "saved.json")
+    assert bl.verify(bl.load_analysis(tmp_path / "saved.json"))
+
+
+def test_an_envelope_that_is_too_small_is_rejected_however_badly_the_loop_rounds():
+    tasks, K = companion_fleet(np.random.default_rng(24))
+    V = bl.heterogeneity(tasks, K, "envelope").certificate(0, 1)
+    assert V.verify()
+    assert not attrs.evolve(V, bound=0.98 * V.bound, proved=None).verify()
 
 
 def test_verify_has_no_endless_slack_where_the_data_leave_no_digit():

@@ -96,7 +96,13 @@ def tiles(i: Index, j: Index, side: int) -> list[Index]:
 
 
 def envelope_terms(
-    tasks: Tailed, i: Index, j: Index, horizon: int, weights: Weights | None = None
+    tasks: Tailed,
+    i: Index,
+    j: Index,
+    horizon: int,
+    weights: Weights | None = None,
+    *,
+    plain: bool = False,
 ) -> Iterator[tuple[Index, Distances]]:
     """V's terms before the division by rᵗ, a few pairs at a time, with the pairs' positions.
 
@@ -109,7 +115,7 @@ def envelope_terms(
     for rows in tiles(i, j, tile_side(tasks.E.shape[1], tasks.F.shape[1], horizon)):
         members, (first, second) = renumbered(i[rows], j[rows])
         some = take(tasks, members)
-        responses = Responses.of(some.F, some.E, some.sigma0, horizon)
+        responses = Responses.of(some.F, some.E, some.sigma0, horizon, plain=plain)
         tails = _tails(some, responses.last)
         for part in chunks(
             len(rows), _ENTRIES_IN_CACHE * min(block_length(horizon), 16) // horizon
@@ -121,12 +127,14 @@ def envelope_terms(
 
 
 @np.errstate(all="ignore")
-def envelope_values(tasks: Tailed, i: Index, j: Index, horizons: Index, rates: Array) -> Array:
+def envelope_values(
+    tasks: Tailed, i: Index, j: Index, horizons: Index, rates: Array, *, plain: bool = False
+) -> Array:
     """V(Σ₀ᵢ, Σ₀ⱼ) for each pair."""
     values = np.empty(len(i))
     for horizon in np.unique(horizons).tolist():
         group = np.flatnonzero(horizons == horizon)
-        for rows, terms in envelope_terms(tasks, i[group], j[group], horizon):
+        for rows, terms in envelope_terms(tasks, i[group], j[group], horizon, plain=plain):
             values[group[rows]] = terms.peaks(-np.log1p(-rates[group[rows]]))
     return values
 
@@ -155,22 +163,24 @@ def envelopes_hold(tasks: Tailed, i: Index, j: Index, envelopes: Envelopes) -> M
 def _same_values(
     tasks: Tailed, i: Index, j: Index, horizons: Index, rates: Array, values: Array
 ) -> Mask:
-    """Whether V has these values, within what another processor's rounding would make of it."""
+    """Whether V has these values, within what another processor's rounding would make of it.
+
+    Saved values may come from plain squaring, which rounds far worse on a companion form. One that
+    is too large for that reason is still proved; one that is too small by over 1% is not accepted.
+    """
     again = envelope_values(tasks, i, j, horizons, rates)
     sizes = frobenius(tasks.E @ tasks.sigma0)
     same = np.isclose(values, again, rtol=1e-9, atol=1e-2 * ROUNDING * (sizes[i] + sizes[j]))
     rng = np.random.default_rng(0)
     for _ in range(3):  # a long horizon multiplies the last bit of F many times over
-        if len(rows := np.flatnonzero(~same)):
+        if len(rows := np.flatnonzero(~same & (values >= 0.99 * again))):
             near = tasks._replace(
                 F=nudged(tasks.F, rng), matrices=symmetric(nudged(tasks.matrices, rng))
             )
-            moved = (
-                envelope_values(near, i[rows], j[rows], horizons[rows], rates[rows]) - again[rows]
-            )
-            same[rows] = np.abs(values - again)[rows] <= np.minimum(
-                100 * np.abs(moved), 0.01 * again[rows]
-            )
+            pairs = i[rows], j[rows], horizons[rows], rates[rows]
+            moved = envelope_values(near, *pairs, plain=True) - again[rows]
+            reach = np.nan_to_num(100 * np.abs(moved), nan=np.inf)  # plain squaring may overflow
+            same[rows] = np.abs(values - again)[rows] <= reach
     return same
 
 

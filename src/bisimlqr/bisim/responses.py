@@ -13,6 +13,7 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, Mask, transposed
+from bisimlqr.lyapunov.bases import has_large_cycles, in_basis, schur_bases
 
 # The difference of two outputs may be all rounding, so this share of their sizes is added to it.
 ROUNDING = 1e-11
@@ -36,10 +37,12 @@ class Responses(NamedTuple):
     largest: Array  # allowance in each block
 
     @classmethod
-    def of(cls, F: Array, E: Array, sigma0: Array, horizon: int) -> "Responses":
-        """Follow each loop for `horizon` steps."""
+    def of(
+        cls, F: Array, E: Array, sigma0: Array, horizon: int, *, plain: bool = False
+    ) -> "Responses":
+        """Follow each loop for `horizon` steps; if `plain`, in its own coordinates at any price."""
         (k, m, n), length = E.shape, block_length(horizon)
-        Y, last = _outputs(F, E, sigma0, horizon)
+        Y, last = (_by_squaring if plain else _outputs)(F, E, sigma0, horizon)
         Y = Y.reshape(k, m, n, -1, length)
         allowances = ROUNDING * np.sqrt(np.einsum("kijbt,kijbt->kbt", Y, Y))
         if length == 1:
@@ -59,6 +62,19 @@ class Responses(NamedTuple):
 
 
 def _outputs(F: Array, E: Array, sigma0: Array, horizon: int) -> tuple[Array, Array]:
+    """Y and Σ(T). Squaring spoils powers that decay by cancellation, unless F is triangular."""
+    if not (rows := has_large_cycles(F)).any():
+        return _by_squaring(F, E, sigma0, horizon)
+    T, inverse = schur_bases(F[rows], sigma0[rows])
+    F, E, sigma0 = F.copy(), E.copy(), sigma0.copy()
+    F[rows], E[rows] = in_basis(F[rows], T, inverse), E[rows] @ T
+    sigma0[rows] = inverse @ sigma0[rows] @ inverse.mT
+    Y, last = _by_squaring(F, E, sigma0, horizon)
+    Y[rows], last[rows] = T[:, None] @ Y[rows], T @ last[rows] @ T.mT
+    return Y, last
+
+
+def _by_squaring(F: Array, E: Array, sigma0: Array, horizon: int) -> tuple[Array, Array]:
     """Y(aS + b) = (EFᵃˢ)·Σ(b)·(Fᵃˢ)ᵀ, which never holds more than S covariances of a task."""
     k, m, n = E.shape
     X, power = sigma0[..., None], F

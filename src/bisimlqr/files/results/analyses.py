@@ -5,7 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from bisimlqr._support.arrays import Array, spectral_radius
+from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import check_kind
 from bisimlqr.analysis.bounds import Bounds
 from bisimlqr.analysis.findings import FIGURES
@@ -24,12 +24,13 @@ from bisimlqr.files.results.documents import (
     write_document,
 )
 from bisimlqr.files.results.fields import Fields
+from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
 from bisimlqr.measures.base import Heterogeneity, evidence_of
 from bisimlqr.measures.evidence import EnvelopeEvidence, Evidence, LmiEvidence
 from bisimlqr.optimizers.base import Status, Trajectory
 from bisimlqr.optimizers.objectives import OBJECTIVES
 from bisimlqr.tasks.gains import checked_gain
-from bisimlqr.tasks.stacks import shares, state_gain
+from bisimlqr.tasks.stacks import shares
 from bisimlqr.tasks.task_set import TaskSet
 
 _OWN = ("state_feedback_costs", "own_gains")
@@ -134,7 +135,7 @@ def analysis_from(saved: Fields) -> Analysis:
         for key, shape in (("state_feedback_costs", (N,)), ("own_gains", (N, m, n)))
         if tasks.restricted
     }
-    trajectory, F = saved.optional("trajectory"), tasks.A - tasks.B @ state_gain(tasks, gain)
+    trajectory, closed = saved.optional("trajectory"), evaluate_unchecked(tasks, gain.copy())
     measures, bounds = saved.table("heterogeneity"), saved.table("bounds")
     return Analysis(
         tasks=tasks,
@@ -144,7 +145,7 @@ def analysis_from(saved: Fields) -> Analysis:
         **{key: saved.array(key, N, *((m, n) if key == "gradients" else ())) for key in FIGURES},
         trajectory=_trajectory(trajectory, tasks) if trajectory else None,
         heterogeneity={
-            key: _heterogeneity(measures.table(key), tasks, F) for key in measures.content
+            key: _heterogeneity(measures.table(key), closed) for key in measures.content
         },
         bounds={name: _bounds(bounds.table(name), N) for name in bounds.content},
         notes=saved.texts("notes"),
@@ -179,7 +180,8 @@ def _trajectory(saved: Fields, tasks: TaskSet) -> Trajectory:
     )
 
 
-def _heterogeneity(saved: Fields, tasks: TaskSet, F: Array) -> Heterogeneity:
+def _heterogeneity(saved: Fields, closed: Evaluation) -> Heterogeneity:
+    tasks = closed.tasks
     pairwise = saved.array("pairwise", len(tasks), len(tasks))
     certificates = saved.optional("certificates")
     return Heterogeneity(
@@ -187,16 +189,17 @@ def _heterogeneity(saved: Fields, tasks: TaskSet, F: Array) -> Heterogeneity:
         saved.get("options", dict),
         pairwise,
         saved.texts("notes"),
-        _evidence(certificates, tasks, F, pairwise) if certificates else None,
+        _evidence(certificates, closed, pairwise) if certificates else None,
         saved.array("per_task", len(tasks)),
         saved.optional_array("weighted", *pairwise.shape),
         saved.optional_array("from_mean", len(tasks)),
     )
 
 
-def _evidence(saved: Fields, tasks: TaskSet, F: Array, pairwise: Array) -> Evidence:
+def _evidence(saved: Fields, closed: Evaluation, pairwise: Array) -> Evidence:
+    tasks = closed.tasks
     N, m, n = len(tasks), tasks.n_inputs, tasks.n_states
-    loops = Loops(F, saved.array("E", N, m, n), tasks.sigma0, spectral_radius(F))
+    loops = Loops(closed.F, saved.array("E", N, m, n), tasks.sigma0, closed.radii)
     values = pairwise[np.triu_indices(N, 1)]
     bounds = saved.array("bounds", len(values)) if "bounds" in saved.content else values
     shared = saved.array("rates", len(bounds)), bounds, saved.array("converged", len(bounds)) != 0
