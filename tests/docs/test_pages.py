@@ -28,7 +28,7 @@ from cases import ROOT
 
 BLOCK = re.compile(r"^(?:<!-- ([^\n]*) -->\n)?```(\S*)[^\n]*\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 PLAIN_COMMAND = re.compile(r"bisimlqr ([^#|&;<>$*`]*)(?:> (\S+))? *(?:#.*)?")
-NUMBER = re.compile(r" *-?\d[\d.,]*")
+NUMBER = re.compile(r"-?\d[\d.,]*")
 STEP_COUNT = re.compile(r"\d+ steps?(?= of ')")  # rounding decides whether a last step is taken
 PLUGIN_PAGE = ROOT / "docs" / "plugins.md"
 TUTORIAL = ROOT / "docs" / "tutorial.md"
@@ -82,7 +82,8 @@ def follow(page, run=in_this_process):
         elif comment == "output":
             assert STEP_COUNT.sub("#", printed[-1]) == STEP_COUNT.sub("#", text)
         elif comment == "output, but for its numbers":
-            assert NUMBER.sub("#", printed[-1]) == NUMBER.sub("#", text)
+            # A column is as wide as its numbers, so the words are compared without their spacing.
+            assert NUMBER.sub("#", printed[-1]).split() == NUMBER.sub("#", text).split()
         elif comment.startswith("run by"):
             continue
         elif language == "sh":
