@@ -24,7 +24,7 @@ from bisimlqr.files.results.documents import (
     write_document,
 )
 from bisimlqr.files.results.fields import Fields
-from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
+from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.measures.base import Heterogeneity, evidence_of
 from bisimlqr.measures.evidence import EnvelopeEvidence, Evidence, LmiEvidence
 from bisimlqr.optimizers.base import Status, Trajectory
@@ -135,7 +135,7 @@ def analysis_from(saved: Fields) -> Analysis:
         for key, shape in (("state_feedback_costs", (N,)), ("own_gains", (N, m, n)))
         if tasks.restricted
     }
-    trajectory, closed = saved.optional("trajectory"), evaluate_unchecked(tasks, gain.copy())
+    trajectory = saved.optional("trajectory")
     measures, bounds = saved.table("heterogeneity"), saved.table("bounds")
     return Analysis(
         tasks=tasks,
@@ -145,7 +145,7 @@ def analysis_from(saved: Fields) -> Analysis:
         **{key: saved.array(key, N, *((m, n) if key == "gradients" else ())) for key in FIGURES},
         trajectory=_trajectory(trajectory, tasks) if trajectory else None,
         heterogeneity={
-            key: _heterogeneity(measures.table(key), closed) for key in measures.content
+            key: _heterogeneity(measures.table(key), tasks, gain) for key in measures.content
         },
         bounds={name: _bounds(bounds.table(name), N) for name in bounds.content},
         notes=saved.texts("notes"),
@@ -180,8 +180,7 @@ def _trajectory(saved: Fields, tasks: TaskSet) -> Trajectory:
     )
 
 
-def _heterogeneity(saved: Fields, closed: Evaluation) -> Heterogeneity:
-    tasks = closed.tasks
+def _heterogeneity(saved: Fields, tasks: TaskSet, gain: Array) -> Heterogeneity:
     pairwise = saved.array("pairwise", len(tasks), len(tasks))
     certificates = saved.optional("certificates")
     return Heterogeneity(
@@ -189,16 +188,16 @@ def _heterogeneity(saved: Fields, closed: Evaluation) -> Heterogeneity:
         saved.get("options", dict),
         pairwise,
         saved.texts("notes"),
-        _evidence(certificates, closed, pairwise) if certificates else None,
+        _evidence(certificates, tasks, gain, pairwise) if certificates else None,
         saved.array("per_task", len(tasks)),
         saved.optional_array("weighted", *pairwise.shape),
         saved.optional_array("from_mean", len(tasks)),
     )
 
 
-def _evidence(saved: Fields, closed: Evaluation, pairwise: Array) -> Evidence:
-    tasks = closed.tasks
+def _evidence(saved: Fields, tasks: TaskSet, gain: Array, pairwise: Array) -> Evidence:
     N, m, n = len(tasks), tasks.n_inputs, tasks.n_states
+    closed = evaluate_unchecked(tasks, gain.copy())  # for radii that hold on a companion form too
     loops = Loops(closed.F, saved.array("E", N, m, n), tasks.sigma0, closed.radii)
     values = pairwise[np.triu_indices(N, 1)]
     bounds = saved.array("bounds", len(values)) if "bounds" in saved.content else values
