@@ -18,8 +18,8 @@ jobs:
       matrix:
         session: [tests-3.11, tests-3.12, tests-3.13, lowest, coverage, api, lint, types, plugins, docs, browser]
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
         with:
           python-version: |
             3.13

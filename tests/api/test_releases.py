@@ -12,7 +12,7 @@ from bisimlqr.bisim.sdp import ConvexSolver
 RECORDS = {path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")}
 
 
-@pytest.mark.parametrize("release", sorted({"release-1", "release-2", *RECORDS}))
+@pytest.mark.parametrize("release", sorted({"release-1", "release-2", "release-3", *RECORDS}))
 def test_nothing_released_is_lost(release):
     assert losses(RECORDS[release], surface()) == []
 
