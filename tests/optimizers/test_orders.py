@@ -11,7 +11,7 @@ from structures import random_plants
 import bisimlqr as bl
 from bisimlqr.lqr.realization import balanced_lqg
 from bisimlqr.lqr.riccati import own_optima
-from cases import ROOT
+from cases import DATA, ROOT
 
 REFERENCE = json.loads((ROOT / "tests" / "data" / "dynamic.json").read_text())
 DOYLE, MASSES, DRIVES, ROBOTS = (
@@ -151,3 +151,14 @@ def test_a_state_that_is_fed_but_not_used_adds_nothing_to_the_gap():
     [[best]] = bl.optimize(tasks).gain
     point = bl.evaluate(tasks.with_order(1), [[best, 0], [5e-4, 0]])
     assert point.gaps < 1e-12
+
+
+@pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_useless_state_stays_well_inside_the_circle(order):
+    tasks = bl.load(DATA / "spare_state.json").with_delay(1)
+    static, found = (
+        bl.analyze(one, optimizer="minimax") for one in (tasks, tasks.with_order(order))
+    )
+    assert bl.evaluate(found.tasks, found.gain).radii.max() < 0.97
+    assert found.ratios.max() <= (1 + 1e-6) * static.ratios.max()
+    assert bl.verify(found)

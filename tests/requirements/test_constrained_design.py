@@ -220,3 +220,17 @@ def test_the_subproblem_has_no_duality_gap(seed):
     assert u.min() >= 0
     np.testing.assert_allclose(np.bincount(groups, u), totals)
     assert primal == pytest.approx(u @ values - z @ z / 2, abs=1e-7 * totals.sum())
+
+
+@pytest.mark.parametrize("limit", [4, 4.3, 4.9])
+def test_a_design_leaves_room_for_rounding_to_float(tmp_path, limit):
+    tasks = bl.load(DATA / "rounded.json").with_delay(1).scheduled([4, 6, 8, 10])
+    tasks = tasks.requiring(max_time_constant=limit)
+    found = bl.analyze(tasks)
+    bl.save_gain(found.controller, tmp_path / "gain.h", dtype="float32")
+    assert bl.verify(found)
+    # Whichever way each entry is rounded, and yet the limit binds.
+    for signs in np.random.default_rng(0).choice([-1, 1], (20, *found.gain.shape)):
+        loops = tasks.A - tasks.B @ (found.gain * (1 + 2.0**-24 * signs)) @ tasks.C
+        slowest = -0.05 / np.log(abs(np.linalg.eigvals(loops)).max())
+        assert 0.998 * limit < slowest <= limit

@@ -37,6 +37,9 @@ from bisimlqr.tasks.task_set import TaskSet
 
 Design = tuple[Trajectory, Evaluation]  # a run, and the fleet under its last gain
 
+_SLOWER = 10  # times as slow as the design of a lower order: then a state may have drifted
+_AS_GOOD = 1e-4  # of the objective
+
 
 def designs_by_order(
     tasks: TaskSet,
@@ -63,6 +66,7 @@ def designs_by_order(
         start = evaluate_unchecked(static, K, lyapunov, optima)
         design = _ended(best_design(Newton(), start), start)
     yield design
+    lower_designs = [design] if design else []
     above = None  # the winners at the next order, if `_with_look_ahead` has raced that
     for order in range(1, highest + 1):
         reporter(progress)("orders", order - 1, highest)
@@ -79,7 +83,10 @@ def designs_by_order(
             if np.isinf(found.costs[0]):
                 K = search_stabilizing(StartingPoints.of(level, own_optima(level)))
             start = evaluate_unchecked(level, K, lyapunov)
-            design = _finished(optimizer if order == highest else Newton(), start, below, progress)
+            method = optimizer if order == highest else Newton()
+            design = _finished(method, start, below, progress)
+            design = _without_drift(method, design, lower_designs)
+            lower_designs.append(design)
         yield design
 
 
@@ -133,6 +140,28 @@ def _finished(
         others = list(with_one_more_state(tasks, below and below[1].gain, 1))
         run = best_of_starts(optimizer, optimum, 1 + len(others), progress, others)
     return _ended(attrs.evolve(run, unconstrained_gain=free.gain), start)
+
+
+def _without_drift(optimizer: Optimizer, design: Design, lower_designs: list[Design]) -> Design:
+    """The design, or one that is as good and leaves idle a state that had become very slow.
+
+    The cost hardly sees a useless state, so nothing keeps its pole from the unit circle. A state
+    that is neither fed nor used has its pole at 0, and no gradient moves it.
+    """
+    for _, lower in reversed(lower_designs):
+        run, end = design
+        if 1 - end.radii.max() > (1 - lower.radii.max()) / _SLOWER:
+            continue
+        idle = resized(lower.tasks, lower.gain[None], structure_of(end.tasks).order)[0]
+        again = optimizer.run(end.at(idle))
+        other = end.at(again.gain)
+        if (
+            other.radii.max() < end.radii.max()
+            and shortfall(other) <= shortfall(end)
+            and optimizer.objective_at(other) <= (1 + _AS_GOOD) * optimizer.objective_at(end)
+        ):
+            design = _ended(attrs.evolve(again, unconstrained_gain=run.unconstrained_gain), end)
+    return design
 
 
 def _ended(run: Trajectory, start: Evaluation) -> Design:

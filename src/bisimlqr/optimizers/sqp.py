@@ -18,7 +18,13 @@ from bisimlqr.optimizers.base import Status, Steps
 from bisimlqr.optimizers.line_search import line_search
 from bisimlqr.optimizers.objectives import Objective
 from bisimlqr.optimizers.subproblem import least_sum_of_maxima
-from bisimlqr.requirements.base import Constraints, requirements_of, shortfall, violations
+from bisimlqr.requirements.base import (
+    Constraints,
+    requirements_of,
+    shortfall,
+    survives_rounding,
+    violations,
+)
 
 _CLEARANCE = 3e-6  # kept from each limit, since iterates arrive from outside and verdicts are exact
 _WIDER_CLEARANCES = (1e-5, 1e-4, 1e-3, 1e-2)
@@ -133,10 +139,17 @@ class _Search:
         return self._merit(earlier) - self._merit(self.now) > enough
 
     def restore(self) -> Generator[Evaluation, None, None]:
-        """End inside the limits if that is possible: where poles meet, steps stall just outside."""
+        """End inside the limits if that is possible, and with room for rounding to float.
+
+        Where poles meet, steps stall just outside, and rounding moves the poles far.
+        """
+
+        def has_room(at: _Iterate) -> bool:
+            return not shortfall(at.point) and survives_rounding(at.point, at.constraints)
+
         for clearance in _WIDER_CLEARANCES:
             self.clearance = clearance
-            if not 0 < shortfall(self.now.point) < 0.05:
+            if has_room(self.now) or shortfall(self.now.point) >= 0.05:
                 break
             self.widen()
             self.reset_metric()
@@ -148,7 +161,9 @@ class _Search:
                 yield self.now.point
         best, end = self.best, self.now.point
         better = best and (shortfall(end) or self.objective(best) < self.objective(end))
-        if best and better and not shortfall(best):
+        if not (best and better) or shortfall(best):
+            return
+        if not has_room(self.now) or has_room(self._iterate(best)):
             yield best
 
     def _iterate(self, point: Evaluation) -> _Iterate:

@@ -14,7 +14,7 @@ from bisimlqr._support.text import quote
 from bisimlqr.errors import InvalidOptionError, SolverError
 from bisimlqr.lqr.evaluation import Evaluation, require_stable, rows_of, stable_loops
 from bisimlqr.registry import Component, name_of
-from bisimlqr.tasks.stacks import within_mask
+from bisimlqr.tasks.stacks import structure_of, within_mask
 from bisimlqr.tasks.task_set import TaskSet
 
 # A search, its driver and its caller each ask for the verdict on one gain, and it is costly.
@@ -148,3 +148,16 @@ def meets_requirements(loops: Evaluation) -> Mask:
 def shortfall(loops: Evaluation) -> float:
     """The largest violation, or 0 if every task meets every requirement."""
     return float(violations(loops).max(initial=0))
+
+
+def survives_rounding(point: Evaluation, constraints: Constraints) -> bool:
+    """Whether these constraints hold, to first order, however the gain is rounded to float.
+
+    Each entry may move by twice its own rounding, since dt and a schedule's ends are rounded too.
+    """
+    sizes, structure = np.abs(point.gain), structure_of(point.tasks)
+    if k := structure.order:  # a header holds ξ⁺ − ξ
+        width = len(structure.columns)
+        sizes[-k:, width - k : width] += np.eye(k)
+    moves = np.finfo(np.float32).eps * (np.abs(constraints.gradients) * sizes).sum(axis=(1, 2))
+    return bool((constraints.values + moves <= 0).all())
