@@ -16,6 +16,7 @@ from bisimlqr.tasks.survey import corners
 from cases import ROOT, formula_model
 
 PINNED = ROOT / "tests" / "data" / "proof-figures-v2.json"
+SCALES = np.array([0.3, 1.7])
 
 
 def two_inputs(**changes):
@@ -33,7 +34,7 @@ def two_inputs(**changes):
 
 def precise_peak(task, K):
     """‖D(S − I/2)D⁻¹‖ in 600 bits at the worst frequency of a fine grid: at most the peak."""
-    D = np.sqrt(task.R.diagonal())[:, None]
+    D = SCALES[:, None]
     z = np.exp(1j * np.append(0, np.geomspace(1e-3, np.pi, 3000)))[:, None, None]
     T = np.eye(2) / 2 - D * K @ np.linalg.solve(z * np.eye(3) - task.A + task.B @ K, task.B / D.T)
     _, values, Vh = np.linalg.svd(T)
@@ -50,15 +51,15 @@ def precise_ratio(task, K):
     return float(Plant.of(task).cost(K) / Plant.of(task).least_cost(K))
 
 
-def assert_sharp(checker, claim, truth, depth, count):
+def assert_sharp(checker, claim, truth, depth, count, scales=None):
     """On random boxes a level just below a corner's figure fails, and one 5% above all holds."""
     some = np.random.default_rng(depth).integers(2**depth, 2 ** (depth + 1), (count, 2))
     centres, halves = boxes.middles(some)
     ends = centres[:, None] + halves[:, None] * (2 * corners(2, 4) - 1)
     worst = np.reshape(truth(checker.family.plants(ends.reshape(-1, 2))), (-1, 4)).max(axis=1)
     below, above = (1 - 2e-6) * worst, (1.005 if claim is DECAY else 1.05) * worst
-    assert (checker.on_boxes(claim, some, below, "").bounds > below).all()
-    assert (checker.on_boxes(claim, some, above, "").bounds <= above).all()
+    assert (checker.on_boxes(claim, some, below, "", scales).bounds > below).all()
+    assert (checker.on_boxes(claim, some, above, "", scales).bounds <= above).all()
 
 
 @pytest.mark.parametrize(("order", "depth"), [(3, 5), (5, 4), (5, 16)])
@@ -67,7 +68,8 @@ def test_no_box_proves_less_than_its_corners_have_in_600_bits(claim, truth, orde
     model = two_inputs()
     K = bl.optimize([model.task({"a": 1.4, "b": 1.1})]).gain
     checker = Checker(family_of(model), K, order)
-    assert_sharp(checker, claim, lambda tasks: [truth(task, K) for task in tasks], depth, 4)
+    scales = np.tile(SCALES, (4, 1))
+    assert_sharp(checker, claim, lambda tasks: [truth(one, K) for one in tasks], depth, 4, scales)
 
 
 @pytest.mark.parametrize(

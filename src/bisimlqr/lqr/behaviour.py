@@ -12,11 +12,11 @@ from bisimlqr._support.compensated import sum_of_products
 from bisimlqr.lqr.evaluation import Evaluation, stable_loops
 from bisimlqr.lqr.loops import is_well_conditioned, lost_in_rounding
 from bisimlqr.lqr.margins import disk_margins
+from bisimlqr.lqr.peaks import CutLoops
 from bisimlqr.lyapunov.bases import in_basis, schur_bases
 from bisimlqr.tasks.lift import arrivals
-from bisimlqr.tasks.lifted import at_plant_inputs, layout_of, plants_of
+from bisimlqr.tasks.lifted import at_plant_inputs, layout_of
 from bisimlqr.tasks.stacks import state_gain, structure_of
-from bisimlqr.tasks.task_set import TaskSet
 
 _SAMPLES = 512  # for each doubling of the time
 _FAST = 0.9  # rounding scatters even 200 poles at 0 no further
@@ -31,21 +31,20 @@ class Behaviour(NamedTuple):
     disk_margins: Array
 
 
-def input_scales(tasks: TaskSet) -> Array:
-    """Tasks × actuators × 1: the roots of the plant's diag(R), by which a margin weighs inputs."""
-    plants = plants_of(tasks) if structure_of(tasks).n_memory else tasks
-    return np.sqrt(plants.R.diagonal(axis1=1, axis2=2))[..., None]
-
-
 def behaviour(loops: Evaluation) -> Behaviour:
     """Find the poles, damping and disk margin of each loop. An unstable one has the margin 0."""
-    tasks, (F, B, G, z) = loops.tasks, _cut_loops(loops)
-    scale = input_scales(tasks)
+    F, B, G, z = _cut_loops(loops)
     margins, stable = np.zeros(len(z)), np.flatnonzero(stable_loops(loops))
-    for part in chunks(len(stable), 2**18 // tasks.n_states**2):
+    for part in chunks(len(stable), 2**18 // loops.tasks.n_states**2):
         k = stable[part]
-        margins[k] = disk_margins(F[k], B[k] / scale[k].mT, scale[k] * G[k], logs(z[k]))
+        margins[k] = disk_margins(CutLoops(F[k], B[k], G[k], logs(z[k])))
     return Behaviour(z, damping_of(z).min(axis=1), margins)
+
+
+def cut_loops(loops: Evaluation) -> CutLoops:
+    """Each loop as cut at the plant's inputs, in coordinates that keep its digits."""
+    F, B, G, z = _cut_loops(loops)
+    return CutLoops(F, B, G, logs(z))
 
 
 @np.errstate(all="ignore")

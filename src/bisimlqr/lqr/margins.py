@@ -1,134 +1,115 @@
-"""Disk margins of a stack of stable loops: α = 1 / max over ω of ‖S − I/2‖.
+"""Disk margins of a stack of stable loops: α = 1 / max over ω of ‖D(S − I/2)D⁻¹‖, at the best D.
 
-A grid of frequencies would miss narrow peaks. The level-set method of Bruinsma and Steinbuch
-(1990) cannot: eigenvalues tell it every frequency at which a level is crossed. It is written out
-here so that all loops take their steps together.
+D is fitted to a few frequencies, and those at which the scaled loop then peaks are added, until no
+frequency is higher. The margin always comes from the level-set method, so it holds whatever D is.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
+from numpy.typing import NDArray
 
-from bisimlqr._support.arrays import Array, Index, Mask, finite, solve
-from bisimlqr._support.batches import chunks
-from bisimlqr.lyapunov.auto import AUTO
-from bisimlqr.lyapunov.bases import in_basis, schur_bases
+from bisimlqr._support.arrays import Array, Index, finite
+from bisimlqr._support.batches import chunks, join, put, take
+from bisimlqr.lqr.peaks import CutLoops, climb, likely_frequencies, norms, peak_gains
+from bisimlqr.lqr.scaling import HIGHEST_POWER, balance, minimize_norms, norm_floors, scaled
 
-_ABOVE = 1 + 1e-6  # a level that no gain reaches is sought this far above the highest one found
-_ROUNDS, _STARTS = 50, 8
-_WIDTHS = (0.4, 0.1, 0.01)  # of the parabolas, in the logarithm of the frequency
-_SLOW = 1e-3  # decay per step
+DISK_CENTRE = 0.5  # gain may rise and fall by the same factor
+_ROUNDS = 60
+_SETTLED = 1e-7  # the share by which a peak may exceed the frequencies that D was fitted to
+
+
+class Scaling(NamedTuple):
+    """Each loop's best D, its peak, and the singular values that keep it from being lower."""
+
+    scales: Array  # the diagonal of D
+    peaks: Array
+    frequencies: Array  # loops × samples, in radians per step
+    weights: Array  # loops × samples × singular values, the largest first; a loop's sum to 1
+
+
+def disk_margins(loops: CutLoops) -> Array:
+    """The disk margin of each loop."""
+    single = loops.B.shape[-1] == 1
+    return 1 / (peak_gains(loops, DISK_CENTRE).heights if single else best_scaling(loops).peaks)
+
+
+def disk_ceilings(loops: CutLoops) -> Array:
+    """A disk margin that no D can show to be exceeded."""
+    best = best_scaling(loops)
+    T = _samples(loops.scaled(best.scales), best.frequencies, DISK_CENTRE)
+    return 1 / np.maximum(norm_floors(T, best.weights), DISK_CENTRE)
+
+
+def best_scaling(loops: CutLoops, centre: float = DISK_CENTRE) -> Scaling:
+    """The constant positive diagonal D with the least peak of ‖D(S − centre·I)D⁻¹‖."""
+    n, m = loops.B.shape[1:]
+    parts = chunks(len(loops.F), 2**18 // (m * max(n**2, m**3)))
+    return join([_best_scaling(take(loops, part), centre) for part in parts])
 
 
 @np.errstate(all="ignore")
-def disk_margins(F: Array, B: Array, G: Array, log_poles: Array) -> Array:
-    """The disk margin of each loop with the sensitivity S = I − G(zI − F)⁻¹B."""
-    F, B, G = _scaled(F, B, G)
-    # Only in a Schur basis do slow poles stand apart from fast ones, and a large gain not cancel.
-    identity, slow = np.eye(F.shape[-1]), log_poles.real.max(axis=1) > -_SLOW
-    if (hard := (slow | (np.abs(F).max(axis=(1, 2)) > 1e3)) & finite(F)).any():
-        change = F[hard] - identity
-        T, back = schur_bases(change, np.ones(change.shape))
-        F[hard], B[hard], G[hard] = _scaled(
-            identity + in_basis(change, T, back), back @ B[hard], G[hard] @ T
-        )
-    # With s = (z − 1)/(z + 1), S − I/2 = D + C(sI − A)⁻¹B in continuous time.
-    half = solve(F + identity, np.broadcast_to(identity, F.shape))
-    A, C, D = half @ (F - identity), -2 * G @ half, np.eye(B.shape[-1]) / 2 + G @ half @ B
-    B = half @ B
-
-    # Peaks lie at or a little above the least damped poles, so each pair gives ω and 2ω.
-    conjugates = log_poles.imag < 0
-    damped = np.argsort(-log_poles.real / np.abs(log_poles) + conjugates, axis=1)[:, :_STARTS]
-    angles = np.take_along_axis(np.abs(log_poles) * (1 + conjugates), damped, axis=1).clip(max=3)
-    peaks = np.maximum(_norms(D).clip(min=0.5), _local_peaks(A, B, C, D, np.tan(angles / 2)))
-    left = np.flatnonzero(np.isfinite(peaks))
-    for _ in range(_ROUNDS):
-        if not len(left):
+def _best_scaling(loops: CutLoops, centre: float) -> Scaling:
+    count, _, m = loops.B.shape
+    kept, left = 3 * m, np.arange(count)  # an optimum rests on at most m frequencies
+    likely = likely_frequencies(loops)
+    even = np.linspace(0, np.pi, max(2, kept - likely.shape[1]))
+    frequencies = np.hstack((likely, np.tile(even, (count, 1))))
+    T = _samples(loops, frequencies, centre)
+    d, first, last = balance(T), np.full(count, 10.0), np.full(count, 100.0)
+    heights, shape = norms(scaled(T, d)), (count, kept, m)
+    best = Scaling(np.exp(d), np.zeros(count), np.zeros(shape[:2]), np.zeros(shape))
+    for rounds_left in reversed(range(_ROUNDS)):
+        useful = np.arange(len(left))[:, None], _by_use(frequencies, heights)[:, :kept]
+        frequencies, T = frequencies[useful], T[useful]
+        d, weights = minimize_norms(T, d, first, last)
+        some, heights = take(loops, left).scaled(np.exp(d)), norms(scaled(T, d))
+        new, found = _nearby_peaks(some, centre, frequencies, weights)
+        settled = (1 + _SETTLED) * heights.max(axis=1)
+        done = ~(found.max(axis=1) > settled) & (last >= HIGHEST_POWER) | (not rounds_left)
+        if done.any():  # unless the level sets find a peak elsewhere
+            some = take(some, done)
+            peaks = peak_gains(some, centre, frequencies[done, heights[done].argmax(axis=1), None])
+            fitted = Scaling(np.exp(d[done]), peaks.heights, frequencies[done], weights[done])
+            put(best, left[done], fitted)
+            new[done, -1] = peaks.frequencies
+            found[done, -1:] = norms(_samples(some, new[done, -1:], centre))
+        going = ~done | (found.max(axis=1) > settled)
+        if not len(left := left[going]):
             break
-        levels = _ABOVE * peaks[left]
-        rows, between = _between_crossings(A[left], B[left], C[left], D[left], levels, slow[left])
-        np.maximum.at(peaks, left[rows], _gains_at(A, B, C, D, left[rows], between))
-        left = left[peaks[left] > levels]
-    peaks[left] = np.inf  # no level was shown to hold, so no margin is claimed
-    return np.where(G.any(axis=(1, 2)), np.nan_to_num(1 / (_ABOVE * peaks)), 2.0)
+        # D need be no more exact than the frequencies are.
+        error = (found.max(axis=1) / heights.max(axis=1) - 1)[going].clip(1 / HIGHEST_POWER, 0.1)
+        first, last = np.minimum(last[going], 1 / error), np.fmin(HIGHEST_POWER, 1000 / error)
+        added = _samples(take(loops, left), new[going], centre)
+        d, T = d[going], np.hstack((T[going], added))
+        frequencies, heights = (np.hstack(X)[going] for X in ((frequencies, new), (heights, found)))
+    return best
 
 
-def _scaled(F: Array, B: Array, G: Array) -> tuple[Array, Array, Array]:
-    """Scale each state by its controllability Gramian, and drop those that no input moves."""
-    reached = AUTO.solve_stack(F, B @ B.mT).diagonal(axis1=1, axis2=2)
-    units = 2 ** np.round(np.log2(np.abs(reached)) / 2)[..., None]  # so that scaling is exact
-    inverse = np.where(units > 0, 1 / units, 0)
-    return inverse * F * units.mT, inverse * B, G * units.mT
+def _samples(loops: CutLoops, frequencies: Array, centre: float) -> NDArray[Any]:
+    """The responses. One that cannot be computed is 0, and so has no say in D."""
+    T = loops.responses(frequencies, centre)
+    return np.where(finite(T)[..., None, None], T, 0)
 
 
-def _local_peaks(A: Array, B: Array, C: Array, D: Array, starts: Array) -> Array:
-    """A lower bound on each peak gain, by parabolic search from the best of the `starts`.
-
-    A gain costs a twentieth of a level's eigenvalues, and from the true peak one level is enough.
-    """
-    rows = np.arange(len(A))
-
-    def at(frequencies: Array) -> Array:
-        owners = rows.repeat(frequencies.shape[1])
-        return _gains_at(A, B, C, D, owners, frequencies.ravel()).reshape(frequencies.shape)
-
-    tried, heights = starts, at(starts)
-    for width in _WIDTHS:
-        best = rows, heights.argmax(axis=1)
-        centre, middle = tried[best][:, None], heights[best][:, None]
-        sides = centre * np.exp([-width, width])
-        low, high = np.hsplit(at(sides), 2)
-        # Near a resonance, 1/height² is a parabola.
-        a, b, c = low**-2, middle**-2, high**-2
-        shift = np.nan_to_num((a - c) / np.abs(2 * (a + c) - 4 * b)).clip(-2, 2)
-        vertex = centre * np.exp(width * shift)
-        tried = np.hstack((centre, sides, vertex))
-        heights = np.hstack((middle, low, high, at(vertex)))
-    return np.asarray(np.hstack((heights, at(np.zeros((len(A), 1))))).max(axis=1))
+def _by_use(frequencies: Array, heights: Array) -> Index:
+    """The samples in order: first those that are nearly highest, and far from any higher one."""
+    ranks = np.argsort(np.argsort(-heights, axis=1, kind="stable"), axis=1)
+    a, b = frequencies[:, :, None], frequencies[:, None]
+    distances = np.where(ranks[:, None] < ranks[:, :, None], np.abs(a - b) / (a + b + 1e-300), 1)
+    deficits = 1 + _SETTLED - heights / heights.max(axis=1, keepdims=True)
+    return np.argsort(-distances.min(axis=2) / deficits, axis=1, kind="stable")
 
 
-def _gains_at(A: Array, B: Array, C: Array, D: Array, rows: Index, frequencies: Array) -> Array:
-    """‖D + C(jωI − A)⁻¹B‖ of the loop in each of `rows`, at its frequency."""
-    heights, n = np.empty(len(rows)), A.shape[-1]
-    for part in chunks(len(rows), 2**17 // n**2):
-        k, shift = rows[part], 1j * frequencies[part, None, None] * np.eye(n)
-        heights[part] = _norms(D[k] + C[k] @ np.linalg.solve(shift - A[k], B[k]))
-    return heights
-
-
-def _norms(X: Array) -> Array:
-    if X.shape[-1] == 1:
-        return np.abs(X[:, 0, 0])
-    gram = X.conj().mT @ X  # its largest eigenvalue takes half the time of an SVD
-    good = finite(gram)
-    gram[~good] = 0
-    return np.where(good, np.sqrt(np.linalg.eigvalsh(gram)[:, -1]), np.inf)
-
-
-def _between_crossings(
-    A: Array, B: Array, C: Array, D: Array, levels: Array, slow: Mask
-) -> tuple[Index, Array]:
-    """The row and a frequency for every band in which a loop's gain may exceed its level."""
-    found = _crossings(A, B, C, D, levels)
-    low = np.full(found.shape, np.nan)
-    if slow.any():  # low frequencies drown in rounding, unless s is replaced by 1/s
-        inverse = solve(A[slow], np.broadcast_to(np.eye(A.shape[-1]), A[slow].shape))
-        B, C = inverse @ B[slow], C[slow]
-        low[slow] = 1 / _crossings(inverse, B, -C @ inverse, D[slow] - C @ B, levels[slow])
-    # A crossing next to 0 or to infinity is the most easily lost, so look beyond the outer ones.
-    found = np.hstack((found, low))
-    ends = np.fmin.reduce(found, axis=1) / 4, np.fmax.reduce(found, axis=1) * 4
-    crossings = np.sort(np.column_stack((found, *ends)), axis=1)
-    between = np.sqrt(crossings[:, 1:] * crossings[:, :-1])
-    return np.nonzero(np.isfinite(between))[0], between[np.isfinite(between)]
-
-
-def _crossings(A: Array, B: Array, C: Array, D: Array, levels: Array) -> Array:
-    """The frequencies at which each loop's gain may cross its level, padded with NaN."""
-    C, D = C / levels[:, None, None], D / levels[:, None, None]
-    weighted = solve(np.eye(D.shape[-1]) - D.mT @ D, B.mT).mT
-    closed, outputs = A + weighted @ D.mT @ C, solve(np.eye(D.shape[-1]) - D @ D.mT, C)
-    values = np.linalg.eigvals(np.block([[closed, weighted @ B.mT], [-C.mT @ outputs, -closed.mT]]))
-    # Crossings lie on the imaginary axis. A false one costs only time, so the test is generous.
-    sizes = np.abs(values)
-    near = np.abs(values.real) <= 0.01 * sizes + 1e-12 * sizes.max(axis=1, keepdims=True)
-    return np.where(near & (values.imag > 0), values.imag, np.nan)
+def _nearby_peaks(
+    loops: CutLoops, centre: float, frequencies: Array, weights: Array
+) -> tuple[Array, Array]:
+    """The local peaks beside the m frequencies with the most weight, and their heights."""
+    count, _, m = weights.shape
+    heaviest = np.argsort(-weights[..., 0], axis=1, kind="stable")[:, :m]
+    starts = np.take_along_axis(frequencies, heaviest, axis=1).reshape(-1, 1)
+    each = take(loops, np.arange(count).repeat(m))
+    where, heights = climb(
+        lambda at: norms(_samples(each, 2 * np.arctan(at), centre)), np.tan(starts / 2)
+    )
+    return 2 * np.arctan(where).reshape(count, m), heights.reshape(count, m)

@@ -8,7 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._support.arrays import EPS, Array, finite, inner, solve, symmetric, trace, transposed
+from bisimlqr._support.arrays import (
+    EPS,
+    Array,
+    Mask,
+    finite,
+    inner,
+    solve,
+    symmetric,
+    trace,
+    transposed,
+)
 from bisimlqr._support.batches import take
 from bisimlqr._support.cholesky import inverse_cholesky
 from bisimlqr.lyapunov.auto import AUTO
@@ -16,6 +26,8 @@ from bisimlqr.ranges.dissipation import System
 from bisimlqr.ranges.taylor import Basis, Taylor, monomials, truncated
 
 _RUNGS = 12  # values of ε, each a quarter of the one before
+_SLIGHT = 1e-3  # the share of a cost that a state may add by being given a larger size
+_MOST_GROWTH = 1e16  # of the variance of a state that costs nothing
 
 
 class Middles(NamedTuple):
@@ -68,11 +80,32 @@ def definite_spread(F: Array, W: Array, sigma: Array) -> Array:
     variances = sigma.diagonal(axis1=1, axis2=2)
     if (unmoved := variances <= 0).any():
         felt = gramian(transposed(F), W).diagonal(axis1=1, axis2=2)
-        small = 1e-3 * inner(sigma, W)[:, None] / felt
+        small = _SLIGHT * inner(sigma, W)[:, None] / felt
         variances = np.where(unmoved, np.where((small > 0) & (small < np.inf), small, 1), variances)
     more = gramian(F, variances[..., None] * np.eye(F.shape[-1]))
     largest = (more.diagonal(axis1=1, axis2=2) / variances).max(axis=1)
     return symmetric(sigma + 0.1 * more / largest[:, None, None])
+
+
+def widened_spread(F: Array, W: Array, sigma: Array, least_cost: float = 0) -> Array:
+    """`definite_spread`, where a state that Σ hardly moves is also made as large as costs little.
+
+    Beside a plant that leaves a state out of reach, that state's own size changes by all of itself
+    across a box, however small the box is. So it cannot serve as the state's unit.
+    """
+    variances = definite_spread(F, W, sigma).diagonal(axis1=1, axis2=2)
+    felt = np.abs(gramian(transposed(F), W).diagonal(axis1=1, axis2=2))
+    small = _SLIGHT * np.maximum(inner(sigma, W), least_cost)[:, None] / felt
+    added = np.fmin(small, _MOST_GROWTH * variances)
+    return definite_spread(F, W, sigma + added[..., None] * np.eye(F.shape[-1]))
+
+
+def hardly_moves(F: Array, W: Array, sigma: Array, least_cost: float = 0) -> Mask:
+    """Where Σ moves some state, but so little that `widened_spread` makes it far larger."""
+    variances = sigma.diagonal(axis1=1, axis2=2)
+    costs = variances * gramian(transposed(F), W).diagonal(axis1=1, axis2=2)
+    small = 1e-2 * _SLIGHT * np.maximum(inner(sigma, W), least_cost)[:, None]
+    return np.asarray(((variances > 0) & (costs <= small)).any(axis=1))
 
 
 def resonant_spread(F: Array, W: Array) -> Array:

@@ -2,19 +2,34 @@
 
 import functools
 from concurrent.futures import Executor
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index
-from bisimlqr._support.batches import chunks, join, keep_freed_memory
+from bisimlqr._support.batches import chunks, join, keep_freed_memory, put, take
 from bisimlqr._support.parallel import Progress, map_pieces
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, require_costs
 from bisimlqr.ranges import boxes
-from bisimlqr.ranges.claims import Attempt, Claim
+from bisimlqr.ranges.claims import MARGIN, Attempt, Claim
 from bisimlqr.ranges.dissipation import Feedback
 from bisimlqr.ranges.family import Family
 from bisimlqr.ranges.taylor import Taylor, monomials
+from bisimlqr.tasks.lifted import layout_of
+
+
+class _Boxes(NamedTuple):
+    """Boxes whose shares of the range are centre + Σ δᵢ·slopeᵢ, and what to check on each."""
+
+    centres: Array
+    slopes: Array  # variables × boxes × sides
+    levels: Array
+    scales: Array | None
+
+    def rows(self, rows: Index | slice) -> "_Boxes":
+        scales = None if self.scales is None else self.scales[rows]
+        return _Boxes(self.centres[rows], self.slopes[:, rows], self.levels[rows], scales)
 
 
 @attrs.frozen(eq=False)
@@ -40,34 +55,59 @@ class Checker:
         """The figure at these points. It guides searches and pictures, and decides nothing."""
         return claim.estimates(_feedback(self.family, self.K, points, _no_slopes(points), 0))
 
-    def on_boxes(self, claim: Claim, some: Index, levels: Array | float, stage: str) -> Attempt:
+    @np.errstate(all="ignore")
+    def scales(self, claim: Claim, points: Array) -> Array | None:
+        """The D with which a margin is checked around each point; None if none is chosen."""
+        if claim is not MARGIN or layout_of(self.family.middle).n_actuators == 1:
+            return None
+        parts = (points[part] for part in chunks(len(points), 2**16 // self.family.middle.A.size))
+        at = (_feedback(self.family, self.K, some, _no_slopes(some), 0) for some in parts)
+        return np.concatenate([MARGIN.scales(feedback) for feedback in at])
+
+    def on_boxes(
+        self,
+        claim: Claim,
+        some: Index,
+        levels: Array | float,
+        stage: str,
+        scales: Array | None = None,
+    ) -> Attempt:
         """The check of each box, whose result does not depend on the others."""
         centres, halves = boxes.middles(some)
-        return self._check(claim, centres, halves * np.eye(some.shape[1])[:, None], levels, stage)
+        scales = self.scales(claim, centres) if scales is None else scales
+        slopes = halves * np.eye(some.shape[1])[:, None]
+        return self._check(
+            claim, _Boxes(centres, slopes, np.broadcast_to(levels, len(some)), scales), stage
+        )
 
     def on_axes(self, claim: Claim, some: Index, level: float, stage: str) -> Array:
         """Boxes × sides: the error of the check on the line through the middle along that side."""
         (centres, halves), p = boxes.middles(some), some.shape[1]
+        whole = _Boxes(
+            centres, _no_slopes(centres), np.full(len(some), level), self.scales(claim, centres)
+        )
         slopes = (halves * np.eye(p)[:, None]).reshape(1, -1, p)
-        errors = self._check(claim, np.tile(centres, (p, 1)), slopes, level, stage).errors
-        return errors.reshape(p, -1).T
+        lines = whole.rows(np.tile(np.arange(len(some)), p))._replace(slopes=slopes)
+        return self._check(claim, lines, stage).errors.reshape(p, -1).T
 
     def on_points(self, claim: Claim, points: Array, level: float, stage: str) -> Array:
         """The bounds for single plants, which no box around them improves on."""
-        return self._check(claim, points, np.zeros((1, *points.shape)), level, stage).bounds
+        slopes, levels = np.zeros((1, *points.shape)), np.full(len(points), level)
+        return self._check(
+            claim, _Boxes(points, slopes, levels, self.scales(claim, points)), stage
+        ).bounds
 
-    def _check(
-        self, claim: Claim, centres: Array, slopes: Array, levels: Array | float, stage: str
-    ) -> Attempt:
+    def _check(self, claim: Claim, some: _Boxes, stage: str) -> Attempt:
         """In chunks of bounded memory, which are the same with any executor."""
         keep_freed_memory()
-        n_terms = len(monomials(len(slopes), self.order).powers)
-        parts = chunks(len(centres), 2**17 // (n_terms * (self.family.middle.n_states + 1) ** 2))
-        each = np.broadcast_to(levels, len(centres))
+        n_terms = len(monomials(len(some.slopes), self.order).powers)
+        parts = chunks(
+            len(some.centres), 2**17 // (n_terms * (self.family.middle.n_states + 1) ** 2)
+        )
         return join(
             map_pieces(
                 functools.partial(_attempt, self.family, self.K, self.order, claim),
-                ((centres[part], slopes[:, part], each[part]) for part in parts),
+                (some.rows(part) for part in parts),
                 total=len(parts),
                 stage=stage,
                 executor=self.executor if len(parts) > 1 else None,
@@ -77,11 +117,21 @@ class Checker:
 
 
 @np.errstate(all="ignore")
-def _attempt(
-    family: Family, K: Array, order: int, claim: Claim, piece: tuple[Array, Array, Array]
-) -> Attempt:
-    centres, slopes, levels = piece
-    return claim.attempt(_feedback(family, K, centres, slopes, order), levels)
+def _attempt(family: Family, K: Array, order: int, claim: Claim, piece: _Boxes) -> Attempt:
+    def check(some: _Boxes, *, wide: bool) -> Attempt:
+        feedback = _feedback(family, K, some.centres, some.slopes, order)
+        return claim.attempt(feedback._replace(scales=some.scales), some.levels, wide=wide)
+
+    # The plain units come first, since saved proofs rely on them.
+    found = check(piece, wide=False)
+    if len(rows := np.flatnonzero(found.faint & ~(found.bounds <= piece.levels))):
+        again = check(piece.rows(rows), wide=True)
+        tied = again.bounds == found.bounds[rows]
+        better = np.where(
+            tied, ~(again.errors >= found.errors[rows]), again.bounds < found.bounds[rows]
+        )
+        put(found, rows[better], take(again, better))
+    return found
 
 
 def _feedback(family: Family, K: Array, centres: Array, slopes: Array, order: int) -> Feedback:

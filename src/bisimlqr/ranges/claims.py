@@ -8,18 +8,20 @@ from typing import ClassVar, NamedTuple, final
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array, finite, inner, poles, spectral_radius, symmetric
+from bisimlqr._support.arrays import Array, Mask, finite, inner, poles, spectral_radius, symmetric
 from bisimlqr._support.cholesky import cholesky_factors
 from bisimlqr.errors import InvalidTaskError, SolverError
-from bisimlqr.lqr.behaviour import behaviour, logs
+from bisimlqr.lqr.behaviour import behaviour, cut_loops, logs
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.lqr.loops import STABLE_BELOW
-from bisimlqr.lqr.margins import disk_margins
+from bisimlqr.lqr.margins import DISK_CENTRE, best_scaling, disk_margins
+from bisimlqr.lqr.peaks import CutLoops, peak_gains
 from bisimlqr.ranges import candidates, check, dissipation
 from bisimlqr.ranges.candidates import Middles, at_middles, gramian
 from bisimlqr.ranges.check import Loop
 from bisimlqr.ranges.dissipation import Feedback, System
 from bisimlqr.ranges.taylor import Taylor
+from bisimlqr.tasks.lifted import plants_of
 from bisimlqr.tasks.stacks import structure_of
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -33,6 +35,7 @@ class Attempt(NamedTuple):
     errors: Array  # how far the polynomials miss, where 1 is about too far
     slopes: Array  # boxes × variables: which way the figure rises
     suspicion: Array  # highest for the boxes that may hold a worse plant
+    faint: Mask  # where a state is nearly out of reach, so that a `wide` attempt may do better
 
 
 class Claim(ABC):
@@ -52,8 +55,11 @@ class Claim(ABC):
         """The figure at the middle of each box, which is far quicker than making tasks."""
 
     @abstractmethod
-    def attempt(self, feedback: Feedback, levels: Array) -> Attempt:
-        """Try to prove that the figure is at most each box's level."""
+    def attempt(self, feedback: Feedback, levels: Array, *, wide: bool) -> Attempt:
+        """Try to prove that the figure is at most each box's level.
+
+        With `wide`, the states take their units from `candidates.widened_spread`.
+        """
 
     def allowed(self, worst: float, tolerance: float) -> float:
         """The highest bound that is within the tolerance. Only a tiny one can bound a 0."""
@@ -73,13 +79,13 @@ class Cost(Claim):
         F, W, sigma0 = _loop_at_middles(feedback.loop)
         return _costs(feedback.loop, gramian(F, sigma0), W)
 
-    def attempt(self, feedback: Feedback, levels: Array) -> Attempt:
-        ceiling, errors, middle, _ = _ceiling(feedback.loop)
+    def attempt(self, feedback: Feedback, levels: Array, *, wide: bool) -> Attempt:
+        ceiling, errors, middle, _, faint = _ceiling(feedback.loop, wide)
         bounds, slopes = ceiling.upper.ravel(), _slopes(ceiling.terms, ceiling)
         # The slopes are truly there. The rest of the bound's excess is what a cut can remove.
         suspicion = middle + np.abs(slopes).sum(axis=1)
         errors = np.fmax(errors, (bounds - suspicion) / np.abs(levels - middle))
-        return Attempt(np.where(bounds < np.inf, bounds, np.inf), errors, slopes, suspicion)
+        return Attempt(np.where(bounds < np.inf, bounds, np.inf), errors, slopes, suspicion, faint)
 
 
 @final
@@ -94,19 +100,20 @@ class Decay(Claim):
     def estimates(self, feedback: Feedback) -> Array:
         return spectral_radius(feedback.loop.F.terms[0])
 
-    def attempt(self, feedback: Feedback, levels: Array) -> Attempt:
-        ceiling, errors, *_ = _ceiling(loop := check.divided(feedback.loop, levels))
+    def attempt(self, feedback: Feedback, levels: Array, *, wide: bool) -> Attempt:
+        ceiling, errors, *_, faint = _ceiling(loop := check.divided(feedback.loop, levels), wide)
         bounds = check.radius_bounds(ceiling, levels)
-        return Attempt(bounds, errors, _slopes(ceiling.terms, loop.F), self.estimates(feedback))
+        return Attempt(
+            bounds, errors, _slopes(ceiling.terms, loop.F), self.estimates(feedback), faint
+        )
 
     def allowed(self, worst: float, tolerance: float) -> float:
         """Any bound will do: this claim is only ever proved at a required level."""
         return np.inf
 
 
-@final
 class Margin(Claim):
-    """The peak of ‖S − I/2‖ over all frequencies, which is 1/α for the disk margin α.
+    """The peak of ‖D(S − I/2)D⁻¹‖ over all frequencies at the best D, which is 1/α.
 
     The bound holds for those plants that are stable.
     """
@@ -118,27 +125,46 @@ class Margin(Claim):
         return float(1 / behaviour(loop).disk_margins[0])
 
     def estimates(self, feedback: Feedback) -> Array:
-        F = _loop_at_middles(feedback.loop)[0]
-        B, G, R = (at_middles(X, len(F)) for X in (feedback.cut_B, feedback.cut_G, feedback.R))
-        scale = np.sqrt(R.diagonal(axis1=1, axis2=2))[:, : G.shape[1], None]
-        B, G, peaks = B / scale.mT, scale * G, np.full(len(F), np.inf)
-        if (k := finite(F) & finite(B) & finite(G)).any():
-            peaks[k] = 1 / disk_margins(F[k], B[k], G[k], logs(poles(F[k])))
+        loops, known = _cut_at_middles(feedback)
+        peaks = np.full(len(known), np.inf)
+        if known.any():
+            peaks[known] = 1 / disk_margins(loops)
         return peaks
 
-    def attempt(self, feedback: Feedback, levels: Array) -> Attempt:
+    def scales(self, feedback: Feedback) -> Array:
+        """Boxes × inputs: the best D at the middle of each box."""
+        loops, known = _cut_at_middles(feedback)
+        scales = np.ones((len(known), loops.B.shape[-1]))
+        if known.any():
+            scales[known] = best_scaling(loops).scales
+        return scales
+
+    def attempt(self, feedback: Feedback, levels: Array, *, wide: bool) -> Attempt:
         system = dissipation.margin_system(feedback, levels)
         F, B, Q, _, R = middles = Middles.of(system, _loop_at_middles(feedback.loop)[0])
         driven = B / R.diagonal(axis1=1, axis2=2)[:, None] @ B.mT
-        spread = candidates.definite_spread(F, -Q, candidates.resonant_spread(F, driven))
+        # `driven` makes the weight on v about 1, whether or not v moves anything.
+        spread, faint = _spread(F, -Q, candidates.resonant_spread(F, driven), wide, least_cost=1)
         P, residuals, slack, _ = _storage(system, middles, spread)
         slopes = -_slopes(np.einsum("tkii->tk", P.terms), P)
         suspicion = np.where(slack > 0, 1 / slack, np.inf)
-        return Attempt(dissipation.peak_bounds(residuals, levels), residuals, slopes, suspicion)
+        bounds = dissipation.peak_bounds(residuals, levels)
+        return Attempt(bounds, residuals, slopes, suspicion, faint)
 
     def allowed(self, worst: float, tolerance: float) -> float:
         """The tolerance is that of the phase margin."""
         return float(0.5 / np.tan(np.arctan(0.5 / worst) / (1 + tolerance)))
+
+
+@final
+class WeightedMargin(Margin):
+    """The peak for D = √diag R, which is what proofs in the formats 2 and 3 state."""
+
+    def of_task(self, loop: Evaluation) -> float:
+        if not loop.stable:
+            return np.inf
+        scales = np.sqrt(plants_of(loop.tasks).R.diagonal(axis1=1, axis2=2))
+        return float(peak_gains(cut_loops(loop).scaled(scales), DISK_CENTRE).heights[0])
 
 
 @final
@@ -161,8 +187,8 @@ class Ratio(Claim):
         optimal = inner(candidates.riccati(middles).P, inverse @ sigma0 @ inverse.mT)
         return np.fmax(1, inner(sigma, W) / optimal)
 
-    def attempt(self, feedback: Feedback, levels: Array) -> Attempt:
-        ceiling, errors, middle, (T, guess) = _ceiling(feedback.loop)
+    def attempt(self, feedback: Feedback, levels: Array, *, wide: bool) -> Attempt:
+        ceiling, errors, middle, (T, guess), faint = _ceiling(feedback.loop, wide)
         F, _, sigma0 = _loop_at_middles(feedback.loop)
         system = dissipation.cost_system(feedback)
         middles = Middles.of(system, F)
@@ -174,7 +200,7 @@ class Ratio(Claim):
         room = _ROOM_SHARE * (optimal - cost / levels).clip(min=0) / F.shape[-1]
         spread = gramian(best, sigma0) / room[:, None, None]
         spread += 2 * candidates.resonant_spread(best, near.B @ own.H_inverse @ near.B.mT)
-        spread = candidates.definite_spread(best, own.P, spread)
+        spread, faint_at_best = _spread(best, own.P, spread, wide)
         P, residuals, _, inverse = _storage(system, middles, T @ spread @ T.mT)
         floor = dissipation.cost_floor(P, inverse, feedback.loop.sigma0)
         bounds, excess = dissipation.ratio_bounds(ceiling, floor, residuals, levels)
@@ -182,10 +208,11 @@ class Ratio(Claim):
         spent = (excess.upper - excess.terms[0]).ravel() / np.abs(excess.terms[0]).ravel()
         errors = np.fmax(errors, np.fmax(residuals, spent))
         suspicion = middle / optimal * (1 + np.abs(slopes).sum(axis=1))
-        return Attempt(bounds, errors, slopes, suspicion)
+        return Attempt(bounds, errors, slopes, suspicion, faint | faint_at_best)
 
 
 COST, DECAY, MARGIN, RATIO = Cost(), Decay(), Margin(), Ratio()
+WEIGHTED_MARGIN = WeightedMargin()
 
 
 def sees_every_state(tasks: TaskSet) -> bool:
@@ -205,22 +232,40 @@ def _loop_at_middles(loop: Loop) -> tuple[Array, Array, Array]:
     return np.where((spectral_radius(F) < STABLE_BELOW)[:, None, None], F, np.nan), W, sigma0
 
 
+def _cut_at_middles(feedback: Feedback) -> tuple[CutLoops, Mask]:
+    """The loops at those middles where they are stable, and which those are."""
+    F = _loop_at_middles(feedback.loop)[0]
+    B, G = (at_middles(X, len(F)) for X in (feedback.cut_B, feedback.cut_G))
+    known = finite(F) & finite(B) & finite(G)
+    return CutLoops(F[known], B[known], G[known], logs(poles(F[known]))), known
+
+
+def _spread(
+    F: Array, W: Array, sigma: Array, wide: bool, least_cost: float = 0
+) -> tuple[Array, Mask]:
+    """The covariance that gives the states their units, and where a `wide` one would differ."""
+    if wide:
+        return candidates.widened_spread(F, W, sigma, least_cost), np.zeros(len(F), np.bool_)
+    return candidates.definite_spread(F, W, sigma), candidates.hardly_moves(F, W, sigma, least_cost)
+
+
 def _costs(loop: Loop, sigma: Array, W: Array) -> Array:
     costs = inner(sigma, W) + loop.direct.terms[0].ravel()
     return np.where(np.isnan(costs), np.inf, costs)
 
 
-def _ceiling(loop: Loop) -> tuple[Taylor, Array, Array, tuple[Array, Array]]:
-    """What `check.cost_ceiling` gives, the costs at the middles, and T and T⁻¹ that make Σ ≈ I."""
+def _ceiling(loop: Loop, wide: bool) -> tuple[Taylor, Array, Array, tuple[Array, Array], Mask]:
+    """What `check.cost_ceiling` gives; the costs at the middles; T and T⁻¹ for Σ ≈ I; `faint`."""
     F, W, sigma0 = _loop_at_middles(loop)
     sigma = gramian(F, sigma0)
-    coordinates = cholesky_factors(candidates.definite_spread(F, W, sigma))
+    spread, faint = _spread(F, W, sigma, wide)
+    coordinates = cholesky_factors(spread)
     loop, identity = check.in_coordinates(loop, *coordinates), np.eye(F.shape[-1])
     X, P = candidates.lyapunov_series(
         loop.F.basis, np.nan_to_num(loop.F.terms), identity[None, None], symmetric(loop.W.terms)
     )
     root = cholesky_factors(X[0] - identity / 2)[0]
-    return *check.cost_ceiling(loop, X, P, root), _costs(loop, sigma, W), coordinates
+    return *check.cost_ceiling(loop, X, P, root), _costs(loop, sigma, W), coordinates, faint
 
 
 def _storage(

@@ -27,6 +27,7 @@ class Feedback(NamedTuple):
     R: Taylor
     cut_B: Taylor  # at the plant's own inputs, the sensitivity is I − cut_G·(zI − F)⁻¹·cut_B
     cut_G: Taylor
+    scales: Array | None = None  # boxes × inputs: the D of a margin. None stands for √diag R
 
 
 class System(NamedTuple):
@@ -47,10 +48,16 @@ def cost_system(feedback: Feedback) -> System:
 def margin_system(feedback: Feedback, peaks: Array) -> System:
     """The system whose certificate proves ‖D(S − I/2)D⁻¹‖ < peak at every frequency.
 
-    The weight is peak²·‖Dv‖² − ‖D(v/2 − Gx)‖², where D² is the diagonal of the actuators' R.
+    The weight is peak²·‖Dv‖² − ‖D(v/2 − Gx)‖². Any diagonal D will do: M ≻ 0 shows it regular.
     """
     G, m = feedback.cut_G, feedback.cut_G.terms.shape[2]
-    squares = feedback.R[:m, :m] * np.eye(m) if m > 1 else Taylor.of(1)  # one input needs no D
+    if m == 1:  # one input needs no D
+        squares = Taylor.of(1)
+    elif feedback.scales is None:
+        squares = feedback.R[:m, :m] * np.eye(m)
+    else:
+        D = Taylor.of(feedback.scales[..., None] * np.eye(m))
+        squares = D * D
     weighted, peak = G.T @ squares, Taylor.of(peaks[:, None, None])
     R = squares * (peak * peak - 0.25)
     return System(feedback.loop.F, feedback.cut_B, -(weighted @ G), weighted * 0.5, R)

@@ -35,6 +35,7 @@ class Evidence(NamedTuple):
     order: int
     boxes: Index
     bounds: Array
+    scales: Array | None = None  # the D of each box, for a margin with several inputs
 
     @property
     def bound(self) -> float:

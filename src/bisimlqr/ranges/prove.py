@@ -176,7 +176,10 @@ def _proof(checker: Checker, goal: Goal) -> tuple[RangeProof, Array]:
     evidence = {}
     for claim, one in found.items():
         where = boxes.values_at(family.ranges, one.worst.point)
-        evidence[claim] = Evidence(one.worst.figure, where, finer.order, one.boxes, one.bounds)
+        scales = finer.scales(claim, boxes.middles(one.boxes)[0])
+        evidence[claim] = Evidence(
+            one.worst.figure, where, finer.order, one.boxes, one.bounds, scales
+        )
     proof = RangeProof(
         verdict=verdict,
         gain=checker.K,

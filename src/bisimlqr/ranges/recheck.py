@@ -17,7 +17,7 @@ from bisimlqr.ranges.findings import (
     evidence_of,
     loop_of,
 )
-from bisimlqr.ranges.required import refutes, required_levels
+from bisimlqr.ranges.required import claim_as_stated, outdated_refutation, refutes, required_levels
 
 
 def rechecked(proof: ProofFindings) -> Verification:
@@ -25,20 +25,21 @@ def rechecked(proof: ProofFindings) -> Verification:
     failures = list(_of_verdict(proof))
     failures += [f"The file's {key} is not that of the proof." for key in proof._misstated]
     for claim, evidence in evidence_of(proof).items():
-        failures += _of_claim(proof, claim, evidence)
+        failures += _of_claim(proof, claim_as_stated(claim, evidence), evidence)
     n_boxes = sum(int(np.isfinite(one.bounds).sum()) for one in evidence_of(proof).values())
     summary = {
         "proved": f"the boxes ({n_boxes:,} in all) cover the range and prove the bounds.",
         "refuted": "the plant that refutes the gain is in the range, and fails as stated.",
         "undecided": "the boxes prove what is stated. The verdict is still 'undecided'.",
     }
-    return Verification(tuple(failures), n_boxes, claim=f"Verified: {summary[proof.verdict]}")
+    notes = tuple(filter(None, [outdated_refutation(proof)]))
+    return Verification(tuple(failures), n_boxes, notes, f"Verified: {summary[proof.verdict]}")
 
 
 def _of_verdict(proof: ProofFindings) -> Iterator[str]:
     loop = loop_of(proof, proof.worst_parameters)
     cost = COST.of_task(loop)
-    if (proof.verdict == "refuted") != refutes(loop):
+    if (proof.verdict == "refuted") != refutes(loop) and not outdated_refutation(proof):
         yield "The verdict does not fit the worst plant."
     if not proof.cost_bound >= (1 - 1e-9) * cost:
         yield "The bound is below the worst plant's cost."
@@ -70,7 +71,10 @@ def _of_claim(proof: ProofFindings, claim: Claim, evidence: Evidence) -> Iterato
     claimed = np.minimum(evidence.bounds, proof.cost_bound if claim is COST else evidence.bound)
     if len(rows := np.flatnonzero(claimed != np.inf)):
         checker = Checker(family, proof.gain, evidence.order)
-        proved = checker.on_boxes(claim, evidence.boxes[rows], claimed[rows], "verify").bounds
+        scales = None if evidence.scales is None else evidence.scales[rows]
+        proved = checker.on_boxes(
+            claim, evidence.boxes[rows], claimed[rows], "verify", scales
+        ).bounds
         for k in np.flatnonzero(~(proved <= claimed[rows]))[:5]:
             stated = f"{claimed[rows[k]]:.9g}"
             if claim is COST:

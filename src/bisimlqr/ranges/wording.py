@@ -11,7 +11,7 @@ from bisimlqr.ranges.between import Between
 from bisimlqr.ranges.claims import COST, MARGIN, RATIO
 from bisimlqr.ranges.family import Family
 from bisimlqr.ranges.findings import ProofFindings, bound_of, cover_of, evidence_of, loop_of
-from bisimlqr.ranges.required import claim_for, required_levels
+from bisimlqr.ranges.required import claim_for, outdated_refutation, required_levels
 from bisimlqr.requirements.base import requirements_of
 from bisimlqr.requirements.wording import demand, failures
 from bisimlqr.tasks.stacks import common_step
@@ -24,6 +24,8 @@ def verdict_lines(proof: ProofFindings) -> list[str]:
         every = f"every interpolated plant between the {len(cover.family.source.tasks):,} tasks"
     if proof.verdict == "refuted":
         loop = loop_of(proof, proof.worst_parameters)
+        if outdated := outdated_refutation(proof):
+            return [f"Saved as refuted. {outdated}"]
         if loop.stable:
             return [
                 f"REFUTED: not {every} meets the requirements.",

@@ -27,7 +27,7 @@ from bisimlqr.tasks.matrices import one_number, real_array
 from bisimlqr.tasks.stacks import MATRICES, SIGNALS
 from bisimlqr.tasks.task_set import TaskSet, default_name
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _SHARED = (*MATRICES, "dt", "C", "N", "importance")
 _OF_MODELS = ("model", "options", "ranges", "constants", "n_tasks", "seed")

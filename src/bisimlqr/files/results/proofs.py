@@ -30,6 +30,7 @@ from bisimlqr.ranges.formula_model import FormulaModel
 from bisimlqr.ranges.proof import RangeProof
 from bisimlqr.tasks.base import Ranges, TaskModel, shaped_model
 from bisimlqr.tasks.gains import checked_gain
+from bisimlqr.tasks.lifted import layout_of
 from bisimlqr.tasks.random_fleets import as_model
 from bisimlqr.tasks.stacks import SIGNALS, structure_of
 from bisimlqr.tasks.structure import Integrators, Structure
@@ -65,6 +66,7 @@ def save_proof(proof: RangeProof, path: PathLike) -> None:
             "boxes": one.boxes.tolist(),
             "bounds": numbers(one.bounds),
         }
+        | ({} if one.scales is None else {"scales": numbers(one.scales)})
         for claim, one in proof._evidence.items()
     }
     write_document(findings | evidence, path, family.middle)
@@ -75,8 +77,9 @@ def findings_of(proof: RangeProof) -> dict[str, Any]:
     one = cover_of(proof).family.middle
     needs_plants = structure_of(one).tracked or structure_of(one).saturation
     figures = ("gain", *_NUMBERS, "proved_share", "n_boxes", *_FIGURES)
+    has_scales = any(evidence.scales is not None for evidence in proof._evidence.values())
     return {
-        "format_version": max(2, version_of(fleet_record(one, finished=True))),
+        "format_version": max(4 if has_scales else 2, version_of(fleet_record(one, finished=True))),
         "kind": "proof",
         "verdict": proof.verdict,
         **{key: numbers(getattr(proof, key)) for key in figures},
@@ -110,6 +113,10 @@ def proof_from(saved: Fields) -> RangeProof:
     for claim in MARGIN, RATIO, DECAY:
         if one := claims.optional(claim.name):
             evidence[claim] = Evidence(one.number("worst"), *_evidence(one, family.ranges))
+            if claim is MARGIN and "scales" in one.content:
+                evidence[claim] = _with_scales(
+                    evidence[claim], one, layout_of(family.middle).n_actuators
+                )
     proof = RangeProof(
         verdict=verdict,
         gain=gain,
@@ -138,6 +145,12 @@ def _evidence(saved: Fields, ranges: Ranges) -> tuple[dict[str, float], int, Ind
     bounds = np.resize(saved.array("bounds", len(saved.get("bounds", list))), len(cover))
     worst = saved.table("worst_parameters")
     return {name: worst.number(name) for name in ranges}, int(order), cover, bounds
+
+
+def _with_scales(evidence: Evidence, saved: Fields, n_inputs: int) -> Evidence:
+    """The evidence for a margin, with the D of each box."""
+    scales = saved.array("scales", len(saved.get("scales", list)), n_inputs)
+    return evidence._replace(scales=np.resize(scales, (len(evidence.boxes), n_inputs)))
 
 
 def _same(ours: Any, theirs: Any) -> bool:
