@@ -164,7 +164,7 @@ def test_quotes_are_not_blamed_for_other_slips(toml, text):
         ("description = 1\n" + SCALAR, "description must be text"),
         (SCALAR + "name = 2020-01-01", "The name of task 1 must be text"),
         ("seed = 1\n" + SCALAR, "seed needs a model"),
-        ("novelty = 1\nFormat_Version = 4", "format_version 4, and this release reads up to 3"),
+        ("novelty = 1\nFormat_Version = 5", "format_version 5, and this release reads up to 4"),
         ("format_version = 0.5", "format_version must be a whole number"),
         ("A = " + "[" * 10_000, "deeper than the limit of 32"),
         ("a" + ".a" * 10_000 + " = 1", "deeper than the limit of 32"),

@@ -32,7 +32,7 @@ def test_a_round_trip_is_exact_and_strict(gain, tmp_path):
     ("change", "message"),
     [
         (lambda d: d.pop("gain"), "no saved analysis"),
-        (lambda d: d.update(format_version=4), "Upgrade"),
+        (lambda d: d.update(format_version=5), "Upgrade"),
         (lambda d: d.pop("costs"), "'costs' is missing"),
         (lambda d: d.update(costs=3), "'costs' must be a list"),
         (lambda d: d.update(costs=[1, "a", 3]), "'costs' must hold 3 numbers"),
