@@ -26,7 +26,7 @@ def test_every_design_carries_the_options_into_its_files(run, name):
     Path("tank.toml").write_text(MODEL)
     outcome = run(f"{name} tank.toml {OPTIONS} --out saved.json --save-gain tank.h --float")
     assert outcome.status == run("verify saved.json").status == 0, outcome.err
-    assert json.loads(Path("saved.json").read_text())["format_version"] == 3
+    assert json.loads(Path("saved.json").read_text())["format_version"] == 4
     running = bl.load_controller("saved.json").start()
     assert running.step([1], [1], [1.25]) == pytest.approx([1.25])
     assert running.step([1], [1], [9]) < 2.001

@@ -137,7 +137,7 @@ def test_an_exported_gain_carries_the_warning(run, tmp_path):
             bl.save_gain(controller, name)
             text = (tmp_path / name).read_bytes()
             if name == "K.mat":
-                text = str(scipy.io.loadmat(name).get("warning")).encode()
+                text = str(scipy.io.loadmat(name).get("gain_warning")).encode()
             assert (b"fragile" in text) == (controller is fragile)
     bl.save_gain(fragile, "K.mat")
     assert bl.load_gain("K.mat").tolist() == [[5.2, 1.43]]

@@ -176,7 +176,7 @@ def test_anti_windup_does_not_depend_on_units_or_on_the_controller_s_coordinates
 
 
 def test_a_state_that_no_input_shows_is_warned_of():
-    tasks = tanks([0.1]).with_integrators("level").with_saturation(1)
+    tasks = tanks([0.1]).with_integrators("level").with_saturation(1, anti_windup="reset")
     with pytest.warns(bl.BisimLQRWarning, match="can wind up"):
         tasks.controller([1, 0]).start()
 
@@ -316,7 +316,8 @@ def test_the_size_that_is_printed_keeps_the_plant_apart_from_the_controller():
 def test_a_step_that_runs_away_at_a_limit_gets_no_figures_but_a_warning(pole, gain, tmp_path):
     # Beyond x = 1 the weak plant cannot be brought back, and the integrator overshoots to there.
     plants = [bl.Task(pole, b, 1, 1, name=name) for name, b in (("weak", 1), ("strong", 3))]
-    tasks = bl.TaskSet(plants).with_integrators("x1").tracking("x1").with_saturation(pole - 1)
+    tasks = bl.TaskSet(plants).with_integrators("x1").tracking("x1", weight=1)
+    tasks = tasks.with_saturation(pole - 1, anti_windup="reset")
     K = [0.66 * gain + 0.3 * (pole - 1), 0.04 * gain**2]
     [x] = bl.simulate(tasks[:1], K, [0], int(40 / gain), set_points=0.98)[0][:, -1, 0]
     assert x > 100

@@ -113,6 +113,28 @@ def spectral_radius(F: Array) -> Array:
     return radius
 
 
+def equilibration(M: Array) -> tuple[Array, Array]:
+    """Factors for the rows and the columns, under which M is the same in any units.
+
+    They bring the logarithms of its entries near 0 by least squares, and then the largest entry of
+    each row and column near 1, by Ruiz's iteration.
+    """
+    links, height = (M != 0).astype(float), M.shape[1]
+    logs = np.log(np.abs(np.where(M != 0, M, 1)))
+    in_rows = links.sum(axis=2)[..., None] * np.eye(height)
+    in_columns = links.sum(axis=1)[..., None] * np.eye(M.shape[2])
+    normal = np.block([[in_rows, links], [links.mT, in_columns]])
+    sums = np.concatenate((logs.sum(axis=2), logs.sum(axis=1)), axis=1)[..., None]
+    factors = np.exp(-np.linalg.pinv(normal, rtol=1e-10, hermitian=True) @ sums)
+    rows, columns = factors[:, :height], factors[:, height:].mT
+    for _ in range(8):
+        sizes = np.abs(rows * M * columns)
+        for scale, axis in (rows, 2), (columns, 1):
+            largest = sizes.max(axis=axis, keepdims=True)
+            scale /= np.sqrt(np.where(largest > 0, largest, 1))
+    return rows, columns
+
+
 def _radius_of_two(a: Array, b: Array, c: Array, d: Array) -> Array:
     half = 0.5 * (a - d)
     root = np.sqrt(half * half + b * c, dtype=np.complex128)

@@ -14,16 +14,16 @@ from bisimlqr._support.cholesky import semidefinite_root
 from bisimlqr._support.tables import number
 from bisimlqr._support.text import counted, listing, quote
 from bisimlqr.errors import BisimLQRWarning, InvalidOptionError
-from bisimlqr.tasks.controller import Controller, Gain, tables_of
+from bisimlqr.tasks.controller import Controller, Gain, law_on, tables_of
 from bisimlqr.tasks.feedforward import steady_states
 from bisimlqr.tasks.fitting import controller_on, numbers_of, with_gain
 from bisimlqr.tasks.gains import checked_gain, one_or_each
-from bisimlqr.tasks.law import Law, law_at
+from bisimlqr.tasks.law import Law
 from bisimlqr.tasks.lift import sensor_matrix
 from bisimlqr.tasks.lifted import at_plant_inputs, layout_of, names_of, plants_of
 from bisimlqr.tasks.matrices import real_array, shape_text
 from bisimlqr.tasks.signals import mended_names
-from bisimlqr.tasks.stacks import parameters_of, sensor_covariances, state_gain, structure_of
+from bisimlqr.tasks.stacks import sensor_covariances, state_gain, structure_of
 from bisimlqr.tasks.systems import control_system
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
@@ -107,25 +107,42 @@ class ClosedLoops(NamedTuple):
         some = np.arange(len(tasks)) if some is None else some
         tasks = tasks[some]
         structure, layout, labels = structure_of(controller), layout_of(tasks), controller.labels
-        n, m, names = layout.n_states, layout.n_actuators, getattr(tasks.schedule, "names", ())
+        n, m = layout.n_states, layout.n_actuators
         groups = np.zeros(len(tasks), np.intp) if labels is None else labels[some]
-        values = np.array([[one[name] for name in names] for one in parameters_of(tasks)])
-        law = law_at(structure, controller.gains, tables_of(controller), groups, values, layout.dt)
+        law = law_on(tasks, structure, controller.gains, tables_of(controller), groups)
         sensors = sensor_matrix(plants_of(tasks).C, structure, n)
+        sensors = np.broadcast_to(sensors, (len(tasks), *sensors.shape[-2:]))
         return cls(tasks.A[:, :n], tasks.B[:, :n, :m], sensors, law)
+
+    def select(self, rows: Index) -> "ClosedLoops":
+        """These loops, of which one may come several times."""
+        return ClosedLoops(self.A[rows], self.B[rows], self.sensors[rows], self.law.select(rows))
+
+    def with_limits(self, limits: Array) -> "ClosedLoops":
+        """The same loops under other limits: low and high × loops × actuators."""
+        return self._replace(law=self.law._replace(limits=limits))
 
     def without_limits(self) -> "ClosedLoops":
         """The same loops, but linear."""
-        unlimited = np.full_like(self.law.limits, np.inf) * [[-1], [1]]
-        return self._replace(law=self.law._replace(limits=unlimited))
+        unlimited = np.full_like(self.law.limits[0], np.inf)
+        return self.with_limits(np.stack((-unlimited, unlimited)))
+
+    def matrices(self) -> tuple[Array, Array]:
+        """G and F of u = Gx and x⁺ = Fx, if the law is linear and the set points are 0."""
+        r, units = np.zeros(self.law.steady.shape[2]), np.eye(self.A.shape[2])
+        columns = [self.step(np.tile(unit, (len(self.A), 1)), r) for unit in units]
+        G, F = (np.stack(part, axis=2) for part in zip(*columns, strict=True))
+        return G, F
 
     def radii_with_held(self, inputs: list[int]) -> Array:
         """The spectral radii while these inputs rest at a limit, and the others are free."""
-        held, size = self.without_limits(), self.A.shape[2]
-        held.law.limits[:, inputs] = 0
-        r = np.zeros(self.law.steady.shape[2])
-        columns = [held.step(np.tile(unit, (len(self.A), 1)), r)[1] for unit in np.eye(size)]
-        return spectral_radius(np.stack(columns, axis=2))
+        held = self.without_limits()
+        held.law.limits[..., inputs] = 0
+        F = held._replace(law=held.law._replace(hold=None)).matrices()[1]
+        if (hold := self.law.hold) and self.B.shape[2] - len(inputs) < len(hold.integrators):
+            # Too few inputs are left, so the integrators are held and close no loop.
+            F[:, self.A.shape[1] + hold.integrators] = 0
+        return spectral_radius(F)
 
     def step(self, x: Array, r: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
         """The inputs now, and the next states."""

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array, Index, solve, typical
 from bisimlqr._support.batches import chunks
+from bisimlqr._support.powers import decay_steps, sample_steps, states_at
 from bisimlqr.analysis.simulation import ClosedLoops, checked_set_points
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.lqr.behaviour import states_at
 from bisimlqr.lqr.evaluation import Evaluation, stable_loops
 from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.feedforward import signal_matrix, steady_states
@@ -19,8 +19,7 @@ from bisimlqr.tasks.task_set import TaskSet
 
 _BAND = 0.02
 MOST_STEPS = 2**16  # that are taken one by one, while an input clips
-# Every step up to 512, and then 256 in each doubling of the time.
-_TIMES = np.concatenate([np.arange(512), *(np.arange(256, 512) << k for k in range(1, 32))])
+_TIMES = sample_steps(2 * MOST_STEPS)
 
 
 class StepResponse(NamedTuple):
@@ -126,20 +125,20 @@ def step_signals(
     H, (low, high) = np.pad(H, ((0, 0), (0, 0), (0, F.shape[1] - H.shape[2]))), closed.law.limits
     x: Array = np.zeros(F.shape[:2])
     free = closed.without_limits()
-    offset, drive = free.step(x, r)
-    G = np.stack([free.step(x + unit, 0 * r)[0] for unit in np.eye(F.shape[1])], axis=2)
+    (offset, drive), G = free.step(x, r), free.matrices()[0]
     rest = solve(np.eye(F.shape[1]) - F, drive[..., None]).mT
-    horizon = 40 / (1 - loops.radii[some].max()) + 2 * F.shape[1]
-    ahead = _TIMES[: np.searchsorted(_TIMES, max(horizon, 64))]
+    horizon = decay_steps(loops.radii[some], F.shape[1])
+    ahead = sample_steps(horizon)
     seen, clipped, t = list[Array](), np.zeros(len(x)), 0
     while True:
         linear = rest + states_at(F, x - rest[:, 0], ahead)
         demands = linear @ G.mT + offset[:, None]
         slack = 1e-9 * np.maximum(np.abs(demands).max(axis=1), np.abs(offset))[:, None]
-        clips = ((demands + slack < low) | (demands - slack > high)).any(axis=(1, 2))
+        beyond = (demands + slack < low[:, None]) | (demands - slack > high[:, None])
+        clips = beyond.any(axis=(1, 2))
         moving = clips.copy()
         if t > min(horizon / 8, MOST_STEPS / 2):
-            stepped = np.array(seen[-256:])[..., len(low) :] @ r / (r @ r)
+            stepped = np.array(seen[-256:])[..., low.shape[1] :] @ r / (r @ r)
             # Until the end, wait for it to rest. Then a ripple within the band counts as settled.
             band = _BAND if t >= MOST_STEPS else 1e-5
             moving &= ~np.isclose(stepped, stepped[-1], band, 1e-9).all(axis=0)

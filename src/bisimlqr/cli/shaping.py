@@ -52,8 +52,14 @@ class Shaping:
         Give the controller this many states of its own, as an observer or a filter has.
     track
         Give these states or outputs set points.
+    set_point_weight
+        The share of the feedforward for each tracked signal, as 0.6 or as angle=0.6. The default,
+        auto, is the largest up to 1 at which no plant's step overshoots by 2%.
     saturate
         Clip the inputs, with anti-windup: 12 for -12 to 12, or 0:5, or 12,0:5, or valve=0:5.
+    anti_windup
+        While an input clips, hold (the default) stops the integrators, and reset takes the clipped
+        part out of them.
     min_phase_margin
         Every task must have this phase margin, in degrees, as assess shows it.
     min_gain_margin
@@ -79,7 +85,9 @@ class Shaping:
     noise: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     order: OptionalWhole = None
     track: str | None = None
+    set_point_weight: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     saturate: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
+    anti_windup: str | None = None
     min_phase_margin: _Limit = None
     min_gain_margin: _Limit = None
     min_damping: _Limit = None
@@ -103,6 +111,8 @@ class Shaping:
             given["schedule"] = values_of("--schedule", self.schedule)
         if self.saturate is not None:
             given["saturate"] = _saturation(self.saturate)
+        if self.set_point_weight not in (None, "auto"):
+            given["set_point_weight"] = _limits("--set-point-weight", given["set_point_weight"])
         if self.require:
             given["require"] = dict(map(_requirement, self.require))
         return given

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bisimlqr._support.arrays import Array, Index, finite, poles
+from bisimlqr._support.arrays import Array, finite, poles
 from bisimlqr._support.batches import chunks
 from bisimlqr._support.cholesky import semidefinite_root
 from bisimlqr._support.compensated import sum_of_products
@@ -148,14 +148,3 @@ def peak_inputs(loops: Evaluation) -> Array:
                 rows = rows.reshape(len(k), _SAMPLES, 2 * m, -1)[:, :, :m]
                 rows = rows.reshape(len(k), _SAMPLES * m, -1)
     return np.asarray(np.sqrt(squares))
-
-
-@np.errstate(all="ignore")
-def states_at(F: Array, x0: Array, times: Index) -> Array:
-    """Fᵗx₀ as tasks × times × states, by squaring, so that a late time costs little."""
-    states, power = x0[:, None].repeat(len(times), axis=1), F.mT
-    for bit in range(int(times.max()).bit_length()):
-        odd = times >> bit & 1 == 1
-        states[:, odd] = states[:, odd] @ power
-        power = power @ power
-    return states

@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array, Index, typical
 from bisimlqr._support.batches import chunks
+from bisimlqr._support.powers import states_at
 from bisimlqr._support.text import counted, shorten_apart
 from bisimlqr.analysis.assessment import loops_of, own_if_any
 from bisimlqr.analysis.simulation import starts
-from bisimlqr.lqr.behaviour import gains_in, states_at
+from bisimlqr.lqr.behaviour import gains_in
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.report.figures import column_or_new
 from bisimlqr.report.labels import drawable, worst_tasks

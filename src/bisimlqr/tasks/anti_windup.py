@@ -1,41 +1,41 @@
 """The gain L of ξ⁺ = Aξ + By + L(u − w), which keeps ξ in check while the demand w is clipped.
 
-A clipped controller runs with A − LC. Here ξ is the integrators and the controller's own states;
-the delayed inputs store u, and need no correction. Of the own states' poles L moves only the slow
-and the unstable ones, since moving all makes the input chatter. It puts the integrators' poles at
-the slowest of those, or at 0 if there are none. Reset sooner, an integrator would cancel a passing
-kick of the own states, and drive the input the wrong way once the kick had gone.
+A clipped controller runs with A − LC. Here ξ is the controller's own states, and under the rule
+"reset" the integrators too; the delayed inputs store u, and need no correction. Of the own states'
+poles L moves only the slow and the unstable ones, since moving all makes the input chatter. It puts
+the integrators' poles at the slowest of those, or at 0 if there are none. Reset sooner, an
+integrator would cancel a passing kick of the own states, and drive the input the wrong way once the
+kick had gone.
 """
 
 import itertools
+import math
 import warnings
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array, Index, poles, spectral_radius, typical
-from bisimlqr.errors import BisimLQRWarning
-from bisimlqr.tasks.lifted import layout_of, plants_of
-from bisimlqr.tasks.stacks import Stacks, state_gain, structure_of
+from bisimlqr._support.arrays import Array, Index, equilibration, poles, spectral_radius, typical
+from bisimlqr.errors import BisimLQRWarning, InvalidTaskError
+from bisimlqr.tasks.lifted import plants_of
+from bisimlqr.tasks.stacks import Stacks, state_gain
+from bisimlqr.tasks.structure import Structure
 from bisimlqr.tasks.wiring import wiring_of
 
 _MOST_CELLS = 729
 
 
-def anti_windup(tasks: Stacks, gains: Array, labels: Index) -> Array:
-    """Groups × cells × corrected states × actuators.
+def anti_windup(
+    structure: Structure, gains: Array, dt: float, tasks: Stacks | None, labels: Index
+) -> Array:
+    """Groups × cells × anti-windup states × actuators.
 
     L depends on a schedule's values, so their range is cut into cells: as many as it takes for the
     L of each cell's middle to work nearly as well at its corners.
     """
-    structure, speed = structure_of(tasks), _typical_radius(tasks, gains[labels])
-    schedule = structure.schedule if structure.n_terms > 1 else None
-    d, order = len(schedule.names) if schedule else 0, structure.order
-    units = typical(plants_of(tasks).R.diagonal(axis1=1, axis2=2))
-    corners = np.array(list(itertools.product((-1, 1), repeat=d)))
+    speed, units = _speed_and_units(structure, gains, tasks, labels)
+    d, order = _n_variables(structure), structure.order
     for side in (3**k for k in itertools.count()):
-        middles = np.array(list(itertools.product(np.arange(1 - side, side, 2), repeat=d)))
-        z = np.concatenate((middles[:, None], middles[:, None] + corners), axis=1) / side
-        A, C = _dynamics(tasks, gains, z)
+        A, C = _corrected_dynamics(structure, gains, side, dt)
         C, L = units[:, None] * C, np.zeros((*A.shape[:2], A.shape[-1], len(units)))
         for cell in np.ndindex(A.shape[:2]):
             L[cell] = _gain(A[cell][0], C[cell][0], order, speed)
@@ -43,37 +43,104 @@ def anti_windup(tasks: Stacks, gains: Array, labels: Index) -> Array:
         worst = radii.max(axis=2)
         if not d or (3 * side) ** d > _MOST_CELLS or (worst <= 0.2 + 0.8 * radii[..., 0]).all():
             break
-    if (worst >= 1 - 1e-12).any():
-        warnings.warn(
-            f"The controller can wind up{' at some values of its schedule' if d else ''}: it has a "
-            "state that does not die away, and that next to no input shows.",
-            BisimLQRWarning,
-            stacklevel=2,
-        )
-        L[worst > np.maximum(spectral_radius(A).max(axis=2), 1)] = 0
-    return np.asarray(L * units)
+    L[worst > np.maximum(spectral_radius(A).max(axis=2), 1)] = 0
+    L *= units
+    if warning := windup_warning(structure, gains, dt, L):
+        warnings.warn(warning, BisimLQRWarning, stacklevel=2)
+    return L
 
 
-def _typical_radius(tasks: Stacks, K: Array) -> float:
-    """The median size of the closed loops' poles, which is what counts as quick."""
-    if not structure_of(tasks).order:
-        return 0.5
-    sizes = np.sort(np.abs(poles(tasks.A - tasks.B @ state_gain(tasks, K))))
-    rates = np.abs(np.log(sizes[:, len(structure_of(tasks).queue) :].clip(min=0.5)))
-    return float(np.exp(-max(np.median(rates), 1e-9)))
+def windup_warning(structure: Structure, gains: Array, dt: float, L: Array) -> str | None:
+    """A warning unless the controller is stable while its inputs clip."""
+    A, C = _corrected_dynamics(structure, gains, cells_per_variable(structure, L), dt)
+    if (spectral_radius(A - L[:, :, None] @ C) < 1 - 1e-12).all():
+        return None
+    where = " at some values of its schedule" if _n_variables(structure) else ""
+    return (
+        f"The controller can wind up{where}: it has a state that does not die away, and that next "
+        "to no input shows."
+    )
 
 
-def _dynamics(tasks: Stacks, gains: Array, z: Array) -> tuple[Array, Array]:
-    """A and C of the corrected states, for each group and at each row of scaled variables."""
-    structure, layout = structure_of(tasks), layout_of(tasks)
-    wiring, places = wiring_of(structure, layout.n_actuators), structure.corrected
+def suits_gain(structure: Structure, gains: Array, dt: float, L: Array) -> bool:
+    """Whether a saved L can be that of this gain, which may have been changed by hand.
+
+    Without own states, the rule fixes the poles of A − LC. With them, these depend on the plants,
+    so all that is known is that L made no pole less stable.
+    """
+    dynamics = _corrected_dynamics(structure, gains, cells_per_variable(structure, L), dt)
+    A, C = (X[:, :, 0] for X in dynamics)
+    if structure.order:
+        return bool((spectral_radius(A - L @ C) <= np.maximum(spectral_radius(A), 1)).all())
+    return all(
+        np.allclose(np.poly(a - saved @ c), np.poly(a - _gain(a, even, 0, 0.5) @ even), atol=1e-4)
+        for group in zip(A, C, L, strict=True)
+        for a, c, saved, even in zip(*group, equilibration(group[1])[0] * group[1], strict=True)
+    )
+
+
+def cells_per_variable(structure: Structure, L: Array | None) -> int:
+    """Into how many parts the table L cuts each variable's range."""
+    d = _n_variables(structure)
+    return round(math.pow(L.shape[1], 1 / d)) if d and L is not None else 1
+
+
+def cell_points(structure: Structure, side: int) -> Array:
+    """Cells × (the middle, then the corners) × variables, which are scaled to (−1, 1)."""
+    d = _n_variables(structure)
+    corners = np.array(list(itertools.product((-1, 1), repeat=d)))
+    middles = np.array(list(itertools.product(np.arange(1 - side, side, 2), repeat=d)))
+    return np.asarray(np.hstack((middles[:, None], middles[:, None] + corners)) / side)
+
+
+def _n_variables(structure: Structure) -> int:
+    return len(structure.schedule.names) if structure.schedule and structure.n_terms > 1 else 0
+
+
+def _speed_and_units(
+    structure: Structure, gains: Array, tasks: Stacks | None, labels: Index
+) -> tuple[float, Array]:
+    """The median size of the closed loops' poles, which counts as quick; and the inputs' scales."""
+    if tasks is None:
+        if structure.order:
+            raise InvalidTaskError(
+                "The saved anti-windup does not suit the gain, which must have been changed. To "
+                "find it again, give the plants to assess, and save the controller from there."
+            )
+        return 0.5, equilibration(np.abs(gains).max(axis=0)[None])[0].ravel()
+    units = typical(plants_of(tasks).R.diagonal(axis1=1, axis2=2))
+    if not structure.order:
+        return 0.5, units
+    sizes = np.sort(np.abs(poles(tasks.A - tasks.B @ state_gain(tasks, gains[labels]))))
+    rates = np.abs(np.log(sizes[:, len(structure.queue) :].clip(min=0.5)))
+    return float(np.exp(-max(np.median(rates), 1e-9))), units
+
+
+def memory_dynamics(
+    structure: Structure, gains: Array, z: Array, dt: float = 1.0
+) -> tuple[Array, Array]:
+    """A and C of the integrators and own states, for each group and each row of scaled variables.
+
+    dt matters only where an integrator sums another.
+    """
+    m, places = gains.shape[1] - structure.order, structure.corrected
+    wiring = wiring_of(structure, m)
     powers = structure.schedule.powers if structure.schedule and z.size else [()]
     factors = (z[..., None, :] ** np.array(powers)).prod(axis=-1)
     terms = gains.reshape(*gains.shape[:2], structure.n_terms, -1)
     memory = len(structure.sensors) + np.array(places)
     demands = -np.einsum("cpt,gitj->gcpij", factors, terms) @ wiring.columns[:, memory]
-    A = wiring.kept[:, places] + np.asarray(layout.dt).mean() * wiring.summed[:, memory]
-    return (A + wiring.stored @ demands)[..., places, :], demands[..., : layout.n_actuators, :]
+    A = wiring.kept[:, places] + dt * wiring.summed[:, memory]
+    return (A + wiring.stored @ demands)[..., places, :], demands[..., :m, :]
+
+
+def _corrected_dynamics(
+    structure: Structure, gains: Array, side: int, dt: float
+) -> tuple[Array, Array]:
+    """`memory_dynamics` of the states that L corrects, at the middle and corners of each cell."""
+    A, C = memory_dynamics(structure, gains, cell_points(structure, side), dt)
+    k = len(structure.anti_windup_states)
+    return A[..., -k:, -k:], C[..., -k:]
 
 
 def _gain(A: Array, C: Array, order: int, speed: float) -> Array:

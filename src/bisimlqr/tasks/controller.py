@@ -11,14 +11,16 @@ from bisimlqr._support.arrays import Array, Index, read_only
 from bisimlqr._support.checks import check_count
 from bisimlqr._support.text import counted, listing
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
-from bisimlqr.tasks.anti_windup import anti_windup
+from bisimlqr.tasks.anti_windup import anti_windup, suits_gain
 from bisimlqr.tasks.feedforward import feedforward
 from bisimlqr.tasks.gains import Grouped, as_groups, group_gains
-from bisimlqr.tasks.law import Tables, law_at
-from bisimlqr.tasks.lifted import full_structure, names_of
+from bisimlqr.tasks.law import Law, Tables, law_at
+from bisimlqr.tasks.lifted import full_structure, layout_of, names_of
 from bisimlqr.tasks.schedule import Schedule
+from bisimlqr.tasks.set_point_weights import set_point_weights
+from bisimlqr.tasks.shaping_checks import require_integrated_weights
 from bisimlqr.tasks.signals import Names
-from bisimlqr.tasks.stacks import Stacks, common_step, sample_times
+from bisimlqr.tasks.stacks import Stacks, common_step, parameters_of, sample_times
 from bisimlqr.tasks.structure import Structure
 from bisimlqr.tasks.systems import control_system
 from bisimlqr.tasks.wiring import SignalNames, wiring_of
@@ -143,13 +145,20 @@ class Controller:
     @functools.cached_property
     def _tables(self) -> Tables:
         structure, tasks, tables = self._structure, self._origin.tasks, self._origin.tables
-        if tasks is None:
-            return tables
-        labels = np.zeros(len(tasks), np.intp) if self.labels is None else self.labels
-        if structure.tracked and tables.feedforward is None:
+        require_integrated_weights(structure, self._names)
+        labels = np.zeros(len(tasks or ()), np.intp) if self.labels is None else self.labels
+        dt = float(np.asarray(layout_of(tasks).dt).mean()) if tasks else self.dt or 1.0
+        if structure.anti_windup_states:
+            L = tables.anti_windup
+            if L is None or not suits_gain(structure, self.gains, dt, L):
+                L = anti_windup(structure, self.gains, dt, tasks, labels)
+            tables = tables._replace(anti_windup=L)
+        if tasks and structure.tracked and tables.feedforward is None:
             tables = tables._replace(feedforward=feedforward(tasks, labels))
-        if structure.saturation and structure.corrected and tables.anti_windup is None:
-            tables = tables._replace(anti_windup=anti_windup(tasks, self.gains, labels))
+        if tasks and None in structure.stated_weights and tables.set_point_weights is None:
+            law = law_on(tasks, structure, self.gains, tables, labels)
+            weights = set_point_weights(tasks, self.gains, labels, law)
+            tables = tables._replace(set_point_weights=weights)
         return tables
 
     def _gain_at(self, values: ArrayLike | None, group: int) -> Array:
@@ -283,6 +292,13 @@ def controller_for(tasks: Stacks, gain: Any) -> Controller:
     return Controller(gains, labels, common_step(tasks), structure, names, origin)
 
 
+def law_on(tasks: Stacks, structure: Structure, gains: Array, tables: Tables, groups: Index) -> Law:
+    """The law as it runs on each task, which belongs to one of these groups."""
+    names = structure.schedule.names if structure.schedule else ()
+    values = np.array([[one[name] for name in names] for one in parameters_of(tasks)])
+    return law_at(structure, gains, tables, groups, values, layout_of(tasks).dt)
+
+
 def signal_names(controller: Controller) -> SignalNames:
     """The names of the plant's signals and of the controller's memory."""
     return controller._names
@@ -294,7 +310,7 @@ def origin_of(controller: Controller) -> Origin:
 
 
 def tables_of(controller: Controller) -> Tables:
-    """A controller's feedforward and anti-windup gains, which are found on first use."""
+    """A controller's feedforward, its weights and L, which are found on first use."""
     return controller._tables
 
 

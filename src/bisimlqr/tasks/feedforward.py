@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bisimlqr._support.arrays import EPS, Array, Index, Mask
+from bisimlqr._support.arrays import EPS, Array, Index, Mask, equilibration
 from bisimlqr._support.text import counted, listing, quote
 from bisimlqr.errors import InvalidTaskError
 from bisimlqr.tasks.lift import sensor_matrix
@@ -82,7 +82,7 @@ def _cheapest(plants: Stacks, H: Array, n_tracked: int) -> tuple[Array, Mask]:
     change = plants.A - np.eye(n)
     change[np.abs(change) < 8 * EPS * np.eye(n)] = 0
     M = np.block([[change, plants.B], [H, np.zeros((*H.shape[:2], m))]])
-    rows, columns = _equilibration(M)
+    rows, columns = equilibration(M)
     wanted = rows * np.eye(M.shape[1], n_tracked, -n)
     U, values, Vt = np.linalg.svd(rows * M * columns)
     size = values.shape[1]
@@ -100,25 +100,3 @@ def _cheapest(plants: Stacks, H: Array, n_tracked: int) -> tuple[Array, Mask]:
     steady = steady - free @ np.linalg.solve(free.mT @ W @ free + ridge, free.mT @ W @ steady)
     steady[np.abs(steady) < 1e-13 * np.abs(steady).max(axis=1, keepdims=True)] = 0  # rounding
     return columns.mT * steady, held.all(axis=1)
-
-
-def _equilibration(M: Array) -> tuple[Array, Array]:
-    """Factors for the rows and the columns, under which M is the same in any units.
-
-    They bring the logarithms of its entries near 0 by least squares, and then the largest entry of
-    each row and column near 1, by Ruiz's iteration.
-    """
-    links, height = (M != 0).astype(float), M.shape[1]
-    logs = np.log(np.abs(np.where(M != 0, M, 1)))
-    in_rows = links.sum(axis=2)[..., None] * np.eye(height)
-    in_columns = links.sum(axis=1)[..., None] * np.eye(M.shape[2])
-    normal = np.block([[in_rows, links], [links.mT, in_columns]])
-    sums = np.concatenate((logs.sum(axis=2), logs.sum(axis=1)), axis=1)[..., None]
-    factors = np.exp(-np.linalg.pinv(normal, rtol=1e-10, hermitian=True) @ sums)
-    rows, columns = factors[:, :height], factors[:, height:].mT
-    for _ in range(8):
-        sizes = np.abs(rows * M * columns)
-        for scale, axis in (rows, 2), (columns, 1):
-            largest = sizes.max(axis=axis, keepdims=True)
-            scale /= np.sqrt(np.where(largest > 0, largest, 1))
-    return rows, columns

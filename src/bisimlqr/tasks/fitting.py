@@ -47,10 +47,15 @@ def with_tables_of(gain: Any, controller: Controller) -> Controller:
     """The controller with any feedforward and anti-windup that `gain` has from its own plants."""
     if not isinstance(gain, Controller):
         return controller
-    tables, made, used = gain._tables, gain._structure, controller._structure
+    # Without its plants, a controller has only what was saved; the rest is found on these.
+    tables = gain._origin.tables if gain._origin.tasks is None else gain._tables
+    made, used = gain._structure, controller._structure
     if (made.tracked, made.sensors, made.n_terms) != (used.tracked, used.sensors, used.n_terms):
         tables = tables._replace(feedforward=None)
-    if (made.n_terms, len(made.corrected)) != (used.n_terms, len(used.corrected)):
+    if tables.feedforward is None or None not in used.stated_weights:
+        tables = tables._replace(set_point_weights=None)
+    sizes = {(one.n_terms, len(one.anti_windup_states)) for one in (made, used)}
+    if len(sizes) > 1:
         tables = tables._replace(anti_windup=None)
     return attrs.evolve(controller, origin=controller._origin._replace(tables=tables))
 

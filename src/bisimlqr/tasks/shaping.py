@@ -25,6 +25,13 @@ from bisimlqr.tasks.structure import Delay, Signal
 _S = TypeVar("_S", bound=Stacks)
 
 
+class _Default(str):
+    """Equal to its text, but told from a stated value, which overrules a saved controller's."""
+
+
+DEFAULT_RULE = _Default("hold")
+
+
 def measuring(tasks: _S, states: Choice) -> _S:
     """The gain acts on these states only."""
     structure, signals = structure_of(tasks), chosen_signals(tasks, states, outputs=False)
@@ -129,20 +136,24 @@ def with_order(tasks: _S, order: int) -> _S:
     return _changed(tasks, order=checks.checked_order(order))
 
 
-def tracking(tasks: _S, signals: Choice) -> _S:
+def tracking(tasks: _S, signals: Choice, weight: Any) -> _S:
     """These states or outputs get set points."""
     chosen = chosen_signals(tasks, signals)
     if remembered := [signal for signal in chosen if signal.kind == "memory"]:
-        names = listing(names_of(tasks).of(remembered))
-        raise InvalidOptionError(f"Only the plant's signals can be tracked, not {names}.")
-    tasks = _changed(tasks, tracked=chosen)
+        wrong = listing(names_of(tasks).of(remembered))
+        raise InvalidOptionError(f"Only the plant's signals can be tracked, not {wrong}.")
+    names = names_of(tasks).of(list(chosen))
+    weights = () if weight is None else checks.checked_weights(weight, chosen, names)
+    tasks = _changed(tasks, tracked=chosen, set_point_weights=weights)
     steady_states(tasks)  # which refuses what cannot be held
     return tasks
 
 
-def with_saturation(tasks: _S, limits: Any) -> _S:
+def with_saturation(tasks: _S, limits: Any, anti_windup: Any) -> _S:
     """The actuators' inputs are clipped."""
-    return _changed(tasks, saturation=checks.checked_saturation(limits, names_of(tasks).input))
+    rule = None if anti_windup is DEFAULT_RULE else checks.checked_rule(anti_windup)
+    ends = checks.checked_saturation(limits, names_of(tasks).input)
+    return _changed(tasks, saturation=ends, anti_windup=rule)
 
 
 def chosen_signals(tasks: Stacks, choice: Choice, *, outputs: bool = True) -> tuple[Signal, ...]:

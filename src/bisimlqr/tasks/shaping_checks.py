@@ -13,7 +13,8 @@ from bisimlqr.errors import InvalidOptionError, InvalidTaskError
 from bisimlqr.tasks.matrices import gain_shaped, real_array, weight
 from bisimlqr.tasks.schedule import Schedule
 from bisimlqr.tasks.signals import Names, chosen_places
-from bisimlqr.tasks.structure import Integrators, Signal, Structure
+from bisimlqr.tasks.structure import AntiWindup, Integrators, Signal, Structure
+from bisimlqr.tasks.wiring import SignalNames
 
 _HIGHEST_ORDER = 30
 _MOST_SIGNALS = 1000  # that a delay or a schedule may add; beyond, it is surely a slip
@@ -132,6 +133,43 @@ def checked_saturation(given: Any, names: Names) -> tuple[tuple[float, float], .
                 "where every input is 0. Subtract the input at that point from both."
             )
     return tuple(limits)
+
+
+def checked_rule(rule: Any) -> AntiWindup:
+    """The name of an anti-windup rule."""
+    if not isinstance(rule, str) or rule not in ("hold", "reset"):
+        raise InvalidOptionError(f'The anti-windup must be "hold" or "reset", not {rule!r}.')
+    return "hold" if rule == "hold" else "reset"
+
+
+def checked_weights(
+    given: Any, signals: tuple[Signal, ...], names: Names
+) -> tuple[tuple[Signal, float | None], ...]:
+    """Each tracked signal with its weight, or with None where "auto" asks for the designed one."""
+    entries = np.array(in_order("tracked signal", given, names), dtype=object).ravel()
+    designed = [entry in (None, "auto") for entry in entries]
+    weights = real_array("The set point's weight", np.where(designed, 1, entries).tolist())
+    if weights.shape not in ((1,), (len(names),)) or weights.min() < 0:
+        raise InvalidOptionError(
+            'The set point\'s weight must be a share of at least 0, or "auto": one for all tracked '
+            f"signals, or one for each of {listing(names, most=12)}."
+        )
+    each = [None if auto else x for auto, x in zip(designed, weights.tolist(), strict=True)]
+    return tuple(zip(signals, each * (len(names) // len(each)), strict=True))
+
+
+def require_integrated_weights(structure: Structure, names: SignalNames) -> None:
+    """Refuse a weight on a signal without an integrator, which would then miss its set point."""
+    for signal, share in structure.set_point_weights:
+        if (
+            share not in (None, 1)
+            and signal in structure.tracked
+            and not structure.integrates(signal)
+        ):
+            raise InvalidOptionError(
+                f"{listing(names.of([signal]))} has no integrator, so with the weight {share:g} it "
+                "would never reach its set point. Integrate it, or leave the weight out."
+            )
 
 
 def _ends(entry: Any) -> tuple[float, float]:

@@ -45,9 +45,10 @@ class Delay:
 
 
 Block: TypeAlias = Integrators | Delay
+AntiWindup: TypeAlias = Literal["hold", "reset"]
 
 
-@attrs.frozen(kw_only=True, slots=False)
+@attrs.frozen(kw_only=True, slots=False, eq=False)
 class Structure:
     """All that tells a controller from plain state feedback. `lift` applies it to plants.
 
@@ -77,21 +78,40 @@ class Structure:
         What every closed loop must meet. They change no matrix.
     tracked, saturation
         The signals with set points, and each actuator's (low, high). They change no design.
+    set_point_weights
+        Pairs of a tracked signal and its share of the feedforward, where one was stated. None asks
+        for the designed share, which a signal without a pair gets too.
+    anti_windup
+        The rule, if one was stated. Otherwise it is "hold".
     """
 
     state_limits: tuple[float, ...] | None = None
     input_limits: tuple[float, ...] | None = None
     measured: tuple[Signal, ...] | None = None
     n_hidden: int = 0
-    output_states: tuple[int | None, ...] = attrs.field(default=(), eq=False)
+    output_states: tuple[int | None, ...] = ()
     memory: tuple[Block, ...] = ()
     noise: tuple[float, ...] | None = None
     order: int = 0
     schedule: Schedule | None = None
     mask: tuple[tuple[tuple[bool, ...], ...], ...] | None = None
-    requirements: tuple[Component, ...] = attrs.field(default=(), hash=False)
+    requirements: tuple[Component, ...] = ()
     tracked: tuple[Signal, ...] = ()
     saturation: tuple[tuple[float, float], ...] | None = None
+    set_point_weights: tuple[tuple[Signal, float | None], ...] = ()
+    anti_windup: AntiWindup | None = None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self._meaning == other._meaning
+
+    def __hash__(self) -> int:
+        return hash((self.measured, self.memory, self.order, self.schedule))
+
+    @functools.cached_property
+    def _meaning(self) -> dict[str, object]:
+        """What is compared. A default that was stated gives the same controller as none."""
+        same = {"set_point_weights": self.stated_weights, "anti_windup": self.holds}
+        return attrs.asdict(self, recurse=False) | same | {"output_states": None}
 
     @property
     def n_memory(self) -> int:
@@ -124,8 +144,35 @@ class Structure:
 
     @property
     def corrected(self) -> list[int]:
-        """The places of the integrators and of ξ in the memory, on which anti-windup acts."""
+        """The places of the integrators and of ξ in the memory, which are sums and can wind up."""
         return [place for place in range(self.n_memory) if place not in self.queue]
+
+    @property
+    def integrators(self) -> list[int]:
+        """The indices of the integrators in the memory."""
+        return self.corrected[: len(self.integrated)]
+
+    @property
+    def holds(self) -> bool:
+        """Whether there are integrators that are held while inputs clip."""
+        return bool(self.saturation and self.integrated) and self.anti_windup != "reset"
+
+    @property
+    def anti_windup_states(self) -> list[int]:
+        """The indices in the memory to which each step adds L·(u − w)."""
+        if not self.saturation:
+            return []
+        return self.corrected[len(self.integrated) :] if self.holds else self.corrected
+
+    @property
+    def stated_weights(self) -> list[float | None]:
+        """Each tracked signal's share of the feedforward, or None where it is to be designed."""
+        stated = dict(self.set_point_weights)
+        return [stated.get(one) if self.integrates(one) else 1.0 for one in self.tracked]
+
+    def integrates(self, signal: Signal) -> bool:
+        """Whether an integrator sums this signal."""
+        return self.sensor_for(signal) in map(self.sensor_for, self.integrated)
 
     @property
     def blocks(self) -> list[tuple[int, Block]]:

@@ -193,10 +193,17 @@ class TaskSet(Stacks, Sequence[Task]):
         """
         return shaping.with_order(self, order)
 
-    def tracking(self, signals: Choice) -> "TaskSet":
+    def tracking(self, signals: Choice, *, weight: Any = None) -> "TaskSet":
         """Give these states or outputs set points, which the controller feeds forward.
 
         This changes no design. Without an integrator, a plant unlike the mean keeps a steady error.
+
+        Parameters
+        ----------
+        signals : str or sequence
+        weight : float, sequence or mapping, optional
+            The share of the feedforward for each signal that is integrated. By default, or with
+            ``"auto"``, it is the largest up to 1 at which no plant's step overshoots by 2%.
 
         Examples
         --------
@@ -204,13 +211,14 @@ class TaskSet(Stacks, Sequence[Task]):
         >>> bl.simulate(tanks, 2, [0], 50, set_points=1)[0][:, -1, 0].round(2)
         array([0.94, 1.07])
         """
-        return shaping.tracking(self, signals)
+        return shaping.tracking(self, signals, weight)
 
-    def with_saturation(self, limits: Any) -> "TaskSet":
+    def with_saturation(self, limits: Any, *, anti_windup: str = shaping.DEFAULT_RULE) -> "TaskSet":
         """Clip the actuators' inputs, with anti-windup. This changes no design.
 
         A limit is ``12`` for ±12, or two ends as ``"0:5"``. Give one for all inputs, a list with
-        one for each, or a mapping by name. In those, two ends may also be a pair.
+        one for each, or a mapping by name. In those, two ends may also be a pair. While an input
+        clips, ``"hold"`` stops the integrators, and ``"reset"`` takes the clipped part out of them.
 
         Examples
         --------
@@ -218,7 +226,7 @@ class TaskSet(Stacks, Sequence[Task]):
         >>> bl.simulate(tank, 2, [-3], 3)[1].ravel()
         array([5.  , 4.4 , 3.08])
         """
-        return shaping.with_saturation(self, limits)
+        return shaping.with_saturation(self, limits, anti_windup)
 
     def controller(self, gain: ArrayLike | Grouped) -> Controller:
         """A gain for this fleet, or the gains of its groups, with all that is needed to run it."""

@@ -22,7 +22,8 @@ def plants():
 def fleet():
     tasks = plants().with_integrators("level", 2).with_delay([1, 0, 1])
     tasks = tasks.scheduled([1, 2, 3], hold=True).with_noise([0.1, 0.2]).with_order(1)
-    return tasks.requiring(min_phase_margin=30).tracking("level").with_saturation([(-20, 30)])
+    tasks = tasks.requiring(min_phase_margin=30).tracking("level", weight=1)
+    return tasks.with_saturation([(-20, 30)], anti_windup="reset")
 
 
 def test_the_task_file_holds_the_whole_fleet():

@@ -158,8 +158,13 @@ def servo():
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_the_servo_follows_large_steps_without_windup(tmp_path, servo, dtype):
-    step, reset = compiled(tmp_path, servo[1], dtype)
+@pytest.mark.parametrize(("rule", "weight", "settled"), [("reset", 1, 359), ("hold", "auto", 399)])
+def test_the_servo_follows_large_steps_without_windup(
+    tmp_path, servo, dtype, rule, weight, settled
+):
+    tasks = bl.assess(*servo).tasks.tracking("load angle", weight=weight)
+    controller = tasks.with_saturation(12, anti_windup=rule).controller(servo[1].gain)
+    step, reset = compiled(tmp_path, controller, dtype)
     for plant, r in itertools.product(servo[0], (1, 6.28, 20, 50)):
         x, angles = np.zeros(5), []
         reset()
@@ -167,7 +172,7 @@ def test_the_servo_follows_large_steps_without_windup(tmp_path, servo, dtype):
             x = plant.A @ x + plant.B @ step(x[1:], r)
             angles.append(x[3] / r)
         assert max(angles) < 1.001
-        assert angles[359:] == pytest.approx([1] * 391, abs=0.02)  # from 0.72 s on
+        assert angles[settled:] == pytest.approx([1] * (750 - settled), abs=0.02)
     assert "WARNING: The gain is fragile" in (tmp_path / "law.h").read_text("utf-8")[:100]
 
 

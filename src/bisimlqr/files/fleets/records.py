@@ -77,9 +77,13 @@ def record_of(structure: Structure, n_states: int, delays: Index | None = None) 
         record.append({"method": "with_order", "order": structure.order})
     if structure.tracked:
         record.append({"method": "tracking", "states": places(structure.tracked)})
+        if any(weight != 1 for weight in structure.stated_weights):
+            record[-1]["weight"] = ["auto" if x is None else x for x in structure.stated_weights]
     if structure.saturation:
         pairs = [[x if math.isfinite(x) else None for x in pair] for pair in structure.saturation]
         record.append({"method": "with_saturation", "limits": pairs})
+        if structure.holds:
+            record[-1]["anti_windup"] = "hold"
     for one in structure.requirements:
         record.append({"method": "requiring", "name": name_of(one), "options": options_of(one)})
     return record
@@ -102,6 +106,8 @@ def fleet_record(tasks: TaskSet, *, finished: bool = False) -> Record:
 
 def version_of(record: Record) -> int:
     """The oldest format that can hold a record."""
+    if any(entry.keys() & {"weight", "anti_windup"} for entry in record):
+        return 4
     newer = any(
         entry["method"] not in _OF_FORMAT_2
         or isinstance(entry.get("steps"), list)
@@ -179,10 +185,16 @@ def _changes(structure: Structure, entry: Any, n: int, m: int) -> dict[str, Any]
         case "masked":
             return {"mask": checks.checked_mask(structure.with_whole_mask(), entry["mask"], m)}
         case "tracking" if all(signal.kind != "memory" for signal in signals()):
-            return {"tracked": signals()}
+            # Format 3 knew only the weight 1 and the rule "reset". Both concern integrators alone.
+            given = entry.get("weight", 1 if structure.integrated else "auto")
+            names = default_names("state", len(signals()))
+            weights = checks.checked_weights(given, signals(), names)
+            return {"tracked": signals(), "set_point_weights": weights}
         case "with_saturation":
             actuators = default_names("input", m)
-            return {"saturation": checks.checked_saturation(entry["limits"], actuators)}
+            rule = entry.get("anti_windup", "reset" if structure.integrated else "hold")
+            limits = checks.checked_saturation(entry["limits"], actuators)
+            return {"saturation": limits, "anti_windup": checks.checked_rule(rule)}
         case "requiring":
             return {"requirements": (*structure.requirements, *_requirement(entry))}
         case "with_noise":

@@ -12,10 +12,11 @@ from bisimlqr.registry import Component
 from bisimlqr.tasks.base import Ranges, TaskModel, probe_of, shaped_as
 from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.fitting import fitted
-from bisimlqr.tasks.lifted import shaped
+from bisimlqr.tasks.lifted import names_of, shaped
 from bisimlqr.tasks.requiring import KEYWORDS, named_requirement
-from bisimlqr.tasks.shaping_checks import checked_hold
-from bisimlqr.tasks.stacks import structure_of
+from bisimlqr.tasks.shaping import DEFAULT_RULE
+from bisimlqr.tasks.shaping_checks import checked_hold, require_integrated_weights
+from bisimlqr.tasks.stacks import replace_unchecked, structure_of
 from bisimlqr.tasks.structure import Structure
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -29,8 +30,8 @@ _METHODS = {
     "masked": {"mask": "mask"},
     "with_noise": {"deviations": "noise"},
     "with_order": {"order": "order"},
-    "tracking": {"signals": "track"},
-    "with_saturation": {"limits": "saturate"},
+    "tracking": {"signals": "track", "weight": "set_point_weight"},
+    "with_saturation": {"limits": "saturate", "anti_windup": "anti_windup"},
     "requiring": {key: key for key in ("require", *KEYWORDS)},
 }
 SETTINGS = tuple(key for arguments in _METHODS.values() for key in arguments.values())
@@ -105,12 +106,32 @@ def shaped_by(
         limits = {key: settings.get(key) for key in KEYWORDS}
         tasks = tasks.requiring(*_requirements(settings.get("require", {})), **limits)
     tasks = fitted(tasks, *saved) if saved else tasks
-    if "track" in settings:
-        tasks = tasks.tracking(settings["track"])
-    if "saturate" in settings:
-        tasks = tasks.with_saturation(settings["saturate"])
+    tasks = _with_running_law(tasks, settings)
     # Only now are the sensors known.
     return tasks.with_noise(settings["noise"]) if "noise" in settings else tasks
+
+
+def _with_running_law(tasks: TaskSet, settings: Mapping[str, Any]) -> TaskSet:
+    """The fleet with its set points and limits. What is not given stays as a file recorded it."""
+    own, names = structure_of(tasks), names_of(tasks)
+    if settings.keys() & _METHODS["tracking"].values():
+        if "track" not in settings and not own.tracked:
+            raise InvalidOptionError("--set-point-weight has no effect without --track.")
+        signals = settings.get("track", names.of(list(own.tracked)))
+        tasks = tasks.tracking(signals, weight=settings.get("set_point_weight"))
+        if "set_point_weight" not in settings and own.set_point_weights:
+            kept = attrs.evolve(structure_of(tasks), set_point_weights=own.set_point_weights)
+            tasks = replace_unchecked(tasks, _structure=kept)
+        require_integrated_weights(structure_of(tasks), names)
+    if settings.keys() & _METHODS["with_saturation"].values():
+        if "saturate" not in settings and not own.saturation:
+            raise InvalidOptionError("--anti-windup has no effect without --saturate.")
+        rule = settings.get("anti_windup", own.anti_windup or DEFAULT_RULE)
+        limits = settings.get(
+            "saturate", dict(zip(names.input, own.saturation or (), strict=False))
+        )
+        tasks = tasks.with_saturation(limits, anti_windup=rule)
+    return tasks
 
 
 def _holding(tasks: TaskSet, saved: Saved | None) -> tuple[TaskSet, Saved | None]:

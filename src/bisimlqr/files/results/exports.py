@@ -18,7 +18,7 @@ from bisimlqr.files.fleets.writers import mat_bytes
 from bisimlqr.files.formats.atomic import PathLike, atomic_write, check_writable
 from bisimlqr.files.formats.source import extension, naming_file
 from bisimlqr.files.results.documents import strict_json
-from bisimlqr.files.results.gains import FORMATS, gain_matrix
+from bisimlqr.files.results.gains import FORMATS, checksum, gain_matrix
 from bisimlqr.files.results.header import header
 from bisimlqr.tasks.controller import Controller, Gain, Origin, origin_of, signal_names, tables_of
 from bisimlqr.tasks.fitting import controller_on, numbers_of
@@ -90,6 +90,8 @@ def described(controller: Controller) -> dict[str, Any]:
         if table is not None:
             about.setdefault("details", {"output_states": list(structure.output_states)})
             about["details"][key] = table.tolist()
+    if tables_of(controller).set_point_weights is not None:
+        about["details"]["gain_checksum"] = checksum(controller.gains)
     return about
 
 
@@ -112,7 +114,9 @@ def _encoded(suffix: str, controller: Controller, about: dict[str, Any]) -> byte
         groups = {"gains": K.tolist(), "labels": labels.tolist(), "names": names}
         return strict_json(top | groups | about).encode()
     if suffix == ".mat":
-        variables = top | {"K": K} | {key: about[key] for key in SIGNALS if about}
+        # Loaded in MATLAB, a variable "warning" would hide the function of that name.
+        variables: dict[str, Any] = {"gain_warning": fragile} if fragile else {}
+        variables |= {"K": K} | {key: about[key] for key in SIGNALS if about}
         variables |= {"Ts": about["dt"] or -1.0} if about else {}
         variables |= {
             key: json.dumps(about[key]) for key in ("shaped", "details") if about.get(key)

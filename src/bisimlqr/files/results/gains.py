@@ -2,6 +2,7 @@
 
 import os
 import warnings
+import zlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -210,11 +211,27 @@ def _tables(details: dict[str, Any], structure: Structure, gains: Array) -> Tabl
     if structure.tracked:
         shape = (groups, structure.n_terms, len(structure.sensors) + m, len(structure.tracked))
         tables = Tables(_table(details, "feedforward", [shape]))
-    if structure.saturation and structure.corrected:
+    if None in structure.stated_weights:
+        weights = _table(details, "set_point_weights", [(groups, len(structure.tracked))])
+        tables = tables._replace(set_point_weights=weights)
+    if states := structure.anti_windup_states:
         d = len(structure.schedule.names) if structure.schedule and structure.n_terms > 1 else 0
-        shapes = [(groups, 3 ** (k * d), len(structure.corrected), m) for k in range(7)]
+        shapes = [(groups, 3 ** (k * d), len(states), m) for k in range(7)]
         tables = tables._replace(anti_windup=_table(details, "anti_windup", shapes))
+    if details.get("gain_checksum", checksum(gains)) != checksum(gains):
+        warnings.warn(
+            "The gain was changed after it was saved, so the set points' weights are designed "
+            "again on the plants. Without plants they are 1.",
+            BisimLQRWarning,
+            stacklevel=2,
+        )
+        return tables._replace(set_point_weights=None)
     return tables
+
+
+def checksum(gains: Array) -> int:
+    """A number by which a file tells whether its weights were designed for the gain in it."""
+    return zlib.crc32((gains + 0.0).astype("<f8").tobytes())
 
 
 def _table(details: dict[str, Any], key: str, shapes: Sequence[tuple[int, ...]]) -> Array:

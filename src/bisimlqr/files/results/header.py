@@ -4,6 +4,7 @@ import functools
 import math
 import re
 import textwrap
+import zlib
 from collections.abc import Callable, Sequence
 from importlib import resources
 from typing import Any
@@ -14,6 +15,7 @@ from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import shorten
 from bisimlqr.analysis.wording import law_of
 from bisimlqr.files.results.header_checks import checked_remarks, delta_form, single_precision
+from bisimlqr.tasks.anti_windup import cells_per_variable
 from bisimlqr.tasks.controller import (
     Controller,
     integrator_step,
@@ -22,7 +24,8 @@ from bisimlqr.tasks.controller import (
     tables_of,
 )
 from bisimlqr.tasks.gains import members_of
-from bisimlqr.tasks.law import cells_per_variable, steady_signals
+from bisimlqr.tasks.holding import DEPENDENT, hold_gains
+from bisimlqr.tasks.law import steady_signals, weights_of
 from bisimlqr.tasks.stacks import structure_of
 from bisimlqr.tasks.wiring import wiring_of
 
@@ -64,12 +67,27 @@ def header(controller: Controller, stem: str, *, single: bool = False) -> str:
         gains=gains.reshape(*gains.shape[:2], structure.n_terms, -1).swapaxes(1, 2),
         queue=structure.queue,
         guarded=any(guarded),  # a plain header gives what it always has for finite inputs
-        **tables_of(controller)._asdict(),
+        **_tables(controller),
         **schedule,
         **_signature(controller, name, real, len(schedule["variables"])),
         **_statements(controller, literal),
     )
-    return text
+    # The guard holds a checksum, so that another controller of the same name is not skipped.
+    return text.replace("\0", f"{zlib.crc32(text.encode())}UL")
+
+
+def _tables(controller: Controller) -> dict[str, Any]:
+    """The tables beside the gain, each None unless the law needs it."""
+    structure, tables = structure_of(controller), tables_of(controller)
+    weights = weights_of(structure, tables, len(controller.gains))
+    L = tables.anti_windup
+    return {
+        "feedforward": tables.feedforward,
+        "weights": weights if (weights != 1).any() else None,
+        "anti_windup": L,
+        "hold_gains": hold_gains(structure, controller.gains, L) if structure.holds else None,
+        "dependent": DEPENDENT,
+    }
 
 
 def _signature(controller: Controller, name: str, real: str, n_values: int) -> dict[str, Any]:
@@ -84,10 +102,11 @@ def _signature(controller: Controller, name: str, real: str, n_values: int) -> d
         arguments["int group"] = "group"
     arguments |= {f"const {real} {key}[]": key for key in given} | {f"{real} u[]": "u"}
     arrays = given | {"u": len(controller.actuator_names)}
+    checks = [f"{name}_all_finite({key}, {size})" for key, size in given.items()]
     return {
         "arguments": arguments,
         "arrays": [f"{key}[{size or 1}]" for key, size in arrays.items()],
-        "checks": [f"{name}_all_finite({key}, {size})" for key, size in given.items()],
+        "checks": checks + ["group_exists"] * (controller.labels is not None),
     }
 
 
@@ -95,7 +114,7 @@ def _schedule(controller: Controller, name: str, literal: Literal) -> dict[str, 
     """In C: the scaled variables, the terms, and the cell of the anti-windup table."""
     if not (schedule := controller.schedule) or not schedule.degree:
         return {"variables": [], "hold": False, "terms": ["1"]}
-    side = cells_per_variable(structure_of(controller), tables_of(controller))
+    side = cells_per_variable(structure_of(controller), tables_of(controller).anti_windup)
     scaled, cells = [], []
     for k, (low, high) in enumerate(schedule.ranges):
         first, last, width = map(literal, (low, high, high - low or 1.0))
@@ -119,15 +138,23 @@ def _statements(controller: Controller, literal: Literal) -> dict[str, Any]:
     """In C: what each column of the gain acts on, and the change of each state that is a sum."""
     structure, m = structure_of(controller), len(controller.actuator_names)
     wiring, total = wiring_of(structure, m), functools.partial(_sum, literal)
-    errors = [f"y[{k}]" for k in range(len(structure.sensors))]
-    errors += [f"state->memory[{k}]" for k in range(structure.n_memory)]
-    if structure.tracked:
-        for row, place in np.argwhere(steady_signals(structure, m)[:-m]):
-            errors[row] = f"({errors[row]} - steady[{place}])"
-    terms = [*errors, *(f"out[{k}]" for k in range(m + structure.order))]
+    weighted = (weights_of(structure, tables_of(controller), len(controller.gains)) != 1).any()
+
+    def errors(steady: str) -> list[str]:
+        terms = [f"y[{k}]" for k in range(len(structure.sensors))]
+        terms += [f"state->memory[{k}]" for k in range(structure.n_memory)]
+        for row, place in (
+            np.argwhere(steady_signals(structure, m)[:-m]) if structure.tracked else ()
+        ):
+            terms[row] = f"({terms[row]} - {steady}[{place}])"
+        return terms
+
+    fed = "fed" if weighted else "steady"
+    terms = [*errors("steady"), *(f"out[{k}]" for k in range(m + structure.order))]
     changes = np.hstack((integrator_step(controller) * wiring.summed, wiring.stored))
     return {
-        "signals": [total(row, errors).strip("()") for row in wiring.columns],
+        "fed": fed,
+        "signals": [total(row, errors(fed)).strip("()") for row in wiring.columns],
         "changes": {place: total(changes[place], terms) for place in structure.corrected},
     }
 
