@@ -105,3 +105,35 @@ def test_scs_does_not_swallow_ctrl_c(tmp_path, n_states):
         command.send_signal(signal.SIGINT)
         out, _ = command.communicate()
     assert (command.returncode, out) == (130, "")
+
+
+FORGETFUL = """
+import ctypes, os, signal, sys, threading, time, numpy as np, scs, bisimlqr as bl
+from bisimlqr.cli import main
+n = int(sys.argv[1])
+bl.save([bl.Task(a * np.eye(n), np.ones(n), 1, 1) for a in (0.4, 0.5)], "f.json")
+threading.Thread(target=time.sleep, args=[600], daemon=True).start()  # as BLAS starts some
+libc, solve, handler = ctypes.CDLL(None), scs.solve, ctypes.create_string_buffer(512)
+
+def setting_up(*args, **settings):  # as SCS does: take the signal, and then forget it
+    scs.solve = solve
+    libc.sigaction(signal.SIGINT, None, handler)
+    libc.signal(signal.SIGINT, libc.getpid)
+    time.sleep(0.25)
+    os.kill(os.getpid(), signal.SIGINT)
+    time.sleep(0.05)
+    libc.sigaction(signal.SIGINT, handler, None)
+    return solve(*args, **settings)
+
+scs.solve = setting_up
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.exit(main("analyze f.json --measure bisimulation --backend scs --json".split()))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs sigtimedwait")
+@pytest.mark.parametrize("n_states", [2, pytest.param(7, marks=pytest.mark.slow)])
+def test_ctrl_c_is_not_lost_while_scs_sets_up(tmp_path, n_states):
+    command = [sys.executable, "-c", FORGETFUL, str(n_states)]
+    ended = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, check=False)
+    assert (ended.returncode, ended.stdout) == (130, "")

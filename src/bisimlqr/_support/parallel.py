@@ -3,6 +3,7 @@
 import contextlib
 import os
 import signal
+import threading
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import (
@@ -11,6 +12,7 @@ from concurrent.futures import (
     CancelledError,
     Executor,
     Future,
+    ThreadPoolExecutor,
     wait,
 )
 from typing import Any, TypeAlias, TypeVar
@@ -128,10 +130,41 @@ def _is_of_dask(error: BaseException) -> bool:
 
 
 @contextlib.contextmanager
-def holding_ctrl_c() -> Iterator[None]:
-    """Deliver Ctrl-C only after the block, where the system can."""
+def holding_ctrl_c(*others: int) -> Iterator[None]:
+    """Keep Ctrl-C, and these other signals, from this thread until after the block, if possible."""
     with contextlib.ExitStack() as stack:
         if hasattr(signal, "pthread_sigmask"):
-            before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, *others])
             stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
         yield
+
+
+def call_interruptibly(call: Callable[[], _Result]) -> _Result:
+    """``call()``, for C code that puts its own handler on Ctrl-C and may then forget the signal.
+
+    Blocking the signal is not enough, since any other thread, such as one of BLAS, then gets it.
+    Linux prefers the main thread, so that waits for the signal while another makes the call.
+    """
+    main = threading.get_ident()
+    if not hasattr(signal, "sigtimedwait") or main != threading.main_thread().ident:
+        return call()
+    done, pressed = signal.SIGURG, False  # a signal that does nothing by default
+    with holding_ctrl_c(done), ThreadPoolExecutor(1) as pool:
+        future = pool.submit(call)
+        future.add_done_callback(lambda _: signal.pthread_kill(main, done))
+        while not future.done():
+            got = signal.sigtimedwait([signal.SIGINT, done], 0.1)
+            pressed |= got is not None and got.si_signo == signal.SIGINT
+            if pressed and not future.done():
+                _pass_on_ctrl_c()  # each time, until the C code heeds it
+    if pressed:
+        signal.raise_signal(signal.SIGINT)
+    return future.result()
+
+
+def _pass_on_ctrl_c() -> None:
+    """Run whichever handler has Ctrl-C, on a thread that holds it back."""
+    with contextlib.suppress(KeyboardInterrupt):
+        signal.raise_signal(signal.SIGINT)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])

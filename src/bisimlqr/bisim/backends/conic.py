@@ -20,7 +20,7 @@ from bisimlqr._support.arrays import (
     symmetric,
 )
 from bisimlqr._support.batches import take
-from bisimlqr._support.parallel import holding_ctrl_c
+from bisimlqr._support.parallel import call_interruptibly, holding_ctrl_c
 from bisimlqr._support.text import install_hint
 from bisimlqr.bisim.backends.base import Backend
 from bisimlqr.bisim.centring import CentredSdps
@@ -123,10 +123,10 @@ class Scs(ConicBackend):
         return {"max_iters": cap or 5000, "time_limit_secs": _SECONDS, "eps": 1e-7}
 
     def _answer(self, call: Any, size: int) -> Any:
-        # SCS takes Ctrl-C for itself. It reports that only if it is iterating, and a brief solve
-        # is mostly setting up, so then the signal waits for Python.
+        # SCS takes Ctrl-C for itself. It reports that only if it is iterating, and not while it
+        # sets up or finishes. Where the signal cannot be watched, it waits for a brief solve.
         with holding_ctrl_c() if size <= _SCS_BRIEF else contextlib.nullcontext():
-            answer = call()
+            answer = call_interruptibly(call)
         if answer["info"]["status_val"] == _SCS_INTERRUPTED:
             raise KeyboardInterrupt
         return answer
