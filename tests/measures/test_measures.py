@@ -124,3 +124,32 @@ def test_a_slow_envelope_comes_in_pieces_that_report_progress():
         tasks, bl.stabilize(tasks), "envelope", progress=lambda *call: seen.append(call)
     )
     assert seen[-1] == ("envelope", 3, 3)
+
+
+@pytest.mark.parametrize("measure", [bl.Envelope(), bl.Bisimulation(), bl.Exact(), bl.Baseline()])
+def test_each_task_may_have_a_gain_of_its_own(measure):
+    rng = np.random.default_rng(0)
+    one, other = (
+        bl.Task(0.2 * rng.normal(size=(3, 3)), rng.normal(size=(3, 2)), 1, 1) for _ in "ab"
+    )
+    tasks, gains = bl.TaskSet([one, one, other]), 0.05 * rng.normal(size=(3, 2, 3))
+    points = [
+        bl.evaluate_each(tasks, gains),
+        bl.evaluate_each(tasks, gains[[0, 0, 0]]),
+        bl.evaluate(tasks, gains[0]),
+    ]
+    each, repeated, shared = measure.measure(points)
+    slopes = np.array([bl.evaluate([t], K).gradients[0] for t, K in zip(tasks, gains, strict=True)])
+    gaps = np.linalg.norm(slopes[:, None] - slopes, axis=(2, 3))
+    assert (each.pairwise >= (1 - 1e-12) * gaps).all()
+    np.testing.assert_allclose(repeated.pairwise, shared.pairwise, rtol=1e-3)
+    if isinstance(measure, bl.Baseline):
+        assert each.notes == ("It is infinite, because it needs one gain for all tasks.",)
+    else:
+        assert np.isfinite(each.pairwise).all()
+    assert not each.certified or each.certificate(0, 1).verify()
+
+
+def test_the_baseline_of_like_tasks_under_unlike_gains_is_not_zero():
+    point = bl.evaluate_each([bl.Task(0.5, 1, 1, 1)] * 2, [[[0.1]], [[0.9]]])
+    assert bl.Baseline().pairwise(point)[0, 1] == np.inf

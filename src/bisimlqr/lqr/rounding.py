@@ -57,11 +57,15 @@ class Rounding:
         return largest(self.changes(figure))
 
 
+def gain_of_each(evaluations: Sequence[Evaluation]) -> Array:
+    """The gain of every loop of these evaluations, whether their tasks share it or not."""
+    return np.concatenate([np.broadcast_to(one.gain, one.gradients.shape) for one in evaluations])
+
+
 def gradient_errors(evaluations: Sequence[Evaluation]) -> Array:
     """An allowance for the error of each gradient of one fleet, as gains × tasks."""
     tasks, lyapunov = evaluations[0].tasks, evaluations[0].lyapunov
-    gains = np.repeat([one.gain for one in evaluations], len(tasks), axis=0)
-    trials = _trials(repeated(tasks, len(evaluations)), gains, lyapunov)
+    trials = _trials(repeated(tasks, len(evaluations)), gain_of_each(evaluations), lyapunov)
     changes = _changes(trials.gradients, np.concatenate([one.gradients for one in evaluations]))
     return SAFETY * largest(changes).reshape(len(evaluations), -1)
 

@@ -27,7 +27,7 @@ class Baseline(HeterogeneityMeasure):
     """One bound for all pairs, from the largest differences in A, B, Q and R.
 
     This is twice the b̄ of Toso, Zhan, Anderson and Wang (2024), which omits the gradient's factor
-    of 2. It needs one Σ₀ for all tasks and every Q ≻ 0, and is infinite otherwise.
+    of 2. It needs one gain and one Σ₀ for all, and every Q ≻ 0, and is infinite otherwise.
 
     Parameters
     ----------
@@ -50,11 +50,13 @@ class Baseline(HeterogeneityMeasure):
         sizes = None if _why_infinite(tasks) else _FleetNorms.of(tasks)
         for done, evaluation in enumerate(evaluations):
             reporter(progress)(name_of(self), done, len(evaluations))
-            value = _published(sizes, evaluation) if sizes else math.inf
+            value = _published(sizes, evaluation) if sizes and _one_gain(evaluation) else math.inf
             yield np.full((len(tasks),) * 2, value if self.as_published else 2 * value), None
 
     def notes(self, evaluation: Evaluation) -> list[str]:
         reason = len(evaluation.tasks) > 1 and _why_infinite(evaluation.tasks)
+        if not _one_gain(evaluation):
+            reason = "it needs one gain for all tasks"
         return [f"It is infinite, because {reason}."] if reason else []
 
     def estimate_seconds(self, evaluation: Evaluation) -> float:
@@ -67,6 +69,10 @@ class Baseline(HeterogeneityMeasure):
     @property
     def is_bound(self) -> bool:
         return not self.as_published
+
+
+def _one_gain(evaluation: Evaluation) -> bool:
+    return evaluation.gain.ndim == 2 or bool((evaluation.gain == evaluation.gain[0]).all())
 
 
 def _why_infinite(tasks: TaskSet) -> str:
@@ -103,7 +109,8 @@ class _FleetNorms(NamedTuple):
 @np.errstate(all="ignore")
 def _published(sizes: _FleetNorms, evaluation: Evaluation) -> float:
     a, b, q, r, s = sizes.norms
-    f, p, k = (spectral_norm(X).max() for X in (evaluation.F, evaluation.P, evaluation.gain[None]))
+    K = evaluation.gain.reshape(-1, *evaluation.gain.shape[-2:])
+    f, p, k = (spectral_norm(X).max() for X in (evaluation.F, evaluation.P, K))
     J, mu = evaluation.costs.max(), sizes.least_sigma0
     c = J / sizes.least_Q
     nu = c / mu
@@ -116,7 +123,7 @@ def _published(sizes: _FleetNorms, evaluation: Evaluation) -> float:
         c * (k + k**2 * b * f * nu),
     )
     total = sum(size * factor for size, factor in zip(sizes.diameters, sensitivities, strict=True))
-    return math.inf if np.isnan(total) else float(math.sqrt(min(evaluation.gain.shape)) * total)
+    return math.inf if np.isnan(total) else float(math.sqrt(min(K.shape[1:])) * total)
 
 
 def _diameter(X: Array) -> float:

@@ -14,7 +14,7 @@ from bisimlqr.bisim.envelope import Envelopes, Tailed
 from bisimlqr.bisim.lmi import Proofs
 from bisimlqr.bisim.loops import Loops
 from bisimlqr.lqr.evaluation import Evaluation
-from bisimlqr.lqr.rounding import gradient_errors
+from bisimlqr.lqr.rounding import gain_of_each, gradient_errors
 from bisimlqr.measures.base import HeterogeneityMeasure
 from bisimlqr.measures.evidence import Evidence, square
 from bisimlqr.registry import name_of
@@ -114,10 +114,11 @@ def _gaps_with_rounding(evaluations: Sequence[Evaluation], i: Index, j: Index) -
         return floors
     gradients = np.concatenate([one.gradients for one in evaluations])
     errors = gradient_errors(evaluations).ravel()
-    twins = np.tile(first_twins(tasks), len(evaluations))
+    twins, gains = np.tile(first_twins(tasks), len(evaluations)), gain_of_each(evaluations)
     for part in chunks(len(i), 2**18 // gradients[0].size):
         a, b = i[part], j[part]
+        same = (twins[a] == twins[b]) & (gains[a] == gains[b]).all(axis=(1, 2))
         floors[part] = np.where(
-            twins[a] == twins[b], 0, frobenius(gradients[a] - gradients[b]) + errors[a] + errors[b]
+            same, 0, frobenius(gradients[a] - gradients[b]) + errors[a] + errors[b]
         )
     return floors
