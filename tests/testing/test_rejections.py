@@ -8,6 +8,7 @@ import pytest
 
 import bisimlqr as bl
 from bisimlqr import testing
+from bisimlqr.bisim.backends.native import Native
 
 
 def implement(interface, hook, function, **attributes):
@@ -214,3 +215,58 @@ def test_a_model_stands_or_falls_by_its_ranges():
     for ranges in {}, {**RANGES, "a": (2, 1)}, {**RANGES, "a": (0, np.inf)}:
         with pytest.raises(AssertionError, match="must have a range"):
             testing.check_task_model(implement(bl.TaskModel, "build", scalar, ranges=ranges))
+
+
+def overriding(honest, **hooks):
+    """An implementation that delegates its one required hook to `honest`, and has these others."""
+    [interface] = (one for one in HOOKS if isinstance(honest, one))
+    hook, check = HOOKS[interface]
+    hooks = {key: staticmethod(one) if callable(one) else one for key, one in hooks.items()}
+    return check, implement(interface, hook, getattr(honest, hook), **hooks)
+
+
+HOOKS = {
+    bl.HeterogeneityMeasure: ("pairwise", testing.check_measure),
+    bl.BisimSolver: ("propose", testing.check_bisim_solver),
+    bl.Backend: ("solve_stack", testing.check_backend),
+    bl.Optimizer: ("steps", testing.check_optimizer),
+}
+EXACT, SDP, NEWTON = bl.Exact(), bl.ClosedFormSdp(), bl.Newton()
+weighted, NATIVE = EXACT.weighted_pairwise, Native()
+halving = implement(bl.LyapunovSolver, "solve_stack", lambda F, W: solve(F, W) / 2)
+
+
+@pytest.mark.parametrize(
+    ("honest", "hook", "wrong", "duty"),
+    [
+        (EXACT, "weighted_pairwise", lambda point, b: 0 * b, "be at least .* row's task"),
+        (EXACT, "weighted_pairwise", lambda *a: 0.999 * weighted(*a), "be at least .* row's task"),
+        (EXACT, "weighted_pairwise", lambda *a: weighted(*a).T, "be at least .* row's task"),
+        (EXACT, "weighted_pairwise", lambda *a: weighted(*a)[0], "answer every .* 2 x 2"),
+        (EXACT, "weighted_from_mean", lambda point: 0 * point.costs, "be at least the distance"),
+        (EXACT, "notes", lambda point: "One sentence.", "give a list of sentences"),
+        (EXACT, "estimate_seconds", lambda point: None, "give a number"),
+        (EXACT, "is_bound", False, "declare itself a bound"),
+        (SDP, "chunk_size", lambda size: 64 // size, "give a whole number"),
+        (SDP, "estimate_seconds", lambda size: np.nan, "give a number"),
+        (NATIVE, "chunk_size", lambda: 1.5, "give a whole number"),
+        (NATIVE, "estimate_seconds", lambda size: -1, "give a number"),
+        (NATIVE, "lyapunov_solver", lambda: "auto", "give a LyapunovSolver"),
+        (NATIVE, "lyapunov_solver", lambda: halving, "solve X"),
+        (NEWTON, "minimizes", "mean cost", "state None or one of"),
+        (NEWTON, "minimizes", "worst-ratio", "converge only where"),
+        (bl.Minimax(), "minimizes", "mean-cost", "converge only where"),
+        (NEWTON, "objective_at", lambda point: point.costs, "give one number"),
+        (NEWTON, "objective_at", lambda point: -point.mean_cost, "lower its own objective_at"),
+    ],
+)
+def test_every_optional_hook_is_checked(honest, hook, wrong, duty):
+    check, subject = overriding(honest, **{hook: wrong})
+    with pytest.raises(AssertionError, match=f"^'Wrong' must {duty}"):
+        check(subject, max_examples=4)
+
+
+@pytest.mark.parametrize("honest", [EXACT, SDP, NATIVE, NEWTON])
+def test_the_default_hooks_pass(honest):
+    check, subject = overriding(honest)
+    check(subject, max_examples=4)

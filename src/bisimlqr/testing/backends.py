@@ -1,5 +1,7 @@
 """The conformance check of a `Backend`."""
 
+from typing import cast
+
 import numpy as np
 
 from bisimlqr._support.arrays import Array, eigenvalues, finite, inner, symmetric
@@ -7,8 +9,11 @@ from bisimlqr.bisim.backends.base import Backend
 from bisimlqr.bisim.backends.native import Native
 from bisimlqr.bisim.centring import CentredSdps, centre
 from bisimlqr.bisim.lmi import Metric
+from bisimlqr.lyapunov.auto import AUTO
+from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.registry import resolve
 from bisimlqr.testing.bisim_solvers import random_problems
+from bisimlqr.testing.lyapunov_solvers import check_lyapunov_solver
 from bisimlqr.testing.trial import Trial, examples
 
 _SLACK = 0.01  # by which an answer may lie outside the cone, or above the optimum
@@ -19,7 +24,8 @@ def check_backend(backend: str | Backend, *, max_examples: int | None = None) ->
 
     On mild problems, an X that is said to be the optimum must be feasible, and as good as that of
     ``native``, both to 1%. At least half of the answers must be of that kind. On hard problems, and
-    with a cap of one iteration, the backend may give up, but not by raising.
+    with a cap of one iteration, the backend may give up, but not by raising. A `lyapunov_solver`
+    of its own must pass `check_lyapunov_solver`.
 
     Parameters
     ----------
@@ -34,6 +40,16 @@ def check_backend(backend: str | Backend, *, max_examples: int | None = None) ->
     """
     backend = resolve(Backend, backend)
     trial, solved = Trial(backend), list[bool]()
+    with trial.on():
+        trial.require_chunk_size(backend.chunk_size())
+        for size in 1, 8, 100:
+            trial.require_seconds(backend.estimate_seconds(size))
+        lyapunov: object = backend.lyapunov_solver()
+    trial.require(
+        isinstance(lyapunov, LyapunovSolver), "give a LyapunovSolver from lyapunov_solver"
+    )
+    if lyapunov != AUTO:
+        check_lyapunov_solver(cast(LyapunovSolver, lyapunov), max_examples=max_examples)
     for subject, source in examples(backend, max_examples, usual=16):
         problems = random_problems(source)
         sdps = centre(problems, source.pick([0.999, 0.5]) * problems.max_rates)

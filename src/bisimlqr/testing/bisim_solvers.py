@@ -42,6 +42,10 @@ def check_bisim_solver(solver: str | BisimSolver, *, max_examples: int | None = 
     """
     solver = resolve(BisimSolver, solver)
     trial = Trial(solver)
+    with trial.on():
+        for size in 1, 8, 100:
+            trial.require_chunk_size(solver.chunk_size(size))
+            trial.require_seconds(solver.estimate_seconds(size))
     solved: list[bool] = []
     for subject, source in examples(solver, max_examples, usual=16):
         stack = random_problems(source)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array, frobenius, spectral_norm
 from bisimlqr.lqr.evaluation import Evaluation, evaluate
-from bisimlqr.measures.base import HeterogeneityMeasure, from_mean_of, own_norms
+from bisimlqr.measures.base import Heterogeneity, HeterogeneityMeasure, own_norms, with_weighted
 from bisimlqr.registry import resolve
 from bisimlqr.tasks.stacks import mean_over
 from bisimlqr.tasks.task import Task
@@ -26,7 +26,8 @@ def check_measure(
 
     Its values must form a symmetric N × N array, also for one task. They may be infinite, but not
     on every fleet. A figure that declares itself no bound, through ``is_bound``, fails as well.
-    Any values from ``weighted_from_mean`` must be bounds too. Companion forms with poles near 1 are
+    Any values from ``weighted_pairwise`` and ``weighted_from_mean`` must be bounds too, ``notes``
+    must give sentences, and ``estimate_seconds`` a time. Companion forms with poles near 1 are
     among the fleets, with gradients in high precision.
 
     Parameters
@@ -52,6 +53,7 @@ def check_measure(
     for subject, source in examples(measure, max_examples, usual=40):
         finite |= _bounds_gaps(trial, subject, *fleet(source))
     trial.require(finite, "be finite on some fleet")
+    trial.require(measure.is_bound, "declare itself a bound, through is_bound")
     for tasks in companion_fleets():
         gradients = np.array(list(map(precise_gradient, tasks)))
         point = evaluate(tasks, np.zeros(tasks.n_states))
@@ -80,7 +82,14 @@ def _check_values(
 ) -> bool:
     """Hold a measure to these gradients, and tell whether its values are all finite."""
     with trial.on_fleet(point):
-        values = measure.measure([point])[0].pairwise
+        trial.require_seconds(measure.estimate_seconds(point))
+        notes = measure.notes(point)
+        trial.require(
+            not isinstance(notes, str) and all(isinstance(note, str) for note in notes),
+            "give a list of sentences from notes",
+        )
+        result = measure.measure([point])[0]
+        values = result.pairwise
         for i, j in itertools.combinations(range(len(gradients)), 2):
             gap = np.linalg.norm(gradients[i] - gradients[j])
             trial.require(
@@ -88,12 +97,28 @@ def _check_values(
                 "be at least the gradient gap",
                 f"it gives {values[i, j]:.9g} for the pair ({i}, {j}), whose gap is {gap:.9g}",
             )
-        if not point.tasks.restricted and (found := from_mean_of(measure, point)) is not None:
-            truth = own_norms(point, gradients - mean_over(point.tasks, gradients))
-            left, right = map(spectral_norm, point.gap_weights)
-            trial.require(
-                not (found < truth - left * right * (errors + errors.max())).any(),
-                "be at least the distance from the mean gradient",
-                f"weighted_from_mean gives {found}, where the distances are {truth}",
-            )
+        if not point.tasks.restricted:
+            result = with_weighted(measure, point, result, None, None)
+            _check_weighted(trial, result, point, gradients, errors)
     return bool(np.isfinite(values).all())
+
+
+def _check_weighted(
+    trial: Trial, result: Heterogeneity, point: Evaluation, gradients: Array, errors: Array
+) -> None:
+    """Hold any bounds in the tasks' own norms to these gradients."""
+    left, right = map(spectral_norm, point.gap_weights)
+    if (found := result.from_mean) is not None:
+        truth = own_norms(point, gradients - mean_over(point.tasks, gradients))
+        trial.require(
+            not (found < truth - left * right * (errors + errors.max())).any(),
+            "be at least the distance from the mean gradient",
+            f"weighted_from_mean gives {found}, where the distances are {truth}",
+        )
+    if (found := result.weighted) is not None:
+        truth = np.column_stack([own_norms(point, gradients - other) for other in gradients])
+        trial.require(
+            not (found < truth - (left * right)[:, None] * (errors[:, None] + errors)).any(),
+            "be at least the gradient gap in the norm of the row's task",
+            f"weighted_pairwise gives {found.tolist()}, where the gaps are {truth.tolist()}",
+        )

@@ -1,12 +1,17 @@
 """The conformance check of an `Optimizer`."""
 
+import math
+from numbers import Real
+
 import attrs
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from bisimlqr._support.arrays import Array
+from bisimlqr._support.text import listing
 from bisimlqr.lqr.evaluation import Evaluation, evaluate
 from bisimlqr.optimizers.base import Optimizer, Status
+from bisimlqr.optimizers.objectives import OBJECTIVES
 from bisimlqr.optimizers.optimize import optimize
 from bisimlqr.registry import resolve
 from bisimlqr.tasks.task import Task
@@ -16,6 +21,7 @@ from bisimlqr.testing.reference import reference
 from bisimlqr.testing.trial import Trial, examples
 
 _FEW_STEPS, _MANY_STEPS = 10, 1000
+_STATIONARY = 1e-3  # of the objective, which one more step may save
 # Two tasks of unit size on which fixed steps from 1e-4 to 0.1 all make progress.
 _BENIGN = (
     Task([[0.6, 0.3], [0, 0.4]], [[0.5, 0], [0.2, 0.6]], [1, 0.5], [[1, 0.2], [0.2, 0.6]]),
@@ -31,7 +37,8 @@ def check_optimizer(
     On random fleets it may stall or stop at an unstable step, as a fixed step size must. On a
     benign fleet of unit size it has up to 1000 steps to lower the mean cost or the largest ratio
     J/J*, whichever task the start favours. On identical tasks it may claim to have converged only
-    near the optimum that SciPy's Riccati solver gives.
+    near the optimum that SciPy's Riccati solver gives. An objective that it states, in
+    ``minimizes`` or ``objective_at``, must be the one that it follows.
 
     Parameters
     ----------
@@ -49,12 +56,17 @@ def check_optimizer(
     """
     optimizer = resolve(Optimizer, optimizer)
     trial = Trial(optimizer)
+    trial.require(
+        optimizer.minimizes in (None, *OBJECTIVES),
+        f"state None or one of {listing(list(OBJECTIVES))} in minimizes",
+    )
     for subject, source in examples(optimizer, max_examples, usual=30):
         start = evaluate(*fleet(source))
         with trial.on_fleet(start):
             _follow(trial, subject, start, _FEW_STEPS)
     _check_progress(trial, optimizer)
     _check_convergence(trial, optimizer)
+    _check_objective(trial, optimizer)
     if restricted:
         for subject, source in examples(optimizer, max_examples, usual=30):
             start = evaluate(*restricted_fleet(source))
@@ -67,6 +79,12 @@ def _follow(
     trial: Trial, optimizer: Optimizer, start: Evaluation, most: int
 ) -> tuple[Array, Status]:
     """The last stable gain and the status, as `Optimizer.run` would give them in `most` steps."""
+    value: object = optimizer.objective_at(start)
+    trial.require(
+        isinstance(value, Real) and not math.isnan(value),
+        "give one number from objective_at",
+        f"it gives {value!r}",
+    )
     gain, steps = start.gain, optimizer.steps(start)
     for _ in range(min(most, optimizer.max_steps)):
         try:
@@ -104,6 +122,27 @@ def _check_progress(trial: Trial, optimizer: Optimizer) -> None:
                 left.min() < 0.99 and status is not Status.DESTABILIZED,
                 "lower the mean cost or the largest ratio of a benign fleet",
                 f"it ends as '{status}' with {left[0]:.1%} of the mean gap that it began with",
+            )
+
+
+def _check_objective(trial: Trial, optimizer: Optimizer) -> None:
+    """With one task far cheaper than the other, the two objectives have optima far apart."""
+    first, second = _BENIGN
+    cheap = attrs.evolve(second, Q=second.Q / 20, R=second.R / 20)
+    start = evaluate([first, cheap], np.zeros((2, 2)))
+    with trial.on_fleet(start):
+        gain, status = _follow(trial, optimizer, start, _MANY_STEPS)
+        end = start.at(gain)
+        trial.require(
+            optimizer.objective_at(end) <= optimizer.objective_at(start),
+            "lower its own objective_at on a benign fleet, since the least value wins",
+        )
+        if optimizer.minimizes and status is Status.CONVERGED:
+            saving = OBJECTIVES[optimizer.minimizes](start).saving(end)
+            trial.require(
+                saving < _STATIONARY,
+                "converge only where the objective that it states in minimizes is stationary",
+                f"one more step lowers that by {saving:.2%}",
             )
 
 

@@ -5,6 +5,7 @@ import io
 import pickle
 import warnings
 from collections.abc import Iterator
+from numbers import Integral, Real
 from typing import Any, TypeVar
 
 import attrs
@@ -35,6 +36,22 @@ class Trial:
         __tracebackhide__ = True
         if not holds:
             raise self._failure(duty, detail)
+
+    def require_seconds(self, seconds: object) -> None:
+        """Check the answer of an ``estimate_seconds``, which budgets add up and compare."""
+        self.require(
+            isinstance(seconds, Real) and float(seconds) >= 0,
+            "give a number of at least 0 from estimate_seconds",
+            f"it gives {seconds!r}",
+        )
+
+    def require_chunk_size(self, size: object) -> None:
+        """Check the answer of a ``chunk_size``."""
+        self.require(
+            isinstance(size, Integral) and int(size) >= 1,
+            "give a whole number of at least 1 from chunk_size",
+            f"it gives {size!r}",
+        )
 
     @contextlib.contextmanager
     def on(self, duty: str = "answer every valid input", /, **inputs: Array) -> Iterator[None]:
