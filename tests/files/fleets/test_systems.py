@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from files.samples import cells, refusal, ss, with_objects
 from files.springs import SAMPLING, A, B, assert_springs
+from matio.utils.matclass import MatlabOpaque
 
 import bisimlqr as bl
 from cases import DATA
@@ -48,6 +49,38 @@ def test_a_sampling_grid_with_two_axes_or_in_cells(tmp_path):
         tasks = bl.load(with_objects(tmp_path / "a.mat", G=G, V=7.0), schedule="V")
         assert speeds(tasks) == pytest.approx(10 * tasks.A.ravel())
         assert (tasks.R == 1).all()
+
+
+SPEEDS = np.array([[1.0], [2], [3]])
+
+
+def with_grid(path, grid, /, **variables):
+    G = ss(0.1 * SPEEDS[..., None], np.ones((3, 1, 1)), Ts=1, more={"SamplingGrid_": grid})
+    return with_objects(path / "a.mat", G=G, **variables)
+
+
+def test_a_sampling_grid_that_is_an_object_is_read(tmp_path):
+    grid = MatlabOpaque({"Data": {"V": SPEEDS}}, "ltipack.SamplingGrid")
+    assert speeds(bl.load(with_grid(tmp_path, grid, V=7 * SPEEDS), schedule="V")) == [1, 2, 3]
+
+
+@pytest.mark.parametrize("kind", ["ltipack.SamplingGrid", "some.OtherGrid"])
+def test_no_variable_stands_in_for_an_unread_grid_in_silence(tmp_path, kind):
+    grid = MatlabOpaque({"Names": np.array(["V"]), "Values": SPEEDS}, kind)
+    text = "SamplingGrid of 'G' could not be read"
+    assert text in refusal(with_grid(tmp_path, grid), bl.InvalidOptionError, schedule="V")
+    path = with_grid(tmp_path, grid, V=7 * SPEEDS, grid={"V": SPEEDS})
+    with pytest.warns(bl.BisimLQRWarning, match=f"{text}, so the variable 'V' is used"):
+        bl.load(path, schedule="V")
+    advised = bl.load(path, schedule="grid.V")
+    assert [task._parameters["grid.V"] for task in advised] == [1, 2, 3]
+    assert not advised.warnings
+    assert not bl.load(path).warnings
+
+
+def test_no_variable_stands_in_for_a_field_of_the_wrong_size(tmp_path):
+    path = with_grid(tmp_path, {"V": SPEEDS[:2]}, V=7 * SPEEDS)
+    assert "'G.SamplingGrid.V' must hold one number" in refusal(path, schedule="V")
 
 
 def test_a_static_gain_is_no_plant():

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from bisimlqr._support.text import listing, quote
-from bisimlqr.errors import FileFormatError, InvalidTaskError
+from bisimlqr.errors import FileFormatError, InvalidOptionError, InvalidTaskError
 from bisimlqr.files.fleets.candidates import Candidate, choose, unread_systems
 from bisimlqr.files.fleets.delays import read_delays
 from bisimlqr.files.fleets.document import check_version, restored
@@ -22,7 +22,7 @@ from bisimlqr.files.fleets.variable_roles import (
     warn_of_unused,
 )
 from bisimlqr.files.formats.text import parse_json
-from bisimlqr.files.formats.variables import Variables, is_absent, listed, numbers
+from bisimlqr.files.formats.variables import Unread, Variables, is_absent, listed, numbers
 from bisimlqr.tasks.matrices import real_array
 from bisimlqr.tasks.stacks import replace_unchecked
 from bisimlqr.tasks.task_set import TaskSet, default_name
@@ -99,11 +99,8 @@ def _give_numbers(
             row["importance"] = value
         if not values:
             del roles["importance"]
-    scope = pair.A.scope
-    if "SamplingGrid" in scope.table:
-        scope = scope.inner("SamplingGrid") or scope
     for path in wanted_variables(options):
-        field = roles[f"schedule {path}"] = scope.locate(path, "--schedule")
+        field = roles[f"schedule {path}"] = _schedule_variable(pair.A.scope, path, options)
         if not (values := numbers_of_tasks(field, rows)):
             raise FileFormatError(
                 f"{quote(field.path)} must hold one number for each of the {len(rows):,} tasks, or "
@@ -111,6 +108,25 @@ def _give_numbers(
             )
         for row, value in zip(rows, values, strict=True):
             row.setdefault("_parameters", {})[path] = value
+
+
+def _schedule_variable(scope: Scope, path: str, options: Options) -> Field:
+    """The variable in the systems' SamplingGrid, or else beside the plants or around them."""
+    grids = listed(scope.table.get("SamplingGrid", []))
+    if not any(isinstance(grid, Unread) for grid in grids):
+        inner = scope.inner("SamplingGrid") if grids else None
+        return (inner or scope).locate(path, "--schedule")
+    unread = f"The SamplingGrid of {quote(scope.path)} could not be read"
+    remedy = f"Save it as a struct too, by grid = sys.SamplingGrid, and use --schedule grid.{path}."
+    try:
+        field = scope.locate(path, "--schedule")
+    except InvalidOptionError as error:
+        raise InvalidOptionError(f"{unread}. {remedy} {error}") from error
+    if "." not in path:
+        options.remarks.warnings.append(
+            f"{unread}, so the variable {quote(field.path)} is used. Is that another? {remedy}"
+        )
+    return field
 
 
 def _give_timing(rows: list[Row], systems: Scope) -> None:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from bisimlqr.files.formats.variables import Cells, System, Unread, Variables, listed
+from bisimlqr.files.formats.variables import Cells, System, Unread, Variables, is_absent, listed
 
 # An object of any other class is not entered: it may be vast, or hold itself.
-CLASSES = frozenset({"ss", "ltipack.ssdata", "lti"})
+CLASSES = frozenset({"ss", "ltipack.ssdata", "lti", "ltipack.SamplingGrid"})
 
 # Our name for a field, then MATLAB's and Octave's.
 _FIELDS = {
@@ -23,6 +23,8 @@ _FIELDS = {
 
 def from_object(kind: str, fields: Variables) -> Any:
     """An ``ss`` object as a `System`, or `Cells` of them. Objects inside it stay plain structs."""
+    if kind == "ltipack.SamplingGrid":
+        return _grid_in(fields)
     if kind != "ss":
         return fields
     parent = fields.get("lti")
@@ -36,6 +38,8 @@ def from_object(kind: str, fields: Variables) -> Any:
     for place, system in enumerate(systems):
         if isinstance(grid := system.pop("SamplingGrid", None), dict):
             system["SamplingGrid"] = _grid_point(grid, place, len(systems))
+        elif not is_absent(grid):
+            system["SamplingGrid"] = Unread()
     if not all(isinstance(one.get(key), np.ndarray) for one in systems for key in ("A", "B", "Ts")):
         return Unread(kind)
     if any(one[key].ndim > 2 for one in systems for key in "AB"):  # a model is one plant
@@ -43,12 +47,26 @@ def from_object(kind: str, fields: Variables) -> Any:
     return Cells(systems, data.places) if isinstance(data, Cells) else systems[0]
 
 
+def _grid_in(properties: Variables) -> Any:
+    """The struct of numbers that a grid object holds. MATLAB does not document its layout."""
+    match [value for value in properties.values() if not is_absent(value)]:
+        case []:
+            return {}
+        case [dict(grid)] if all(isinstance(values, np.ndarray) for values in grid.values()):
+            return grid
+    return Unread()
+
+
 def _grid_point(grid: Variables, place: int, n_models: int) -> Variables:
-    """One model's values in a SamplingGrid, whose fields have the shape of the model array."""
+    """One model's values in a SamplingGrid, whose fields have the shape of the model array.
+
+    Any other field keeps its name, so that no variable of the workspace stands in for it.
+    """
     return {
         name: values.ravel(order="F")[place : place + 1]
-        for name, values in grid.items()
         if isinstance(values, np.ndarray) and values.size == n_models
+        else Unread()
+        for name, values in grid.items()
     }
 
 
