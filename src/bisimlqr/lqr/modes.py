@@ -12,6 +12,8 @@ from bisimlqr.tasks.stacks import structure_of
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import TaskSet
 
+Mode = tuple[complex, Mask]  # a pole, and the states that make it up
+
 
 def require_optimum(task: Task, tolerance: float = 16 * EPS) -> None:
     """B must reach every mode with |z| ≥ 1, and Q see every one with |z| = 1."""
@@ -25,19 +27,38 @@ def require_optimum(task: Task, tolerance: float = 16 * EPS) -> None:
                 f"reaches the mode at {mode_text(task, *mode)}. Integrate fewer states, and "
                 "none that is the rate of another."
             )
-        kept = [name for name, part in zip(task.state_names, states, strict=True) if not part]
-        remedy = f"leave it out with --states {','.join(kept)}" if kept else "remove the task"
-        raise InvalidTaskError(
-            f"{prefix}: no input reaches its mode at {mode_text(task, *mode)}, so no gain "
-            f"can stabilise it. Check A and B, or {remedy}."
-        )
+        raise InvalidTaskError(f"{prefix}: {_unreached_text(task, mode, tolerance)}")
     seen = np.sqrt(task.Q.diagonal())
-    if mode := _hidden_mode(task.A.T, task.Q, seen, tolerance, on_circle=True):
+    if modes := _hidden_modes(task.A.T, task.Q, seen, tolerance, on_circle=True):
         raise InvalidTaskError(
-            f"{prefix}: Q puts no weight on its mode at {mode_text(task, *mode)}, on the "
-            "unit circle, so the cost falls as the loop nears instability. Give that mode a "
-            "weight in Q."
+            f"{prefix}: Q puts no weight on {_modes_text(task, modes)}, on the unit circle, so the "
+            f"cost falls as the loop nears instability. Give {'each' if modes[1:] else 'that'} "
+            "mode a weight in Q."
         )
+
+
+def _unreached_text(task: Task, first: Mode, tolerance: float) -> str:
+    """Name every mode that no input reaches, and the states that can stay."""
+    modes, kept = [first], ~first[1]
+    # Leaving out a mode's states may show another, as where one is the rate of the other.
+    while mode := _hidden_mode(task.A[kept][:, kept], task.B[kept], _drive(task)[kept], tolerance):
+        states = np.zeros_like(kept)
+        states[kept] = mode[1]
+        modes, kept = [*modes, (mode[0], states)], kept & ~states
+    kept[task.n_states - structure_of(task).n_memory :] = False  # --states names the plant's own
+    names, them = np.array(task.state_names)[kept], "them" if modes[1:] else "it"
+    remedy = (
+        f"leave {them} out with --states {','.join(names)}" if len(names) else "remove the task"
+    )
+    text = (
+        f"no input reaches {_modes_text(task, modes)}, so no gain can stabilise it. "
+        f"Check A and B, or {remedy}."
+    )
+    if any(abs(pole - 1) < 1e-6 and task.A[kept][:, states].any() for pole, states in modes):
+        text += (
+            " A constant disturbance needs no state: leave it out, and reject it with --integrate."
+        )
+    return text
 
 
 def require_visible(task: Task, mask: Mask) -> None:
@@ -55,10 +76,10 @@ def require_visible(task: Task, mask: Mask) -> None:
         ("no output shows", "Measure one of those states", task.A.T, C.T, shown),
         ("the mask leaves no input that reaches", "Free another row of it", task.A, B, drive),
     ):
-        if mode := _hidden_mode(A, columns, direct, 16 * EPS):
+        if modes := _hidden_modes(A, columns, direct, 16 * EPS):
             raise InvalidTaskError(
-                f"No gain can stabilise task {quote(str(task.name))}: {cause} its mode at "
-                f"{mode_text(task, *mode)}. {remedy}."
+                f"No gain can stabilise task {quote(str(task.name))}: {cause} "
+                f"{_modes_text(task, modes)}. {remedy}{' for each mode' if modes[1:] else ''}."
             )
 
 
@@ -89,13 +110,34 @@ def mode_text(task: Task, pole: complex, states: Mask) -> str:
     return f"z = {where}, made up of {listing(names, most=8)}"
 
 
+def _modes_text(task: Task, modes: list[Mode]) -> str:
+    return "its mode at " + ", or that at ".join(mode_text(task, *mode) for mode in modes)
+
+
+def _hidden_modes(
+    A: Array, columns: Array, direct: Array, tolerance: float, *, on_circle: bool = False
+) -> list[Mode]:
+    """As many hidden modes as it takes for one more column on a state of each to reach them all."""
+    modes: list[Mode] = []
+    while len(modes) < len(A) and (
+        mode := _hidden_mode(A, columns, direct, tolerance, on_circle=on_circle)
+    ):
+        modes.append(mode)
+        column = np.arange(len(A)) == mode[1].argmax()
+        columns = np.column_stack((columns, column))
+        direct = np.where(column, np.exp(_own_units(A, direct)[0]), direct)
+    return modes
+
+
 def _hidden_mode(
     A: Array, columns: Array, direct: Array, tolerance: float, *, on_circle: bool = False
-) -> tuple[complex, Mask] | None:
+) -> Mode | None:
     """A pole on or outside the unit circle that `columns` does not reach, with its states.
 
     `direct` says how strongly each state is driven, in a measure that scales as the state does.
     """
+    if not len(A):
+        return None
     logs, reached = _own_units(A, direct)
     # States that no path reaches form a plant of their own, all of whose modes are hidden.
     for part in ~reached, reached:

@@ -182,8 +182,9 @@ def require_no_feedthrough(D: Any) -> None:
     """Refuse a D that is not 0: with y = Cx + Du, the law u = −Ky is an algebraic loop."""
     if np.size(D) and real_array("D", D).any():
         raise InvalidTaskError(
-            "Its outputs have feedthrough: D is not 0. Subtract Du from the measurements and pass "
-            "C alone, or give the actuators a lag."
+            "Its outputs have feedthrough: D is not 0, which is not supported. A fast filter on "
+            "the sensor removes it: add the state f, with f' = (Cx + Du - f)/T and T of about one "
+            "step, and measure f. Or subtract Du from the measurements, and pass C alone."
         )
 
 

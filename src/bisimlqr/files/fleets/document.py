@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import attrs
+import numpy as np
 
 from bisimlqr._support.text import quote, shorten
 from bisimlqr.errors import FileFormatError, InvalidOptionError
@@ -23,8 +24,9 @@ from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.keys import known_keys, spelling
 from bisimlqr.ranges.formula_model import FormulaModel, unused_names
 from bisimlqr.tasks.base import TaskModel, probe_of
-from bisimlqr.tasks.matrices import one_number, real_array
+from bisimlqr.tasks.matrices import one_number, real_array, require_no_feedthrough
 from bisimlqr.tasks.stacks import MATRICES, SIGNALS
+from bisimlqr.tasks.task import naming
 from bisimlqr.tasks.task_set import TaskSet, default_name
 
 FORMAT_VERSION = 4
@@ -106,13 +108,24 @@ def _top_level(document: Any) -> Row:
             f"This is a saved {shorten(str(document.get('kind', 'analysis')), 20)}, not a task "
             "file. Pass it to bisimlqr verify or to --gain."
         )
-    top = known_keys(document, _TOP, "the file", settings.ALIASES)
+    top = known_keys(_without_feedthrough(document), _TOP, "the file", settings.ALIASES)
     for key in ("description", "model"):
         if not isinstance(top.get(key, ""), str):
             raise FileFormatError(f"{key} must be text, in quotes.")
     if not _has_formulas(top):
         _check_numbers(top, _SHARED, "the file")
     return top
+
+
+def _without_feedthrough(table: Any, own_keys: Collection[str] = ()) -> Any:
+    """The table without its D, which must be 0, unless that is one of its own keys."""
+    if not isinstance(table, Mapping) or "D" not in table or spelling("D", own_keys):
+        return table
+    if table["D"] is not None:
+        # A formula counts as not 0.
+        entries = np.array(table["D"], dtype=object).ravel()
+        require_no_feedthrough([1 if isinstance(one, str) else one for one in entries])
+    return {key: value for key, value in table.items() if key != "D"}
 
 
 def _first_in(top: Row, keys: Sequence[str]) -> str | None:
@@ -211,7 +224,10 @@ def _rows(
         name = _name(table, place)
         labels.append(f"task {quote(name)}" if name else default_name(place))
         extra = [word for word in wanted if not spelling(word, keys)]
-        row = known_keys(table, ("name", *keys, *others, "parameters", *extra), labels[-1])
+        known = ("name", *keys, *others, "parameters", *extra)
+        with naming(name or default_name(place)):
+            table = _without_feedthrough(table, known)
+        row = known_keys(table, known, labels[-1])
         values = row.pop("parameters", {})
         if not isinstance(values, dict):
             raise FileFormatError(f"parameters in {labels[-1]} must be names with their numbers.")
