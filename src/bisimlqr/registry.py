@@ -168,8 +168,18 @@ def describe(interface: _Interface[_T], name: str) -> dict[str, Any]:
 
 
 def name_of(component: Component) -> str:
-    """The registered name of an instance, or else the name of its class."""
-    return _names.get(type(component), type(component).__name__)
+    """The registered or installed name of an instance, or else the name of its class."""
+    cls = type(component)
+    if cls not in _names:
+        # A user may import a plugin's class directly. Its own package is the first place to look.
+        package = cls.__module__.partition(".")[0]
+        for point in sorted(
+            _entry_points(cls.entry_point_group),
+            key=lambda point: (point.module.partition(".")[0] != package, point.name),
+        ):
+            if _import(point) is cls:
+                return _names.get(cls, point.name)
+    return _names.get(cls, cls.__name__)
 
 
 def option_defaults(cls: type) -> dict[str, Any]:
@@ -248,7 +258,6 @@ def _import(point: "EntryPoint") -> object:
 def _load(point: "EntryPoint", interface: _Interface[_T]) -> type[Component] | None:
     found = _import(point)
     if isinstance(found, type) and issubclass(found, cast(type[Component], interface)):
-        _names.setdefault(found, point.name)
         return found
     if isinstance(found, PluginError):
         raise found

@@ -96,8 +96,8 @@ def test_listed_values_are_all_that_a_scheduled_gain_needs_again(run):
     tasks = tasks.with_integrators([0]).with_delay(1).scheduled("speed", 2)
     saved = json.loads(run(f"analyze cars.json --gain K.mat {values} --json").out)
     np.testing.assert_allclose(saved["costs"], bl.evaluate(tasks, K).costs, rtol=1e-12)
-    refusal = run(f"assess cars.json --gain K.mat {values} --delay 2").err
-    assert "made for --measured x1,x3,x4 --integrate x1 --delay 1 --degree 2" in refusal
+    refusal = run(f"assess cars.json --gain K.mat {values} --degree 1").err
+    assert "'int(offset)' and 'steer[-1]', with a schedule of 3 terms, but" in refusal
 
 
 @pytest.mark.slow

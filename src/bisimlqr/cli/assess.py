@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from bisimlqr._support.arrays import Array
 from bisimlqr.analysis import assessment as library
 from bisimlqr.analysis.step_responses import StepResponse
@@ -10,14 +12,17 @@ from bisimlqr.cli.console import show, show_json, warn_above
 from bisimlqr.cli.gains import GainText, OptionalGain, fleet_and_gain, given_gain, model_and_gain
 from bisimlqr.cli.outputs import Float, Json, Output, check_outputs, gain_dtype, write_page, writing
 from bisimlqr.cli.parsing import parse_matrix
+from bisimlqr.cli.python_files import from_python, is_python
 from bisimlqr.cli.reading import Reading
 from bisimlqr.cli.shaping import Shaping
 from bisimlqr.files.fleets.document import ModelWithoutTasks
+from bisimlqr.files.fleets.settings import variable_names
 from bisimlqr.files.results import exports
 from bisimlqr.files.results.documents import numbers
 from bisimlqr.files.results.gains import read_gain_file
 from bisimlqr.registry import available
 from bisimlqr.tasks.base import TaskModel
+from bisimlqr.tasks.controller import origin_of
 from bisimlqr.tasks.fitting import with_tables_of
 from bisimlqr.tasks.gains import Groups
 from bisimlqr.tasks.stacks import SIGNALS, replace_unchecked, structure_of
@@ -97,7 +102,7 @@ def _tasks_and_gain(
     reading: Reading, files: list[str], shaping: Shaping, gain: str, opened: list[str]
 ) -> tuple[TaskSet, Array | Groups]:
     """The fleet in the files; or, for one model that lists no tasks, a survey of its range."""
-    if len(files) > 1 or files[0] not in available(TaskModel):
+    if len(files) > 1 or not _is_model(files[0], reading, shaping, gain):
         try:
             return fleet_and_gain(reading, files, shaping, "--gain", gain, opened)
         except ModelWithoutTasks:
@@ -108,6 +113,21 @@ def _tasks_and_gain(
     model, K = model_and_gain(read, shaping, given)
     tasks = surveyed(model)
     return replace_unchecked(tasks, notes=(*read.notes, *tasks.notes)), K
+
+
+def _is_model(text: str, reading: Reading, shaping: Shaping, gain: str) -> bool:
+    """Whether to survey it. A Python file's model is drawn from if anything is given per task."""
+    if not is_python(text):
+        return text in available(TaskModel)
+    settings, found = shaping.settings(), given_gain("--gain", gain, reading, []).found
+    delays = found.controller and origin_of(found.controller).delays
+    per_task = (
+        reading.fleet_options
+        or found.K.ndim > 2
+        or ("schedule" in settings and not variable_names(settings))
+        or len(np.unique(settings.get("delay", 0 if delays is None else delays))) > 1
+    )
+    return not per_task and isinstance(from_python(text, []), TaskModel)
 
 
 def _step_figures(response: StepResponse) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from bisimlqr.files.fleets.options import SET_BY_LIMITS
 from bisimlqr.files.fleets.settings import Saved, shaped_over_ranges
 from bisimlqr.files.results.gains import SavedGain, mismatch_warnings, read_gain_file
 from bisimlqr.tasks.base import TaskModel, probe_of, range_warnings
+from bisimlqr.tasks.fitting import check_columns, numbers_of
 from bisimlqr.tasks.gains import Groups
 from bisimlqr.tasks.stacks import replace_unchecked, structure_of
 from bisimlqr.tasks.task_set import TaskSet
@@ -36,6 +37,12 @@ class GivenGain(NamedTuple):
     saved: Saved | None
     notes: list[str]
 
+    def numbers_for(self, tasks: TaskSet) -> Array | Groups:
+        """The gain for a fleet that is shaped to suit it, whose delay may be longer."""
+        if self.saved and 0 < structure_of(self.saved.controller).delay < structure_of(tasks).delay:
+            return numbers_of(self.saved.controller, structure_of(tasks).delay)
+        return self.found.gain
+
 
 def fleet_and_gain(
     reading: Reading,
@@ -46,14 +53,14 @@ def fleet_and_gain(
     opened: list[str],
 ) -> tuple[TaskSet, Array | Groups]:
     """The tasks, shaped as the gain's file records, with any warning about it; and the gain."""
-    _, found, saved, notes = given_gain(option, text, reading, opened)
+    _, found, saved, notes = given = given_gain(option, text, reading, opened)
     tasks = reading.load(files, shaping, opened, saved)
     warned = [] if saved else mismatch_warnings(found, tasks, text)
     warn_above(warned)
     if found.labels is not None and tuple(found.names) != tuple(map(printable, tasks.names)):
         raise InvalidOptionError(f"The groups in {quote(text)} are of other tasks than these.")
     remarks = {"notes": (*tasks.notes, *notes), "warnings": (*tasks.warnings, *warned)}
-    return replace_unchecked(tasks, **remarks), found.gain
+    return replace_unchecked(tasks, **remarks), given.numbers_for(tasks)
 
 
 def model_and_gain(
@@ -70,10 +77,11 @@ def model_and_gain(
             f"The gain was found at dt = {dt:g}, but the model has dt = {probe[0].dt:g}. Pass "
             f"--dt {dt:g}; or, if the difference is meant, give the gain as a .mat file."
         )
+    warned += check_columns(saved.controller, probe) if saved else []
     warn_above(warned + range_warnings(model))
     for note in notes:
         say(f"Note: {note}")
-    return model, found.gain
+    return model, given.numbers_for(probe)
 
 
 def one_gain(option: str, gain: Array | Groups) -> Array:

@@ -66,7 +66,8 @@ class Reading:
     model
         The model whose parameters the file lists, one task a row: a name, or FILE.py:NAME.
     n_tasks
-        How many tasks to draw, where FILE.py:NAME is a model. The default is 10.
+        How many tasks to draw, where FILE.py:NAME is a model. The default is 10; assess takes its
+        corners instead.
     task_axis
         At which end of an array the axes that run over the tasks are.
     variable
@@ -134,7 +135,10 @@ class Reading:
             "recorded_delay": structure.delay if each is None else each,
         }
         read = self.plants(files, shaping, opened, wanted=wanted, **recorded)
-        tasks = shaped_by(read.plants, read.settings(shaping.settings()), saved)
+        settings = read.settings(shaping.settings())
+        if read.ranges and "schedule" in settings and not saved:
+            shaped_by(read.plants, settings)  # which refuses a degree that the draws cannot fix
+        tasks = shaped_by(read.plants, settings, saved, read.ranges)
         warn_above(tasks.warnings[len(read.plants.warnings) :])
         return tasks
 
@@ -167,17 +171,27 @@ class Reading:
         else:
             found = joined({k: read(str(path)) for k, path in file_names(paths).items()}, options)
         warn_above(found.plants.warnings)
-        return found
+        drawn = sources.get(paths[0]) if len(paths) == 1 else None
+        return found._replace(ranges=drawn.ranges if isinstance(drawn, TaskModel) else None)
+
+    @property
+    def fleet_options(self) -> list[str]:
+        """The options that were given and that need listed tasks."""
+        given = dataclasses.asdict(self).items()
+        return [
+            flag(key)
+            for key, value in given
+            if key not in _OF_MODELS and value is not None and value is not False
+        ]
 
     def read_model(
         self, text: str, shaping: Shaping, opened: list[str], saved: Saved | None = None
     ) -> Read[TaskModel]:
         """The model of this name, or the one in a task file or a Python file, not yet shaped."""
-        for key, value in dataclasses.asdict(self).items():
-            if key not in _OF_MODELS and value is not None and value is not False:
-                raise InvalidOptionError(
-                    f"{flag(key)} is for a fleet, so it needs --between, which prove has."
-                )
+        if options_given := self.fleet_options:
+            raise InvalidOptionError(
+                f"{options_given[0]} is for a fleet, so it needs --between, which prove has."
+            )
         options = attrs.evolve(self._options(shaping), recorded_limits=limits_in(saved))
         if is_python(text) or not Path(text).suffix:
             options.refuse("encoding", because="without a task file")

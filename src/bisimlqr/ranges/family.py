@@ -24,13 +24,13 @@ from bisimlqr.tasks.base import (
     ShapedModel,
     TaskModel,
     checked_ranges,
-    require_one_delay,
+    common_delay,
     values_text,
 )
 from bisimlqr.tasks.lift import Matrices, arrivals, lift, noise_paths, with_limit_weights
-from bisimlqr.tasks.lifted import layout_of, plants_of
+from bisimlqr.tasks.lifted import full_structure, layout_of, plants_of
 from bisimlqr.tasks.random_fleets import Ranged
-from bisimlqr.tasks.stacks import sensor_covariances, structure_of
+from bisimlqr.tasks.stacks import replace_unchecked, sensor_covariances, structure_of
 from bisimlqr.tasks.structure import PLAIN, Structure
 from bisimlqr.tasks.survey import corners, spread_points
 from bisimlqr.tasks.task_set import TaskSet
@@ -43,17 +43,21 @@ class Family:
     source: Source
     ranges: Ranges
     structure: Structure = PLAIN
+    delay: int = 0  # of the plants; the controller may remember more
 
     @functools.cached_property
     def model(self) -> TaskModel:
         """The family as an ordinary model, whose tasks are shaped."""
         model = Ranged(self.source, self.ranges)
-        return model if self.structure == PLAIN else ShapedModel(model, self.structure)
+        return model if self.structure == PLAIN else ShapedModel(model, self.structure, self.delay)
 
     @functools.cached_property
     def middle(self) -> TaskSet:
         """One plant, for its sizes, names and the controller's own part."""
-        return self.plants(np.full((1, len(boxes.varying(self.ranges))), 0.5))
+        # Its sensors may equal its states by chance, so a few other plants have a say in those.
+        p, own = len(boxes.varying(self.ranges)), self.source._landmarks(self.ranges)
+        few = self.plants(np.concatenate((spread_points(p, 3), own.reshape(len(own), p))))
+        return replace_unchecked(few[:1], _structure=full_structure(few))
 
     def plants(self, points: Array) -> TaskSet:
         """The tasks at these shares of the range."""
@@ -113,30 +117,32 @@ def family_of(model: TaskModel) -> Family:
     """Unwrap a model into the family that a proof is about, or say why it cannot be proved."""
     ranges, structure, changes = checked_ranges(model.ranges), PLAIN, dict[str, Any]()
     source: Any = model
+    delay = 0
     while isinstance(source, Ranged | ChangedModel | ShapedModel):
         if isinstance(source, ChangedModel):
             changes = {**source.changes, **changes}
         elif isinstance(source, ShapedModel):
             if changes:  # of lifted matrices, for which there are no formulas
                 break
-            structure = source.structure if structure == PLAIN else structure
+            if structure == PLAIN:
+                structure, delay = source.structure, source.delay
         source = source.source
     if isinstance(source, Between):
-        structure = structure_of(source.tasks) if structure == PLAIN else structure
+        if structure == PLAIN:
+            structure, delay = structure_of(source.tasks), common_delay(source.tasks)
         if sensor_covariances(source.tasks) is not None and not structure.noise:
             raise InvalidOptionError(
                 "A proof takes the sensors' noise only from with_noise or --noise, and not as a "
                 "covariance in each task."
             )
     if isinstance(source, Between) and structure_of(source.tasks) != PLAIN:
-        require_one_delay(source.tasks)
         source = attrs.evolve(source, tasks=plants_of(source.tasks))
     if (
         isinstance(source, Source)
         and not changes
         and (ranges == source.ranges or source.as_formulas() is None)
     ):
-        return Family(source, ranges, structure)
+        return Family(source, ranges, structure, delay)
     formulas = source.as_formulas() if isinstance(source, TaskModel) else None
     if formulas is None or (formulas.get("cost") == "integral" and changes.keys() & {*"QRN"}):
         raise InvalidOptionError(
@@ -144,7 +150,8 @@ def family_of(model: TaskModel) -> Family:
             "validate tries a gain on random plants of any model. For a proof, write it as a "
             "FormulaModel or a task file with formulas, or give it the method as_formulas."
         )
-    family = Family(FormulaModel(**{**formulas, **changes, "ranges": ranges}), ranges, structure)
+    written = FormulaModel(**{**formulas, **changes, "ranges": ranges})
+    family = Family(written, ranges, structure, delay)
     if not isinstance(source, Source):
         _require_agreement(model, family)
     return family

@@ -8,15 +8,23 @@ from typing import Any, ClassVar, TypeAlias, final
 import attrs
 import numpy as np
 
+from bisimlqr._support.arrays import Index
 from bisimlqr._support.checks import Seed, check_count, check_kind, generator
 from bisimlqr._support.text import listing, quote, suggestion
 from bisimlqr.errors import BisimLQRWarning, InvalidOptionError, InvalidTaskError
 from bisimlqr.registry import Component
 from bisimlqr.tasks.controller import Controller
-from bisimlqr.tasks.fitting import dt_warnings, extrapolation_warnings, fitted, merged, numbers_of
+from bisimlqr.tasks.fitting import (
+    check_columns,
+    dt_warnings,
+    extrapolation_warnings,
+    fitted,
+    merged,
+    numbers_of,
+)
 from bisimlqr.tasks.lifted import relifted
 from bisimlqr.tasks.matrices import one_number, real_array
-from bisimlqr.tasks.stacks import structure_of
+from bisimlqr.tasks.stacks import replace_unchecked, structure_of
 from bisimlqr.tasks.structure import PLAIN, Structure
 from bisimlqr.tasks.task import Task, naming, renamed, with_parameters
 from bisimlqr.tasks.task_set import TaskSet
@@ -85,8 +93,7 @@ class TaskModel(Component):
         A gain that was found for the fleet then fits the model's plants, as in `validate`.
         """
         structure = structure_of(check_kind("tasks", tasks, TaskSet))
-        require_one_delay(tasks)
-        return shaped_model(self, structure)
+        return shaped_model(self, structure, np.array([common_delay(tasks)]))
 
     @final
     def draw(self, n_tasks: int, *, rng: Seed = None) -> list[dict[str, float]]:
@@ -125,10 +132,14 @@ class ShapedModel(DerivedModel):
     """A model whose plants are lifted by a controller's structure."""
 
     structure: Structure
+    delay: int  # of the plants; the controller may remember more
 
     def build(self, parameters: Mapping[str, float]) -> Task:
         task = with_parameters(self.source.build(parameters), parameters)
-        return renamed(relifted(TaskSet([task]), self.structure)[0], task.name)
+        plant = TaskSet([task])
+        if None in self.structure.output_states:  # they stay outputs where C happens to be I
+            plant = replace_unchecked(plant, _C=plant.C)
+        return renamed(relifted(plant, self.structure, np.array([self.delay]))[0], task.name)
 
 
 def probe_of(model: TaskModel) -> TaskSet:
@@ -138,14 +149,13 @@ def probe_of(model: TaskModel) -> TaskSet:
 
 def shaped_as(model: TaskModel, probe: TaskSet) -> TaskModel:
     """The model with the structure that some of its own tasks were given."""
-    require_one_delay(probe)
     structure = structure_of(probe)
-    return model if structure == PLAIN else ShapedModel(model, structure)
+    return model if structure == PLAIN else ShapedModel(model, structure, common_delay(probe))
 
 
-def shaped_model(model: TaskModel, structure: Structure) -> TaskModel:
-    """The model with all of a structure that it lacks."""
-    return shaped_as(model, merged(probe_of(model), structure, None, "the fleet"))
+def shaped_model(model: TaskModel, structure: Structure, delays: Index | None = None) -> TaskModel:
+    """The model with all of a structure that it lacks, and with `delays` unless it has a delay."""
+    return shaped_as(model, merged(probe_of(model), structure, delays, "the fleet"))
 
 
 def model_with_gain(model: TaskModel, gain: Any) -> tuple[TaskModel, Any]:
@@ -153,10 +163,11 @@ def model_with_gain(model: TaskModel, gain: Any) -> tuple[TaskModel, Any]:
     if not isinstance(gain, Controller):
         return model, gain
     probe = probe_of(model)
-    model = shaped_as(model, fitted(probe, gain))
-    for warning in dt_warnings(probe, gain.dt, "the controller") + range_warnings(model):
+    suited = fitted(probe, gain)
+    model, warned = shaped_as(model, suited), check_columns(gain, suited)
+    for warning in warned + dt_warnings(probe, gain.dt, "the controller") + range_warnings(model):
         warnings.warn(warning, BisimLQRWarning, stacklevel=3)
-    return model, numbers_of(gain)
+    return model, numbers_of(gain, structure_of(suited).delay)
 
 
 def range_warnings(model: TaskModel) -> list[str]:
@@ -166,13 +177,16 @@ def range_warnings(model: TaskModel) -> list[str]:
     return extrapolation_warnings(schedule, ends)
 
 
-def require_one_delay(tasks: TaskSet) -> None:
-    """Refuse a fleet with several delays as the pattern for a model."""
-    if tasks._delays is not None:
+def common_delay(tasks: TaskSet) -> int:
+    """The delay of a fleet that is the pattern for a model, which can have only one."""
+    if tasks._delays is None:
+        return structure_of(tasks).delay
+    if np.ptp(tasks._delays):
         raise InvalidOptionError(
             "The tasks differ in their delays, so it is unknown which one the model's plants have. "
             "Give one number of steps, with --delay or with_delay."
         )
+    return int(tasks._delays[0])
 
 
 def values_text(parameters: Mapping[str, float]) -> str:

@@ -7,12 +7,20 @@ from typing import Any
 import attrs
 import numpy as np
 
-from bisimlqr._support.arrays import Index
+from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.text import counted, listing, quote, suggestion
 from bisimlqr.errors import BisimLQRWarning, InvalidOptionError, InvalidTaskError
+from bisimlqr.tasks.columns import (
+    Columns,
+    columns_error,
+    compare_columns,
+    is_same_signal,
+    pad_gains,
+    with_longer_delay,
+)
 from bisimlqr.tasks.controller import Controller
 from bisimlqr.tasks.gains import Groups
-from bisimlqr.tasks.lifted import names_of, plants_of, shaped, with_outputs_of
+from bisimlqr.tasks.lifted import full_structure, names_of, plants_of, shaped, with_outputs_of
 from bisimlqr.tasks.requiring import joined_requirements
 from bisimlqr.tasks.schedule import Schedule
 from bisimlqr.tasks.signals import common_names
@@ -23,8 +31,9 @@ from bisimlqr.tasks.stacks import (
     sample_times,
     structure_of,
 )
-from bisimlqr.tasks.structure import Block, Delay, Signal, Structure
+from bisimlqr.tasks.structure import Block, Delay, Integrators, Structure
 from bisimlqr.tasks.task_set import TaskSet
+from bisimlqr.tasks.wiring import SignalNames
 
 
 def with_gain(tasks: TaskSet, gain: Any) -> tuple[TaskSet, Any]:
@@ -34,7 +43,7 @@ def with_gain(tasks: TaskSet, gain: Any) -> tuple[TaskSet, Any]:
     suited = fitted(tasks, gain)
     for warning in suited.warnings[len(tasks.warnings) :]:
         warnings.warn(warning, BisimLQRWarning, stacklevel=3)
-    return suited, numbers_of(gain)
+    return suited, numbers_of(gain, structure_of(suited).delay)
 
 
 def controller_on(tasks: TaskSet, gain: Any) -> tuple[TaskSet, Controller]:
@@ -60,10 +69,10 @@ def with_tables_of(gain: Any, controller: Controller) -> Controller:
     return attrs.evolve(controller, origin=controller._origin._replace(tables=tables))
 
 
-def numbers_of(controller: Controller) -> Any:
-    """A controller's gain, or its groups with their gains."""
-    labels = controller.labels
-    return controller.gain if labels is None else Groups(labels, controller.gains)
+def numbers_of(controller: Controller, delay: int = 0) -> Array | Groups:
+    """A controller's gain, or its groups with their gains, for a fleet with this `delay`."""
+    gains = pad_gains(controller.gains, controller._structure, delay)
+    return gains[0] if controller.labels is None else Groups(controller.labels, gains)
 
 
 def fitted(tasks: TaskSet, controller: Controller, source: str = "the controller") -> TaskSet:
@@ -73,23 +82,63 @@ def fitted(tasks: TaskSet, controller: Controller, source: str = "the controller
         both = getattr(names, kind), getattr(controller._names, kind)
         if len(both[0]) == len(both[1]):
             common_names(kind, both, ["the fleet", "the gain"])
-    suited = merged(tasks, made, controller._origin.delays, source)
+    suited = merged(tasks, made, controller._origin.delays, source, controller._names)
     note = f"The plants are shaped as {source} records."
     added = [] if structure_of(suited) == structure_of(tasks) else [note]
-    warned = dt_warnings(tasks, controller.dt, source)
+    warned = check_columns(controller, suited) + dt_warnings(tasks, controller.dt, source)
     warned += extrapolation_warnings(suited.schedule, parameters_of(tasks))
+    if made.tracked and not structure_of(tasks).tracked:
+        _require_same_tracked(controller, suited)
     return replace_unchecked(
         suited, notes=(*tasks.notes, *added), warnings=(*tasks.warnings, *warned)
     )
 
 
-def merged(tasks: TaskSet, made: Structure, delays: Index | None, source: str) -> TaskSet:
-    """The fleet under its own structure, completed by the one that a gain was `made` for."""
-    own = structure_of(tasks)
-    structure = _completed(own, made)
+def check_columns(controller: Controller, tasks: Stacks) -> list[str]:
+    """`compare_columns` for a shaped fleet. A gain may ignore inputs that it does not remember."""
+    made, used = controller._structure, full_structure(tasks)
+    if used.delay and not made.delay and isinstance(used.memory[-1], Delay):
+        measured = [place for kind, place in used.measured or () if kind == "memory"]
+        if set(used.queue).isdisjoint(measured):
+            n_hidden = min(used.n_hidden, used.queue.start)
+            used = attrs.evolve(used, memory=used.memory[:-1], n_hidden=n_hidden)
+    made = with_longer_delay(made, used.delay)
+    return compare_columns(_columns(made, controller._names), _columns(used, names_of(tasks)))
+
+
+def _columns(structure: Structure, names: SignalNames) -> Columns:
+    return Columns(structure, SignalNames.around(structure, names.state, names.output, names.input))
+
+
+def _require_same_tracked(controller: Controller, tasks: Stacks) -> None:
+    """Set points are handed on by index, which in other plants may be that of another signal."""
+    made = Columns(controller._structure, controller._names)
+    used = Columns(full_structure(tasks), names_of(tasks))
+    for signal in made.structure.tracked:
+        if is_same_signal(made, used, signal, signal) is False:
+            raise InvalidTaskError(
+                f"The gain has a set point for {quote(made.name(signal))}, where these plants have "
+                f"{quote(used.name(signal))}. One gain needs the same signals in one order."
+            )
+
+
+def merged(
+    tasks: TaskSet,
+    made: Structure,
+    delays: Index | None,
+    source: str,
+    names: SignalNames | None = None,
+) -> TaskSet:
+    """The fleet under its own structure, completed by the one that a gain was `made` for.
+
+    The plants keep any delay of their own, and otherwise get the `delays` that the gain was made
+    for. The memory is long enough for both the plants and the gain.
+    """
+    own, steps = structure_of(tasks), max(structure_of(tasks).delay, made.delay)
+    ours, theirs = (with_longer_delay(one, steps) for one in (full_structure(tasks), made))
+    structure = _completed(ours, theirs)
     if tasks._noise is not None:  # which may be a covariance of the tasks' own
         structure = attrs.evolve(structure, noise=own.noise)
-    _require_same_columns(structure, own, made)
     if structure == own:
         return tasks
     if structure.schedule and not parameters_of(tasks)[0].keys() >= set(structure.schedule.names):
@@ -100,11 +149,18 @@ def merged(tasks: TaskSet, made: Structure, delays: Index | None, source: str) -
             f"--schedule NAME; the rest of the shaping is recorded. {hint}"
         )
     if own.delay:
-        delays = None
+        delays = np.full(len(tasks), own.delay) if tasks._delays is None else tasks._delays
+    elif delays is not None and not np.ptp(delays):
+        delays = np.full(len(tasks), delays[0])
     elif delays is not None and len(delays) != len(tasks):
         raise InvalidOptionError(
             f"The gain in {source} was made for {counted(len(delays), 'task')} with delays up to "
             f"{counted(made.delay, 'step')}. Give the delay of these with --delay or with_delay."
+        )
+    # These two go by places in the memory, so the fleet's blocks must stay where they are.
+    if (own.mask or own.n_hidden) and structure.memory[: len(own.memory)] != ours.memory:
+        raise columns_error(
+            _columns(made, names or names_of(tasks)), _columns(ours, names_of(tasks))
         )
     _require_signals(tasks, structure, source)
     return shaped(tasks, structure, delays)
@@ -113,23 +169,39 @@ def merged(tasks: TaskSet, made: Structure, delays: Index | None, source: str) -
 def _completed(own: Structure, made: Structure) -> Structure:
     """Each field as the fleet has it, or else as the gain was made."""
     given = {key: value for key, value in attrs.asdict(own, recurse=False).items() if value}
-    # The gain's blocks come first and in its order, but with the fleet's weights.
-    ours = {_block_text(block): block for block in own.memory}
-    shared = [ours.pop(_block_text(block), block) for block in made.memory]
-    given["memory"] = (*shared, *ours.values())
+    given["memory"] = _memory(own, made)
     given["schedule"] = _schedule(own.schedule, made.schedule)
     given["requirements"] = joined_requirements(made.requirements, own.requirements)
     return attrs.evolve(made, **given)
 
 
-def _require_same_columns(structure: Structure, own: Structure, made: Structure) -> None:
-    """A gain may ignore a delay that it was not made for, but no other change of its columns."""
-    # These two go by places in the memory, so the fleet's blocks must stay where they are.
-    moved = (own.mask or own.n_hidden) and structure.memory[: len(own.memory)] != own.memory
-    if structure.delay and not made.delay:
-        structure = attrs.evolve(structure, memory=structure.memory[:-1])
-    if wiring_text(made) and (wiring_text(structure) != wiring_text(made) or moved):
-        raise wiring_error(made, own)
+def _memory(own: Structure, made: Structure) -> tuple[Block, ...]:
+    """The gain's blocks first and in its order, but with the fleet's weights."""
+    if own.memory and (own.queue, len(own.integrated)) == (made.queue, len(made.integrated)):
+        same_blocks = {_signals(one) for one in own.memory} == set(map(_signals, made.memory))
+        if not same_blocks:  # they may be grouped or named otherwise, as `check_columns` finds
+            return own.memory
+    spare, blocks = list(own.memory), []
+    for block in made.memory:
+        alike = [one for one in spare if (type(one), one.size) == (type(block), block.size)]
+        alike.sort(key=lambda one: _signals(one) != _signals(block))
+        blocks.append(spare.pop(spare.index(alike[0])) if alike else _on_sensors(block, own, made))
+    return (*blocks, *spare)
+
+
+def _signals(block: Block) -> tuple[object, ...]:
+    return block.signals if isinstance(block, Integrators) else ()
+
+
+def _on_sensors(block: Block, own: Structure, made: Structure) -> Block:
+    """An integrator sums a sensor's reading, also in plants where that differs from the state."""
+    if isinstance(block, Delay) or own.measured:
+        return block
+    signals = (
+        signal if own.sensor_for(signal).kind == "output" else made.sensor_for(signal)
+        for signal in block.signals
+    )
+    return Integrators(tuple(signals), block.Q)
 
 
 def _schedule(own: Schedule | None, made: Schedule | None) -> Schedule | None:
@@ -165,38 +237,6 @@ def _require_signals(tasks: Stacks, structure: Structure, source: str) -> None:
             f"{counted(n, 'state')}, {counted(m, 'input')} and "
             f"{counted(plants.n_outputs, 'output')}."
         )
-
-
-def wiring_text(structure: Structure) -> str:
-    """What decides the meaning of a gain's columns, as the command's options."""
-    words = [f"--measured {_signals_text(structure.measured)}"] if structure.measured else []
-    words += map(_block_text, structure.memory)
-    if structure.order:
-        words.append(f"--order {structure.order}")
-    if structure.schedule and structure.schedule.degree:
-        words.append(f"--degree {structure.schedule.degree}")
-    return " ".join(words)
-
-
-def wiring_error(made: Structure, used: Structure) -> InvalidTaskError:
-    """The error for a gain whose columns mean something else than the fleet's."""
-    return InvalidTaskError(
-        f"The gain was made for {wiring_text(made)}, but is to serve "
-        f"{wiring_text(used) or 'no shaping'}. Give the same options in the same order, or leave "
-        "them out. In Python, load_controller gives a controller that shapes plain plants."
-    )
-
-
-def _block_text(block: Block) -> str:
-    if isinstance(block, Delay):
-        return f"--delay {block.steps}"
-    return f"--integrate {_signals_text(block.signals)}"
-
-
-def _signals_text(signals: Sequence[Signal]) -> str:
-    """Signals go by their places, since their names may differ between files."""
-    letters = {"state": "x", "output": "y", "memory": "memory"}
-    return ",".join(f"{letters[kind]}{place + 1}" for kind, place in signals)
 
 
 def dt_warnings(tasks: Stacks, dt: float | None, source: str) -> list[str]:

@@ -15,6 +15,7 @@ from bisimlqr.files.fleets.options import DelayRange, Options
 from bisimlqr.files.fleets.settings import SETTINGS, Saved, shaped_by
 from bisimlqr.files.formats.atomic import PathLike
 from bisimlqr.files.formats.source import naming_file
+from bisimlqr.tasks.base import Ranges
 from bisimlqr.tasks.matrices import real_array
 from bisimlqr.tasks.stacks import replace_unchecked
 from bisimlqr.tasks.task import Task
@@ -32,6 +33,7 @@ class Read(NamedTuple, Generic[_Plants]):
     notes: Sequence[str] = ()  # on a model; a fleet holds its own
     delays: Sequence[DelayRange] = ()  # of each task, where the file holds ``ss`` objects
     time_units: Collection[str] = ()
+    ranges: Ranges | None = None  # of the model in a Python file, from which the fleet was drawn
 
     def settings(self, overruling: Mapping[str, Any]) -> dict[str, Any]:
         """The file's settings, under those of the options. The delay ``"file"`` is the file's."""

@@ -10,14 +10,19 @@ from bisimlqr._support.text import quote, shorten
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.registry import Component
 from bisimlqr.tasks.base import Ranges, TaskModel, probe_of, shaped_as
-from bisimlqr.tasks.controller import Controller
+from bisimlqr.tasks.controller import Controller, origin_of
 from bisimlqr.tasks.fitting import fitted
 from bisimlqr.tasks.lifted import names_of, shaped
 from bisimlqr.tasks.requiring import KEYWORDS, named_requirement
-from bisimlqr.tasks.shaping import DEFAULT_RULE
-from bisimlqr.tasks.shaping_checks import checked_hold, require_integrated_weights
+from bisimlqr.tasks.shaping import DEFAULT_RULE, chosen_signals
+from bisimlqr.tasks.shaping_checks import (
+    checked_delays,
+    checked_hold,
+    checked_order,
+    require_integrated_weights,
+)
 from bisimlqr.tasks.stacks import replace_unchecked, structure_of
-from bisimlqr.tasks.structure import Structure
+from bisimlqr.tasks.structure import Integrators, Structure
 from bisimlqr.tasks.task_set import TaskSet
 
 # A file may also name a method of `TaskSet`. These are the settings for each one's arguments.
@@ -81,17 +86,21 @@ def shaped_by(
     for key, needed in _NEEDS.items():
         if key in settings and needed not in settings:
             raise InvalidOptionError(f"{flag(key)} has no effect without {flag(needed)}.")
+    saved = saved and _overruled(saved, settings, len(tasks))
     if settings.keys() & {"state_limits", "input_limits"}:
         tasks = tasks.with_limits(settings.get("state_limits"), settings.get("input_limits"))
     if "measured" in settings:
         tasks = tasks.measuring(settings["measured"])
     if "integrate" in settings:
-        tasks = tasks.with_integrators(settings["integrate"], settings.get("integrator_Q", 1))
+        tasks = tasks.with_integrators(
+            settings["integrate"], _integrator_weight(tasks, settings, saved)
+        )
     if "delay" in settings:
         tasks = tasks.with_delay(settings["delay"])
     if "schedule" in settings:
         recorded = saved.controller.schedule if saved else None
-        ends = [ranges.get(name, (0, 0)) for name in variable_names(settings)] if ranges else None
+        names = variable_names(settings)
+        ends = [ranges.get(name, (0, 0)) for name in names] if ranges and names else None
         degree = settings.get("degree", recorded.degree if recorded else 1)
         tasks = tasks.scheduled(
             settings["schedule"], degree, ranges=recorded.ranges if recorded else ends
@@ -132,6 +141,39 @@ def _with_running_law(tasks: TaskSet, settings: Mapping[str, Any]) -> TaskSet:
         )
         tasks = tasks.with_saturation(limits, anti_windup=rule)
     return tasks
+
+
+def _overruled(saved: Saved, settings: Mapping[str, Any], n_tasks: int) -> Saved:
+    """The saved controller under the settings that switch something off, which leave no trace."""
+    structure, origin = structure_of(saved.controller), origin_of(saved.controller)
+    if structure.delay and "delay" in settings:
+        origin = origin._replace(delays=checked_delays(settings["delay"], n_tasks))
+    if structure.order and checked_order(settings.get("order", structure.order)) == 0:
+        raise InvalidOptionError(
+            f"The gain in {saved.source} is a controller of order {structure.order}, so it cannot "
+            "serve --order 0. Give the same order, or leave it out."
+        )
+    if "mask" in settings:
+        structure = attrs.evolve(structure, mask=None)
+    if structure.schedule and settings.get("hold") is False:
+        structure = attrs.evolve(structure, schedule=attrs.evolve(structure.schedule, hold=False))
+    controller = attrs.evolve(saved.controller, structure=structure, origin=origin)
+    return saved._replace(controller=controller)
+
+
+def _integrator_weight(tasks: TaskSet, settings: Mapping[str, Any], saved: Saved | None) -> Any:
+    """The weight that is given; else that of the saved controller's integrators; else 1."""
+    if "integrator_Q" in settings or not saved:
+        return settings.get("integrator_Q", 1)
+    made, signals = structure_of(saved.controller), chosen_signals(tasks, settings["integrate"])
+    blocks = [block for block in made.memory if isinstance(block, Integrators)]
+    if alike := [block for block in blocks if block.signals == signals]:
+        return alike[0].Q
+    if len(signals) != len(made.integrated):
+        return 1  # these are other integrators, which `fitted` refuses
+    from scipy.linalg import block_diag
+
+    return block_diag(*(block.Q for block in blocks))
 
 
 def _holding(tasks: TaskSet, saved: Saved | None) -> tuple[TaskSet, Saved | None]:

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index
-from bisimlqr._support.text import listing, printable, quote
+from bisimlqr._support.text import counted, listing, printable, quote
 from bisimlqr.errors import BisimLQRWarning, FileFormatError, InvalidTaskError
 from bisimlqr.files.fleets.document import check_version
 from bisimlqr.files.fleets.records import delays_in, structure_from
@@ -26,8 +26,8 @@ from bisimlqr.files.formats.variables import listed, numbers
 from bisimlqr.files.results.documents import fleet_from
 from bisimlqr.files.results.fields import Fields
 from bisimlqr.files.results.partitions import groups_from
-from bisimlqr.tasks.controller import Controller, Origin, signal_names
-from bisimlqr.tasks.fitting import dt_warnings, wiring_error, wiring_text
+from bisimlqr.tasks.controller import Controller, Origin, origin_of, signal_names
+from bisimlqr.tasks.fitting import check_columns, dt_warnings
 from bisimlqr.tasks.gains import Groups
 from bisimlqr.tasks.law import Tables
 from bisimlqr.tasks.matrices import real_array, shape_text
@@ -86,9 +86,10 @@ def load_gain(path: PathLike, *, tasks: Tasks | None = None) -> Array:
     saved = read_gain_file(path, structure=tasks is not None)
     if tasks is not None:
         tasks = as_task_set(tasks)
+        warned = mismatch_warnings(saved, tasks, path)
         with naming_file(path):
-            _require_same_wiring(saved.controller, tasks)
-        for warning in mismatch_warnings(saved, tasks, path):
+            warned += _check_wiring(saved.controller, tasks)
+        for warning in warned:
             warnings.warn(warning, BisimLQRWarning, stacklevel=2)
     return saved.K
 
@@ -173,7 +174,9 @@ def _with_description(saved: SavedGain, about: dict[str, Any]) -> SavedGain:
     """The gain with its sample time, its signals' names and its controller."""
     check_version(about.get("format_version", 1))
     if isinstance(about.get("tasks"), dict) and "task_notes" in about:  # a result, with its fleet
-        return saved._replace(controller=fleet_from(Fields(about)).controller(saved.gain))
+        controller = fleet_from(Fields(about)).controller(saved.gain)
+        tasks = tuple(map(printable, origin_of(controller).task_names))
+        return saved._replace(controller=controller, names=tasks)
     names: dict[str, Any] = {
         key: tuple(name for name in listed(about.get(key)) if isinstance(name, str))
         for key in SIGNALS
@@ -240,20 +243,33 @@ def _table(details: dict[str, Any], key: str, shapes: Sequence[tuple[int, ...]])
     return table
 
 
-def _require_same_wiring(controller: Controller | None, tasks: TaskSet) -> None:
+def _check_wiring(controller: Controller | None, tasks: TaskSet) -> list[str]:
     """Bare numbers serve only a fleet that is shaped as theirs was, or that has its own C."""
     if controller is None:
-        return
+        return []
     made, used = structure_of(controller), structure_of(tasks)
-    differs = wiring_text(made) and wiring_text(made) != wiring_text(used)
-    if differs and (wiring_text(used) or not tasks.restricted):
-        raise wiring_error(made, used)
+    if made.delay not in (0, used.delay) and used.n_memory:
+        raise InvalidTaskError(
+            f"The gain was made for a delay of {counted(made.delay, 'step')}, and the fleet has "
+            f"{used.delay}. load_controller gives a controller that can be tried at any delay."
+        )
     if made.schedule and used.schedule and made.schedule.ranges != used.schedule.ranges:
         theirs, ours = (list(map(list, one.ranges)) for one in (made.schedule, used.schedule))
         raise InvalidTaskError(
             f"The gain's schedule is scaled to the ranges {theirs}, and the fleet's to {ours}. "
             "Pass the gain's to scheduled(ranges=), or use load_controller."
         )
+    if _is_rewired(made):
+        # A fleet with its own C may have the controller's memory among its states.
+        comparable = _is_rewired(used) or not tasks.restricted
+    else:  # a plain gain of another width is a start from which to build one
+        comparable = controller.gains.shape[-1] == tasks.n_outputs - len(used.queue)
+    return check_columns(controller, tasks) if comparable else []
+
+
+def _is_rewired(structure: Structure) -> bool:
+    """Whether a gain's columns are other than the plant's outputs."""
+    return bool(structure.measured or structure.n_memory or structure.n_terms > 1)
 
 
 def mismatch_warnings(saved: SavedGain, tasks: TaskSet, path: PathLike) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.checks import check_kind
 from bisimlqr.errors import BisimLQRError
-from bisimlqr.files.fleets.records import fleet_record, structure_from, version_of
+from bisimlqr.files.fleets.records import delays_in, fleet_record, structure_from, version_of
 from bisimlqr.files.formats.atomic import PathLike
 from bisimlqr.files.results.documents import (
     fleet_entries,
@@ -172,7 +172,7 @@ def _model(saved: Fields) -> TaskModel:
         integral = formulas.get("cost") == "integral" and not structure.state_limits
         if integral and saved.content["format_version"] < 3:
             structure = _weighted_over_time(structure, formulas["dt"])
-    return shaped_model(model, structure)
+    return shaped_model(model, structure, delays_in(saved.get("shaped", list)))
 
 
 def _weighted_over_time(structure: Structure, dt: float) -> Structure:
