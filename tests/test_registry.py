@@ -1,3 +1,4 @@
+import importlib
 import json
 import sys
 import textwrap
@@ -138,3 +139,9 @@ def test_another_packages_malformed_entry_points(install, tmp_path):
     registry._entry_points.cache_clear()
     with pytest.warns(bl.BisimLQRWarning, match="'sloppy' are left out"):
         assert "thrice" in bl.available(bl.HeterogeneityMeasure)
+
+
+def test_a_plugin_that_is_imported_directly_has_its_installed_name(install):
+    install("direct_plugin", "thrice")
+    measure = importlib.import_module("direct_plugin").Thrice()
+    assert list(bl.analyze(TASKS, measures=[measure]).heterogeneity) == ["thrice"]

@@ -13,7 +13,7 @@ from bisimlqr._support.text import listing, quote
 from bisimlqr.analysis.bounds import Allowances, Bounds, bounds_from_mean, gap_bounds
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.analysis.wording import is_lqg
-from bisimlqr.lqr.evaluation import Evaluation, stacked
+from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, stacked
 from bisimlqr.lqr.loops import is_well_conditioned
 from bisimlqr.lqr.rounding import SAFETY, Rounding
 from bisimlqr.measures.base import Heterogeneity, evidence_of, in_own_norms, own_norms
@@ -47,6 +47,15 @@ class Figures:
     def figure(self, key: str, value: Array) -> Iterator[str]:
         truth = getattr(self.rebuilt, key)
         yield from self._within(_LABELS[key], value, truth, truth, self._slack(key))
+
+    def own_gains(self, gains: Array) -> Iterator[str]:
+        """Each must give its task's own best cost, also where a shared gain does as well."""
+        costs, shared = (
+            evaluate_unchecked(self.rebuilt.tasks, gains.copy()).costs,
+            self.rebuilt.costs,
+        )
+        good = costs <= (1 + 1e-6) * shared + self._slack("costs")
+        yield from self._tasks("own gain", good, "costs more than the shared one")
 
     def _slack(self, key: str) -> Array:
         """How far one of the evaluation's figures may be from ours, for each task."""
@@ -209,8 +218,8 @@ class Check(Figures):
 
     def convergence(self, trajectory: Trajectory) -> Iterator[str]:
         """A step that really lowers the objective refutes the claim, on any processor."""
-        stated = None if requirements_of(self.saved.tasks) else stated_objective(trajectory)
-        if trajectory.status is Status.CONVERGED and stated:
+        stated = stated_objective(trajectory)
+        if trajectory.status is Status.CONVERGED and stated and not self._had_requirements:
             objective = OBJECTIVES[stated](self.rebuilt)
             noise = _finite(self._slack("costs") / self.rebuilt.costs).max()
             if (share := objective.saving(self.rebuilt)) > max(
@@ -220,6 +229,30 @@ class Check(Figures):
                     f"{quote(trajectory.optimizer)} is said to have converged, but one step lowers "
                     f"{objective.words} by {share:.2g} of its size."
                 )
+
+    def unconstrained(self, trajectory: Trajectory) -> Iterator[str]:
+        """The gain against which the requirements are priced must be near the best without them."""
+        if trajectory.unconstrained_gain is None:
+            return
+        free, stated = self.rebuilt.at(trajectory.unconstrained_gain), stated_objective(trajectory)
+        if not free.stable or (free.gain * ~free.tasks.mask).any():
+            yield "The gain without requirements leaves a task unstable, or breaks the mask."
+        elif trajectory.status is Status.CONVERGED and stated:
+            objective = OBJECTIVES[stated](self.rebuilt)
+            # Its search ends once it crawls, which under a restriction may be well short.
+            allowed = _WRONG if free.tasks.restricted else _WRONG / 10
+            if (share := objective.saving(free)) > max(allowed, 10 * _tolerance(trajectory)):
+                yield (
+                    "The gain without requirements is not the best such: one step lowers "
+                    f"{objective.words} by {share:.2g} of its size."
+                )
+
+    @property
+    def _had_requirements(self) -> bool:
+        """Whether it was designed under any. Loading drops one that is not installed."""
+        run = self.saved.trajectory
+        priced = run is not None and run.unconstrained_gain is not None
+        return priced or bool(requirements_of(self.saved.tasks))
 
     def trajectory(self, trajectory: Trajectory) -> Iterator[str]:
         tasks = self.saved.tasks
@@ -253,6 +286,11 @@ class Check(Figures):
         elif run and run.status is Status.CONVERGED:
             if requirements_of(self.saved.tasks):
                 yield "The requirements are checked, but not that no cheaper gain meets them."
+            elif self._had_requirements:
+                yield (
+                    "It was designed under a requirement that is not installed, so convergence "
+                    "cannot be checked."
+                )
             elif not stated_objective(run):
                 yield f"{quote(run.optimizer)} states no objective, so convergence is not checked."
             elif _tolerance(run) > NEGLIGIBLE:

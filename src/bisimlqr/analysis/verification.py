@@ -26,6 +26,8 @@ from bisimlqr.lqr.rounding import Rounding
 from bisimlqr.optimizers.base import Status
 from bisimlqr.requirements import wording
 from bisimlqr.requirements.base import shortfall
+from bisimlqr.tasks.lifted import full_structure, relifted
+from bisimlqr.tasks.stacks import structure_of
 from bisimlqr.tasks.task_set import TaskSet
 
 
@@ -95,13 +97,14 @@ def verify(analysis: Analysis | Checkable) -> Verification:
     with np.errstate(all="ignore"):  # the numbers under test may be anything
         rounding = Rounding(evaluation, optima=True, plain=is_older(analysis))
         check = Check(evaluation, rounding, analysis, Allowances.of(evaluation, rounding))
-        failures = [*check.figures(), *check.bounds()]
+        failures = [*_miswired(analysis.tasks), *check.figures(), *check.bounds()]
         for name, result in analysis.heterogeneity.items():
             found = [*check.measure(name, result), *check.weighted(result)]
             failures += [f"{quote(name)}: {failure}" for failure in found]
         if analysis.trajectory is not None:
             failures += check.trajectory(analysis.trajectory)
             failures += check.convergence(analysis.trajectory)
+            failures += check.unconstrained(analysis.trajectory)
             if analysis.trajectory.status is not Status.UNMET:
                 failures += _unmet(evaluation)
         notes = tuple(check.notes())
@@ -122,11 +125,26 @@ def verify_costs(tasks: TaskSet, gains: Array, saved: Mapping[str, Any]) -> Veri
     evaluation = _with_own_gains(evaluation, own) if tasks.restricted else evaluation
     with np.errstate(all="ignore"):
         check = Figures(evaluation, Rounding(evaluation, optima=True))
-        keys = ("costs", "optimal_costs")
+        failures = _miswired(tasks)
+        for key in "costs", "optimal_costs":
+            failures += check.figure(key, saved[key])
+        failures += check.own_gains(own) if tasks.restricted else []
         return Verification(
-            (*(one for key in keys for one in check.figure(key, saved[key])), *_unmet(evaluation)),
+            (*failures, *_unmet(evaluation)),
             claim="Verified: each task is stable under its gain, and costs what is stated.",
         )
+
+
+def _miswired(tasks: TaskSet) -> list[str]:
+    """The figures follow from the lifted matrices, and the controller from the structure."""
+    if not structure_of(tasks).n_memory:
+        return []
+    again = relifted(tasks, full_structure(tasks))
+    return [
+        f"The tasks' {key} is not that of their plants under the recorded controller."
+        for key in "AB"
+        if not np.allclose(getattr(again, key), getattr(tasks, key), rtol=1e-9, atol=0)
+    ]
 
 
 def _unmet(evaluation: Evaluation) -> list[str]:

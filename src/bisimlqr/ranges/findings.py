@@ -58,6 +58,7 @@ class ProofFindings:
     _evidence: Mapping[Claim, Evidence] = attrs.field(factory=dict)
     _obstacle: str = ""  # why more boxes would not decide it
     _misstated: tuple[str, ...] = ()  # keys of its file that do not follow from the rest
+    _missing_requirements: tuple[str, ...] = ()  # which its file names, but are not installed
 
     @property
     def model(self) -> TaskModel:

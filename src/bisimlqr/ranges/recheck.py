@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bisimlqr._support.tables import bound
+from bisimlqr._support.text import listing
 from bisimlqr.analysis.verification import Verification
 from bisimlqr.ranges import boxes
 from bisimlqr.ranges.checker import Checker
@@ -32,14 +33,20 @@ def rechecked(proof: ProofFindings) -> Verification:
         "refuted": "the plant that refutes the gain is in the range, and fails as stated.",
         "undecided": "the boxes prove what is stated. The verdict is still 'undecided'.",
     }
-    notes = tuple(filter(None, [outdated_refutation(proof)]))
-    return Verification(tuple(failures), n_boxes, notes, f"Verified: {summary[proof.verdict]}")
+    claim_text = f"Verified: {summary[proof.verdict]}"
+    notes = list(filter(None, [outdated_refutation(proof)]))
+    if missing := proof._missing_requirements:
+        notes.append(f"What is said of {listing(missing)} cannot be checked: it is not installed.")
+        if proof.verdict == "refuted":
+            claim_text = "Verified: the plant that is said to refute the gain is in the range."
+    return Verification(tuple(failures), n_boxes, tuple(notes), claim_text)
 
 
 def _of_verdict(proof: ProofFindings) -> Iterator[str]:
     loop = loop_of(proof, proof.worst_parameters)
-    cost = COST.of_task(loop)
-    if (proof.verdict == "refuted") != refutes(loop) and not outdated_refutation(proof):
+    cost, refuted = COST.of_task(loop), proof.verdict == "refuted"
+    beyond_checking = (refuted and proof._missing_requirements) or outdated_refutation(proof)
+    if refuted != refutes(loop) and not beyond_checking:
         yield "The verdict does not fit the worst plant."
     if not proof.cost_bound >= (1 - 1e-9) * cost:
         yield "The bound is below the worst plant's cost."

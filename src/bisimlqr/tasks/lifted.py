@@ -216,6 +216,8 @@ def _with_matrices(tasks: _S, matrices: Matrices, names: dict[str, Names]) -> _S
     }
     if whole and names["output_names"] == names["state_names"]:
         given["_output_names"] = None
+    elif whole:  # outputs that equal the states by chance keep their names, even y1 and y2
+        given["_output_names"] = names["output_names"]
     return replace_unchecked(
         tasks, **stacks, **given, _C=None if whole else C, _N=N if N.any() else None
     )

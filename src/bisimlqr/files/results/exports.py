@@ -84,7 +84,9 @@ def described(controller: Controller) -> dict[str, Any]:
     about |= {"dt": controller.dt, "shaped": record}
     if version_of(record) > 2:
         about["format_version"] = version_of(record)
-    if structure.integrated:  # which alone depend on these
+    # A reader that is not told takes an output for the state of the same name.
+    by_name = [names.state.index(one) if one in names.state else None for one in names.output]
+    if structure.integrated or list(structure.output_states) != by_name:
         about["details"] = {"output_states": list(structure.output_states), "one_dt": origin.one_dt}
     for key, table in tables_of(controller)._asdict().items():
         if table is not None:

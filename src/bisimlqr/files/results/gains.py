@@ -131,6 +131,11 @@ def read_gain_file(path: PathLike, *, structure: bool = True) -> SavedGain:
         return _with_description(saved, about) if structure else saved
 
 
+def controller_in(document: dict[str, Any], gain: Array) -> Controller | None:
+    """What `load_controller` makes of a JSON document with this gain."""
+    return _with_description(SavedGain(gain), document).controller
+
+
 def _from_json(path: PathLike) -> tuple[SavedGain, dict[str, Any]]:
     content = parse_json(read_text(path, max_bytes=limits.ANALYSIS_BYTES)[0])
     if isinstance(content, dict) and "labels" in content and "gain" not in content:

@@ -9,7 +9,7 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.checks import check_kind
-from bisimlqr.errors import BisimLQRError
+from bisimlqr.errors import BisimLQRError, FileFormatError
 from bisimlqr.files.fleets.records import delays_in, fleet_record, structure_from, version_of
 from bisimlqr.files.formats.atomic import PathLike
 from bisimlqr.files.results.documents import (
@@ -21,6 +21,7 @@ from bisimlqr.files.results.documents import (
 )
 from bisimlqr.files.results.exports import described
 from bisimlqr.files.results.fields import Fields
+from bisimlqr.files.results.gains import controller_in
 from bisimlqr.ranges import boxes
 from bisimlqr.ranges.between import Between, between
 from bisimlqr.ranges.claims import DECAY, MARGIN, RATIO, Claim
@@ -32,11 +33,11 @@ from bisimlqr.tasks.base import Ranges, TaskModel, shaped_model
 from bisimlqr.tasks.gains import checked_gain
 from bisimlqr.tasks.lifted import layout_of
 from bisimlqr.tasks.random_fleets import as_model
+from bisimlqr.tasks.requiring import is_requirement
 from bisimlqr.tasks.stacks import SIGNALS, structure_of
 from bisimlqr.tasks.structure import Integrators, Structure
 
 _FIGURES = ("phase_margin_bound", "worst_phase_margin", "ratio_bound", "worst_ratio")
-_DERIVED = (*_FIGURES, "proved_share", "unproved_ranges", "n_boxes", "dt", *SIGNALS)
 _NUMBERS = ("cost_bound", "worst_cost", "tolerance")
 
 
@@ -78,8 +79,10 @@ def findings_of(proof: RangeProof) -> dict[str, Any]:
     needs_plants = structure_of(one).tracked or structure_of(one).saturation
     figures = ("gain", *_NUMBERS, "proved_share", "n_boxes", *_FIGURES)
     has_scales = any(evidence.scales is not None for evidence in proof._evidence.values())
+    # Readers of format 3 would give the plants as long a delay as the controller remembers.
+    is_new = has_scales or one._delays is not None
     return {
-        "format_version": max(4 if has_scales else 2, version_of(fleet_record(one, finished=True))),
+        "format_version": max(4 if is_new else 2, version_of(fleet_record(one, finished=True))),
         "kind": "proof",
         "verdict": proof.verdict,
         **{key: numbers(getattr(proof, key)) for key in figures},
@@ -129,9 +132,33 @@ def proof_from(saved: Fields) -> RangeProof:
         evidence=evidence,
         obstacle=str(saved.content.get("obstacle") or ""),
     )
-    stated = json.loads(json.dumps(findings_of(proof)))
-    misstated = (key for key in _DERIVED if not _same(stated[key], saved.content.get(key)))
-    return attrs.evolve(proof, misstated=tuple(misstated))
+    required = (one["name"] for one in saved.get("shaped", list) if one["method"] == "requiring")
+    missing = tuple(str(name) for name in required if not is_requirement(str(name)))
+    return attrs.evolve(proof, misstated=_misstated(saved, proof), missing_requirements=missing)
+
+
+def _misstated(saved: Fields, proof: RangeProof) -> tuple[str, ...]:
+    """The keys that differ from those of the proof, were it saved again."""
+    ours, theirs = json.loads(json.dumps(findings_of(proof))), dict(saved.content)
+    # The proof is built from this record, which earlier formats wrote in other ways.
+    del ours["format_version"], ours["shaped"]
+    if "details" not in theirs:  # earlier releases wrote them for fewer controllers
+        ours.pop("details", None)
+    try:
+        loaded = controller_in(saved.content, proof.gain)
+    except FileFormatError:
+        return ("controller",)
+    if loaded and "details" in ours:
+        theirs["details"] = described(loaded).get("details")
+    # The tables come from searches, which another processor repeats less exactly.
+    keys = [
+        key
+        for key, value in ours.items()
+        if not _same(value, theirs.get(key), 1e-6 if key == "details" else 1e-9)
+    ]
+    if saved.table("model").content.get("shaped", theirs["shaped"]) != theirs["shaped"]:
+        keys.append("model.shaped")
+    return tuple(keys)
 
 
 def _evidence(saved: Fields, ranges: Ranges) -> tuple[dict[str, float], int, Index, Array]:
@@ -153,9 +180,14 @@ def _with_scales(evidence: Evidence, saved: Fields, n_inputs: int) -> Evidence:
     return evidence._replace(scales=np.resize(scales, (len(evidence.boxes), n_inputs)))
 
 
-def _same(ours: Any, theirs: Any) -> bool:
+def _same(ours: Any, theirs: Any, tolerance: float) -> bool:
+    """Whether two JSON values are equal, with numbers that agree to this share."""
+    if isinstance(ours, dict) and isinstance(theirs, dict) and ours.keys() == theirs.keys():
+        return all(_same(ours[key], theirs[key], tolerance) for key in ours)
+    if isinstance(ours, list) and isinstance(theirs, list) and len(ours) == len(theirs):
+        return all(_same(x, y, tolerance) for x, y in zip(ours, theirs, strict=True))
     if type(ours) is type(theirs) is float:
-        return math.isclose(ours, theirs, abs_tol=1e-12)
+        return math.isclose(ours, theirs, rel_tol=tolerance, abs_tol=1e-12)
     return bool(ours == theirs)
 
 

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import control
 import numpy as np
@@ -112,10 +113,9 @@ def test_a_default_weight_does_not_override_the_recorded_one(run):
 def test_options_that_switch_something_off_are_not_ignored(run):
     gain = saved(run, "analyze tanks.toml --schedule 1,2,3 --hold --mask 1,1,0;0,1,1")
     again = f"assess tanks.toml --gain {gain} --schedule 1,2,3 --save-gain L.json"
-    for flags, methods, hold in ("", 2, True), ("--no-hold --mask 1,1,1;1,1,1", 1, False):
+    for flags, methods, hold in ("", 2, True), ("--hold=false --mask 1,1,1;1,1,1", 1, False):
         assert run(f"{again} {flags}").status == 0
-        with open("L.json") as file:
-            assert len(json.load(file)["shaped"]) == methods
+        assert len(json.loads(Path("L.json").read_text())["shaped"]) == methods
         assert bl.load_controller("L.json").schedule.hold == hold
 
 
@@ -150,8 +150,9 @@ def test_a_gain_for_several_delays_is_proved_at_one(run, steps):
     model = bl.FormulaModel("a", 0.1, 1, 1, ranges={"a": (0.9, 0.95)}, dt=0.1)
     controller = bl.analyze(bl.sample(model, 3, rng=0).with_delay([4, 5, 8])).controller
     bl.save_gain(controller, "K.json")
-    with open("lag.toml", "w") as file:
-        file.write('dt = 0.1\nA = "a"\nB = 0.1\nQ = 1\nR = 1\nranges = {a = [0.9, 0.95]}')
+    Path("lag.toml").write_text(
+        'dt = 0.1\nA = "a"\nB = 0.1\nQ = 1\nR = 1\nranges = {a = [0.9, 0.95]}'
+    )
     assert run(f"prove lag.toml --gain K.json --delay {steps} --out proof.json").status == 0
     assert run("verify proof.json").status == 0
     proof = bl.load_proof("proof.json")
