@@ -65,7 +65,8 @@ def test_matlab_gets_a_page_for_each_group(run):
     run("partition opposed.json --groups 2 --save-gain groups.mat")
     saved = scipy.io.loadmat("groups.mat")
     assert (saved["K"].shape, saved["group"].tolist()) == ((1, 1, 2), [[1, 2]])
-    assert "other tasks" in run("assess fleet.toml --gain groups.mat").err
+    bl.save([bl.Task(0.5, 1, 1, 1, name="stranger")], "other.json")
+    assert "other tasks" in run("assess other.json --gain groups.mat").err
     assert "assess takes it" in run("analyze opposed.json --gain groups.mat").err
     assert "Use .mat, .json or .h" in run("partition opposed.json --groups 2 --save-gain K.csv").err
 

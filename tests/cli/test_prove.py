@@ -139,7 +139,9 @@ def test_options_beside_a_saved_gain_are_heeded_or_refused(run):
     run("prove --input-limits 5 --save-gain limits.json", model)
     assert "u1[-2]" in run("prove --gain limits.json --delay 2", model).out
     run("prove --delay 1 --save-gain delay.json", model)
-    assert "made for --delay 1" in run("prove --gain delay.json --integrate x1", model).err
+    assert (
+        "and 'u1[-1]', but is to serve" in run("prove --gain delay.json --integrate x1", model).err
+    )
 
 
 def test_a_schedule_on_listed_values_gets_its_name_from_the_options(run):

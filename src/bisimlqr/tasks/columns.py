@@ -69,7 +69,8 @@ def compare_columns(made: Columns, used: Columns) -> list[str]:
         raise columns_error(made, used)
     both = [one.names.of(one.signals) for one in (used, made)]
     if all(map(made.has_given_name, made.signals)):
-        common_names("sensor", both, ["the fleet", "the gain"])
+        kind = "state" if both == [used.names.state, made.names.state] else "sensor"
+        common_names(kind, both, ["the fleet", "the gain"])
     summed = (
         [one.structure.sensor_for(s) for s in one.structure.integrated if s.kind != "memory"]
         for one in (made, used)

@@ -86,10 +86,9 @@ def load_gain(path: PathLike, *, tasks: Tasks | None = None) -> Array:
     saved = read_gain_file(path, structure=tasks is not None)
     if tasks is not None:
         tasks = as_task_set(tasks)
-        warned = mismatch_warnings(saved, tasks, path)
         with naming_file(path):
-            warned += _check_wiring(saved.controller, tasks)
-        for warning in warned:
+            warned = _check_wiring(saved.controller, tasks)
+        for warning in warned + mismatch_warnings(saved, tasks, path):
             warnings.warn(warning, BisimLQRWarning, stacklevel=2)
     return saved.K
 
