@@ -11,7 +11,9 @@ import bisimlqr as bl
 from bisimlqr.ranges import boxes
 from bisimlqr.ranges.checker import Checker
 from bisimlqr.ranges.claims import COST, DECAY, MARGIN, RATIO
+from bisimlqr.ranges.dissipation import ratio_bounds
 from bisimlqr.ranges.family import family_of
+from bisimlqr.ranges.taylor import Taylor
 from bisimlqr.tasks.survey import corners
 from cases import ROOT, formula_model
 
@@ -108,6 +110,12 @@ def test_noise_and_a_controllers_own_states(cost):
     checker = Checker(family_of(model.shaped_like(tasks)), K)
     assert_sharp(checker, COST, lambda plants: bl.evaluate(plants, K).costs, 12, 2)
     assert_sharp(checker, MARGIN, lambda plants: 1 / bl.assess(plants, K).disk_margins, 12, 2)
+
+
+def test_a_floor_whose_own_check_failed_proves_no_loss():
+    residuals, ratios = np.array([0.5, 1, 5, np.nan]), np.full(4, 2.0)
+    bounds, _ = ratio_bounds(Taylor.of(3), Taylor.of(2), residuals, ratios)
+    assert bounds.tolist() == [2, np.inf, np.inf, np.inf]
 
 
 def test_noise_that_a_proof_would_miss_is_refused():

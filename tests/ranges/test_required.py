@@ -41,6 +41,15 @@ def test_a_limit_is_proved_just_inside_the_truth_and_refuted_just_outside(key, t
     assert "does not meet the requirement" in " ".join(bl.verify(bl.load_proof(path)).failures)
 
 
+@pytest.mark.parametrize(("phase", "factor"), [(54, 1.5), (20, 3.05)])
+def test_of_two_margins_the_stricter_is_proved(phase, factor):
+    proof = bl.prove(requiring(LAG, min_phase_margin=phase, min_gain_margin=factor), 0.6)
+    disk = 2 * np.tan(np.radians(proof.phase_margin_bound) / 2)
+    assert proof.verdict == "proved"
+    assert proof.phase_margin_bound >= phase
+    assert (2 + disk) / (2 - disk) >= factor
+
+
 @pytest.mark.parametrize("limit", [{"min_phase_margin": 40}, {"max_time_constant": 3}])
 def test_a_sliver_that_fails_is_found(limit):
     A = "0.6 + 0.9/(1 + ((a - 0.3137)/5e-6)^2)"

@@ -35,7 +35,11 @@ def assert_met(tasks, gain, limits):
     assert found.time_constants.max() <= limits.get("max_time_constant", np.inf)
 
 
-@pytest.mark.parametrize("case", REFERENCE, ids=lambda case: f"{case['name']} {case['requiring']}")
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(one, marks=[pytest.mark.slow] * (one["name"] == "jets")) for one in REFERENCE],
+    ids=lambda case: f"{case['name']} {case['requiring']}",
+)
 def test_the_reference_is_met_and_its_cost_reached(case):
     tasks = fleet_of(case)
     run = bl.optimize(tasks.requiring(**case["requiring"]))
