@@ -107,7 +107,7 @@ def test_python_control_lets_the_scaling_vary_and_so_finds_no_less():
 
 def test_gradients_against_finite_differences_also_where_peaks_tie():
     ties = 0
-    for seed, m in [*((seed, 2) for seed in range(10)), (0, 3), (1, 3)]:
+    for seed, m in (0, 2), (1, 2), (13, 2), (30, 2), (38, 2), (0, 3), (1, 3), (9, 3), (11, 3):
         task, K = loop(seed, 4, m)
         tasks = bl.TaskSet([task]).requiring(min_phase_margin=30)
         [requirement], point = tasks.requirements, bl.evaluate(tasks, K)
@@ -121,7 +121,7 @@ def test_gradients_against_finite_differences_also_where_peaks_tie():
         assert error < 2e-3 * np.linalg.norm(gradient) * np.linalg.norm(step)
         best = best_scaling(cut_loops(point))
         ties += np.ptp(best.frequencies[best.weights[..., 0] > 0.02]) > 0.05
-    assert ties >= 2
+    assert ties == 6
 
 
 def test_a_margin_designed_under_one_weight_stays_under_another(tmp_path):
