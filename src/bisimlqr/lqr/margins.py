@@ -16,7 +16,7 @@ from bisimlqr.lqr.scaling import HIGHEST_POWER, balance, minimize_norms, norm_fl
 
 DISK_CENTRE = 0.5  # gain may rise and fall by the same factor
 _ROUNDS = 60
-_SETTLED = 1e-7  # the share by which a peak may exceed the frequencies that D was fitted to
+_SETTLED = 1e-9  # the share by which a peak may exceed the frequencies that D was fitted to
 
 
 class Scaling(NamedTuple):

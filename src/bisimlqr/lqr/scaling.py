@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from bisimlqr._support.arrays import Array, solve
 from bisimlqr._support.batches import put, take
 
-HIGHEST_POWER = 1e7
+HIGHEST_POWER = 1e8
 _GROWTH = 100  # of the power, from one minimum to the next
 _CENTRED = 0.01  # the fall that Newton's step promises, times the power, at such a minimum
 _STEPS = 200
