@@ -14,6 +14,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))  # which has the hard 
 
 import assessment  # noqa: E402
 import cliffs  # noqa: E402
+import clipping  # noqa: E402
 import companion  # noqa: E402
 import compiled  # noqa: E402
 import controllers  # noqa: E402
@@ -38,6 +39,8 @@ def main() -> None:
         "requirements": requirements.rows,
         "dynamic": dynamic.rows,
         "dynamic-designs": dynamic.designs,
+        "clipping": clipping.rows,
+        "trials": clipping.trial_rows,
         "embedded": embedded.rows,
         "proofs": proofs.rows,
         "proofs-growth": proofs.growth,

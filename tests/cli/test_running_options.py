@@ -19,6 +19,7 @@ n_tasks = 3
 c = [1, 2]
 """
 OPTIONS = "--integrate level --schedule c --hold --track level --saturate valve=-1:5"
+OPTIONS += " --set-point-weight 1"
 
 
 @pytest.mark.parametrize("name", ["analyze", "partition --groups 1", "prove"])

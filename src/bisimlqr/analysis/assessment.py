@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 from bisimlqr._support.arrays import Array, Index, Mask, read_only
 from bisimlqr._support.tables import Block, Table, as_html, as_text, margin, number, radius
 from bisimlqr._support.text import listing
-from bisimlqr.analysis.cautions import caution_lines
+from bisimlqr.analysis.cautions import caution_lines, law_notes
 from bisimlqr.analysis.step_responses import StepResponse, checked_steps, step_response, usual_steps
-from bisimlqr.analysis.step_tables import step_blocks
+from bisimlqr.analysis.step_tables import step_blocks, weight_lines
 from bisimlqr.analysis.wording import (
     behaviour_line,
     fleet_text,
@@ -265,7 +265,7 @@ def _blocks(assessment: Assessment) -> list[Block]:
         table = table._replace(rows=[[f"({k})", *row[1:]] for k, row in enumerate(table.rows, 1)])
         key = [f"({k}) {tasks.names[row]}" for k, row in enumerate(rows, 1)]
     return [
-        caution_lines(loops_of(assessment), assessment.disk_margins),
+        caution_lines(loops_of(assessment), assessment.disk_margins, controller_of(assessment)),
         [headline(assessment), *(law_lines(tasks, gain) if gain.ndim == 2 else [])],
         table,
         key,
@@ -274,7 +274,8 @@ def _blocks(assessment: Assessment) -> list[Block]:
             *behaviour_line(tasks, assessment.damping, assessment.disk_margins),
             *met_lines(loops_of(assessment)),
             *behaviour_legend(assessment),
-            *(f"Note: {note}" for note in tasks.notes),
+            *(f"Note: {note}" for note in (*tasks.notes, *law_notes(tasks))),
         ],
+        weight_lines(controller_of(assessment)),
         *step_blocks(assessment.step_responses, tasks, assessment.stable, _MOST_ROWS),
     ]

@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.tables import number
 from bisimlqr._support.text import listing
+from bisimlqr.tasks.controller import Controller, Origin
 from bisimlqr.tasks.lifted import names_of
-from bisimlqr.tasks.stacks import state_gain, structure_of
+from bisimlqr.tasks.stacks import structure_of
+from bisimlqr.tasks.survey import corners, spread_points
 from bisimlqr.tasks.task_set import TaskSet
 
 LAW = "xi+ = A xi + B y, u = C xi + D y"
@@ -52,14 +55,27 @@ def dynamics_lines(tasks: TaskSet, gain: Array) -> list[str]:
             zeros = np.roots(np.poly(A - B @ C) - np.poly(A))
         poles = np.linalg.eigvals(A)
         lines.append(f"Its poles are at z = {_listed(poles)}, and its zeros at {_listed(zeros)}.")
-    size = structure.n_memory
-    own = (tasks.A - tasks.B @ state_gain(tasks, gain))[:, -size:, -size:]
-    if (radius := np.abs(np.linalg.eigvals(own)).max()) > 1 + 1e-7:  # an integrator is at 1
-        lines.append(
-            f"The controller is unstable by itself (spectral radius {number(radius, 5)}): it must "
-            "not run while the loop is open."
-        )
-    return lines
+    return [*lines, *filter(None, [open_loop_warning(controller)])]
+
+
+def open_loop_warning(controller: Controller) -> str | None:
+    """A warning if a controller's own states make it unstable, anywhere in its schedule's range."""
+    if not structure_of(controller).order:
+        return None
+    points: list[Any] = [None]
+    if schedule := controller.schedule:
+        low, high = np.transpose(schedule.ranges)
+        shares = np.vstack((corners(len(low), 64), spread_points(len(low), 8)))
+        points = list(low + (high - low) * shares)
+    one = attrs.evolve(controller, origin=Origin())  # the poles do not depend on the sample time
+    groups = range(len(controller.gains))
+    A = np.array([one.state_space(values, group).A for group in groups for values in points])
+    if (radius := np.abs(np.linalg.eigvals(A)).max()) <= 1 + 1e-7:  # an integrator is at 1
+        return None
+    return (
+        f"The controller is unstable by itself (spectral radius {number(radius, 5)}): it must not "
+        "run while the loop is open."
+    )
 
 
 def _listed(roots: Any) -> str:

@@ -188,12 +188,16 @@ def checked_set_points(tasks: TaskSet, given: ArrayLike | None, steps: int = 1) 
 
 def beyond_limits(tasks: TaskSet, r: Array) -> list[str]:
     """A warning if some task's steady state at these set points has an input beyond its limit."""
-    if not (limits := structure_of(tasks).saturation) or not r.any():
+    structure = structure_of(tasks)
+    if not (limits := structure.saturation) or not r.any():
         return []
     low, high = np.transpose(limits)
     needed = steady_states(tasks)[:, -len(limits) :] @ r
     slack = 1e-9 * np.abs(needed)
-    if not len(beyond := np.argwhere((needed + slack < low) | (needed - slack > high))):
+    outside = (needed + slack < low) | (needed - slack > high)
+    # Held integrators go on while enough inputs are free, so spare inputs take over.
+    spare = len(limits) - max(len(structure.integrated), len(r)) if structure.holds else 0
+    if not len(beyond := np.argwhere(outside & (outside.sum(axis=1, keepdims=True) > spare))):
         return []
     k, i = beyond[0]
     return [

@@ -4,11 +4,13 @@ import itertools
 
 import numpy as np
 
-from bisimlqr._support.arrays import Index, Mask, typical
+from bisimlqr._support.arrays import Index, Mask, spectral_radius, typical
 from bisimlqr._support.tables import Block, Table, number
 from bisimlqr._support.text import listing, quote
 from bisimlqr.analysis.simulation import beyond_limits
 from bisimlqr.analysis.step_responses import MOST_STEPS, StepResponse
+from bisimlqr.tasks.controller import Controller, signal_names, tables_of
+from bisimlqr.tasks.law import weights_of
 from bisimlqr.tasks.lifted import names_of, plants_of
 from bisimlqr.tasks.stacks import structure_of
 from bisimlqr.tasks.task_set import TaskSet
@@ -34,11 +36,15 @@ def step_table(response: StepResponse, tasks: TaskSet, rows: list[int]) -> Table
     if structure.saturation:
         extras.append(("time at a limit", response.clipped_times))
 
+    unstable = spectral_radius(plants_of(tasks).A) > 1 + 1e-9
+
     def cells(k: int) -> list[str]:
-        if np.isinf(response.peak_inputs[k]).any():
-            return [tasks.names[k], *["-"] * (len(header) - 1)]
+        # An input that never leaves the limit 0 keeps the signal at 0, which has no overshoot.
+        idle = np.isinf(response.overshoots[k])
+        if np.isinf(response.peak_inputs[k]).any() or (idle and unstable[k]):
+            return [tasks.names[k], "runs away", *["-"] * (len(header) - 2)]
         over, error = (f"{100 * X[k]:.1f}%" for X in (response.overshoots, response.steady_errors))
-        late = number(response.settling_times[k], 3)
+        over, late = ("-", "never") if idle else (over, number(response.settling_times[k], 3))
         return [tasks.names[k], over, late, error, *(number(X[k], 3) for _, X in extras)]
 
     header = ["task", "overshoot", "settling time", "steady error", *(name for name, _ in extras)]
@@ -58,6 +64,17 @@ def step_warnings(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[
             "nothing clips. Try a smaller step, a ramp, or wider limits."
         )
     return warnings
+
+
+def weight_lines(controller: Controller) -> list[str]:
+    """Each set point's weight, in each group, unless all are 1."""
+    structure = structure_of(controller)
+    weights = weights_of(structure, tables_of(controller), len(controller.gains)).T
+    names = signal_names(controller).of(list(structure.tracked))
+    each = zip(names, weights, strict=True)
+    texts = [f"{', '.join(map(number, np.unique(row)))} for {quote(name)}" for name, row in each]
+    line = f"The set point's weight, its share of the feedforward, is {'; '.join(texts)}."
+    return [line] if (weights != 1).any() else []
 
 
 def step_heading(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[str]:

@@ -19,7 +19,7 @@ from bisimlqr._support.tables import (
 )
 from bisimlqr._support.text import counted, quote, shorten
 from bisimlqr.analysis.advice import next_step
-from bisimlqr.analysis.cautions import caution_lines
+from bisimlqr.analysis.cautions import caution_lines, law_notes
 from bisimlqr.analysis.findings import Findings
 from bisimlqr.analysis.wording import (
     behaviour_line,
@@ -222,9 +222,10 @@ def _blocks(analysis: Findings, price: str = "") -> list[Block]:
         ]
     loops = evaluate_unchecked(tasks, analysis.gain)
     _, damping, margins = behaviour(loops)
+    searched = analysis.trajectory is not None
     title = [shorten(tasks.description, 200)] if tasks.description else []
     return [
-        caution_lines(loops, margins, searched=analysis.trajectory is not None, price=price),
+        caution_lines(loops, margins, analysis.controller, searched=searched, price=price),
         [
             headline(analysis),
             *behaviour_line(tasks, damping, margins),
@@ -239,6 +240,6 @@ def _blocks(analysis: Findings, price: str = "") -> list[Block]:
             *cut,
             *legend(analysis, brief=True),
             *measures_line(analysis),
-            *(f"Note: {note}" for note in analysis.notes),
+            *(f"Note: {note}" for note in (*analysis.notes, *law_notes(tasks))),
         ],
     ]

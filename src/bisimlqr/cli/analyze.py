@@ -5,7 +5,7 @@ import warnings
 from dataclasses import replace
 
 from bisimlqr.analysis import analyze as library
-from bisimlqr.analysis.cautions import failure_line, fragility
+from bisimlqr.analysis.cautions import failure_line, loop_warnings
 from bisimlqr.analysis.margin_price import price_if_fragile
 from bisimlqr.analysis.summary import summary_text
 from bisimlqr.cli.console import progress_bar, say, show, show_json, warn_above
@@ -113,7 +113,8 @@ def analyze(
     ):
         if json:
             margins = behaviour(loops).disk_margins
-            warn_above(filter(None, [failure, fragility(loops, margins, price)]))
+            found = loop_warnings(loops, margins, analysis.controller, price)
+            warn_above(filter(None, [failure, *found]))
             show_json(analysis_to_document(analysis), analysis.notes)
         else:
             show(summary_text(analysis, price))

@@ -6,6 +6,7 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array
 from bisimlqr.analysis import assessment as library
+from bisimlqr.analysis.cautions import loop_warnings
 from bisimlqr.analysis.step_responses import StepResponse
 from bisimlqr.analysis.step_tables import step_warnings
 from bisimlqr.cli.console import show, show_json, warn_above
@@ -90,6 +91,12 @@ def assess(
             about["meets_requirements"] = found.meets_requirements.tolist()
             if found.step_responses:
                 about["step_responses"] = list(map(_step_figures, found.step_responses))
+            if found.stable.all():
+                warn_above(
+                    loop_warnings(
+                        library.loops_of(found), found.disk_margins, library.controller_of(found)
+                    )
+                )
             for response in found.step_responses:
                 warn_above(step_warnings(response, found.tasks, found.stable))
             show_json(about | _figures(found) | {"own": own and _figures(own)}, tasks.notes)

@@ -5,7 +5,7 @@ from typing import Any
 
 from bisimlqr._support.tables import as_text
 from bisimlqr._support.text import counted
-from bisimlqr.analysis.cautions import fragility_warning
+from bisimlqr.analysis.cautions import gain_warnings
 from bisimlqr.cli.console import progress_bar, show, show_json, warn_above
 from bisimlqr.cli.outputs import Float, Json, Output, check_outputs, gain_dtype, write_page, writing
 from bisimlqr.cli.parsing import OptionalWhole, Whole
@@ -94,7 +94,7 @@ def partition(
         }
     ):
         if json:
-            warn_above(filter(None, [fragility_warning(tasks, found)]))
+            warn_above(gain_warnings(tasks, found))
             show_json(_document(path) | {"notes": notes}, notes)
         else:
             blocks = partition_blocks(found, whole=members)

@@ -123,7 +123,7 @@ def partition_blocks(found: Partition, *, whole: bool = False) -> list[Block]:
     loops = evaluate_unchecked(tasks, found.gains[found.labels])
     _, damping, margins = behaviour(loops)
     return [
-        caution_lines(loops, margins),
+        caution_lines(loops, margins, found.controller),
         [
             f"With {counted(found.n_groups, 'gain')} for {counted(len(tasks), 'task')}, the "
             f"mean cost is {loss(found.mean_ratio)} above that with a gain for each task.",

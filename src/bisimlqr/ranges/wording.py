@@ -4,8 +4,10 @@ import numpy as np
 
 from bisimlqr._support.tables import Block, Table, bound, margin, number, radius
 from bisimlqr._support.text import counted, shorten
-from bisimlqr.analysis.cautions import FRAGILE, fragility_text, one_sided_warning
+from bisimlqr.analysis.cautions import FRAGILE, fragility_text, law_notes, running_warnings
 from bisimlqr.analysis.wording import law_lines, size_text, warning_lines
+from bisimlqr.lqr.behaviour import behaviour
+from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.ranges import boxes
 from bisimlqr.ranges.between import Between
 from bisimlqr.ranges.claims import COST, MARGIN, RATIO
@@ -14,7 +16,8 @@ from bisimlqr.ranges.findings import ProofFindings, bound_of, cover_of, evidence
 from bisimlqr.ranges.required import claim_for, outdated_refutation, required_levels
 from bisimlqr.requirements.base import requirements_of
 from bisimlqr.requirements.wording import demand, failures
-from bisimlqr.tasks.stacks import common_step
+from bisimlqr.tasks.stacks import common_step, structure_of
+from bisimlqr.tasks.survey import surveyed
 
 
 def verdict_lines(proof: ProofFindings) -> list[str]:
@@ -108,13 +111,15 @@ def figure_table(proof: ProofFindings) -> Table | None:
 
 
 def _fragility_lines(proof: ProofFindings) -> list[str]:
-    """The warnings for too little margin in the range, and for instability at a limit of 0."""
+    """The warnings for too little margin in the range, and those of its corners and a spread."""
     if proof.verdict == "refuted":
         return []
     least = proof.worst_phase_margin
     thin = least is not None and least < FRAGILE and fragility_text(least, "the worst plant")
-    one_sided = one_sided_warning(loop_of(proof, proof.worst_parameters))
-    return [f"Warning: {text}" for text in (thin, one_sided) if text]
+    loops = evaluate_unchecked(tasks := surveyed(proof.model), proof.gain)
+    weakest = int(behaviour(loops).disk_margins.argmin()) if structure_of(tasks).saturation else 0
+    running = running_warnings(loops, tasks.controller(proof.gain), weakest)
+    return [f"Warning: {text}" for text in (thin, *running) if text]
 
 
 def _share(share: float) -> str:
@@ -156,6 +161,7 @@ def about(proof: ProofFindings) -> tuple[str, list[str], list[str]]:
     """The model's description, the warnings about its reading and the gain, and all notes."""
     family = cover_of(proof).family
     source, notes, fragile = family.source, reading_notes(family), _fragility_lines(proof)
+    notes += law_notes(family.middle)
     if not isinstance(source, Between):
         warnings = [f"Warning: {warning}" for warning in source._warnings()] + fragile
         return (source.as_formulas() or {})["description"], warnings, [*notes, *proof.notes]

@@ -12,12 +12,13 @@ from bisimlqr._support.text import shorten
 from bisimlqr.analysis.assessment import (
     behaviour_legend,
     behaviour_table,
+    controller_of,
     loops_of,
     own_if_any,
     weakest_first,
 )
 from bisimlqr.analysis.assessment import headline as works
-from bisimlqr.analysis.cautions import FRAGILE, failure_line, fragility
+from bisimlqr.analysis.cautions import FRAGILE, failure_line, loop_warnings
 from bisimlqr.analysis.findings import Findings
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.analysis.step_tables import step_heading, step_table, worst_steps_first
@@ -134,13 +135,14 @@ def _costs(subject: Subject, names: list[str]) -> dict[str, Any]:
 def _behaviour(subject: Subject, names: list[str]) -> dict[str, Any]:
     found = subject.assessment
     loops, order = loops_of(found), weakest_first(found).tolist()
+    warnings = loop_warnings(loops, found.disk_margins, controller_of(found))
     signals = len(usual_signals(loops))
     return {
         "assessment": found,
         "weakest": order[0],
         "fragile": FRAGILE,
         "failure": failure_line(loops, searched=subject.findings.trajectory is not None),
-        "fragility": fragility(loops, found.disk_margins) if found.stable.all() else None,
+        "cautions": warnings if found.stable.all() else [],
         "requirements": requirement_lines(subject.findings, loops),
         "margin_price": embedded(plot_margin_price, subject) if is_drawn(subject) else None,
         "behaviour": _tables(lambda rows: behaviour_table(found, rows), names, order),

@@ -241,3 +241,71 @@ def test_float_is_refused_where_rounding_loses_a_loop_or_a_requirement(tmp_path)
     with pytest.raises(bl.FileFormatError, match="is for a C header"):
         save(0.5, quick, "law.json")
     assert not list(tmp_path.iterdir())
+
+
+def compiler_errors(folder, source, *flags, compiler=COMPILER):
+    (folder / "main.c").write_text(source)
+    done = subprocess.run(
+        [compiler, *flags, "-c", "main.c"], cwd=folder, capture_output=True, text=True
+    )
+    return done.stderr if done.returncode else ""
+
+
+@pytest.mark.parametrize("flag", ["-Ofast", "-ffast-math", "-ffinite-math-only"])
+def test_options_that_remove_the_checks_do_not_compile(tmp_path, flag):
+    bl.save_gain([1, 2], tmp_path / "law.h")
+    assert "remove the checks" in compiler_errors(tmp_path, '#include "law.h"', flag)
+    assert not compiler_errors(tmp_path, '#include "law.h"', "-O3")
+
+
+@pytest.mark.parametrize(("compiler", "flag"), [("cc", "-Ddouble=float"), ("avr-gcc", "-std=c99")])
+def test_a_double_of_four_bytes_does_not_compile(tmp_path, servo, compiler, flag):
+    if not shutil.which(compiler):
+        pytest.skip(f"there is no {compiler}")
+    for dtype in "float32", "float64":
+        bl.save_gain(servo[1], tmp_path / "law.h", dtype=dtype)
+        errors = compiler_errors(tmp_path, '#include "law.h"', flag, compiler=compiler)
+        assert ("--float" in errors, bool(errors)) == (dtype == "float64",) * 2
+
+
+@pytest.mark.parametrize("names", [("left/gain.h", "right/gain.h"), ("left/左.h", "right/右.h")])
+def test_two_controllers_with_one_prefix_do_not_compile(tmp_path, names):
+    for k, name in enumerate(names):
+        (tmp_path / name).parent.mkdir()
+        bl.save_gain([1, k], tmp_path / name)
+    first, second = (f'#include "{name}"\n' for name in names)
+    assert "Another controller has the prefix" in compiler_errors(tmp_path, first + second)
+    assert not compiler_errors(tmp_path, first + first)
+
+
+def test_a_group_that_does_not_exist_is_a_bad_reading(tmp_path):
+    tasks = bl.TaskSet([bl.Task(0.9, 1, 1, 1)] * 2).with_integrators("x1")
+    step, _ = compiled(tmp_path, tasks.controller([[[1, 1]], [[2, 1]]]))
+    assert [step([1], group=k).item() for k in (1, 2, -1, 10**9, 0)] == [-2, 0, 0, 0, -2]
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_three_inputs_hold_two_integrators_as_in_python(tmp_path, dtype):
+    rng = np.random.default_rng(0)
+    tasks = bl.TaskSet([bl.Task(np.eye(4) / 2, rng.standard_normal((4, 3)), 1, [1, 9, 1e4])])
+    tasks = tasks.with_integrators("x3,x1").tracking("x1,x3", weight=[0.5, 0.8])
+    controller = tasks.with_saturation([1, 0.3, 1e-3]).controller(bl.optimize(tasks).gain)
+    (step, _), running = compiled(tmp_path, controller, dtype), controller.start()
+    for y, r in zip(rng.normal(0, 1, (300, 4)), rng.normal(0, 1, (300, 2)), strict=True):
+        assert step(y, r) == pytest.approx(running.step(y, r), abs=1e-4 if "32" in dtype else 1e-11)
+
+
+def test_every_caution_reaches_the_header(tmp_path):
+    tasks = bl.TaskSet([bl.Task(2, 1, 1, 1)], warnings=["B may be transposed."]).with_order(1)
+    K = [[3.1, -1], [3.4, 1.2]]
+    assert "unstable by itself" in str(bl.assess(tasks, K))
+    bl.save_gain(K, tmp_path / "law.h", tasks=tasks)
+    text = (tmp_path / "law.h").read_text()
+    assert "WARNING: The controller is unstable by itself" in text
+    assert "WARNING: B may be transposed." in text
+
+
+def test_a_design_that_is_stable_only_by_rounding_gets_no_header(tmp_path):
+    with pytest.raises(bl.InvalidOptionError, match="stable only by rounding"):
+        bl.save_gain(2 - 1e-9, tmp_path / "law.h", tasks=[bl.Task(1, 1, 1, 1)])
+    assert not (tmp_path / "law.h").exists()

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from bisimlqr._support.text import printable
-from bisimlqr.analysis.cautions import fragility_warning
+from bisimlqr.analysis.cautions import gain_warnings
 from bisimlqr.errors import BisimLQRWarning, FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.records import record_of, version_of
 from bisimlqr.files.fleets.writers import mat_bytes
@@ -21,7 +21,7 @@ from bisimlqr.files.results.documents import strict_json
 from bisimlqr.files.results.gains import FORMATS, checksum, gain_matrix
 from bisimlqr.files.results.header import header
 from bisimlqr.tasks.controller import Controller, Gain, Origin, origin_of, signal_names, tables_of
-from bisimlqr.tasks.fitting import controller_on, numbers_of
+from bisimlqr.tasks.fitting import controller_on
 from bisimlqr.tasks.stacks import SIGNALS, structure_of
 from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
@@ -108,7 +108,7 @@ def _encoded(suffix: str, controller: Controller, about: dict[str, Any]) -> byte
     K, labels = controller.gain, controller.labels
     names = list(map(printable, origin_of(controller).task_names))
     plants = origin_of(controller).tasks
-    fragile = isinstance(plants, TaskSet) and fragility_warning(plants, numbers_of(controller))
+    fragile = isinstance(plants, TaskSet) and " ".join(gain_warnings(plants, controller))
     top = {"warning": fragile} if fragile else {}
     if suffix == ".json":
         if labels is None:

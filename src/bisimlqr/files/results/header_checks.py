@@ -8,46 +8,66 @@ from bisimlqr._support.arrays import Array
 from bisimlqr._support.tables import margin, number
 from bisimlqr._support.text import counted, listing, quote
 from bisimlqr.analysis.assessment import Assessment, assess, headline, loops_of
-from bisimlqr.analysis.cautions import failure_line, fragility
+from bisimlqr.analysis.cautions import failure_line, loop_warnings
+from bisimlqr.analysis.dynamics import open_loop_warning
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.requirements.base import violations
 from bisimlqr.requirements.wording import failures
+from bisimlqr.tasks.anti_windup import windup_warning
 from bisimlqr.tasks.controller import (
     Controller,
     integrator_step,
     origin_of,
+    tables_of,
 )
-from bisimlqr.tasks.fitting import numbers_of
 from bisimlqr.tasks.gains import Groups
 from bisimlqr.tasks.lifted import relifted
 from bisimlqr.tasks.stacks import structure_of
 from bisimlqr.tasks.structure import Signal
 from bisimlqr.tasks.task_set import TaskSet
 
+_ROUNDING = 1e-6  # a disk margin that another compiler's arithmetic could use up
+
 
 def checked_remarks(controller: Controller, *, single: bool) -> tuple[str, list[str]]:
     """The header's sentence on the least margin, and its warnings."""
+    own = _own_warnings(controller)
     if not isinstance(tasks := origin_of(controller).tasks, TaskSet):
         if single:
             raise InvalidOptionError(
                 "A header in float is checked on the plants that it is to serve, and this gain "
                 "comes without them. Pass them as tasks=."
             )
-        return "Its margins are unknown, since it was saved without its plants.", []
-    found = assess(tasks, numbers_of(controller))
+        return "Its margins are unknown, since it was saved without its plants.", own
+    exact = found = assess(tasks, controller)
     if single:
-        exact, found = found, _rounded(tasks, controller)
+        found = _rounded(tasks, controller)
         _require_no_loss(exact, found)
     if not found.stable.all():
-        return "It has no margin.", [headline(found)]
+        return "It has no margin.", [headline(found), *tasks.warnings, *own]
     loops, weakest = loops_of(found), found.disk_margins.argmin()
+    if found.disk_margins[weakest] < _ROUNDING:
+        raise InvalidOptionError(
+            f"No header is written: {quote(tasks.names[weakest])} is stable only by rounding, and "
+            f"its phase margin is {number(found.phase_margins[weakest], 1)} degrees. Design for "
+            "a margin with --min-phase-margin, or try another --order or more --starts."
+        )
     sentence = (
         f"Least margins of {counted(len(tasks), 'plant')}{', as rounded' if single else ''}, while "
         f"nothing clips: {margin(found.phase_margins[weakest])} degrees, or a factor of "
         f"{margin(found.gain_margins[weakest])} in gain ({quote(tasks.names[weakest])})."
     )
-    cautions = failure_line(loops, searched=False), fragility(loops, found.disk_margins)
-    return sentence, [text for text in cautions if text]
+    failure = filter(None, [failure_line(loops, searched=False)])
+    warnings = loop_warnings(loops_of(exact), found.disk_margins, controller)
+    return sentence, [*failure, *tasks.warnings, *warnings, *own]
+
+
+def _own_warnings(controller: Controller) -> list[str]:
+    """Those that follow from the controller alone."""
+    structure, L = structure_of(controller), tables_of(controller).anti_windup
+    dt = integrator_step(controller)
+    windup = None if L is None else windup_warning(structure, controller.gains, dt, L)
+    return [*filter(None, [open_loop_warning(controller), windup])]
 
 
 def delta_form(controller: Controller) -> Array:
@@ -83,7 +103,7 @@ def _rounded(tasks: TaskSet, controller: Controller) -> Assessment:
     structure, dt = structure_of(controller), integrator_step(controller)
     gains = single_precision(delta_form(controller)) - _identity(controller)
     # A rounded dt scales the integrators, which is the same as scaling their columns of the gain.
-    sums = {Signal("memory", k) for k in structure.corrected[: len(structure.integrated)]}
+    sums = {Signal("memory", k) for k in structure.integrators}
     scaled = [signal in sums for signal in structure.columns] * structure.n_terms
     gains[..., scaled] *= single_precision(dt) / dt
     if schedule := structure.schedule:
