@@ -38,6 +38,7 @@ def test_every_design_carries_the_options_into_its_files(run, name):
 
 def test_a_task_file_takes_the_same_keys(run):
     keys = 'integrate = "level"\nschedule = "c"\nhold = true\ntrack = "level"\n'
+    keys += "set_point_weight = 1\n"
     Path("tank.toml").write_text(MODEL)
     Path("keys.toml").write_text(keys + "saturate = {valve = [-1, 5]}" + MODEL)
     assert run(f"prove tank.toml {OPTIONS} --save-gain flags.json").status == 0
@@ -84,5 +85,6 @@ def test_json_comes_with_the_warning_about_a_step_that_runs_away(run):
     bl.save([bl.Task(1.5, 1, 1, 1)], "ball.toml")
     line = "assess ball.toml --integrate x1 --track x1 --saturate 0.5 --gain 0.81,0.04 --json"
     small, large = (run(f"{line} --set-points {size}") for size in (0.1, 0.98))
-    assert ("runs away" in small.err, "runs away" in large.err) == (False, True)
+    assert ("this step" in small.err, "this step" in large.err) == (False, True)
+    assert "In a trial run" in small.err
     assert json.loads(large.out)["step_responses"][0]["steady_errors"] == ["inf"]
