@@ -15,6 +15,7 @@ import bisimlqr as bl
 from bisimlqr.cli import main
 
 DT, RANGE, VALUES = 0.1, (1.0, 3.0), (1.0, 1.7, 3.0)
+QUICK = (3, 11, 15)  # the seeds of the plain run
 
 
 class Design(NamedTuple):
@@ -168,7 +169,7 @@ def law(controller, seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 24))]
+    "seed", [pytest.param(k, marks=[] if k in QUICK else pytest.mark.slow) for k in range(24)]
 )
 def test_a_saved_controller_closes_the_same_loop(tmp_path, monkeypatch, capsys, seed):
     def run(line):
@@ -235,10 +236,17 @@ def test_a_saved_controller_closes_the_same_loop(tmp_path, monkeypatch, capsys, 
     drawn = [design.radius(gain, v, design.delay) for v in checked.parameters["v"]]
     np.testing.assert_allclose(checked.radii, drawn, rtol=1e-8)
 
-    # Groups, in a partition and in both formats of a gain file.
-    halves = np.array([gain, 0.5 * gain, gain])
-    for file in "groups.json", "groups.mat":
-        bl.save_gain(tasks.controller(halves), file)
-        each = [design.radius(K, v, delay) for K, v in zip(halves, VALUES, strict=True)]
+    # Bare numbers serve the shaped fleet.
+    bl.save(tasks, "shaped.toml")
+    bl.save_gain(made, bare := ("gain.csv", "gain.npy")[seed % 2])
+    np.testing.assert_allclose(run(f"assess shaped.toml --gain {bare}")["radii"], radii, rtol=1e-8)
+
+    # Groups, in a partition and in a gain file. No figure of the partition is read.
+    gains, labels = np.array([gain, 0.5 * gain]), np.array([0, 1, 0])
+    groups = bl.Partition(tasks, labels, gains, np.ones(3), np.ones(3), gains[labels])
+    bl.save_partition(groups, "partition.json")
+    bl.save_gain(groups, grouped := ("groups.json", "groups.mat")[seed % 2])
+    each = [design.radius(K, v, delay) for K, v in zip(gains[labels], VALUES, strict=True)]
+    for file in "partition.json", grouped:
         found = run(f"assess fleet.json --gain {file} --delay {delay}")
         np.testing.assert_allclose(found["radii"], each, rtol=1e-8)
