@@ -14,7 +14,6 @@ from bisimlqr.analysis.assessment import Assessment, assess
 from bisimlqr.analysis.assumptions import Assumptions, Condition, Verdict, check_assumptions
 from bisimlqr.analysis.bounds import Bounds
 from bisimlqr.analysis.result import Analysis
-from bisimlqr.analysis.simulation import closed_loop, simulate
 from bisimlqr.analysis.tracking import track
 from bisimlqr.analysis.verification import Verification, verify
 from bisimlqr.bisim.backends.base import Backend
@@ -26,6 +25,7 @@ from bisimlqr.bisim.direct_socp import DirectSocp
 from bisimlqr.bisim.envelope import EnvelopeCertificate
 from bisimlqr.bisim.joint_sdp import JointSdp
 from bisimlqr.bisim.problems import BisimProblems, Candidates
+from bisimlqr.controller.controller import Controller
 from bisimlqr.errors import (
     BisimLQRError,
     BisimLQRWarning,
@@ -60,26 +60,26 @@ from bisimlqr.measures.bisimulation import Bisimulation
 from bisimlqr.measures.envelope import Envelope
 from bisimlqr.measures.exact import Exact
 from bisimlqr.measures.heterogeneity import heterogeneity
+from bisimlqr.models.base import TaskModel
+from bisimlqr.models.between import between
+from bisimlqr.models.formula_model import FormulaModel
+from bisimlqr.models.pendulum import Pendulum
+from bisimlqr.models.sampling import sample
+from bisimlqr.models.unicycle import Unicycle
 from bisimlqr.optimizers.base import Optimizer, Status, Steps, Trajectory
 from bisimlqr.optimizers.minimax import Minimax
 from bisimlqr.optimizers.newton import Newton
 from bisimlqr.optimizers.optimize import optimize
 from bisimlqr.optimizers.policy_gradient import PolicyGradient
 from bisimlqr.optimizers.stabilization import stabilize
-from bisimlqr.ranges.between import between
-from bisimlqr.ranges.formula_model import FormulaModel
-from bisimlqr.ranges.proof import RangeProof
-from bisimlqr.ranges.prove import prove
+from bisimlqr.plants.task import Task
+from bisimlqr.proofs.proof import RangeProof
+from bisimlqr.proofs.prove import prove
 from bisimlqr.registry import available, create, register
 from bisimlqr.requirements.base import Requirement
-from bisimlqr.tasks.base import TaskModel
-from bisimlqr.tasks.controller import Controller
-from bisimlqr.tasks.pendulum import Pendulum
-from bisimlqr.tasks.random_fleets import sample
-from bisimlqr.tasks.schedule import Schedule
-from bisimlqr.tasks.task import Task
+from bisimlqr.responses.simulation import closed_loop, simulate
+from bisimlqr.structure.schedule import Schedule
 from bisimlqr.tasks.task_set import TaskSet
-from bisimlqr.tasks.unicycle import Unicycle
 
 if TYPE_CHECKING:
     from bisimlqr import report as report

@@ -165,7 +165,7 @@ def test_names_stay_text():
 
 
 def test_printed_numbers_keep_their_meaning():
-    assert [_tables.bound(x) for x in (1.00001, 123401, 2e-7, np.inf)] == [
+    assert [_tables.format_rounded_up(x) for x in (1.00001, 123401, 2e-7, np.inf)] == [
         "1.001",
         "123500",
         "2e-7",

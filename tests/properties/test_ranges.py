@@ -11,11 +11,12 @@ from properties.hard import seeds
 from properties.oracles import precise, rounded, share
 
 import bisimlqr as bl
-from bisimlqr.ranges import boxes, check, dissipation, functions
-from bisimlqr.ranges.checker import Checker
-from bisimlqr.ranges.claims import COST
-from bisimlqr.ranges.family import family_of
-from bisimlqr.ranges.taylor import Taylor, monomials
+from bisimlqr.enclosures import boxes, functions
+from bisimlqr.enclosures.taylor import Taylor, monomials
+from bisimlqr.proofs import check, dissipation
+from bisimlqr.proofs.checker import Checker
+from bisimlqr.proofs.claims import COST
+from bisimlqr.proofs.family import family_of
 
 
 def drawn(rng, n=1, centre=None, basis=None):

@@ -95,12 +95,12 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{digits}g}".replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
 
 
-def bound(value: float, digits: int = 4) -> str:
+def format_rounded_up(value: float, digits: int = 4) -> str:
     """As `number`, but rounded up, so that what is printed is still a bound."""
     return number(float(Context(digits, ROUND_CEILING).plus(Decimal(repr(float(value))))), digits)
 
 
-def margin(value: float, digits: int = 3) -> str:
+def format_rounded_down(value: float, digits: int = 3) -> str:
     """As `number`, but rounded down, so that what is printed still holds."""
     return number(float(Context(digits, ROUND_FLOOR).plus(Decimal(repr(float(value))))), digits)
 
@@ -131,7 +131,7 @@ def loss_bound(share: float) -> str:
     if percent < 0.01:
         return "<0.01%"
     if percent >= 100:
-        return f"{bound(percent, 3)}%"
+        return f"{format_rounded_up(percent, 3)}%"
     places = 2 if percent < 1 else 1
     return f"{math.ceil(percent * 10**places) / 10**places:.{places}f}%"
 

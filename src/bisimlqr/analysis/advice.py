@@ -5,7 +5,7 @@ import numpy as np
 from bisimlqr.analysis.findings import Findings
 from bisimlqr.analysis.wording import is_lqg
 from bisimlqr.optimizers.base import Status
-from bisimlqr.tasks.stacks import mean_over
+from bisimlqr.plants.stacks import mean_over
 
 _NOTABLE = 1.1  # a cost ratio
 

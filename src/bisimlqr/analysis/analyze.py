@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.checks import check_number
+from bisimlqr._support.matrices import is_definite
 from bisimlqr._support.parallel import Progress
 from bisimlqr._support.text import listing
 from bisimlqr._support.version import __version__
@@ -29,17 +30,16 @@ from bisimlqr.analysis.notes import (
     theory_notes,
 )
 from bisimlqr.analysis.result import Analysis
+from bisimlqr.controller.controller import Controller
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.lqr.evaluation import evaluate, own_best_of, require_stable
+from bisimlqr.lqr.evaluation import evaluate, require_stable
 from bisimlqr.lqr.rounding import Rounding
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.measures.base import HeterogeneityMeasure, from_mean_of, with_weighted
 from bisimlqr.optimizers.base import Optimizer
 from bisimlqr.optimizers.optimize import optimized, warn_if_unmet
 from bisimlqr.registry import name_of, resolve
-from bisimlqr.tasks.controller import Controller
-from bisimlqr.tasks.fitting import with_gain
-from bisimlqr.tasks.matrices import is_definite
+from bisimlqr.tasks.matching import resolve_gain
 from bisimlqr.tasks.task_set import Tasks, as_task_set
 
 Measure: TypeAlias = str | HeterogeneityMeasure
@@ -102,8 +102,8 @@ def analyze(
     >>> analysis.gain.round(3), analysis.ratios.round(3)
     (array([[0.768]]), array([1.029, 1.001, 1.067]))
     """
-    tasks, numbers = with_gain(as_task_set(tasks), gain)
-    tasks, start = with_gain(tasks, initial_gain)
+    tasks, numbers = resolve_gain(as_task_set(tasks), gain)
+    tasks, start = resolve_gain(tasks, initial_gain)
     chosen = _by_name(DEFAULT_MEASURES if measures is None else measures)
     if patience is None:
         patience = PATIENCE if measures is None else math.inf
@@ -163,7 +163,7 @@ def analyze(
     return Analysis(
         tasks=tasks,
         **{name: getattr(evaluation, name) for name in ("gain", *FIGURES, "state_feedback_costs")},
-        own_gains=own_best_of(evaluation).gains if tasks.restricted else None,
+        own_gains=evaluation._own_best.gains if tasks.restricted else None,
         trajectory=trajectory,
         heterogeneity=results,
         bounds=bounds,

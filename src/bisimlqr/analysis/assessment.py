@@ -8,10 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bisimlqr._support.arrays import Array, Index, Mask, read_only
-from bisimlqr._support.tables import Block, Table, as_html, as_text, margin, number, radius
+from bisimlqr._support.tables import (
+    Block,
+    Table,
+    as_html,
+    as_text,
+    format_rounded_down,
+    number,
+    radius,
+)
 from bisimlqr._support.text import listing
 from bisimlqr.analysis.cautions import caution_lines, law_notes
-from bisimlqr.analysis.step_responses import StepResponse, checked_steps, step_response, usual_steps
 from bisimlqr.analysis.step_tables import step_blocks, weight_lines
 from bisimlqr.analysis.wording import (
     behaviour_line,
@@ -20,18 +27,23 @@ from bisimlqr.analysis.wording import (
     named_by_values,
     size_text,
 )
+from bisimlqr.controller.controller import Controller, Gain
+from bisimlqr.controller.gains import one_or_each
 from bisimlqr.errors import InvalidTaskError, SolverError
-from bisimlqr.lqr.behaviour import behaviour, peak_inputs, phase_margins
-from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, own_best_of, stable_loops
+from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, stable_loops
+from bisimlqr.models.base import TaskModel
+from bisimlqr.models.survey import survey_plants
 from bisimlqr.requirements.base import meets_requirements
 from bisimlqr.requirements.poles import time_constants
 from bisimlqr.requirements.wording import met_lines
-from bisimlqr.tasks.base import TaskModel
-from bisimlqr.tasks.controller import Controller, Gain
-from bisimlqr.tasks.fitting import controller_on, numbers_of
-from bisimlqr.tasks.gains import one_or_each
-from bisimlqr.tasks.stacks import sample_times, structure_of
-from bisimlqr.tasks.survey import surveyed
+from bisimlqr.responses.behaviour import behaviour, peak_inputs, phase_margins
+from bisimlqr.responses.step_responses import (
+    StepResponse,
+    checked_steps,
+    step_response,
+    usual_steps,
+)
+from bisimlqr.tasks.matching import bare_gain, controller_on
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 _MOST_ROWS = 12
@@ -112,7 +124,7 @@ class Assessment:
     @functools.cached_property
     def own(self) -> "Assessment":
         """The same figures under each task's own best gain."""
-        return assessed(evaluate_unchecked(self.tasks, own_best_of(self._loops).gains.copy()))
+        return assess_loops(evaluate_unchecked(self.tasks, self._loops._own_best.gains.copy()))
 
     @functools.cached_property
     def step_responses(self) -> tuple[StepResponse, ...]:
@@ -122,7 +134,7 @@ class Assessment:
         as shares, ``settling_times`` to 2%, ``peak_inputs``, ``clipped_times``, and
         ``peak_signals`` for the cross-coupling.
         """
-        if not structure_of(self.tasks).tracked:
+        if not self.tasks._structure.tracked:
             return ()
         sizes = usual_steps(self._loops) if self._steps is None else self._steps
         steps = np.diag(sizes)[sizes != 0]
@@ -162,26 +174,21 @@ def assess(
     array([ True,  True, False])
     """
     if isinstance(tasks, TaskModel):
-        tasks = surveyed(tasks)
+        tasks = survey_plants(tasks)
     tasks, controller = controller_on(as_task_set(tasks), gain)
     steps = checked_steps(tasks, set_points)
-    loops = evaluate_unchecked(tasks, one_or_each(tasks, numbers_of(controller)))
+    loops = evaluate_unchecked(tasks, one_or_each(tasks, bare_gain(controller)))
     return Assessment(loops, *behaviour(loops), controller, steps)
 
 
-def assessed(loops: Evaluation) -> Assessment:
+def assess_loops(loops: Evaluation) -> Assessment:
     """`assess` for loops that are closed already."""
     return Assessment(loops, *behaviour(loops))
 
 
-def loops_of(assessment: Assessment) -> Evaluation:
-    """What was assessed. Its gain may be one for each task."""
-    return assessment._loops
-
-
 def controller_of(assessment: Assessment) -> Controller:
     """The controller that was assessed."""
-    return assessment._controller or assessment.tasks.controller(loops_of(assessment).gain)
+    return assessment._controller or assessment.tasks.controller(assessment._loops.gain)
 
 
 def own_if_any(assessment: Assessment) -> Assessment | None:
@@ -199,9 +206,9 @@ def weakest_first(assessment: Assessment) -> Index:
 
 def headline(assessment: Assessment) -> str:
     """On which tasks the gain works."""
-    tasks, one = assessment.tasks, loops_of(assessment).gain.ndim == 2
+    tasks, one = assessment.tasks, assessment._loops.gain.ndim == 2
     failed = [tasks.names[k] for k in weakest_first(assessment) if not assessment.stable[k]]
-    law = "controller" if structure_of(tasks).n_memory else "gain"
+    law = "controller" if tasks._structure.n_memory else "gain"
     if not failed:
         subject = f"The {law} stabilises" if one else f"The {law}s stabilise"
         return f"{subject} {fleet_text(tasks)} ({size_text(tasks)})."
@@ -221,12 +228,12 @@ def behaviour_table(assessment: Assessment, rows: list[int]) -> Table:
             efforts = np.where(peaks == own.peak_inputs, 1, peaks / own.peak_inputs).max(axis=1)
 
     def cells(k: int) -> list[str]:
-        damping, phase = number(assessment.damping[k], 2), margin(phases[k])
+        damping, phase = number(assessment.damping[k], 2), format_rounded_down(phases[k])
         if own and own.stable[k]:
             damping += f" ({number(own.damping[k], 2)})"
-            phase += f" ({margin(own_phases[k])})"
+            phase += f" ({format_rounded_down(own_phases[k])})"
         effort = number(efforts[k], 3) if own and own.stable[k] else "-"
-        rest = [number(times[k], 3), margin(factors[k]), phase, effort]
+        rest = [number(times[k], 3), format_rounded_down(factors[k]), phase, effort]
         failed = ["UNSTABLE", "-", "-", "-"]
         return [
             names[k],
@@ -241,7 +248,7 @@ def behaviour_table(assessment: Assessment, rows: list[int]) -> Table:
 
 def behaviour_legend(assessment: Assessment) -> list[str]:
     """The columns of `behaviour_table`."""
-    timed = all(sample_times(assessment.tasks))
+    timed = all(assessment.tasks._dts)
     unit = "the model's time unit, such as seconds" if timed else "steps where dt is unknown"
     own = (
         "In brackets: with the task's own best gain. effort: its peak input over that with its own "
@@ -257,7 +264,7 @@ def behaviour_legend(assessment: Assessment) -> list[str]:
 
 
 def _blocks(assessment: Assessment) -> list[Block]:
-    tasks, gain = assessment.tasks, loops_of(assessment).gain
+    tasks, gain = assessment.tasks, assessment._loops.gain
     cut = len(tasks) > _MOST_ROWS
     rows = weakest_first(assessment)[:_MOST_ROWS].tolist() if cut else list(range(len(tasks)))
     table, key = behaviour_table(assessment, rows), []
@@ -265,14 +272,14 @@ def _blocks(assessment: Assessment) -> list[Block]:
         table = table._replace(rows=[[f"({k})", *row[1:]] for k, row in enumerate(table.rows, 1)])
         key = [f"({k}) {tasks.names[row]}" for k, row in enumerate(rows, 1)]
     return [
-        caution_lines(loops_of(assessment), assessment.disk_margins, controller_of(assessment)),
+        caution_lines(assessment._loops, assessment.disk_margins, controller_of(assessment)),
         [headline(assessment), *(law_lines(tasks, gain) if gain.ndim == 2 else [])],
         table,
         key,
         [
             *[f"These are the weakest {len(rows)} of {len(tasks):,} tasks."] * cut,
             *behaviour_line(tasks, assessment.damping, assessment.disk_margins),
-            *met_lines(loops_of(assessment)),
+            *met_lines(assessment._loops),
             *behaviour_legend(assessment),
             *(f"Note: {note}" for note in (*tasks.notes, *law_notes(tasks))),
         ],

@@ -9,13 +9,13 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array, eigenvalues, read_only
 from bisimlqr._support.checks import check_count, check_kind
+from bisimlqr._support.matrices import is_definite
 from bisimlqr._support.parallel import Progress
 from bisimlqr.analysis.tracking import log_spaced, track
 from bisimlqr.lqr.curvature import hessians
 from bisimlqr.lqr.evaluation import evaluate
 from bisimlqr.measures.base import HeterogeneityMeasure
 from bisimlqr.optimizers.base import Trajectory
-from bisimlqr.tasks.matrices import is_definite
 from bisimlqr.tasks.task_set import Tasks, as_task_set
 
 _ON_STEP, _ON_B = "step size < min(1/(4 L), 4/gamma)", "b^2 <= gamma * first gap / 6"

@@ -10,7 +10,7 @@ from bisimlqr._support.arrays import Array, Mask, frobenius, read_only
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.lqr.rounding import SAFETY, Rounding, largest
 from bisimlqr.measures.base import Heterogeneity, in_own_norms, own_norms
-from bisimlqr.tasks.stacks import mean_over
+from bisimlqr.plants.stacks import mean_over
 
 
 @final

@@ -3,20 +3,19 @@
 import numpy as np
 
 from bisimlqr._support.arrays import Array, poles
-from bisimlqr._support.tables import margin, number, radius
+from bisimlqr._support.tables import format_rounded_down, number, radius
 from bisimlqr._support.text import listing, quote
-from bisimlqr.analysis.simulation import ClosedLoops
 from bisimlqr.analysis.trial_warnings import trial_warnings
 from bisimlqr.analysis.wording import warning_lines
-from bisimlqr.lqr.behaviour import behaviour, damping_of, logs, loop_poles, phase_margins
+from bisimlqr.controller.controller import Controller, Gain
+from bisimlqr.controller.gains import one_or_each
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, stable_loops
+from bisimlqr.plants.lifting import plants_of
 from bisimlqr.requirements.poles import MinDamping
 from bisimlqr.requirements.wording import failures, unmet_text
-from bisimlqr.tasks.controller import Controller, Gain
-from bisimlqr.tasks.fitting import controller_on, numbers_of
-from bisimlqr.tasks.gains import one_or_each
-from bisimlqr.tasks.lifted import plants_of
-from bisimlqr.tasks.stacks import sample_times, structure_of
+from bisimlqr.responses.behaviour import behaviour, damping_of, logs, loop_poles, phase_margins
+from bisimlqr.responses.simulation import ClosedLoops
+from bisimlqr.tasks.matching import bare_gain, controller_on
 from bisimlqr.tasks.task_set import TaskSet
 
 FRAGILE = 20  # degrees of phase margin, below which a gain gets a warning
@@ -26,7 +25,7 @@ _RINGING = 0.05  # the damping ratio below which a pole gets one
 def gain_warnings(tasks: TaskSet, gain: Gain) -> list[str]:
     """`loop_warnings` for a gain in any form."""
     tasks, controller = controller_on(tasks, gain)
-    loops = evaluate_unchecked(tasks, one_or_each(tasks, numbers_of(controller)))
+    loops = evaluate_unchecked(tasks, one_or_each(tasks, bare_gain(controller)))
     return loop_warnings(loops, behaviour(loops).disk_margins, controller)
 
 
@@ -62,7 +61,7 @@ def ringing_warning(loops: Evaluation) -> str | None:
     k, pole = np.unravel_index(np.where(inherited, 1, damping).argmin(), z.shape)
     if inherited[k, pole] or damping[k, pole] >= _RINGING:
         return None
-    angle, dt = abs(np.angle(z[k, pole])), sample_times(tasks)[k]
+    angle, dt = abs(np.angle(z[k, pole])), tasks._dts[k]
     frequency = f"{number(angle / (dt or 1), 3)} radians per {'unit of time' if dt else 'step'}"
     return (
         f"The controller makes {quote(tasks.names[k])} ring: a pole at "
@@ -73,7 +72,7 @@ def ringing_warning(loops: Evaluation) -> str | None:
 
 def one_sided_warning(loops: Evaluation, controller: Controller) -> str | None:
     """An input with a limit at 0 clips however small the signals are, so no margin covers it."""
-    tasks, limits = loops.tasks, structure_of(loops.tasks).saturation or ()
+    tasks, limits = loops.tasks, loops.tasks._structure.saturation or ()
     if not (one_sided := [i for i, ends in enumerate(limits) if 0 in ends]):
         return None
     closed = ClosedLoops.of(tasks, controller)
@@ -93,7 +92,7 @@ def one_sided_warning(loops: Evaluation, controller: Controller) -> str | None:
 
 def law_notes(tasks: TaskSet) -> list[str]:
     """Where a controller runs as those of format 3 do, a note that the default is better."""
-    structure, notes = structure_of(tasks), []
+    structure, notes = tasks._structure, []
     if structure.saturation and structure.integrated and not structure.holds:
         notes.append(
             'The anti-windup is "reset", as in older files. The default, --anti-windup hold, '
@@ -111,9 +110,9 @@ def law_notes(tasks: TaskSet) -> list[str]:
 def fragility_text(degrees: float, where: str, price: str = "") -> str:
     """That warning's words, for the phase margin of some plant."""
     return (
-        f"The gain is fragile: the phase margin of {where} is only {margin(degrees)} degrees, so a "
-        f"small lag or error in the model can make it unstable. --min-phase-margin {FRAGILE} "
-        f"{price or 'asks for a safer gain'}."
+        f"The gain is fragile: the phase margin of {where} is only {format_rounded_down(degrees)} "
+        "degrees, so a small lag or error in the model can make it unstable. "
+        f"--min-phase-margin {FRAGILE} {price or 'asks for a safer gain'}."
     )
 
 

@@ -9,10 +9,9 @@ import numpy as np
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.tables import number
 from bisimlqr._support.text import listing
-from bisimlqr.tasks.controller import Controller, Origin
-from bisimlqr.tasks.lifted import names_of
-from bisimlqr.tasks.stacks import structure_of
-from bisimlqr.tasks.survey import corners, spread_points
+from bisimlqr.controller.controller import Controller, Origin
+from bisimlqr.models.survey import corners, spread_points
+from bisimlqr.plants.lifting import names_of
 from bisimlqr.tasks.task_set import TaskSet
 
 LAW = "xi+ = A xi + B y, u = C xi + D y"
@@ -28,7 +27,7 @@ class Labelled(NamedTuple):
 
 def controller_matrices(tasks: TaskSet, gain: Array) -> dict[str, Labelled]:
     """A, B, C and D of `LAW`, for a gain without a schedule. y includes any other memory."""
-    k, signed = structure_of(tasks).order, 0.0 - gain
+    k, signed = tasks._structure.order, 0.0 - gain
     u, y, xi = tasks.input_names[:-k], tasks.output_names[:-k], tasks.output_names[-k:]
     return {
         "A": Labelled(signed[-k:, -k:], xi, xi),
@@ -40,7 +39,7 @@ def controller_matrices(tasks: TaskSet, gain: Array) -> dict[str, Labelled]:
 
 def dynamics_lines(tasks: TaskSet, gain: Array) -> list[str]:
     """What y includes, the poles and zeros of a single path, and whether it is unstable alone."""
-    structure, lines = structure_of(tasks), []
+    structure, lines = tasks._structure, []
     controller = tasks.controller(gain)
     if kept := [one for one in structure.columns[: -structure.order] if one.kind == "memory"]:
         lines.append(
@@ -60,7 +59,7 @@ def dynamics_lines(tasks: TaskSet, gain: Array) -> list[str]:
 
 def open_loop_warning(controller: Controller) -> str | None:
     """A warning if a controller's own states make it unstable, anywhere in its schedule's range."""
-    if not structure_of(controller).order:
+    if not controller._structure.order:
         return None
     points: list[Any] = [None]
     if schedule := controller.schedule:

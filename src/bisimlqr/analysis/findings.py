@@ -7,11 +7,11 @@ import attrs
 
 from bisimlqr._support.arrays import Array, read_only
 from bisimlqr.analysis.bounds import Bounds
+from bisimlqr.controller.controller import Controller
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.measures.base import Heterogeneity
 from bisimlqr.optimizers.base import Trajectory
-from bisimlqr.tasks.controller import Controller
-from bisimlqr.tasks.stacks import mean_over
+from bisimlqr.plants.stacks import mean_over
 from bisimlqr.tasks.task_set import TaskSet
 
 FIGURES = ("costs", "gradients", "radii", "optimal_costs", "gaps", "ratios")

@@ -5,7 +5,7 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.parallel import Progress
-from bisimlqr._support.tables import margin
+from bisimlqr._support.tables import format_rounded_down
 from bisimlqr.analysis.cautions import FRAGILE
 from bisimlqr.errors import BisimLQRError
 from bisimlqr.lqr.evaluation import Evaluation
@@ -17,7 +17,6 @@ from bisimlqr.requirements.base import requirements_of, shortfall
 from bisimlqr.requirements.margins import MinPhaseMargin
 from bisimlqr.requirements.wording import extra_text
 from bisimlqr.tasks.requiring import with_requirements
-from bisimlqr.tasks.stacks import structure_of
 from bisimlqr.tasks.task_set import TaskSet
 
 _MOST_WORK, _MOST_WORK_NEAR_LIMITS = 200_000, 20_000  # tasks × states³
@@ -41,7 +40,7 @@ def price_if_fragile(point: Evaluation, optimizer: Optimizer, progress: Progress
     optimizer = Minimax() if optimizer.minimizes == "worst-ratio" else Newton()
     tasks = _requiring(point, FRAGILE).tasks
     # The whole design would climb every order again. This gain is one of its starts.
-    start = point.gain if structure_of(tasks).order else None
+    start = point.gain if tasks._structure.order else None
     try:
         run, end = optimized(tasks, optimizer, start, None, point.lyapunov, progress)
     except BisimLQRError:  # a gain that was given may be beyond the search
@@ -49,7 +48,7 @@ def price_if_fragile(point: Evaluation, optimizer: Optimizer, progress: Progress
     if run.status is Status.UNMET and start is not None:
         return ""
     if run.status is Status.UNMET:
-        best = margin(MinPhaseMargin().figures(end).min())
+        best = format_rounded_down(MinPhaseMargin().figures(end).min())
         return f"is out of reach here: the closest gain found has {best} degrees"
     ratio = optimizer.objective_at(end) / optimizer.objective_at(point)
     return f"costs {'' if start is None else 'about '}{extra_text(ratio)}"

@@ -5,15 +5,15 @@ from operator import attrgetter
 import numpy as np
 
 from bisimlqr._support.arrays import Array, frobenius
+from bisimlqr._support.matrices import is_definite
 from bisimlqr._support.tables import number
 from bisimlqr._support.text import listing, quote
 from bisimlqr.lqr.curvature import step_weights
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.lqr.rounding import Rounding, largest
-from bisimlqr.measures.base import peculiarity
+from bisimlqr.measures.base import unsupported_feature
 from bisimlqr.optimizers.base import Status, Trajectory
-from bisimlqr.tasks.matrices import is_definite
-from bisimlqr.tasks.stacks import first_twins, sample_times, structure_of
+from bisimlqr.plants.stacks import first_twins
 from bisimlqr.tasks.task_set import TaskSet
 
 _SLOW = 1e5  # steps
@@ -45,7 +45,7 @@ def theory_notes(tasks: TaskSet, unfit: list[str], *, bounded: bool, asked: bool
         missing = [*missing, "a loss bound"] if asked else ["a loss bound"]
     elif not is_definite(tasks.sigma0).all():
         missing.append("the bounds of Theorems 2 and 3")
-    note = f"With {peculiarity(tasks)}, the theory does not give {', nor '.join(missing)}."
+    note = f"With {unsupported_feature(tasks)}, the theory does not give {', nor '.join(missing)}."
     if tasks.restricted:
         note += " Each own best comes from a search, so a lower one may exist."
     return [note] if missing else []
@@ -56,7 +56,7 @@ def slow_pole_notes(evaluation: Evaluation) -> list[str]:
     slowest = int(evaluation.radii.argmax())
     steps = 1 / (1 - evaluation.radii[slowest])
     weak = "Q may hardly see a state"
-    if structure_of(evaluation.tasks).integrated:
+    if evaluation.tasks._structure.integrated:
         weak = f"--integrator-Q may be too small, {weak}"
     note = (
         f"The slowest pole of {quote(evaluation.tasks.names[slowest])} takes about {steps:.0e} "
@@ -96,7 +96,7 @@ def accuracy_notes(evaluation: Evaluation, rounding: Rounding) -> list[str]:
 
 def sample_time_notes(tasks: TaskSet) -> list[str]:
     """Costs per step are not comparable between sample times."""
-    steps = {dt for dt in sample_times(tasks) if dt}
+    steps = {dt for dt in tasks._dts if dt}
     if len(steps) < 2:
         return []
     return [

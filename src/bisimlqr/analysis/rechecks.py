@@ -21,8 +21,8 @@ from bisimlqr.measures.baseline import Baseline
 from bisimlqr.measures.exact import distances, weighted_distances
 from bisimlqr.optimizers.base import Status, Trajectory, stated_objective
 from bisimlqr.optimizers.objectives import NEGLIGIBLE, OBJECTIVES
+from bisimlqr.plants.stacks import mean_over
 from bisimlqr.requirements.base import requirements_of
-from bisimlqr.tasks.stacks import mean_over
 
 _MOST_NAMED = 5  # failures of one kind
 _MARGIN = 100  # times the rounding seen here, for what another machine may do

@@ -7,12 +7,11 @@ import numpy as np
 from bisimlqr._support.arrays import Index, Mask, spectral_radius, typical
 from bisimlqr._support.tables import Block, Table, number
 from bisimlqr._support.text import listing, quote
-from bisimlqr.analysis.simulation import beyond_limits
-from bisimlqr.analysis.step_responses import MOST_STEPS, StepResponse
-from bisimlqr.tasks.controller import Controller, signal_names, tables_of
-from bisimlqr.tasks.law import weights_of
-from bisimlqr.tasks.lifted import names_of, plants_of
-from bisimlqr.tasks.stacks import structure_of
+from bisimlqr.controller.controller import Controller
+from bisimlqr.controller.law import weights_of
+from bisimlqr.plants.lifting import names_of, plants_of
+from bisimlqr.responses.simulation import beyond_limits
+from bisimlqr.responses.step_responses import MOST_STEPS, StepResponse
 from bisimlqr.tasks.task_set import TaskSet
 
 MOST_INPUTS = 3  # in a table or a picture
@@ -20,7 +19,7 @@ MOST_INPUTS = 3  # in a table or a picture
 
 def inputs_by_use(response: StepResponse, tasks: TaskSet) -> list[int]:
     """The places of the inputs: first those nearest their limits, then those that cost most."""
-    limits, weights = structure_of(tasks).saturation, plants_of(tasks).R.diagonal(axis1=1, axis2=2)
+    limits, weights = tasks._structure.saturation, plants_of(tasks).R.diagonal(axis1=1, axis2=2)
     peaks = np.where(np.isfinite(response.peak_inputs), response.peak_inputs, 0).max(axis=0)
     reach = np.abs(limits).max(axis=1) if limits else np.inf
     return [*map(int, np.lexsort((-peaks * typical(weights), -peaks / reach)))]
@@ -28,7 +27,7 @@ def inputs_by_use(response: StepResponse, tasks: TaskSet) -> list[int]:
 
 def step_table(response: StepResponse, tasks: TaskSet, rows: list[int]) -> Table:
     """The figures of the chosen tasks. Of many inputs, it shows those that are used most."""
-    structure, inputs = structure_of(tasks), sorted(inputs_by_use(response, tasks)[:MOST_INPUTS])
+    structure, inputs = tasks._structure, sorted(inputs_by_use(response, tasks)[:MOST_INPUTS])
     tracked = names_of(tasks).of(list(structure.tracked))
     others = np.flatnonzero(response.set_points == 0)
     extras = [(f"peak {tracked[j]}", response.peak_signals[:, j]) for j in others]
@@ -68,9 +67,9 @@ def step_warnings(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[
 
 def weight_lines(controller: Controller) -> list[str]:
     """Each set point's weight, in each group, unless all are 1."""
-    structure = structure_of(controller)
-    weights = weights_of(structure, tables_of(controller), len(controller.gains)).T
-    names = signal_names(controller).of(list(structure.tracked))
+    structure = controller._structure
+    weights = weights_of(structure, controller._tables, len(controller.gains)).T
+    names = controller._names.of(list(structure.tracked))
     each = zip(names, weights, strict=True)
     texts = [f"{', '.join(map(number, np.unique(row)))} for {quote(name)}" for name, row in each]
     line = f"The set point's weight, its share of the feedforward, is {'; '.join(texts)}."
@@ -79,7 +78,7 @@ def weight_lines(controller: Controller) -> list[str]:
 
 def step_heading(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[str]:
     """Which set point was stepped, against which limits, and any warning."""
-    limits = zip(tasks.input_names, structure_of(tasks).saturation or (), strict=False)
+    limits = zip(tasks.input_names, tasks._structure.saturation or (), strict=False)
     ends = (f"{quote(name)} from {number(low)} to {number(high)}" for name, (low, high) in limits)
     within = f", with {text}" if (text := " and ".join(ends)) else ""
     many = response.peak_inputs.shape[1] > MOST_INPUTS

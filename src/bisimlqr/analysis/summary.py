@@ -11,7 +11,7 @@ from bisimlqr._support.tables import (
     Table,
     as_html,
     as_text,
-    bound,
+    format_rounded_up,
     loss,
     loss_bound,
     number,
@@ -28,11 +28,11 @@ from bisimlqr.analysis.wording import (
     law_lines,
     size_text,
 )
-from bisimlqr.lqr.behaviour import behaviour
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
 from bisimlqr.optimizers.base import Status, stated_objective
+from bisimlqr.plants.stacks import common_step, mean_over
 from bisimlqr.requirements.wording import met_lines, price_line
-from bisimlqr.tasks.stacks import common_step, mean_over, structure_of
+from bisimlqr.responses.behaviour import behaviour
 
 _MOST_ROWS = 10
 _LOOSE = 1000  # times the real gap, beyond which a bound's size is of no interest
@@ -75,7 +75,7 @@ def headline(analysis: Findings) -> str:
     if not tasks.notes:  # a fleet from a file states its time base there
         dt = common_step(tasks)
         size += f", dt = {dt:g}" if dt else ", discrete time"
-    law = "controller" if structure_of(tasks).n_memory else "gain"
+    law = "controller" if tasks._structure.n_memory else "gain"
     if trajectory is None:
         return f"The given {law} stabilises {fleet} ({size})."
     effort = f"{counted(len(trajectory.gains) - 1, 'step')} of {quote(trajectory.optimizer)}"
@@ -159,7 +159,7 @@ def task_table(analysis: Findings, rows: Iterable[int], *, brief: bool = False) 
         columns["full state"] = free, number
         columns["restriction"] = cost_ratios(analysis.optimal_costs, free), loss
     if not brief and name and name in analysis.heterogeneity:
-        columns["heterogeneity"] = analysis.heterogeneity[name].per_task, bound
+        columns["heterogeneity"] = analysis.heterogeneity[name].per_task, format_rounded_up
     cells = [[show(values[k]) for values, show in columns.values()] for k in rows]
     return Table(list(columns), cells)
 
@@ -204,7 +204,7 @@ def measures_line(analysis: Findings) -> list[str]:
     }
     names = sorted(factors, key=lambda name: factors[name])
     loose = [name for name in names if factors[name] > _LOOSE]
-    parts = [f"{name} {bound(factors[name], 3)}" for name in names if name not in loose]
+    parts = [f"{name} {format_rounded_up(factors[name], 3)}" for name in names if name not in loose]
     if loose:
         parts.append(f"{'the others' if parts and loose[1:] else ', '.join(loose)} over {_LOOSE:,}")
     return [f"Proved bound over real loss, by measure: {', '.join(parts)}."]

@@ -5,16 +5,15 @@ import numpy as np
 from bisimlqr._support.arrays import spectral_radius
 from bisimlqr._support.tables import number
 from bisimlqr._support.text import counted, quote
-from bisimlqr.analysis.trials import Event, Failure, Fault, trial_failures
-from bisimlqr.tasks.controller import Controller, signal_names
-from bisimlqr.tasks.lifted import plants_of
-from bisimlqr.tasks.stacks import structure_of
+from bisimlqr.controller.controller import Controller
+from bisimlqr.plants.lifting import plants_of
+from bisimlqr.responses.trials import Event, Failure, Fault, trial_failures
 from bisimlqr.tasks.task_set import TaskSet
 
 
 def trial_warnings(tasks: TaskSet, controller: Controller, weakest: int) -> list[str]:
     """One warning for each kind of fault, on the smallest run that showed it."""
-    if not structure_of(controller).saturation:
+    if not controller._structure.saturation:
         return []
     failures, warnings = trial_failures(tasks, controller, weakest), []
     for fault in sorted({failure.fault for failure in failures}):
@@ -29,10 +28,10 @@ def trial_warnings(tasks: TaskSet, controller: Controller, weakest: int) -> list
 
 
 def _event(failure: Failure, controller: Controller) -> str:
-    names, size, k = signal_names(controller), number(failure.size, 2), failure.signal
+    names, size, k = controller._names, number(failure.size, 2), failure.signal
     match failure.event:
         case Event.STEP:
-            signal = names.of(list(structure_of(controller).tracked))[k]
+            signal = names.of(list(controller._structure.tracked))[k]
             return f"with a step of the set point of {quote(signal)} to {size}"
         case Event.KNOCK:
             return f"with a knock of {size} on {quote(names.state[k])}"
@@ -60,7 +59,7 @@ def _fault(failure: Failure, tasks: TaskSet, controller: Controller) -> str:
 
 
 def _remedy(failure: Failure, tasks: TaskSet, controller: Controller) -> str:
-    structure, grave = structure_of(controller), failure.fault < Fault.OFFSET
+    structure, grave = controller._structure, failure.fault < Fault.OFFSET
     if grave and spectral_radius(plants_of(tasks[[failure.task]]).A)[0] > 1 + 1e-9:
         return (
             "A limited input holds an unstable plant only near its operating point: keep steps and "
@@ -83,7 +82,7 @@ def _remedy(failure: Failure, tasks: TaskSet, controller: Controller) -> str:
 
 def _stored_gain(tasks: TaskSet, controller: Controller, k: int) -> float:
     """The spectral radius of the summed sizes of the gains from stored inputs to the demand."""
-    structure, m = structure_of(controller), len(controller.actuator_names)
+    structure, m = controller._structure, len(controller.actuator_names)
     G = controller.gains[0 if controller.labels is None else controller.labels[k]] @ tasks.C[k]
     stored = G[:m, tasks.n_states - structure.n_memory :][:, structure.queue]
     return float(spectral_radius(np.abs(stored).reshape(m, -1, m).sum(axis=1)))

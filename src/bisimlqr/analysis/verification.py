@@ -24,10 +24,9 @@ from bisimlqr.lqr.evaluation import (
 from bisimlqr.lqr.per_task_optimum import OwnBest
 from bisimlqr.lqr.rounding import Rounding
 from bisimlqr.optimizers.base import Status
+from bisimlqr.plants.lifting import full_structure, relifted
 from bisimlqr.requirements import wording
 from bisimlqr.requirements.base import shortfall
-from bisimlqr.tasks.lifted import full_structure, relifted
-from bisimlqr.tasks.stacks import structure_of
 from bisimlqr.tasks.task_set import TaskSet
 
 
@@ -137,7 +136,7 @@ def verify_costs(tasks: TaskSet, gains: Array, saved: Mapping[str, Any]) -> Veri
 
 def _miswired(tasks: TaskSet) -> list[str]:
     """The figures follow from the lifted matrices, and the controller from the structure."""
-    if not structure_of(tasks).n_memory:
+    if not tasks._structure.n_memory:
         return []
     again = relifted(tasks, full_structure(tasks))
     return [

@@ -3,14 +3,14 @@
 import numpy as np
 
 from bisimlqr._support.arrays import Array
-from bisimlqr._support.tables import gain_lines, margin, number
+from bisimlqr._support.tables import format_rounded_down, gain_lines, number
 from bisimlqr._support.text import counted, shorten_apart
 from bisimlqr.analysis.dynamics import LAW, controller_matrices, dynamics_lines
-from bisimlqr.lqr.behaviour import phase_margins
-from bisimlqr.tasks.controller import Controller, signal_names
-from bisimlqr.tasks.lifted import full_structure, layout_of
-from bisimlqr.tasks.stacks import given_names, sensor_covariances, structure_of
-from bisimlqr.tasks.structure import Signal, Structure
+from bisimlqr.controller.controller import Controller
+from bisimlqr.plants.lifting import full_structure, layout_of
+from bisimlqr.plants.stacks import given_names
+from bisimlqr.responses.behaviour import phase_margins
+from bisimlqr.structure.structure import Signal, Structure
 from bisimlqr.tasks.task_set import TaskSet
 
 
@@ -34,7 +34,7 @@ def behaviour_line(tasks: TaskSet, damping: Array, disk_margins: Array) -> list[
     among = "" if len(stable) == len(tasks) else " of a stable task"
     return [
         f"Least damping{among}: {number(damping[weakest[0]], 2)} ({first}). Least phase margin: "
-        f"{margin(phase_margins(disk_margins)[weakest[1]])} degrees ({second})."
+        f"{format_rounded_down(phase_margins(disk_margins)[weakest[1]])} degrees ({second})."
     ]
 
 
@@ -61,7 +61,7 @@ def size_text(tasks: TaskSet) -> str:
 
 def signals(tasks: TaskSet) -> tuple[str, ...]:
     """What the gain acts on, or each term of a scheduled gain."""
-    return tasks.output_names[: tasks.n_outputs // structure_of(tasks).n_terms]
+    return tasks.output_names[: tasks.n_outputs // tasks._structure.n_terms]
 
 
 def letter(tasks: TaskSet) -> str:
@@ -82,8 +82,8 @@ def law_text(tasks: TaskSet) -> str:
 
 def law_of(controller: Controller) -> str:
     """The law of a controller as a formula."""
-    structure = structure_of(controller)
-    return _law(structure, _letter(structure, len(signal_names(controller).state)))
+    structure = controller._structure
+    return _law(structure, _letter(structure, len(controller._names.state)))
 
 
 def _law(structure: Structure, seen: str) -> str:
@@ -104,7 +104,7 @@ def gain_rows(tasks: TaskSet, gain: Array) -> tuple[list[str], Array]:
 
 def law_lines(tasks: TaskSet, gain: Array, indent: str = "") -> list[str]:
     """The control law and its gain, with the names of its signals if the fleet has any."""
-    (rows, matrix), order = gain_rows(tasks, gain), structure_of(tasks).order
+    (rows, matrix), order = gain_rows(tasks, gain), tasks._structure.order
     if tasks.schedule:
         lines = [f"{indent}{law_text(tasks)},"]
         lines += gain_lines(matrix, f"{indent}with K", rows, signals(tasks), 24)
@@ -120,4 +120,4 @@ def law_lines(tasks: TaskSet, gain: Array, indent: str = "") -> list[str]:
 
 def is_lqg(tasks: TaskSet) -> bool:
     """Whether a fleet has noise or an order, so that results stand beside its LQG costs."""
-    return sensor_covariances(tasks) is not None or structure_of(tasks).order > 0
+    return tasks._noise is not None or tasks._structure.order > 0

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from bisimlqr._support.arrays import Array, Mask, read_only
 from bisimlqr._support.batches import take
 from bisimlqr._support.cholesky import least_eigenvalue
-from bisimlqr._support.tables import bound
+from bisimlqr._support.tables import format_rounded_up
 from bisimlqr.bisim.lmi import Proofs, holds, value
 from bisimlqr.bisim.problems import BisimProblems
 from bisimlqr.errors import InvalidOptionError
@@ -48,7 +48,8 @@ class Certificate(ABC):
         """Recheck the conditions and the bound from the data held, without any solver."""
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: bound {bound(self.bound, 6)} at rate {self.rate:.6g}>"
+        bound = format_rounded_up(self.bound, 6)
+        return f"<{type(self).__name__}: bound {bound} at rate {self.rate:.6g}>"
 
 
 @final

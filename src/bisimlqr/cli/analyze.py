@@ -19,8 +19,8 @@ from bisimlqr.errors import InvalidOptionError
 from bisimlqr.files.fleets.settings import flag
 from bisimlqr.files.results import exports
 from bisimlqr.files.results.analyses import analysis_to_document, save_analysis
-from bisimlqr.lqr.behaviour import behaviour
 from bisimlqr.lqr.evaluation import evaluate_unchecked
+from bisimlqr.responses.behaviour import behaviour
 
 _BUDGET = 3.0  # seconds for the measures, of which a printed result shows only one line
 

@@ -7,7 +7,6 @@ import numpy as np
 from bisimlqr._support.arrays import Array
 from bisimlqr.analysis import assessment as library
 from bisimlqr.analysis.cautions import loop_warnings
-from bisimlqr.analysis.step_responses import StepResponse
 from bisimlqr.analysis.step_tables import step_warnings
 from bisimlqr.cli.console import show, show_json, warn_above
 from bisimlqr.cli.gains import GainText, OptionalGain, fleet_and_gain, given_gain, model_and_gain
@@ -16,18 +15,18 @@ from bisimlqr.cli.parsing import parse_matrix
 from bisimlqr.cli.python_files import from_python, is_python
 from bisimlqr.cli.reading import Reading
 from bisimlqr.cli.shaping import Shaping
+from bisimlqr.controller.gains import Groups
 from bisimlqr.files.fleets.document import ModelWithoutTasks
 from bisimlqr.files.fleets.settings import variable_names
 from bisimlqr.files.results import exports
 from bisimlqr.files.results.documents import numbers
 from bisimlqr.files.results.gains import read_gain_file
+from bisimlqr.models.base import TaskModel
+from bisimlqr.models.survey import survey_plants
+from bisimlqr.plants.stacks import SIGNALS, replace_unchecked
 from bisimlqr.registry import available
-from bisimlqr.tasks.base import TaskModel
-from bisimlqr.tasks.controller import origin_of
-from bisimlqr.tasks.fitting import with_tables_of
-from bisimlqr.tasks.gains import Groups
-from bisimlqr.tasks.stacks import SIGNALS, replace_unchecked, structure_of
-from bisimlqr.tasks.survey import surveyed
+from bisimlqr.responses.step_responses import StepResponse
+from bisimlqr.tasks.matching import with_tables_of
 from bisimlqr.tasks.task_set import TaskSet
 
 _MARGINS = ("disk_margins", "gain_margins", "phase_margins")
@@ -76,7 +75,7 @@ def assess(
     tasks, K = _tasks_and_gain(reading, [file, *more], shaping, gain, opened)
     check_outputs(opened, html, save_gain)
     controller = tasks.controller(K)
-    if gain in opened and (structure_of(tasks).tracked or structure_of(tasks).saturation):
+    if gain in opened and (tasks._structure.tracked or tasks._structure.saturation):
         controller = with_tables_of(read_gain_file(gain).controller, controller)
     found = library.assess(tasks, controller, set_points=steps)
     with writing(
@@ -93,9 +92,7 @@ def assess(
                 about["step_responses"] = list(map(_step_figures, found.step_responses))
             if found.stable.all():
                 warn_above(
-                    loop_warnings(
-                        library.loops_of(found), found.disk_margins, library.controller_of(found)
-                    )
+                    loop_warnings(found._loops, found.disk_margins, library.controller_of(found))
                 )
             for response in found.step_responses:
                 warn_above(step_warnings(response, found.tasks, found.stable))
@@ -118,7 +115,7 @@ def _tasks_and_gain(
     given = given_gain("--gain", gain, reading, opened)
     read = reading.read_model(files[0], shaping, opened, given.saved)
     model, K = model_and_gain(read, shaping, given)
-    tasks = surveyed(model)
+    tasks = survey_plants(model)
     return replace_unchecked(tasks, notes=(*read.notes, *tasks.notes)), K
 
 
@@ -127,7 +124,7 @@ def _is_model(text: str, reading: Reading, shaping: Shaping, gain: str) -> bool:
     if not is_python(text):
         return text in available(TaskModel)
     settings, found = shaping.settings(), given_gain("--gain", gain, reading, []).found
-    delays = found.controller and origin_of(found.controller).delays
+    delays = found.controller and found.controller._origin.delays
     per_task = (
         reading.fleet_options
         or found.K.ndim > 2

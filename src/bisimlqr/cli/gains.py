@@ -14,15 +14,15 @@ from bisimlqr.cli.console import say, warn_above
 from bisimlqr.cli.parsing import parse_matrix
 from bisimlqr.cli.reading import Reading
 from bisimlqr.cli.shaping import Shaping
+from bisimlqr.controller.gains import Groups
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.files.fleets.joining import Read
 from bisimlqr.files.fleets.options import SET_BY_LIMITS
 from bisimlqr.files.fleets.settings import Saved, shaped_over_ranges
 from bisimlqr.files.results.gains import SavedGain, mismatch_warnings, read_gain_file
-from bisimlqr.tasks.base import TaskModel, probe_of, range_warnings
-from bisimlqr.tasks.fitting import check_columns, numbers_of
-from bisimlqr.tasks.gains import Groups
-from bisimlqr.tasks.stacks import replace_unchecked, structure_of
+from bisimlqr.models.base import TaskModel, probe_of, range_warnings
+from bisimlqr.plants.stacks import replace_unchecked
+from bisimlqr.tasks.matching import bare_gain, check_columns
 from bisimlqr.tasks.task_set import TaskSet
 
 GainText = Annotated[str, Parameter(allow_leading_hyphen=True)]
@@ -39,8 +39,8 @@ class GivenGain(NamedTuple):
 
     def numbers_for(self, tasks: TaskSet) -> Array | Groups:
         """The gain for a fleet that is shaped to suit it, whose delay may be longer."""
-        if self.saved and 0 < structure_of(self.saved.controller).delay < structure_of(tasks).delay:
-            return numbers_of(self.saved.controller, structure_of(tasks).delay)
+        if self.saved and 0 < self.saved.controller._structure.delay < tasks._structure.delay:
+            return bare_gain(self.saved.controller, tasks._structure.delay)
         return self.found.gain
 
 
@@ -101,7 +101,7 @@ def given_gain(option: str, text: str, reading: Reading, opened: list[str]) -> G
     found, notes = read_gain_file(text), list[str]()
     if (controller := found.controller) is None:
         return GivenGain(text, found, None, notes)
-    structure = structure_of(controller)
+    structure = controller._structure
     for side, options in SET_BY_LIMITS.items():
         rivals = [key for key in options if getattr(reading, key) is not None]
         if rivals and getattr(structure, f"{side}_limits"):

@@ -8,9 +8,9 @@ from typing import Annotated
 from cyclopts import Parameter, Token
 
 from bisimlqr._support.arrays import Array
+from bisimlqr._support.matrices import real_array
 from bisimlqr._support.text import quote
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.tasks.matrices import real_array
 
 
 def _whole(_: object, tokens: Sequence[Token]) -> int:

@@ -16,7 +16,7 @@ from bisimlqr.files.results.documents import numbers
 from bisimlqr.files.results.partitions import save_partition
 from bisimlqr.grouping.groups import Partition, partition_blocks, path_table
 from bisimlqr.grouping.partition import partition_path, price_lines
-from bisimlqr.tasks.stacks import SIGNALS
+from bisimlqr.plants.stacks import SIGNALS
 
 
 def partition(

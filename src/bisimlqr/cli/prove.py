@@ -15,10 +15,10 @@ from bisimlqr.files.fleets.joining import Read
 from bisimlqr.files.fleets.settings import shaped_over_ranges
 from bisimlqr.files.results import exports
 from bisimlqr.files.results.proofs import findings_of, save_proof
-from bisimlqr.ranges import between as lines
-from bisimlqr.ranges import prove as library
-from bisimlqr.ranges.family import family_of
-from bisimlqr.ranges.wording import about, reading_notes
+from bisimlqr.models import between as lines
+from bisimlqr.proofs import prove as library
+from bisimlqr.proofs.family import family_of
+from bisimlqr.proofs.wording import about, reading_notes
 
 
 def prove(

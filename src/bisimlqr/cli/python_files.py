@@ -12,9 +12,9 @@ from typing import Any
 from bisimlqr._support.text import quote, shorten, suggestion
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.formats.source import naming_file, open_regular
-from bisimlqr.tasks.base import TaskModel
-from bisimlqr.tasks.random_fleets import as_model
-from bisimlqr.tasks.task import Task
+from bisimlqr.models.base import TaskModel
+from bisimlqr.models.sampling import as_model
+from bisimlqr.plants.task import Task
 from bisimlqr.tasks.task_set import TaskSet
 
 

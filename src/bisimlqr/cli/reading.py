@@ -31,10 +31,8 @@ from bisimlqr.files.fleets.options import WEIGHTS, Options
 from bisimlqr.files.fleets.settings import Saved, flag, shaped_by, shaped_over_ranges
 from bisimlqr.files.fleets.task_files import from_objects, read_file, read_model_file
 from bisimlqr.files.formats.source import naming_file
-from bisimlqr.tasks.base import TaskModel
-from bisimlqr.tasks.controller import origin_of
-from bisimlqr.tasks.stacks import structure_of
-from bisimlqr.tasks.structure import PLAIN
+from bisimlqr.models.base import TaskModel
+from bisimlqr.structure.structure import PLAIN
 from bisimlqr.tasks.task_set import TaskSet
 
 _OF_MODELS = ("continuous", "dt", *WEIGHTS, "cost", "encoding")  # the others need listed tasks
@@ -128,8 +126,8 @@ class Reading:
         wanted = (
             [name for name in made.names if not re.fullmatch(r"value\d*", name)] if made else []
         )
-        structure = structure_of(saved.controller) if saved else PLAIN
-        each = origin_of(saved.controller).delays if saved else None
+        structure = saved.controller._structure if saved else PLAIN
+        each = saved.controller._origin.delays if saved else None
         recorded = {
             "recorded_limits": limits_in(saved),
             "recorded_delay": structure.delay if each is None else each,
@@ -215,7 +213,7 @@ class Reading:
 
 def limits_in(saved: Saved | None) -> list[str]:
     """The settings of Bryson's rule that a saved gain brings."""
-    structure = structure_of(saved.controller) if saved else PLAIN
+    structure = saved.controller._structure if saved else PLAIN
     return [key for key in ("state_limits", "input_limits") if getattr(structure, key)]
 
 

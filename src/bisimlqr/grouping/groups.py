@@ -12,13 +12,13 @@ from bisimlqr.analysis.cautions import caution_lines
 from bisimlqr.analysis.summary import cost_ratios
 from bisimlqr.analysis.verification import Verification, verify_costs
 from bisimlqr.analysis.wording import behaviour_line, law_lines
-from bisimlqr.lqr.behaviour import behaviour
+from bisimlqr.controller.controller import Controller
+from bisimlqr.controller.gains import members_of
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.lqr.riccati import own_optima
+from bisimlqr.plants.stacks import mean_over
 from bisimlqr.requirements.wording import met_lines
-from bisimlqr.tasks.controller import Controller
-from bisimlqr.tasks.gains import members_of
-from bisimlqr.tasks.stacks import mean_over
+from bisimlqr.responses.behaviour import behaviour
 from bisimlqr.tasks.task_set import TaskSet
 
 _MOST_SHOWN = 12

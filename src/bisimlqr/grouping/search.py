@@ -9,7 +9,7 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.batches import take
-from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, optima_of
+from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
 from bisimlqr.lqr.per_task_optimum import search_own_best
 from bisimlqr.lqr.riccati import own_optima
 from bisimlqr.lqr.stacked_bfgs import radii_under
@@ -21,8 +21,8 @@ from bisimlqr.optimizers.orders import dynamic_design, in_balanced_form
 from bisimlqr.optimizers.restarts import best_design, best_of_starts
 from bisimlqr.optimizers.stabilization import fails_alone, least_unstable, stabilize_alone
 from bisimlqr.optimizers.starting_points import StartingPoints
+from bisimlqr.plants.stacks import shares
 from bisimlqr.requirements.base import meets_requirements, shortfall
-from bisimlqr.tasks.stacks import shares, structure_of
 from bisimlqr.tasks.task_set import TaskSet
 
 _PROBES = 16  # own gains under which tasks are compared
@@ -85,7 +85,7 @@ class Search:
         gain = self.own.gains.mean(axis=0)
         if self._shared is not None:
             start = self._evaluation(np.arange(len(self.tasks)), self._shared)
-            if structure_of(self.tasks).order:
+            if self.tasks._structure.order:
                 gain = dynamic_design(self.tasks, self._optimizer, AUTO)[0].gain
             else:
                 gain = best_design(self._optimizer, start).gain
@@ -254,7 +254,7 @@ class Search:
             together = frozenset(members.tolist())
             hopeless = any(map(together.issuperset, self._conflicts))
             if not point.stable and not hopeless:
-                points = StartingPoints.of(point.tasks, optima_of(point))
+                points = StartingPoints.of(point.tasks, point._optima)
                 point = point.at(least_unstable(points, self.rng, n_starts=1)[0])
                 if not point.stable:
                     self._conflicts.append(together)

@@ -11,13 +11,14 @@ from bisimlqr._support.batches import chunks
 from bisimlqr._support.checks import Seed, check_count, check_number, generator
 from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr._support.tables import Block, Table, as_html, as_text, number, radius
+from bisimlqr.controller.controller import Gain
+from bisimlqr.controller.gains import group_gains
+from bisimlqr.enclosures.boxes import Ranges
 from bisimlqr.lqr.evaluation import evaluate, require_costs
+from bisimlqr.models.base import resolve_model_gain, values_text
+from bisimlqr.models.sampling import Model, as_model
 from bisimlqr.requirements.base import meets_requirements, requirements_of
 from bisimlqr.requirements.wording import demand
-from bisimlqr.tasks.base import Ranges, model_with_gain, values_text
-from bisimlqr.tasks.controller import Gain
-from bisimlqr.tasks.gains import group_gains
-from bisimlqr.tasks.random_fleets import Model, as_model
 from bisimlqr.tasks.task_set import TaskSet
 
 _LEVELS = (0.5, 0.9, 0.95, 0.99, 1.0)
@@ -165,7 +166,7 @@ def validate(
     >>> bl.validate(model, 0.6, n_samples=100, rng=0).stable_share
     1.0
     """
-    model, gain = model_with_gain(as_model(model, ranges), gain)
+    model, gain = resolve_model_gain(as_model(model, ranges), gain)
     confidence = check_number("confidence", confidence, below=1)
     fresh = np.random.default_rng(generator(rng).integers(2**63, size=4))
     draws = model.draw(check_count("n_samples", n_samples), rng=fresh)

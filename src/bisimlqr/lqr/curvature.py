@@ -9,20 +9,19 @@ from numpy.typing import ArrayLike
 from bisimlqr._support.arrays import EPS, Array, inner, symmetric
 from bisimlqr._support.checks import check_kind
 from bisimlqr._support.cholesky import inverse_root
+from bisimlqr._support.matrices import gain_shaped, real_array
 from bisimlqr.lqr.descent import whitenings
 from bisimlqr.lqr.evaluation import Evaluation, require_stable
 from bisimlqr.lqr.loops import is_well_conditioned
 from bisimlqr.lqr.realization import invariant_directions
 from bisimlqr.lyapunov.auto import AutoLyapunov
 from bisimlqr.lyapunov.base import solutions
-from bisimlqr.tasks.matrices import gain_shaped, real_array
-from bisimlqr.tasks.stacks import (
+from bisimlqr.plants.stacks import (
     gain_slopes,
     noise_matrices,
     output_covariances,
     shares,
     state_gain,
-    structure_of,
     within_mask,
 )
 
@@ -61,7 +60,7 @@ def whitened_gradient(point: Evaluation) -> tuple[Array, Array]:
     """Coordinates T in which the Gauss–Newton metric is I, and the mean gradient in them."""
     metric = gauss_newton(point, shares(point.tasks))
     T = whitening(metric)
-    if structure_of(point.tasks).order:  # the Hessian is singular along changes of coordinates
+    if point.tasks._structure.order:  # the Hessian is singular along changes of coordinates
         idle = invariant_directions(point.tasks, point.gain) @ metric @ T
         idle /= np.linalg.norm(idle, axis=1, keepdims=True).clip(min=1e-300)
         _, values, basis = np.linalg.svd(idle)

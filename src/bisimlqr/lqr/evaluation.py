@@ -18,7 +18,10 @@ from bisimlqr._support.arrays import (
     symmetric,
 )
 from bisimlqr._support.cholesky import inverse_root, least_eigenvalue, semidefinite_root
+from bisimlqr._support.matrices import is_definite, real_array
 from bisimlqr._support.text import listing
+from bisimlqr.controller.controller import Controller
+from bisimlqr.controller.gains import checked_gain
 from bisimlqr.errors import InvalidTaskError, SolverError, UnstableGainError
 from bisimlqr.lqr.loops import STABLE_BELOW, close_output_loops
 from bisimlqr.lqr.lqg import lqg_costs
@@ -26,19 +29,15 @@ from bisimlqr.lqr.per_task_optimum import OwnBest, search_own_best
 from bisimlqr.lqr.riccati import Optima, own_optima
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.lyapunov.base import LyapunovSolver
-from bisimlqr.registry import resolve
-from bisimlqr.tasks.controller import Controller
-from bisimlqr.tasks.fitting import with_gain
-from bisimlqr.tasks.gains import checked_gain
-from bisimlqr.tasks.matrices import is_definite, real_array
-from bisimlqr.tasks.stacks import (
+from bisimlqr.plants.stacks import (
     mean_over,
     noise_matrices,
     repeated,
     state_gain,
-    structure_of,
     within_mask,
 )
+from bisimlqr.registry import resolve
+from bisimlqr.tasks.matching import resolve_gain
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 
@@ -161,7 +160,7 @@ class Evaluation:
         terms = inner(np.abs(optima.H) @ np.abs(error) @ np.abs(self.sigma), np.abs(error))
         agree = (plain < 0.01 * self.costs) & (np.abs(quadratic - plain) < 1e-6 * self.costs)
         agree &= terms < 100 * self.costs
-        if structure_of(self.tasks).order or noise_matrices(self.tasks):  # where it does not hold
+        if self.tasks._structure.order or noise_matrices(self.tasks):  # where it does not hold
             agree[:] = False
         gaps = np.where(agree & (self.optimal_costs == optima.costs), quadratic, plain)
         gaps[gaps < EPS * self.costs] = 0  # below the last digit of the cost
@@ -265,7 +264,7 @@ def evaluate(
     >>> bl.evaluate([bl.Task(0.5, 1, 1, 1), bl.Task(2, 1, 1, 1)], 0.5).costs
     array([1.25,  inf])
     """
-    tasks, gain = with_gain(as_task_set(tasks), gain)
+    tasks, gain = resolve_gain(as_task_set(tasks), gain)
     return _with_optima(tasks, checked_gain(tasks, gain), lyapunov)
 
 
@@ -293,11 +292,6 @@ def _with_optima(tasks: TaskSet, K: Array, lyapunov: str | LyapunovSolver) -> Ev
     return require_costs(evaluate_unchecked(tasks, K, solver, optima))
 
 
-def own_best_of(evaluation: Evaluation) -> OwnBest:
-    """Each task's own best gain under the fleet's restriction, and its cost."""
-    return evaluation._own_best
-
-
 def searched_again(evaluation: Evaluation, known: OwnBest | None) -> OwnBest:
     """Search for each task's best restricted gain from this one; keep `known` if better."""
     found = search_own_best(
@@ -308,11 +302,6 @@ def searched_again(evaluation: Evaluation, known: OwnBest | None) -> OwnBest:
     better = found.costs < known.costs
     gains = np.where(better[:, None, None], found.gains, known.gains)
     return OwnBest(read_only(gains), read_only(np.minimum(found.costs, known.costs)))
-
-
-def optima_of(evaluation: Evaluation) -> Optima:
-    """Each task's own optimum, which `Evaluation.at` hands on. Its form is not public."""
-    return evaluation._optima
 
 
 def evaluate_unchecked(

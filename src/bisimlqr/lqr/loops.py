@@ -20,8 +20,7 @@ from bisimlqr._support.compensated import sum_of_products
 from bisimlqr.lyapunov.auto import PLAIN
 from bisimlqr.lyapunov.base import LyapunovSolver, solutions
 from bisimlqr.lyapunov.bases import has_large_cycles, in_basis, schur_bases
-from bisimlqr.tasks.stacks import (
-    cross_terms,
+from bisimlqr.plants.stacks import (
     gain_slopes,
     in_coordinates,
     noise_matrices,
@@ -138,7 +137,7 @@ def _close(tasks: TaskSet, G: Array, F: Array, lyapunov: LyapunovSolver) -> Clos
     radii = spectral_radius(F)
     loops = np.concatenate((F.mT, F))
     weight = tasks.Q + G.mT @ RG
-    if (N := cross_terms(tasks)) is not None:
+    if (N := tasks._N) is not None:
         weight, RG = weight - 2 * symmetric(N @ G), RG - N.mT
     weights = np.concatenate((weight, tasks.sigma0))
     stable = radii < STABLE_BELOW

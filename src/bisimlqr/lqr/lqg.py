@@ -12,11 +12,11 @@ from bisimlqr.lqr.loops import close_loops
 from bisimlqr.lqr.modes import require_visible
 from bisimlqr.lqr.riccati import Optima, own_optima
 from bisimlqr.lyapunov.auto import AUTO
-from bisimlqr.tasks.lift import noise_paths, sensor_matrix
-from bisimlqr.tasks.lifted import at_order, full_structure, layout_of, plants_of
-from bisimlqr.tasks.stacks import replace_unchecked
+from bisimlqr.plants.lifting import at_order, full_structure, layout_of, plants_of
+from bisimlqr.plants.stacks import replace_unchecked
+from bisimlqr.structure.lift import noise_paths, sensor_matrix
+from bisimlqr.structure.wiring import wiring_of
 from bisimlqr.tasks.task_set import TaskSet
-from bisimlqr.tasks.wiring import wiring_of
 
 _SLIGHT = 1e-9  # noise, as a share of a signal's variance, that makes any filter's problem regular
 

@@ -7,9 +7,8 @@ import numpy as np
 from bisimlqr._support.arrays import EPS, Array, Mask, spectral_radius
 from bisimlqr._support.text import listing, quote
 from bisimlqr.errors import InvalidTaskError
-from bisimlqr.tasks.lifted import at_order
-from bisimlqr.tasks.stacks import structure_of
-from bisimlqr.tasks.task import Task
+from bisimlqr.plants.lifting import at_order
+from bisimlqr.plants.task import Task
 from bisimlqr.tasks.task_set import TaskSet
 
 Mode = tuple[complex, Mask]  # a pole, and the states that make it up
@@ -20,8 +19,8 @@ def require_optimum(task: Task, tolerance: float = 16 * EPS) -> None:
     prefix = f"Task {quote(str(task.name))} has no stabilising optimum"
     if mode := _hidden_mode(task.A, task.B, _drive(task), tolerance):
         pole, states = mode
-        memory = states[task.n_states - structure_of(task).n_memory :]
-        if memory.any() and structure_of(task).integrated and abs(pole - 1) < 1e-6:
+        memory = states[task.n_states - task._structure.n_memory :]
+        if memory.any() and task._structure.integrated and abs(pole - 1) < 1e-6:
             raise InvalidTaskError(
                 f"{prefix}: its inputs cannot hold the integrated states at set values. No input "
                 f"reaches the mode at {mode_text(task, *mode)}. Integrate fewer states, and "
@@ -45,7 +44,7 @@ def _unreached_text(task: Task, first: Mode, tolerance: float) -> str:
         states = np.zeros_like(kept)
         states[kept] = mode[1]
         modes, kept = [*modes, (mode[0], states)], kept & ~states
-    kept[task.n_states - structure_of(task).n_memory :] = False  # --states names the plant's own
+    kept[task.n_states - task._structure.n_memory :] = False  # --states names the plant's own
     names, them = np.array(task.state_names)[kept], "them" if modes[1:] else "it"
     remedy = (
         f"leave {them} out with --states {','.join(names)}" if len(names) else "remove the task"
@@ -63,9 +62,9 @@ def _unreached_text(task: Task, first: Mode, tolerance: float) -> str:
 
 def require_visible(task: Task, mask: Mask) -> None:
     """The signals that the mask leaves must show, and reach, every mode with |z| ≥ 1."""
-    if order := structure_of(task).order:  # the controller's own states show nothing more
+    if order := task._structure.order:  # the controller's own states show nothing more
         static = at_order(TaskSet([task]), 0)
-        terms = mask[:-order].reshape(static.n_inputs, structure_of(task).n_terms, -1)
+        terms = mask[:-order].reshape(static.n_inputs, task._structure.n_terms, -1)
         task, mask = static[0], terms[..., :-order].reshape(static.n_inputs, -1)
     C, B = task.C[mask.any(axis=0)], task.B * mask.any(axis=1)
     reached = state_units(task)  # in which an output's size can be judged

@@ -13,7 +13,7 @@ from bisimlqr.lqr.realization import balanced, balanced_lqg, resized
 from bisimlqr.lqr.riccati import Optima
 from bisimlqr.lqr.stacked_bfgs import descend, metric_roots, stabilized
 from bisimlqr.lyapunov.base import LyapunovSolver
-from bisimlqr.tasks.stacks import gain_slopes, output_covariances, structure_of, within_mask
+from bisimlqr.plants.stacks import gain_slopes, output_covariances, within_mask
 from bisimlqr.tasks.task_set import TaskSet
 
 _ITERATIONS = 400
@@ -57,7 +57,7 @@ def _search(
     tasks: TaskSet, optima: Optima, shared: Array | None, lyapunov: LyapunovSolver
 ) -> OwnBest:
     spreads = optima.sigma.diagonal(axis1=1, axis2=2)
-    if order := structure_of(tasks).order:
+    if order := tasks._structure.order:
         start = within_mask(tasks, resized(*balanced_lqg(tasks, optima), order))
         # Balanced, the controller's states have variances of the order of the cost's root.
         spreads = np.where(spreads > 0, spreads, np.sqrt(optima.costs)[:, None])

@@ -12,8 +12,8 @@ from bisimlqr.lqr.loops import close_output_loops
 from bisimlqr.lqr.lqg import lqg_gains
 from bisimlqr.lqr.riccati import Optima
 from bisimlqr.lyapunov.auto import AUTO
-from bisimlqr.tasks.lifted import at_order
-from bisimlqr.tasks.stacks import structure_of, within_mask
+from bisimlqr.plants.lifting import at_order
+from bisimlqr.plants.stacks import within_mask
 from bisimlqr.tasks.task_set import TaskSet
 
 
@@ -24,7 +24,7 @@ def balanced(tasks: TaskSet, gains: Array) -> Array:
     The mean blocks of P and Σ that belong to ξ become one falling diagonal. A gain under which a
     task is unstable stays as it is.
     """
-    k, size = structure_of(tasks).order, len(tasks) // len(gains)
+    k, size = tasks._structure.order, len(tasks) // len(gains)
     if not k:
         return gains
     loops = close_output_loops(tasks, gains.repeat(size, axis=0), AUTO)
@@ -38,7 +38,7 @@ def balanced(tasks: TaskSet, gains: Array) -> Array:
     _, values, Vt = np.linalg.svd(left.mT @ right)
     T = np.where(known, right @ Vt.mT / np.sqrt(values)[:, None], np.eye(k))
     # The sign of each state is chosen so that it adds to the first input.
-    width = tasks.n_outputs // structure_of(tasks).n_terms
+    width = tasks.n_outputs // tasks._structure.n_terms
     T *= np.where(gains[:, :1, width - k : width] @ T > 0, -1, 1)
     return transformed(tasks, gains, np.linalg.inv(T), T)
 
@@ -52,7 +52,7 @@ def _regular(X: Array) -> Array:
 
 def transformed(tasks: TaskSet, gains: Array, left: Array, right: Array) -> Array:
     """The gains for the new states left·ξ, where ξ is `right` times them. The order may change."""
-    structure = structure_of(tasks)
+    structure = tasks._structure
     m = tasks.n_inputs - structure.order
     width = tasks.n_outputs // structure.n_terms - structure.order
     rows = np.concatenate((gains[:, :m], left @ gains[:, m:]), axis=1)
@@ -63,13 +63,13 @@ def transformed(tasks: TaskSet, gains: Array, left: Array, right: Array) -> Arra
 
 def resized(tasks: TaskSet, gains: Array, order: int) -> Array:
     """The gains with their last states dropped, or with more that are neither fed nor used."""
-    keep = np.eye(order, structure_of(tasks).order)
+    keep = np.eye(order, tasks._structure.order)
     return transformed(tasks, gains, keep, keep.T)
 
 
 def balanced_lqg(tasks: TaskSet, optima: Optima) -> tuple[TaskSet, Array]:
     """The fleet at the order of its plants, and each task's LQG controller in balanced form."""
-    full = at_order(tasks, tasks.n_states - structure_of(tasks).n_memory)
+    full = at_order(tasks, tasks.n_states - tasks._structure.n_memory)
     gains = lqg_gains(tasks, optima)
     later_terms = full.n_outputs - gains.shape[2]  # of a schedule, which stay 0
     gains = np.pad(gains, ((0, 0), (0, 0), (0, later_terms)))
@@ -78,7 +78,7 @@ def balanced_lqg(tasks: TaskSet, optima: Optima) -> tuple[TaskSet, Array]:
 
 def invariant_directions(tasks: TaskSet, gain: Array) -> Array:
     """The k² changes of a gain that only change the coordinates of ξ, each as a flat row."""
-    k = structure_of(tasks).order
+    k = tasks._structure.order
     X, same = np.eye(k * k).reshape(-1, k, k), np.eye(k)
     K = np.broadcast_to(gain, (k * k, *gain.shape))
     # This is the derivative of the change to (I + X)ξ, since `transformed` is linear in each side.

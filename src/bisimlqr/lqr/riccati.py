@@ -16,9 +16,9 @@ from bisimlqr.lqr.loops import Closed, close_loops
 from bisimlqr.lqr.modes import require_optimum, staircase, state_units
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.lyapunov.base import LyapunovSolver
-from bisimlqr.tasks.lifted import at_order
-from bisimlqr.tasks.stacks import cross_terms, in_coordinates, replace_unchecked, structure_of
-from bisimlqr.tasks.task import Task
+from bisimlqr.plants.lifting import at_order
+from bisimlqr.plants.stacks import in_coordinates, replace_unchecked
+from bisimlqr.plants.task import Task
 from bisimlqr.tasks.task_set import TaskSet
 
 
@@ -44,7 +44,7 @@ def own_optima(
     InvalidTaskError
         If a task has no stabilising optimum.
     """
-    if order := structure_of(tasks).order:
+    if order := tasks._structure.order:
         return _with_idle_states(own_optima(at_order(tasks, 0), None, lyapunov), order)
 
     def starts(k: int) -> Iterator[tuple[Array, Closed]]:
@@ -71,7 +71,7 @@ def own_optima(
 @np.errstate(all="ignore")
 def polished(tasks: TaskSet, gains: Array, lyapunov: LyapunovSolver) -> Optima:
     """Each task's optimum by Hewer's iteration, from a gain for each that stabilises it."""
-    if order := structure_of(tasks).order:
+    if order := tasks._structure.order:
         static = polished(at_order(tasks, 0), gains[:, :-order, :-order], lyapunov)
         return _with_idle_states(static, order)
     return _hewer(tasks, gains.copy(), close_loops(tasks, gains, lyapunov), lyapunov)[0]
@@ -121,7 +121,7 @@ def _hewer(
 
 def _without_cross_terms(tasks: TaskSet) -> tuple[TaskSet, Array]:
     """Remove the cross terms by taking u + R⁻¹Nᵀx as the input. Returns the tasks and R⁻¹Nᵀ."""
-    if (N := cross_terms(tasks)) is None:
+    if (N := tasks._N) is None:
         return tasks, np.zeros(tasks.B.mT.shape)
     shift = solve(tasks.R, N.mT)
     Q = symmetric(tasks.Q - N @ shift)

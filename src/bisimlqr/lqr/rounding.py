@@ -6,12 +6,12 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, frobenius, nudged, symmetric
-from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, optima_of, own_best_of
+from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
 from bisimlqr.lqr.per_task_optimum import OwnBest
 from bisimlqr.lqr.riccati import polished
 from bisimlqr.lyapunov.auto import PLAIN
 from bisimlqr.lyapunov.base import LyapunovSolver
-from bisimlqr.tasks.stacks import arrays_of, repeated, replace_unchecked
+from bisimlqr.plants.stacks import arrays_of, repeated, replace_unchecked
 from bisimlqr.tasks.task_set import TaskSet
 
 TRIALS = 3
@@ -33,7 +33,7 @@ class Rounding:
         With `plain`, further trials use no change of basis, as analyses of format 1 did. Their
         larger errors count too, but only up to 10⁻⁶ of the cost.
         """
-        own = (optima_of(evaluation).gains, own_best_of(evaluation)) if optima else None
+        own = (evaluation._optima.gains, evaluation._own_best) if optima else None
         self._evaluation = evaluation
         self._trials = _trials(evaluation.tasks, evaluation.gain, evaluation.lyapunov, own)
         self._plain = _trials(evaluation.tasks, evaluation.gain, PLAIN, own) if plain else None

@@ -14,7 +14,7 @@ from bisimlqr._support.batches import chunks, put
 from bisimlqr.lqr.descent import anneal, bfgs_update, whitenings
 from bisimlqr.lqr.loops import Closed, close_output_loops
 from bisimlqr.lyapunov.base import LyapunovSolver
-from bisimlqr.tasks.stacks import output_covariances, replace_unchecked, shares, state_gain
+from bisimlqr.plants.stacks import output_covariances, replace_unchecked, shares, state_gain
 from bisimlqr.tasks.task_set import TaskSet
 
 

@@ -10,16 +10,16 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array, frobenius, read_only
 from bisimlqr._support.checks import check_count
+from bisimlqr._support.matrices import is_definite
 from bisimlqr._support.parallel import Progress, reporter
-from bisimlqr._support.tables import bound
+from bisimlqr._support.tables import format_rounded_up
 from bisimlqr._support.text import quote
 from bisimlqr.bisim.certificates import Certificate
 from bisimlqr.errors import InvalidOptionError, SolverError
 from bisimlqr.lqr.evaluation import Evaluation, require_stable
 from bisimlqr.measures.evidence import Evidence
+from bisimlqr.plants.stacks import mean_over
 from bisimlqr.registry import Component, name_of, options_of
-from bisimlqr.tasks.matrices import is_definite
-from bisimlqr.tasks.stacks import mean_over, structure_of
 from bisimlqr.tasks.task_set import TaskSet
 
 
@@ -89,7 +89,7 @@ class Heterogeneity:
     def __repr__(self) -> str:
         return (
             f"<Heterogeneity of {len(self.pairwise)} tasks by {self.measure}: "
-            f"largest per task {bound(self.per_task.max(), 6)}>"
+            f"largest per task {format_rounded_up(self.per_task.max(), 6)}>"
         )
 
 
@@ -184,7 +184,7 @@ class HeterogeneityMeasure(Component):
         if not self.applies_to(evaluations[0].tasks):
             raise InvalidOptionError(
                 f"The measure {quote(name_of(self))} does not hold for a fleet with "
-                f"{peculiarity(evaluations[0].tasks)}. Use 'exact'."
+                f"{unsupported_feature(evaluations[0].tasks)}. Use 'exact'."
             )
         name, options = name_of(self), options_of(self)
         results = []
@@ -217,9 +217,9 @@ class HeterogeneityMeasure(Component):
             yield self.pairwise(evaluation), None
 
 
-def peculiarity(tasks: TaskSet) -> str:
+def unsupported_feature(tasks: TaskSet) -> str:
     """Name the feature of a fleet that the paper's theory does not cover, for use in a message."""
-    if tasks._noise is not None or structure_of(tasks).order:
+    if tasks._noise is not None or tasks._structure.order:
         return "a controller with states" if tasks._noise is None else "noise on the sensors"
     if tasks.restricted:
         return "a schedule" if tasks.schedule else "outputs" if tasks.mask.all() else "a mask"

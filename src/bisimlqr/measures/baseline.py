@@ -11,12 +11,12 @@ import numpy as np
 from bisimlqr._support.arrays import Array, frobenius, spectral_norm
 from bisimlqr._support.checks import one_of
 from bisimlqr._support.cholesky import least_eigenvalue
+from bisimlqr._support.matrices import is_definite
 from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr._support.text import quote
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.measures.base import HeterogeneityMeasure
 from bisimlqr.registry import name_of, register
-from bisimlqr.tasks.matrices import is_definite
 from bisimlqr.tasks.task_set import TaskSet
 
 

@@ -17,8 +17,8 @@ from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.lqr.rounding import gain_of_each, gradient_errors
 from bisimlqr.measures.base import HeterogeneityMeasure
 from bisimlqr.measures.evidence import Evidence, square
+from bisimlqr.plants.stacks import first_twins
 from bisimlqr.registry import name_of
-from bisimlqr.tasks.stacks import first_twins
 
 _PerTask = TypeVar("_PerTask", Loops, Tailed)
 _Rows = TypeVar("_Rows", bound=tuple[Array, ...])

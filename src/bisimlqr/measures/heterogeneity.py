@@ -5,12 +5,12 @@ from concurrent.futures import Executor
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.parallel import Progress
+from bisimlqr.controller.controller import Controller
+from bisimlqr.controller.gains import checked_gain
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.measures.base import Heterogeneity, HeterogeneityMeasure
 from bisimlqr.registry import resolve
-from bisimlqr.tasks.controller import Controller
-from bisimlqr.tasks.fitting import with_gain
-from bisimlqr.tasks.gains import checked_gain
+from bisimlqr.tasks.matching import resolve_gain
 from bisimlqr.tasks.task_set import Tasks, as_task_set
 
 
@@ -46,6 +46,6 @@ def heterogeneity(
     array([1.32, 0.91, 1.42])
     """
     measure = resolve(HeterogeneityMeasure, measure)
-    tasks, numbers = with_gain(as_task_set(tasks), gain)
+    tasks, numbers = resolve_gain(as_task_set(tasks), gain)
     point = evaluate_unchecked(tasks, checked_gain(tasks, numbers))
     return measure.measure([point], executor=executor, progress=progress)[0]

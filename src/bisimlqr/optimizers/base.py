@@ -16,9 +16,9 @@ from bisimlqr._support.text import listing
 from bisimlqr.errors import BisimLQRWarning, SolverError
 from bisimlqr.lqr.evaluation import Evaluation, require_stable, unstable_tasks
 from bisimlqr.optimizers.objectives import NEGLIGIBLE, OBJECTIVES, MeanCost, WorstRatio
+from bisimlqr.plants.stacks import shares
 from bisimlqr.registry import Component, name_of, options_of
 from bisimlqr.requirements.base import shortfall
-from bisimlqr.tasks.stacks import shares
 
 
 class Status(enum.StrEnum):

@@ -9,8 +9,8 @@ from bisimlqr.lqr.realization import balanced, balanced_lqg, resized
 from bisimlqr.lqr.riccati import Optima
 from bisimlqr.lqr.stacked_bfgs import Found, descend, stabilized, worst_radii
 from bisimlqr.lyapunov.auto import AUTO
-from bisimlqr.tasks.lifted import at_order
-from bisimlqr.tasks.stacks import output_covariances, repeated, structure_of, within_mask
+from bisimlqr.plants.lifting import at_order
+from bisimlqr.plants.stacks import output_covariances, repeated, within_mask
 from bisimlqr.tasks.task_set import TaskSet
 
 _WORK = 60_000  # starts × tasks × (10 + states)³ / 100, which one iteration of a race may take
@@ -44,7 +44,7 @@ class LqgStarts:
 
         The unstable ones are annealed: always with `insist`, and otherwise only if none is stable.
         """
-        gains = within_mask(tasks, resized(self.full, self.gains, structure_of(tasks).order))
+        gains = within_mask(tasks, resized(self.full, self.gains, tasks._structure.order))
         radii = worst_radii(tasks, gains)
         best = np.argsort(radii, kind="stable")[: self.count]
         gains, radii = gains[best], radii[best]
@@ -64,7 +64,7 @@ def with_one_more_state(tasks: TaskSet, gain: Array | None, count: int) -> Array
     """
     if gain is None:
         return np.empty((0, *tasks.mask.shape))
-    structure, rng = structure_of(tasks), np.random.default_rng(0)
+    structure, rng = tasks._structure, np.random.default_rng(0)
     lower = at_order(tasks, structure.order - 1)
     loops = close_output_loops(lower, gain, AUTO)
     width = lower.n_outputs // structure.n_terms

@@ -14,9 +14,9 @@ from bisimlqr.optimizers.bfgs import STEPS_BEFORE_BFGS, follow_valley
 from bisimlqr.optimizers.line_search import line_search
 from bisimlqr.optimizers.objectives import MeanCost
 from bisimlqr.optimizers.sqp import constrained_descent
+from bisimlqr.plants.stacks import mean_over, shares
 from bisimlqr.registry import register
 from bisimlqr.requirements.base import requirements_of
-from bisimlqr.tasks.stacks import mean_over, shares
 
 # Below this share of the cost, a predicted gain is lost in the cost's own rounding.
 _NOISE = 1e-9

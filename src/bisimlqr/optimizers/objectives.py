@@ -10,7 +10,7 @@ from bisimlqr._support.text import listing
 from bisimlqr.errors import InvalidTaskError
 from bisimlqr.lqr.curvature import gauss_newton, whitening
 from bisimlqr.lqr.evaluation import Evaluation
-from bisimlqr.tasks.stacks import mean_over, shares
+from bisimlqr.plants.stacks import mean_over, shares
 from bisimlqr.tasks.task_set import TaskSet
 
 NEGLIGIBLE = 1e-6  # of an objective

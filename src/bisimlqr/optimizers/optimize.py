@@ -6,13 +6,12 @@ import attrs
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.parallel import Progress
+from bisimlqr.controller.controller import Controller
 from bisimlqr.errors import BisimLQRWarning
 from bisimlqr.lqr.evaluation import (
     Evaluation,
     evaluate,
     evaluate_unchecked,
-    optima_of,
-    own_best_of,
     searched_again,
 )
 from bisimlqr.lqr.riccati import own_optima
@@ -24,9 +23,7 @@ from bisimlqr.optimizers.stabilization import search_stabilizing
 from bisimlqr.optimizers.starting_points import StartingPoints
 from bisimlqr.registry import resolve
 from bisimlqr.requirements.wording import unmet_text
-from bisimlqr.tasks.controller import Controller
-from bisimlqr.tasks.fitting import with_gain
-from bisimlqr.tasks.stacks import structure_of
+from bisimlqr.tasks.matching import resolve_gain
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 
@@ -71,7 +68,7 @@ def optimize(
     >>> run.status.value, run.gain.round(3)
     ('converged', array([[0.739]]))
     """
-    tasks, start = with_gain(as_task_set(tasks), initial_gain)
+    tasks, start = resolve_gain(as_task_set(tasks), initial_gain)
     trajectory, end = optimized(tasks, optimizer, start, starts, lyapunov, progress)
     warn_if_unmet(trajectory, end)
     return trajectory
@@ -96,7 +93,7 @@ def optimized(
     if initial_gain is not None:
         start = evaluate(tasks, initial_gain, lyapunov=solver)
         trajectory = best_design(optimizer, start, 1 if starts is None else starts, progress)
-    elif structure_of(tasks).order:
+    elif tasks._structure.order:
         trajectory, start = dynamic_design(tasks, optimizer, solver, starts, progress)
     else:
         optima = own_optima(tasks, None, solver)
@@ -106,13 +103,13 @@ def optimized(
     end = start.at(trajectory.gain)
     # A shared gain can lead a task to a better gain of its own, which changes the ratios.
     if tasks.restricted and optimizer.minimizes == "worst-ratio":
-        found = searched_again(end, own_best_of(end))
+        found = searched_again(end, end._own_best)
         if (found.costs < (1 - 1e-9) * start.optimal_costs).any():
-            end = evaluate_unchecked(tasks, end.gain, solver, optima_of(end), found)
+            end = evaluate_unchecked(tasks, end.gain, solver, end._optima, found)
             again = optimizer.run(end, progress=progress)
             trajectory = attrs.evolve(again, unconstrained_gain=trajectory.unconstrained_gain)
             end = end.at(trajectory.gain)
-    if structure_of(tasks).order:
+    if tasks._structure.order:
         trajectory = in_balanced_form(trajectory, end)
         end = end.at(trajectory.gain)
     return trajectory, end

@@ -29,10 +29,9 @@ from bisimlqr.optimizers.newton import Newton
 from bisimlqr.optimizers.restarts import best_design, best_of_starts
 from bisimlqr.optimizers.stabilization import least_unstable, search_stabilizing
 from bisimlqr.optimizers.starting_points import StartingPoints
+from bisimlqr.plants.lifting import at_order
 from bisimlqr.requirements.base import requirements_of, shortfall
-from bisimlqr.tasks.lifted import at_order
 from bisimlqr.tasks.requiring import with_requirements
-from bisimlqr.tasks.stacks import structure_of
 from bisimlqr.tasks.task_set import TaskSet
 
 Design = tuple[Trajectory, Evaluation]  # a run, and the fleet under its last gain
@@ -57,7 +56,7 @@ def designs_by_order(
     StabilizationError
         If none is found at the fleet's own order.
     """
-    highest, static = structure_of(tasks).order, at_order(tasks, 0)
+    highest, static = tasks._structure.order, at_order(tasks, 0)
     optima = own_optima(static, None, lyapunov)
     count = affordable_starts(static) if starts is None else check_count("starts", starts)
     lqg, design = LqgStarts(static, optima, count), None
@@ -120,7 +119,7 @@ def _with_look_ahead(tasks: TaskSet, lqg: LqgStarts, found: Found) -> tuple[Foun
     """
     if lqg.count <= FEWEST or np.isinf(found.costs[0]):
         return found, None
-    order = structure_of(tasks).order
+    order = tasks._structure.order
     higher = at_order(tasks, order + 1)
     above = _raced(higher, lqg, found.gains[0])
     cut = race(tasks, resized(higher, above.gains[:1], order))
@@ -152,7 +151,7 @@ def _without_drift(optimizer: Optimizer, design: Design, lower_designs: list[Des
         run, end = design
         if 1 - end.radii.max() > (1 - lower.radii.max()) / _SLOWER:
             continue
-        idle = resized(lower.tasks, lower.gain[None], structure_of(end.tasks).order)[0]
+        idle = resized(lower.tasks, lower.gain[None], end.tasks._structure.order)[0]
         again = optimizer.run(end.at(idle))
         other = end.at(again.gain)
         if (
@@ -171,7 +170,7 @@ def _ended(run: Trajectory, start: Evaluation) -> Design:
 
 def in_balanced_form(run: Trajectory, start: Evaluation) -> Trajectory:
     """The run with its last gain in balanced coordinates, unless their rounding does harm."""
-    if not structure_of(start.tasks).order:
+    if not start.tasks._structure.order:
         return run
     end = start.at(balanced(start.tasks, run.gain[None])[0])
     if not np.allclose(end.costs, run.costs[-1], rtol=1e-8, atol=0):

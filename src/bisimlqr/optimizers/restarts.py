@@ -9,7 +9,7 @@ import numpy as np
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import check_count
 from bisimlqr._support.parallel import Progress, reporter
-from bisimlqr.lqr.evaluation import Evaluation, optima_of, stacked
+from bisimlqr.lqr.evaluation import Evaluation, stacked
 from bisimlqr.lqr.stacked_bfgs import worst_radii
 from bisimlqr.optimizers.base import Optimizer, Status, Steps, Trajectory
 from bisimlqr.optimizers.objectives import NEGLIGIBLE, OBJECTIVES
@@ -17,7 +17,6 @@ from bisimlqr.optimizers.stabilization import stabilized_from
 from bisimlqr.optimizers.starting_points import StartingPoints
 from bisimlqr.requirements.base import requirements_of, shortfall
 from bisimlqr.tasks.requiring import with_requirements
-from bisimlqr.tasks.stacks import structure_of
 from bisimlqr.tasks.task_set import TaskSet
 
 _STARTS, _AFTER_FAILURE = 16, 6
@@ -92,13 +91,13 @@ def best_of_starts(
     elif starts is None:
         starts = _AFTER_FAILURE
     # Random gains say nothing of a controller's own states, which have starts of their own.
-    if starts <= len(runs) or structure_of(tasks).order:
+    if starts <= len(runs) or tasks._structure.order:
         return _best(optimizer, start, runs)
 
-    points = StartingPoints.of(tasks, optima_of(start))
+    points = StartingPoints.of(tasks, start._optima)
     n_draws = max(_draws(tasks), 2 * _KEPT, 2 * starts)
     gains = _far_apart(points, n_draws, [start.gain, runs[0].gain], starts - len(runs))
-    if screened and structure_of(tasks).delay > 2:  # annealing is slow there, and finds nothing
+    if screened and tasks._structure.delay > 2:  # annealing is slow there, and finds nothing
         gains = gains[worst_radii(tasks, gains) < 1]
     most_steps = _MOST_STEPS if converged else _MOST_CRAWLING
     while len(gains := _worth_trying(gains, runs[-1], start) if screened else gains):

@@ -21,8 +21,8 @@ from bisimlqr.lqr.stacked_bfgs import radii_under, worst_radii
 from bisimlqr.optimizers.dynamic_starts import LqgStarts, affordable_starts
 from bisimlqr.optimizers.newton import descent
 from bisimlqr.optimizers.starting_points import StartingPoints, nearest_to_all
-from bisimlqr.tasks.lifted import at_order, at_plant_inputs, layout_of
-from bisimlqr.tasks.stacks import replace_unchecked, state_gain, structure_of
+from bisimlqr.plants.lifting import at_order, at_plant_inputs, layout_of
+from bisimlqr.plants.stacks import replace_unchecked, state_gain
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 _STARTS = 8
@@ -77,7 +77,7 @@ def least_unstable(
     points: StartingPoints, rng: Seed = 0, n_starts: int = _STARTS, progress: Progress | None = None
 ) -> tuple[Array, Array]:
     """The first stabilising gain that is found, or else the nearest to one; and its radii."""
-    if structure_of(points.tasks).order:
+    if points.tasks._structure.order:
         return _least_unstable_with_states(points, n_starts)
     tasks, predicting = points.tasks, _predicting_gains(points)
     starts = itertools.chain(predicting, _starts(points, generator(rng)))
@@ -99,7 +99,7 @@ def least_unstable(
 
 def _least_unstable_with_states(points: StartingPoints, n_starts: int) -> tuple[Array, Array]:
     """`least_unstable` for an order above 0: from LQG controllers, then from the order below."""
-    tasks, order = points.tasks, structure_of(points.tasks).order
+    tasks, order = points.tasks, points.tasks._structure.order
     lqg = LqgStarts(tasks, points.optima, min(n_starts, affordable_starts(tasks)))
     gains = lqg.stabilizing(tasks, insist=False)
     if n_starts > 1 and worst_radii(tasks, gains).min() >= 1:
@@ -154,7 +154,7 @@ def _predicting_gains(points: StartingPoints) -> list[Array]:
     The prediction is by one task's model, and the three that leave the least radius are kept. The
     tasks' own gains predict too, but their mean leads to a far worse minimum.
     """
-    tasks, structure = points.tasks, structure_of(points.tasks)
+    tasks, structure = points.tasks, points.tasks._structure
     if not structure.delay or radii_under(tasks, points.centre).max() < 1:
         return []
     layout = layout_of(tasks)

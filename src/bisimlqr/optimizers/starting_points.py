@@ -8,7 +8,7 @@ from bisimlqr._support.arrays import Array, typical
 from bisimlqr.lqr.curvature import whitening
 from bisimlqr.lqr.per_task_optimum import nearest_gains
 from bisimlqr.lqr.riccati import Optima
-from bisimlqr.tasks.stacks import gain_slopes, output_covariances, state_gain
+from bisimlqr.plants.stacks import gain_slopes, output_covariances, state_gain
 from bisimlqr.tasks.task_set import TaskSet
 
 

@@ -7,7 +7,7 @@ from bisimlqr.report.margins import plot_margins
 from bisimlqr.report.page import write_html
 from bisimlqr.report.partitions import plot_partitions
 from bisimlqr.report.poles import plot_poles
-from bisimlqr.report.ranges import plot_range
+from bisimlqr.report.proofs import plot_range
 from bisimlqr.report.responses import plot_responses
 
 __all__ = [

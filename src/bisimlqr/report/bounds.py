@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bisimlqr._support.arrays import Array
+from bisimlqr._support.matrices import is_definite
 from bisimlqr._support.tables import number
 from bisimlqr._support.text import shorten
 from bisimlqr.analysis.result import Analysis
@@ -11,7 +12,6 @@ from bisimlqr.report.figures import axes_or_new
 from bisimlqr.report.labels import drawable, named_tasks
 from bisimlqr.report.log_axis import log_axis
 from bisimlqr.report.style import CROWD, FAINT, LITERAL, SMALL, legend_above, tidy
-from bisimlqr.tasks.matrices import is_definite
 
 KINDS = ("weighted", "sharp", "limit", "optimum")
 

@@ -11,17 +11,17 @@ from matplotlib.ticker import MaxNLocator
 from bisimlqr._support.text import shorten
 from bisimlqr.analysis.dynamics import LAW, controller_matrices, dynamics_lines
 from bisimlqr.analysis.result import Analysis
+from bisimlqr.controller.controller import Controller
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.optimizers.dynamic_starts import FEWEST, affordable_starts
 from bisimlqr.optimizers.newton import Newton
 from bisimlqr.optimizers.orders import designs_by_order
+from bisimlqr.plants.lifting import at_order
+from bisimlqr.plants.stacks import mean_over
 from bisimlqr.report.embedding import embedded
 from bisimlqr.report.figures import axes_or_new, column_or_new
 from bisimlqr.report.labels import drawable
 from bisimlqr.report.style import COLOURS, INK, legend_above, tidy
-from bisimlqr.tasks.controller import Controller
-from bisimlqr.tasks.lifted import at_order
-from bisimlqr.tasks.stacks import mean_over, structure_of
 from bisimlqr.tasks.task_set import TaskSet
 
 _MOST_CURVES, _MOST_ORDERS = 6, 6
@@ -29,7 +29,7 @@ _MOST_CURVES, _MOST_ORDERS = 6, 6
 
 def dynamics_context(tasks: TaskSet, gains: Any, result: object) -> dict[str, Any] | None:
     """What a page shows of the controllers with these gains; None if they have no own states."""
-    if not (order := structure_of(tasks).order):
+    if not (order := tasks._structure.order):
         return None
     designed = isinstance(result, Analysis) and result.trajectory is not None
     quick = order <= _MOST_ORDERS and affordable_starts(at_order(tasks, 0)) > FEWEST
@@ -74,7 +74,7 @@ def plot_frequency_response(
 def plot_orders(analysis: Analysis, *, ax: Axes | None = None) -> Axes:
     """Draw the least mean cost at each order up to the analysis's, above the tasks' LQG costs."""
     ax, tasks = axes_or_new(ax, 2.8), analysis.tasks
-    order, floor = structure_of(tasks).order, float(mean_over(tasks, analysis.lqg_costs))
+    order, floor = tasks._structure.order, float(mean_over(tasks, analysis.lqg_costs))
     lower = itertools.islice(designs_by_order(tasks, Newton(), AUTO), order)
     costs = [*(design[1].mean_cost if design else np.nan for design in lower), analysis.mean_cost]
     ax.plot(costs, "o-", color=COLOURS[1], clip_on=False, label="shared controller")

@@ -10,7 +10,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import FuncFormatter
 
 from bisimlqr._support.arrays import Array, Index
-from bisimlqr._support.tables import bound, number
+from bisimlqr._support.tables import format_rounded_up, number
 from bisimlqr._support.text import quote, shorten, suggestion
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.analysis.summary import tightest, worst_first
@@ -155,7 +155,9 @@ def _paint(ax: Axes, cells: Array, n_tasks: int, measure: str) -> None:
         middle = math.sqrt(low) * math.sqrt(high) if isinstance(norm, LogNorm) else high / 2
         for i, j in np.ndindex(cells.shape):
             value = float(cells[i, j])
-            text = ax.text(j, i, bound(value, 2), ha="center", va="center", size=8, color=INK)
+            text = ax.text(
+                j, i, format_rounded_up(value, 2), ha="center", va="center", size=8, color=INK
+            )
             if value == math.inf:
                 text.set(text="∞", size=12, backgroundcolor="white")
             elif value > middle:

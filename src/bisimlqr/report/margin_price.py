@@ -2,7 +2,7 @@
 
 from matplotlib.axes import Axes
 
-from bisimlqr.analysis.assessment import loops_of, own_if_any
+from bisimlqr.analysis.assessment import own_if_any
 from bisimlqr.analysis.cautions import FRAGILE
 from bisimlqr.analysis.margin_price import cost_against_margin, is_quick
 from bisimlqr.optimizers.minimax import Minimax
@@ -16,7 +16,7 @@ _MOST_STEPS = 60  # for each design
 
 def is_drawn(subject: Subject) -> bool:
     """Whether the result has one stabilising gain, and its fleet is quick to design for."""
-    found, loops = subject.assessment, loops_of(subject.assessment)
+    found, loops = subject.assessment, subject.assessment._loops
     if loops.gain.ndim != 2 or not (loops.stable and own_if_any(found)):
         return False
     return is_quick(loops.tasks) and bool(subject.findings.optimal_costs.all())
@@ -24,7 +24,7 @@ def is_drawn(subject: Subject) -> bool:
 
 def plot_margin_price(subject: Subject) -> Axes:
     """Draw the objective of a design for each of several margins, over the least of them all."""
-    loops, run = loops_of(subject.assessment), subject.findings.trajectory
+    loops, run = subject.assessment._loops, subject.findings.trajectory
     worst = run is not None and run.minimizes == "worst-ratio"
     optimizer = Minimax(max_steps=_MOST_STEPS) if worst else Newton(max_steps=_MOST_STEPS)
     margins, values = cost_against_margin(loops, optimizer)

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from bisimlqr._support.tables import margin
+from bisimlqr._support.tables import format_rounded_down
 from bisimlqr.analysis.assessment import own_if_any, weakest_first
 from bisimlqr.analysis.cautions import FRAGILE
 from bisimlqr.report.figures import axes_or_new
@@ -42,11 +42,13 @@ def plot_margins(analysis: Result | Subject, *, ax: Axes | None = None) -> Axes:
         ax.plot(alone, rows, "o", color=INK, mfc="white", clip_on=False, label="its own gain")
     names = task_labels(found.tasks.names)
     labels = [names[k] for k in shown]
-    beside = [f"× {margin(factors[k])}" if found.stable[k] else "unstable" for k in shown]
+    beside = [
+        f"× {format_rounded_down(factors[k])}" if found.stable[k] else "unstable" for k in shown
+    ]
     if len(others):
         ax.plot(phases[others], np.full(len(others), len(shown)), marker="o", markersize=3, **CROWD)
         labels.append(f"{len(others):,} others")
-        beside.append(f"≥ × {margin(factors[others].min())}")
+        beside.append(f"≥ × {format_rounded_down(factors[others].min())}")
     ax.set_yticks(range(len(labels)), labels, **LITERAL)
     ax.set(xlim=(0, 90), xticks=range(0, 91, 15), ylim=(len(labels) - 0.4, -0.6))
     ax.set_xlabel("phase margin (degrees)")

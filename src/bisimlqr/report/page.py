@@ -13,7 +13,6 @@ from bisimlqr.analysis.assessment import (
     behaviour_legend,
     behaviour_table,
     controller_of,
-    loops_of,
     own_if_any,
     weakest_first,
 )
@@ -32,13 +31,13 @@ from bisimlqr.analysis.summary import (
     worst_first,
 )
 from bisimlqr.analysis.wording import gain_rows, law_text
+from bisimlqr.controller.gains import members_of
+from bisimlqr.enclosures.boxes import varying
 from bisimlqr.files.fleets.plants import step_text
 from bisimlqr.files.formats.atomic import PathLike, atomic_write
 from bisimlqr.grouping.groups import Partition
-from bisimlqr.ranges.boxes import varying
-from bisimlqr.ranges.findings import cover_of
-from bisimlqr.ranges.proof import RangeProof
-from bisimlqr.ranges.wording import about, figure_table, range_table, verdict_lines
+from bisimlqr.proofs.proof import RangeProof
+from bisimlqr.proofs.wording import about, figure_table, range_table, verdict_lines
 from bisimlqr.report.bounds import plot_bounds
 from bisimlqr.report.dynamics import dynamics_context
 from bisimlqr.report.embedding import embedded
@@ -48,13 +47,11 @@ from bisimlqr.report.labels import look_alikes, named_tasks
 from bisimlqr.report.margin_price import is_drawn, plot_margin_price
 from bisimlqr.report.margins import plot_margins
 from bisimlqr.report.poles import plot_poles
-from bisimlqr.report.ranges import figures_of, plot_range
+from bisimlqr.report.proofs import figures_of, plot_range
 from bisimlqr.report.responses import costliest_disturbance, plot_responses, usual_signals
 from bisimlqr.report.steps import plot_steps
 from bisimlqr.report.subject import Result, Subject, subject_of
 from bisimlqr.report.templates import rendered
-from bisimlqr.tasks.gains import members_of
-from bisimlqr.tasks.stacks import sample_times, structure_of
 
 _MOST_ROWS = 20  # in sight; the others unfold
 _MOST_GAIN_ENTRIES = 2000
@@ -87,7 +84,7 @@ def write_html(analysis: Result | RangeProof, path: PathLike) -> None:
 
 
 def _of_proof(proof: RangeProof) -> str:
-    one = cover_of(proof).family.middle
+    one = proof._cover.family.middle
     drawn: list[Any] = figures_of(proof) if varying(proof.model.ranges) else []
     context = dict[str, Any](zip(("description", "warnings", "notes"), about(proof), strict=True))
     context |= {
@@ -134,7 +131,7 @@ def _costs(subject: Subject, names: list[str]) -> dict[str, Any]:
 
 def _behaviour(subject: Subject, names: list[str]) -> dict[str, Any]:
     found = subject.assessment
-    loops, order = loops_of(found), weakest_first(found).tolist()
+    loops, order = found._loops, weakest_first(found).tolist()
     warnings = loop_warnings(loops, found.disk_margins, controller_of(found))
     signals = len(usual_signals(loops))
     return {
@@ -147,10 +144,10 @@ def _behaviour(subject: Subject, names: list[str]) -> dict[str, Any]:
         "margin_price": embedded(plot_margin_price, subject) if is_drawn(subject) else None,
         "behaviour": _tables(lambda rows: behaviour_table(found, rows), names, order),
         "behaviour_legend": " ".join(behaviour_legend(found)),
-        "s_plane": all(sample_times(found.tasks)),
+        "s_plane": all(found.tasks._dts),
         "disturbance": costliest_disturbance(loops),
-        "limited": bool(structure_of(found.tasks).saturation),
-        "all_signals": signals == sum(found.tasks.B.shape[1:]) - structure_of(found.tasks).n_memory,
+        "limited": bool(found.tasks._structure.saturation),
+        "all_signals": signals == sum(found.tasks.B.shape[1:]) - found.tasks._structure.n_memory,
         "responses": embedded(plot_responses, subject),
         "steps_of_set_points": _step_responses(subject, names),
         "poles": embedded(plot_poles, subject),

@@ -11,12 +11,11 @@ from numpy.typing import NDArray
 from bisimlqr._support.arrays import Mask
 from bisimlqr._support.tables import number
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.lqr.behaviour import damping_of, logs
 from bisimlqr.report.figures import axes_or_new
 from bisimlqr.report.labels import named_tasks
 from bisimlqr.report.style import CROWD, GREY, INK, SMALL, legend_above, tidy
 from bisimlqr.report.subject import Result, Subject, subject_of
-from bisimlqr.tasks.stacks import sample_times
+from bisimlqr.responses.behaviour import damping_of, logs
 
 _EDGE = 1.12  # of the view of the whole circle
 _DEAD = 0.01  # a pole nearer z = 0 is over within a step
@@ -46,7 +45,7 @@ def plot_poles(
     matplotlib.axes.Axes
     """
     subject = subject_of(analysis)
-    z, steps = subject.assessment.poles, sample_times(subject.findings.tasks)
+    z, steps = subject.assessment.poles, subject.findings.tasks._dts
     if plane not in ("s", "z", None) or (plane == "s" and not all(steps)):
         raise InvalidOptionError('plane must be "z", or "s" for tasks that have a sample time.')
     ax, damping = axes_or_new(ax), damping_of(z)

@@ -11,17 +11,17 @@ from bisimlqr._support.arrays import Array, Index, typical
 from bisimlqr._support.batches import chunks
 from bisimlqr._support.powers import states_at
 from bisimlqr._support.text import counted, shorten_apart
-from bisimlqr.analysis.assessment import loops_of, own_if_any
-from bisimlqr.analysis.simulation import starts
-from bisimlqr.lqr.behaviour import gains_in
+from bisimlqr.analysis.assessment import own_if_any
 from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.plants.lifting import layout_of
+from bisimlqr.plants.stacks import common_step, state_gain
 from bisimlqr.report.figures import column_or_new
 from bisimlqr.report.labels import drawable, worst_tasks
 from bisimlqr.report.style import INK, LITERAL, SMALL, legend_above, tidy
 from bisimlqr.report.subject import Result, Subject, subject_of
-from bisimlqr.tasks.lifted import layout_of
-from bisimlqr.tasks.signals import Choice, chosen_places
-from bisimlqr.tasks.stacks import common_step, state_gain, structure_of
+from bisimlqr.responses.behaviour import gains_in
+from bisimlqr.responses.simulation import starts
+from bisimlqr.structure.signals import Choice, chosen_indices
 
 _MOST_STATES, _MOST_INPUTS, _TIMES = 4, 3, 250
 
@@ -58,18 +58,18 @@ def plot_responses(
     list of matplotlib.axes.Axes
     """
     subject = subject_of(analysis)
-    loops, own = loops_of(subject.assessment), own_if_any(subject.assessment)
+    loops, own = subject.assessment._loops, own_if_any(subject.assessment)
     tasks, named = loops.tasks, worst_tasks(subject)
     if x0 is None:
         place, size = costliest_disturbance(loops)
         x0 = size * np.eye(1, tasks.n_states, place)
     names, x = (*tasks.state_names, *tasks.input_names), starts(tasks, x0)
-    shown = usual_signals(loops) if signals is None else chosen_places("output", signals, names)
+    shown = usual_signals(loops) if signals is None else chosen_indices("output", signals, names)
     axes = column_or_new(ax, len(shown), 0.5 + 1.05 * len(shown))
     lines = np.array([task.place for task in named])
     times = _times(loops, x, lines)
     ours = _signals(loops, x, lines, times)
-    theirs = _signals(loops_of(own), x, lines, times) if own else None
+    theirs = _signals(own._loops, x, lines, times) if own else None
     low, high = _band(loops, x, times)
     dt, labels = common_step(tasks), drawable(shorten_apart(names, 14))
     clock, settling = times * (dt or 1), subject.assessment.stable[lines]
@@ -110,7 +110,7 @@ def costliest_disturbance(loops: Evaluation) -> Disturbance:
 def usual_signals(loops: Evaluation) -> list[int]:
     """The places, among the states and then the inputs, of those that cost most."""
     tasks, G = loops.tasks, state_gain(loops.tasks, gains_in(loops))
-    states = _shares(tasks.Q, loops.sigma)[: tasks.n_states - structure_of(tasks).n_memory]
+    states = _shares(tasks.Q, loops.sigma)[: tasks.n_states - tasks._structure.n_memory]
     states[min(costliest_disturbance(loops).place, len(states) - 1)] = np.inf
     inputs = _shares(tasks.R, G @ loops.sigma @ G.mT)[: layout_of(tasks).n_actuators]
     top_states = np.argsort(-states, kind="stable")[:_MOST_STATES]

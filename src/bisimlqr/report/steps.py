@@ -6,15 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bisimlqr._support.text import shorten_apart
-from bisimlqr.analysis.assessment import controller_of, loops_of
-from bisimlqr.analysis.step_responses import StepResponse, step_signals
+from bisimlqr.analysis.assessment import controller_of
 from bisimlqr.analysis.step_tables import MOST_INPUTS, inputs_by_use, worst_steps_first
+from bisimlqr.plants.lifting import names_of
 from bisimlqr.report.figures import column_or_new
 from bisimlqr.report.labels import drawable, named_tasks, task_labels
 from bisimlqr.report.style import GREY, INK, LITERAL, SMALL, legend_above, series, tidy
 from bisimlqr.report.subject import Subject
-from bisimlqr.tasks.lifted import names_of
-from bisimlqr.tasks.stacks import structure_of
+from bisimlqr.responses.step_responses import StepResponse, step_signals
 
 MOST_LINES, _MOST_SIGNALS, _NAMED_IN_A_CROWD = 200, 3, 5
 
@@ -25,9 +24,7 @@ def plot_steps(subject: Subject, response: StepResponse) -> list[Axes]:
     tasks, place = found.tasks, np.flatnonzero(response.set_points)[0]
     order = worst_steps_first(response)
     some = order[found.stable[order]][:MOST_LINES]
-    times, signals, _ = step_signals(
-        loops_of(found), controller_of(found), response.set_points, some
-    )
+    times, signals, _ = step_signals(found._loops, controller_of(found), response.set_points, some)
     clocks = times * np.array([[tasks[k].dt or 1] for k in some])
     # A loop that runs away is drawn only until it is plainly lost, so that the others still show.
     m = response.peak_inputs.shape[1]
@@ -44,7 +41,7 @@ def plot_steps(subject: Subject, response: StepResponse) -> list[Axes]:
     if len(crowd):
         looks = {k: series(rank, labels[k]) for rank, k in enumerate(some[:_NAMED_IN_A_CROWD])}
     inputs = sorted(inputs_by_use(response, tasks)[:MOST_INPUTS])
-    structure = structure_of(tasks)
+    structure = tasks._structure
     tracked, limits = names_of(tasks).of(list(structure.tracked)), structure.saturation
     shown = [place, *(j for j in range(len(tracked)) if j != place)][:_MOST_SIGNALS]
     names = [*(tracked[j] for j in shown), *(tasks.input_names[i] for i in inputs)]

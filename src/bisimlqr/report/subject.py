@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.version import __version__
-from bisimlqr.analysis.assessment import Assessment, assessed, loops_of, own_if_any
+from bisimlqr.analysis.assessment import Assessment, assess_loops, own_if_any
 from bisimlqr.analysis.findings import FIGURES, Findings
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.errors import InvalidOptionError
@@ -38,13 +38,13 @@ def subject_of(result: Result | Subject) -> Subject:
         )
     K = result.gain if isinstance(result, Analysis) else result.gains[result.labels]
     alone = None if result.own_gains is None else OwnBest(result.own_gains, result.optimal_costs)
-    assessment = assessed(evaluate_unchecked(result.tasks, K, AUTO, None, alone))
+    assessment = assess_loops(evaluate_unchecked(result.tasks, K, AUTO, None, alone))
     assessment = attrs.evolve(assessment, controller=result.controller)
     return Subject(result if isinstance(result, Analysis) else _findings(assessment), assessment)
 
 
 def _findings(assessment: Assessment) -> Findings:
-    loops = loops_of(assessment)
+    loops = assessment._loops
     if own_if_any(assessment):
         figures = {key: getattr(loops, key) for key in (*FIGURES, "state_feedback_costs")}
     else:  # only the failures can be ranked

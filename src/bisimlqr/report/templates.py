@@ -7,7 +7,7 @@ from typing import Any
 
 import jinja2
 
-from bisimlqr._support.tables import bound, loss, margin, number, radius
+from bisimlqr._support.tables import format_rounded_down, format_rounded_up, loss, number, radius
 from bisimlqr._support.text import counted, printable, shorten
 
 
@@ -22,7 +22,7 @@ def rendered(name: str, context: dict[str, Any]) -> str:
         lstrip_blocks=True,
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
-    filters = bound, counted, loss, margin, number, radius, shorten
+    filters = format_rounded_up, counted, loss, format_rounded_down, number, radius, shorten
     environment.filters.update({function.__name__: function for function in filters})
     css_hash = base64.b64encode(hashlib.sha256(css.encode()).digest()).decode()
     return environment.get_template(name).render(context, css=css, css_hash=css_hash)

@@ -14,6 +14,7 @@ from bisimlqr._support.parallel import Progress, map_pieces
 from bisimlqr._support.text import quote
 from bisimlqr.analysis.tracking import log_spaced
 from bisimlqr.bisim.closed_form_sdp import ClosedFormSdp
+from bisimlqr.enclosures.boxes import Ranges
 from bisimlqr.errors import InvalidOptionError, StabilizationError
 from bisimlqr.lqr.evaluation import at_each, evaluate
 from bisimlqr.lyapunov.base import LyapunovSolver
@@ -21,14 +22,13 @@ from bisimlqr.measures.baseline import Baseline
 from bisimlqr.measures.bisimulation import Bisimulation
 from bisimlqr.measures.envelope import Envelope
 from bisimlqr.measures.exact import Exact
+from bisimlqr.models.sampling import sample
 from bisimlqr.optimizers.base import Optimizer, Status
 from bisimlqr.optimizers.policy_gradient import PolicyGradient
 from bisimlqr.optimizers.stabilization import stabilize
+from bisimlqr.plants.stacks import replace_unchecked
 from bisimlqr.registry import lookup, option_defaults, resolve
 from bisimlqr.reproduction.lockstep import descend_together
-from bisimlqr.tasks.base import Ranges
-from bisimlqr.tasks.random_fleets import sample
-from bisimlqr.tasks.stacks import replace_unchecked
 from bisimlqr.tasks.task_set import TaskSet
 
 MEASURES = {

@@ -13,8 +13,8 @@ from bisimlqr._support.arrays import Array, Index, Mask, read_only
 from bisimlqr._support.text import quote
 from bisimlqr.errors import InvalidOptionError, SolverError
 from bisimlqr.lqr.evaluation import Evaluation, require_stable, rows_of, stable_loops
+from bisimlqr.plants.stacks import within_mask
 from bisimlqr.registry import Component, name_of
-from bisimlqr.tasks.stacks import structure_of, within_mask
 from bisimlqr.tasks.task_set import TaskSet
 
 # A search, its driver and its caller each ask for the verdict on one gain, and it is costly.
@@ -155,7 +155,7 @@ def survives_rounding(point: Evaluation, constraints: Constraints) -> bool:
 
     Each entry may move by twice its own rounding, since dt and a schedule's ends are rounded too.
     """
-    sizes, structure = np.abs(point.gain), structure_of(point.tasks)
+    sizes, structure = np.abs(point.gain), point.tasks._structure
     if k := structure.order:  # a header holds ξ⁺ − ξ
         width = len(structure.columns)
         sizes[-k:, width - k : width] += np.eye(k)

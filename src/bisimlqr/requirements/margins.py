@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 
 from bisimlqr._support.arrays import Array, Index, poles
 from bisimlqr._support.batches import chunks, join, put, take
-from bisimlqr.lqr.behaviour import behaviour, logs, phase_margins
 from bisimlqr.lqr.evaluation import Evaluation, rows_of
-from bisimlqr.lqr.margins import Scaling, best_scaling
-from bisimlqr.lqr.peaks import CutLoops
+from bisimlqr.plants.lifting import at_plant_inputs
+from bisimlqr.plants.stacks import state_gain
 from bisimlqr.registry import register
 from bisimlqr.requirements.base import Constraints, Limit
-from bisimlqr.tasks.lifted import at_plant_inputs
-from bisimlqr.tasks.stacks import state_gain
+from bisimlqr.responses.behaviour import behaviour, logs, phase_margins
+from bisimlqr.responses.margins import Scaling, best_scaling
+from bisimlqr.responses.peaks import CutLoops
 
 _GRID = 24  # frequencies spread evenly in the logarithm, beside those at the poles
 _NEAR = 0.5  # a peak below this share of the limit is left out

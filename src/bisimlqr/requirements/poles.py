@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bisimlqr._support.arrays import Array, solve
-from bisimlqr.lqr.behaviour import damping_of, logs, loop_poles
 from bisimlqr.lqr.evaluation import Evaluation, stable_loops
+from bisimlqr.plants.lifting import layout_of
 from bisimlqr.registry import register
 from bisimlqr.requirements.base import Constraints, Limit
-from bisimlqr.tasks.lifted import layout_of
+from bisimlqr.responses.behaviour import damping_of, logs, loop_poles
 
 _FAR = 3  # a pole that decays this many times faster than it needs to is left out
 

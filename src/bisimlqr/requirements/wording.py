@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bisimlqr._support.tables import bound, margin, number
+from bisimlqr._support.tables import format_rounded_down, format_rounded_up, number
 from bisimlqr._support.text import listing, quote
 from bisimlqr.lqr.evaluation import Evaluation, rows_of
 from bisimlqr.registry import name_of
@@ -29,7 +29,9 @@ def failures(loops: Evaluation, *, only_worst: bool = False) -> list[str]:
             continue
         if isinstance(requirement, Limit):
             [figure] = requirement.figures(rows_of(loops, failing[:1]))
-            rounded = bound(figure) if requirement.at_most else margin(figure, 4)
+            rounded = (
+                format_rounded_up(figure) if requirement.at_most else format_rounded_down(figure, 4)
+            )
             reached = f"it reaches {rounded}{requirement.unit}"
         else:
             reached = f"its value, which must not be positive, is {number(each.max(), 3)}"

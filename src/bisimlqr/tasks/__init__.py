@@ -1,1 +1,1 @@
-"""Tasks, fleets of them, and the models that draw them."""
+"""A fleet, and the methods that shape it for a controller."""

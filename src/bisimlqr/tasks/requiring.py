@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 import attrs
 
+from bisimlqr.plants.stacks import Stacks, replace_unchecked
 from bisimlqr.registry import Component, available, create, resolve
-from bisimlqr.tasks.stacks import Stacks, replace_unchecked, structure_of
 
 _S = TypeVar("_S", bound=Stacks)
 
@@ -20,7 +20,7 @@ def requiring(tasks: _S, choices: Iterable[Any], limits: Mapping[str, float | No
     for keyword, limit in limits.items():
         if limit is not None:
             new.append(named_requirement(keyword.replace("_", "-"), {"limit": limit}))
-    return with_requirements(tasks, joined_requirements(structure_of(tasks).requirements, new))
+    return with_requirements(tasks, joined_requirements(tasks._structure.requirements, new))
 
 
 def joined_requirements(
@@ -33,7 +33,7 @@ def joined_requirements(
 
 def with_requirements(tasks: _S, requirements: Iterable[Component]) -> _S:
     """The fleet with these requirements in place of its own."""
-    structure = attrs.evolve(structure_of(tasks), requirements=tuple(requirements))
+    structure = attrs.evolve(tasks._structure, requirements=tuple(requirements))
     return replace_unchecked(tasks, _structure=structure)
 
 

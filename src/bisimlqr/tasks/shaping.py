@@ -12,15 +12,15 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import check_count
+from bisimlqr._support.matrices import real_array, shape_text
 from bisimlqr._support.text import counted, listing, quote, suggestion
+from bisimlqr.controller.feedforward import steady_states
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
-from bisimlqr.tasks import shaping_checks as checks
-from bisimlqr.tasks.feedforward import steady_states
-from bisimlqr.tasks.lifted import full_structure, names_of, shaped
-from bisimlqr.tasks.matrices import real_array, shape_text
-from bisimlqr.tasks.signals import Choice, Names, chosen_places
-from bisimlqr.tasks.stacks import Stacks, parameters_of, replace_unchecked, structure_of
-from bisimlqr.tasks.structure import Delay, Signal
+from bisimlqr.plants.lifting import full_structure, names_of, shaped
+from bisimlqr.plants.stacks import Stacks, parameters_of, replace_unchecked
+from bisimlqr.structure import checks
+from bisimlqr.structure.signals import Choice, Names, chosen_indices
+from bisimlqr.structure.structure import Delay, Signal
 
 _S = TypeVar("_S", bound=Stacks)
 
@@ -34,7 +34,7 @@ DEFAULT_RULE = _Default("hold")
 
 def measuring(tasks: _S, states: Choice) -> _S:
     """The gain acts on these states only."""
-    structure, signals = structure_of(tasks), chosen_signals(tasks, states, outputs=False)
+    structure, signals = tasks._structure, chosen_signals(tasks, states, outputs=False)
     if structure.mask:
         raise InvalidOptionError("Choose what is measured before the mask, which depends on it.")
     if any(signal.kind == "output" for signal in (*structure.integrated, *structure.tracked)):
@@ -68,7 +68,7 @@ def with_integrators(tasks: _S, states: Choice, Q: Any) -> _S:
 
 def with_delay(tasks: _S, steps: Any) -> _S:
     """The controller remembers the inputs that are still on their way."""
-    structure, delays = structure_of(tasks), checks.checked_delays(steps, len(tasks))
+    structure, delays = tasks._structure, checks.checked_delays(steps, len(tasks))
     block = Delay(int(delays.max()), tasks.n_inputs - structure.order)
     if not block.steps:
         return tasks
@@ -158,24 +158,24 @@ def with_saturation(tasks: _S, limits: Any, anti_windup: Any) -> _S:
 
 def chosen_signals(tasks: Stacks, choice: Choice, *, outputs: bool = True) -> tuple[Signal, ...]:
     """The states, or the outputs, that a user names. A number is the place of a state."""
-    structure, names = structure_of(tasks), names_of(tasks)
+    structure, names = tasks._structure, names_of(tasks)
     known = [Signal("state", k) for k in range(len(names.state))]
     known += [Signal("memory", k) for k in range(structure.n_memory - structure.order)]
     n_states, taken = len(known), set(names.of(known))
     if outputs:
         known += [Signal("output", k) for k, name in enumerate(names.output) if name not in taken]
     kind = "state or output" if len(known) > n_states else "state"
-    return tuple(known[k] for k in chosen_places(kind, choice, names.of(known), n_states))
+    return tuple(known[k] for k in chosen_indices(kind, choice, names.of(known), n_states))
 
 
 def _changed(tasks: _S, **changes: Any) -> _S:
-    return shaped(tasks, attrs.evolve(structure_of(tasks), **changes))
+    return shaped(tasks, attrs.evolve(tasks._structure, **changes))
 
 
 def _applied_anew(tasks: _S, **changes: Any) -> _S:
     """`_changed` for limits and noise, which are written into the matrices only if they are new."""
     unset: dict[str, Any] = dict.fromkeys(changes)
-    structure = attrs.evolve(structure_of(tasks), **unset)
+    structure = attrs.evolve(tasks._structure, **unset)
     return _changed(replace_unchecked(tasks, _structure=structure), **changes)
 
 

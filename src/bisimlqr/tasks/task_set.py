@@ -9,16 +9,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from bisimlqr._support.arrays import read_only
 from bisimlqr._support.text import counted, quote
+from bisimlqr.controller.controller import Controller, controller_for
+from bisimlqr.controller.gains import Grouped
 from bisimlqr.errors import InvalidTaskError
+from bisimlqr.plants.lifting import with_noise_paths
+from bisimlqr.plants.stacks import MATRICES, SIGNALS, Stacks, rows_at
+from bisimlqr.plants.task import Task, assemble
 from bisimlqr.registry import Component
+from bisimlqr.structure.signals import Choice, common_names
 from bisimlqr.tasks import shaping
-from bisimlqr.tasks.controller import Controller, controller_for
-from bisimlqr.tasks.gains import Grouped
-from bisimlqr.tasks.lifted import with_noise_paths
 from bisimlqr.tasks.requiring import KEYWORDS, requiring
-from bisimlqr.tasks.signals import Choice, common_names
-from bisimlqr.tasks.stacks import MATRICES, SIGNALS, Stacks, rows_at
-from bisimlqr.tasks.task import Task, assemble
 
 Limits: TypeAlias = ArrayLike | Mapping[str, float]
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array, symmetric
 from bisimlqr._support.cholesky import semidefinite_root
-from bisimlqr.tasks.task import Task
+from bisimlqr.plants.task import Task
 from bisimlqr.tasks.task_set import TaskSet
 
 _T = TypeVar("_T")

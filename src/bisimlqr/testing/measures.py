@@ -7,9 +7,9 @@ import numpy as np
 from bisimlqr._support.arrays import Array, frobenius, spectral_norm
 from bisimlqr.lqr.evaluation import Evaluation, evaluate
 from bisimlqr.measures.base import Heterogeneity, HeterogeneityMeasure, own_norms, with_weighted
+from bisimlqr.plants.stacks import mean_over
+from bisimlqr.plants.task import Task
 from bisimlqr.registry import resolve
-from bisimlqr.tasks.stacks import mean_over
-from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import TaskSet
 from bisimlqr.testing.examples import companion_fleets, fleet, restricted_fleet
 from bisimlqr.testing.reference import precise_gradient, reference

@@ -13,8 +13,8 @@ from bisimlqr.lqr.evaluation import Evaluation, evaluate
 from bisimlqr.optimizers.base import Optimizer, Status
 from bisimlqr.optimizers.objectives import OBJECTIVES
 from bisimlqr.optimizers.optimize import optimize
+from bisimlqr.plants.task import Task
 from bisimlqr.registry import resolve
-from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import TaskSet
 from bisimlqr.testing.examples import fleet, restricted_fleet
 from bisimlqr.testing.reference import reference

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import LinAlgWarning, solve_discrete_lyapunov
 
 from bisimlqr._support.arrays import EPS, Array, symmetric
-from bisimlqr.tasks.task import Task
+from bisimlqr.plants.task import Task
 from bisimlqr.tasks.task_set import TaskSet
 
 

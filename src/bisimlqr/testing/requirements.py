@@ -5,9 +5,9 @@ import numpy as np
 from bisimlqr._support.arrays import Array
 from bisimlqr.lqr.curvature import gauss_newton, whitening
 from bisimlqr.lqr.evaluation import Evaluation, evaluate, rows_of
+from bisimlqr.plants.stacks import shares
 from bisimlqr.registry import resolve
 from bisimlqr.requirements.base import Requirement
-from bisimlqr.tasks.stacks import shares
 from bisimlqr.testing.examples import Source, fleet, restricted_fleet
 from bisimlqr.testing.trial import Trial, examples
 

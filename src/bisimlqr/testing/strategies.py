@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import check_count
-from bisimlqr.tasks.task import Task
+from bisimlqr.plants.task import Task
 from bisimlqr.tasks.task_set import TaskSet
 from bisimlqr.testing.examples import Source, covariance, fleet, restricted_fleet
 

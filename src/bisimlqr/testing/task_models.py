@@ -5,10 +5,10 @@ import numpy as np
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import listing
 from bisimlqr.lqr.riccati import own_optima
-from bisimlqr.ranges.family import family_of
+from bisimlqr.models.base import TaskModel, checked_ranges
+from bisimlqr.plants.task import Task
+from bisimlqr.proofs.family import family_of
 from bisimlqr.registry import resolve
-from bisimlqr.tasks.base import TaskModel, checked_ranges
-from bisimlqr.tasks.task import Task
 from bisimlqr.tasks.task_set import TaskSet
 from bisimlqr.testing.trial import UNCHANGED, Trial, examples
 

@@ -16,8 +16,8 @@ from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import check_count
 from bisimlqr._support.text import quote
 from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.plants.stacks import MATRICES, given_extras
 from bisimlqr.registry import Component, name_of
-from bisimlqr.tasks.stacks import MATRICES, given_extras
 from bisimlqr.testing.examples import Source
 
 _T = TypeVar("_T", bound=Component)

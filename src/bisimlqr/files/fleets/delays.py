@@ -13,7 +13,7 @@ from bisimlqr._support.text import quote
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.files.fleets.options import DelayRange, Options, Row, is_close
 from bisimlqr.files.fleets.selection import kept_signals
-from bisimlqr.tasks.shaping_checks import checked_delays
+from bisimlqr.structure.checks import checked_delays
 from bisimlqr.tasks.task_set import TaskSet
 
 

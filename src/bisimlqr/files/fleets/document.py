@@ -6,6 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from bisimlqr._support.matrices import one_number, real_array, require_no_feedthrough
 from bisimlqr._support.text import quote, shorten
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets import settings
@@ -22,11 +23,10 @@ from bisimlqr.files.fleets.plants import (
 from bisimlqr.files.fleets.records import with_record
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.keys import known_keys, spelling
-from bisimlqr.ranges.formula_model import FormulaModel, unused_names
-from bisimlqr.tasks.base import TaskModel, probe_of
-from bisimlqr.tasks.matrices import one_number, real_array, require_no_feedthrough
-from bisimlqr.tasks.stacks import MATRICES, SIGNALS
-from bisimlqr.tasks.task import naming
+from bisimlqr.models.base import TaskModel, probe_of
+from bisimlqr.models.formula_model import FormulaModel, unused_names
+from bisimlqr.plants.stacks import MATRICES, SIGNALS
+from bisimlqr.plants.task import naming
 from bisimlqr.tasks.task_set import TaskSet, default_name
 
 FORMAT_VERSION = 4

@@ -8,17 +8,17 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import attrs
 import numpy as np
 
+from bisimlqr._support.matrices import real_array
 from bisimlqr._support.text import counted, listing, quote
+from bisimlqr.enclosures.boxes import Ranges
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.delays import delay_warnings, whole_steps
 from bisimlqr.files.fleets.options import DelayRange, Options
 from bisimlqr.files.fleets.settings import SETTINGS, Saved, shaped_by
 from bisimlqr.files.formats.atomic import PathLike
 from bisimlqr.files.formats.source import naming_file
-from bisimlqr.tasks.base import Ranges
-from bisimlqr.tasks.matrices import real_array
-from bisimlqr.tasks.stacks import replace_unchecked
-from bisimlqr.tasks.task import Task
+from bisimlqr.plants.stacks import replace_unchecked
+from bisimlqr.plants.task import Task
 from bisimlqr.tasks.task_set import TaskSet
 
 _MOST_NOTES = 8
@@ -71,14 +71,14 @@ def file_names(paths: Sequence[PathLike]) -> dict[str, PathLike]:
     return next(named for named in each if len(named) == len(paths))
 
 
-def remarked(tasks: TaskSet, options: Options) -> Read[TaskSet]:
+def attach_remarks(tasks: TaskSet, options: Options) -> Read[TaskSet]:
     """The tasks of one file, with the notes, warnings and settings that reading it gave."""
     notes, warned, shaping, delays, units = attrs.astuple(options.remarks, recurse=False)
     notes, warned = tuple(dict.fromkeys([*tasks.notes, *notes])), (*tasks.warnings, *warned)
     return Read(replace_unchecked(tasks, notes=notes, warnings=warned), shaping, (), delays, units)
 
 
-def assembled(
+def assemble_fleet(
     reads: Read[TaskSet] | Mapping[str, Read[TaskSet]], options: Options, saved: Saved | None = None
 ) -> TaskSet:
     """The plants of all files, shaped as the files and then the options say."""

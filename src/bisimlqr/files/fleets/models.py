@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import attrs
 
+from bisimlqr._support.matrices import real_array
 from bisimlqr._support.text import quote
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
@@ -12,14 +13,13 @@ from bisimlqr.files.fleets.plants import is_continuous, step_text, time_note
 from bisimlqr.files.fleets.selection import selected_tasks
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.keys import known_keys, spelling
-from bisimlqr.ranges.formula_model import FormulaModel
-from bisimlqr.ranges.source import Source
+from bisimlqr.models.base import ChangedModel, DerivedModel, TaskModel
+from bisimlqr.models.enclosable import Source
+from bisimlqr.models.formula_model import FormulaModel
+from bisimlqr.models.sampling import Ranged, as_model
+from bisimlqr.plants.stacks import SIGNALS
+from bisimlqr.plants.task import Task, with_parameters
 from bisimlqr.registry import create, lookup, name_of, option_defaults, resolve
-from bisimlqr.tasks.base import ChangedModel, DerivedModel, TaskModel
-from bisimlqr.tasks.matrices import real_array
-from bisimlqr.tasks.random_fleets import Ranged, as_model
-from bisimlqr.tasks.stacks import SIGNALS
-from bisimlqr.tasks.task import Task, with_parameters
 from bisimlqr.tasks.task_set import TaskSet, default_name
 
 _SETTINGS = (*WEIGHTS, "dt")

@@ -9,11 +9,11 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import one_of, positive
+from bisimlqr._support.matrices import real_array
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
 from bisimlqr.files.fleets.settings import variable_names
-from bisimlqr.tasks.base import TaskModel
-from bisimlqr.tasks.matrices import real_array
-from bisimlqr.tasks.signals import Choice
+from bisimlqr.models.base import TaskModel
+from bisimlqr.structure.signals import Choice
 
 WEIGHTS = ("Q", "R", "sigma0")
 SET_BY_LIMITS = {"state": ("Q", "sigma0", "cost"), "input": ("R", "cost")}

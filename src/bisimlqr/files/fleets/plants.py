@@ -5,14 +5,14 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from bisimlqr._support.arrays import Array
+from bisimlqr._support.matrices import dynamics, require_no_feedthrough, without_descriptor
 from bisimlqr._support.text import quote
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
 from bisimlqr.files.fleets.selection import selected
 from bisimlqr.files.formats import limits
-from bisimlqr.tasks.matrices import dynamics, require_no_feedthrough, without_descriptor
-from bisimlqr.tasks.stacks import SIGNALS
-from bisimlqr.tasks.task import Task, naming
+from bisimlqr.plants.stacks import SIGNALS
+from bisimlqr.plants.task import Task, naming
 from bisimlqr.tasks.task_set import TaskSet, default_name
 
 

@@ -15,11 +15,10 @@ import numpy as np
 
 from bisimlqr._support.arrays import Index
 from bisimlqr._support.checks import check_count
+from bisimlqr._support.matrices import real_array, weight
 from bisimlqr._support.text import quote
 from bisimlqr.errors import BisimLQRError, BisimLQRWarning, FileFormatError
-from bisimlqr.registry import Component, name_of, options_of
-from bisimlqr.tasks import shaping_checks as checks
-from bisimlqr.tasks.lifted import (
+from bisimlqr.plants.lifting import (
     at_order,
     full_structure,
     layout_of,
@@ -28,11 +27,12 @@ from bisimlqr.tasks.lifted import (
     with_noise_paths,
     with_outputs_of,
 )
-from bisimlqr.tasks.matrices import real_array, weight
+from bisimlqr.plants.stacks import parameters_of, replace_unchecked
+from bisimlqr.registry import Component, name_of, options_of
+from bisimlqr.structure import checks
+from bisimlqr.structure.signals import default_names
+from bisimlqr.structure.structure import Delay, Signal, Structure
 from bisimlqr.tasks.requiring import is_requirement, named_requirement
-from bisimlqr.tasks.signals import default_names
-from bisimlqr.tasks.stacks import parameters_of, replace_unchecked, sensor_covariances
-from bisimlqr.tasks.structure import Delay, Signal, Structure
 from bisimlqr.tasks.task_set import TaskSet
 
 Record: TypeAlias = list[dict[str, Any]]
@@ -96,7 +96,7 @@ def fleet_record(tasks: TaskSet, *, finished: bool = False) -> Record:
     """
     structure, steps = full_structure(tasks), tasks._cost_steps
     record = record_of(structure, layout_of(tasks).n_states, tasks._delays)
-    noise = sensor_covariances(tasks)
+    noise = tasks._noise
     if steps is not None and (not finished or structure.integrated or noise is not None):
         record.append({"method": "integral_cost", "steps": steps.tolist()})
     if noise is not None and not structure.noise:

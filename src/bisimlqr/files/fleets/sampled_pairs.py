@@ -9,7 +9,7 @@ import numpy as np
 from bisimlqr._support.arrays import Array
 from bisimlqr.files.fleets.scopes import Field, Scope, arrays_in, first_array
 from bisimlqr.files.formats import limits
-from bisimlqr.tasks.discretization import exponential
+from bisimlqr.plants.discretization import exponential
 
 _STEP_NAMES = ("ts", "dt")
 _MOST_STEPS = 1000

@@ -5,12 +5,18 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
+from bisimlqr._support.matrices import real_array
 from bisimlqr._support.text import listing
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
 from bisimlqr.files.fleets.task_axes import sizes_of
-from bisimlqr.tasks.matrices import real_array
-from bisimlqr.tasks.signals import Names, checked_names, chosen_places, common_names, default_names
-from bisimlqr.tasks.task import Task, naming
+from bisimlqr.plants.task import Task, naming
+from bisimlqr.structure.signals import (
+    Names,
+    checked_names,
+    chosen_indices,
+    common_names,
+    default_names,
+)
 from bisimlqr.tasks.task_set import require_one_size
 
 
@@ -36,7 +42,7 @@ def kept_signals(kind: str, rows: Sequence[Row], options: Options) -> tuple[list
     each = [checked_names(kind, row.get(f"{kind}_names"), size) for row in rows]
     tasks = [row.get("name", "") for row in rows]
     names = common_names(kind, each, tasks) or default_names(kind, size)
-    return list(range(size)) if choice is None else chosen_places(kind, choice, names), names
+    return list(range(size)) if choice is None else chosen_indices(kind, choice, names), names
 
 
 def selected_tasks(tasks: Sequence[Task], options: Options) -> list[Task]:

@@ -7,22 +7,23 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.text import quote, shorten
+from bisimlqr.controller.controller import Controller
+from bisimlqr.enclosures.boxes import Ranges
 from bisimlqr.errors import FileFormatError, InvalidOptionError
+from bisimlqr.models.base import TaskModel, probe_of, shaped_as
+from bisimlqr.plants.lifting import names_of, shaped
+from bisimlqr.plants.stacks import replace_unchecked
 from bisimlqr.registry import Component
-from bisimlqr.tasks.base import Ranges, TaskModel, probe_of, shaped_as
-from bisimlqr.tasks.controller import Controller, origin_of
-from bisimlqr.tasks.fitting import fitted
-from bisimlqr.tasks.lifted import names_of, shaped
-from bisimlqr.tasks.requiring import KEYWORDS, named_requirement
-from bisimlqr.tasks.shaping import DEFAULT_RULE, chosen_signals
-from bisimlqr.tasks.shaping_checks import (
+from bisimlqr.structure.checks import (
     checked_delays,
     checked_hold,
     checked_order,
     require_integrated_weights,
 )
-from bisimlqr.tasks.stacks import replace_unchecked, structure_of
-from bisimlqr.tasks.structure import Integrators, Structure
+from bisimlqr.structure.structure import Integrators, Structure
+from bisimlqr.tasks.matching import match_controller
+from bisimlqr.tasks.requiring import KEYWORDS, named_requirement
+from bisimlqr.tasks.shaping import DEFAULT_RULE, chosen_signals
 from bisimlqr.tasks.task_set import TaskSet
 
 # A file may also name a method of `TaskSet`. These are the settings for each one's arguments.
@@ -114,7 +115,7 @@ def shaped_by(
     if settings.keys() & _METHODS["requiring"].keys():
         limits = {key: settings.get(key) for key in KEYWORDS}
         tasks = tasks.requiring(*_requirements(settings.get("require", {})), **limits)
-    tasks = fitted(tasks, *saved) if saved else tasks
+    tasks = match_controller(tasks, *saved) if saved else tasks
     tasks = _with_running_law(tasks, settings)
     # Only now are the sensors known.
     return tasks.with_noise(settings["noise"]) if "noise" in settings else tasks
@@ -122,16 +123,16 @@ def shaped_by(
 
 def _with_running_law(tasks: TaskSet, settings: Mapping[str, Any]) -> TaskSet:
     """The fleet with its set points and limits. What is not given stays as a file recorded it."""
-    own, names = structure_of(tasks), names_of(tasks)
+    own, names = tasks._structure, names_of(tasks)
     if settings.keys() & _METHODS["tracking"].values():
         if "track" not in settings and not own.tracked:
             raise InvalidOptionError("--set-point-weight has no effect without --track.")
         signals = settings.get("track", names.of(list(own.tracked)))
         tasks = tasks.tracking(signals, weight=settings.get("set_point_weight"))
         if "set_point_weight" not in settings and own.set_point_weights:
-            kept = attrs.evolve(structure_of(tasks), set_point_weights=own.set_point_weights)
+            kept = attrs.evolve(tasks._structure, set_point_weights=own.set_point_weights)
             tasks = replace_unchecked(tasks, _structure=kept)
-        require_integrated_weights(structure_of(tasks), names)
+        require_integrated_weights(tasks._structure, names)
     if settings.keys() & _METHODS["with_saturation"].values():
         if "saturate" not in settings and not own.saturation:
             raise InvalidOptionError("--anti-windup has no effect without --saturate.")
@@ -145,7 +146,7 @@ def _with_running_law(tasks: TaskSet, settings: Mapping[str, Any]) -> TaskSet:
 
 def _overruled(saved: Saved, settings: Mapping[str, Any], n_tasks: int) -> Saved:
     """The saved controller under the settings that switch something off, which leave no trace."""
-    structure, origin = structure_of(saved.controller), origin_of(saved.controller)
+    structure, origin = saved.controller._structure, saved.controller._origin
     if structure.delay and "delay" in settings:
         origin = origin._replace(delays=checked_delays(settings["delay"], n_tasks))
     if structure.order and checked_order(settings.get("order", structure.order)) == 0:
@@ -165,12 +166,12 @@ def _integrator_weight(tasks: TaskSet, settings: Mapping[str, Any], saved: Saved
     """The weight that is given; else that of the saved controller's integrators; else 1."""
     if "integrator_Q" in settings or not saved:
         return settings.get("integrator_Q", 1)
-    made, signals = structure_of(saved.controller), chosen_signals(tasks, settings["integrate"])
+    made, signals = saved.controller._structure, chosen_signals(tasks, settings["integrate"])
     blocks = [block for block in made.memory if isinstance(block, Integrators)]
     if alike := [block for block in blocks if block.signals == signals]:
         return alike[0].Q
     if len(signals) != len(made.integrated):
-        return 1  # these are other integrators, which `fitted` refuses
+        return 1  # these are other integrators, which `match_controller` refuses
     from scipy.linalg import block_diag
 
     return block_diag(*(block.Q for block in blocks))
@@ -186,9 +187,9 @@ def _holding(tasks: TaskSet, saved: Saved | None) -> tuple[TaskSet, Saved | None
     if not (tasks.schedule or (saved and saved.controller.schedule)):
         raise InvalidOptionError("--hold has no effect without --schedule.")
     if saved:
-        controller = attrs.evolve(saved.controller, structure=held(structure_of(saved.controller)))
+        controller = attrs.evolve(saved.controller, structure=held(saved.controller._structure))
         saved = saved._replace(controller=controller)
-    return shaped(tasks, held(structure_of(tasks))) if tasks.schedule else tasks, saved
+    return shaped(tasks, held(tasks._structure)) if tasks.schedule else tasks, saved
 
 
 def _requirements(given: Any) -> list[Component]:

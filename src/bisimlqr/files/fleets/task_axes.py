@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bisimlqr._support.matrices import shape_text
 from bisimlqr._support.text import counted
 from bisimlqr.errors import FileFormatError
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
 from bisimlqr.files.fleets.scopes import flat
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.variables import Cells, Place, Variables, grid_places, numbers
-from bisimlqr.tasks.matrices import shape_text
-from bisimlqr.tasks.stacks import MATRICES
+from bisimlqr.plants.stacks import MATRICES
 from bisimlqr.tasks.task_set import default_name
 
 ARRAYS = (*MATRICES, "C", "D", "E", "N")

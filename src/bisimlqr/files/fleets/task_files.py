@@ -13,7 +13,7 @@ from bisimlqr._support.checks import check_count
 from bisimlqr.errors import BisimLQRWarning, FileFormatError
 from bisimlqr.files.fleets import writers
 from bisimlqr.files.fleets.document import model_from_document, tasks_from_document
-from bisimlqr.files.fleets.joining import Read, assembled, file_names, remarked
+from bisimlqr.files.fleets.joining import Read, assemble_fleet, attach_remarks, file_names
 from bisimlqr.files.fleets.models import FileModel
 from bisimlqr.files.fleets.options import OF_WORKSPACES, WEIGHTS, Options, Remarks
 from bisimlqr.files.fleets.parameter_table import tasks_from_table
@@ -25,10 +25,10 @@ from bisimlqr.files.formats.mat import read_mat
 from bisimlqr.files.formats.npy import read_npz
 from bisimlqr.files.formats.source import extension, naming_file
 from bisimlqr.files.formats.text import parse_json, parse_toml, read_text
-from bisimlqr.tasks.base import TaskModel
-from bisimlqr.tasks.discretization import Cost
-from bisimlqr.tasks.signals import Choice
-from bisimlqr.tasks.stacks import replace_unchecked
+from bisimlqr.models.base import TaskModel
+from bisimlqr.plants.discretization import Cost
+from bisimlqr.plants.stacks import replace_unchecked
+from bisimlqr.structure.signals import Choice
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 _PARSERS: dict[str, Callable[[str], Any]] = {
@@ -147,9 +147,9 @@ def load(
     options = Options(**given, shaping=shaping)
     if isinstance(path, list | tuple):
         reads = {name: read_file(one, options) for name, one in file_names(path).items()}
-        tasks = assembled(reads, options)
+        tasks = assemble_fleet(reads, options)
     else:
-        tasks = assembled(read_file(cast(PathLike, path), options), options)
+        tasks = assemble_fleet(read_file(cast(PathLike, path), options), options)
     for warning in tasks.warnings:
         warnings.warn(warning, BisimLQRWarning, stacklevel=2)
     return tasks
@@ -233,7 +233,7 @@ def read_file(path: PathLike, options: Options) -> Read[TaskSet]:
     """The plants in one file, with its remarks."""
     options = attrs.evolve(options, remarks=Remarks())
     with naming_file(path):
-        return remarked(_read(path, options), options)
+        return attach_remarks(_read(path, options), options)
 
 
 def from_objects(source: TaskSet | TaskModel, options: Options, n_tasks: int) -> Read[TaskSet]:
@@ -243,7 +243,7 @@ def from_objects(source: TaskSet | TaskModel, options: Options, n_tasks: int) ->
     if isinstance(source, TaskModel):
         options.refuse("cost", because="on a model, which makes its weights itself")
         model = FileModel.named_by({}, attrs.evolve(options, model=source))
-        return remarked(model.drawn(check_count("--n-tasks", n_tasks), seed=0), options)
+        return attach_remarks(model.drawn(check_count("--n-tasks", n_tasks), seed=0), options)
     if any(
         getattr(options, key) is not None
         for key in (*WEIGHTS, "dt", "continuous", "cost", "states", "inputs")
@@ -252,7 +252,7 @@ def from_objects(source: TaskSet | TaskModel, options: Options, n_tasks: int) ->
         changed = tasks_from_document(document, attrs.evolve(options, shaping={}))
         kept = {key: getattr(source, key) for key in ("notes", "warnings", "_parameters")}
         source = replace_unchecked(changed, **kept)
-    return remarked(source, options)
+    return attach_remarks(source, options)
 
 
 def _read(path: PathLike, options: Options) -> TaskSet:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bisimlqr._support.matrices import dynamics
 from bisimlqr._support.text import listing, quote
 from bisimlqr.errors import FileFormatError
 from bisimlqr.files.fleets.options import Options, Row, is_close
@@ -16,7 +17,6 @@ from bisimlqr.files.fleets.plants import look_continuous
 from bisimlqr.files.fleets.sampled_pairs import SampledPair, SampledPairs
 from bisimlqr.files.fleets.scopes import Field
 from bisimlqr.files.formats.variables import is_absent, listed
-from bisimlqr.tasks.matrices import dynamics
 
 SAMPLE_TIMES = ("Ts", "dt")
 _WORDS = {True: "continuous", False: "discrete"}

@@ -13,7 +13,7 @@ from bisimlqr.files.fleets.scopes import Column, Field, Scope, arrays_in, named_
 from bisimlqr.files.fleets.task_axes import sizes_of
 from bisimlqr.files.fleets.time_base import SAMPLE_TIMES
 from bisimlqr.files.formats.variables import Cells, Variables, is_absent, listed
-from bisimlqr.tasks.signals import mended_names
+from bisimlqr.structure.signals import mended_names
 
 _TEXTS = ("name", "names", "description")
 _SIGNALS = {

@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+from bisimlqr._support.matrices import real_array
 from bisimlqr._support.text import listing, quote
 from bisimlqr.errors import FileFormatError, InvalidOptionError, InvalidTaskError
 from bisimlqr.files.fleets.candidates import Candidate, choose, unread_systems
@@ -23,8 +24,7 @@ from bisimlqr.files.fleets.variable_roles import (
 )
 from bisimlqr.files.formats.text import parse_json
 from bisimlqr.files.formats.variables import Unread, Variables, is_absent, listed, numbers
-from bisimlqr.tasks.matrices import real_array
-from bisimlqr.tasks.stacks import replace_unchecked
+from bisimlqr.plants.stacks import replace_unchecked
 from bisimlqr.tasks.task_set import TaskSet, default_name
 
 

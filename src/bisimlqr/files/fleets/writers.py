@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from bisimlqr._support.arrays import Array
+from bisimlqr._support.matrices import is_definite
 from bisimlqr.errors import FileFormatError
 from bisimlqr.files.fleets.options import WEIGHTS
 from bisimlqr.files.fleets.records import fleet_record, scheduled_values, version_of
-from bisimlqr.tasks.lifted import at_order
-from bisimlqr.tasks.matrices import is_definite
-from bisimlqr.tasks.stacks import MATRICES, given_extras, given_names, sample_times
+from bisimlqr.plants.lifting import at_order
+from bisimlqr.plants.stacks import MATRICES, given_extras, given_names
 from bisimlqr.tasks.task_set import TaskSet
 
 
@@ -41,7 +41,7 @@ def tasks_to_document(tasks: TaskSet, *, finished: bool = False) -> dict[str, An
     if record:
         document["shaped"] = record
         columns["parameters"] = scheduled_values(tasks)
-    for key, values in {"dt": list(sample_times(tasks)), **settings}.items():
+    for key, values in {"dt": list(tasks._dts), **settings}.items():
         if any(value != values[0] for value in values):
             columns[key] = values
         elif values[0] is not None:

@@ -14,6 +14,7 @@ from bisimlqr.analysis.wording import is_lqg
 from bisimlqr.bisim.envelope import Envelopes, Tailed
 from bisimlqr.bisim.lmi import Proofs
 from bisimlqr.bisim.loops import Loops
+from bisimlqr.controller.gains import checked_gain
 from bisimlqr.files.fleets.writers import least_version
 from bisimlqr.files.formats.atomic import PathLike
 from bisimlqr.files.results.documents import (
@@ -29,8 +30,7 @@ from bisimlqr.measures.base import Heterogeneity, evidence_of
 from bisimlqr.measures.evidence import EnvelopeEvidence, Evidence, LmiEvidence
 from bisimlqr.optimizers.base import Status, Trajectory
 from bisimlqr.optimizers.objectives import OBJECTIVES
-from bisimlqr.tasks.gains import checked_gain
-from bisimlqr.tasks.stacks import shares
+from bisimlqr.plants.stacks import shares
 from bisimlqr.tasks.task_set import TaskSet
 
 _OWN = ("state_feedback_costs", "own_gains")

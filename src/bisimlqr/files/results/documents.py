@@ -15,7 +15,7 @@ from bisimlqr.files.formats.atomic import PathLike, atomic_write
 from bisimlqr.files.formats.source import naming_file
 from bisimlqr.files.formats.text import read_json
 from bisimlqr.files.results.fields import Fields
-from bisimlqr.tasks.stacks import replace_unchecked
+from bisimlqr.plants.stacks import replace_unchecked
 from bisimlqr.tasks.task_set import TaskSet
 
 _T = TypeVar("_T")

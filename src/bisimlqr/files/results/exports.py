@@ -12,6 +12,11 @@ from numpy.typing import DTypeLike
 
 from bisimlqr._support.text import printable
 from bisimlqr.analysis.cautions import gain_warnings
+from bisimlqr.controller.controller import (
+    Controller,
+    Gain,
+    Origin,
+)
 from bisimlqr.errors import BisimLQRWarning, FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.records import record_of, version_of
 from bisimlqr.files.fleets.writers import mat_bytes
@@ -20,10 +25,9 @@ from bisimlqr.files.formats.source import extension, naming_file
 from bisimlqr.files.results.documents import strict_json
 from bisimlqr.files.results.gains import FORMATS, checksum, gain_matrix
 from bisimlqr.files.results.header import header
-from bisimlqr.tasks.controller import Controller, Gain, Origin, origin_of, signal_names, tables_of
-from bisimlqr.tasks.fitting import controller_on
-from bisimlqr.tasks.stacks import SIGNALS, structure_of
-from bisimlqr.tasks.task import Task
+from bisimlqr.plants.stacks import SIGNALS
+from bisimlqr.plants.task import Task
+from bisimlqr.tasks.matching import controller_on
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 _FOR_GROUPS = (".mat", ".json", ".h")
@@ -75,8 +79,8 @@ def save_gain(
 
 def described(controller: Controller) -> dict[str, Any]:
     """The keys of a gain file that make its numbers a controller."""
-    structure, names = structure_of(controller), signal_names(controller)
-    origin = origin_of(controller)
+    structure, names = controller._structure, controller._names
+    origin = controller._origin
     record = record_of(structure, len(names.state), origin.delays)
     about: dict[str, Any] = {
         key: list(map(printable, signals)) for key, signals in names.of_gain(structure).items()
@@ -88,11 +92,11 @@ def described(controller: Controller) -> dict[str, Any]:
     by_name = [names.state.index(one) if one in names.state else None for one in names.output]
     if structure.integrated or list(structure.output_states) != by_name:
         about["details"] = {"output_states": list(structure.output_states), "one_dt": origin.one_dt}
-    for key, table in tables_of(controller)._asdict().items():
+    for key, table in controller._tables._asdict().items():
         if table is not None:
             about.setdefault("details", {"output_states": list(structure.output_states)})
             about["details"][key] = table.tolist()
-    if tables_of(controller).set_point_weights is not None:
+    if controller._tables.set_point_weights is not None:
         about["details"]["gain_checksum"] = checksum(controller.gains)
     return about
 
@@ -106,8 +110,8 @@ def _is_single(dtype: DTypeLike) -> bool:
 
 def _encoded(suffix: str, controller: Controller, about: dict[str, Any]) -> bytes:
     K, labels = controller.gain, controller.labels
-    names = list(map(printable, origin_of(controller).task_names))
-    plants = origin_of(controller).tasks
+    names = list(map(printable, controller._origin.task_names))
+    plants = controller._origin.tasks
     fragile = isinstance(plants, TaskSet) and " ".join(gain_warnings(plants, controller))
     top = {"warning": fragile} if fragile else {}
     if suffix == ".json":

@@ -10,7 +10,11 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index
+from bisimlqr._support.matrices import real_array, shape_text
 from bisimlqr._support.text import counted, listing, printable, quote
+from bisimlqr.controller.controller import Controller, Origin
+from bisimlqr.controller.gains import Groups
+from bisimlqr.controller.law import Tables
 from bisimlqr.errors import BisimLQRWarning, FileFormatError, InvalidTaskError
 from bisimlqr.files.fleets.document import check_version
 from bisimlqr.files.fleets.records import delays_in, structure_from
@@ -26,16 +30,12 @@ from bisimlqr.files.formats.variables import listed, numbers
 from bisimlqr.files.results.documents import fleet_from
 from bisimlqr.files.results.fields import Fields
 from bisimlqr.files.results.partitions import groups_from
-from bisimlqr.tasks.controller import Controller, Origin, origin_of, signal_names
-from bisimlqr.tasks.fitting import check_columns, dt_warnings
-from bisimlqr.tasks.gains import Groups
-from bisimlqr.tasks.law import Tables
-from bisimlqr.tasks.matrices import real_array, shape_text
-from bisimlqr.tasks.signals import common_names
-from bisimlqr.tasks.stacks import SIGNALS, structure_of
-from bisimlqr.tasks.structure import Structure
+from bisimlqr.plants.stacks import SIGNALS
+from bisimlqr.structure.signals import common_names
+from bisimlqr.structure.structure import Structure
+from bisimlqr.structure.wiring import plant_names
+from bisimlqr.tasks.matching import check_columns, dt_warnings
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
-from bisimlqr.tasks.wiring import plant_names
 
 FORMATS = (".mat", ".npy", ".csv", ".json")
 
@@ -179,7 +179,7 @@ def _with_description(saved: SavedGain, about: dict[str, Any]) -> SavedGain:
     check_version(about.get("format_version", 1))
     if isinstance(about.get("tasks"), dict) and "task_notes" in about:  # a result, with its fleet
         controller = fleet_from(Fields(about)).controller(saved.gain)
-        tasks = tuple(map(printable, origin_of(controller).task_names))
+        tasks = tuple(map(printable, controller._origin.task_names))
         return saved._replace(controller=controller, names=tasks)
     names: dict[str, Any] = {
         key: tuple(name for name in listed(about.get(key)) if isinstance(name, str))
@@ -251,7 +251,7 @@ def _check_wiring(controller: Controller | None, tasks: TaskSet) -> list[str]:
     """Bare numbers serve only a fleet that is shaped as theirs was, or that has its own C."""
     if controller is None:
         return []
-    made, used = structure_of(controller), structure_of(tasks)
+    made, used = controller._structure, tasks._structure
     if made.delay not in (0, used.delay) and used.n_memory:
         raise InvalidTaskError(
             f"The gain was made for a delay of {counted(made.delay, 'step')}, and the fleet has "
@@ -279,7 +279,7 @@ def _is_rewired(structure: Structure) -> bool:
 def mismatch_warnings(saved: SavedGain, tasks: TaskSet, path: PathLike) -> list[str]:
     """Warn if the gain was found at another sample time. Signals in another order are an error."""
     if made := saved.controller:
-        names: dict[str, Any] = signal_names(made).of_gain(structure_of(made))
+        names: dict[str, Any] = made._names.of_gain(made._structure)
         saved = saved._replace(dt=made.dt, **names)
     seen = saved.output_names or saved.state_names  # which may be of more than the gain sees
     with naming_file(path):

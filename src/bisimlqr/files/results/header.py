@@ -1,4 +1,4 @@
-"""A controller as a C99 header. `bisimlqr.tasks.law` is the same law in Python."""
+"""A controller as a C99 header. `bisimlqr.controller.law` is the same law in Python."""
 
 import functools
 import math
@@ -14,20 +14,16 @@ import numpy as np
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import shorten
 from bisimlqr.analysis.wording import law_of
-from bisimlqr.files.results.header_checks import checked_remarks, delta_form, single_precision
-from bisimlqr.tasks.anti_windup import cells_per_variable
-from bisimlqr.tasks.controller import (
+from bisimlqr.controller.anti_windup import cells_per_variable
+from bisimlqr.controller.controller import (
     Controller,
     integrator_step,
-    origin_of,
-    signal_names,
-    tables_of,
 )
-from bisimlqr.tasks.gains import members_of
-from bisimlqr.tasks.holding import DEPENDENT, hold_gains
-from bisimlqr.tasks.law import steady_signals, weights_of
-from bisimlqr.tasks.stacks import structure_of
-from bisimlqr.tasks.wiring import wiring_of
+from bisimlqr.controller.gains import members_of
+from bisimlqr.controller.holding import DEPENDENT, hold_gains
+from bisimlqr.controller.law import steady_signals, weights_of
+from bisimlqr.files.results.header_checks import checked_remarks, delta_form, single_precision
+from bisimlqr.structure.wiring import wiring_of
 
 Literal = Callable[[float], str]
 
@@ -38,8 +34,8 @@ def header(controller: Controller, stem: str, *, single: bool = False) -> str:
 
     name = re.sub(r"[^A-Za-z0-9]+", "_", stem).strip("_")
     name = name if name[:1].isalpha() else f"controller_{name}".rstrip("_")
-    structure, names, labels = structure_of(controller), signal_names(controller), controller.labels
-    groups = [] if labels is None else members_of(labels, origin_of(controller).task_names)
+    structure, names, labels = controller._structure, controller._names, controller.labels
+    groups = [] if labels is None else members_of(labels, controller._origin.task_names)
     real, literal = ("float", _float_literal) if single else ("double", repr)
     margin, warnings = checked_remarks(controller, single=single)
     schedule = _schedule(controller, name, literal)
@@ -78,7 +74,7 @@ def header(controller: Controller, stem: str, *, single: bool = False) -> str:
 
 def _tables(controller: Controller) -> dict[str, Any]:
     """The tables beside the gain, each None unless the law needs it."""
-    structure, tables = structure_of(controller), tables_of(controller)
+    structure, tables = controller._structure, controller._tables
     weights = weights_of(structure, tables, len(controller.gains))
     L = tables.anti_windup
     return {
@@ -92,7 +88,7 @@ def _tables(controller: Controller) -> dict[str, Any]:
 
 def _signature(controller: Controller, name: str, real: str, n_values: int) -> dict[str, Any]:
     """In C: the step function's arguments, the arrays for an example, and their checks."""
-    structure = structure_of(controller)
+    structure = controller._structure
     sizes = {"y": len(structure.sensors), "r": len(structure.tracked), "values": n_values}
     given = {key: size for key, size in sizes.items() if size or key == "y"}
     arguments = {}
@@ -114,7 +110,7 @@ def _schedule(controller: Controller, name: str, literal: Literal) -> dict[str, 
     """In C: the scaled variables, the terms, and the cell of the anti-windup table."""
     if not (schedule := controller.schedule) or not schedule.degree:
         return {"variables": [], "hold": False, "terms": ["1"]}
-    side = cells_per_variable(structure_of(controller), tables_of(controller).anti_windup)
+    side = cells_per_variable(controller._structure, controller._tables.anti_windup)
     scaled, cells = [], []
     for k, (low, high) in enumerate(schedule.ranges):
         first, last, width = map(literal, (low, high, high - low or 1.0))
@@ -136,9 +132,9 @@ def _schedule(controller: Controller, name: str, literal: Literal) -> dict[str, 
 
 def _statements(controller: Controller, literal: Literal) -> dict[str, Any]:
     """In C: what each column of the gain acts on, and the change of each state that is a sum."""
-    structure, m = structure_of(controller), len(controller.actuator_names)
+    structure, m = controller._structure, len(controller.actuator_names)
     wiring, total = wiring_of(structure, m), functools.partial(_sum, literal)
-    weighted = (weights_of(structure, tables_of(controller), len(controller.gains)) != 1).any()
+    weighted = (weights_of(structure, controller._tables, len(controller.gains)) != 1).any()
 
     def errors(steady: str) -> list[str]:
         terms = [f"y[{k}]" for k in range(len(structure.sensors))]
@@ -155,7 +151,7 @@ def _statements(controller: Controller, literal: Literal) -> dict[str, Any]:
     return {
         "fed": fed,
         "signals": [total(row, errors(fed)).strip("()") for row in wiring.columns],
-        "changes": {place: total(changes[place], terms) for place in structure.corrected},
+        "changes": {place: total(changes[place], terms) for place in structure.summed_states},
     }
 
 

@@ -5,25 +5,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array
-from bisimlqr._support.tables import margin, number
+from bisimlqr._support.tables import format_rounded_down, number
 from bisimlqr._support.text import counted, listing, quote
-from bisimlqr.analysis.assessment import Assessment, assess, headline, loops_of
+from bisimlqr.analysis.assessment import Assessment, assess, headline
 from bisimlqr.analysis.cautions import failure_line, loop_warnings
 from bisimlqr.analysis.dynamics import open_loop_warning
-from bisimlqr.errors import InvalidOptionError
-from bisimlqr.requirements.base import violations
-from bisimlqr.requirements.wording import failures
-from bisimlqr.tasks.anti_windup import windup_warning
-from bisimlqr.tasks.controller import (
+from bisimlqr.controller.anti_windup import windup_warning
+from bisimlqr.controller.controller import (
     Controller,
     integrator_step,
-    origin_of,
-    tables_of,
 )
-from bisimlqr.tasks.gains import Groups
-from bisimlqr.tasks.lifted import relifted
-from bisimlqr.tasks.stacks import structure_of
-from bisimlqr.tasks.structure import Signal
+from bisimlqr.controller.gains import Groups
+from bisimlqr.errors import InvalidOptionError
+from bisimlqr.plants.lifting import relifted
+from bisimlqr.requirements.base import violations
+from bisimlqr.requirements.wording import failures
+from bisimlqr.structure.structure import Signal
 from bisimlqr.tasks.task_set import TaskSet
 
 _ROUNDING = 1e-6  # a disk margin that another compiler's arithmetic could use up
@@ -32,7 +29,7 @@ _ROUNDING = 1e-6  # a disk margin that another compiler's arithmetic could use u
 def checked_remarks(controller: Controller, *, single: bool) -> tuple[str, list[str]]:
     """The header's sentence on the least margin, and its warnings."""
     own = _own_warnings(controller)
-    if not isinstance(tasks := origin_of(controller).tasks, TaskSet):
+    if not isinstance(tasks := controller._origin.tasks, TaskSet):
         if single:
             raise InvalidOptionError(
                 "A header in float is checked on the plants that it is to serve, and this gain "
@@ -45,7 +42,7 @@ def checked_remarks(controller: Controller, *, single: bool) -> tuple[str, list[
         _require_no_loss(exact, found)
     if not found.stable.all():
         return "It has no margin.", [headline(found), *tasks.warnings, *own]
-    loops, weakest = loops_of(found), found.disk_margins.argmin()
+    loops, weakest = found._loops, found.disk_margins.argmin()
     if found.disk_margins[weakest] < _ROUNDING:
         raise InvalidOptionError(
             f"No header is written: {quote(tasks.names[weakest])} is stable only by rounding, and "
@@ -54,17 +51,18 @@ def checked_remarks(controller: Controller, *, single: bool) -> tuple[str, list[
         )
     sentence = (
         f"Least margins of {counted(len(tasks), 'plant')}{', as rounded' if single else ''}, while "
-        f"nothing clips: {margin(found.phase_margins[weakest])} degrees, or a factor of "
-        f"{margin(found.gain_margins[weakest])} in gain ({quote(tasks.names[weakest])})."
+        f"nothing clips: {format_rounded_down(found.phase_margins[weakest])} degrees, or a factor "
+        f"of {format_rounded_down(found.gain_margins[weakest])} in gain "
+        f"({quote(tasks.names[weakest])})."
     )
     failure = filter(None, [failure_line(loops, searched=False)])
-    warnings = loop_warnings(loops_of(exact), found.disk_margins, controller)
+    warnings = loop_warnings(exact._loops, found.disk_margins, controller)
     return sentence, [*failure, *tasks.warnings, *warnings, *own]
 
 
 def _own_warnings(controller: Controller) -> list[str]:
     """Those that follow from the controller alone."""
-    structure, L = structure_of(controller), tables_of(controller).anti_windup
+    structure, L = controller._structure, controller._tables.anti_windup
     dt = integrator_step(controller)
     windup = None if L is None else windup_warning(structure, controller.gains, dt, L)
     return [*filter(None, [open_loop_warning(controller), windup])]
@@ -80,7 +78,7 @@ def delta_form(controller: Controller) -> Array:
 
 def _identity(controller: Controller) -> Array:
     """The gain that has I from ξ to ξ⁺, in the first term of any schedule, and 0 elsewhere."""
-    k, width = structure_of(controller).order, len(structure_of(controller).columns)
+    k, width = controller._structure.order, len(controller._structure.columns)
     identity = np.zeros(controller.gains.shape[1:])
     identity[len(identity) - k :, width - k : width] = np.eye(k)
     return identity
@@ -100,7 +98,7 @@ def single_precision(numbers: ArrayLike) -> Array:
 
 def _rounded(tasks: TaskSet, controller: Controller) -> Assessment:
     """The loops under the rounded gains, sample time and ends of the schedule."""
-    structure, dt = structure_of(controller), integrator_step(controller)
+    structure, dt = controller._structure, integrator_step(controller)
     gains = single_precision(delta_form(controller)) - _identity(controller)
     # A rounded dt scales the integrators, which is the same as scaling their columns of the gain.
     sums = {Signal("memory", k) for k in structure.integrators}
@@ -115,7 +113,7 @@ def _rounded(tasks: TaskSet, controller: Controller) -> Assessment:
 
 
 def _require_no_loss(exact: Assessment, rounded: Assessment) -> None:
-    before, after = (violations(loops_of(one)) > 0 for one in (exact, rounded))
+    before, after = (violations(one._loops) > 0 for one in (exact, rounded))
     if len(lost := np.flatnonzero(exact.stable & ~rounded.stable)):
         raise InvalidOptionError(
             f"Rounded to float, the controller no longer stabilises "
@@ -123,6 +121,6 @@ def _require_no_loss(exact: Assessment, rounded: Assessment) -> None:
         )
     if (after & ~before).any():
         raise InvalidOptionError(
-            f"Rounded to float, {'; '.join(failures(loops_of(rounded)))}. Use double, or design "
+            f"Rounded to float, {'; '.join(failures(rounded._loops))}. Use double, or design "
             "for a slightly stricter limit."
         )

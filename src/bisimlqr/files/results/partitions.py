@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bisimlqr._support.checks import check_kind
+from bisimlqr.controller.gains import Groups, group_gains
 from bisimlqr.files.fleets.writers import least_version
 from bisimlqr.files.formats.atomic import PathLike
 from bisimlqr.files.results.documents import (
@@ -16,7 +17,6 @@ from bisimlqr.files.results.documents import (
 )
 from bisimlqr.files.results.fields import Fields
 from bisimlqr.grouping.groups import Partition
-from bisimlqr.tasks.gains import Groups, group_gains
 
 
 def save_partition(partition: Partition, path: PathLike) -> None:

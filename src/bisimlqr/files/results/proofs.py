@@ -9,6 +9,9 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.checks import check_kind
+from bisimlqr.controller.gains import checked_gain
+from bisimlqr.enclosures import boxes
+from bisimlqr.enclosures.boxes import Ranges
 from bisimlqr.errors import BisimLQRError, FileFormatError
 from bisimlqr.files.fleets.records import delays_in, fleet_record, structure_from, version_of
 from bisimlqr.files.formats.atomic import PathLike
@@ -22,20 +25,18 @@ from bisimlqr.files.results.documents import (
 from bisimlqr.files.results.exports import described
 from bisimlqr.files.results.fields import Fields
 from bisimlqr.files.results.gains import controller_in
-from bisimlqr.ranges import boxes
-from bisimlqr.ranges.between import Between, between
-from bisimlqr.ranges.claims import DECAY, MARGIN, RATIO, Claim
-from bisimlqr.ranges.family import family_of
-from bisimlqr.ranges.findings import Cover, Evidence, cover_of
-from bisimlqr.ranges.formula_model import FormulaModel
-from bisimlqr.ranges.proof import RangeProof
-from bisimlqr.tasks.base import Ranges, TaskModel, shaped_model
-from bisimlqr.tasks.gains import checked_gain
-from bisimlqr.tasks.lifted import layout_of
-from bisimlqr.tasks.random_fleets import as_model
+from bisimlqr.models.base import TaskModel, shaped_model
+from bisimlqr.models.between import Between, between
+from bisimlqr.models.formula_model import FormulaModel
+from bisimlqr.models.sampling import as_model
+from bisimlqr.plants.lifting import layout_of
+from bisimlqr.plants.stacks import SIGNALS
+from bisimlqr.proofs.claims import DECAY, MARGIN, RATIO, Claim
+from bisimlqr.proofs.family import family_of
+from bisimlqr.proofs.findings import Cover, Evidence
+from bisimlqr.proofs.proof import RangeProof
+from bisimlqr.structure.structure import Integrators, Structure
 from bisimlqr.tasks.requiring import is_requirement
-from bisimlqr.tasks.stacks import SIGNALS, structure_of
-from bisimlqr.tasks.structure import Integrators, Structure
 
 _FIGURES = ("phase_margin_bound", "worst_phase_margin", "ratio_bound", "worst_ratio")
 _NUMBERS = ("cost_bound", "worst_cost", "tolerance")
@@ -51,7 +52,7 @@ def save_proof(proof: RangeProof, path: PathLike) -> None:
     >>> bool(bl.verify(bl.load_proof("proof.json")))
     True
     """
-    family, order, cover, bounds = cover_of(check_kind("proof", proof, RangeProof))
+    family, order, cover, bounds = check_kind("proof", proof, RangeProof)._cover
     source = family.source
     model: dict[str, Any] = {"formulas": source.as_formulas()}
     if isinstance(source, Between):
@@ -75,8 +76,8 @@ def save_proof(proof: RangeProof, path: PathLike) -> None:
 
 def findings_of(proof: RangeProof) -> dict[str, Any]:
     """The short part of a saved proof, which serves as a gain file too."""
-    one = cover_of(proof).family.middle
-    needs_plants = structure_of(one).tracked or structure_of(one).saturation
+    one = proof._cover.family.middle
+    needs_plants = one._structure.tracked or one._structure.saturation
     figures = ("gain", *_NUMBERS, "proved_share", "n_boxes", *_FIGURES)
     has_scales = any(evidence.scales is not None for evidence in proof._evidence.values())
     # Readers of format 3 would give the plants as long a delay as the controller remembers.

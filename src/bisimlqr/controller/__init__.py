@@ -1,0 +1,1 @@
+"""A controller as one value, with its law, feedforward and anti-windup."""

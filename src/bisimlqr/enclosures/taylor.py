@@ -1,0 +1,196 @@
+"""Arithmetic on stacks of matrices that depend on δ ∈ [−1, 1]ᵖ, with every error accounted for.
+
+A value is a polynomial in δ and a radius: for each δ, each true entry lies within the radius of
+the polynomial. Every operation keeps that so, in spite of rounding. NaN stands for no enclosure.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bisimlqr._support.arrays import EPS, Array, Index, Mask
+
+_UP = 1 + 2.0**-36  # covers the rounding of a sum of 10⁵ positive terms
+_TINY = 2.0**-500  # covers underflow, and is still a normal number when squared
+
+Operand: TypeAlias = "Taylor | Array | float"
+Product: TypeAlias = Callable[[Array, Array], Array]
+
+
+def up(sizes: Any) -> Array:
+    """An upper bound on the exact value of sums and products of numbers ≥ 0, from the computed."""
+    return np.asarray(sizes * _UP + _TINY)
+
+
+class Basis(NamedTuple):
+    """The monomials up to an order, by rising degree."""
+
+    order: int
+    powers: Index  # monomials × variables
+    starts: Index  # where each degree begins
+    even: Mask
+    targets: list[Index]  # for each monomial, its products with the first ones
+
+
+@functools.cache
+def monomials(n_variables: int, order: int) -> Basis:
+    """The basis for polynomials of this order."""
+    variables = range(n_variables)
+    order *= n_variables > 0
+    degrees = [
+        list(itertools.combinations_with_replacement(variables, k)) for k in range(order + 1)
+    ]
+    places = {term: k for k, term in enumerate(itertools.chain(*degrees))}
+    powers = np.array([[term.count(k) for k in variables] for term in places], dtype=np.intp)
+    targets = [
+        np.array(
+            [places[tuple(sorted(a + b))] for b in itertools.chain(*degrees[: order + 1 - len(a)])]
+        )
+        for a in places
+    ]
+    starts = np.cumsum([0, *map(len, degrees)])
+    return Basis(order, powers, starts, (powers % 2 == 0).all(axis=1), targets)
+
+
+CONSTANT = monomials(0, 0)
+
+
+def truncated(product: Product, basis: Basis, x: Array, y: Array) -> Array:
+    """The coefficients of a product up to the basis's order, in plain floating point."""
+    result = product(x[0], y)
+    top = max(1, basis.starts[-2])
+    for term, targets in zip(x[1:top], basis.targets[1:], strict=False):
+        result[targets] += product(term, y[: len(targets)])
+    if len(x) > top:  # terms of the highest degree meet only the constant
+        result[top:] += product(x[top:], y[0])
+    return result
+
+
+class Taylor:
+    """A Taylor model: coefficients as monomials × boxes × rows × columns, and radii."""
+
+    __array_ufunc__ = None  # so that an array on the left leaves the work to us
+
+    def __init__(self, terms: Array, radius: Array, basis: Basis = CONSTANT) -> None:
+        self.terms, self.radius, self.basis = terms, radius, basis
+
+    @classmethod
+    def of(cls, value: "Taylor | ArrayLike", radius: ArrayLike = 0.0) -> "Taylor":
+        """A number, a matrix or a stack that does not depend on δ."""
+        if isinstance(value, Taylor):
+            return value
+        centre, spread = np.broadcast_arrays(np.array(value, np.float64, ndmin=3), radius)
+        return cls(centre[None], spread)
+
+    @functools.cached_property
+    def _by_degree(self) -> Array:
+        sizes = np.abs(self.terms)
+        return np.array([sizes[a:b].sum(axis=0) for a, b in itertools.pairwise(self.basis.starts)])
+
+    @functools.cached_property
+    def _size(self) -> Array:
+        return np.asarray(self._by_degree.sum(axis=0))
+
+    @property
+    def magnitude(self) -> Array:
+        """A bound on each entry's absolute value."""
+        return up(self._size + self.radius)
+
+    @property
+    def upper(self) -> Array:
+        """A bound on each entry from above."""
+        rest, even = self.terms[1:], self.basis.even[1:, None, None, None]
+        reach = np.where(even, rest.clip(min=0), np.abs(rest)).sum(axis=0) + self.radius
+        return np.asarray(np.nextafter(self.terms[0] + up(reach), np.inf))
+
+    @property
+    def lower(self) -> Array:
+        """A bound on each entry from below."""
+        return -(-self).upper
+
+    @property
+    def T(self) -> "Taylor":
+        """The transposes."""
+        return Taylor(np.ascontiguousarray(self.terms.mT), self.radius.mT, self.basis)
+
+    def widened(self, by: Any) -> "Taylor":
+        """The same polynomial with a larger radius."""
+        return Taylor(self.terms, up(self.radius + by), self.basis)
+
+    def __getitem__(self, index: tuple[slice, slice]) -> "Taylor":
+        return Taylor(self.terms[:, :, *index], self.radius[:, *index], self.basis)
+
+    def __neg__(self) -> "Taylor":
+        return Taylor(-self.terms, self.radius, self.basis)
+
+    def __add__(self, other: Operand) -> "Taylor":
+        short, long = sorted((self, Taylor.of(other)), key=lambda x: len(x.terms))
+        terms = long.terms + (
+            short.terms if short.basis is long.basis else _padded(short, long.basis)
+        )
+        return Taylor(
+            terms, up(long.radius + short.radius + EPS * np.abs(terms).sum(axis=0)), long.basis
+        )
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Operand) -> "Taylor":
+        return self + -other
+
+    def __rsub__(self, other: Operand) -> "Taylor":
+        return -self + other
+
+    def __mul__(self, other: Operand) -> "Taylor":
+        return _multiplied(np.multiply, self, Taylor.of(other), 1)
+
+    __rmul__ = __mul__
+
+    def __matmul__(self, other: Operand) -> "Taylor":
+        return _multiplied(np.matmul, self, Taylor.of(other), self.terms.shape[-1])
+
+    def __rmatmul__(self, other: Operand) -> "Taylor":
+        return Taylor.of(other) @ self
+
+
+def _multiplied(product: Product, x: Taylor, y: Taylor, inner: int) -> Taylor:
+    basis = max(x.basis, y.basis, key=lambda one: one.order)
+    # Each coefficient is a sum of at most 2^order products, each of `inner` terms.
+    rounding = (inner + 2**basis.order) * EPS
+    radius = product(x._size, y.radius + rounding * y._size) + product(x.radius, y._size + y.radius)
+    if not (x.basis.order and y.basis.order):
+        return Taylor(product(x.terms, y.terms), up(radius), basis)
+    # What lies beyond the order goes into the radius.
+    beyond = product(x._by_degree[1:], y._by_degree[:0:-1].cumsum(axis=0)).sum(axis=0)
+    return Taylor(truncated(product, basis, x.terms, y.terms), up(radius + beyond), basis)
+
+
+def _padded(x: Taylor, basis: Basis) -> Array:
+    if len(x.terms) == len(basis.powers):
+        return x.terms
+    terms = np.zeros((len(basis.powers), *x.terms.shape[1:]))
+    terms[: len(x.terms)] = x.terms
+    return terms
+
+
+def chosen(condition: Mask, x: Taylor, y: Taylor) -> Taylor:
+    """Entries of `x` where the condition holds, and of `y` elsewhere."""
+    basis = max(x.basis, y.basis, key=lambda one: one.order)
+    terms = np.where(condition, _padded(x, basis), _padded(y, basis))
+    return Taylor(terms, np.where(condition, x.radius, y.radius), basis)
+
+
+def assemble_fleet(background: Array, blocks: Sequence[tuple[int, int, Taylor]]) -> Taylor:
+    """A constant matrix, with each block written over it from its row and column on."""
+    basis = max([CONSTANT, *(block.basis for *_, block in blocks)], key=lambda one: one.order)
+    n_boxes = max((len(block.radius) for *_, block in blocks), default=1)
+    terms = np.zeros((len(basis.powers), n_boxes, *background.shape))
+    terms[0], radius = background, np.zeros(terms.shape[1:])
+    for row, column, block in blocks:
+        height, width = block.terms.shape[2:]
+        place = slice(row, row + height), slice(column, column + width)
+        terms[:, :, *place], radius[:, *place] = _padded(block, basis), block.radius
+    return Taylor(terms, radius, basis)

@@ -1,0 +1,1 @@
+"""Families of plants over ranges of parameters."""

@@ -1,0 +1,214 @@
+"""The interface of a family of tasks."""
+
+import warnings
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, final
+
+import attrs
+import numpy as np
+
+from bisimlqr._support.arrays import Index
+from bisimlqr._support.checks import Seed, check_count, check_kind, generator
+from bisimlqr._support.matrices import one_number, real_array
+from bisimlqr._support.text import listing, quote, suggestion
+from bisimlqr.controller.controller import Controller
+from bisimlqr.enclosures.boxes import Ranges
+from bisimlqr.errors import BisimLQRWarning, InvalidOptionError, InvalidTaskError
+from bisimlqr.plants.lifting import relifted
+from bisimlqr.plants.stacks import replace_unchecked
+from bisimlqr.plants.task import Task, naming, renamed, with_parameters
+from bisimlqr.registry import Component
+from bisimlqr.structure.structure import PLAIN, Structure
+from bisimlqr.tasks.matching import (
+    bare_gain,
+    check_columns,
+    dt_warnings,
+    extrapolation_warnings,
+    match_controller,
+    merge_structure,
+)
+from bisimlqr.tasks.task_set import TaskSet
+
+
+class TaskModel(Component):
+    """Turns named parameters into a task, and says from which ranges to draw them.
+
+    An implementation supplies `ranges` (a class attribute will do) and `build`.
+
+    Examples
+    --------
+    >>> class Heater(bl.TaskModel):
+    ...     ranges = {"loss": (0.01, 0.1)}
+    ...     def build(self, parameters):
+    ...         return bl.Task(1 - parameters["loss"], 1, 1, 1)
+    >>> bl.sample(Heater(), 5, rng=0)
+    <TaskSet of 5 tasks with 1 state and 1 input>
+    """
+
+    entry_point_group: ClassVar[str] = "bisimlqr.task_models"
+
+    @property
+    @abstractmethod
+    def ranges(self) -> Ranges:
+        """Each parameter's name, and the ``(low, high)`` from which it is drawn uniformly."""
+
+    @abstractmethod
+    def build(self, parameters: Mapping[str, float]) -> Task:
+        """The task for one finite value of each parameter, in its range or outside it."""
+
+    def as_formulas(self) -> Mapping[str, Any] | None:
+        """The same plants as the keywords of a `FormulaModel`, but for ``ranges``.
+
+        A model that supplies this can be proved. `prove` compares it with `build` first.
+        """
+        return None
+
+    @final
+    def task(self, parameters: Mapping[str, float], *, name: str | None = None) -> Task:
+        """Check the parameters, then build their task."""
+        with naming(name):
+            if unknown := [key for key in parameters if key not in self.ranges]:
+                raise InvalidTaskError(_unknown(unknown[0], self.ranges))
+            if missing := [key for key in self.ranges if key not in parameters]:
+                raise InvalidTaskError(f"The model also needs {listing(missing, most=20)}.")
+            values = {
+                key: one_number(f"The parameter {quote(key)}", parameters[key])
+                for key in self.ranges
+            }
+            try:
+                task = self.build(values)
+            except (ArithmeticError, ValueError) as error:
+                given = ", ".join(f"{key} = {value:g}" for key, value in values.items())
+                raise InvalidTaskError(f"The model fails at {given}: {error}") from error
+            if not isinstance(task, Task):
+                raise InvalidTaskError(f"A model must return a Task, not {type(task).__name__}.")
+        return with_parameters(task if name is None else renamed(task, str(name)), values)
+
+    @final
+    def shaped_like(self, tasks: TaskSet) -> "TaskModel":
+        """The model with the limits, outputs, integrators, delay, schedule and mask of a fleet.
+
+        A gain that was found for the fleet then fits the model's plants, as in `validate`.
+        """
+        structure = check_kind("tasks", tasks, TaskSet)._structure
+        return shaped_model(self, structure, np.array([common_delay(tasks)]))
+
+    @final
+    def draw(self, n_tasks: int, *, rng: Seed = None) -> list[dict[str, float]]:
+        """Independent uniform draws of the parameters."""
+        ranges = checked_ranges(self.ranges)
+        low, high = np.array(list(ranges.values())).T
+        draws = generator(rng).uniform(low, high, (check_count("n_tasks", n_tasks), len(low)))
+        return [dict(zip(ranges, row, strict=True)) for row in draws.tolist()]
+
+
+@attrs.frozen(eq=False)
+class DerivedModel(TaskModel):
+    """A model that changes the tasks of another."""
+
+    source: TaskModel
+
+    @property
+    def ranges(self) -> Ranges:
+        return self.source.ranges
+
+
+@final
+@attrs.frozen(eq=False)
+class ChangedModel(DerivedModel):
+    """A model whose tasks get other keywords of `Task`."""
+
+    changes: Mapping[str, Any]
+
+    def build(self, parameters: Mapping[str, float]) -> Task:
+        return attrs.evolve(self.source.build(parameters), **self.changes)
+
+
+@final
+@attrs.frozen(eq=False)
+class ShapedModel(DerivedModel):
+    """A model whose plants are lifted by a controller's structure."""
+
+    structure: Structure
+    delay: int  # of the plants; the controller may remember more
+
+    def build(self, parameters: Mapping[str, float]) -> Task:
+        task = with_parameters(self.source.build(parameters), parameters)
+        plant = TaskSet([task])
+        if None in self.structure.output_states:  # they stay outputs where C happens to be I
+            plant = replace_unchecked(plant, _C=plant.C)
+        return renamed(relifted(plant, self.structure, np.array([self.delay]))[0], task.name)
+
+
+def probe_of(model: TaskModel) -> TaskSet:
+    """A few of a model's tasks, on which signals can be looked up and sizes checked."""
+    return TaskSet(model.task(values, name=values_text(values)) for values in model.draw(3, rng=0))
+
+
+def shaped_as(model: TaskModel, probe: TaskSet) -> TaskModel:
+    """The model with the structure that some of its own tasks were given."""
+    structure = probe._structure
+    return model if structure == PLAIN else ShapedModel(model, structure, common_delay(probe))
+
+
+def shaped_model(model: TaskModel, structure: Structure, delays: Index | None = None) -> TaskModel:
+    """The model with all of a structure that it lacks, and with `delays` unless it has a delay."""
+    return shaped_as(model, merge_structure(probe_of(model), structure, delays, "the fleet"))
+
+
+def resolve_model_gain(model: TaskModel, gain: Any) -> tuple[TaskModel, Any]:
+    """The model shaped to suit a `Controller`, and its numbers. Any other gain passes through."""
+    if not isinstance(gain, Controller):
+        return model, gain
+    probe = probe_of(model)
+    suited = match_controller(probe, gain)
+    model, warned = shaped_as(model, suited), check_columns(gain, suited)
+    for warning in warned + dt_warnings(probe, gain.dt, "the controller") + range_warnings(model):
+        warnings.warn(warning, BisimLQRWarning, stacklevel=3)
+    return model, bare_gain(gain, suited._structure.delay)
+
+
+def range_warnings(model: TaskModel) -> list[str]:
+    """A warning for each parameter whose range leaves that of the model's schedule."""
+    ends = [{name: both[k] for name, both in model.ranges.items()} for k in (0, 1)]
+    schedule = model.structure.schedule if isinstance(model, ShapedModel) else None
+    return extrapolation_warnings(schedule, ends)
+
+
+def common_delay(tasks: TaskSet) -> int:
+    """The delay of a fleet that is the pattern for a model, which can have only one."""
+    if tasks._delays is None:
+        return tasks._structure.delay
+    if np.ptp(tasks._delays):
+        raise InvalidOptionError(
+            "The tasks differ in their delays, so it is unknown which one the model's plants have. "
+            "Give one number of steps, with --delay or with_delay."
+        )
+    return int(tasks._delays[0])
+
+
+def values_text(parameters: Mapping[str, float]) -> str:
+    """What a message calls the plant with these parameters."""
+    return ", ".join(f"{key}={value:.4g}" for key, value in parameters.items())
+
+
+def checked_ranges(ranges: Ranges, known: Ranges | None = None) -> Ranges:
+    """Each range as two ordered floats. One number fixes its parameter."""
+    if not isinstance(ranges, Mapping) or not ranges:
+        raise InvalidOptionError("ranges must map each parameter's name to (low, high).")
+    checked = {}
+    for key, value in ranges.items():
+        if known is not None and key not in known:
+            raise InvalidOptionError(_unknown(key, known))
+        ends = real_array(f"The range of {quote(key)}", value).ravel()
+        if len(ends) > 2 or ends[0] > ends[-1]:
+            raise InvalidOptionError(
+                f"The range of {quote(key)} must be (low, high) with low <= high, or one number."
+            )
+        checked[key] = (float(ends[0]), float(ends[-1]))
+    return checked
+
+
+def _unknown(key: str, known: Ranges) -> str:
+    return f"The model has no parameter {quote(key)}. {suggestion(key, known)}"

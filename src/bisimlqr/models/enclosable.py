@@ -1,0 +1,44 @@
+"""A model that can give its matrices over whole boxes."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from bisimlqr._support.arrays import Array
+from bisimlqr.enclosures.boxes import Ranges
+from bisimlqr.enclosures.taylor import Taylor
+from bisimlqr.models.base import TaskModel
+
+
+class Plants(NamedTuple):
+    """The matrices of `Task`, in discrete time."""
+
+    A: Taylor
+    B: Taylor
+    Q: Taylor
+    R: Taylor
+    sigma0: Taylor
+    C: Taylor
+    N: Taylor
+
+
+class Source(TaskModel):
+    """A model that can enclose its matrices over boxes of parameters, before any shaping."""
+
+    @property
+    def _undefined_region(self) -> str | None:
+        """Words for a part of the range that has no valid plant, if one is found."""
+        return None
+
+    def _warnings(self) -> list[str]:
+        """What a user should read before any result on this model."""
+        return []
+
+    @abstractmethod
+    def _enclose(self, parameters: Mapping[str, Taylor]) -> Plants: ...
+
+    def _landmarks(self, ranges: Ranges) -> Array:
+        """Points that a search must not miss, as shares of these ranges."""
+        return np.empty(0)

@@ -1,0 +1,76 @@
+"""Drawing fleets from a model, which may be a name, an instance or a plain function."""
+
+from collections.abc import Callable, Mapping
+from typing import TypeAlias, final
+
+import attrs
+
+from bisimlqr._support.checks import Seed
+from bisimlqr._support.text import quote
+from bisimlqr.enclosures.boxes import Ranges
+from bisimlqr.errors import InvalidOptionError
+from bisimlqr.models.base import TaskModel, checked_ranges
+from bisimlqr.plants.task import Task
+from bisimlqr.registry import resolve
+from bisimlqr.tasks.task_set import TaskSet
+
+Model: TypeAlias = str | TaskModel | Callable[..., Task]
+
+
+def sample(
+    model: Model, n_tasks: int, *, rng: Seed = None, ranges: Ranges | None = None
+) -> TaskSet:
+    """Draw `n_tasks` independent tasks from a model.
+
+    Parameters
+    ----------
+    model : str, TaskModel or callable
+        A function takes the parameters as keywords and returns a `Task`; it needs `ranges`.
+    n_tasks : int
+    rng : int or numpy.random.Generator, optional
+        The same seed gives the same tasks.
+    ranges : mapping of str to (low, high), optional
+        Replaces the model's own range for each parameter named.
+
+    Examples
+    --------
+    >>> bl.sample("pendulum", 4, rng=0, ranges={"mass": (0.2, 0.3)})
+    <TaskSet of 4 tasks with 2 states and 1 input>
+    """
+    model = as_model(model, ranges)
+    return TaskSet(model.task(parameters) for parameters in model.draw(n_tasks, rng=rng))
+
+
+def as_model(model: Model, ranges: Ranges | None = None) -> TaskModel:
+    """The `TaskModel` meant by a name, an instance or a function, with `ranges` in force."""
+    if callable(model) and not isinstance(model, TaskModel | type):
+        if ranges is None:
+            raise InvalidOptionError(
+                'A function needs ranges to serve as a model, as in ranges={"mass": (1, 2)}.'
+            )
+        return Ranged(model, checked_ranges(ranges))
+    if isinstance(model, str) and model.lower().endswith((".toml", ".json")):
+        raise InvalidOptionError(f"{quote(model)} names a file. Read it with bl.load_model first.")
+    own = resolve(TaskModel, model)  # type: ignore[arg-type]  # which refuses a class
+    return Ranged(own, {**own.ranges, **checked_ranges(ranges, own.ranges)}) if ranges else own
+
+
+@final
+@attrs.frozen(eq=False)
+class Ranged(TaskModel):
+    """A model or a function, with ranges given from outside."""
+
+    source: TaskModel | Callable[..., Task]
+    _ranges: Ranges
+
+    @property
+    def ranges(self) -> Ranges:
+        return self._ranges
+
+    def build(self, parameters: Mapping[str, float]) -> Task:
+        if isinstance(self.source, TaskModel):
+            return self.source.build(parameters)
+        try:
+            return self.source(**parameters)
+        except TypeError as error:  # most often a range named unlike the function's argument
+            raise ValueError(error) from error

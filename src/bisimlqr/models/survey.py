@@ -1,0 +1,46 @@
+"""Plants that stand for a model's whole range: its corners, and an even spread inside it."""
+
+import numpy as np
+
+from bisimlqr._support.arrays import Array
+from bisimlqr.models.base import TaskModel, checked_ranges, values_text
+from bisimlqr.tasks.task_set import TaskSet
+
+_MOST_CORNERS, _INSIDE = 64, 32
+
+
+def survey_plants(model: TaskModel) -> TaskSet:
+    """The plants at the corners and at an even spread, named by the parameters that vary."""
+    ranges = checked_ranges(model.ranges)
+    varying = [name for name, (low, high) in ranges.items() if low < high]
+    low, high = np.reshape([ranges[name] for name in varying], (-1, 2)).T
+    outside, inside = corners(len(low), _MOST_CORNERS), spread_points(len(low), _INSIDE)
+    shares = np.concatenate((outside, inside)) if varying else outside
+    fixed, tasks = {name: ends[0] for name, ends in ranges.items()}, []
+    for row in np.unique(low * (1 - shares) + high * shares, axis=0).tolist():
+        values = dict(zip(varying, row, strict=True))
+        tasks.append(model.task(fixed | values, name=values_text(values or fixed)))
+    note = (
+        "The tasks are corners of the model's range and plants spread evenly inside it. They say "
+        "nothing of those in between, which prove covers."
+    )
+    return TaskSet(tasks, notes=[note])
+
+
+def spread_points(n_parameters: int, count: int) -> Array:
+    """Points that fill the unit cube evenly, from its middle on, by Roberts's sequence."""
+    root = 2.0
+    for _ in range(40):
+        root = (1 + root) ** (1 / (n_parameters + 1))
+    return np.asarray(
+        (0.5 + np.arange(count)[:, None] / root ** np.arange(1, n_parameters + 1)) % 1
+    )
+
+
+def corners(n_parameters: int, most: int) -> Array:
+    """All corners of the unit cube, or `most` of them if there are more."""
+    if 2**n_parameters > most:
+        return np.asarray(spread_points(n_parameters, most).round())
+    return np.asarray(
+        np.arange(2**n_parameters)[:, None] >> np.arange(n_parameters) & 1, np.float64
+    )

@@ -1,0 +1,1 @@
+"""One plant with its cost, and stacks of them."""

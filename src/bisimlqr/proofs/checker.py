@@ -1,0 +1,146 @@
+"""One gain on one family: a claim's figure at single plants, and its check on stacks of boxes."""
+
+import functools
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from bisimlqr._support.arrays import Array, Index
+from bisimlqr._support.batches import chunks, join, keep_freed_memory, put, take
+from bisimlqr._support.parallel import Progress, map_pieces
+from bisimlqr.enclosures import boxes
+from bisimlqr.enclosures.taylor import Taylor, monomials
+from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, require_costs
+from bisimlqr.plants.lifting import layout_of
+from bisimlqr.proofs.claims import MARGIN, Attempt, Claim
+from bisimlqr.proofs.dissipation import Feedback
+from bisimlqr.proofs.family import Family
+
+
+class _Boxes(NamedTuple):
+    """Boxes whose shares of the range are centre + Σ δᵢ·slopeᵢ, and what to check on each."""
+
+    centres: Array
+    slopes: Array  # variables × boxes × sides
+    levels: Array
+    scales: Array | None
+
+    def rows(self, rows: Index | slice) -> "_Boxes":
+        scales = None if self.scales is None else self.scales[rows]
+        return _Boxes(self.centres[rows], self.slopes[:, rows], self.levels[rows], scales)
+
+
+@attrs.frozen(eq=False)
+class Checker:
+    """Points and boxes are given as shares of the range. `order` is that of the polynomials."""
+
+    family: Family
+    K: Array
+    order: int = 3
+    executor: Executor | None = None
+    progress: Progress | None = None
+
+    def loop_at(self, point: Array) -> Evaluation:
+        """One plant under the gain. Its cost is infinite only if it is unstable."""
+        return require_costs(evaluate_unchecked(self.family.plants(point[None]), self.K))
+
+    def figure(self, claim: Claim, point: Array) -> float:
+        """The figure of one plant, as `evaluate` and `assess` give it."""
+        return claim.of_task(self.loop_at(point))
+
+    @np.errstate(all="ignore")
+    def estimates(self, claim: Claim, points: Array) -> Array:
+        """The figure at these points. It guides searches and pictures, and decides nothing."""
+        return claim.estimates(_feedback(self.family, self.K, points, _no_slopes(points), 0))
+
+    @np.errstate(all="ignore")
+    def scales(self, claim: Claim, points: Array) -> Array | None:
+        """The D with which a margin is checked around each point; None if none is chosen."""
+        if claim is not MARGIN or layout_of(self.family.middle).n_actuators == 1:
+            return None
+        parts = (points[part] for part in chunks(len(points), 2**16 // self.family.middle.A.size))
+        at = (_feedback(self.family, self.K, some, _no_slopes(some), 0) for some in parts)
+        return np.concatenate([MARGIN.scales(feedback) for feedback in at])
+
+    def on_boxes(
+        self,
+        claim: Claim,
+        some: Index,
+        levels: Array | float,
+        stage: str,
+        scales: Array | None = None,
+    ) -> Attempt:
+        """The check of each box, whose result does not depend on the others."""
+        centres, halves = boxes.middles(some)
+        scales = self.scales(claim, centres) if scales is None else scales
+        slopes = halves * np.eye(some.shape[1])[:, None]
+        return self._check(
+            claim, _Boxes(centres, slopes, np.broadcast_to(levels, len(some)), scales), stage
+        )
+
+    def on_axes(self, claim: Claim, some: Index, level: float, stage: str) -> Array:
+        """Boxes × sides: the error of the check on the line through the middle along that side."""
+        (centres, halves), p = boxes.middles(some), some.shape[1]
+        whole = _Boxes(
+            centres, _no_slopes(centres), np.full(len(some), level), self.scales(claim, centres)
+        )
+        slopes = (halves * np.eye(p)[:, None]).reshape(1, -1, p)
+        lines = whole.rows(np.tile(np.arange(len(some)), p))._replace(slopes=slopes)
+        return self._check(claim, lines, stage).errors.reshape(p, -1).T
+
+    def on_points(self, claim: Claim, points: Array, level: float, stage: str) -> Array:
+        """The bounds for single plants, which no box around them improves on."""
+        slopes, levels = np.zeros((1, *points.shape)), np.full(len(points), level)
+        return self._check(
+            claim, _Boxes(points, slopes, levels, self.scales(claim, points)), stage
+        ).bounds
+
+    def _check(self, claim: Claim, some: _Boxes, stage: str) -> Attempt:
+        """In chunks of bounded memory, which are the same with any executor."""
+        keep_freed_memory()
+        n_terms = len(monomials(len(some.slopes), self.order).powers)
+        parts = chunks(
+            len(some.centres), 2**17 // (n_terms * (self.family.middle.n_states + 1) ** 2)
+        )
+        return join(
+            map_pieces(
+                functools.partial(_attempt, self.family, self.K, self.order, claim),
+                (some.rows(part) for part in parts),
+                total=len(parts),
+                stage=stage,
+                executor=self.executor if len(parts) > 1 else None,
+                progress=self.progress,
+            )
+        )
+
+
+@np.errstate(all="ignore")
+def _attempt(family: Family, K: Array, order: int, claim: Claim, piece: _Boxes) -> Attempt:
+    def check(some: _Boxes, *, wide: bool) -> Attempt:
+        feedback = _feedback(family, K, some.centres, some.slopes, order)
+        return claim.attempt(feedback._replace(scales=some.scales), some.levels, wide=wide)
+
+    # The plain units come first, since saved proofs rely on them.
+    found = check(piece, wide=False)
+    if len(rows := np.flatnonzero(found.faint & ~(found.bounds <= piece.levels))):
+        again = check(piece.rows(rows), wide=True)
+        tied = again.bounds == found.bounds[rows]
+        better = np.where(
+            tied, ~(again.errors >= found.errors[rows]), again.bounds < found.bounds[rows]
+        )
+        put(found, rows[better], take(again, better))
+    return found
+
+
+def _feedback(family: Family, K: Array, centres: Array, slopes: Array, order: int) -> Feedback:
+    """The loops, with an F that has all terms for every box, even if it depends on nothing."""
+    feedback = family.feedback(K, boxes.affine(family.ranges, centres, slopes, order))
+    basis = monomials(len(slopes), order)
+    zero = Taylor(np.zeros((len(basis.powers), len(centres), 1, 1)), np.zeros((1, 1, 1)), basis)
+    return feedback._replace(loop=feedback.loop._replace(F=feedback.loop.F + zero))
+
+
+def _no_slopes(points: Array) -> Array:
+    return np.zeros((0, *points.shape))

@@ -1,0 +1,171 @@
+"""A provable model as its plants, ranges and controller structure, and its closed loops."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from bisimlqr._support.arrays import Array
+from bisimlqr.enclosures import boxes
+from bisimlqr.enclosures.boxes import Ranges
+from bisimlqr.enclosures.functions import clipped, reciprocal
+from bisimlqr.enclosures.taylor import Taylor
+from bisimlqr.errors import InvalidOptionError, InvalidTaskError
+from bisimlqr.models.base import (
+    ChangedModel,
+    ShapedModel,
+    TaskModel,
+    checked_ranges,
+    common_delay,
+    values_text,
+)
+from bisimlqr.models.between import Between
+from bisimlqr.models.enclosable import Plants, Source
+from bisimlqr.models.formula_model import FormulaModel
+from bisimlqr.models.sampling import Ranged
+from bisimlqr.models.survey import corners, spread_points
+from bisimlqr.plants.lifting import full_structure, layout_of, plants_of
+from bisimlqr.plants.stacks import replace_unchecked
+from bisimlqr.proofs.check import Loop, inner_product
+from bisimlqr.proofs.dissipation import Feedback
+from bisimlqr.structure.lift import Matrices, arrivals, lift, noise_paths, with_limit_weights
+from bisimlqr.structure.structure import PLAIN, Structure
+from bisimlqr.tasks.task_set import TaskSet
+
+
+@attrs.frozen(eq=False, slots=False)
+class Family:
+    """The plants that a proof is about."""
+
+    source: Source
+    ranges: Ranges
+    structure: Structure = PLAIN
+    delay: int = 0  # of the plants; the controller may remember more
+
+    @functools.cached_property
+    def model(self) -> TaskModel:
+        """The family as an ordinary model, whose tasks are shaped."""
+        model = Ranged(self.source, self.ranges)
+        return model if self.structure == PLAIN else ShapedModel(model, self.structure, self.delay)
+
+    @functools.cached_property
+    def middle(self) -> TaskSet:
+        """One plant, for its sizes, names and the controller's own part."""
+        # Its sensors may equal its states by chance, so a few other plants have a say in those.
+        p, own = len(boxes.varying(self.ranges)), self.source._landmarks(self.ranges)
+        few = self.plants(np.concatenate((spread_points(p, 3), own.reshape(len(own), p))))
+        return replace_unchecked(few[:1], _structure=full_structure(few))
+
+    def plants(self, points: Array) -> TaskSet:
+        """The tasks at these shares of the range."""
+        each = (boxes.values_at(self.ranges, point) for point in points)
+        return TaskSet(self.model.task(values, name=values_text(values)) for values in each)
+
+    def landmarks(self, most_corners: int) -> Array:
+        """The corners and the source's own special points, where the worst plant often lies."""
+        p, own = len(boxes.varying(self.ranges)), self.source._landmarks(self.ranges)
+        return np.concatenate((corners(p, most_corners), own.reshape(len(own), p)))
+
+    def feedback(self, K: Array, parameters: Mapping[str, Taylor]) -> Feedback:
+        """The closed loops over boxes. Only the symmetric part of a weight counts."""
+        layout = layout_of(self.middle)
+        plants = Matrices(*self.source._enclose(parameters))
+        plants = with_limit_weights(plants, self.structure, layout)
+        A, B, Q, R, sigma0, C, N = map(Taylor.of, lift(plants, self.structure, layout))
+        gain = self._scheduled(K, parameters)
+        G = gain @ C
+        GR = G.T @ R
+        loop = Loop(A - B @ G, Q + (GR - 2 * N) @ G, sigma0)
+        if self.structure.noise:
+            D, M = noise_paths(self.structure, layout)
+            deviations, step = Taylor.of(np.diag(self.structure.noise)), layout.cost_step
+            V = deviations @ deviations * reciprocal(Taylor.of(np.ravel(step)))
+            fed = gain @ D
+            L = M - B @ fed
+            loop = Loop(loop.F, loop.W, sigma0 + L @ V @ L.T, inner_product(R @ fed, fed @ V))
+        if not (self.structure.delay or self.structure.order):
+            return Feedback(loop, B, N - GR, R, B, G)
+        # As in `at_plant_inputs`: an actuator's error moves the plant, and no state of memory.
+        late, at_once = arrivals(self.structure, layout)
+        into_plant = np.eye(self.middle.n_states, layout.n_states)
+        return Feedback(loop, B, N - GR, R, into_plant @ plants.B, at_once @ G - late)
+
+    def _scheduled(self, K: Array, parameters: Mapping[str, Taylor]) -> Taylor:
+        """The gain that a schedule gives over boxes, or K itself."""
+        schedule = self.middle.schedule
+        if not schedule:
+            return Taylor.of(K)
+        if schedule.hold:
+            ends = zip(schedule.names, schedule.ranges, strict=True)
+            parameters = {name: clipped(parameters[name], *both) for name, both in ends}
+        scaled = [
+            (2 * parameters[name] - low - high)
+            * (reciprocal(Taylor.of(high) - low) if high > low else 1)
+            for name, (low, high) in zip(schedule.names, schedule.ranges, strict=True)
+        ]
+        gain = Taylor.of(0)
+        for powers, term in zip(schedule.powers, schedule.split(K), strict=True):
+            factors = (z for z, power in zip(scaled, powers, strict=True) for _ in range(power))
+            gain = gain + math.prod(factors, start=Taylor.of(term))
+        return gain
+
+
+def family_of(model: TaskModel) -> Family:
+    """Unwrap a model into the family that a proof is about, or say why it cannot be proved."""
+    ranges, structure, changes = checked_ranges(model.ranges), PLAIN, dict[str, Any]()
+    source: Any = model
+    delay = 0
+    while isinstance(source, Ranged | ChangedModel | ShapedModel):
+        if isinstance(source, ChangedModel):
+            changes = {**source.changes, **changes}
+        elif isinstance(source, ShapedModel):
+            if changes:  # of lifted matrices, for which there are no formulas
+                break
+            if structure == PLAIN:
+                structure, delay = source.structure, source.delay
+        source = source.source
+    if isinstance(source, Between):
+        if structure == PLAIN:
+            structure, delay = source.tasks._structure, common_delay(source.tasks)
+        if source.tasks._noise is not None and not structure.noise:
+            raise InvalidOptionError(
+                "A proof takes the sensors' noise only from with_noise or --noise, and not as a "
+                "covariance in each task."
+            )
+    if isinstance(source, Between) and source.tasks._structure != PLAIN:
+        source = attrs.evolve(source, tasks=plants_of(source.tasks))
+    if (
+        isinstance(source, Source)
+        and not changes
+        and (ranges == source.ranges or source.as_formulas() is None)
+    ):
+        return Family(source, ranges, structure, delay)
+    formulas = source.as_formulas() if isinstance(source, TaskModel) else None
+    if formulas is None or (formulas.get("cost") == "integral" and changes.keys() & {*"QRN"}):
+        raise InvalidOptionError(
+            "This model cannot be proved: it gives its plants one at a time, and not as formulas. "
+            "validate tries a gain on random plants of any model. For a proof, write it as a "
+            "FormulaModel or a task file with formulas, or give it the method as_formulas."
+        )
+    written = FormulaModel(**{**formulas, **changes, "ranges": ranges})
+    family = Family(written, ranges, structure, delay)
+    if not isinstance(source, Source):
+        _require_agreement(model, family)
+    return family
+
+
+def _require_agreement(model: TaskModel, family: Family) -> None:
+    """Raise unless a plugin's formulas give the same plants as its `build`."""
+    p = len(boxes.varying(family.ranges))
+    for point in np.concatenate((corners(p, 64), spread_points(p, 64))):
+        values = boxes.values_at(family.ranges, point)
+        built, written = model.task(values), family.model.task(values)
+        for key in (*Plants._fields, "noise"):
+            X, Y = getattr(built, key), getattr(written, key)
+            if X.shape != Y.shape or not np.allclose(X, Y, rtol=1e-9, atol=1e-14 * np.abs(X).max()):
+                raise InvalidTaskError(
+                    f"The model's as_formulas and build differ in {key} at {values_text(values)}."
+                )

@@ -1,0 +1,234 @@
+"""Proving a gain over a range of plants: first stability and the cost, then margin and loss."""
+
+import math
+from concurrent.futures import Executor
+from typing import Literal
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bisimlqr._support.arrays import Array
+from bisimlqr._support.checks import check_count, check_number
+from bisimlqr._support.parallel import Progress
+from bisimlqr.controller.controller import Controller
+from bisimlqr.controller.gains import checked_gain
+from bisimlqr.enclosures import boxes
+from bisimlqr.enclosures.boxes import Ranges
+from bisimlqr.errors import InvalidOptionError, InvalidTaskError, SolverError
+from bisimlqr.models.base import resolve_model_gain
+from bisimlqr.models.sampling import Model, as_model
+from bisimlqr.optimizers.base import Optimizer, Status
+from bisimlqr.proofs.checker import Checker
+from bisimlqr.proofs.claims import COST, MARGIN, RATIO, Claim, sees_every_state
+from bisimlqr.proofs.design import Design
+from bisimlqr.proofs.family import family_of
+from bisimlqr.proofs.findings import Cover, Evidence
+from bisimlqr.proofs.proof import RangeProof
+from bisimlqr.proofs.refinement import Goal, Refined, refined
+from bisimlqr.proofs.required import nearest_to_failing, only_searched, refutes, required_levels
+from bisimlqr.proofs.worst import Worst, worst_plant
+from bisimlqr.registry import resolve
+
+_REDESIGNS = 8
+_MOST_PARAMETERS = 30
+_CHEAP = 200  # boxes
+_LOOSER = (0.003, 0.03, 0.3, 1, 10)  # tolerances for a figure that cannot be had at the one asked
+
+
+def prove(
+    model: Model,
+    gain: ArrayLike | Controller | None = None,
+    *,
+    tolerance: float = 0.1,
+    optimizer: str | Optimizer = "newton",
+    initial_gain: ArrayLike | Controller | None = None,
+    starts: int | None = None,
+    ranges: Ranges | None = None,
+    max_boxes: int = 100_000,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> RangeProof:
+    """Prove a gain stable on every plant of a range, with bounds on margin, loss and cost.
+
+    Parameters
+    ----------
+    model : str or TaskModel
+        A `FormulaModel`, one from `between`, or any with `TaskModel.as_formulas`. It may be
+        `shaped_like` a fleet, whose required margins and time constant are then proved too.
+    gain : array_like or Controller, optional
+        The default is to design one for the range.
+    tolerance : float
+        By what share each bound may be off the figure of the worst plant.
+    optimizer : str or Optimizer
+        For the design: ``newton`` for the mean cost, ``minimax`` for the worst loss.
+    initial_gain : array_like or Controller, optional
+    starts : int, optional
+        For the design, as in `optimize`.
+    ranges : mapping of str to (low, high), optional
+        Replaces the model's own range for each parameter named.
+    max_boxes : int
+        The limit on the work for each figure. At it the cost makes the verdict ``"undecided"``, and
+        the margin or the loss is given looser or left out, with a note.
+    executor : concurrent.futures.Executor, optional
+        Runs the chunks of boxes.
+    progress : callable, optional
+        Called as ``progress(stage, done, total)``.
+
+    Returns
+    -------
+    RangeProof
+
+    Raises
+    ------
+    InvalidOptionError
+        If the model cannot be proved.
+    StabilizationError
+        If a gain is to be designed, and none is found that stabilises the plants tried and meets
+        their requirements.
+
+    Examples
+    --------
+    >>> import bisimlqr as bl
+    >>> proof = bl.prove(bl.FormulaModel("a", 1, 1, 1, ranges={"a": (0.9, 1.1)}), 0.6)
+    >>> proof.verdict, round(proof.worst_phase_margin), round(proof.phase_margin_bound)
+    ('proved', 55, 50)
+    """
+    model, gain = resolve_model_gain(as_model(model, ranges), gain)
+    model, initial_gain = resolve_model_gain(model, initial_gain)
+    family, optimizer = family_of(model), resolve(Optimizer, optimizer)
+    if len(boxes.varying(family.ranges)) > _MOST_PARAMETERS:
+        raise InvalidOptionError(
+            f"A proof takes at most {_MOST_PARAMETERS} parameters. Use validate."
+        )
+    if hole := family.source._undefined_region:
+        raise InvalidTaskError(f"{hole}, so part of the range has no plant. Narrow the range.")
+    goal = Goal(check_number("tolerance", tolerance), check_count("max_boxes", max_boxes))
+    order = 3 if len(boxes.varying(family.ranges)) <= 8 else 2
+    if gain is not None:
+        if initial_gain is not None or starts is not None:
+            raise InvalidOptionError(
+                "A gain is proved as it is, so initial_gain and starts have no effect."
+            )
+        K = checked_gain(family.middle, gain)
+        return _proof(Checker(family, K, order, executor, progress), goal)[0]
+    start = None if initial_gain is None else checked_gain(family.middle, initial_gain)
+    design = Design(family, optimizer, start, starts, progress)
+    for _ in range(_REDESIGNS):
+        run = design.run()
+        proof, worst = _proof(Checker(family, run.gain, order, executor, progress), goal)
+        if proof.verdict != "refuted":
+            break
+        design.hard.append(worst)
+    end = "" if run.status is Status.CONVERGED else ", which did not converge"
+    note = f"The gain was designed for the range by {run.optimizer}{end}."
+    return attrs.evolve(proof, notes=(*proof.notes, note))
+
+
+def _proof(checker: Checker, goal: Goal) -> tuple[RangeProof, Array]:
+    """The proof, and its worst point."""
+    family, required, notes = checker.family, required_levels(checker.family), list[str]()
+
+    # The figures after the cost are harder, and repay a higher order where that has few terms.
+    p = len(boxes.varying(family.ranges))
+    finer = attrs.evolve(checker, order=5 if p <= 3 else 4 if p == 4 else checker.order)
+
+    def unproved(claim: Claim) -> Refined:
+        return Refined(boxes.whole(family.ranges), np.full(1, np.inf), worst_plant(checker, claim))
+
+    def refuting_point() -> Array | None:
+        points = [one.worst.point for one in found.values()]
+        return next((one for one in points + searched if refutes(checker.loop_at(one))), None)
+
+    found: dict[Claim, Refined] = {COST: unproved(COST)}
+    searched: list[Array] = []
+    if found[COST].worst.figure < np.inf:
+        claims = MARGIN, *required, *([RATIO] if sees_every_state(family.middle) else [])
+        found |= {claim: unproved(claim) for claim in dict.fromkeys(claims)}
+        searched = [nearest_to_failing(checker, one) for one in only_searched(family)]
+    refuting = refuting_point()
+    for claim, start in found.items():
+        cost = found[COST]
+        if refuting is None and claim is COST:
+            found[COST] = refined(checker, COST, start, goal)
+        elif refuting is None and np.isfinite(cost.bounds).all():
+            # The boxes that the cost needed are a good start.
+            start = start._replace(boxes=cost.boxes, bounds=np.full(len(cost.boxes), np.inf))
+            limited = goal._replace(required=required.get(claim, np.inf))
+            if claim not in required:  # a figure that nobody asked for must not hold up the verdict
+                spare = 2 * goal.max_boxes // math.comb(p + finer.order, p)
+                limited = goal._replace(max_boxes=min(goal.max_boxes, 10 * len(cost.boxes) + spare))
+            found[claim] = _tightest(finer, claim, start, limited, notes)
+        if refuting is None:
+            refuting = refuting_point()
+
+    cost = found.pop(COST)
+    worst, bound = cost.worst, float(cost.bounds.max())
+    verdict: Literal["proved", "refuted", "undecided"] = "undecided"
+    if refuting is not None:
+        worst = Worst(refuting, checker.figure(COST, refuting))
+        verdict, bound, notes = "refuted", np.inf, []
+    elif bound < (1 - 1e-9) * worst.figure:
+        raise SolverError("The model's plants are not those of its formulas, so nothing is proved.")
+    elif bound <= COST.allowed(worst.figure, goal.tolerance) and all(
+        found[claim].bounds.max() <= level for claim, level in required.items()
+    ):
+        verdict = "proved"
+    evidence = {}
+    for claim, one in found.items():
+        where = boxes.values_at(family.ranges, one.worst.point)
+        scales = finer.scales(claim, boxes.middles(one.boxes)[0])
+        evidence[claim] = Evidence(
+            one.worst.figure, where, finer.order, one.boxes, one.bounds, scales
+        )
+    proof = RangeProof(
+        verdict=verdict,
+        gain=checker.K,
+        cost_bound=bound,
+        worst_cost=worst.figure,
+        worst_parameters=boxes.values_at(family.ranges, worst.point),
+        tolerance=goal.tolerance,
+        notes=tuple(notes),
+        cover=Cover(family, checker.order, cost.boxes, cost.bounds),
+        evidence=evidence if worst.figure < np.inf else {},
+        obstacle=cost.obstacle if verdict == "undecided" else "",
+    )
+    return proof, worst.point
+
+
+def _closer_if_cheap(checker: Checker, claim: Claim, found: Refined, goal: Goal) -> Refined:
+    """A bound on a small loss at a fifth of the tolerance, if about the same boxes prove that.
+
+    A check only passes or fails, so a loss of 1% would otherwise be given as 11%.
+    """
+    small = claim is RATIO and found.worst.figure < 1 + 2 * goal.tolerance
+    if not small or len(found.boxes) > _CHEAP:
+        return found
+    most = min(goal.max_boxes, 2 * len(found.boxes) + 30)
+    start = found._replace(bounds=np.full(len(found.boxes), np.inf))
+    closer = refined(checker, claim, start, Goal(goal.tolerance / 5, most, goal.required))
+    return closer if closer.bounds.max() < found.bounds.max() else found
+
+
+def _tightest(
+    checker: Checker, claim: Claim, start: Refined, goal: Goal, notes: list[str]
+) -> Refined:
+    """A bound within the tolerance, or else a looser one or none, with a note that says why."""
+    found = refined(checker, claim, start, goal)
+    if found.worst.figure > goal.required:
+        return found
+    if np.isfinite(found.bounds).all():
+        return _closer_if_cheap(checker, claim, found, goal)
+    cause = found.obstacle or f"it needs more than {goal.max_boxes:,} boxes. Raise --max-boxes"
+    for tolerance in (one for one in _LOOSER if one > goal.tolerance):
+        if len(found.boxes) >= goal.max_boxes:  # none can be cut, so a few may show that it fails
+            few = found.boxes[np.isinf(found.bounds)][:16]
+            level = claim.allowed(found.worst.figure, tolerance)
+            if np.isinf(checker.on_boxes(claim, few, level, "prove").bounds).any():
+                continue
+        found = refined(checker, claim, found, goal._replace(tolerance=tolerance))
+        if np.isfinite(found.bounds).all():
+            notes.append(f"The bound on the {claim.title} is looser than the tolerance: {cause}.")
+            return found
+    notes.append(f"No bound on the {claim.title} is given: {cause}.")
+    return found

@@ -1,0 +1,107 @@
+"""Halving boxes until a claim holds on each, a plant breaks it, or no further cut can help."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bisimlqr._support.arrays import Array, Index
+from bisimlqr.enclosures import boxes
+from bisimlqr.models.base import values_text
+from bisimlqr.proofs.checker import Checker
+from bisimlqr.proofs.claims import Claim
+from bisimlqr.proofs.worst import Worst, worse_among
+
+_SUSPECTS = 16  # boxes in each round whose plants are looked at
+_FEW = 24  # so few boxes take about as long to check as one
+_PATIENCE = 100  # boxes, before it is asked whether cutting can help at all
+
+
+class Goal(NamedTuple):
+    """How tight a bound is wanted, and the work allowed."""
+
+    tolerance: float
+    max_boxes: int
+    required: float = np.inf  # a plant with a higher figure ends the work
+
+
+class Refined(NamedTuple):
+    """Boxes that cover the range, and the bound on each. It is infinite where none is proved."""
+
+    boxes: Index
+    bounds: Array
+    worst: Worst
+    obstacle: str = ""  # why more boxes would not help
+
+
+def refined(checker: Checker, claim: Claim, start: Refined, goal: Goal) -> Refined:
+    """Prove the claim on the boxes of `start` that have no bound yet, and cut those that fail."""
+    proved, worst, obstacle = np.isfinite(start.bounds), start.worst, ""
+    cover, bounds, fresh = start.boxes[proved], start.bounds[proved], start.boxes[~proved]
+    patience, stage = _PATIENCE, f"prove the {claim.title}"
+
+    def level() -> float:
+        return min(claim.allowed(worst.figure, goal.tolerance) / (1 + 1e-12), goal.required)
+
+    if worst.figure == np.inf:
+        where = values_text(boxes.values_at(checker.family.ranges, worst.point))
+        return start._replace(obstacle=f"none holds for the plant at {where}")
+    while len(fresh):
+        found = checker.on_boxes(claim, fresh, level(), stage)
+        new = claim.headroom * found.bounds.clip(min=0)
+        cover, bounds = np.concatenate((cover, fresh)), np.concatenate((bounds, new))
+        failed = np.flatnonzero(new > level())
+        suspects = failed[np.argsort(-found.suspicion[failed])[:_SUSPECTS]]
+        centres, halves = boxes.middles(fresh[suspects])
+        if len(suspects):
+            corners = centres + halves * np.sign(found.slopes[suspects])
+            worst = worse_among(checker, claim, np.concatenate((centres, corners)), worst)
+        if worst.figure == np.inf or worst.figure > goal.required:
+            break
+        if len(suspects) and len(cover) >= patience:
+            patience, floors = 2 * len(cover), checker.on_points(claim, centres, level(), stage)
+            if claim.headroom * floors.max() > level():
+                obstacle = _rounding(checker, claim, centres[floors.argmax()])
+            if floors.max() == np.inf:
+                break
+        # If only the tolerance is out of reach, some bound may still be had.
+        failing = np.isinf(bounds) if obstacle else bounds > level()
+        stage = _stage(claim, len(cover), boxes.volumes(cover[~failing]).sum())
+        if (smallest := failing & (boxes.depths(cover) == boxes.DEEPEST).all(axis=1)).any():
+            obstacle = obstacle or _rounding(checker, claim, boxes.middles(cover[smallest])[0][0])
+        rows = _most_urgent(np.where(failing & ~smallest, bounds, 0), goal.max_boxes - len(cover))
+        fresh = _cut(checker, claim, cover[rows], level(), goal.max_boxes - len(cover), stage)
+        cover, bounds = np.delete(cover, rows, axis=0), np.delete(bounds, rows)
+    return Refined(cover, bounds, worst, obstacle)
+
+
+def _most_urgent(bounds: Array, most: int) -> Index:
+    """The boxes with no bound, or else those with the highest, in case the work runs out."""
+    rows = np.flatnonzero(np.isinf(bounds) if np.isinf(bounds).any() else bounds)
+    return rows[np.argsort(-bounds[rows], kind="stable")][: max(most, 0)]
+
+
+def _cut(checker: Checker, claim: Claim, some: Index, level: float, room: int, stage: str) -> Index:
+    """Halve each box across the side along which the check fails worst. A few are cut twice."""
+    errors: Array = np.ones(some.shape)
+    if len(some) and some.shape[1] > 1:
+        errors = checker.on_axes(claim, some, level, stage)
+    for _ in range(2 if 3 * len(some) <= min(room, 3 * _FEW) else 1):
+        depths, unknown = boxes.depths(some), ~np.isfinite(errors)
+        if not len(some) or (depths == boxes.DEEPEST).all(axis=1).any():
+            break
+        # Among sides with no enclosure, or where no side alone is to blame, the longest is cut.
+        scores = np.where(errors.max(axis=1, keepdims=True) > 1e-6, errors, -depths)
+        scores = np.where(unknown.any(axis=1, keepdims=True), -depths - 100 * ~unknown, scores)
+        sides = np.where(depths < boxes.DEEPEST, scores, -np.inf).argmax(axis=1)
+        errors[np.arange(len(some)), sides] /= 8  # a guess, between the third and the fourth order
+        some, errors = boxes.halved(some, sides), np.tile(errors, (2, 1))
+    return some
+
+
+def _rounding(checker: Checker, claim: Claim, point: Array) -> str:
+    where = values_text(boxes.values_at(checker.family.ranges, point))
+    return f"rounding errors defeat the check of the {claim.title} even for one plant, at {where}"
+
+
+def _stage(claim: Claim, n_boxes: int, share: float) -> str:
+    return f"prove the {claim.title} ({n_boxes:,} boxes, {np.floor(100 * share):.0f}% proved)"

@@ -1,0 +1,87 @@
+"""Requirements over a range: those that can be proved, and those that can only be searched."""
+
+import math
+
+import numpy as np
+
+from bisimlqr._support.arrays import EPS, Array
+from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
+from bisimlqr.plants.lifting import layout_of
+from bisimlqr.proofs.checker import Checker
+from bisimlqr.proofs.claims import DECAY, MARGIN, WEIGHTED_MARGIN, Claim
+from bisimlqr.proofs.family import Family
+from bisimlqr.proofs.findings import Evidence, ProofFindings, evidence_of, loop_of
+from bisimlqr.proofs.worst import highest
+from bisimlqr.requirements.base import Requirement, requirements_of, violations
+from bisimlqr.requirements.margins import DiskMargin
+from bisimlqr.requirements.poles import MaxTimeConstant
+from bisimlqr.responses.behaviour import cut_loops
+from bisimlqr.responses.margins import disk_ceilings
+
+
+def required_levels(family: Family) -> dict[Claim, float]:
+    """The bound on each claim that proves the requirements on it, rounded to the safe side."""
+    levels: dict[Claim, float] = {}
+    for one in requirements_of(family.middle):
+        if isinstance(one, DiskMargin):
+            levels[MARGIN] = min(levels.get(MARGIN, np.inf), (1 - 1e-12) / one.disk)
+        elif isinstance(one, MaxTimeConstant):
+            rate = (1 + 4 * EPS) * (family.middle[0].dt or 1.0) / one.limit
+            levels[DECAY] = min(levels.get(DECAY, np.inf), (1 - 32 * EPS) * math.exp(-rate))
+    return levels
+
+
+def claim_for(requirement: Requirement) -> Claim | None:
+    """The claim that proves a requirement, if there is one."""
+    if isinstance(requirement, DiskMargin):
+        return MARGIN
+    return DECAY if isinstance(requirement, MaxTimeConstant) else None
+
+
+def only_searched(family: Family) -> list[Requirement]:
+    """The requirements for which there is no certificate, such as a damping."""
+    return [one for one in requirements_of(family.middle) if claim_for(one) is None]
+
+
+def nearest_to_failing(checker: Checker, requirement: Requirement) -> Array:
+    """The point at which a search finds the requirement's largest violation."""
+
+    def score(points: Array) -> Array:
+        return requirement.violations(evaluate_unchecked(checker.family.plants(points), checker.K))
+
+    return highest(checker.family, score).point
+
+
+def refutes(loop: Evaluation) -> bool:
+    """Whether this plant is unstable, or fails a requirement. A margin must fail for every D."""
+    if not loop.stable:
+        return True
+    each = zip(requirements_of(loop.tasks), violations(loop)[:, 0], strict=True)
+    return any(excess > 0 and _fails_for_every_scaling(one, loop) for one, excess in each)
+
+
+def _fails_for_every_scaling(requirement: Requirement, loop: Evaluation) -> bool:
+    """Whether a requirement that fails does not just fail for want of a better D."""
+    if not isinstance(requirement, DiskMargin) or layout_of(loop.tasks).n_actuators == 1:
+        return True
+    return bool(disk_ceilings(cut_loops(loop))[0] < requirement.disk)
+
+
+def claim_as_stated(claim: Claim, evidence: Evidence) -> Claim:
+    """The claim that this evidence is for: a margin without scales has D = √diag R."""
+    return WEIGHTED_MARGIN if claim is MARGIN and evidence.scales is None else claim
+
+
+def outdated_refutation(proof: ProofFindings) -> str | None:
+    """A sentence for a saved refutation that holds for D = √diag R, but not for the best D."""
+    evidence = evidence_of(proof).get(MARGIN)
+    if proof.verdict != "refuted" or evidence is None or evidence.scales is not None:
+        return None
+    loop = loop_of(proof, proof.worst_parameters)
+    level = required_levels(proof._cover.family).get(MARGIN, np.inf)
+    if refutes(loop) or WEIGHTED_MARGIN.of_task(loop) <= level:
+        return None
+    return (
+        "The margin fails only with the inputs weighted by R, as this file's version of bisimlqr "
+        "measured it. That does not refute the gain: prove it again."
+    )

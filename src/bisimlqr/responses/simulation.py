@@ -1,0 +1,256 @@
+"""Closed loops to look at: stepped in time, or handed to python-control."""
+
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bisimlqr._support.arrays import Array, Index, spectral_radius
+from bisimlqr._support.checks import Seed, check_count, check_kind, generator
+from bisimlqr._support.cholesky import semidefinite_root
+from bisimlqr._support.matrices import real_array, shape_text
+from bisimlqr._support.tables import number
+from bisimlqr._support.text import counted, listing, quote
+from bisimlqr.controller.controller import Controller, Gain, law_on
+from bisimlqr.controller.feedforward import steady_states
+from bisimlqr.controller.gains import checked_gain, one_or_each
+from bisimlqr.controller.law import Law
+from bisimlqr.errors import BisimLQRWarning, InvalidOptionError
+from bisimlqr.plants.lifting import at_plant_inputs, layout_of, names_of, plants_of
+from bisimlqr.plants.stacks import state_gain
+from bisimlqr.plants.systems import control_system
+from bisimlqr.plants.task import Task
+from bisimlqr.structure.lift import sensor_matrix
+from bisimlqr.structure.signals import mended_names
+from bisimlqr.tasks.matching import bare_gain, controller_on, resolve_gain
+from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def simulate(
+    tasks: Tasks,
+    gain: Gain,
+    x0: ArrayLike,
+    steps: int,
+    *,
+    set_points: ArrayLike | None = None,
+    rng: Seed = None,
+) -> tuple[Array, Array]:
+    """Run every closed loop from `x0`, under the law of `Controller.start` with any saturation.
+
+    Parameters
+    ----------
+    tasks : TaskSet or list of Task
+    gain : array_like, Controller or Partition
+        It need not stabilise.
+    x0 : array_like
+        One state for all tasks, or a row for each. The controller's states may be left out, and
+        then start at zero.
+    steps : int
+    set_points : array_like, optional
+        One for each tracked signal, or such a row for each step. The default is 0.
+    rng : int or numpy.random.Generator, optional
+        With one, the sensors have their noise, and each step adds noise with the covariance
+        `sigma0` to the state; times dt, where the cost is an integral.
+
+    Returns
+    -------
+    states, inputs : ndarray
+        Tasks × steps × size, from the time 0 on. The inputs are the actuators', after any clipping.
+
+    Warns
+    -----
+    BisimLQRWarning
+        If the last set points need a steady input beyond its limit.
+
+    Examples
+    --------
+    >>> states, inputs = bl.simulate([bl.Task(1, 1, 1, 1)], 0.5, x0=8, steps=4)
+    >>> states[0, :, 0]
+    array([8., 4., 2., 1.])
+    """
+    tasks, controller = controller_on(as_task_set(tasks), gain)
+    loops, x = ClosedLoops.of(tasks, controller), starts(tasks, x0)
+    r = checked_set_points(tasks, set_points, check_count("steps", steps))
+    for warning in beyond_limits(tasks, r[-1]):
+        warnings.warn(warning, BisimLQRWarning, stacklevel=3)
+    states = np.empty((len(tasks), steps, tasks.n_states))
+    inputs = np.empty((len(tasks), steps, len(controller.actuator_names)))
+    if rng is None and not r.any() and not tasks._structure.saturation:
+        G = state_gain(tasks, one_or_each(tasks, bare_gain(controller)))
+        F = tasks.A - tasks.B @ G
+        for t in range(steps):
+            states[:, t], x = x, (F @ x[..., None])[..., 0]
+        return states, -states @ G[..., : inputs.shape[2], :].mT
+    noises = itertools.repeat((0.0, 0.0)) if rng is None else _noises(tasks, generator(rng))
+    for t, (on_state, on_sensors) in zip(range(steps), noises, strict=False):
+        states[:, t] = x
+        inputs[:, t], x = loops.step(x, r[t], on_sensors)
+        x += on_state
+    return states, inputs
+
+
+class ClosedLoops(NamedTuple):
+    """Each task's plant under the controller's law. The state is the plant's, then the memory."""
+
+    A: Array  # the plant's rows
+    B: Array
+    sensors: Array
+    law: Law
+
+    @classmethod
+    def of(cls, tasks: TaskSet, controller: Controller, some: Index | None = None) -> "ClosedLoops":
+        """For all tasks or some, under a controller that suits them."""
+        some = np.arange(len(tasks)) if some is None else some
+        tasks = tasks[some]
+        structure, layout, labels = controller._structure, layout_of(tasks), controller.labels
+        n, m = layout.n_states, layout.n_actuators
+        groups = np.zeros(len(tasks), np.intp) if labels is None else labels[some]
+        law = law_on(tasks, structure, controller.gains, controller._tables, groups)
+        sensors = sensor_matrix(plants_of(tasks).C, structure, n)
+        sensors = np.broadcast_to(sensors, (len(tasks), *sensors.shape[-2:]))
+        return cls(tasks.A[:, :n], tasks.B[:, :n, :m], sensors, law)
+
+    def select(self, rows: Index) -> "ClosedLoops":
+        """These loops, of which one may come several times."""
+        return ClosedLoops(self.A[rows], self.B[rows], self.sensors[rows], self.law.select(rows))
+
+    def with_limits(self, limits: Array) -> "ClosedLoops":
+        """The same loops under other limits: low and high × loops × actuators."""
+        return self._replace(law=self.law._replace(limits=limits))
+
+    def without_limits(self) -> "ClosedLoops":
+        """The same loops, but linear."""
+        unlimited = np.full_like(self.law.limits[0], np.inf)
+        return self.with_limits(np.stack((-unlimited, unlimited)))
+
+    def matrices(self) -> tuple[Array, Array]:
+        """G and F of u = Gx and x⁺ = Fx, if the law is linear and the set points are 0."""
+        r, units = np.zeros(self.law.steady.shape[2]), np.eye(self.A.shape[2])
+        columns = [self.step(np.tile(unit, (len(self.A), 1)), r) for unit in units]
+        G, F = (np.stack(part, axis=2) for part in zip(*columns, strict=True))
+        return G, F
+
+    def radii_with_held(self, inputs: list[int]) -> Array:
+        """The spectral radii while these inputs rest at a limit, and the others are free."""
+        held = self.without_limits()
+        held.law.limits[..., inputs] = 0
+        F = held._replace(law=held.law._replace(hold=None)).matrices()[1]
+        if (hold := self.law.hold) and self.B.shape[2] - len(inputs) < len(hold.integrators):
+            # Too few inputs are left, so the integrators are held and close no loop.
+            F[:, self.A.shape[1] + hold.integrators] = 0
+        return spectral_radius(F)
+
+    def step(self, x: Array, r: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
+        """The inputs now, and the next states."""
+        n = self.A.shape[1]
+        u, memory = self.law.step(x[:, n:], np.matvec(self.sensors, x[:, :n]) + noise, r)
+        return u, np.concatenate((np.matvec(self.A, x) + np.matvec(self.B, u), memory), axis=1)
+
+
+def _noises(tasks: TaskSet, rng: np.random.Generator) -> Iterator[tuple[Any, Any]]:
+    """For each step, the noise on the states and that on the sensors."""
+    on_state = semidefinite_root(tasks.sigma0 * np.reshape(layout_of(tasks).cost_step, (-1, 1, 1)))
+    V = tasks._noise
+    on_sensors = None if V is None else semidefinite_root(V)
+
+    def drawn(root: Array) -> Array:
+        return np.asarray(np.matvec(root, rng.standard_normal(root.shape[::2])))
+
+    while True:
+        yield drawn(on_state), 0.0 if on_sensors is None else drawn(on_sensors)
+
+
+def checked_set_points(tasks: TaskSet, given: ArrayLike | None, steps: int = 1) -> Array:
+    """Steps × tracked signals."""
+    tracked = names_of(tasks).of(list(tasks._structure.tracked))
+    if given is None:
+        return np.zeros((steps, len(tracked)))
+    if not tracked:
+        raise InvalidOptionError(
+            "No signal has a set point. Choose some with --track, or with the method tracking."
+        )
+    if isinstance(given, Mapping):
+        raise InvalidOptionError(f"Give the set points as a list, in the order {listing(tracked)}.")
+    r = real_array("The set points", given)
+    r = r.reshape(-1, 1) if len(tracked) == 1 and r.ndim < 2 else np.atleast_2d(r)
+    if r.shape not in ((1, len(tracked)), (steps, len(tracked))):
+        each = f", or such a row for each of the {steps:,} steps" if steps > 1 else ""
+        raise InvalidOptionError(
+            f"The set points must be one number for each of {listing(tracked)}{each}, but are "
+            f"{shape_text(real_array('', given))}."
+        )
+    return np.broadcast_to(r, (steps, len(tracked)))
+
+
+def beyond_limits(tasks: TaskSet, r: Array) -> list[str]:
+    """A warning if some task's steady state at these set points has an input beyond its limit."""
+    structure = tasks._structure
+    if not (limits := structure.saturation) or not r.any():
+        return []
+    low, high = np.transpose(limits)
+    needed = steady_states(tasks)[:, -len(limits) :] @ r
+    slack = 1e-9 * np.abs(needed)
+    outside = (needed + slack < low) | (needed - slack > high)
+    # Held integrators go on while enough inputs are free, so spare inputs take over.
+    spare = len(limits) - max(len(structure.integrated), len(r)) if structure.holds else 0
+    if not len(beyond := np.argwhere(outside & (outside.sum(axis=1, keepdims=True) > spare))):
+        return []
+    k, i = beyond[0]
+    return [
+        f"Task {quote(tasks.names[k])} cannot hold the set points {', '.join(map(number, r))}: at "
+        f"rest it needs {quote(tasks.input_names[i])} = {number(needed[k, i])}, and the limits are "
+        f"{number(low[i])} and {number(high[i])}."
+    ]
+
+
+def starts(tasks: TaskSet, x0: ArrayLike) -> Array:
+    """Each task's whole first state."""
+    x, n = np.atleast_2d(real_array("x0", x0)), tasks.n_states
+    sizes = (n, n - tasks._structure.n_memory)
+    if x.shape[1:] == (1,) and len(x) in sizes and 1 not in sizes:  # a column
+        x = x.T
+    if x.ndim > 2 or x.shape[1] not in sizes or len(x) not in (1, len(tasks)):
+        raise InvalidOptionError(
+            f"x0 must hold {counted(sizes[1], 'number')}, or such a row for each of the "
+            f"{counted(len(tasks), 'task')}, but is {shape_text(x)}."
+        )
+    return np.broadcast_to(np.pad(x, ((0, 0), (0, n - x.shape[1]))), (len(tasks), n))
+
+
+def closed_loop(task: Task, gain: ArrayLike | Controller) -> Any:
+    """One task's closed loop as a python-control system, with its sample time and names.
+
+    Parameters
+    ----------
+    task : Task
+        Such as ``tasks[2]``.
+    gain : array_like or Controller
+
+    Returns
+    -------
+    control.StateSpace
+        Its inputs are disturbances that add to the plant's inputs, named like ``d_steer``. Its
+        outputs are the states, and then the controller's u. A dot in a name, which python-control
+        forbids, becomes an underscore.
+
+    Examples
+    --------
+    >>> bl.closed_loop(bl.Task(1.2, 1, 1, 1, dt=0.1), 0.7).poles().real
+    array([0.5])
+    """
+    tasks, gain = resolve_gain(TaskSet([check_kind("task", task, Task)]), gain)
+    G, inputs = state_gain(tasks, checked_gain(tasks, gain)[None]), names_of(tasks).input
+    outputs = np.vstack((np.eye(tasks.n_states), -G[0, : len(inputs)]))
+    matrices = tasks.A[0] - tasks.B[0] @ G[0], at_plant_inputs(tasks, G)[0][0], outputs, 0
+    signals = mended_names(
+        "output", [name.replace(".", "_") for name in (*tasks.state_names, *inputs)]
+    )
+    states, disturbances = (
+        signals[: tasks.n_states],
+        [f"d_{name}" for name in signals[tasks.n_states :]],
+    )
+    return control_system(matrices, task.dt, states, disturbances, signals, task.name)

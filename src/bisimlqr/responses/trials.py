@@ -1,0 +1,329 @@
+"""Trial runs of the real law, with its limits, on a few unlike plants of a fleet.
+
+No proof covers a loop while it clips, so these runs look for what goes wrong there. Each is sized
+by the demand that it would cause without limits, so that no unit decides anything. They find
+faults, and cannot show that there are none.
+"""
+
+import enum
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from bisimlqr._support.arrays import Array, Index, Mask, poles, solve
+from bisimlqr._support.powers import decay_steps, sample_steps, states_at
+from bisimlqr.controller.controller import Controller
+from bisimlqr.controller.feedforward import signal_matrix
+from bisimlqr.plants.lifting import plants_of
+from bisimlqr.responses.simulation import ClosedLoops
+from bisimlqr.tasks.task_set import TaskSet
+
+_MOST_PLANTS, _MOST_SIGNALS = 12, 6
+_SIZES = (
+    2.0,
+    6.0,
+    20.0,
+    100.0,
+)  # unclipped demand over limit; the last is for stable plants
+_MOST_STEPS, _NOISY_STEPS = 2**13, 2**10
+_BAND = 0.05  # of the largest error, within which a run has recovered
+_SLOWER = 5  # times as long as the linear loop, besides the time at the limits
+_MOST_SWINGS = 40  # from one limit to the other
+
+
+class Fault(enum.IntEnum):
+    """What can go wrong in a run, the gravest first."""
+
+    RUNS_AWAY = enum.auto()
+    LATCHES = enum.auto()
+    CHATTERS = enum.auto()
+    OFFSET = enum.auto()
+    SLOW = enum.auto()
+
+
+class Event(enum.IntEnum):
+    """What starts a run: on a tracked signal, on a state, on a sensor, or beside an input."""
+
+    STEP = enum.auto()
+    KNOCK = enum.auto()
+    BAD_SAMPLE = enum.auto()
+    NOISE = enum.auto()
+
+
+class Failure(NamedTuple):
+    """A run that went wrong. `figures` are its recovery and the linear one, or its offset."""
+
+    fault: Fault
+    task: int
+    event: Event
+    signal: int
+    size: float
+    figures: tuple[float, ...] = ()
+
+
+class _Runs(NamedTuple):
+    """Runs from the state x, under the set points r, with an error v in the first readings."""
+
+    task: Index
+    event: Index
+    signal: Index
+    size: Array
+    x: Array
+    r: Array
+    v: Array
+
+    def select(self, rows: Index | Mask) -> "_Runs":
+        return _Runs(*(X[rows] for X in self))  # type: ignore[arg-type]
+
+    def scaled(self, factors: Array) -> "_Runs":
+        x, r, v = (X * factors[:, None] for X in (self.x, self.r, self.v))
+        return self._replace(size=self.size * factors, x=x, r=r, v=v)
+
+
+class _Linear(NamedTuple):
+    """Each run's loop without limits: u = Gx + offset and x⁺ − rest = F(x − rest)."""
+
+    F: Array
+    G: Array
+    offset: Array
+    rest: Array
+    W: Array  # the error is √((x − rest)ᵀW(x − rest))
+    times: Index
+
+    def select(self, rows: Index | Mask) -> "_Linear":
+        return _Linear(*(X[rows] for X in self[:-1]), self.times)  # type: ignore[call-arg, arg-type]
+
+    def ahead(self, x: Array) -> tuple[Array, Array]:
+        """The demands and the errors from these states on, as runs × times × inputs and × 1."""
+        away = states_at(self.F, x - self.rest, self.times)
+        demands = (away + self.rest[:, None]) @ self.G.mT + self.offset[:, None]
+        return demands, np.sqrt(np.abs(((away @ self.W) * away).sum(axis=2)))
+
+    def errors(self, x: Array) -> Array:
+        return np.asarray(
+            np.sqrt(np.abs(np.vecdot(np.matvec(self.W, x - self.rest), x - self.rest)))
+        )
+
+    def recovery(self, errors: Array, bands: Array) -> Array:
+        """From which step on the errors stay within their bands."""
+        later = np.append(self.times[1:], self.times[-1])
+        return np.asarray(np.where(errors > bands[:, None], later, 0).max(axis=1))
+
+
+@functools.lru_cache(2)  # a command prints them, and writes them into its header and its page
+@np.errstate(all="ignore")
+def trial_failures(tasks: TaskSet, controller: Controller, weakest: int) -> list[Failure]:
+    """The runs of stable loops that go wrong: the gravest first, and then the smallest."""
+    chosen = _unlike_tasks(tasks, controller, weakest)
+    closed, plants = ClosedLoops.of(tasks, controller, chosen), plants_of(tasks[chosen])
+    units = _unit_runs(closed)
+    linear = _linear_loops(closed, plants, controller, units)
+    free = closed.select(units.task).without_limits()
+    first, x = free.step(units.x, units.r, units.v)
+    demands = np.concatenate((first[:, None], linear.ahead(x)[0]), axis=1)
+    radii = np.abs(poles(plants.A))
+    runs = _sized_runs(units, demands, free, closed.law.limits[:, 0], radii.max(axis=1) < 1 - 1e-9)
+    # A plant that is left to itself at a limit comes back no sooner than its own poles let it.
+    drifts = 1 / (1 - np.where(radii < 1 - 1e-9, radii, 0).max(axis=1))
+    linear = _linear_loops(closed, plants, controller, runs)
+    failures = _recoveries(closed.select(runs.task), runs, linear, drifts[runs.task])
+    noisy = units.event == Event.BAD_SAMPLE
+    failures += _offsets(closed, controller, units.select(noisy), demands[noisy], linear.times)
+    failures.sort(key=lambda failure: failure.fault)
+    return [failure._replace(task=int(chosen[failure.task])) for failure in failures]
+
+
+def _unlike_tasks(tasks: TaskSet, controller: Controller, weakest: int) -> Index:
+    """The weakest task, and then each that is least like those before it."""
+    groups = np.zeros(len(tasks), np.intp) if controller.labels is None else controller.labels
+    entries = np.hstack([X.reshape(len(tasks), -1) for X in (tasks.A, tasks.B, tasks.C)])
+    spreads = entries.std(axis=0)
+    entries = entries / np.where(spreads > 1e-9 * np.abs(entries).max(axis=0), spreads, np.inf)
+    chosen, distances = [weakest], np.full(len(tasks), np.inf)
+    while len(chosen) < min(len(tasks), _MOST_PLANTS):
+        apart = np.linalg.norm(entries - entries[chosen[-1]], axis=1)
+        distances = np.minimum(
+            distances, np.where(groups == groups[chosen[-1]], apart, 1e9 + apart)
+        )
+        distances[chosen] = -1
+        chosen.append(int(distances.argmax()))
+    return np.sort(chosen)
+
+
+def _unit_runs(closed: ClosedLoops) -> _Runs:
+    """For each task: a unit step, knock or error of each set point, state or sensor."""
+    (count, s, n), t = closed.sensors.shape, closed.law.steady.shape[2]
+    events = np.repeat([Event.STEP, Event.KNOCK, Event.BAD_SAMPLE], [t, n, s])
+    signals = np.concatenate([np.arange(size) for size in (t, n, s)])
+    r, x, v = np.split(np.tile(np.eye(t + n + s), (count, 1)), [t, t + n], axis=1)
+    x, tasks = np.pad(x, ((0, 0), (0, closed.A.shape[2] - n))), np.arange(count).repeat(t + n + s)
+    return _Runs(tasks, np.tile(events, count), np.tile(signals, count), np.ones(len(x)), x, r, v)
+
+
+def _linear_loops(
+    closed: ClosedLoops, plants: TaskSet, controller: Controller, runs: _Runs
+) -> _Linear:
+    free = closed.without_limits()
+    G, F = free.matrices()
+    offset, drive = free.select(runs.task).step(0 * runs.x, runs.r)
+    rest = solve(np.eye(F.shape[1]) - F[runs.task], drive[..., None])[..., 0]
+    # A step is judged by its signal, and a disturbance by the plant's states that Q weighs.
+    n, W = plants.n_states, np.zeros((len(rest), *F.shape[1:]))
+    W[:, :n, :n] = plants.Q[runs.task]
+    if (steps := runs.event == Event.STEP).any():
+        H = signal_matrix(plants, list(controller._structure.tracked))
+        h = H[runs.task[steps], runs.signal[steps]]
+        W[steps, :n, :n] = h[:, :, None] * h[:, None]
+    radii = np.abs(poles(F)).max(axis=1).clip(max=1 - 1e-12)
+    times = sample_steps(decay_steps(radii, F.shape[1]) / 4, 8)
+    return _Linear(F[runs.task], G[runs.task], offset, rest, W, times)
+
+
+def _sized_runs(
+    units: _Runs, demands: Array, free: ClosedLoops, limits: Array, stable: Mask
+) -> _Runs:
+    """The unit runs in both directions and in each size, the smallest first."""
+    reach = np.where(np.isfinite(limits), np.abs(limits), 0).max(axis=0)
+    if not reach.any():  # limits of 0 and infinity alone clip alike at every size
+        reach = np.where(np.isfinite(limits).any(axis=0), np.abs(demands).max(axis=(0, 1)), 0)
+    clipping = 1 / (np.abs(demands).max(axis=1) / np.where(reach > 0, reach, np.inf)).max(axis=1)
+    needed = np.matvec(free.law.steady, units.r)[:, -len(reach) :]
+    steady = np.where(units.event[:, None] == Event.STEP, demands[:, -1], needed)
+    steady[np.abs(steady) < 1e-3 * np.abs(demands).max(axis=1)] = 0  # what is left of the transient
+    # Of many signals, each task gets some, and each signal is tried on some task.
+    strides = -(-np.bincount(units.event, minlength=4) // (len(stable) * _MOST_SIGNALS))
+    strides = strides.clip(1, len(stable))[units.event]
+    wanted = ((units.signal + units.task) % strides == 0) & np.isfinite(clipping)
+    parts = []
+    for size in _SIZES:
+        for sign in 1, -1:
+            # A step must be one that the limits can hold.
+            room = np.where(sign * steady > 0, limits[1], limits[0]) / (sign * steady)
+            factors = np.minimum(size * clipping, 0.8 * np.where(steady, room, np.inf).min(axis=1))
+            tried = wanted & (factors > 0) & (stable[units.task] | (size < _SIZES[-1]))
+            parts.append(units.scaled(sign * factors).select(tried))
+    return _Runs(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _recoveries(closed: ClosedLoops, runs: _Runs, linear: _Linear, drifts: Array) -> list[Failure]:
+    """Step each run until it clips no more, or has shown its fault, or the time is up."""
+    unclipped = linear.ahead(closed.without_limits().step(runs.x, runs.r, runs.v)[1])[1]
+    scales = np.maximum(unclipped.max(axis=1, initial=0), linear.errors(runs.x))
+    usual = linear.recovery(unclipped, scales * _BAND / 5) + runs.x.shape[1]
+    patience = np.maximum(20 * usual, 4 * drifts).clip(min=256)
+    x, rows, t = closed.step(runs.x, runs.r, runs.v)[1], np.flatnonzero(scales > 0), 1
+    peaks, before, (clipped, swings, late) = scales.copy(), scales.copy(), np.zeros((3, len(x)))
+    faults = np.zeros(len(x), np.intp)
+    while len(rows) and t < _MOST_STEPS:
+        loops, free, steps = closed.select(rows), linear.select(rows), max(t, 31)
+        x[rows], errors, sides = _stepped(loops, free, x[rows], runs.r[rows], steps)
+        level, t = errors[steps // 2 :].max(axis=0), t + steps
+        peaks[rows] = np.fmax(peaks[rows], errors.max(axis=0))
+        bands = _BAND * peaks[rows]
+        clipped[rows] += sides.any(axis=2).sum(axis=0)
+        swings[rows] += _swings(sides)
+        outside = np.where(errors > bands, np.arange(t - steps, t)[:, None], 0).max(axis=0)
+        late[rows] = np.maximum(late[rows], outside)
+        demands, coming = free.ahead(x[rows])
+        low, high = loops.law.limits[:, :, None]
+        clips = ((demands < low) | (demands > high)).any(axis=(1, 2))
+        rest = np.where(clips, 0, free.recovery(coming, bands))
+        late[rows] = np.where(rest > 0, t + rest, late[rows])
+        judged = clips & (t > patience[rows])
+        # A latch or a limit cycle is no smaller for a larger knock, so it has no band.
+        stalled = judged & (level > 0.9 * before[rows]) & (level > 1e-6 * scales[rows])
+        still = (sides[steps // 2 :] == sides[-1]).all(axis=(0, 2)) & sides[-1].any(axis=1)
+        found = np.select(
+            [
+                ~(level < 1e4 * scales[rows])
+                | (stalled & (level > 1.5 * before[rows]) & (level > 3 * scales[rows])),
+                stalled & still,
+                stalled | (clips & (swings[rows] > _MOST_SWINGS) & (level > 0.9 * before[rows])),
+                ~clips & (late[rows] - clipped[rows] > _SLOWER * usual[rows]),
+            ],
+            [Fault.RUNS_AWAY, Fault.LATCHES, Fault.CHATTERS, Fault.SLOW],
+        )
+        faults[rows], before[rows] = found, level
+        rows = rows[clips & (found == 0) & (level > 1e-6 * scales[rows])]
+    return [
+        Failure(
+            Fault(faults[k]),
+            runs.task[k],
+            Event(runs.event[k]),
+            runs.signal[k],
+            runs.size[k],
+            (late[k], usual[k]),
+        )
+        for k in np.flatnonzero(faults)
+    ]
+
+
+def _stepped(
+    loops: ClosedLoops, linear: _Linear, x: Array, r: Array, steps: int
+) -> tuple[Array, Array, Index]:
+    """The last states; and for each step the errors, and each input's limit as −1, 0 or 1."""
+    low, high = loops.law.limits
+    errors, inputs = np.empty((steps, len(x))), np.empty((steps, *low.shape))
+    for t in range(steps):
+        inputs[t], x = loops.step(x, r)
+        errors[t] = linear.errors(x)
+    return x, errors, (inputs >= high).astype(np.int8) - (inputs <= low)
+
+
+def _swings(sides: Index) -> Index:
+    """How often the input that swings most goes from one limit to the other."""
+    last = np.maximum.accumulate(np.where(sides, np.arange(len(sides))[:, None, None], 0))
+    held = np.take_along_axis(sides, last, axis=0)
+    return np.asarray((held[1:] * held[:-1] < 0).sum(axis=0).max(axis=1))
+
+
+def _offsets(
+    closed: ClosedLoops, controller: Controller, errors: _Runs, demands: Array, times: Index
+) -> list[Failure]:
+    """Run with noisy sensors while an input rests beside a limit, and average each integrand.
+
+    The loop is linear but for its limits, so moving a limit next to 0 does what a load would.
+    `demands` are the responses to the unit `errors` of the sensors.
+    """
+    structure, (count, s, n) = controller._structure, closed.sensors.shape
+    sensed = [structure.sensor_for(one) for one in structure.integrated if one.kind != "memory"]
+    limited = np.argwhere(np.isfinite(closed.law.limits[:, 0]))
+    limited = limited[np.unique(limited[:, 1], return_index=True)[1]][:_MOST_SIGNALS]
+    if not sensed:
+        return []
+    task, (side, near) = np.arange(count).repeat(len(limited)), np.tile(limited, (count, 1)).T
+    lengths = np.append(1, np.diff(times, append=times[-1]))[:, None]
+    gains = np.sqrt((lengths * demands**2).sum(axis=1)).reshape(count, s, -1)[task, :, near]
+    # Each sensor stirs the demand alike, to twice the input's distance from its limit.
+    deviations = np.where(gains > 0, 2 / gains / np.sqrt(s), 0)
+    if structure.noise and any(structure.noise):
+        deviations = (
+            2 * np.array(structure.noise) / np.linalg.norm(gains * structure.noise, axis=1)[:, None]
+        )
+    loops = closed.select(np.tile(task, 2)).without_limits()  # the second half stays linear
+    loops.law.limits[side, np.arange(len(task)), near] = 2 * side - 1
+    rng, read = np.random.default_rng(0), [structure.sensors.index(one) for one in sensed]
+    x: Array = np.zeros((2 * len(task), closed.A.shape[2]))
+    r = np.zeros(errors.r.shape[1])
+    states = np.empty((_NOISY_STEPS, len(x), n))
+    for t, noise in enumerate(rng.standard_normal((_NOISY_STEPS, s))):
+        x = loops.step(x, r, np.tile(noise * deviations, (2, 1)))[1]
+        states[t] = x[:, :n]
+    clipped, free = np.split(np.matvec(loops.sensors[:, read], states[_NOISY_STEPS // 2 :]), 2, 1)
+    # The part of the demand's noise that an integrand's own sensor would have to cause alone.
+    ripples = np.sqrt((free**2).mean(axis=0)) + 2 / gains[:, read]
+    offsets = clipped.mean(axis=0)
+    worst = np.nan_to_num(np.abs(offsets) / ripples).argmax(axis=1)
+    return [
+        Failure(
+            Fault.OFFSET,
+            task[k],
+            Event.NOISE,
+            near[k],
+            0,
+            (read[j], offsets[k, j] * gains[k, read[j]] / 2),
+        )
+        for k, j in enumerate(worst)
+        if abs(offsets[k, j]) > 4 * ripples[k, j]
+    ]

@@ -1,0 +1,1 @@
+"""A controller's form apart from its gain, and the lift that applies it to plants."""
