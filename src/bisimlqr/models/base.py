@@ -2,7 +2,7 @@
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, final
 
 import attrs
@@ -103,42 +103,55 @@ class TaskModel(Component):
         return [dict(zip(ranges, row, strict=True)) for row in draws.tolist()]
 
 
-@attrs.frozen(eq=False)
-class DerivedModel(TaskModel):
-    """A model that changes the tasks of another."""
-
-    source: TaskModel
-
-    @property
-    def ranges(self) -> Ranges:
-        return self.source.ranges
-
-
 @final
 @attrs.frozen(eq=False)
-class ChangedModel(DerivedModel):
-    """A model whose tasks get other keywords of `Task`."""
+class ModelView(TaskModel):
+    """Another model, or a function, as a file or a controller sets it up.
 
-    changes: Mapping[str, Any]
+    ::
+
+        parameters in `ranges` --source--> plant --`changes`--> plant --`structure`--> task
+
+    A view of a view is made with `attrs.evolve`, so a proof finds all of the set-up in one place.
+    """
+
+    source: TaskModel | Callable[..., Task]
+    ranges: Ranges
+    changes: Mapping[str, Any] = attrs.field(factory=dict)  # keywords of `Task`
+    structure: Structure = PLAIN
+    delay: int = 0  # of the plants; the controller may remember more
 
     def build(self, parameters: Mapping[str, float]) -> Task:
-        return attrs.evolve(self.source.build(parameters), **self.changes)
-
-
-@final
-@attrs.frozen(eq=False)
-class ShapedModel(DerivedModel):
-    """A model whose plants are lifted by a controller's structure."""
-
-    structure: Structure
-    delay: int  # of the plants; the controller may remember more
-
-    def build(self, parameters: Mapping[str, float]) -> Task:
-        task = with_parameters(self.source.build(parameters), parameters)
-        plant = TaskSet([task])
+        task = self._build_source(parameters)
+        if self.changes:
+            task = attrs.evolve(task, **self.changes)
+        if self.structure == PLAIN:
+            return task
+        plant = TaskSet([with_parameters(task, parameters)])
         if None in self.structure.output_states:  # they stay outputs where C happens to be I
             plant = replace_unchecked(plant, _C=plant.C)
         return renamed(relifted(plant, self.structure, np.array([self.delay]))[0], task.name)
+
+    def _build_source(self, parameters: Mapping[str, float]) -> Task:
+        if isinstance(self.source, TaskModel):
+            return self.source.build(parameters)
+        try:
+            return self.source(**parameters)
+        except TypeError as error:  # most often a range named unlike the function's argument
+            raise ValueError(error) from error
+
+
+def as_view(model: TaskModel) -> ModelView:
+    """The model itself if it is a view, and else a view that changes nothing."""
+    return model if isinstance(model, ModelView) else ModelView(model, model.ranges)
+
+
+def change_model(model: TaskModel, changes: Mapping[str, Any]) -> TaskModel:
+    """The model whose tasks get these keywords of `Task`."""
+    view = as_view(model)
+    if view.structure != PLAIN:  # the changes are to lifted matrices, so they must come last
+        view = ModelView(view, view.ranges)
+    return attrs.evolve(view, changes={**view.changes, **changes}) if changes else model
 
 
 def probe_of(model: TaskModel) -> TaskSet:
@@ -148,8 +161,9 @@ def probe_of(model: TaskModel) -> TaskSet:
 
 def shaped_as(model: TaskModel, probe: TaskSet) -> TaskModel:
     """The model with the structure that some of its own tasks were given."""
-    structure = probe._structure
-    return model if structure == PLAIN else ShapedModel(model, structure, common_delay(probe))
+    if probe._structure == PLAIN:
+        return model
+    return attrs.evolve(as_view(model), structure=probe._structure, delay=common_delay(probe))
 
 
 def shaped_model(model: TaskModel, structure: Structure, delays: Index | None = None) -> TaskModel:
@@ -172,8 +186,7 @@ def resolve_model_gain(model: TaskModel, gain: Any) -> tuple[TaskModel, Any]:
 def range_warnings(model: TaskModel) -> list[str]:
     """A warning for each parameter whose range leaves that of the model's schedule."""
     ends = [{name: both[k] for name, both in model.ranges.items()} for k in (0, 1)]
-    schedule = model.structure.schedule if isinstance(model, ShapedModel) else None
-    return extrapolation_warnings(schedule, ends)
+    return extrapolation_warnings(as_view(model).structure.schedule, ends)
 
 
 def common_delay(tasks: TaskSet) -> int:

@@ -1,7 +1,7 @@
 """Drawing fleets from a model, which may be a name, an instance or a plain function."""
 
-from collections.abc import Callable, Mapping
-from typing import TypeAlias, final
+from collections.abc import Callable
+from typing import TypeAlias
 
 import attrs
 
@@ -9,7 +9,7 @@ from bisimlqr._support.checks import Seed
 from bisimlqr._support.text import quote
 from bisimlqr.enclosures.boxes import Ranges
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.models.base import TaskModel, checked_ranges
+from bisimlqr.models.base import ModelView, TaskModel, as_view, checked_ranges
 from bisimlqr.plants.task import Task
 from bisimlqr.registry import resolve
 from bisimlqr.tasks.task_set import TaskSet
@@ -48,29 +48,10 @@ def as_model(model: Model, ranges: Ranges | None = None) -> TaskModel:
             raise InvalidOptionError(
                 'A function needs ranges to serve as a model, as in ranges={"mass": (1, 2)}.'
             )
-        return Ranged(model, checked_ranges(ranges))
+        return ModelView(model, checked_ranges(ranges))
     if isinstance(model, str) and model.lower().endswith((".toml", ".json")):
         raise InvalidOptionError(f"{quote(model)} names a file. Read it with bl.load_model first.")
     own = resolve(TaskModel, model)  # type: ignore[arg-type]  # which refuses a class
-    return Ranged(own, {**own.ranges, **checked_ranges(ranges, own.ranges)}) if ranges else own
-
-
-@final
-@attrs.frozen(eq=False)
-class Ranged(TaskModel):
-    """A model or a function, with ranges given from outside."""
-
-    source: TaskModel | Callable[..., Task]
-    _ranges: Ranges
-
-    @property
-    def ranges(self) -> Ranges:
-        return self._ranges
-
-    def build(self, parameters: Mapping[str, float]) -> Task:
-        if isinstance(self.source, TaskModel):
-            return self.source.build(parameters)
-        try:
-            return self.source(**parameters)
-        except TypeError as error:  # most often a range named unlike the function's argument
-            raise ValueError(error) from error
+    if not ranges:
+        return own
+    return attrs.evolve(as_view(own), ranges={**own.ranges, **checked_ranges(ranges, own.ranges)})

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import attrs
 import numpy as np
@@ -15,9 +14,9 @@ from bisimlqr.enclosures.functions import clipped, reciprocal
 from bisimlqr.enclosures.taylor import Taylor
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
 from bisimlqr.models.base import (
-    ChangedModel,
-    ShapedModel,
+    ModelView,
     TaskModel,
+    as_view,
     checked_ranges,
     common_delay,
     values_text,
@@ -25,7 +24,6 @@ from bisimlqr.models.base import (
 from bisimlqr.models.between import Between
 from bisimlqr.models.enclosable import Plants, Source
 from bisimlqr.models.formula_model import FormulaModel
-from bisimlqr.models.sampling import Ranged
 from bisimlqr.models.survey import corners, spread_points
 from bisimlqr.plants.lifting import full_structure, layout_of, plants_of
 from bisimlqr.plants.stacks import replace_unchecked
@@ -48,8 +46,7 @@ class Family:
     @functools.cached_property
     def model(self) -> TaskModel:
         """The family as an ordinary model, whose tasks are shaped."""
-        model = Ranged(self.source, self.ranges)
-        return model if self.structure == PLAIN else ShapedModel(model, self.structure, self.delay)
+        return ModelView(self.source, self.ranges, structure=self.structure, delay=self.delay)
 
     @functools.cached_property
     def middle(self) -> TaskSet:
@@ -114,19 +111,9 @@ class Family:
 
 
 def family_of(model: TaskModel) -> Family:
-    """Unwrap a model into the family that a proof is about, or say why it cannot be proved."""
-    ranges, structure, changes = checked_ranges(model.ranges), PLAIN, dict[str, Any]()
-    source: Any = model
-    delay = 0
-    while isinstance(source, Ranged | ChangedModel | ShapedModel):
-        if isinstance(source, ChangedModel):
-            changes = {**source.changes, **changes}
-        elif isinstance(source, ShapedModel):
-            if changes:  # of lifted matrices, for which there are no formulas
-                break
-            if structure == PLAIN:
-                structure, delay = source.structure, source.delay
-        source = source.source
+    """The family that a proof of this model is about. Raises if the model cannot be proved."""
+    view, ranges = as_view(model), checked_ranges(model.ranges)
+    source, changes, structure, delay = view.source, view.changes, view.structure, view.delay
     if isinstance(source, Between):
         if structure == PLAIN:
             structure, delay = source.tasks._structure, common_delay(source.tasks)
@@ -135,8 +122,8 @@ def family_of(model: TaskModel) -> Family:
                 "A proof takes the sensors' noise only from with_noise or --noise, and not as a "
                 "covariance in each task."
             )
-    if isinstance(source, Between) and source.tasks._structure != PLAIN:
-        source = attrs.evolve(source, tasks=plants_of(source.tasks))
+        if source.tasks._structure != PLAIN:
+            source = attrs.evolve(source, tasks=plants_of(source.tasks))
     if (
         isinstance(source, Source)
         and not changes

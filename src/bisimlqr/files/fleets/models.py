@@ -13,10 +13,10 @@ from bisimlqr.files.fleets.plants import is_continuous, step_text, time_note
 from bisimlqr.files.fleets.selection import selected_tasks
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.keys import known_keys, spelling
-from bisimlqr.models.base import ChangedModel, DerivedModel, TaskModel
+from bisimlqr.models.base import ModelView, TaskModel, change_model
 from bisimlqr.models.enclosable import Source
 from bisimlqr.models.formula_model import FormulaModel
-from bisimlqr.models.sampling import Ranged, as_model
+from bisimlqr.models.sampling import as_model
 from bisimlqr.plants.stacks import SIGNALS
 from bisimlqr.plants.task import Task, with_parameters
 from bisimlqr.registry import create, lookup, name_of, option_defaults, resolve
@@ -77,7 +77,7 @@ class FileModel:
     def free(self) -> dict[str, Any]:
         """The model's options with their values. A task may give its own."""
         names = option_defaults(type(self.model))
-        if _is_wrapped(self.model) or not all(hasattr(self.model, key) for key in names):
+        if _is_anonymous(self.model) or not all(hasattr(self.model, key) for key in names):
             return {}
         known = (*self.model.ranges, "name")
         return {name: getattr(self.model, name) for name in names if not spelling(name, known)}
@@ -101,8 +101,7 @@ class FileModel:
 
     def whole(self) -> TaskModel:
         """The model with the file's ranges, names and weights."""
-        model = self.with_ranges()
-        return ChangedModel(model, self._changes) if self._changes else model
+        return change_model(self.with_ranges(), self._changes)
 
     @property
     def _changes(self) -> Row:
@@ -174,11 +173,11 @@ class FileModel:
 
 def model_name(model: TaskModel) -> str:
     """The subject of a sentence. A function has no registered name."""
-    return "The model" if _is_wrapped(model) else f"The model {quote(name_of(model))}"
+    return "The model" if _is_anonymous(model) else f"The model {quote(name_of(model))}"
 
 
-def _is_wrapped(model: TaskModel) -> bool:
-    return isinstance(model, DerivedModel | Ranged | Source)
+def _is_anonymous(model: TaskModel) -> bool:
+    return isinstance(model, ModelView | Source)
 
 
 def _remade(model: TaskModel, changes: Row, task: str) -> TaskModel:
