@@ -7,7 +7,7 @@ import numpy as np
 from timing import Rows, duration, race
 
 import bisimlqr as bl
-from bisimlqr.proofs.findings import evidence_of
+from bisimlqr.proofs.proof import evidence_of
 from cases import formula_model
 
 

@@ -15,7 +15,7 @@ from bisimlqr.analysis.assumptions import Assumptions, Condition, Verdict, check
 from bisimlqr.analysis.bounds import Bounds
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.analysis.tracking import track
-from bisimlqr.analysis.verification import Verification, verify
+from bisimlqr.analysis.verification import Verification
 from bisimlqr.bisim.backends.base import Backend
 from bisimlqr.bisim.base import BisimSolver
 from bisimlqr.bisim.centring import CentredSdps
@@ -80,6 +80,7 @@ from bisimlqr.requirements.base import Requirement
 from bisimlqr.responses.simulation import closed_loop, simulate
 from bisimlqr.structure.schedule import Schedule
 from bisimlqr.tasks.task_set import TaskSet
+from bisimlqr.verification import verify
 
 if TYPE_CHECKING:
     from bisimlqr import report as report

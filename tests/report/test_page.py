@@ -11,7 +11,7 @@ from matplotlib import pyplot
 
 import bisimlqr as bl
 from bisimlqr import report
-from bisimlqr.analysis.summary import headline, task_table, verdict
+from bisimlqr.analysis.result import headline, task_table, verdict
 
 
 @pytest.fixture

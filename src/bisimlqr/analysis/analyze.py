@@ -20,7 +20,6 @@ from bisimlqr.analysis.bounds import (
     understated,
     understated_from_mean,
 )
-from bisimlqr.analysis.findings import FIGURES
 from bisimlqr.analysis.notes import (
     accuracy_notes,
     left_out_note,
@@ -29,7 +28,7 @@ from bisimlqr.analysis.notes import (
     slow_pole_notes,
     theory_notes,
 )
-from bisimlqr.analysis.result import Analysis
+from bisimlqr.analysis.result import FIGURES, Analysis
 from bisimlqr.controller.controller import Controller
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lqr.evaluation import evaluate, require_stable

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Protocol, final, runtime_checkable
+from typing import final
 
 import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array
-from bisimlqr._support.checks import check_kind
 from bisimlqr._support.tables import as_text
 from bisimlqr._support.text import counted, quote
 from bisimlqr.analysis.bounds import Allowances
@@ -62,28 +61,8 @@ class Verification:
         return as_text([[*lines, *(f"Note: {note}" for note in self.notes)]])
 
 
-@runtime_checkable
-class Checkable(Protocol):
-    """A result of a higher layer, which knows how to recheck itself."""
-
-    def _verify(self) -> Verification: ...
-
-
-def verify(analysis: Analysis | Checkable) -> Verification:
-    """Recheck every certificate, figure and bound of an `Analysis`, `Partition` or `RangeProof`.
-
-    Each number is compared with what its own inputs give, within the rounding that another
-    machine could cause.
-
-    Examples
-    --------
-    >>> tasks = [bl.Task(1.2, b, 1, 1) for b in (0.8, 1.0, 1.5)]
-    >>> bool(bl.verify(bl.analyze(tasks)))
-    True
-    """
-    if isinstance(analysis, Checkable):
-        return analysis._verify()
-    check_kind("analysis", analysis, Analysis)
+def verify_analysis(analysis: Analysis) -> Verification:
+    """Recheck every certificate, figure and bound of an analysis."""
     if (analysis.gain * ~analysis.tasks.mask).any():
         return Verification(("The gain breaks the mask.",))
     evaluation = evaluate(analysis.tasks, analysis.gain)
@@ -111,9 +90,10 @@ def verify(analysis: Analysis | Checkable) -> Verification:
     return Verification(tuple(failures), n_certified * math.comb(len(analysis.tasks), 2), notes)
 
 
-def verify_costs(tasks: TaskSet, gains: Array, saved: Mapping[str, Any]) -> Verification:
+def verify_costs(
+    tasks: TaskSet, gains: Array, own: Array | None, stated: Mapping[str, Array]
+) -> Verification:
     """Recheck the costs and the own best costs under a gain for each task."""
-    own = saved["own_gains"]
     if (gains * ~tasks.mask).any() or (
         tasks.restricted and (own is None or (own * ~tasks.mask).any())
     ):
@@ -121,13 +101,14 @@ def verify_costs(tasks: TaskSet, gains: Array, saved: Mapping[str, Any]) -> Veri
     evaluation = require_costs(evaluate_unchecked(tasks, gains))
     if not evaluation.stable:
         return Verification((f"Its gain does not stabilise {unstable_tasks(evaluation)}.",))
-    evaluation = _with_own_gains(evaluation, own) if tasks.restricted else evaluation
+    own = own if tasks.restricted else None
+    evaluation = evaluation if own is None else _with_own_gains(evaluation, own)
     with np.errstate(all="ignore"):
         check = Figures(evaluation, Rounding(evaluation, optima=True))
         failures = _miswired(tasks)
-        for key in "costs", "optimal_costs":
-            failures += check.figure(key, saved[key])
-        failures += check.own_gains(own) if tasks.restricted else []
+        for key, figure in stated.items():
+            failures += check.figure(key, figure)
+        failures += [] if own is None else check.own_gains(own)
         return Verification(
             (*failures, *_unmet(evaluation)),
             claim="Verified: each task is stable under its gain, and costs what is stated.",

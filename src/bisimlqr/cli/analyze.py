@@ -4,10 +4,11 @@ import math
 import warnings
 from dataclasses import replace
 
+from bisimlqr._support.tables import as_text
 from bisimlqr.analysis import analyze as library
 from bisimlqr.analysis.cautions import failure_line, loop_warnings
 from bisimlqr.analysis.margin_price import price_if_fragile
-from bisimlqr.analysis.summary import summary_text
+from bisimlqr.analysis.result import analysis_blocks
 from bisimlqr.cli.console import progress_bar, say, show, show_json, warn_above
 from bisimlqr.cli.gains import OptionalGain, fleet_and_gain, one_gain
 from bisimlqr.cli.methods import Methods
@@ -117,7 +118,7 @@ def analyze(
             warn_above(filter(None, [failure, *found]))
             show_json(analysis_to_document(analysis), analysis.notes)
         else:
-            show(summary_text(analysis, price))
+            show(as_text(analysis_blocks(analysis, price)))
     if failure:
         return 3 if gain is None else 1
     return 0

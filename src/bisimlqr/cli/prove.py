@@ -18,7 +18,7 @@ from bisimlqr.files.results.proofs import findings_of, save_proof
 from bisimlqr.models import between as lines
 from bisimlqr.proofs import prove as library
 from bisimlqr.proofs.family import family_of
-from bisimlqr.proofs.wording import about, reading_notes
+from bisimlqr.proofs.proof import about, reading_notes
 
 
 def prove(

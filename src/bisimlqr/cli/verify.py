@@ -4,7 +4,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from bisimlqr.analysis import verification
+from bisimlqr import verification
+from bisimlqr.analysis.verification import Verification
 from bisimlqr.cli.console import show, show_json
 from bisimlqr.errors import InvalidTaskError
 from bisimlqr.files.results.analyses import analysis_from
@@ -33,7 +34,7 @@ def verify(file: Path, /, *, json: bool = False) -> int:
     try:
         result = verification.verify(read_document(file, _READERS))
     except InvalidTaskError as error:  # the tasks were valid when saved, so a number has changed
-        result = verification.Verification((str(error),))
+        result = Verification((str(error),))
     if json:
         keys = ("failures", "n_certificates", "notes")
         show_json({"verified": bool(result), **{key: getattr(result, key) for key in keys}})

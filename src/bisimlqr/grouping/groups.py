@@ -9,8 +9,7 @@ from bisimlqr._support.arrays import Array, Index, read_only
 from bisimlqr._support.tables import Block, Table, as_html, as_text, loss, number
 from bisimlqr._support.text import counted, listing, quote
 from bisimlqr.analysis.cautions import caution_lines
-from bisimlqr.analysis.summary import cost_ratios
-from bisimlqr.analysis.verification import Verification, verify_costs
+from bisimlqr.analysis.result import cost_ratios
 from bisimlqr.analysis.wording import behaviour_line, law_lines
 from bisimlqr.controller.controller import Controller
 from bisimlqr.controller.gains import members_of
@@ -101,9 +100,6 @@ class Partition:
 
     def _repr_html_(self) -> str:
         return as_html(partition_blocks(self))
-
-    def _verify(self) -> Verification:
-        return verify_costs(self.tasks, self.gains[self.labels], attrs.asdict(self, recurse=False))
 
 
 def partition_blocks(found: Partition, *, whole: bool = False) -> list[Block]:

@@ -23,8 +23,7 @@ from bisimlqr.proofs.checker import Checker
 from bisimlqr.proofs.claims import COST, MARGIN, RATIO, Claim, sees_every_state
 from bisimlqr.proofs.design import Design
 from bisimlqr.proofs.family import family_of
-from bisimlqr.proofs.findings import Cover, Evidence
-from bisimlqr.proofs.proof import RangeProof
+from bisimlqr.proofs.proof import Cover, Evidence, RangeProof
 from bisimlqr.proofs.refinement import Goal, Refined, refined
 from bisimlqr.proofs.required import nearest_to_failing, only_searched, refutes, required_levels
 from bisimlqr.proofs.worst import Worst, worst_plant

@@ -9,23 +9,26 @@ from bisimlqr._support.text import listing
 from bisimlqr.analysis.verification import Verification
 from bisimlqr.enclosures import boxes
 from bisimlqr.proofs.checker import Checker
-from bisimlqr.proofs.claims import COST, RATIO, Claim, sees_every_state
-from bisimlqr.proofs.findings import (
+from bisimlqr.proofs.claims import COST, MARGIN, RATIO, WEIGHTED_MARGIN, Claim, sees_every_state
+from bisimlqr.proofs.proof import (
     Evidence,
-    ProofFindings,
+    RangeProof,
     bound_of,
     evidence_of,
     loop_of,
+    outdated_refutation,
 )
-from bisimlqr.proofs.required import claim_as_stated, outdated_refutation, refutes, required_levels
+from bisimlqr.proofs.required import refutes, required_levels
 
 
-def recheck_proof(proof: ProofFindings) -> Verification:
-    """What `verify` finds."""
-    failures = list(_of_verdict(proof))
+def verify_proof(proof: RangeProof) -> Verification:
+    """Recheck the verdict and every claim, taking none of the proof's figures on trust."""
+    failures = list(_check_verdict(proof))
     failures += [f"The file's {key} is not that of the proof." for key in proof._misstated]
     for claim, evidence in evidence_of(proof).items():
-        failures += _of_claim(proof, claim_as_stated(claim, evidence), evidence)
+        # Formats 2 and 3 save no scales, and state the margin for D = √diag R.
+        stated = WEIGHTED_MARGIN if claim is MARGIN and evidence.scales is None else claim
+        failures += _check_claim(proof, stated, evidence)
     n_boxes = sum(int(np.isfinite(one.bounds).sum()) for one in evidence_of(proof).values())
     summary = {
         "proved": f"the boxes ({n_boxes:,} in all) cover the range and prove the bounds.",
@@ -41,7 +44,7 @@ def recheck_proof(proof: ProofFindings) -> Verification:
     return Verification(tuple(failures), n_boxes, tuple(notes), claim_text)
 
 
-def _of_verdict(proof: ProofFindings) -> Iterator[str]:
+def _check_verdict(proof: RangeProof) -> Iterator[str]:
     loop = loop_of(proof, proof.worst_parameters)
     cost, refuted = COST.of_task(loop), proof.verdict == "refuted"
     beyond_checking = (refuted and proof._missing_requirements) or outdated_refutation(proof)
@@ -59,7 +62,7 @@ def _of_verdict(proof: ProofFindings) -> Iterator[str]:
         yield "A loss is stated, though the gain does not see every state."
 
 
-def _of_claim(proof: ProofFindings, claim: Claim, evidence: Evidence) -> Iterator[str]:
+def _check_claim(proof: RangeProof, claim: Claim, evidence: Evidence) -> Iterator[str]:
     family = proof._cover.family
     about = "" if claim is COST else f" for the {claim.title}"
     if not all(a <= evidence.parameters[name] <= b for name, (a, b) in family.ranges.items()):

@@ -8,9 +8,8 @@ from bisimlqr._support.arrays import EPS, Array
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
 from bisimlqr.plants.lifting import layout_of
 from bisimlqr.proofs.checker import Checker
-from bisimlqr.proofs.claims import DECAY, MARGIN, WEIGHTED_MARGIN, Claim
+from bisimlqr.proofs.claims import DECAY, MARGIN, Claim
 from bisimlqr.proofs.family import Family
-from bisimlqr.proofs.findings import Evidence, ProofFindings, evidence_of, loop_of
 from bisimlqr.proofs.worst import highest
 from bisimlqr.requirements.base import Requirement, requirements_of, violations
 from bisimlqr.requirements.margins import DiskMargin
@@ -65,23 +64,3 @@ def _fails_for_every_scaling(requirement: Requirement, loop: Evaluation) -> bool
     if not isinstance(requirement, DiskMargin) or layout_of(loop.tasks).n_actuators == 1:
         return True
     return bool(disk_ceilings(cut_loops(loop))[0] < requirement.disk)
-
-
-def claim_as_stated(claim: Claim, evidence: Evidence) -> Claim:
-    """The claim that this evidence is for: a margin without scales has D = √diag R."""
-    return WEIGHTED_MARGIN if claim is MARGIN and evidence.scales is None else claim
-
-
-def outdated_refutation(proof: ProofFindings) -> str | None:
-    """A sentence for a saved refutation that holds for D = √diag R, but not for the best D."""
-    evidence = evidence_of(proof).get(MARGIN)
-    if proof.verdict != "refuted" or evidence is None or evidence.scales is not None:
-        return None
-    loop = loop_of(proof, proof.worst_parameters)
-    level = required_levels(proof._cover.family).get(MARGIN, np.inf)
-    if refutes(loop) or WEIGHTED_MARGIN.of_task(loop) <= level:
-        return None
-    return (
-        "The margin fails only with the inputs weighted by R, as this file's version of bisimlqr "
-        "measured it. That does not refute the gain: prove it again."
-    )

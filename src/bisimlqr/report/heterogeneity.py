@@ -12,8 +12,7 @@ from matplotlib.ticker import FuncFormatter
 from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.tables import format_rounded_up, number
 from bisimlqr._support.text import quote, shorten, suggestion
-from bisimlqr.analysis.result import Analysis
-from bisimlqr.analysis.summary import tightest, worst_first
+from bisimlqr.analysis.result import Analysis, tightest, worst_first
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lqr.curvature import step_weights
 from bisimlqr.lqr.evaluation import evaluate_unchecked

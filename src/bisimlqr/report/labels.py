@@ -11,8 +11,7 @@ from rich.cells import cell_len
 from bisimlqr._support.arrays import Index
 from bisimlqr._support.text import shorten_apart
 from bisimlqr.analysis.assessment import weakest_first
-from bisimlqr.analysis.findings import Findings
-from bisimlqr.analysis.summary import worst_first
+from bisimlqr.analysis.result import Analysis, worst_first
 from bisimlqr.report.figures import FOR_BROWSER
 from bisimlqr.report.style import MARKERS, series
 from bisimlqr.report.subject import Subject
@@ -28,7 +27,7 @@ class NamedTask(NamedTuple):
     look: dict[str, Any]
 
 
-def named_tasks(analysis: Findings) -> tuple[list[NamedTask], Index]:
+def named_tasks(analysis: Analysis) -> tuple[list[NamedTask], Index]:
     """Every task of a small fleet or the worst few of a large one, and the places of the rest."""
     order, labels = worst_first(analysis), task_labels(analysis.tasks.names)
     named = range(len(order)) if len(order) <= len(MARKERS) else order[:_NAMED_IN_A_CROWD].tolist()
@@ -39,8 +38,8 @@ def named_tasks(analysis: Findings) -> tuple[list[NamedTask], Index]:
 def worst_tasks(subject: Subject) -> list[NamedTask]:
     """The tasks that lose most, are least damped and have the least margin, each once."""
     found = subject.assessment
-    known = {task.place: task for task in named_tasks(subject.findings)[0]}
-    worst = [worst_first(subject.findings)[0], found.damping.argmin(), weakest_first(found)[0]]
+    known = {task.place: task for task in named_tasks(subject.analysis)[0]}
+    worst = [worst_first(subject.analysis)[0], found.damping.argmin(), weakest_first(found)[0]]
     if found.stable.any():  # beside failures, the nearest miss
         worst.append(np.where(found.stable, found.disk_margins, np.inf).argmin())
     labels = task_labels(found.tasks.names)

@@ -19,12 +19,12 @@ def is_drawn(subject: Subject) -> bool:
     found, loops = subject.assessment, subject.assessment._loops
     if loops.gain.ndim != 2 or not (loops.stable and own_if_any(found)):
         return False
-    return is_quick(loops.tasks) and bool(subject.findings.optimal_costs.all())
+    return is_quick(loops.tasks) and bool(subject.analysis.optimal_costs.all())
 
 
 def plot_margin_price(subject: Subject) -> Axes:
     """Draw the objective of a design for each of several margins, over the least of them all."""
-    loops, run = subject.assessment._loops, subject.findings.trajectory
+    loops, run = subject.assessment._loops, subject.analysis.trajectory
     worst = run is not None and run.minimizes == "worst-ratio"
     optimizer = Minimax(max_steps=_MOST_STEPS) if worst else Newton(max_steps=_MOST_STEPS)
     margins, values = cost_against_margin(loops, optimizer)

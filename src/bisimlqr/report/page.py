@@ -18,10 +18,8 @@ from bisimlqr.analysis.assessment import (
 )
 from bisimlqr.analysis.assessment import headline as works
 from bisimlqr.analysis.cautions import FRAGILE, failure_line, loop_warnings
-from bisimlqr.analysis.findings import Findings
-from bisimlqr.analysis.result import Analysis
-from bisimlqr.analysis.step_tables import step_heading, step_table, worst_steps_first
-from bisimlqr.analysis.summary import (
+from bisimlqr.analysis.result import (
+    Analysis,
     headline,
     legend,
     mean_ratio,
@@ -30,14 +28,14 @@ from bisimlqr.analysis.summary import (
     verdict,
     worst_first,
 )
+from bisimlqr.analysis.step_tables import step_heading, step_table, worst_steps_first
 from bisimlqr.analysis.wording import gain_rows, law_text
 from bisimlqr.controller.gains import members_of
 from bisimlqr.enclosures.boxes import varying
 from bisimlqr.files.fleets.plants import step_text
 from bisimlqr.files.formats.atomic import PathLike, atomic_write
 from bisimlqr.grouping.groups import Partition
-from bisimlqr.proofs.proof import RangeProof
-from bisimlqr.proofs.wording import about, figure_table, range_table, verdict_lines
+from bisimlqr.proofs.proof import RangeProof, about, figure_table, range_table, verdict_lines
 from bisimlqr.report.bounds import plot_bounds
 from bisimlqr.report.dynamics import dynamics_context
 from bisimlqr.report.embedding import embedded
@@ -104,7 +102,7 @@ def _of_proof(proof: RangeProof) -> str:
 
 def _of_fleet(result: Result) -> str:
     subject = subject_of(result)
-    names = _distinct_names(subject.findings)
+    names = _distinct_names(subject.analysis)
     context = _costs(subject, names) | _behaviour(subject, names) | _gains(result, subject, names)
     if isinstance(result, Analysis):
         context |= _theory(result)
@@ -112,7 +110,7 @@ def _of_fleet(result: Result) -> str:
 
 
 def _costs(subject: Subject, names: list[str]) -> dict[str, Any]:
-    found = subject.findings
+    found = subject.analysis
     order = worst_first(found).tolist()
     return {
         "analysis": found,
@@ -138,9 +136,9 @@ def _behaviour(subject: Subject, names: list[str]) -> dict[str, Any]:
         "assessment": found,
         "weakest": order[0],
         "fragile": FRAGILE,
-        "failure": failure_line(loops, searched=subject.findings.trajectory is not None),
+        "failure": failure_line(loops, searched=subject.analysis.trajectory is not None),
         "cautions": warnings if found.stable.all() else [],
-        "requirements": requirement_lines(subject.findings, loops),
+        "requirements": requirement_lines(subject.analysis, loops),
         "margin_price": embedded(plot_margin_price, subject) if is_drawn(subject) else None,
         "behaviour": _tables(lambda rows: behaviour_table(found, rows), names, order),
         "behaviour_legend": " ".join(behaviour_legend(found)),
@@ -173,7 +171,7 @@ def _step_responses(subject: Subject, names: list[str]) -> list[dict[str, Any]]:
 
 
 def _gains(result: Result, subject: Subject, names: list[str]) -> dict[str, Any]:
-    tasks, gain = subject.findings.tasks, subject.findings.gain
+    tasks, gain = subject.analysis.tasks, subject.analysis.gain
     if isinstance(result, Partition):
         gains, labels = result.gains, result.labels
     else:  # an assessment of a partition knows only each task's gain
@@ -203,7 +201,7 @@ def _theory(analysis: Analysis) -> dict[str, Any]:
     }
 
 
-def _distinct_names(analysis: Findings) -> list[str]:
+def _distinct_names(analysis: Analysis) -> list[str]:
     """Each name, with its place wherever a picture needs that to tell it from another."""
     twins = look_alikes(analysis.tasks.names)
     return [
@@ -221,7 +219,7 @@ def _tables(table: Callable[[list[int]], Table], names: list[str], order: list[i
     ]
 
 
-def _time_base(analysis: Findings) -> list[str]:
+def _time_base(analysis: Analysis) -> list[str]:
     """A note on the time base, if the tasks bring none, as when they came from no file."""
     if any(re.search("(discrete|continuous) time", note) for note in analysis.tasks.notes):
         return []

@@ -45,7 +45,7 @@ def plot_poles(
     matplotlib.axes.Axes
     """
     subject = subject_of(analysis)
-    z, steps = subject.assessment.poles, subject.findings.tasks._dts
+    z, steps = subject.assessment.poles, subject.analysis.tasks._dts
     if plane not in ("s", "z", None) or (plane == "s" and not all(steps)):
         raise InvalidOptionError('plane must be "z", or "s" for tasks that have a sample time.')
     ax, damping = axes_or_new(ax), damping_of(z)
@@ -71,7 +71,7 @@ def plot_poles(
 
 
 def _draw_poles(ax: Axes, subject: Subject, poles: NDArray[Any], least: Mask) -> None:
-    named, others = named_tasks(subject.findings)
+    named, others = named_tasks(subject.analysis)
     for place, look in named:
         ax.plot(poles[place].real, poles[place].imag, linestyle="none", **look)
     if len(others):

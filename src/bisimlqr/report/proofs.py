@@ -13,8 +13,7 @@ from bisimlqr.enclosures import boxes
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.proofs.checker import Checker
 from bisimlqr.proofs.claims import COST, MARGIN, RATIO, Claim
-from bisimlqr.proofs.findings import bound_of, evidence_of
-from bisimlqr.proofs.proof import RangeProof
+from bisimlqr.proofs.proof import RangeProof, bound_of, evidence_of
 from bisimlqr.report.figures import column_or_new
 from bisimlqr.report.labels import drawable
 from bisimlqr.report.style import COLOURS, CROWD, INK, LITERAL, legend_above, tidy

@@ -36,7 +36,7 @@ def plot_steps(subject: Subject, response: StepResponse) -> list[Axes]:
     end = 1.5 * ends[np.isfinite(ends)].max(initial=0) or 10 * found.time_constants[some].max()
     end = max(end, clocks[:, 20].max())
     seen = clocks.min(axis=0) <= 1.1 * end
-    named, crowd = named_tasks(subject.findings)
+    named, crowd = named_tasks(subject.analysis)
     looks, labels = dict(named), task_labels(tasks.names)
     if len(crowd):
         looks = {k: series(rank, labels[k]) for rank, k in enumerate(some[:_NAMED_IN_A_CROWD])}

@@ -7,8 +7,7 @@ import numpy as np
 
 from bisimlqr._support.version import __version__
 from bisimlqr.analysis.assessment import Assessment, assess_loops, own_if_any
-from bisimlqr.analysis.findings import FIGURES, Findings
-from bisimlqr.analysis.result import Analysis
+from bisimlqr.analysis.result import FIGURES, Analysis
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.grouping.groups import Partition
 from bisimlqr.lqr.evaluation import evaluate_unchecked
@@ -21,7 +20,7 @@ Result: TypeAlias = Analysis | Assessment | Partition
 class Subject(NamedTuple):
     """What the tasks pay, and how they behave."""
 
-    findings: Findings
+    analysis: Analysis
     assessment: Assessment
 
 
@@ -30,7 +29,7 @@ def subject_of(result: Result | Subject) -> Subject:
     if isinstance(result, Subject):
         return result
     if isinstance(result, Assessment):
-        return Subject(_findings(result), result)
+        return Subject(_as_analysis(result), result)
     if not isinstance(result, Analysis | Partition):
         raise InvalidOptionError(
             "analysis must be of the type bl.Assessment, bl.Partition or bl.Analysis, not "
@@ -40,10 +39,10 @@ def subject_of(result: Result | Subject) -> Subject:
     alone = None if result.own_gains is None else OwnBest(result.own_gains, result.optimal_costs)
     assessment = assess_loops(evaluate_unchecked(result.tasks, K, AUTO, None, alone))
     assessment = attrs.evolve(assessment, controller=result.controller)
-    return Subject(result if isinstance(result, Analysis) else _findings(assessment), assessment)
+    return Subject(result if isinstance(result, Analysis) else _as_analysis(assessment), assessment)
 
 
-def _findings(assessment: Assessment) -> Findings:
+def _as_analysis(assessment: Assessment) -> Analysis:
     loops = assessment._loops
     if own_if_any(assessment):
         figures = {key: getattr(loops, key) for key in (*FIGURES, "state_feedback_costs")}
@@ -51,7 +50,7 @@ def _findings(assessment: Assessment) -> Findings:
         lost = np.where(assessment.stable, 0, np.inf)
         figures = {key: getattr(loops, key) for key in ("costs", "gradients", "radii")}
         figures |= {"optimal_costs": loops.costs, "gaps": lost, "ratios": 1 + lost}
-    return Findings(
+    return Analysis(
         tasks=loops.tasks,
         gain=loops.gain,
         **figures,

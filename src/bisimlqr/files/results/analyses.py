@@ -8,8 +8,7 @@ import numpy as np
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import check_kind
 from bisimlqr.analysis.bounds import Bounds
-from bisimlqr.analysis.findings import FIGURES
-from bisimlqr.analysis.result import Analysis
+from bisimlqr.analysis.result import FIGURES, Analysis
 from bisimlqr.analysis.wording import is_lqg
 from bisimlqr.bisim.envelope import Envelopes, Tailed
 from bisimlqr.bisim.lmi import Proofs

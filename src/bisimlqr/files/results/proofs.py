@@ -33,8 +33,7 @@ from bisimlqr.plants.lifting import layout_of
 from bisimlqr.plants.stacks import SIGNALS
 from bisimlqr.proofs.claims import DECAY, MARGIN, RATIO, Claim
 from bisimlqr.proofs.family import family_of
-from bisimlqr.proofs.findings import Cover, Evidence
-from bisimlqr.proofs.proof import RangeProof
+from bisimlqr.proofs.proof import Cover, Evidence, RangeProof
 from bisimlqr.structure.structure import Integrators, Structure
 from bisimlqr.tasks.requiring import is_requirement
 
