@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from typing import Any
 
 import attrs
@@ -29,13 +30,14 @@ from bisimlqr.models.base import TaskModel, shaped_model
 from bisimlqr.models.between import Between, between
 from bisimlqr.models.formula_model import FormulaModel
 from bisimlqr.models.sampling import as_model
-from bisimlqr.plants.lifting import layout_of
+from bisimlqr.plants.lifting import layout_of, plants_of
 from bisimlqr.plants.stacks import SIGNALS
 from bisimlqr.proofs.claims import DECAY, MARGIN, RATIO, Claim
 from bisimlqr.proofs.family import family_of
 from bisimlqr.proofs.proof import Cover, Evidence, RangeProof
 from bisimlqr.structure.structure import Integrators, Structure
 from bisimlqr.tasks.requiring import is_requirement
+from bisimlqr.tasks.task_set import TaskSet
 
 _FIGURES = ("phase_margin_bound", "worst_phase_margin", "ratio_bound", "worst_ratio")
 _NUMBERS = ("cost_bound", "worst_cost", "tolerance")
@@ -144,8 +146,11 @@ def _misstated(saved: Fields, proof: RangeProof) -> tuple[str, ...]:
     del ours["format_version"], ours["shaped"]
     if "details" not in theirs:  # earlier releases wrote them for fewer controllers
         ours.pop("details", None)
+    released = _released_names(proof._cover.family.middle)
+    if released and all(theirs[key] == released[key] for key in SIGNALS):
+        theirs |= {key: ours[key] for key in SIGNALS}
     try:
-        loaded = controller_in(saved.content, proof.gain)
+        loaded = controller_in(theirs, proof.gain)
     except FileFormatError:
         return ("controller",)
     if loaded and "details" in ours:
@@ -159,6 +164,20 @@ def _misstated(saved: Fields, proof: RangeProof) -> tuple[str, ...]:
     if saved.table("model").content.get("shaped", theirs["shaped"]) != theirs["shaped"]:
         keys.append("model.shaped")
     return tuple(keys)
+
+
+def _released_names(middle: TaskSet) -> dict[str, list[str]] | None:
+    """Formats 2 and 3 call the sensors by the states' names if C = I at the middle of the range."""
+    plant = plants_of(middle)
+    if not np.array_equal(plant.C[0], np.eye(plant.n_states)):
+        return None
+    states = dict(zip(plant.output_names, plant.state_names, strict=True))
+
+    def rename(name: str) -> str:
+        # A sensor's name is also part of those of its integrator and of a schedule's terms.
+        return re.sub(r"\w+", lambda word: states.get(word[0], word[0]), name)
+
+    return {key: [rename(name) for name in getattr(middle, key)] for key in SIGNALS}
 
 
 def _evidence(saved: Fields, ranges: Ranges) -> tuple[dict[str, float], int, Index, Array]:
