@@ -18,7 +18,7 @@ from bisimlqr._support.tables import (
     radius,
 )
 from bisimlqr._support.text import listing
-from bisimlqr.analysis.cautions import caution_lines, law_notes
+from bisimlqr.analysis.cautions import Review, review_loops
 from bisimlqr.analysis.step_tables import step_blocks, weight_lines
 from bisimlqr.analysis.wording import (
     behaviour_line,
@@ -78,7 +78,7 @@ class Assessment:
     poles: NDArray[Any] = attrs.field(converter=read_only)
     damping: Array = attrs.field(converter=read_only)
     disk_margins: Array = attrs.field(converter=read_only)
-    _controller: Controller | None = None  # whose feedforward may be that of other plants
+    _given: Controller | None = attrs.field(default=None, alias="controller")
     _steps: Array | None = None
 
     @property
@@ -138,7 +138,16 @@ class Assessment:
             return ()
         sizes = usual_steps(self._loops) if self._steps is None else self._steps
         steps = np.diag(sizes)[sizes != 0]
-        return tuple(step_response(self._loops, controller_of(self), r) for r in steps)
+        return tuple(step_response(self._loops, self._controller, r) for r in steps)
+
+    @functools.cached_property
+    def _controller(self) -> Controller:
+        """The one that was assessed. If it was given, its feedforward may be for other plants."""
+        return self._given or self.tasks.controller(self._loops.gain)
+
+    @functools.cached_property
+    def _review(self) -> Review:
+        return review_loops(self._loops, self.disk_margins, self._controller, self.tasks.notes)
 
     def __repr__(self) -> str:
         return as_text(_blocks(self))
@@ -184,11 +193,6 @@ def assess(
 def assess_loops(loops: Evaluation) -> Assessment:
     """`assess` for loops that are closed already."""
     return Assessment(loops, *behaviour(loops))
-
-
-def controller_of(assessment: Assessment) -> Controller:
-    """The controller that was assessed."""
-    return assessment._controller or assessment.tasks.controller(assessment._loops.gain)
 
 
 def own_if_any(assessment: Assessment) -> Assessment | None:
@@ -272,7 +276,7 @@ def _blocks(assessment: Assessment) -> list[Block]:
         table = table._replace(rows=[[f"({k})", *row[1:]] for k, row in enumerate(table.rows, 1)])
         key = [f"({k}) {tasks.names[row]}" for k, row in enumerate(rows, 1)]
     return [
-        caution_lines(assessment._loops, assessment.disk_margins, controller_of(assessment)),
+        assessment._review.head,
         [headline(assessment), *(law_lines(tasks, gain) if gain.ndim == 2 else [])],
         table,
         key,
@@ -281,8 +285,8 @@ def _blocks(assessment: Assessment) -> list[Block]:
             *behaviour_line(tasks, assessment.damping, assessment.disk_margins),
             *met_lines(assessment._loops),
             *behaviour_legend(assessment),
-            *(f"Note: {note}" for note in (*tasks.notes, *law_notes(tasks))),
+            *assessment._review.foot,
         ],
-        weight_lines(controller_of(assessment)),
+        weight_lines(assessment._controller),
         *step_blocks(assessment.step_responses, tasks, assessment.stable, _MOST_ROWS),
     ]

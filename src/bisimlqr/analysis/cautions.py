@@ -1,12 +1,19 @@
-"""What stands above a result: requirements that fail, signs of a misreading, a fragile gain."""
+"""The warnings and notes that go with a result.
+
+The console, the standard error of ``--json``, the page and the C header all show one `Review`, so
+a check that is added to `find_cautions` reaches each of them.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from bisimlqr._support.arrays import Array, poles
 from bisimlqr._support.tables import format_rounded_down, number, radius
 from bisimlqr._support.text import listing, quote
+from bisimlqr.analysis.notes import law_notes
 from bisimlqr.analysis.trial_warnings import trial_warnings
-from bisimlqr.analysis.wording import warning_lines
 from bisimlqr.controller.controller import Controller, Gain
 from bisimlqr.controller.gains import one_or_each
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, stable_loops
@@ -22,98 +29,74 @@ FRAGILE = 20  # degrees of phase margin, below which a gain gets a warning
 _RINGING = 0.05  # the damping ratio below which a pole gets one
 
 
-def gain_warnings(tasks: TaskSet, gain: Gain) -> list[str]:
-    """`loop_warnings` for a gain in any form."""
-    tasks, controller = controller_on(tasks, gain)
-    loops = evaluate_unchecked(tasks, one_or_each(tasks, bare_gain(controller)))
-    return loop_warnings(loops, behaviour(loops).disk_margins, controller)
+class Review(NamedTuple):
+    """What a reader is told beside a result's figures. Each output only formats this."""
+
+    failure: str | None  # which requirements are not met
+    misreadings: Sequence[str]  # signs that the plants were not read as they were meant
+    cautions: Sequence[str]  # about the controller
+    notes: Sequence[str]
+
+    @property
+    def warnings(self) -> list[str]:
+        """The misreadings, then the cautions."""
+        return [*self.misreadings, *self.cautions]
+
+    @property
+    def head(self) -> list[str]:
+        """The lines above a printed result."""
+        return [*filter(None, [self.failure]), *(f"Warning: {text}" for text in self.warnings)]
+
+    @property
+    def foot(self) -> list[str]:
+        """The lines below it."""
+        return [f"Note: {note}" for note in self.notes]
 
 
-def loop_warnings(
-    loops: Evaluation, disk_margins: Array, controller: Controller, price: str = ""
-) -> list[str]:
-    """Every warning about a controller: too little margin, ringing, and faults at its limits.
+def review_loops(
+    loops: Evaluation,
+    disk_margins: Array,
+    controller: Controller,
+    notes: Sequence[str] = (),
+    *,
+    searched: bool = False,
+    price: str = "",
+) -> Review:
+    """Review a controller on a fleet, adding to the `notes` that its result has already.
 
-    `price` is that of the option which asks for more margin, if it is known.
+    `searched` says that the gain is the closest of a search, and was not given. `price` is what
+    more margin would cost, if that is known.
     """
-    degrees, weakest = phase_margins(disk_margins).min(), int(disk_margins.argmin())
-    where = quote(loops.tasks.names[weakest])
-    thin = [fragility_text(degrees, where, price)] if degrees < FRAGILE else []
-    return thin + running_warnings(loops, controller, weakest)
+    tasks = loops.tasks
+    notes = [*notes, *law_notes(tasks)]
+    if not stable_loops(loops).all():  # the headline says so, and nothing else matters beside it
+        return Review(None, tasks.warnings, [], notes)
+    cautions = _margin_warnings(tasks, disk_margins, price)
+    cautions += find_cautions(loops, controller, int(disk_margins.argmin()))
+    return Review(failure_line(loops, searched=searched), tasks.warnings, cautions, notes)
 
 
-def running_warnings(loops: Evaluation, controller: Controller, weakest: int = 0) -> list[str]:
-    """The warnings that no margin gives. The trial runs include the `weakest` task."""
+def find_cautions(loops: Evaluation, controller: Controller, weakest: int) -> list[str]:
+    """The faults of stable loops that no margin shows. A new check belongs in this list.
+
+    The trial runs include the task with the index `weakest`.
+    """
     if not stable_loops(loops).all():
         return []
-    found = [ringing_warning(loops), one_sided_warning(loops, controller)]
-    return [*filter(None, found), *trial_warnings(loops.tasks, controller, weakest)]
+    return [
+        *_ringing_warnings(loops),
+        *_one_sided_warnings(loops, controller),
+        *trial_warnings(loops.tasks, controller, weakest),
+    ]
 
 
-def ringing_warning(loops: Evaluation) -> str | None:
-    """A lightly damped pole that the plant does not have itself, unless a limit allows it."""
-    tasks, z = loops.tasks, loop_poles(loops)
-    if any(isinstance(one, MinDamping) for one in tasks.requirements):
-        return None
-    own, damping = poles(plants_of(tasks).A)[:, None], damping_of(z)
-    alike = np.isclose(np.abs(logs(own).imag), np.abs(logs(z).imag)[..., None], rtol=0.25, atol=0)
-    inherited = (alike & (damping_of(own) <= 2 * damping[..., None])).any(axis=2)
-    k, pole = np.unravel_index(np.where(inherited, 1, damping).argmin(), z.shape)
-    if inherited[k, pole] or damping[k, pole] >= _RINGING:
-        return None
-    angle, dt = abs(np.angle(z[k, pole])), tasks._dts[k]
-    frequency = f"{number(angle / (dt or 1), 3)} radians per {'unit of time' if dt else 'step'}"
-    return (
-        f"The controller makes {quote(tasks.names[k])} ring: a pole at "
-        f"{'the Nyquist frequency' if angle > 0.95 * np.pi else frequency} has a damping of only "
-        f"{number(damping[k, pole], 2)}. --min-damping 0.2 asks for more."
-    )
-
-
-def one_sided_warning(loops: Evaluation, controller: Controller) -> str | None:
-    """An input with a limit at 0 clips however small the signals are, so no margin covers it."""
-    tasks, limits = loops.tasks, loops.tasks._structure.saturation or ()
-    if not (one_sided := [i for i, ends in enumerate(limits) if 0 in ends]):
-        return None
-    closed = ClosedLoops.of(tasks, controller)
-    for held in [[i] for i in one_sided] + [one_sided] * (len(one_sided) > 1):
-        radii = closed.radii_with_held(held)
-        # A pole that stays at 1, as a free integrator's does, is no concern, nor is its rounding.
-        if (growing := radii - 1 > 1e-7 + 0.01 * np.abs(1 - loops.radii)).any():
-            worst = np.where(growing, radii, 0).argmax()
-            return (
-                f"With {listing([tasks.input_names[i] for i in held])} at the limit 0, the loop of "
-                f"{quote(tasks.names[worst])} is unstable (spectral radius "
-                f"{radius(radii[worst])}), so even a tiny disturbance of the operating point can "
-                "grow. Choose an operating point inside the limits, or design without that input."
-            )
-    return None
-
-
-def law_notes(tasks: TaskSet) -> list[str]:
-    """Where a controller runs as those of format 3 do, a note that the default is better."""
-    structure, notes = tasks._structure, []
-    if structure.saturation and structure.integrated and not structure.holds:
-        notes.append(
-            'The anti-windup is "reset", as in older files. The default, --anti-windup hold, '
-            "usually recovers sooner from clipping."
-        )
-    stated = zip(structure.tracked, structure.stated_weights, strict=True)
-    if any(weight == 1 and structure.integrates(signal) for signal, weight in stated):
-        notes.append(
-            "The set point's weight is 1, as in older files. The default, --set-point-weight auto, "
-            "lowers it where that lessens the overshoot."
-        )
-    return notes
-
-
-def fragility_text(degrees: float, where: str, price: str = "") -> str:
-    """That warning's words, for the phase margin of some plant."""
-    return (
-        f"The gain is fragile: the phase margin of {where} is only {format_rounded_down(degrees)} "
-        "degrees, so a small lag or error in the model can make it unstable. "
-        f"--min-phase-margin {FRAGILE} {price or 'asks for a safer gain'}."
-    )
+def gain_warnings(tasks: TaskSet, gain: Gain) -> list[str]:
+    """The cautions for a gain file. It has no headline, so an unstable gain counts as fragile."""
+    tasks, controller = controller_on(tasks, gain)
+    loops = evaluate_unchecked(tasks, one_or_each(tasks, bare_gain(controller)))
+    margins = behaviour(loops).disk_margins
+    cautions = find_cautions(loops, controller, int(margins.argmin()))
+    return _margin_warnings(tasks, margins) + cautions
 
 
 def failure_line(loops: Evaluation, *, searched: bool) -> str | None:
@@ -123,19 +106,57 @@ def failure_line(loops: Evaluation, *, searched: bool) -> str | None:
     return unmet_text(loops) if searched else f"The requirements are NOT met: {'; '.join(failed)}."
 
 
-def caution_lines(
-    loops: Evaluation,
-    disk_margins: Array,
-    controller: Controller,
-    *,
-    searched: bool = False,
-    price: str = "",
-) -> list[str]:
-    """The lines above a printed result. An unstable gain has a headline of its own instead."""
-    if not stable_loops(loops).all():
-        return warning_lines(loops.tasks)
-    failure = failure_line(loops, searched=searched)
-    warnings = (
-        f"Warning: {text}" for text in loop_warnings(loops, disk_margins, controller, price)
-    )
-    return [*filter(None, [failure]), *warning_lines(loops.tasks), *warnings]
+def fragility_warnings(degrees: float, plant: str, price: str = "") -> list[str]:
+    """A warning if this phase margin, that of the weakest plant, is too small."""
+    if degrees >= FRAGILE:
+        return []
+    return [
+        f"The gain is fragile: the phase margin of {plant} is only {format_rounded_down(degrees)} "
+        "degrees, so a small lag or error in the model can make it unstable. "
+        f"--min-phase-margin {FRAGILE} {price or 'asks for a safer gain'}."
+    ]
+
+
+def _margin_warnings(tasks: TaskSet, disk_margins: Array, price: str = "") -> list[str]:
+    weakest = quote(tasks.names[disk_margins.argmin()])
+    return fragility_warnings(phase_margins(disk_margins).min(), weakest, price)
+
+
+def _ringing_warnings(loops: Evaluation) -> list[str]:
+    """A lightly damped pole that the plant does not have itself, unless a limit allows it."""
+    tasks, z = loops.tasks, loop_poles(loops)
+    if any(isinstance(one, MinDamping) for one in tasks.requirements):
+        return []
+    own, damping = poles(plants_of(tasks).A)[:, None], damping_of(z)
+    alike = np.isclose(np.abs(logs(own).imag), np.abs(logs(z).imag)[..., None], rtol=0.25, atol=0)
+    inherited = (alike & (damping_of(own) <= 2 * damping[..., None])).any(axis=2)
+    k, pole = np.unravel_index(np.where(inherited, 1, damping).argmin(), z.shape)
+    if inherited[k, pole] or damping[k, pole] >= _RINGING:
+        return []
+    angle, dt = abs(np.angle(z[k, pole])), tasks._dts[k]
+    frequency = f"{number(angle / (dt or 1), 3)} radians per {'unit of time' if dt else 'step'}"
+    return [
+        f"The controller makes {quote(tasks.names[k])} ring: a pole at "
+        f"{'the Nyquist frequency' if angle > 0.95 * np.pi else frequency} has a damping of only "
+        f"{number(damping[k, pole], 2)}. --min-damping 0.2 asks for more."
+    ]
+
+
+def _one_sided_warnings(loops: Evaluation, controller: Controller) -> list[str]:
+    """An input with a limit at 0 clips however small the signals are, so no margin covers it."""
+    tasks, limits = loops.tasks, loops.tasks._structure.saturation or ()
+    if not (one_sided := [i for i, ends in enumerate(limits) if 0 in ends]):
+        return []
+    closed = ClosedLoops.of(tasks, controller)
+    for held in [[i] for i in one_sided] + [one_sided] * (len(one_sided) > 1):
+        radii = closed.radii_with_held(held)
+        # A pole that stays at 1, as a free integrator's does, is no concern, nor is its rounding.
+        if (growing := radii - 1 > 1e-7 + 0.01 * np.abs(1 - loops.radii)).any():
+            worst = np.where(growing, radii, 0).argmax()
+            return [
+                f"With {listing([tasks.input_names[i] for i in held])} at the limit 0, the loop of "
+                f"{quote(tasks.names[worst])} is unstable (spectral radius "
+                f"{radius(radii[worst])}), so even a tiny disturbance of the operating point can "
+                "grow. Choose an operating point inside the limits, or design without that input."
+            ]
+    return []

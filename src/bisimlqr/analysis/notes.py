@@ -112,3 +112,20 @@ def left_out_note(name: str, seconds: float, *, bounded: bool = False) -> str:
         f"{name} is left out{', but for its gap bound' if bounded else ''}: it would take about "
         f'{time}. Ask for it with --measure {name} or measures=["{name}"].'
     )
+
+
+def law_notes(tasks: TaskSet) -> list[str]:
+    """Where a controller runs as those of format 3 do, a note that the default is better."""
+    structure, notes = tasks._structure, []
+    if structure.saturation and structure.integrated and not structure.holds:
+        notes.append(
+            'The anti-windup is "reset", as in older files. The default, --anti-windup hold, '
+            "usually recovers sooner from clipping."
+        )
+    stated = zip(structure.tracked, structure.stated_weights, strict=True)
+    if any(weight == 1 and structure.integrates(signal) for signal, weight in stated):
+        notes.append(
+            "The set point's weight is 1, as in older files. The default, --set-point-weight auto, "
+            "lowers it where that lessens the overshoot."
+        )
+    return notes

@@ -23,7 +23,7 @@ from bisimlqr._support.tables import (
 )
 from bisimlqr._support.text import counted, quote, shorten
 from bisimlqr.analysis.bounds import Bounds
-from bisimlqr.analysis.cautions import caution_lines, law_notes
+from bisimlqr.analysis.cautions import review_loops
 from bisimlqr.analysis.wording import (
     behaviour_line,
     fleet_text,
@@ -335,9 +335,12 @@ def analysis_blocks(analysis: Analysis, price: str = "") -> list[Block]:
     loops = evaluate_unchecked(tasks, analysis.gain)
     _, damping, margins = behaviour(loops)
     searched = analysis.trajectory is not None
+    review = review_loops(
+        loops, margins, analysis.controller, analysis.notes, searched=searched, price=price
+    )
     title = [shorten(tasks.description, 200)] if tasks.description else []
     return [
-        caution_lines(loops, margins, analysis.controller, searched=searched, price=price),
+        review.head,
         [
             headline(analysis),
             *behaviour_line(tasks, damping, margins),
@@ -348,10 +351,5 @@ def analysis_blocks(analysis: Analysis, price: str = "") -> list[Block]:
         ],
         [*title, *law_lines(tasks, analysis.gain)],
         task_table(analysis, rows, brief=True),
-        [
-            *cut,
-            *legend(analysis, brief=True),
-            *measures_line(analysis),
-            *(f"Note: {note}" for note in (*analysis.notes, *law_notes(tasks))),
-        ],
+        [*cut, *legend(analysis, brief=True), *measures_line(analysis), *review.foot],
     ]

@@ -14,11 +14,6 @@ from bisimlqr.structure.structure import Signal, Structure
 from bisimlqr.tasks.task_set import TaskSet
 
 
-def warning_lines(tasks: TaskSet) -> list[str]:
-    """The signs of a misreading, which stand above a result."""
-    return [f"Warning: {warning}" for warning in tasks.warnings]
-
-
 def fleet_text(tasks: TaskSet) -> str:
     """Such as ``all 6 tasks``."""
     return {1: "the task", 2: "both tasks"}.get(len(tasks), f"all {len(tasks):,} tasks")

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 from bisimlqr._support.tables import as_text
 from bisimlqr.analysis import analyze as library
-from bisimlqr.analysis.cautions import failure_line, loop_warnings
+from bisimlqr.analysis.cautions import failure_line, review_loops
 from bisimlqr.analysis.margin_price import price_if_fragile
 from bisimlqr.analysis.result import analysis_blocks
-from bisimlqr.cli.console import progress_bar, say, show, show_json, warn_above
+from bisimlqr.cli.console import progress_bar, say, show, show_json
 from bisimlqr.cli.gains import OptionalGain, fleet_and_gain, one_gain
 from bisimlqr.cli.methods import Methods
 from bisimlqr.cli.outputs import Float, Json, Output, check_outputs, gain_dtype, write_page, writing
@@ -114,9 +114,15 @@ def analyze(
     ):
         if json:
             margins = behaviour(loops).disk_margins
-            found = loop_warnings(loops, margins, analysis.controller, price)
-            warn_above(filter(None, [failure, *found]))
-            show_json(analysis_to_document(analysis), analysis.notes)
+            review = review_loops(
+                loops,
+                margins,
+                analysis.controller,
+                analysis.notes,
+                searched=gain is None,
+                price=price,
+            )
+            show_json(analysis_to_document(analysis), review)
         else:
             show(as_text(analysis_blocks(analysis, price)))
     if failure:

@@ -6,7 +6,6 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array
 from bisimlqr.analysis import assessment as library
-from bisimlqr.analysis.cautions import loop_warnings
 from bisimlqr.analysis.step_tables import step_warnings
 from bisimlqr.cli.console import show, show_json, warn_above
 from bisimlqr.cli.gains import GainText, OptionalGain, fleet_and_gain, given_gain, model_and_gain
@@ -90,13 +89,9 @@ def assess(
             about["meets_requirements"] = found.meets_requirements.tolist()
             if found.step_responses:
                 about["step_responses"] = list(map(_step_figures, found.step_responses))
-            if found.stable.all():
-                warn_above(
-                    loop_warnings(found._loops, found.disk_margins, library.controller_of(found))
-                )
             for response in found.step_responses:
                 warn_above(step_warnings(response, found.tasks, found.stable))
-            show_json(about | _figures(found) | {"own": own and _figures(own)}, tasks.notes)
+            show_json(about | _figures(found) | {"own": own and _figures(own)}, found._review)
         else:
             show(found)
     return 0 if found.meets_requirements.all() else 1

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from bisimlqr._support.parallel import Progress
 from bisimlqr._support.text import printable
+from bisimlqr.analysis.cautions import Review
 from bisimlqr.files.results.documents import strict_json
 
 if TYPE_CHECKING:
@@ -33,11 +34,13 @@ def show(result: object) -> None:
     sys.stdout.write(f"{result}\n")
 
 
-def show_json(document: dict[str, Any], notes: Iterable[str] = ()) -> None:
+def show_json(document: dict[str, Any], review: Review | None = None) -> None:
     """A result for programs, with nothing else on standard output."""
+    if review:  # its misreadings were said as the files were read
+        warn_above(filter(None, [review.failure, *review.cautions]))
     sys.stdout.write(strict_json(document))
-    for note in notes:
-        say(f"Note: {note}")
+    for line in review.foot if review else ():
+        say(line)
 
 
 @contextlib.contextmanager

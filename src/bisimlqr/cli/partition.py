@@ -5,8 +5,8 @@ from typing import Any
 
 from bisimlqr._support.tables import as_text
 from bisimlqr._support.text import counted
-from bisimlqr.analysis.cautions import gain_warnings
-from bisimlqr.cli.console import progress_bar, show, show_json, warn_above
+from bisimlqr.analysis.cautions import review_loops
+from bisimlqr.cli.console import progress_bar, show, show_json
 from bisimlqr.cli.outputs import Float, Json, Output, check_outputs, gain_dtype, write_page, writing
 from bisimlqr.cli.parsing import OptionalWhole, Whole
 from bisimlqr.cli.reading import Reading, stating_time_base
@@ -16,7 +16,9 @@ from bisimlqr.files.results.documents import numbers
 from bisimlqr.files.results.partitions import save_partition
 from bisimlqr.grouping.groups import Partition, partition_blocks, path_table
 from bisimlqr.grouping.partition import partition_path, price_lines
+from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.plants.stacks import SIGNALS
+from bisimlqr.responses.behaviour import behaviour
 
 
 def partition(
@@ -94,12 +96,12 @@ def partition(
         }
     ):
         if json:
-            warn_above(gain_warnings(tasks, found))
-            show_json(_document(path) | {"notes": notes}, notes)
+            loops = evaluate_unchecked(tasks, found.gains[found.labels])
+            review = review_loops(loops, behaviour(loops).disk_margins, found.controller, notes)
+            show_json(_document(path) | {"notes": notes}, review)
         else:
-            blocks = partition_blocks(found, whole=members)
             price = price_lines(found, optimizer or ("newton" if max_loss is None else "minimax"))
-            show(as_text([*blocks, price, path_table(path), [f"Note: {note}" for note in notes]]))
+            show(as_text(partition_blocks(found, [price, path_table(path)], notes, whole=members)))
 
 
 def _document(path: list[Partition]) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from bisimlqr.files.results.proofs import findings_of, save_proof
 from bisimlqr.models import between as lines
 from bisimlqr.proofs import prove as library
 from bisimlqr.proofs.family import family_of
-from bisimlqr.proofs.proof import about, reading_notes
+from bisimlqr.proofs.proof import reading_notes, review_proof
 
 
 def prove(
@@ -132,10 +132,7 @@ def prove(
         }
     ):
         if json:
-            _, warnings, notes = about(proof)
-            for warning in warnings:
-                say(warning)
-            show_json(findings_of(proof), notes)
+            show_json(findings_of(proof), review_proof(proof))
         else:
             show(proof)
     return 0 if proof else 1

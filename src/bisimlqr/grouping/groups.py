@@ -8,7 +8,7 @@ import attrs
 from bisimlqr._support.arrays import Array, Index, read_only
 from bisimlqr._support.tables import Block, Table, as_html, as_text, loss, number
 from bisimlqr._support.text import counted, listing, quote
-from bisimlqr.analysis.cautions import caution_lines
+from bisimlqr.analysis.cautions import review_loops
 from bisimlqr.analysis.result import cost_ratios
 from bisimlqr.analysis.wording import behaviour_line, law_lines
 from bisimlqr.controller.controller import Controller
@@ -102,8 +102,10 @@ class Partition:
         return as_html(partition_blocks(self))
 
 
-def partition_blocks(found: Partition, *, whole: bool = False) -> list[Block]:
-    """A partition in words. Unless it is wanted `whole`, long lists are cut short."""
+def partition_blocks(
+    found: Partition, more: Sequence[Block] = (), notes: Sequence[str] = (), *, whole: bool = False
+) -> list[Block]:
+    """A partition in words, then `more` and the notes. Unless `whole`, long lists are cut short."""
     tasks, ratios, groups, lines = found.tasks, found.ratios, found.members, []
     for group, members in enumerate(groups if whole else groups[:_MOST_SHOWN]):
         worst = ratios[found.labels == group].max()
@@ -118,8 +120,9 @@ def partition_blocks(found: Partition, *, whole: bool = False) -> list[Block]:
         lines.append("--members lists them all, as do .members, .labels and .gains.")
     loops = evaluate_unchecked(tasks, found.gains[found.labels])
     _, damping, margins = behaviour(loops)
+    review = review_loops(loops, margins, found.controller, notes)
     return [
-        caution_lines(loops, margins, found.controller),
+        review.head,
         [
             f"With {counted(found.n_groups, 'gain')} for {counted(len(tasks), 'task')}, the "
             f"mean cost is {loss(found.mean_ratio)} above that with a gain for each task.",
@@ -129,6 +132,8 @@ def partition_blocks(found: Partition, *, whole: bool = False) -> list[Block]:
             *met_lines(loops),
         ],
         lines,
+        *more,
+        review.foot,
     ]
 
 

@@ -56,6 +56,13 @@ class Family:
         few = self.plants(np.concatenate((spread_points(p, 3), own.reshape(len(own), p))))
         return replace_unchecked(few[:1], _structure=full_structure(few))
 
+    @property
+    def description(self) -> str:
+        """A title for results."""
+        if isinstance(self.source, Between):
+            return self.source.tasks.description
+        return str((self.source.as_formulas() or {}).get("description", ""))
+
     def plants(self, points: Array) -> TaskSet:
         """The tasks at these shares of the range."""
         each = (boxes.values_at(self.ranges, point) for point in points)

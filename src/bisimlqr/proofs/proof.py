@@ -20,8 +20,9 @@ from bisimlqr._support.tables import (
     radius,
 )
 from bisimlqr._support.text import counted, shorten
-from bisimlqr.analysis.cautions import FRAGILE, fragility_text, law_notes, running_warnings
-from bisimlqr.analysis.wording import law_lines, size_text, warning_lines
+from bisimlqr.analysis.cautions import Review, find_cautions, fragility_warnings
+from bisimlqr.analysis.notes import law_notes
+from bisimlqr.analysis.wording import law_lines, size_text
 from bisimlqr.controller.controller import Controller
 from bisimlqr.enclosures import boxes
 from bisimlqr.enclosures.boxes import Ranges
@@ -307,18 +308,6 @@ def figure_table(proof: RangeProof) -> Table | None:
     return Table(["figure", "proved", "found", "boxes"], rows)
 
 
-def _fragility_lines(proof: RangeProof) -> list[str]:
-    """The warnings for too little margin in the range, and those of its corners and a spread."""
-    if proof.verdict == "refuted":
-        return []
-    least = proof.worst_phase_margin
-    thin = least is not None and least < FRAGILE and fragility_text(least, "the worst plant")
-    loops = evaluate_unchecked(tasks := survey_plants(proof.model), proof.gain)
-    weakest = int(behaviour(loops).disk_margins.argmin()) if tasks._structure.saturation else 0
-    running = running_warnings(loops, tasks.controller(proof.gain), weakest)
-    return [f"Warning: {text}" for text in (thin, *running) if text]
-
-
 def _share(share: float) -> str:
     """A share below 1 in per cent, rounded down so that it never reads as 100%."""
     return f"{format_rounded_down(min(100 * share, 99.99), 4)}%"
@@ -354,27 +343,32 @@ def reading_notes(family: Family) -> list[str]:
     ]
 
 
-def about(proof: RangeProof) -> tuple[str, list[str], list[str]]:
-    """The model's description, the warnings about its reading and the gain, and all notes."""
+def review_proof(proof: RangeProof) -> Review:
+    """The warnings and notes. The cautions come from the corners and a spread of the range."""
     family = proof._cover.family
-    source, notes, fragile = family.source, reading_notes(family), _fragility_lines(proof)
-    notes += law_notes(family.middle)
+    source, cautions = family.source, list[str]()
+    notes = [*reading_notes(family), *law_notes(family.middle)]
+    if proof.verdict != "refuted":
+        if proof.worst_phase_margin is not None:
+            cautions = fragility_warnings(proof.worst_phase_margin, "the worst plant")
+        loops = evaluate_unchecked(tasks := survey_plants(proof.model), proof.gain)
+        # Margins take time, and only the trial runs of a controller with limits need them.
+        weakest = int(behaviour(loops).disk_margins.argmin()) if tasks._structure.saturation else 0
+        cautions += find_cautions(loops, tasks.controller(proof.gain), weakest)
     if not isinstance(source, Between):
-        warnings = [f"Warning: {warning}" for warning in source._warnings()] + fragile
-        return (source.as_formulas() or {})["description"], warnings, [*notes, *proof.notes]
-    lines = "The plants run in straight lines from each task to the next; yours may not."
-    warnings = warning_lines(source.tasks) + fragile
-    return source.tasks.description, warnings, [*notes, lines, *proof.notes]
+        return Review(None, [], source._warnings() + cautions, [*notes, *proof.notes])
+    notes.append("The plants run in straight lines from each task to the next; yours may not.")
+    return Review(None, source.tasks.warnings, cautions, [*notes, *proof.notes])
 
 
 def proof_blocks(proof: RangeProof) -> list[Block]:
     """What ``print(proof)`` and the command show."""
-    description, warnings, notes = about(proof)
+    review, description = review_proof(proof), proof._cover.family.description
     title = [shorten(description, 200)] if description else []
     return [
-        warnings,
+        review.head,
         [*verdict_lines(proof), *title, *law_lines(proof._cover.family.middle, proof.gain)],
         figure_table(proof) or [],
         range_table(proof),
-        [f"Note: {note}" for note in notes],
+        review.foot,
     ]

@@ -12,12 +12,11 @@ from bisimlqr._support.text import shorten
 from bisimlqr.analysis.assessment import (
     behaviour_legend,
     behaviour_table,
-    controller_of,
     own_if_any,
     weakest_first,
 )
 from bisimlqr.analysis.assessment import headline as works
-from bisimlqr.analysis.cautions import FRAGILE, failure_line, loop_warnings
+from bisimlqr.analysis.cautions import FRAGILE, review_loops
 from bisimlqr.analysis.result import (
     Analysis,
     headline,
@@ -35,7 +34,7 @@ from bisimlqr.enclosures.boxes import varying
 from bisimlqr.files.fleets.plants import step_text
 from bisimlqr.files.formats.atomic import PathLike, atomic_write
 from bisimlqr.grouping.groups import Partition
-from bisimlqr.proofs.proof import RangeProof, about, figure_table, range_table, verdict_lines
+from bisimlqr.proofs.proof import RangeProof, figure_table, range_table, review_proof, verdict_lines
 from bisimlqr.report.bounds import plot_bounds
 from bisimlqr.report.dynamics import dynamics_context
 from bisimlqr.report.embedding import embedded
@@ -84,8 +83,9 @@ def write_html(analysis: Result | RangeProof, path: PathLike) -> None:
 def _of_proof(proof: RangeProof) -> str:
     one = proof._cover.family.middle
     drawn: list[Any] = figures_of(proof) if varying(proof.model.ranges) else []
-    context = dict[str, Any](zip(("description", "warnings", "notes"), about(proof), strict=True))
-    context |= {
+    context = {
+        "description": proof._cover.family.description,
+        "review": review_proof(proof),
         "proof": proof,
         "lines": verdict_lines(proof),
         "tables": [table for table in (figure_table(proof), range_table(proof)) if table],
@@ -130,14 +130,15 @@ def _costs(subject: Subject, names: list[str]) -> dict[str, Any]:
 def _behaviour(subject: Subject, names: list[str]) -> dict[str, Any]:
     found = subject.assessment
     loops, order = found._loops, weakest_first(found).tolist()
-    warnings = loop_warnings(loops, found.disk_margins, controller_of(found))
+    notes, searched = subject.analysis.notes, subject.analysis.trajectory is not None
     signals = len(usual_signals(loops))
     return {
         "assessment": found,
         "weakest": order[0],
         "fragile": FRAGILE,
-        "failure": failure_line(loops, searched=subject.analysis.trajectory is not None),
-        "cautions": warnings if found.stable.all() else [],
+        "review": review_loops(
+            loops, found.disk_margins, found._controller, notes, searched=searched
+        ),
         "requirements": requirement_lines(subject.analysis, loops),
         "margin_price": embedded(plot_margin_price, subject) if is_drawn(subject) else None,
         "behaviour": _tables(lambda rows: behaviour_table(found, rows), names, order),

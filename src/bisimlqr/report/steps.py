@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bisimlqr._support.text import shorten_apart
-from bisimlqr.analysis.assessment import controller_of
 from bisimlqr.analysis.step_tables import MOST_INPUTS, inputs_by_use, worst_steps_first
 from bisimlqr.plants.lifting import names_of
 from bisimlqr.report.figures import column_or_new
@@ -24,7 +23,7 @@ def plot_steps(subject: Subject, response: StepResponse) -> list[Axes]:
     tasks, place = found.tasks, np.flatnonzero(response.set_points)[0]
     order = worst_steps_first(response)
     some = order[found.stable[order]][:MOST_LINES]
-    times, signals, _ = step_signals(found._loops, controller_of(found), response.set_points, some)
+    times, signals, _ = step_signals(found._loops, found._controller, response.set_points, some)
     clocks = times * np.array([[tasks[k].dt or 1] for k in some])
     # A loop that runs away is drawn only until it is plainly lost, so that the others still show.
     m = response.peak_inputs.shape[1]

@@ -8,7 +8,7 @@ from bisimlqr._support.arrays import Array
 from bisimlqr._support.tables import format_rounded_down, number
 from bisimlqr._support.text import counted, listing, quote
 from bisimlqr.analysis.assessment import Assessment, assess, headline
-from bisimlqr.analysis.cautions import failure_line, loop_warnings
+from bisimlqr.analysis.cautions import review_loops
 from bisimlqr.analysis.dynamics import open_loop_warning
 from bisimlqr.controller.anti_windup import windup_warning
 from bisimlqr.controller.controller import (
@@ -42,7 +42,7 @@ def checked_remarks(controller: Controller, *, single: bool) -> tuple[str, list[
         _require_no_loss(exact, found)
     if not found.stable.all():
         return "It has no margin.", [headline(found), *tasks.warnings, *own]
-    loops, weakest = found._loops, found.disk_margins.argmin()
+    weakest = found.disk_margins.argmin()
     if found.disk_margins[weakest] < _ROUNDING:
         raise InvalidOptionError(
             f"No header is written: {quote(tasks.names[weakest])} is stable only by rounding, and "
@@ -55,9 +55,8 @@ def checked_remarks(controller: Controller, *, single: bool) -> tuple[str, list[
         f"of {format_rounded_down(found.gain_margins[weakest])} in gain "
         f"({quote(tasks.names[weakest])})."
     )
-    failure = filter(None, [failure_line(loops, searched=False)])
-    warnings = loop_warnings(exact._loops, found.disk_margins, controller)
-    return sentence, [*failure, *tasks.warnings, *warnings, *own]
+    review = review_loops(exact._loops, found.disk_margins, controller)
+    return sentence, [*filter(None, [review.failure]), *review.warnings, *own]
 
 
 def _own_warnings(controller: Controller) -> list[str]:
