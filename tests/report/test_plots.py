@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import bisimlqr as bl
 from bisimlqr import report
 from bisimlqr.report.log_axis import log_axis
-from bisimlqr.report.style import MARKERS, series
+from bisimlqr.report.style import MARKERS, series_style
 
 PLOTS = [report.plot_gaps, report.plot_poles, report.plot_heterogeneity, report.plot_bounds]
 each_plot = pytest.mark.parametrize("plot", PLOTS)
@@ -55,7 +55,7 @@ def test_names_stay_text(plot, hostile, ax):
 
 
 def test_no_two_series_share_a_shape():
-    assert len({series(k)["marker"] for k in range(10)}) == 10
+    assert len({series_style(k)["marker"] for k in range(10)}) == 10
 
 
 def test_gaps_follow_the_trajectory(six, ax):

@@ -1,5 +1,7 @@
 """The main job: one gain, what each task loses by it, and bounds on that loss."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from concurrent.futures import Executor
@@ -16,9 +18,9 @@ from bisimlqr._support.version import __version__
 from bisimlqr.analysis.bounds import (
     Allowances,
     bounds_from_mean,
+    find_underestimates,
+    find_underestimates_from_mean,
     gap_bounds,
-    understated,
-    understated_from_mean,
 )
 from bisimlqr.analysis.notes import (
     accuracy_notes,
@@ -140,7 +142,7 @@ def analyze(
             values = from_mean_of(measure, evaluation) if bounded and measure.is_bound else None
             if (
                 values is not None
-                and not understated_from_mean(evaluation, values, allowances).any()
+                and not find_underestimates_from_mean(evaluation, values, allowances).any()
             ):
                 bounds[name] = bounds_from_mean(evaluation, values, gradients, allowances)
             notes.append(left_out_note(name, seconds, bounded=name in bounds))
@@ -153,7 +155,7 @@ def analyze(
         notes += [f"{name}: {note}" for note in result.notes]
         if not measure.is_bound:
             notes.append(f"{name}: It is for comparison only, so it gives no gap bounds.")
-        elif len(low := np.flatnonzero(understated(evaluation, result, allowances))):
+        elif len(low := np.flatnonzero(find_underestimates(evaluation, result, allowances))):
             names = listing([tasks.names[k] for k in low])
             notes.append(f"{name}: It is below the truth for {names}, so it gives no gap bounds.")
         elif bounded:

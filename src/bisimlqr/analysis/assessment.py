@@ -1,4 +1,6 @@
-"""Whether a gain is fit to use."""
+"""Assessing a gain: each loop's stability, damping, margins and effort."""
+
+from __future__ import annotations
 
 import functools
 from typing import Any, final
@@ -122,7 +124,7 @@ class Assessment:
         return read_only(peak_inputs(self._loops))
 
     @functools.cached_property
-    def own(self) -> "Assessment":
+    def own(self) -> Assessment:
         """The same figures under each task's own best gain."""
         return assess_loops(evaluate_unchecked(self.tasks, self._loops._own_best.gains.copy()))
 
@@ -195,23 +197,23 @@ def assess_loops(loops: Evaluation) -> Assessment:
     return Assessment(loops, *behaviour(loops))
 
 
-def own_if_any(assessment: Assessment) -> Assessment | None:
-    """`own`, unless some task has no optimum: a gain can be judged without one."""
+def assess_own_gains(assessment: Assessment) -> Assessment | None:
+    """`Assessment.own`, or None if a task has no optimum: a gain can be judged without one."""
     try:
         return assessment.own
     except (InvalidTaskError, SolverError):
         return None
 
 
-def weakest_first(assessment: Assessment) -> Index:
-    """The unstable tasks by falling radius, then the others by rising margin."""
+def rank_by_margin(assessment: Assessment) -> Index:
+    """The indices of the unstable tasks by falling radius, then the others by rising margin."""
     return np.lexsort((-assessment.radii, assessment.disk_margins))
 
 
 def headline(assessment: Assessment) -> str:
-    """On which tasks the gain works."""
+    """The first sentence: that the gain stabilises the fleet, or where it fails."""
     tasks, one = assessment.tasks, assessment._loops.gain.ndim == 2
-    failed = [tasks.names[k] for k in weakest_first(assessment) if not assessment.stable[k]]
+    failed = [tasks.names[k] for k in rank_by_margin(assessment) if not assessment.stable[k]]
     law = "controller" if tasks._structure.n_memory else "gain"
     if not failed:
         subject = f"The {law} stabilises" if one else f"The {law}s stabilise"
@@ -222,7 +224,7 @@ def headline(assessment: Assessment) -> str:
 
 def behaviour_table(assessment: Assessment, rows: list[int]) -> Table:
     """The figures of the chosen tasks."""
-    own, names = own_if_any(assessment), assessment.tasks.names
+    own, names = assess_own_gains(assessment), assessment.tasks.names
     times = assessment.time_constants
     factors = assessment.gain_margins
     phases = assessment.phase_margins
@@ -257,7 +259,7 @@ def behaviour_legend(assessment: Assessment) -> list[str]:
     own = (
         "In brackets: with the task's own best gain. effort: its peak input over that with its own "
         "gain."
-        if own_if_any(assessment)
+        if assess_own_gains(assessment)
         else "Some task has no best gain of its own, so there is none to compare with."
     )
     return [
@@ -270,7 +272,7 @@ def behaviour_legend(assessment: Assessment) -> list[str]:
 def _blocks(assessment: Assessment) -> list[Block]:
     tasks, gain = assessment.tasks, assessment._loops.gain
     cut = len(tasks) > _MOST_ROWS
-    rows = weakest_first(assessment)[:_MOST_ROWS].tolist() if cut else list(range(len(tasks)))
+    rows = rank_by_margin(assessment)[:_MOST_ROWS].tolist() if cut else list(range(len(tasks)))
     table, key = behaviour_table(assessment, rows), []
     if named_by_values(tasks) and max(map(len, tasks.names)) > 28:  # too long for the table
         table = table._replace(rows=[[f"({k})", *row[1:]] for k, row in enumerate(table.rows, 1)])

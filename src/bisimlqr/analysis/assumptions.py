@@ -1,5 +1,7 @@
 """Whether a run of policy gradient meets the conditions of the paper's Theorem 3."""
 
+from __future__ import annotations
+
 import enum
 from concurrent.futures import Executor
 from typing import final

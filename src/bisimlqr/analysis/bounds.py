@@ -1,5 +1,7 @@
 """From heterogeneity to a bound on each task's optimality gap."""
 
+from __future__ import annotations
+
 from operator import attrgetter
 from typing import NamedTuple, final
 
@@ -54,7 +56,7 @@ class Allowances(NamedTuple):
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, evaluation: Evaluation, rounding: Rounding) -> "Allowances":
+    def of(cls, evaluation: Evaluation, rounding: Rounding) -> Allowances:
         """Estimate them from the trials, for the errors of both the gradients and the norms."""
         changes = rounding.changes(attrgetter("gradients"))
         if evaluation.tasks.restricted:  # which has neither a γ nor such a norm
@@ -73,7 +75,7 @@ class Allowances(NamedTuple):
             SAFETY * np.nan_to_num(share, posinf=np.inf),
         )
 
-    def times(self, factor: float) -> "Allowances":
+    def times(self, factor: float) -> Allowances:
         """Scale every allowance. The factor 0 gives 0 even for an infinite one."""
         return Allowances(*(factor * one if factor else np.zeros_like(one) for one in self))
 
@@ -106,19 +108,25 @@ def bounds_from_mean(
 
 
 @np.errstate(all="ignore")
-def understated(evaluation: Evaluation, result: Heterogeneity, allowances: Allowances) -> Mask:
+def find_underestimates(
+    evaluation: Evaluation, result: Heterogeneity, allowances: Allowances
+) -> Mask:
     """The tasks where bᵢ < ‖∇Jᵢ − mean ∇J‖, in either norm. The bounds rest on there being none."""
     tasks, offsets = evaluation.tasks, evaluation.gradients - evaluation.mean_gradient
     plain = result.per_task + allowances.plain + mean_over(tasks, allowances.plain)
     low = plain < (1 - 1e-12) * frobenius(offsets)
     if result.weighted is not None:
-        low |= understated_from_mean(evaluation, mean_over(tasks, result.weighted, 1), allowances)
+        low |= find_underestimates_from_mean(
+            evaluation, mean_over(tasks, result.weighted, 1), allowances
+        )
     if result.from_mean is not None:
-        low |= understated_from_mean(evaluation, result.from_mean, allowances)
+        low |= find_underestimates_from_mean(evaluation, result.from_mean, allowances)
     return np.asarray(low)
 
 
-def understated_from_mean(evaluation: Evaluation, values: Array, allowances: Allowances) -> Mask:
+def find_underestimates_from_mean(
+    evaluation: Evaluation, values: Array, allowances: Allowances
+) -> Mask:
     """The tasks whose value is below ‖∇Jᵢ − mean ∇J‖ᵢ by more than rounding."""
     truth = own_norms(evaluation, evaluation.gradients - evaluation.mean_gradient)
     return np.asarray(values + allowances.weighted < (1 - 1e-12) * truth)

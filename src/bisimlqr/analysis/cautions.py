@@ -143,7 +143,7 @@ def _ringing_warnings(loops: Evaluation) -> list[str]:
 
 
 def _one_sided_warnings(loops: Evaluation, controller: Controller) -> list[str]:
-    """An input with a limit at 0 clips however small the signals are, so no margin covers it."""
+    """Instability with an input held at a limit of 0, which even the smallest signal reaches."""
     tasks, limits = loops.tasks, loops.tasks._structure.saturation or ()
     if not (one_sided := [i for i, ends in enumerate(limits) if 0 in ends]):
         return []

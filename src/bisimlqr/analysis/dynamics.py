@@ -17,7 +17,7 @@ from bisimlqr.tasks.task_set import TaskSet
 LAW = "xi+ = A xi + B y, u = C xi + D y"
 
 
-class Labelled(NamedTuple):
+class LabelledMatrix(NamedTuple):
     """A matrix with the names of its rows and columns."""
 
     matrix: Array
@@ -25,15 +25,15 @@ class Labelled(NamedTuple):
     columns: Sequence[str]
 
 
-def controller_matrices(tasks: TaskSet, gain: Array) -> dict[str, Labelled]:
+def controller_matrices(tasks: TaskSet, gain: Array) -> dict[str, LabelledMatrix]:
     """A, B, C and D of `LAW`, for a gain without a schedule. y includes any other memory."""
     k, signed = tasks._structure.order, 0.0 - gain
     u, y, xi = tasks.input_names[:-k], tasks.output_names[:-k], tasks.output_names[-k:]
     return {
-        "A": Labelled(signed[-k:, -k:], xi, xi),
-        "B": Labelled(signed[-k:, :-k], xi, y),
-        "C": Labelled(signed[:-k, -k:], u, xi),
-        "D": Labelled(signed[:-k, :-k], u, y),
+        "A": LabelledMatrix(signed[-k:, -k:], xi, xi),
+        "B": LabelledMatrix(signed[-k:, :-k], xi, y),
+        "C": LabelledMatrix(signed[:-k, -k:], u, xi),
+        "D": LabelledMatrix(signed[:-k, :-k], u, y),
     }
 
 
@@ -53,7 +53,9 @@ def dynamics_lines(tasks: TaskSet, gain: Array) -> list[str]:
         else:
             zeros = np.roots(np.poly(A - B @ C) - np.poly(A))
         poles = np.linalg.eigvals(A)
-        lines.append(f"Its poles are at z = {_listed(poles)}, and its zeros at {_listed(zeros)}.")
+        lines.append(
+            f"Its poles are at z = {_format_roots(poles)}, and its zeros at {_format_roots(zeros)}."
+        )
     return [*lines, *filter(None, [open_loop_warning(controller)])]
 
 
@@ -77,7 +79,7 @@ def open_loop_warning(controller: Controller) -> str | None:
     )
 
 
-def _listed(roots: Any) -> str:
+def _format_roots(roots: Any) -> str:
     """Each conjugate pair once, the slowest first."""
     upper = sorted(roots[roots.imag >= 0], key=abs, reverse=True)
     words = [number(z.real, 5) + (f" +- {number(z.imag)}j" if z.imag else "") for z in upper]

@@ -1,4 +1,4 @@
-"""What a reader of an analysis should know before trusting it."""
+"""The notes below a result: on the search, the theory, rounding and the law."""
 
 from operator import attrgetter
 
@@ -25,7 +25,7 @@ _STOPS = {
 
 
 def search_notes(trajectory: Trajectory, reached: float) -> list[str]:
-    """Why the search ended early, and whether its starts disagree."""
+    """Notes on a search that ended early, or whose starts reached different minima."""
     notes = []
     if stop := _STOPS.get(trajectory.status):
         notes.append(f"{trajectory.optimizer} {stop}: a better gain may exist.")
@@ -52,7 +52,7 @@ def theory_notes(tasks: TaskSet, unfit: list[str], *, bounded: bool, asked: bool
 
 
 def slow_pole_notes(evaluation: Evaluation) -> list[str]:
-    """A loop that barely settles is seldom what its designer meant."""
+    """A note on a loop that barely settles, which is seldom what its designer meant."""
     slowest = int(evaluation.radii.argmax())
     steps = 1 / (1 - evaluation.radii[slowest])
     weak = "Q may hardly see a state"
@@ -68,7 +68,7 @@ def slow_pole_notes(evaluation: Evaluation) -> list[str]:
 
 @np.errstate(all="ignore")
 def accuracy_notes(evaluation: Evaluation, rounding: Rounding) -> list[str]:
-    """Where rounding reaches the digits that are shown."""
+    """A note for each figure in which rounding reaches the digits that are shown."""
     costs, gaps = evaluation.costs, rounding.of(attrgetter("gaps"))
     of_costs = np.maximum(*(rounding.of(attrgetter(key)) for key in ("costs", "optimal_costs")))
     # This norm has no units either, and exists for any gain.
@@ -95,7 +95,7 @@ def accuracy_notes(evaluation: Evaluation, rounding: Rounding) -> list[str]:
 
 
 def sample_time_notes(tasks: TaskSet) -> list[str]:
-    """Costs per step are not comparable between sample times."""
+    """A note on unequal sample times, between which costs per step are not comparable."""
     steps = {dt for dt in tasks._dts if dt}
     if len(steps) < 2:
         return []

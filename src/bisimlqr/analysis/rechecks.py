@@ -239,7 +239,7 @@ class Check(Figures):
             yield "The gain without requirements leaves a task unstable, or breaks the mask."
         elif trajectory.status is Status.CONVERGED and stated:
             objective = OBJECTIVES[stated](self.rebuilt)
-            # Its search ends once it crawls, which under a restriction may be well short.
+            # Its search ends once progress is slow, which under a restriction may be early.
             allowed = _WRONG if free.tasks.restricted else _WRONG / 10
             if (share := objective.saving(free)) > max(allowed, 10 * _tolerance(trajectory)):
                 yield (

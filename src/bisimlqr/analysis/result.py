@@ -104,7 +104,7 @@ class Analysis:
     _lqg_costs: Array | None = None  # as a file states them
 
     @state_feedback_costs.default
-    def _unrestricted(self) -> Array:
+    def _as_optimal_costs(self) -> Array:
         return self.optimal_costs
 
     @functools.cached_property
@@ -130,14 +130,14 @@ class Analysis:
         return as_html(analysis_blocks(self))
 
 
-def worst_first(analysis: Analysis) -> Index:
-    """The tasks by falling loss."""
+def rank_by_loss(analysis: Analysis) -> Index:
+    """The tasks' indices, by falling loss."""
     return np.lexsort(
         (-analysis.radii * np.isinf(analysis.costs), -analysis.gaps, -analysis.ratios)
     )
 
 
-def tightest(analysis: Analysis, *, with_pairs: bool = True) -> str | None:
+def tightest_measure(analysis: Analysis, *, with_pairs: bool = True) -> str | None:
     """The measure whose gap bounds are least, if any; by default among those with `pairwise`."""
     names = [name for name in analysis.bounds if name in analysis.heterogeneity or not with_pairs]
     return min(names, key=lambda name: analysis.bounds[name].weighted.sum(), default=None)
@@ -151,7 +151,7 @@ def loss_bounds(analysis: Analysis, name: str) -> Array:
 
 
 def headline(analysis: Analysis) -> str:
-    """That one gain serves the fleet, and where it came from."""
+    """The first sentence: that the gain stabilises the fleet, and how it was found."""
     tasks, trajectory = analysis.tasks, analysis.trajectory
     fleet, size = fleet_text(tasks), size_text(tasks)
     if not tasks.notes:  # a fleet from a file states its time base there
@@ -170,7 +170,7 @@ def headline(analysis: Analysis) -> str:
 
 def verdict(analysis: Analysis) -> str:
     """Which task pays most, and how much."""
-    worst = worst_first(analysis)[0]
+    worst = rank_by_loss(analysis)[0]
     name, ratio = quote(analysis.tasks.names[worst]), analysis.ratios[worst]
     if ratio < 1 + 1e-9:
         return "No task loses anything: this gain is as good as each task's own."
@@ -219,7 +219,7 @@ def requirement_lines(analysis: Analysis, loops: Evaluation) -> list[str]:
 
 def task_table(analysis: Analysis, rows: Iterable[int], *, brief: bool = False) -> Table:
     """The figures of the chosen tasks. A `brief` table leaves out the gap and the heterogeneity."""
-    name = tightest(analysis, with_pairs=False)
+    name = tightest_measure(analysis, with_pairs=False)
     columns: dict[str, tuple[Any, Callable[[Any], str]]] = {
         "task": (analysis.tasks.names, str),
         "radius": (analysis.radii, radius),
@@ -248,7 +248,7 @@ def task_table(analysis: Analysis, rows: Iterable[int], *, brief: bool = False) 
 
 def legend(analysis: Analysis, *, brief: bool = False) -> list[str]:
     """The columns of `task_table`, for a reader who does not know the paper."""
-    name = tightest(analysis, with_pairs=False)
+    name = tightest_measure(analysis, with_pairs=False)
     terms = [
         "radius: of the slowest pole.",
         "own best: cost with its own gain.",
@@ -293,7 +293,7 @@ def measures_line(analysis: Analysis) -> list[str]:
 
 
 @np.errstate(all="ignore")
-def next_step(analysis: Analysis) -> str:
+def advise_next_step(analysis: Analysis) -> str:
     """One sentence on how to lower the largest avoidable cost, or else on how to go on."""
     tasks, run = analysis.tasks, analysis.trajectory
     if run and run.status is Status.UNMET:
@@ -327,7 +327,7 @@ def analysis_blocks(analysis: Analysis, price: str = "") -> list[Block]:
     tasks, n_tasks = analysis.tasks, len(analysis.tasks)
     rows, cut = list(range(n_tasks)), []
     if n_tasks > _MOST_ROWS:
-        rows, median = worst_first(analysis)[:_MOST_ROWS].tolist(), np.median(analysis.ratios)
+        rows, median = rank_by_loss(analysis)[:_MOST_ROWS].tolist(), np.median(analysis.ratios)
         cut = [
             f"These are the worst {len(rows)} of {n_tasks:,} tasks; the median task loses "
             f"{loss(float(median))}."
@@ -347,7 +347,7 @@ def analysis_blocks(analysis: Analysis, price: str = "") -> list[Block]:
             *requirement_lines(analysis, loops),
             verdict(analysis),
             mean_line(analysis),
-            next_step(analysis),
+            advise_next_step(analysis),
         ],
         [*title, *law_lines(tasks, analysis.gain)],
         task_table(analysis, rows, brief=True),

@@ -17,8 +17,8 @@ from bisimlqr.tasks.task_set import TaskSet
 MOST_INPUTS = 3  # in a table or a picture
 
 
-def inputs_by_use(response: StepResponse, tasks: TaskSet) -> list[int]:
-    """The places of the inputs: first those nearest their limits, then those that cost most."""
+def rank_inputs_by_use(response: StepResponse, tasks: TaskSet) -> list[int]:
+    """The indices of the inputs: first those nearest their limits, then those that cost most."""
     limits, weights = tasks._structure.saturation, plants_of(tasks).R.diagonal(axis1=1, axis2=2)
     peaks = np.where(np.isfinite(response.peak_inputs), response.peak_inputs, 0).max(axis=0)
     reach = np.abs(limits).max(axis=1) if limits else np.inf
@@ -27,7 +27,7 @@ def inputs_by_use(response: StepResponse, tasks: TaskSet) -> list[int]:
 
 def step_table(response: StepResponse, tasks: TaskSet, rows: list[int]) -> Table:
     """The figures of the chosen tasks. Of many inputs, it shows those that are used most."""
-    structure, inputs = tasks._structure, sorted(inputs_by_use(response, tasks)[:MOST_INPUTS])
+    structure, inputs = tasks._structure, sorted(rank_inputs_by_use(response, tasks)[:MOST_INPUTS])
     tracked = names_of(tasks).of(list(structure.tracked))
     others = np.flatnonzero(response.set_points == 0)
     extras = [(f"peak {tracked[j]}", response.peak_signals[:, j]) for j in others]
@@ -90,7 +90,7 @@ def step_heading(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[s
     ]
 
 
-def worst_steps_first(response: StepResponse) -> Index:
+def rank_by_step_response(response: StepResponse) -> Index:
     """By turns the task with the most overshoot, the slowest, and that with the largest error."""
     figures = response.overshoots.round(3), response.settling_times, response.steady_errors.round(3)
     # A figure that is 0 makes no task one of the worst.
@@ -105,7 +105,10 @@ def step_blocks(
     """A heading and a table for each response, with the worst tasks if there are too many."""
     blocks: list[Block] = []
     for response in responses:
-        rows, heading = worst_steps_first(response).tolist(), step_heading(response, tasks, stable)
+        rows, heading = (
+            rank_by_step_response(response).tolist(),
+            step_heading(response, tasks, stable),
+        )
         if len(rows) > most:
             heading.append(f"These are the worst {most} in overshoot, settling time or error.")
         shown = rows[:most] if len(rows) > most else sorted(rows)

@@ -1,5 +1,7 @@
 """Measuring a fleet along a trajectory."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from concurrent.futures import Executor
 
@@ -72,7 +74,7 @@ def log_spaced(length: int, most: int) -> list[int]:
     """At most `most` of ``range(length)``, dense at the start and with both ends."""
     if length <= most:
         return list(range(length))
-    return sorted({round(place) - 1 for place in np.geomspace(1, length, most).tolist()})
+    return sorted({round(position) - 1 for position in np.geomspace(1, length, most).tolist()})
 
 
 def _chosen_gains(trajectory: Trajectory, every: int, iterates: Sequence[int] | None) -> Array:

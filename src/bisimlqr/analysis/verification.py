@@ -1,5 +1,7 @@
 """Rechecking an analysis from its tasks and its gain, without any SDP solver."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from typing import final
@@ -75,7 +77,7 @@ def verify_analysis(analysis: Analysis) -> Verification:
     with np.errstate(all="ignore"):  # the numbers under test may be anything
         rounding = Rounding(evaluation, optima=True, plain=is_older(analysis))
         check = Check(evaluation, rounding, analysis, Allowances.of(evaluation, rounding))
-        failures = [*_miswired(analysis.tasks), *check.figures(), *check.bounds()]
+        failures = [*_check_lift(analysis.tasks), *check.figures(), *check.bounds()]
         for name, result in analysis.heterogeneity.items():
             found = [*check.measure(name, result), *check.weighted(result)]
             failures += [f"{quote(name)}: {failure}" for failure in found]
@@ -84,7 +86,7 @@ def verify_analysis(analysis: Analysis) -> Verification:
             failures += check.convergence(analysis.trajectory)
             failures += check.unconstrained(analysis.trajectory)
             if analysis.trajectory.status is not Status.UNMET:
-                failures += _unmet(evaluation)
+                failures += _check_requirements(evaluation)
         notes = tuple(check.notes())
     n_certified = sum(result.certified for result in analysis.heterogeneity.values())
     return Verification(tuple(failures), n_certified * math.comb(len(analysis.tasks), 2), notes)
@@ -105,18 +107,18 @@ def verify_costs(
     evaluation = evaluation if own is None else _with_own_gains(evaluation, own)
     with np.errstate(all="ignore"):
         check = Figures(evaluation, Rounding(evaluation, optima=True))
-        failures = _miswired(tasks)
+        failures = _check_lift(tasks)
         for key, figure in stated.items():
             failures += check.figure(key, figure)
         failures += [] if own is None else check.own_gains(own)
         return Verification(
-            (*failures, *_unmet(evaluation)),
+            (*failures, *_check_requirements(evaluation)),
             claim="Verified: each task is stable under its gain, and costs what is stated.",
         )
 
 
-def _miswired(tasks: TaskSet) -> list[str]:
-    """The figures follow from the lifted matrices, and the controller from the structure."""
+def _check_lift(tasks: TaskSet) -> list[str]:
+    """Check that the lifted matrices, which give the figures, follow from the structure."""
     if not tasks._structure.n_memory:
         return []
     again = relifted(tasks, full_structure(tasks))
@@ -127,14 +129,14 @@ def _miswired(tasks: TaskSet) -> list[str]:
     ]
 
 
-def _unmet(evaluation: Evaluation) -> list[str]:
+def _check_requirements(evaluation: Evaluation) -> list[str]:
     """The requirements that fail by more than another processor's rounding."""
     failed = wording.failures(evaluation) if shortfall(evaluation) > 1e-6 else []
     return [f"The requirement of {sentence}." for sentence in failed]
 
 
 def _with_own_gains(evaluation: Evaluation, gains: Array) -> Evaluation:
-    """A search need not end alike on every processor, so the saved gains stand for it."""
+    """Use the saved own gains, since a search may end elsewhere on another processor."""
     costs = evaluate_unchecked(evaluation.tasks, gains.copy()).costs
     alone = OwnBest(gains, np.minimum(costs, evaluation.costs))
     return attrs.evolve(evaluation, searched=alone)

@@ -1,4 +1,4 @@
-"""What every result says about its fleet and its gain."""
+"""The phrases that describe a fleet and its control law, which all results share."""
 
 import numpy as np
 

@@ -84,7 +84,7 @@ def assess(
         }
     ):
         if json:
-            own = library.own_if_any(found)
+            own = library.assess_own_gains(found)
             about = {key: getattr(tasks, key) for key in ("names", *SIGNALS, "warnings", "notes")}
             about["meets_requirements"] = found.meets_requirements.tolist()
             if found.step_responses:

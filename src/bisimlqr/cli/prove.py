@@ -14,7 +14,7 @@ from bisimlqr.errors import InvalidOptionError, StabilizationError
 from bisimlqr.files.fleets.joining import Read
 from bisimlqr.files.fleets.settings import shaped_over_ranges
 from bisimlqr.files.results import exports
-from bisimlqr.files.results.proofs import findings_of, save_proof
+from bisimlqr.files.results.proofs import save_proof, summarize_proof
 from bisimlqr.models import between as lines
 from bisimlqr.proofs import prove as library
 from bisimlqr.proofs.family import family_of
@@ -132,7 +132,7 @@ def prove(
         }
     ):
         if json:
-            show_json(findings_of(proof), review_proof(proof))
+            show_json(summarize_proof(proof), review_proof(proof))
         else:
             show(proof)
     return 0 if proof else 1

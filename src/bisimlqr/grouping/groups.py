@@ -1,5 +1,7 @@
 """What `partition` returns, and its wording."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import final
 

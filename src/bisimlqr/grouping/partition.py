@@ -1,5 +1,7 @@
 """One gain per group, where one gain for all costs too much."""
 
+from __future__ import annotations
+
 import itertools
 
 import attrs

@@ -58,7 +58,7 @@ class Search:
         self._shared = shared if radii.max() < 1 else None
         self.own = search_own_best(tasks, self.optima, self._shared, AUTO)
         if np.isinf(self.own.costs).any():
-            self.own = search_own_best(tasks, self.optima, self._stabilized_alone(), AUTO)
+            self.own = search_own_best(tasks, self.optima, self._stabilize_each(), AUTO)
         self._optimizer = optimizer or (
             Minimax(tolerance=1e-7) if worst else Newton(tolerance=1e-11)
         )
@@ -68,7 +68,7 @@ class Search:
         self._alone: dict[int, Evaluation] = {}
         self._tree: tuple[Index, Array] | None = None
 
-    def _stabilized_alone(self) -> Array:
+    def _stabilize_each(self) -> Array:
         """The own gains, with a more thorough search for each task that has none yet."""
         gains, lost = self.own.gains.copy(), list[str]()
         for k in np.flatnonzero(np.isinf(self.own.costs)):
@@ -101,7 +101,7 @@ class Search:
                     (self._alternate(start, _ROUNDS) for start in starts), key=self._score
                 )
                 best = min(map(self._move_tasks, settled[:3]), key=self._score)
-            else:  # a short race, and only the leader runs to the end
+            else:  # refitting is costly, so only the best start after two rounds is finished
                 leader = min((self._alternate(start, 2) for start in starts), key=self._score)
                 best = self._alternate(leader, _ROUNDS)
             yield best
@@ -179,12 +179,12 @@ class Search:
         return Grouping(gains, table, labels)
 
     def _alternate(self, grouping: Grouping, rounds: int) -> Grouping:
-        """Assign and refit until no task wants to move. No round raises the score."""
+        """Assign and refit until no task changes its group. No round raises the score."""
         for done in range(rounds):
             moved = self._assign(grouping)
             if done and (moved.labels == grouping.labels).all():
                 break
-            grouping = self._place_unserved(self._refit(moved))
+            grouping = self._assign_unserved(self._refit(moved))
         return grouping
 
     def _assign(self, grouping: Grouping) -> Grouping:
@@ -214,7 +214,7 @@ class Search:
                     gains[group], table[group] = new, costs
         return Grouping(gains, table, labels)
 
-    def _place_unserved(self, grouping: Grouping) -> Grouping:
+    def _assign_unserved(self, grouping: Grouping) -> Grouping:
         """Offer tasks that no gain serves yet to each group, one at a time and hardest last."""
         refused: list[int] = []
         while len(refused) < _REFUSALS:
@@ -223,9 +223,9 @@ class Search:
             if not len(lost):
                 break
             radii = radii_under(self.tasks[lost], grouping.gains[:, None])
-            place = radii.min(axis=0).argmin()
-            k = int(lost[place])
-            for group in np.argsort(radii[:, place]):
+            nearest = radii.min(axis=0).argmin()
+            k = int(lost[nearest])
+            for group in np.argsort(radii[:, nearest]):
                 members = np.union1d(np.flatnonzero(served & (grouping.labels == group)), k)
                 gain = self._fit(members, grouping.gains[group])
                 if np.isfinite((costs := self._costs(gain))[members]).all():

@@ -1,5 +1,7 @@
 """A gain on plants that it was not designed for."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import final
 

@@ -1,5 +1,7 @@
 """The interface of a family of tasks."""
 
+from __future__ import annotations
+
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
@@ -51,16 +53,44 @@ class TaskModel(Component):
     @property
     @abstractmethod
     def ranges(self) -> Ranges:
-        """Each parameter's name, and the ``(low, high)`` from which it is drawn uniformly."""
+        """The parameters, as a mapping from each name to ``(low, high)``.
+
+        There is at least one. Both ends are finite, with low ≤ high; equal ends fix a parameter.
+        `draw` samples each range uniformly, and `prove` covers the box that they span.
+        """
 
     @abstractmethod
     def build(self, parameters: Mapping[str, float]) -> Task:
-        """The task for one finite value of each parameter, in its range or outside it."""
+        """Build the task for one value of each parameter. Callers use `task`, which checks them.
+
+        Parameters
+        ----------
+        parameters : mapping of str to float
+            A finite value for each key of `ranges`, and no other key. A value may lie outside its
+            range, as when a file lists it.
+
+        Returns
+        -------
+        Task
+            In discrete time, with A of n × n, B of n × m and C of p × n. The sizes n, m and p are
+            the same for all values, and equal values give equal tasks.
+
+        Raises
+        ------
+        ValueError or ArithmeticError
+            If these values have no plant. `task` reports it as an `InvalidTaskError` with them.
+        """
 
     def as_formulas(self) -> Mapping[str, Any] | None:
-        """The same plants as the keywords of a `FormulaModel`, but for ``ranges``.
+        """Give the same plants as formulas, which makes the model provable. This is optional.
 
-        A model that supplies this can be proved. `prove` compares it with `build` first.
+        Returns
+        -------
+        mapping or None
+            The keywords of a `FormulaModel` other than ``ranges``: at least A (n × n), B (n × m),
+            Q and R, in the shapes that `Task` takes. Each entry is a number, or a formula in the
+            keys of `ranges`. `prove` first checks at sample points that they agree with `build`.
+            None, the default, means that the model has no formulas.
         """
         return None
 
@@ -86,7 +116,7 @@ class TaskModel(Component):
         return with_parameters(task if name is None else renamed(task, str(name)), values)
 
     @final
-    def shaped_like(self, tasks: TaskSet) -> "TaskModel":
+    def shaped_like(self, tasks: TaskSet) -> TaskModel:
         """The model with the limits, outputs, integrators, delay, schedule and mask of a fleet.
 
         A gain that was found for the fleet then fits the model's plants, as in `validate`.

@@ -1,5 +1,7 @@
 """The plants between those of a fleet."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import final
 

@@ -1,5 +1,7 @@
 """Drawing fleets from a model, which may be a name, an instance or a plain function."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import TypeAlias
 

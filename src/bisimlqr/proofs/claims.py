@@ -81,7 +81,7 @@ class Cost(Claim):
     def attempt(self, feedback: Feedback, levels: Array, *, wide: bool) -> Attempt:
         ceiling, errors, middle, _, faint = _ceiling(feedback.loop, wide)
         bounds, slopes = ceiling.upper.ravel(), _slopes(ceiling.terms, ceiling)
-        # The slopes are truly there. The rest of the bound's excess is what a cut can remove.
+        # The linear terms are real variation; bisection removes only the remainder.
         suspicion = middle + np.abs(slopes).sum(axis=1)
         errors = np.fmax(errors, (bounds - suspicion) / np.abs(levels - middle))
         return Attempt(np.where(bounds < np.inf, bounds, np.inf), errors, slopes, suspicion, faint)

@@ -51,7 +51,7 @@ class Family:
     @functools.cached_property
     def middle(self) -> TaskSet:
         """One plant, for its sizes, names and the controller's own part."""
-        # Its sensors may equal its states by chance, so a few other plants have a say in those.
+        # Its sensors may equal its states by chance, so the structure is taken from several.
         p, own = len(boxes.varying(self.ranges)), self.source._landmarks(self.ranges)
         few = self.plants(np.concatenate((spread_points(p, 3), own.reshape(len(own), p))))
         return replace_unchecked(few[:1], _structure=full_structure(few))

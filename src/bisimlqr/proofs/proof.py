@@ -41,7 +41,7 @@ from bisimlqr.tasks.task_set import TaskSet
 
 
 class Cover(NamedTuple):
-    """The evidence for stability and the cost: boxes, and a bound on each. It is not public."""
+    """The evidence for stability and the cost: boxes that cover the range, with their bounds."""
 
     family: Family
     order: int
@@ -50,7 +50,7 @@ class Cover(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """The same for one more claim, with the worst plant that was found for it."""
+    """The boxes and bounds for one claim, with the worst plant that was found for it."""
 
     worst: float
     parameters: dict[str, float]

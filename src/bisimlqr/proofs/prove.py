@@ -1,5 +1,7 @@
 """Proving a gain over a range of plants: first stability and the cost, then margin and loss."""
 
+from __future__ import annotations
+
 import math
 from concurrent.futures import Executor
 from typing import Literal
@@ -24,9 +26,14 @@ from bisimlqr.proofs.claims import COST, MARGIN, RATIO, Claim, sees_every_state
 from bisimlqr.proofs.design import Design
 from bisimlqr.proofs.family import family_of
 from bisimlqr.proofs.proof import Cover, Evidence, RangeProof
-from bisimlqr.proofs.refinement import Goal, Refined, refined
-from bisimlqr.proofs.required import nearest_to_failing, only_searched, refutes, required_levels
-from bisimlqr.proofs.worst import Worst, worst_plant
+from bisimlqr.proofs.refinement import Goal, Refinement, refine_boxes
+from bisimlqr.proofs.required import (
+    find_worst_violation,
+    refutes,
+    required_levels,
+    unprovable_requirements,
+)
+from bisimlqr.proofs.worst import Worst, find_worst_plant
 from bisimlqr.registry import resolve
 
 _REDESIGNS = 8
@@ -100,8 +107,8 @@ def prove(
         raise InvalidOptionError(
             f"A proof takes at most {_MOST_PARAMETERS} parameters. Use validate."
         )
-    if hole := family.source._undefined_region:
-        raise InvalidTaskError(f"{hole}, so part of the range has no plant. Narrow the range.")
+    if undefined := family.source._undefined_region:
+        raise InvalidTaskError(f"{undefined}, so part of the range has no plant. Narrow the range.")
     goal = Goal(check_number("tolerance", tolerance), check_count("max_boxes", max_boxes))
     order = 3 if len(boxes.varying(family.ranges)) <= 8 else 2
     if gain is not None:
@@ -110,21 +117,21 @@ def prove(
                 "A gain is proved as it is, so initial_gain and starts have no effect."
             )
         K = checked_gain(family.middle, gain)
-        return _proof(Checker(family, K, order, executor, progress), goal)[0]
+        return _prove_gain(Checker(family, K, order, executor, progress), goal)[0]
     start = None if initial_gain is None else checked_gain(family.middle, initial_gain)
     design = Design(family, optimizer, start, starts, progress)
     for _ in range(_REDESIGNS):
         run = design.run()
-        proof, worst = _proof(Checker(family, run.gain, order, executor, progress), goal)
+        proof, worst = _prove_gain(Checker(family, run.gain, order, executor, progress), goal)
         if proof.verdict != "refuted":
             break
-        design.hard.append(worst)
+        design.counterexamples.append(worst)
     end = "" if run.status is Status.CONVERGED else ", which did not converge"
     note = f"The gain was designed for the range by {run.optimizer}{end}."
     return attrs.evolve(proof, notes=(*proof.notes, note))
 
 
-def _proof(checker: Checker, goal: Goal) -> tuple[RangeProof, Array]:
+def _prove_gain(checker: Checker, goal: Goal) -> tuple[RangeProof, Array]:
     """The proof, and its worst point."""
     family, required, notes = checker.family, required_levels(checker.family), list[str]()
 
@@ -132,24 +139,26 @@ def _proof(checker: Checker, goal: Goal) -> tuple[RangeProof, Array]:
     p = len(boxes.varying(family.ranges))
     finer = attrs.evolve(checker, order=5 if p <= 3 else 4 if p == 4 else checker.order)
 
-    def unproved(claim: Claim) -> Refined:
-        return Refined(boxes.whole(family.ranges), np.full(1, np.inf), worst_plant(checker, claim))
+    def unproved(claim: Claim) -> Refinement:
+        return Refinement(
+            boxes.whole(family.ranges), np.full(1, np.inf), find_worst_plant(checker, claim)
+        )
 
     def refuting_point() -> Array | None:
         points = [one.worst.point for one in found.values()]
         return next((one for one in points + searched if refutes(checker.loop_at(one))), None)
 
-    found: dict[Claim, Refined] = {COST: unproved(COST)}
+    found: dict[Claim, Refinement] = {COST: unproved(COST)}
     searched: list[Array] = []
     if found[COST].worst.figure < np.inf:
         claims = MARGIN, *required, *([RATIO] if sees_every_state(family.middle) else [])
         found |= {claim: unproved(claim) for claim in dict.fromkeys(claims)}
-        searched = [nearest_to_failing(checker, one) for one in only_searched(family)]
+        searched = [find_worst_violation(checker, one) for one in unprovable_requirements(family)]
     refuting = refuting_point()
     for claim, start in found.items():
         cost = found[COST]
         if refuting is None and claim is COST:
-            found[COST] = refined(checker, COST, start, goal)
+            found[COST] = refine_boxes(checker, COST, start, goal)
         elif refuting is None and np.isfinite(cost.bounds).all():
             # The boxes that the cost needed are a good start.
             start = start._replace(boxes=cost.boxes, bounds=np.full(len(cost.boxes), np.inf))
@@ -157,7 +166,7 @@ def _proof(checker: Checker, goal: Goal) -> tuple[RangeProof, Array]:
             if claim not in required:  # a figure that nobody asked for must not hold up the verdict
                 spare = 2 * goal.max_boxes // math.comb(p + finer.order, p)
                 limited = goal._replace(max_boxes=min(goal.max_boxes, 10 * len(cost.boxes) + spare))
-            found[claim] = _tightest(finer, claim, start, limited, notes)
+            found[claim] = _bound_claim(finer, claim, start, limited, notes)
         if refuting is None:
             refuting = refuting_point()
 
@@ -195,7 +204,7 @@ def _proof(checker: Checker, goal: Goal) -> tuple[RangeProof, Array]:
     return proof, worst.point
 
 
-def _closer_if_cheap(checker: Checker, claim: Claim, found: Refined, goal: Goal) -> Refined:
+def _tighten_if_cheap(checker: Checker, claim: Claim, found: Refinement, goal: Goal) -> Refinement:
     """A bound on a small loss at a fifth of the tolerance, if about the same boxes prove that.
 
     A check only passes or fails, so a loss of 1% would otherwise be given as 11%.
@@ -205,19 +214,19 @@ def _closer_if_cheap(checker: Checker, claim: Claim, found: Refined, goal: Goal)
         return found
     most = min(goal.max_boxes, 2 * len(found.boxes) + 30)
     start = found._replace(bounds=np.full(len(found.boxes), np.inf))
-    closer = refined(checker, claim, start, Goal(goal.tolerance / 5, most, goal.required))
+    closer = refine_boxes(checker, claim, start, Goal(goal.tolerance / 5, most, goal.required))
     return closer if closer.bounds.max() < found.bounds.max() else found
 
 
-def _tightest(
-    checker: Checker, claim: Claim, start: Refined, goal: Goal, notes: list[str]
-) -> Refined:
+def _bound_claim(
+    checker: Checker, claim: Claim, start: Refinement, goal: Goal, notes: list[str]
+) -> Refinement:
     """A bound within the tolerance, or else a looser one or none, with a note that says why."""
-    found = refined(checker, claim, start, goal)
+    found = refine_boxes(checker, claim, start, goal)
     if found.worst.figure > goal.required:
         return found
     if np.isfinite(found.bounds).all():
-        return _closer_if_cheap(checker, claim, found, goal)
+        return _tighten_if_cheap(checker, claim, found, goal)
     cause = found.obstacle or f"it needs more than {goal.max_boxes:,} boxes. Raise --max-boxes"
     for tolerance in (one for one in _LOOSER if one > goal.tolerance):
         if len(found.boxes) >= goal.max_boxes:  # none can be cut, so a few may show that it fails
@@ -225,7 +234,7 @@ def _tightest(
             level = claim.allowed(found.worst.figure, tolerance)
             if np.isinf(checker.on_boxes(claim, few, level, "prove").bounds).any():
                 continue
-        found = refined(checker, claim, found, goal._replace(tolerance=tolerance))
+        found = refine_boxes(checker, claim, found, goal._replace(tolerance=tolerance))
         if np.isfinite(found.bounds).all():
             notes.append(f"The bound on the {claim.title} is looser than the tolerance: {cause}.")
             return found

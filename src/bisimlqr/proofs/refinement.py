@@ -9,7 +9,7 @@ from bisimlqr.enclosures import boxes
 from bisimlqr.models.base import values_text
 from bisimlqr.proofs.checker import Checker
 from bisimlqr.proofs.claims import Claim
-from bisimlqr.proofs.worst import Worst, worse_among
+from bisimlqr.proofs.worst import Worst, update_worst
 
 _SUSPECTS = 16  # boxes in each round whose plants are looked at
 _FEW = 24  # so few boxes take about as long to check as one
@@ -24,7 +24,7 @@ class Goal(NamedTuple):
     required: float = np.inf  # a plant with a higher figure ends the work
 
 
-class Refined(NamedTuple):
+class Refinement(NamedTuple):
     """Boxes that cover the range, and the bound on each. It is infinite where none is proved."""
 
     boxes: Index
@@ -33,7 +33,7 @@ class Refined(NamedTuple):
     obstacle: str = ""  # why more boxes would not help
 
 
-def refined(checker: Checker, claim: Claim, start: Refined, goal: Goal) -> Refined:
+def refine_boxes(checker: Checker, claim: Claim, start: Refinement, goal: Goal) -> Refinement:
     """Prove the claim on the boxes of `start` that have no bound yet, and cut those that fail."""
     proved, worst, obstacle = np.isfinite(start.bounds), start.worst, ""
     cover, bounds, fresh = start.boxes[proved], start.bounds[proved], start.boxes[~proved]
@@ -54,24 +54,26 @@ def refined(checker: Checker, claim: Claim, start: Refined, goal: Goal) -> Refin
         centres, halves = boxes.middles(fresh[suspects])
         if len(suspects):
             corners = centres + halves * np.sign(found.slopes[suspects])
-            worst = worse_among(checker, claim, np.concatenate((centres, corners)), worst)
+            worst = update_worst(checker, claim, np.concatenate((centres, corners)), worst)
         if worst.figure == np.inf or worst.figure > goal.required:
             break
         if len(suspects) and len(cover) >= patience:
             patience, floors = 2 * len(cover), checker.on_points(claim, centres, level(), stage)
             if claim.headroom * floors.max() > level():
-                obstacle = _rounding(checker, claim, centres[floors.argmax()])
+                obstacle = _rounding_obstacle(checker, claim, centres[floors.argmax()])
             if floors.max() == np.inf:
                 break
         # If only the tolerance is out of reach, some bound may still be had.
         failing = np.isinf(bounds) if obstacle else bounds > level()
         stage = _stage(claim, len(cover), boxes.volumes(cover[~failing]).sum())
         if (smallest := failing & (boxes.depths(cover) == boxes.DEEPEST).all(axis=1)).any():
-            obstacle = obstacle or _rounding(checker, claim, boxes.middles(cover[smallest])[0][0])
+            obstacle = obstacle or _rounding_obstacle(
+                checker, claim, boxes.middles(cover[smallest])[0][0]
+            )
         rows = _most_urgent(np.where(failing & ~smallest, bounds, 0), goal.max_boxes - len(cover))
-        fresh = _cut(checker, claim, cover[rows], level(), goal.max_boxes - len(cover), stage)
+        fresh = _bisect(checker, claim, cover[rows], level(), goal.max_boxes - len(cover), stage)
         cover, bounds = np.delete(cover, rows, axis=0), np.delete(bounds, rows)
-    return Refined(cover, bounds, worst, obstacle)
+    return Refinement(cover, bounds, worst, obstacle)
 
 
 def _most_urgent(bounds: Array, most: int) -> Index:
@@ -80,7 +82,9 @@ def _most_urgent(bounds: Array, most: int) -> Index:
     return rows[np.argsort(-bounds[rows], kind="stable")][: max(most, 0)]
 
 
-def _cut(checker: Checker, claim: Claim, some: Index, level: float, room: int, stage: str) -> Index:
+def _bisect(
+    checker: Checker, claim: Claim, some: Index, level: float, room: int, stage: str
+) -> Index:
     """Halve each box across the side along which the check fails worst. A few are cut twice."""
     errors: Array = np.ones(some.shape)
     if len(some) and some.shape[1] > 1:
@@ -98,7 +102,7 @@ def _cut(checker: Checker, claim: Claim, some: Index, level: float, room: int, s
     return some
 
 
-def _rounding(checker: Checker, claim: Claim, point: Array) -> str:
+def _rounding_obstacle(checker: Checker, claim: Claim, point: Array) -> str:
     where = values_text(boxes.values_at(checker.family.ranges, point))
     return f"rounding errors defeat the check of the {claim.title} even for one plant, at {where}"
 

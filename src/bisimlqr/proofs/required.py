@@ -10,7 +10,7 @@ from bisimlqr.plants.lifting import layout_of
 from bisimlqr.proofs.checker import Checker
 from bisimlqr.proofs.claims import DECAY, MARGIN, Claim
 from bisimlqr.proofs.family import Family
-from bisimlqr.proofs.worst import highest
+from bisimlqr.proofs.worst import maximize_score
 from bisimlqr.requirements.base import Requirement, requirements_of, violations
 from bisimlqr.requirements.margins import DiskMargin
 from bisimlqr.requirements.poles import MaxTimeConstant
@@ -37,18 +37,18 @@ def claim_for(requirement: Requirement) -> Claim | None:
     return DECAY if isinstance(requirement, MaxTimeConstant) else None
 
 
-def only_searched(family: Family) -> list[Requirement]:
+def unprovable_requirements(family: Family) -> list[Requirement]:
     """The requirements for which there is no certificate, such as a damping."""
     return [one for one in requirements_of(family.middle) if claim_for(one) is None]
 
 
-def nearest_to_failing(checker: Checker, requirement: Requirement) -> Array:
+def find_worst_violation(checker: Checker, requirement: Requirement) -> Array:
     """The point at which a search finds the requirement's largest violation."""
 
     def score(points: Array) -> Array:
         return requirement.violations(evaluate_unchecked(checker.family.plants(points), checker.K))
 
-    return highest(checker.family, score).point
+    return maximize_score(checker.family, score).point
 
 
 def refutes(loop: Evaluation) -> bool:

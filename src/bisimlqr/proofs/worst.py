@@ -20,7 +20,7 @@ class Worst(NamedTuple):
     figure: float
 
 
-def highest(family: Family, score: Callable[[Array], Array]) -> Worst:
+def maximize_score(family: Family, score: Callable[[Array], Array]) -> Worst:
     """The point with the highest score that a sample and then a compass search find."""
     landmarks = family.landmarks(256)
     p = landmarks.shape[1]
@@ -39,18 +39,18 @@ def highest(family: Family, score: Callable[[Array], Array]) -> Worst:
     return Worst(points[scores.argmax()], float(scores.max()))
 
 
-def worst_plant(checker: Checker, claim: Claim) -> Worst:
+def find_worst_plant(checker: Checker, claim: Claim) -> Worst:
     """The worst plant that a search finds. For the cost, it is an unstable one if any is found."""
     found = []
     for guide in (DECAY, COST) if claim is COST else (claim,):
-        point = highest(checker.family, functools.partial(checker.estimates, guide)).point
+        point = maximize_score(checker.family, functools.partial(checker.estimates, guide)).point
         found.append(Worst(point, checker.figure(claim, point)))
         if found[-1].figure == np.inf:
             break
     return max(reversed(found), key=lambda one: one.figure)
 
 
-def worse_among(checker: Checker, claim: Claim, points: Array, worst: Worst) -> Worst:
+def update_worst(checker: Checker, claim: Claim, points: Array, worst: Worst) -> Worst:
     """The worst of these points, if it is worse than the one known."""
     estimates = checker.estimates(claim, points)
     if estimates.max() <= (1 + 1e-6) * worst.figure:

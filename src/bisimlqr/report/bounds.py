@@ -1,5 +1,7 @@
 """Each bound on the gaps beside the true gaps."""
 
+from __future__ import annotations
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -9,9 +11,9 @@ from bisimlqr._support.tables import number
 from bisimlqr._support.text import shorten
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.report.figures import axes_or_new
-from bisimlqr.report.labels import drawable, named_tasks
+from bisimlqr.report.labels import named_tasks, replace_missing_glyphs
 from bisimlqr.report.log_axis import log_axis
-from bisimlqr.report.style import CROWD, FAINT, LITERAL, SMALL, legend_above, tidy
+from bisimlqr.report.style import CROWD, FAINT, LITERAL, SMALL, legend_above, style_axes
 
 KINDS = ("weighted", "sharp", "limit", "optimum")
 
@@ -39,26 +41,28 @@ def plot_bounds(analysis: Analysis, *, ax: Axes | None = None) -> Axes:
             labels.append(f"{shorten(name, 16)}: {kind}")
             rows.append(getattr(analysis.bounds[name], kind))
             heights.append(heights[-1] + (1.6 if kind == KINDS[0] else 1))
-    places, y = log_axis(ax, "x", np.array(rows)), np.array(heights)
-    ax.axvspan(places[0].min(), places[0].max(), color=FAINT, zorder=0)
+    positions, y = log_axis(ax, "x", np.array(rows)), np.array(heights)
+    ax.axvspan(positions[0].min(), positions[0].max(), color=FAINT, zorder=0)
 
     named, others = named_tasks(analysis)
     # Each task keeps its own level within a row, since on a wide axis they would all coincide.
     levels = np.linspace(-0.35, 0.35, len(named) + 2)[1:-1]
     for task, level in zip(named, levels, strict=True):
-        ax.plot(places[:, task.place], y + level, linestyle="none", **task.look)
+        ax.plot(positions[:, task.row], y + level, linestyle="none", **task.style)
     if len(others):
         label = f"{len(others):,} others"
-        ax.plot(places[:, others].ravel(), y.repeat(len(others)), marker="|", label=label, **CROWD)
+        ax.plot(
+            positions[:, others].ravel(), y.repeat(len(others)), marker="|", label=label, **CROWD
+        )
 
-    ax.set_yticks(y, drawable(labels), **LITERAL)
+    ax.set_yticks(y, replace_missing_glyphs(labels), **LITERAL)
     ax.get_yticklabels()[0].set_fontweight("bold")
     ax.set(ylim=(y[-1] + 0.8, -0.8), xlabel="gap, or bound on it")
     if analysis.bounds and analysis.gaps.any():
         factors = ["median", *(_median_factor(row, analysis.gaps) for row in rows[1:])]
         for height, text in zip(y, factors, strict=True):
             ax.text(1.02, height, text, va="center", size=SMALL, transform=ax.get_yaxis_transform())
-    tidy(ax)
+    style_axes(ax)
     legend_above(ax)
     return ax
 

@@ -18,10 +18,10 @@ from bisimlqr.optimizers.newton import Newton
 from bisimlqr.optimizers.orders import designs_by_order
 from bisimlqr.plants.lifting import at_order
 from bisimlqr.plants.stacks import mean_over
-from bisimlqr.report.embedding import embedded
+from bisimlqr.report.embedding import embed_figure
 from bisimlqr.report.figures import axes_or_new, column_or_new
-from bisimlqr.report.labels import drawable
-from bisimlqr.report.style import COLOURS, INK, legend_above, tidy
+from bisimlqr.report.labels import replace_missing_glyphs
+from bisimlqr.report.style import COLOURS, INK, legend_above, style_axes
 from bisimlqr.tasks.task_set import TaskSet
 
 _MOST_CURVES, _MOST_ORDERS = 6, 6
@@ -37,8 +37,8 @@ def dynamics_context(tasks: TaskSet, gains: Any, result: object) -> dict[str, An
         "law": LAW,
         "matrices": [] if tasks.schedule else [controller_matrices(tasks, K) for K in gains],
         "lines": [dynamics_lines(tasks, K) for K in gains],
-        "response": embedded(plot_frequency_response, tasks.controller(gains[0])),
-        "orders": designed and quick and embedded(plot_orders, result),
+        "response": embed_figure(plot_frequency_response, tasks.controller(gains[0])),
+        "orders": designed and quick and embed_figure(plot_orders, result),
     }
 
 
@@ -57,14 +57,14 @@ def plot_frequency_response(
     for colour, (row, column) in zip(COLOURS, paths, strict=False):
         ends = controller.sensor_names[column], controller.actuator_names[row]
         label, curve = (
-            " to ".join(drawable([shorten(x, 14) for x in ends])),
+            " to ".join(replace_missing_glyphs([shorten(x, 14) for x in ends])),
             response[:, row, column],
         )
         axes[0].loglog(frequencies, np.abs(curve), color=colour, label=label)
         axes[1].semilogx(frequencies, np.degrees(np.unwrap(np.angle(curve))), color=colour)
     for view, label in zip(axes, ("gain", "phase (degrees)"), strict=True):
         view.set(xlim=(frequencies[0], frequencies[-1]), ylabel=label)
-        tidy(view)
+        style_axes(view)
     axes[1].set_xlabel(f"frequency (radians per {'unit of time' if controller.dt else 'step'})")
     if len(paths):
         legend_above(axes[0])
@@ -90,6 +90,6 @@ def plot_orders(analysis: Analysis, *, ax: Axes | None = None) -> Axes:
         ax.set_ylim(0, 1.15 * np.nanmax(costs) or 1)
     ax.set(xlim=(-0.2, order + 0.2), xlabel="order of the controller", ylabel="mean cost")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    tidy(ax)
+    style_axes(ax)
     legend_above(ax)
     return ax

@@ -20,7 +20,7 @@ _SETTINGS = {
 _SETTINGS_IN_USE = threading.Lock()  # matplotlib has one set for all threads
 
 
-def embedded(plot: Callable[[Any], Any], result: object) -> str:
+def embed_figure(plot: Callable[[Any], Any], result: object) -> str:
     """The picture of ``plot(result)`` as SVG, whatever the user's matplotlib settings."""
     svg = io.BytesIO()
     with (

@@ -1,5 +1,7 @@
 """Each task's gap along the optimiser's iterates."""
 
+from __future__ import annotations
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
@@ -9,7 +11,7 @@ from bisimlqr.analysis.result import Analysis
 from bisimlqr.report.figures import axes_or_new
 from bisimlqr.report.labels import named_tasks
 from bisimlqr.report.log_axis import log_axis
-from bisimlqr.report.style import FAINT, INK, legend_above, tidy
+from bisimlqr.report.style import FAINT, INK, legend_above, style_axes
 
 MOST_STEPS = 300
 
@@ -32,18 +34,18 @@ def plot_gaps(analysis: Analysis, *, ax: Axes | None = None) -> Axes:
     """
     ax = axes_or_new(ax, 3.6)
     steps, gaps = _history(analysis)
-    places = log_axis(ax, "y", np.column_stack([gaps, gaps.mean(axis=1)]))
+    positions = log_axis(ax, "y", np.column_stack([gaps, gaps.mean(axis=1)]))
     named, others = named_tasks(analysis)
     marks = None if len(steps) <= 20 else 0.12
     for task in named:
-        ax.plot(steps, places[:, task.place], linewidth=1.3, markevery=marks, **task.look)
+        ax.plot(steps, positions[:, task.row], linewidth=1.3, markevery=marks, **task.style)
     if len(others):
-        low, high = places[:, others].min(axis=1), places[:, others].max(axis=1)
+        low, high = positions[:, others].min(axis=1), positions[:, others].max(axis=1)
         width = 6 if len(steps) == 1 else 0
         ax.fill_between(steps, low, high, color=FAINT, lw=width, label=f"{len(others):,} others")
     if len(analysis.tasks) > 1:
         dash = "_" if len(steps) == 1 else ""
-        ax.plot(steps, places[:, -1], "--", color=INK, lw=2, marker=dash, ms=16, label="mean")
+        ax.plot(steps, positions[:, -1], "--", color=INK, lw=2, marker=dash, ms=16, label="mean")
 
     if steps[-1] > MOST_STEPS:
         ax.set_xscale("symlog", linthresh=1, linscale=0.4)
@@ -56,7 +58,7 @@ def plot_gaps(analysis: Analysis, *, ax: Axes | None = None) -> Axes:
     else:
         ax.set_xlabel("step of the optimiser")
     ax.set_ylabel("gap: cost − own best")
-    tidy(ax)
+    style_axes(ax)
     legend_above(ax)
     return ax
 

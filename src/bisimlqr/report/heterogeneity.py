@@ -1,5 +1,7 @@
 """How much each pair of tasks differs, as a heat map."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
@@ -12,14 +14,14 @@ from matplotlib.ticker import FuncFormatter
 from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.tables import format_rounded_up, number
 from bisimlqr._support.text import quote, shorten, suggestion
-from bisimlqr.analysis.result import Analysis, tightest, worst_first
+from bisimlqr.analysis.result import Analysis, rank_by_loss, tightest_measure
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lqr.curvature import step_weights
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.measures.base import in_own_norms
 from bisimlqr.measures.exact import Exact, weighted_distances
 from bisimlqr.report.figures import axes_or_new
-from bisimlqr.report.labels import drawable, task_labels
+from bisimlqr.report.labels import replace_missing_glyphs, task_labels
 from bisimlqr.report.log_axis import log_ticks
 from bisimlqr.report.style import GREY, INK, LITERAL, SMALL, show_message
 
@@ -67,9 +69,11 @@ def plot_heterogeneity(
     ax = axes_or_new(ax, 4.4)
     if measure is None:
         return show_message(ax, "No heterogeneity was measured.")
-    pairwise = unitless(analysis, measure)
+    pairwise = normalize_pairwise(analysis, measure)
     order = _by_similarity(pairwise)
-    _paint(ax, _cells(pairwise, order), len(order), drawable([shorten(measure, 24)])[0])
+    _paint(
+        ax, _cells(pairwise, order), len(order), replace_missing_glyphs([shorten(measure, 24)])[0]
+    )
 
     labels = task_labels(analysis.tasks.names)
     if len(order) <= _MOST_NAMES:
@@ -79,7 +83,7 @@ def plot_heterogeneity(
             range(len(order)), names, rotation=45, ha="right", rotation_mode="anchor", **LITERAL
         )
     else:
-        stride, worst = math.ceil(len(order) / _MOST_NAMES), worst_first(analysis)[0]
+        stride, worst = math.ceil(len(order) / _MOST_NAMES), rank_by_loss(analysis)[0]
         rows = np.arange(np.flatnonzero(order == worst)[0] % stride, len(order), stride)
         names = [labels[k] + (" (pays most)" if k == worst else "") for k in order[rows]]
         ax.set_yticks(rows, names, **LITERAL)
@@ -90,7 +94,7 @@ def plot_heterogeneity(
 
 
 @np.errstate(all="ignore")
-def unitless(analysis: Analysis, measure: str) -> Array:
+def normalize_pairwise(analysis: Analysis, measure: str) -> Array:
     """The cells of the heat map, in the order of the tasks."""
     result = analysis.heterogeneity[measure]
     values = result.weighted
@@ -107,7 +111,7 @@ def unitless(analysis: Analysis, measure: str) -> Array:
 
 def default_measure(analysis: Analysis) -> str | None:
     """The measure of the per-task table or, where none gives bounds, the first."""
-    return tightest(analysis) or next(iter(analysis.heterogeneity), None)
+    return tightest_measure(analysis) or next(iter(analysis.heterogeneity), None)
 
 
 def _by_similarity(pairwise: Array) -> Index:

@@ -10,63 +10,63 @@ from rich.cells import cell_len
 
 from bisimlqr._support.arrays import Index
 from bisimlqr._support.text import shorten_apart
-from bisimlqr.analysis.assessment import weakest_first
-from bisimlqr.analysis.result import Analysis, worst_first
+from bisimlqr.analysis.assessment import rank_by_margin
+from bisimlqr.analysis.result import Analysis, rank_by_loss
 from bisimlqr.report.figures import FOR_BROWSER
-from bisimlqr.report.style import MARKERS, series
+from bisimlqr.report.style import MARKERS, series_style
 from bisimlqr.report.subject import Subject
 
 _WIDTH = 20
-_NAMED_IN_A_CROWD = 5
+_MOST_NAMED = 5
 
 
 class NamedTask(NamedTuple):
-    """A task's place, and the keywords of ``plot`` that style and label it in every picture."""
+    """A task's index, and the keywords of ``plot`` that style and label it in every picture."""
 
-    place: int
-    look: dict[str, Any]
+    row: int
+    style: dict[str, Any]
 
 
 def named_tasks(analysis: Analysis) -> tuple[list[NamedTask], Index]:
-    """Every task of a small fleet or the worst few of a large one, and the places of the rest."""
-    order, labels = worst_first(analysis), task_labels(analysis.tasks.names)
-    named = range(len(order)) if len(order) <= len(MARKERS) else order[:_NAMED_IN_A_CROWD].tolist()
-    tasks = [NamedTask(k, series(rank, labels[k])) for rank, k in enumerate(named)]
+    """Every task of a small fleet or the worst few of a large one, and the indices of the rest."""
+    order, labels = rank_by_loss(analysis), task_labels(analysis.tasks.names)
+    named = range(len(order)) if len(order) <= len(MARKERS) else order[:_MOST_NAMED].tolist()
+    tasks = [NamedTask(k, series_style(rank, labels[k])) for rank, k in enumerate(named)]
     return tasks, order[len(named) :]
 
 
 def worst_tasks(subject: Subject) -> list[NamedTask]:
     """The tasks that lose most, are least damped and have the least margin, each once."""
     found = subject.assessment
-    known = {task.place: task for task in named_tasks(subject.analysis)[0]}
-    worst = [worst_first(subject.analysis)[0], found.damping.argmin(), weakest_first(found)[0]]
+    known = {task.row: task for task in named_tasks(subject.analysis)[0]}
+    worst = [rank_by_loss(subject.analysis)[0], found.damping.argmin(), rank_by_margin(found)[0]]
     if found.stable.any():  # beside failures, the nearest miss
         worst.append(np.where(found.stable, found.disk_margins, np.inf).argmin())
     labels = task_labels(found.tasks.names)
     return [
-        known.get(k) or NamedTask(k, series(_NAMED_IN_A_CROWD - 1 + rank, labels[k]))
+        known.get(k) or NamedTask(k, series_style(_MOST_NAMED - 1 + rank, labels[k]))
         for rank, k in enumerate(list(dict.fromkeys(map(int, worst)))[:3])
     ]
 
 
 def task_labels(names: Sequence[str]) -> list[str]:
-    """Short names. One that no longer tells which task it is gets its place, such as ``#3``."""
-    short = _fitted(names)
-    twins = look_alikes(names)
+    """Short names. One that no longer tells which task it is gets its number, such as ``#3``."""
+    short = _shorten_to_width(names)
+    twins = find_ambiguous_names(names)
     return [
         f"{label} #{k + 1}" if k in twins or label != short[k] else label
-        for k, label in enumerate(drawable(short))
+        for k, label in enumerate(replace_missing_glyphs(short))
     ]
 
 
-def look_alikes(names: Sequence[str]) -> set[int]:
-    """The places of the tasks that share a short name."""
-    short = _fitted(names)
+def find_ambiguous_names(names: Sequence[str]) -> set[int]:
+    """The indices of the tasks that share a short name."""
+    short = _shorten_to_width(names)
     uses = Counter(short)
     return {k for k, label in enumerate(short) if uses[label] > 1}
 
 
-def drawable(texts: Sequence[str]) -> list[str]:
+def replace_missing_glyphs(texts: Sequence[str]) -> list[str]:
     """Put a question mark for each character that the fonts in use cannot draw."""
     if FOR_BROWSER.get():
         missing = {0xFFFE, 0xFFFF}  # XML forbids them
@@ -79,7 +79,7 @@ def drawable(texts: Sequence[str]) -> list[str]:
     return [text.translate(marks) for text in texts]
 
 
-def _fitted(names: Sequence[str]) -> list[str]:
+def _shorten_to_width(names: Sequence[str]) -> list[str]:
     """Short names, with half as many characters in a script whose characters are twice as wide."""
     both = zip(shorten_apart(names, _WIDTH), shorten_apart(names, _WIDTH // 2 + 1), strict=True)
     return [usual if cell_len(usual) <= _WIDTH else half for usual, half in both]

@@ -20,8 +20,8 @@ def log_axis(ax: Axes, which: Literal["x", "y"], values: Array) -> Array:
     That is at their own size, except that 0 and ∞ get a lane each beyond a dotted line.
     """
     ordinary = (values > 0) & np.isfinite(values)
-    places = values.clip(10.0**-_MOST_DECADES, 10.0**_MOST_DECADES)
-    powers = np.log10(places[ordinary]) if ordinary.any() else np.zeros(1)
+    positions = values.clip(10.0**-_MOST_DECADES, 10.0**_MOST_DECADES)
+    powers = np.log10(positions[ordinary]) if ordinary.any() else np.zeros(1)
     margin = max(0.04 * float(np.ptp(powers)), 0.04)
     ends = [powers.min() - margin, powers.max() + margin]
     ticks = log_ticks(10 ** ends[0], 10 ** ends[1]) if ordinary.any() else {}
@@ -30,14 +30,14 @@ def log_axis(ax: Axes, which: Literal["x", "y"], values: Array) -> Array:
     for side, (value, label, outward) in enumerate([(0, "0", -1), (np.inf, "∞", 1)]):
         if (values == value).any():
             rule(10 ** ends[side], color=GREY, linestyle=":", linewidth=1)
-            places[values == value] = lane = 10 ** (ends[side] + 2 * outward * margin)
+            positions[values == value] = lane = 10 ** (ends[side] + 2 * outward * margin)
             ticks[lane] = label
             ends[side] += 3 * outward * margin
     axis = ax.xaxis if which == "x" else ax.yaxis
     axis.set_ticks(list(ticks), list(ticks.values()))
     axis.set_ticks([], minor=True)
     ax.set(**{f"{which}lim": (10 ** ends[0], 10 ** ends[1])})
-    return places
+    return positions
 
 
 def log_ticks(low: float, high: float) -> dict[float, str]:

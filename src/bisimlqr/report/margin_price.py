@@ -2,22 +2,22 @@
 
 from matplotlib.axes import Axes
 
-from bisimlqr.analysis.assessment import own_if_any
+from bisimlqr.analysis.assessment import assess_own_gains
 from bisimlqr.analysis.cautions import FRAGILE
 from bisimlqr.analysis.margin_price import cost_against_margin, is_quick
 from bisimlqr.optimizers.minimax import Minimax
 from bisimlqr.optimizers.newton import Newton
 from bisimlqr.report.figures import axes_or_new
-from bisimlqr.report.style import COLOURS, legend_above, tidy
+from bisimlqr.report.style import COLOURS, legend_above, style_axes
 from bisimlqr.report.subject import Subject
 
 _MOST_STEPS = 60  # for each design
 
 
-def is_drawn(subject: Subject) -> bool:
+def can_plot_margin_price(subject: Subject) -> bool:
     """Whether the result has one stabilising gain, and its fleet is quick to design for."""
     found, loops = subject.assessment, subject.assessment._loops
-    if loops.gain.ndim != 2 or not (loops.stable and own_if_any(found)):
+    if loops.gain.ndim != 2 or not (loops.stable and assess_own_gains(found)):
         return False
     return is_quick(loops.tasks) and bool(subject.analysis.optimal_costs.all())
 
@@ -44,6 +44,6 @@ def plot_margin_price(subject: Subject) -> Axes:
     ax.set_ylim(bottom=0)
     ax.set_xlabel("least phase margin of any task (degrees)")
     ax.set_ylabel(f"extra {'worst ratio' if worst else 'mean cost'} (%)")
-    tidy(ax)
+    style_axes(ax)
     legend_above(ax)
     return ax

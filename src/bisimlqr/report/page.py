@@ -1,5 +1,7 @@
 """The report: one page that needs no other file, no network and no script."""
 
+from __future__ import annotations
+
 import functools
 import re
 from collections.abc import Callable, Mapping
@@ -10,10 +12,10 @@ import numpy as np
 from bisimlqr._support.tables import Table
 from bisimlqr._support.text import shorten
 from bisimlqr.analysis.assessment import (
+    assess_own_gains,
     behaviour_legend,
     behaviour_table,
-    own_if_any,
-    weakest_first,
+    rank_by_margin,
 )
 from bisimlqr.analysis.assessment import headline as works
 from bisimlqr.analysis.cautions import FRAGILE, review_loops
@@ -22,12 +24,12 @@ from bisimlqr.analysis.result import (
     headline,
     legend,
     mean_ratio,
+    rank_by_loss,
     requirement_lines,
     task_table,
     verdict,
-    worst_first,
 )
-from bisimlqr.analysis.step_tables import step_heading, step_table, worst_steps_first
+from bisimlqr.analysis.step_tables import rank_by_step_response, step_heading, step_table
 from bisimlqr.analysis.wording import gain_rows, law_text
 from bisimlqr.controller.gains import members_of
 from bisimlqr.enclosures.boxes import varying
@@ -37,18 +39,23 @@ from bisimlqr.grouping.groups import Partition
 from bisimlqr.proofs.proof import RangeProof, figure_table, range_table, review_proof, verdict_lines
 from bisimlqr.report.bounds import plot_bounds
 from bisimlqr.report.dynamics import dynamics_context
-from bisimlqr.report.embedding import embedded
+from bisimlqr.report.embedding import embed_figure
 from bisimlqr.report.gaps import MOST_STEPS, plot_gaps
-from bisimlqr.report.heterogeneity import MOST_CELLS, default_measure, plot_heterogeneity, unitless
-from bisimlqr.report.labels import look_alikes, named_tasks
-from bisimlqr.report.margin_price import is_drawn, plot_margin_price
+from bisimlqr.report.heterogeneity import (
+    MOST_CELLS,
+    default_measure,
+    normalize_pairwise,
+    plot_heterogeneity,
+)
+from bisimlqr.report.labels import find_ambiguous_names, named_tasks
+from bisimlqr.report.margin_price import can_plot_margin_price, plot_margin_price
 from bisimlqr.report.margins import plot_margins
 from bisimlqr.report.poles import plot_poles
 from bisimlqr.report.proofs import figures_of, plot_range
 from bisimlqr.report.responses import costliest_disturbance, plot_responses, usual_signals
 from bisimlqr.report.steps import plot_steps
 from bisimlqr.report.subject import Result, Subject, subject_of
-from bisimlqr.report.templates import rendered
+from bisimlqr.report.templates import render_template
 
 _MOST_ROWS = 20  # in sight; the others unfold
 _MOST_GAIN_ENTRIES = 2000
@@ -90,14 +97,14 @@ def _of_proof(proof: RangeProof) -> str:
         "lines": verdict_lines(proof),
         "tables": [table for table in (figure_table(proof), range_table(proof)) if table],
         "pictures": {
-            name: embedded(functools.partial(plot_range, show=name), proof) for name in drawn
+            name: embed_figure(functools.partial(plot_range, show=name), proof) for name in drawn
         },
         "tasks": one,
         "law": law_text(one),
         "labelled": gain_rows(one, proof.gain),
         "dynamics": dynamics_context(one, proof.gain[None], proof),
     }
-    return rendered("proof.html", context)
+    return render_template("proof.html", context)
 
 
 def _of_fleet(result: Result) -> str:
@@ -106,17 +113,17 @@ def _of_fleet(result: Result) -> str:
     context = _costs(subject, names) | _behaviour(subject, names) | _gains(result, subject, names)
     if isinstance(result, Analysis):
         context |= _theory(result)
-    return rendered("page.html", context)
+    return render_template("page.html", context)
 
 
 def _costs(subject: Subject, names: list[str]) -> dict[str, Any]:
     found = subject.analysis
-    order = worst_first(found).tolist()
+    order = rank_by_loss(found).tolist()
     return {
         "analysis": found,
         "tasks": found.tasks,
         "names": names,
-        "priced": own_if_any(subject.assessment) is not None,
+        "priced": assess_own_gains(subject.assessment) is not None,
         "verdict": verdict(found),
         "legend": " ".join(legend(found)),
         "reading": [*_time_base(found), *found.tasks.notes],
@@ -129,7 +136,7 @@ def _costs(subject: Subject, names: list[str]) -> dict[str, Any]:
 
 def _behaviour(subject: Subject, names: list[str]) -> dict[str, Any]:
     found = subject.assessment
-    loops, order = found._loops, weakest_first(found).tolist()
+    loops, order = found._loops, rank_by_margin(found).tolist()
     notes, searched = subject.analysis.notes, subject.analysis.trajectory is not None
     signals = len(usual_signals(loops))
     return {
@@ -140,17 +147,19 @@ def _behaviour(subject: Subject, names: list[str]) -> dict[str, Any]:
             loops, found.disk_margins, found._controller, notes, searched=searched
         ),
         "requirements": requirement_lines(subject.analysis, loops),
-        "margin_price": embedded(plot_margin_price, subject) if is_drawn(subject) else None,
+        "margin_price": embed_figure(plot_margin_price, subject)
+        if can_plot_margin_price(subject)
+        else None,
         "behaviour": _tables(lambda rows: behaviour_table(found, rows), names, order),
         "behaviour_legend": " ".join(behaviour_legend(found)),
         "s_plane": all(found.tasks._dts),
         "disturbance": costliest_disturbance(loops),
         "limited": bool(found.tasks._structure.saturation),
         "all_signals": signals == sum(found.tasks.B.shape[1:]) - found.tasks._structure.n_memory,
-        "responses": embedded(plot_responses, subject),
+        "responses": embed_figure(plot_responses, subject),
         "steps_of_set_points": _step_responses(subject, names),
-        "poles": embedded(plot_poles, subject),
-        "margins": embedded(plot_margins, subject),
+        "poles": embed_figure(plot_poles, subject),
+        "margins": embed_figure(plot_margins, subject),
     }
 
 
@@ -163,9 +172,9 @@ def _step_responses(subject: Subject, names: list[str]) -> list[dict[str, Any]]:
             "tables": _tables(
                 functools.partial(step_table, response, found.tasks),
                 names,
-                worst_steps_first(response).tolist(),
+                rank_by_step_response(response).tolist(),
             ),
-            "picture": embedded(functools.partial(plot_steps, response=response), subject),
+            "picture": embed_figure(functools.partial(plot_steps, response=response), subject),
         }
         for response in (found.step_responses if found.stable.any() else ())
     ]
@@ -192,19 +201,19 @@ def _gains(result: Result, subject: Subject, names: list[str]) -> dict[str, Any]
 def _theory(analysis: Analysis) -> dict[str, Any]:
     return {
         "measure": default_measure(analysis),
-        "unitless": lambda name: unitless(analysis, name),
+        "unitless": lambda name: normalize_pairwise(analysis, name),
         "most_steps": MOST_STEPS,
         "most_cells": MOST_CELLS,
-        "gaps": lambda: embedded(plot_gaps, analysis),
-        "heat_map": lambda: embedded(plot_heterogeneity, analysis),
-        "bounds": lambda: embedded(plot_bounds, analysis),
+        "gaps": lambda: embed_figure(plot_gaps, analysis),
+        "heat_map": lambda: embed_figure(plot_heterogeneity, analysis),
+        "bounds": lambda: embed_figure(plot_bounds, analysis),
         "options": _options,
     }
 
 
 def _distinct_names(analysis: Analysis) -> list[str]:
-    """Each name, with its place wherever a picture needs that to tell it from another."""
-    twins = look_alikes(analysis.tasks.names)
+    """Each name, with its number wherever a picture needs that to tell it from another."""
+    twins = find_ambiguous_names(analysis.tasks.names)
     return [
         shorten(name, 80) + (f" #{k + 1}" if k in twins else "")
         for k, name in enumerate(analysis.tasks.names)
@@ -215,8 +224,8 @@ def _tables(table: Callable[[list[int]], Table], names: list[str], order: list[i
     """Two tables: the rows that the page shows at once, and those that it folds away."""
     parts = order[:_MOST_ROWS] if len(order) > _MOST_ROWS else sorted(order), order[_MOST_ROWS:]
     return [
-        Table(header, [[names[k], *row[1:]] for k, row in zip(places, rows, strict=True)])
-        for places, (header, rows) in zip(parts, map(table, parts), strict=True)
+        Table(header, [[names[k], *row[1:]] for k, row in zip(indices, rows, strict=True)])
+        for indices, (header, rows) in zip(parts, map(table, parts), strict=True)
     ]
 
 

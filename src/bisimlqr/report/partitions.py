@@ -1,5 +1,7 @@
 """How the loss falls as a fleet is split into more groups."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 
 import numpy as np
@@ -10,7 +12,7 @@ from bisimlqr.errors import InvalidOptionError
 from bisimlqr.grouping.groups import Partition
 from bisimlqr.report.figures import axes_or_new
 from bisimlqr.report.log_axis import log_axis
-from bisimlqr.report.style import legend_above, series, tidy
+from bisimlqr.report.style import legend_above, series_style, style_axes
 
 
 def plot_partitions(partitions: Iterable[Partition], *, ax: Axes | None = None) -> Axes:
@@ -43,12 +45,12 @@ def plot_partitions(partitions: Iterable[Partition], *, ax: Axes | None = None) 
     losses[losses < 1e-7] = 0  # rounding, which would stretch a log axis
     logarithmic = np.isinf(losses).any() or (losses[losses > 0] < losses.max() / 100).any()
     worst, mean = (log_axis(ax, "y", losses) if logarithmic else losses).T
-    ax.plot(groups, worst, clip_on=False, **series(0, "worst task"))
-    ax.plot(groups, mean, linestyle="--", clip_on=False, **series(1, "mean cost"))
+    ax.plot(groups, worst, clip_on=False, **series_style(0, "worst task"))
+    ax.plot(groups, mean, linestyle="--", clip_on=False, **series_style(1, "mean cost"))
     if not logarithmic:
         ax.set_ylim(0, 1.05 * losses.max() or 1)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="groups, each with its own gain", ylabel="loss against own best (%)")
-    tidy(ax)
+    style_axes(ax)
     legend_above(ax)
     return ax

@@ -1,5 +1,7 @@
 """The closed-loop poles in the s-plane or in the unit circle."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, Literal
 
@@ -13,7 +15,7 @@ from bisimlqr._support.tables import number
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.report.figures import axes_or_new
 from bisimlqr.report.labels import named_tasks
-from bisimlqr.report.style import CROWD, GREY, INK, SMALL, legend_above, tidy
+from bisimlqr.report.style import CROWD, GREY, INK, SMALL, legend_above, style_axes
 from bisimlqr.report.subject import Result, Subject, subject_of
 from bisimlqr.responses.behaviour import damping_of, logs
 
@@ -72,14 +74,14 @@ def plot_poles(
 
 def _draw_poles(ax: Axes, subject: Subject, poles: NDArray[Any], least: Mask) -> None:
     named, others = named_tasks(subject.analysis)
-    for place, look in named:
-        ax.plot(poles[place].real, poles[place].imag, linestyle="none", **look)
+    for row, style in named:
+        ax.plot(poles[row].real, poles[row].imag, linestyle="none", **style)
     if len(others):
         rest, label = poles[others].ravel(), f"{len(others):,} others"
         ax.plot(rest.real, rest.imag, marker="o", ms=3, markeredgewidth=0, label=label, **CROWD)
     if len(ringed := poles[least]):
         ax.scatter(ringed.real, ringed.imag, 150, "none", ec=INK, zorder=5, label="least damped")
-    tidy(ax)
+    style_axes(ax)
 
 
 def _s_plane(ax: Axes, s: NDArray[Any], rate: float) -> None:

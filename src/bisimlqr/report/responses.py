@@ -1,5 +1,7 @@
 """States and inputs over time, after a disturbance."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,13 +13,13 @@ from bisimlqr._support.arrays import Array, Index, typical
 from bisimlqr._support.batches import chunks
 from bisimlqr._support.powers import states_at
 from bisimlqr._support.text import counted, shorten_apart
-from bisimlqr.analysis.assessment import own_if_any
+from bisimlqr.analysis.assessment import assess_own_gains
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.plants.lifting import layout_of
 from bisimlqr.plants.stacks import common_step, state_gain
 from bisimlqr.report.figures import column_or_new
-from bisimlqr.report.labels import drawable, worst_tasks
-from bisimlqr.report.style import INK, LITERAL, SMALL, legend_above, tidy
+from bisimlqr.report.labels import replace_missing_glyphs, worst_tasks
+from bisimlqr.report.style import INK, LITERAL, SMALL, legend_above, style_axes
 from bisimlqr.report.subject import Result, Subject, subject_of
 from bisimlqr.responses.behaviour import gains_in
 from bisimlqr.responses.simulation import starts
@@ -29,7 +31,7 @@ _MOST_STATES, _MOST_INPUTS, _TIMES = 4, 3, 250
 class Disturbance(NamedTuple):
     """One state, displaced by its standard deviation."""
 
-    place: int
+    state: int
     size: float
 
 
@@ -58,26 +60,26 @@ def plot_responses(
     list of matplotlib.axes.Axes
     """
     subject = subject_of(analysis)
-    loops, own = subject.assessment._loops, own_if_any(subject.assessment)
+    loops, own = subject.assessment._loops, assess_own_gains(subject.assessment)
     tasks, named = loops.tasks, worst_tasks(subject)
     if x0 is None:
-        place, size = costliest_disturbance(loops)
-        x0 = size * np.eye(1, tasks.n_states, place)
+        state, size = costliest_disturbance(loops)
+        x0 = size * np.eye(1, tasks.n_states, state)
     names, x = (*tasks.state_names, *tasks.input_names), starts(tasks, x0)
     shown = usual_signals(loops) if signals is None else chosen_indices("output", signals, names)
     axes = column_or_new(ax, len(shown), 0.5 + 1.05 * len(shown))
-    lines = np.array([task.place for task in named])
+    lines = np.array([task.row for task in named])
     times = _times(loops, x, lines)
     ours = _signals(loops, x, lines, times)
     theirs = _signals(own._loops, x, lines, times) if own else None
     low, high = _band(loops, x, times)
-    dt, labels = common_step(tasks), drawable(shorten_apart(names, 14))
+    dt, labels = common_step(tasks), replace_missing_glyphs(shorten_apart(names, 14))
     clock, settling = times * (dt or 1), subject.assessment.stable[lines]
     n_stable = int(subject.assessment.stable.sum())
     crowd = counted(n_stable, "stable task") if n_stable and len(tasks) > len(named) else ""
     for view, k in zip(axes, shown, strict=True):
         for row, task in enumerate(named):
-            look: dict[str, Any] = task.look | {"markevery": (0.05 * row, 0.25), "markersize": 5}
+            look: dict[str, Any] = task.style | {"markevery": (0.05 * row, 0.25), "markersize": 5}
             view.plot(clock, ours[row, :, k], lw=1.3, **look)
             if theirs is not None:
                 view.plot(clock, theirs[row, :, k], "--", color=look["color"], linewidth=1)
@@ -94,7 +96,7 @@ def plot_responses(
         view.set_ylabel(labels[k], fontsize=SMALL, **LITERAL)
         view.set_xlim(0, clock[-1])
         view.tick_params(labelbottom=view is axes[-1])
-        tidy(view)
+        style_axes(view)
     axes[-1].set_xlabel("time" if dt else "step")
     legend_above(axes[0])
     return axes
@@ -103,15 +105,15 @@ def plot_responses(
 def costliest_disturbance(loops: Evaluation) -> Disturbance:
     """The disturbance of one state that takes the largest share of the costs."""
     variances = loops.tasks.sigma0.diagonal(axis1=1, axis2=2)
-    place = int((_shares(loops.P, loops.tasks.sigma0) + 1e-9 * variances.any(axis=0)).argmax())
-    return Disturbance(place, float(typical(variances)[place]))
+    state = int((_shares(loops.P, loops.tasks.sigma0) + 1e-9 * variances.any(axis=0)).argmax())
+    return Disturbance(state, float(typical(variances)[state]))
 
 
 def usual_signals(loops: Evaluation) -> list[int]:
-    """The places, among the states and then the inputs, of those that cost most."""
+    """The indices, among the states and then the inputs, of those that cost most."""
     tasks, G = loops.tasks, state_gain(loops.tasks, gains_in(loops))
     states = _shares(tasks.Q, loops.sigma)[: tasks.n_states - tasks._structure.n_memory]
-    states[min(costliest_disturbance(loops).place, len(states) - 1)] = np.inf
+    states[min(costliest_disturbance(loops).state, len(states) - 1)] = np.inf
     inputs = _shares(tasks.R, G @ loops.sigma @ G.mT)[: layout_of(tasks).n_actuators]
     top_states = np.argsort(-states, kind="stable")[:_MOST_STATES]
     top_inputs = np.argsort(-inputs, kind="stable")[:_MOST_INPUTS] + tasks.n_states

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bisimlqr._support.text import shorten_apart
-from bisimlqr.analysis.step_tables import MOST_INPUTS, inputs_by_use, worst_steps_first
+from bisimlqr.analysis.step_tables import MOST_INPUTS, rank_by_step_response, rank_inputs_by_use
 from bisimlqr.plants.lifting import names_of
 from bisimlqr.report.figures import column_or_new
-from bisimlqr.report.labels import drawable, named_tasks, task_labels
-from bisimlqr.report.style import GREY, INK, LITERAL, SMALL, legend_above, series, tidy
+from bisimlqr.report.labels import named_tasks, replace_missing_glyphs, task_labels
+from bisimlqr.report.style import GREY, INK, LITERAL, SMALL, legend_above, series_style, style_axes
 from bisimlqr.report.subject import Subject
 from bisimlqr.responses.step_responses import StepResponse, step_signals
 
@@ -20,14 +20,14 @@ MOST_LINES, _MOST_SIGNALS, _NAMED_IN_A_CROWD = 200, 3, 5
 def plot_steps(subject: Subject, response: StepResponse) -> list[Axes]:
     """Draw the stable tasks after this step."""
     found = subject.assessment
-    tasks, place = found.tasks, np.flatnonzero(response.set_points)[0]
-    order = worst_steps_first(response)
+    tasks, stepped = found.tasks, np.flatnonzero(response.set_points)[0]
+    order = rank_by_step_response(response)
     some = order[found.stable[order]][:MOST_LINES]
     times, signals, _ = step_signals(found._loops, found._controller, response.set_points, some)
     clocks = times * np.array([[tasks[k].dt or 1] for k in some])
-    # A loop that runs away is drawn only until it is plainly lost, so that the others still show.
+    # A loop that runs away is cut off far from the set point, so that the others still show.
     m = response.peak_inputs.shape[1]
-    far = np.abs(signals[..., m + place]) > 5 * abs(response.size)
+    far = np.abs(signals[..., m + stepped]) > 5 * abs(response.size)
     lost = np.maximum.accumulate(far, axis=1) & np.isinf(response.peak_inputs[some, :1])
     signals[lost] = np.nan
     lost_at = np.where(lost, clocks, np.inf).min(axis=1)
@@ -38,13 +38,18 @@ def plot_steps(subject: Subject, response: StepResponse) -> list[Axes]:
     named, crowd = named_tasks(subject.analysis)
     looks, labels = dict(named), task_labels(tasks.names)
     if len(crowd):
-        looks = {k: series(rank, labels[k]) for rank, k in enumerate(some[:_NAMED_IN_A_CROWD])}
-    inputs = sorted(inputs_by_use(response, tasks)[:MOST_INPUTS])
+        looks = {
+            k: series_style(rank, labels[k]) for rank, k in enumerate(some[:_NAMED_IN_A_CROWD])
+        }
+    inputs = sorted(rank_inputs_by_use(response, tasks)[:MOST_INPUTS])
     structure = tasks._structure
     tracked, limits = names_of(tasks).of(list(structure.tracked)), structure.saturation
-    shown = [place, *(j for j in range(len(tracked)) if j != place)][:_MOST_SIGNALS]
+    shown = [stepped, *(j for j in range(len(tracked)) if j != stepped)][:_MOST_SIGNALS]
     names = [*(tracked[j] for j in shown), *(tasks.input_names[i] for i in inputs)]
-    names, columns = drawable(shorten_apart(names, 14)), [*(m + j for j in shown), *inputs]
+    names, columns = (
+        replace_missing_glyphs(shorten_apart(names, 14)),
+        [*(m + j for j in shown), *inputs],
+    )
     levels = [
         *([response.set_points[j]] for j in shown),
         *(limits[i] if limits else () for i in inputs),
@@ -67,7 +72,7 @@ def plot_steps(subject: Subject, response: StepResponse) -> list[Axes]:
         view.set_ylabel(name, fontsize=SMALL, **LITERAL)
         view.set_xlim(0, end)
         view.tick_params(labelbottom=view is axes[-1])
-        tidy(view)
+        style_axes(view)
     axes[-1].set_xlabel("time" if tasks[0].dt else "step")
     legend_above(axes[0])
     return axes

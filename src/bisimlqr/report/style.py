@@ -17,7 +17,7 @@ CROWD: dict[str, Any] = {"color": GREY, "linestyle": "none", "alpha": 0.5, "rast
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def series(k: int, label: str = "") -> dict[str, Any]:
+def series_style(k: int, label: str = "") -> dict[str, Any]:
     """The look of series `k`. Shapes differ too, so that colour is never the only sign."""
     return {
         "label": f" {label}" if label.startswith("_") else label,  # or a legend would drop it
@@ -30,7 +30,7 @@ def series(k: int, label: str = "") -> dict[str, Any]:
     }
 
 
-def tidy(ax: Axes) -> None:
+def style_axes(ax: Axes) -> None:
     """Keep two spines and a faint grid."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(labelsize=SMALL)

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.version import __version__
-from bisimlqr.analysis.assessment import Assessment, assess_loops, own_if_any
+from bisimlqr.analysis.assessment import Assessment, assess_loops, assess_own_gains
 from bisimlqr.analysis.result import FIGURES, Analysis
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.grouping.groups import Partition
@@ -44,7 +44,7 @@ def subject_of(result: Result | Subject) -> Subject:
 
 def _as_analysis(assessment: Assessment) -> Analysis:
     loops = assessment._loops
-    if own_if_any(assessment):
+    if assess_own_gains(assessment):
         figures = {key: getattr(loops, key) for key in (*FIGURES, "state_feedback_costs")}
     else:  # only the failures can be ranked
         lost = np.where(assessment.stable, 0, np.inf)

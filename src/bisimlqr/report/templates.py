@@ -11,7 +11,7 @@ from bisimlqr._support.tables import format_rounded_down, format_rounded_up, los
 from bisimlqr._support.text import counted, printable, shorten
 
 
-def rendered(name: str, context: dict[str, Any]) -> str:
+def render_template(name: str, context: dict[str, Any]) -> str:
     """One of the templates in ``pages``."""
     css = resources.files("bisimlqr.report").joinpath("pages", "page.css").read_text("utf-8")
     environment = jinja2.Environment(

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from bisimlqr._support.text import counted
-from bisimlqr.report.style import COLOURS, INK, MARKERS, SMALL, show_message, tidy
+from bisimlqr.report.style import COLOURS, INK, MARKERS, SMALL, show_message, style_axes
 from bisimlqr.reproduction.studies import Result
 
 # For each picture: the study whose first fleet is shown, and the one that is averaged.
@@ -82,4 +82,4 @@ def _finish(ax: Axes, title: str, label: str) -> None:
     ax.set(yscale="log", xlabel="policy-gradient step", ylabel=label)
     ax.set_xlim(left=0)
     ax.set_title(title, fontsize=SMALL + 2)
-    tidy(ax)
+    style_axes(ax)

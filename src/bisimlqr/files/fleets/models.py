@@ -141,10 +141,10 @@ class FileModel:
 
     def _build(self, rows: Sequence[Row]) -> list[Task]:
         tasks, free = [], self.free
-        for place, row in enumerate(rows):
-            model, name = self.model, row.get("name") or default_name(place)
+        for index, row in enumerate(rows):
+            model, name = self.model, row.get("name") or default_name(index)
             if own := {key: row[key] for key in free if key in row}:
-                model = _remade(model, own, name)
+                model = _change_options(model, own, name)
             task = model.task({key: row[key] for key in self.model.ranges}, name=name)
             task = with_parameters(task, row.get("_parameters"))
             if "importance" in row:
@@ -180,7 +180,7 @@ def _is_anonymous(model: TaskModel) -> bool:
     return isinstance(model, ModelView | Source)
 
 
-def _remade(model: TaskModel, changes: Row, task: str) -> TaskModel:
+def _change_options(model: TaskModel, changes: Row, task: str) -> TaskModel:
     """The model with some options changed for one task."""
     options = {name: getattr(model, name) for name in option_defaults(type(model))}
     try:

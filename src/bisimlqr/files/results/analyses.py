@@ -1,5 +1,7 @@
 """A whole analysis as strict JSON: the tasks, the gain, the figures and the certificates."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import attrs

@@ -1,5 +1,7 @@
 """A partition as strict JSON."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """A proof over a range as strict JSON. It holds its own model, so rechecking it needs no plugin."""
 
+from __future__ import annotations
+
 import json
 import math
 import re
@@ -58,7 +60,7 @@ def save_proof(proof: RangeProof, path: PathLike) -> None:
     model: dict[str, Any] = {"formulas": source.as_formulas()}
     if isinstance(source, Between):
         model = {"between": {source.name: source.values.tolist()}, **fleet_entries(source.tasks)}
-    findings = findings_of(proof)
+    findings = summarize_proof(proof)
     model["shaped"] = findings["shaped"]  # where readers of format 2 look for it
     evidence = {"model": model, "order": order, "boxes": cover.tolist(), "bounds": numbers(bounds)}
     evidence["claims"] = {
@@ -75,7 +77,7 @@ def save_proof(proof: RangeProof, path: PathLike) -> None:
     write_document(findings | evidence, path, family.middle)
 
 
-def findings_of(proof: RangeProof) -> dict[str, Any]:
+def summarize_proof(proof: RangeProof) -> dict[str, Any]:
     """The short part of a saved proof, which serves as a gain file too."""
     one = proof._cover.family.middle
     needs_plants = one._structure.tracked or one._structure.saturation
@@ -136,12 +138,14 @@ def proof_from(saved: Fields) -> RangeProof:
     )
     required = (one["name"] for one in saved.get("shaped", list) if one["method"] == "requiring")
     missing = tuple(str(name) for name in required if not is_requirement(str(name)))
-    return attrs.evolve(proof, misstated=_misstated(saved, proof), missing_requirements=missing)
+    return attrs.evolve(
+        proof, misstated=_find_misstated_keys(saved, proof), missing_requirements=missing
+    )
 
 
-def _misstated(saved: Fields, proof: RangeProof) -> tuple[str, ...]:
+def _find_misstated_keys(saved: Fields, proof: RangeProof) -> tuple[str, ...]:
     """The keys that differ from those of the proof, were it saved again."""
-    ours, theirs = json.loads(json.dumps(findings_of(proof))), dict(saved.content)
+    ours, theirs = json.loads(json.dumps(summarize_proof(proof))), dict(saved.content)
     # The proof is built from this record, which earlier formats wrote in other ways.
     del ours["format_version"], ours["shaped"]
     if "details" not in theirs:  # earlier releases wrote them for fewer controllers
@@ -222,11 +226,11 @@ def _model(saved: Fields) -> TaskModel:
         # Limits on the states replace an integral cost by one per step.
         integral = formulas.get("cost") == "integral" and not structure.state_limits
         if integral and saved.content["format_version"] < 3:
-            structure = _weighted_over_time(structure, formulas["dt"])
+            structure = _convert_integrator_weights(structure, formulas["dt"])
     return shaped_model(model, structure, delays_in(saved.get("shaped", list)))
 
 
-def _weighted_over_time(structure: Structure, dt: float) -> Structure:
+def _convert_integrator_weights(structure: Structure, dt: float) -> Structure:
     """In format 2 the weight of an integrator is per step, even beside an integral cost."""
     memory = (
         attrs.evolve(block, Q=tuple(tuple(x / dt for x in row) for row in block.Q))
