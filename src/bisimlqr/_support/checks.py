@@ -1,5 +1,6 @@
 """Checks of arguments and options, with errors that name the one at fault."""
 
+import inspect
 import math
 import numbers
 from collections.abc import Callable
@@ -15,6 +16,14 @@ _T = TypeVar("_T")
 
 Seed: TypeAlias = int | np.random.Generator | None
 Validator: TypeAlias = Callable[[Any, "attrs.Attribute[Any]", Any], None]
+
+
+def hide_private_arguments(cls: type[_T]) -> type[_T]:
+    """Leave out of a class's signature the private arguments, which `attrs.evolve` must pass."""
+    signature = inspect.signature(cls)
+    public = [one for name, one in signature.parameters.items() if not name.startswith("_")]
+    cls.__signature__ = signature.replace(parameters=public)  # type: ignore[attr-defined]
+    return cls
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:

@@ -93,7 +93,7 @@ def gain_rows(tasks: TaskSet, gain: Array) -> tuple[list[str], Array]:
     """The gain with one row for each term and input, and what each row is called."""
     if not (schedule := tasks.schedule):
         return list(tasks.input_names), gain
-    names = [f"K{k} {name}" for k in range(len(schedule.powers)) for name in tasks.input_names]
+    names = [f"K{k} {name}" for k in range(len(schedule.terms)) for name in tasks.input_names]
     return names, np.concatenate(schedule.split(gain))
 
 

@@ -85,12 +85,24 @@ def cells_per_variable(structure: Structure, L: Array | None) -> int:
     return round(math.pow(L.shape[1], 1 / d)) if d and L is not None else 1
 
 
+def cells_at(structure: Structure, L: Array | None, values: Array) -> Index:
+    """The cell of the table L for each row of the schedule's values."""
+    if not structure.schedule or (side := cells_per_variable(structure, L)) == 1:
+        return np.zeros(len(values), np.intp)
+    low, high = np.transpose(structure.schedule.ranges)
+    shares = (values - low) / np.where(high > low, high - low, 1)
+    indices = (shares * side).clip(0, side - 1).astype(np.intp)
+    return np.asarray(np.ravel_multi_index(tuple(indices.T), (side,) * len(low)))
+
+
 def cell_points(structure: Structure, side: int) -> Array:
-    """Cells × (the middle, then the corners) × variables, which are scaled to (−1, 1)."""
-    d = _n_variables(structure)
-    corners = np.array(list(itertools.product((-1, 1), repeat=d)))
-    middles = np.array(list(itertools.product(np.arange(1 - side, side, 2), repeat=d)))
-    return np.asarray(np.hstack((middles[:, None], middles[:, None] + corners)) / side)
+    """The schedule's values as cells × (the middle, then the corners) × variables."""
+    if not (structure.schedule and (d := _n_variables(structure))):
+        return np.zeros((1, 2, 0))
+    corners = np.array(list(itertools.product((-0.5, 0.5), repeat=d)))
+    middles = np.array(list(itertools.product(np.arange(side) + 0.5, repeat=d)))[:, None]
+    low, high = np.transpose(structure.schedule.ranges)
+    return np.asarray(low + (high - low) * np.hstack((middles, middles + corners)) / side)
 
 
 def _n_variables(structure: Structure) -> int:
@@ -117,16 +129,15 @@ def _speed_and_units(
 
 
 def memory_dynamics(
-    structure: Structure, gains: Array, z: Array, dt: float = 1.0
+    structure: Structure, gains: Array, values: Array, dt: float = 1.0
 ) -> tuple[Array, Array]:
-    """A and C of the integrators and own states, for each group and each row of scaled variables.
+    """A and C of the integrators and own states, for each group and each row of `cell_points`.
 
     dt matters only where an integrator sums another.
     """
     m, places = gains.shape[1] - structure.order, structure.summed_states
     wiring = wiring_of(structure, m)
-    powers = structure.schedule.powers if structure.schedule and z.size else [()]
-    factors = (z[..., None, :] ** np.array(powers)).prod(axis=-1)
+    factors = np.array([structure.factors(rows) for rows in values])
     terms = gains.reshape(*gains.shape[:2], structure.n_terms, -1)
     memory = len(structure.sensors) + np.array(places)
     demands = -np.einsum("cpt,gitj->gcpij", factors, terms) @ wiring.columns[:, memory]

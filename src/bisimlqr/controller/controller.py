@@ -16,8 +16,8 @@ from bisimlqr.controller.gains import Grouped, as_groups, group_gains
 from bisimlqr.controller.law import Law, Tables, law_at
 from bisimlqr.controller.set_point_weights import set_point_weights
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
-from bisimlqr.plants.lifting import full_structure, layout_of, names_of
-from bisimlqr.plants.stacks import Stacks, common_step, parameters_of
+from bisimlqr.plants.lifting import full_structure, layout_of, names_of, schedule_values
+from bisimlqr.plants.stacks import Stacks, common_step
 from bisimlqr.plants.systems import control_system
 from bisimlqr.structure.checks import require_integrated_weights
 from bisimlqr.structure.schedule import Schedule
@@ -294,8 +294,7 @@ def controller_for(tasks: Stacks, gain: Any) -> Controller:
 
 def law_on(tasks: Stacks, structure: Structure, gains: Array, tables: Tables, groups: Index) -> Law:
     """The law as it runs on each task, which belongs to one of these groups."""
-    names = structure.schedule.names if structure.schedule else ()
-    values = np.array([[one[name] for name in names] for one in parameters_of(tasks)])
+    values = schedule_values(tasks, structure)
     return law_at(structure, gains, tables, groups, values, layout_of(tasks).dt)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from bisimlqr._support.arrays import EPS, Array, Index, Mask, equilibration
 from bisimlqr._support.text import counted, listing, quote
 from bisimlqr.errors import InvalidTaskError
-from bisimlqr.plants.lifting import full_structure, names_of, plants_of, schedule_factors
+from bisimlqr.plants.lifting import full_structure, names_of, plants_of, schedule_values
 from bisimlqr.plants.stacks import Stacks, rows_at, shares
 from bisimlqr.structure.lift import sensor_matrix
 from bisimlqr.structure.structure import Signal
@@ -19,28 +19,31 @@ def feedforward(tasks: Stacks, labels: Index) -> Array:
     They are the mean over each group's tasks, or with a schedule their least-squares fit.
     """
     structure, plants, steady = full_structure(tasks), plants_of(tasks), steady_states(tasks)
-    n, factors = plants.n_states, schedule_factors(tasks, structure)
+    n, factors = plants.n_states, structure.factors(schedule_values(tasks, structure))
     sensors = sensor_matrix(plants.C, structure, n) @ steady[:, :n]
     each = np.concatenate((sensors, steady[:, n:]), axis=1)
     groups = (np.flatnonzero(labels == group) for group in range(labels.max() + 1))
-    fits = np.array([_fit(each[k], factors[k], shares(rows_at(tasks, k))) for k in groups])
+    constant = structure.schedule._constant if structure.schedule else np.ones(1)
+    fits = np.array(
+        [_fit(each[k], factors[k], shares(rows_at(tasks, k)), constant) for k in groups]
+    )
     # Rounding must not move the point at which an integrator comes to rest.
     for column, signal in enumerate(map(structure.sensor_for, structure.tracked)):
         if signal in structure.sensors:
             row = structure.sensors.index(signal)
             fits[:, :, row] = 0
-            fits[:, 0, row, column] = 1
+            fits[:, :, row, column] = constant
     return fits
 
 
-def _fit(values: Array, factors: Array, weights: Array) -> Array:
-    """Least squares about the mean, so that a term which the tasks do not determine stays 0."""
+def _fit(values: Array, factors: Array, weights: Array, constant: Array) -> Array:
+    """Least squares about the mean, so that a term which no task determines adds nothing."""
     flat, roots = values.reshape(len(values), -1), np.sqrt(weights)[:, None]
-    mean, centre = weights @ flat, weights @ factors[:, 1:]
-    spread = (factors[:, 1:] - centre) * roots
+    mean, centre = weights @ flat, weights @ factors
+    spread = (factors - centre) * roots
     slopes = np.linalg.pinv(np.where(np.abs(spread) > 1e-12, spread, 0), rtol=1e-9)
     slopes = slopes @ ((flat - mean) * roots)
-    return np.vstack((mean - centre @ slopes, slopes)).reshape(-1, *values.shape[1:])
+    return (slopes + np.outer(constant, mean - centre @ slopes)).reshape(-1, *values.shape[1:])
 
 
 def steady_states(tasks: Stacks) -> Array:

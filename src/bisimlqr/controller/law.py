@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array, Index
-from bisimlqr.controller.anti_windup import cells_per_variable
+from bisimlqr.controller.anti_windup import cells_at
 from bisimlqr.controller.holding import Hold, hold_gains
 from bisimlqr.structure.structure import Structure
 from bisimlqr.structure.wiring import Wiring, wiring_of
@@ -72,13 +72,7 @@ def law_at(
     """The law for each of these groups, at the row of the schedule's values that goes with it."""
     count, m, size = len(groups), gains.shape[1] - structure.order, structure.n_memory
     wiring, s = wiring_of(structure, m), len(structure.sensors)
-    factors: Array = np.ones((count, 1))
-    cells = np.zeros(count, np.intp)
-    if (schedule := structure.schedule) and schedule.degree:
-        factors = schedule.factors(values)
-        side, d = cells_per_variable(structure, tables.anti_windup), len(schedule.names)
-        places = ((factors[:, 1 : 1 + d] + 1) * side / 2).clip(0, side - 1).astype(np.intp)
-        cells = np.ravel_multi_index(tuple(places.T), (side,) * d)
+    factors, cells = structure.factors(values), cells_at(structure, tables.anti_windup, values)
     terms = gains.reshape(*gains.shape[:2], structure.n_terms, -1)[groups]
     G = -np.einsum("kt,kitj->kij", factors, terms) @ wiring.columns
     steady, L = np.zeros((count, s + size + m, len(structure.tracked))), np.zeros((count, size, m))

@@ -70,9 +70,7 @@ def resized(tasks: TaskSet, gains: Array, order: int) -> Array:
 def balanced_lqg(tasks: TaskSet, optima: Optima) -> tuple[TaskSet, Array]:
     """The fleet at the order of its plants, and each task's LQG controller in balanced form."""
     full = at_order(tasks, tasks.n_states - tasks._structure.n_memory)
-    gains = lqg_gains(tasks, optima)
-    later_terms = full.n_outputs - gains.shape[2]  # of a schedule, which stay 0
-    gains = np.pad(gains, ((0, 0), (0, 0), (0, later_terms)))
+    gains = full._structure.constant_gain(lqg_gains(tasks, optima))
     return full, balanced(full, within_mask(full, gains))
 
 

@@ -72,8 +72,9 @@ def with_one_more_state(tasks: TaskSet, gain: Array | None, count: int) -> Array
     gains = resized(lower, gain[None], structure.order).repeat(_PROBES, axis=0)
     # Time constants run from a step to that of the slowest pole, which may not be passed.
     slowest = -1 / np.log(loops.radii.max().clip(min=0.5))
-    gains[:, -1, width] = -np.exp(-1 / np.geomspace(0.3, 0.9 * slowest, _PROBES))
-    gains[:, -1, :width] = rng.standard_normal((_PROBES, width)) / sizes
+    lags = -np.exp(-1 / np.geomspace(0.3, 0.9 * slowest, _PROBES))
+    mixes = rng.standard_normal((_PROBES, width)) / sizes
+    gains[:, -1] = structure.constant_gain(np.column_stack((mixes, lags)))
     gains = within_mask(tasks, gains)
     tried = descend(repeated(tasks, _PROBES), gains, AUTO, 4)
     return np.asarray(gains[np.argsort(tried.costs, kind="stable")[:count]])

@@ -1,8 +1,4 @@
-"""From a fleet's plants to the lifted fleet that solvers see, and back.
-
-A shaped fleet holds only its lifted matrices, as its files do. To change its structure, the plants
-are read back out of them and lifted again.
-"""
+"""From plants and a structure to the lifted fleet that solvers see."""
 
 from typing import Any, TypeVar
 
@@ -27,33 +23,31 @@ from bisimlqr.structure.lift import (
     with_limit_weights,
 )
 from bisimlqr.structure.signals import Names, checked_names
-from bisimlqr.structure.structure import PLAIN, Structure
-from bisimlqr.structure.wiring import SignalNames, plant_names
+from bisimlqr.structure.structure import Structure
+from bisimlqr.structure.wiring import SignalNames
 
 _S = TypeVar("_S", bound=Stacks)
 
 
 def layout_of(tasks: Stacks) -> Layout:
-    """The sizes and the timing of a fleet's plants. An unknown dt counts as 1."""
-    structure = tasks._structure
-    return Layout(
-        tasks.n_states - structure.n_memory,
-        tasks.n_inputs - structure.order,
-        [dt or 1.0 for dt in tasks._dts],
-        1.0 if tasks._cost_steps is None else tasks._cost_steps,
-        structure.delay if tasks._delays is None else tasks._delays,
-    )
+    """The sizes and the timing of a fleet's plants."""
+    return tasks._layout
 
 
 def names_of(tasks: Stacks) -> SignalNames:
-    """The names of the plant's signals and of the controller's memory."""
-    return plant_names(tasks._structure, tasks.state_names, tasks.output_names, tasks.input_names)
+    """The names of the signals."""
+    return tasks._names
+
+
+def plants_of(tasks: _S) -> _S:
+    """The plants."""
+    return tasks._plants
 
 
 def full_structure(tasks: Stacks) -> Structure:
     """The fleet's structure, with the plant's outputs filled in even if it was never shaped."""
     structure = tasks._structure
-    return structure if structure.output_states else with_outputs_of(plants_of(tasks), structure)
+    return structure if structure.output_states else with_outputs_of(tasks._plants, structure)
 
 
 def with_outputs_of(plants: Stacks, structure: Structure) -> Structure:
@@ -66,25 +60,9 @@ def with_outputs_of(plants: Stacks, structure: Structure) -> Structure:
     return attrs.evolve(structure, output_states=tuple(states))
 
 
-def plants_of(tasks: _S) -> _S:
-    """The plants inside a shaped fleet, with its weights on them but without noise or delay."""
-    structure, layout, names = tasks._structure, layout_of(tasks), names_of(tasks)
-    n, m = layout.n_states, layout.n_actuators
-    B, R, N = tasks.B[:, :n, :m], tasks.R[:, :m, :m], tasks.N[:, :n, :m]
-    if structure.delay:
-        late = arrivals(structure, layout)[0]
-        B, N = B + tasks.A[:, :n] @ late.mT, N + tasks.Q[:, :n] @ late.mT
-        R = R + late @ tasks.Q @ late.mT
-    A, Q, sigma0 = (X[:, :n, :n] for X in (tasks.A, tasks.Q, tasks.sigma0))
-    C = np.eye(n) if structure.measured else tasks.C[:, : len(names.output), :n]
-    keys = {"state_names": names.state, "input_names": names.input, "output_names": names.output}
-    quiet = replace_unchecked(tasks, _structure=PLAIN, _noise=None, _D=None, _M=None, _delays=None)
-    return _with_matrices(quiet, Matrices(A, B, Q, R, sigma0, C, N), keys)
-
-
 def shaped(tasks: _S, structure: Structure, delays: Index | None = None) -> _S:
     """The fleet's plants under another structure. `delays` gives each task a delay of its own."""
-    return relifted(tasks, with_outputs_of(plants_of(tasks), structure), delays)
+    return relifted(tasks, with_outputs_of(_plants_for(tasks, structure), structure), delays)
 
 
 def relifted(tasks: _S, structure: Structure, delays: Index | None = None) -> _S:
@@ -92,30 +70,40 @@ def relifted(tasks: _S, structure: Structure, delays: Index | None = None) -> _S
 
     A part of a fleet needs that, since an output may equal a state in those tasks alone.
     """
-    old = tasks._structure
+    old, plants = tasks._structure, _plants_for(tasks, structure)
     delays = tasks._delays if delays is None else delays
     if delays is not None and (delays == structure.delay).all():
         delays = None
-    # Only new limits are applied, so weights that were set after the old ones stay.
-    keys = ("state_limits", "input_limits")
-    limits = {key: new for key in keys if (new := getattr(structure, key)) != getattr(old, key)}
-    plants = _with_limits(plants_of(tasks), limits) if limits else plants_of(tasks)
     names = SignalNames.around(
         structure, plants.state_names, plants.output_names, plants.input_names
     )
-    result = _with_matrices(plants, _lift(plants, structure, delays), names.of_gain(structure))
-    if old.memory and structure.memory[: len(old.memory)] == old.memory and not limits:
+    result = with_matrices(plants, _lift(plants, structure, delays), names.of_gain(structure))
+    same_limits = (structure.state_limits, structure.input_limits) == (
+        old.state_limits,
+        old.input_limits,
+    )
+    if old.memory and structure.memory[: len(old.memory)] == old.memory and same_limits:
         result = _with_weights_of(tasks, result, inputs=structure.delay == old.delay)
     structure, noise = _noise_of(tasks, structure.with_whole_mask(), names.of(structure.sensors))
     result = replace_unchecked(result, _structure=structure, _delays=delays, _noise=noise)
-    return with_noise_paths(result)
+    return with_noise_paths(with_source(result, plants))
 
 
-def _with_limits(plants: _S, limits: dict[str, Any]) -> _S:
-    """The plants with the weights of Bryson's rule, which are per step, and no cross term."""
-    new = with_limit_weights(_matrices_of(plants), Structure(**limits), layout_of(plants))
+def with_source(tasks: _S, plants: Stacks) -> _S:
+    """The lifted fleet, keeping the plants that it was lifted from."""
+    return replace_unchecked(tasks, _source=plants, _rows=np.arange(len(tasks)))
+
+
+def _plants_for(tasks: _S, structure: Structure) -> _S:
+    """The plants with any weights of Bryson's rule; without outputs, if states are measured."""
+    plants = tasks._plants
+    if structure.measured:
+        plants = replace_unchecked(plants, _C=None, _output_names=None)
+    if not (structure.state_limits or structure.input_limits):
+        return plants
+    new = with_limit_weights(_matrices_of(plants), structure, plants._layout)
+    steps = None if structure.state_limits else plants._cost_steps  # such weights are per step
     weights = new.Q, new.R, new.sigma0
-    steps = None if "state_limits" in limits else plants._cost_steps
     Q, R, sigma0 = (np.broadcast_to(X, (len(plants), *X.shape[-2:])) for X in weights)
     return replace_unchecked(plants, Q=Q, R=R, sigma0=sigma0, _N=None, _cost_steps=steps)
 
@@ -189,22 +177,20 @@ def at_plant_inputs(tasks: Stacks, G: Array) -> tuple[Array, Array]:
     return B, np.broadcast_to(at_once @ G - late, B.mT.shape)
 
 
-def schedule_factors(tasks: Stacks, structure: Structure) -> Array:
-    """Tasks × terms: the value of each term of the schedule, which is 1 without a schedule."""
-    if not (schedule := structure.schedule):
-        return np.ones((len(tasks), 1))
-    return schedule.factors(
-        [[one[name] for name in schedule.names] for one in parameters_of(tasks)]
-    )
+def schedule_values(tasks: Stacks, structure: Structure) -> Array:
+    """Tasks × variables: the values on which the structure is scheduled."""
+    names = structure.schedule.names if structure.schedule else ()
+    return np.array([[one[name] for name in names] for one in parameters_of(tasks)])
 
 
 def _by_terms(tasks: Stacks, structure: Structure, C: Array) -> Array:
     """The rows of C, once for each term of the schedule and times that term."""
-    blocks = schedule_factors(tasks, structure)[:, :, None, None] * C[..., None, :, :]
+    factors = structure.factors(schedule_values(tasks, structure))
+    blocks = factors[:, :, None, None] * C[..., None, :, :]
     return blocks.reshape(len(tasks), -1, C.shape[-1])
 
 
-def _with_matrices(tasks: _S, matrices: Matrices, names: dict[str, Names]) -> _S:
+def with_matrices(tasks: _S, matrices: Matrices, names: dict[str, Names]) -> _S:
     """The fleet with these matrices as stacks, and these names. Defaults become None."""
     stacks: dict[str, Any] = {
         key: np.array(np.broadcast_to(X, (len(tasks), *X.shape[-2:])), order="C")
@@ -244,7 +230,7 @@ def _with_definite_weights(plants: Stacks, matrices: Matrices, late: Array) -> M
 
 
 def _with_weights_of(old: Stacks, new: _S, *, inputs: bool) -> _S:
-    """Keep the very weights that the memory had: a file or a user may have changed them."""
+    """Keep the weights on the memory, which a user may have set on the lifted matrices."""
     order = old._structure.order
     n, m = old.n_states - order, old.n_inputs - order
     Q, R, sigma0 = new.Q.copy(), new.R.copy(), new.sigma0.copy()

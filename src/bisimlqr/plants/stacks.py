@@ -1,25 +1,33 @@
 """The data of a fleet, as stacks with the task axis first."""
 
-from typing import Any, TypeVar
+import functools
+from collections.abc import Mapping
+from typing import Any, Self, TypeVar
 
 import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, Mask, read_only, symmetric
 from bisimlqr.plants.task import Parameters, assemble
+from bisimlqr.structure.lift import Layout
 from bisimlqr.structure.schedule import Schedule
 from bisimlqr.structure.signals import Names, Signals
 from bisimlqr.structure.structure import PLAIN, Structure
+from bisimlqr.structure.wiring import SignalNames
 
 MATRICES = ("A", "B", "Q", "R", "sigma0")
 SIGNALS = ("state_names", "input_names", "output_names")
-_ARRAYS = (*MATRICES, "_C", "_N", "_importance", "_noise", "_cost_steps", "_delays", "_D", "_M")
-_TUPLES = ("names", "_dts", "_parameters")
+_OF_PLANTS = (*MATRICES, "_C", "_N")
+_ARRAYS = (*_OF_PLANTS, "_importance", "_noise", "_cost_steps", "_delays", "_D", "_M", "_rows")
+_TUPLES = ("names", "_dts", "_parameters", "_operating_points", "_dynamics")
 
 
 @attrs.frozen(repr=False, eq=False)
 class Stacks(Signals):
-    """The fields of `TaskSet`. None stands for a default, with which the work is quicker."""
+    """The fields of `TaskSet`. None stands for a default, with which the work is quicker.
+
+    A shaped fleet keeps its plants, and its matrices are those that `lifting` derives from them.
+    """
 
     A: Array
     B: Array
@@ -45,9 +53,43 @@ class Stacks(Signals):
     # White noise w of unit variance adds Dw to the outputs, and Mw to the next state.
     _D: Array | None = None
     _M: Array | None = None
+    # The plants are these rows of the source, so that solvers can select tasks at little cost.
+    _source: "Stacks | None" = None
+    _rows: Index | None = None
+    _operating_points: tuple[Mapping[str, float], ...] | None = None
+    _dynamics: tuple[Any, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @functools.cached_property
+    def _plants(self) -> Self:
+        """The plants with their weights, but without structure, noise or delay."""
+        source, own = self._source or self, dict[str, Any]()
+        if self._rows is not None:
+            own = {key: getattr(source, key) for key in _OF_PLANTS}
+            own = {key: None if X is None else X[self._rows] for key, X in own.items()}
+        names = {f"_{key}": getattr(source, f"_{key}") for key in SIGNALS}
+        unset = dict.fromkeys(("_noise", "_D", "_M", "_delays", "_source", "_rows"))
+        return replace_unchecked(self, _structure=PLAIN, **own, **names, **unset)
+
+    @functools.cached_property
+    def _layout(self) -> Layout:
+        """The sizes and the timing of the plants. An unknown dt counts as 1."""
+        return Layout(
+            self.n_states - self._structure.n_memory,
+            self.n_inputs - self._structure.order,
+            [dt or 1.0 for dt in self._dts],
+            1.0 if self._cost_steps is None else self._cost_steps,
+            self._structure.delay if self._delays is None else self._delays,
+        )
+
+    @property
+    def _names(self) -> SignalNames:
+        """The names of the plant's signals and of the controller's memory."""
+        plants = self._source or self
+        names = plants.state_names, plants.output_names, plants.input_names
+        return SignalNames.around(self._structure, *names)
 
     @property
     def C(self) -> Array:
@@ -93,7 +135,10 @@ _FIELDS = tuple(field.name for field in attrs.fields(Stacks))
 
 
 def replace_unchecked(tasks: _S, **changes: Any) -> _S:
-    """A copy with some fields replaced, for changes that are valid by construction."""
+    """A copy with some fields replaced, for changes that are valid by construction.
+
+    Other matrices make a scratch copy for a solver: the plants that it keeps stay as they were.
+    """
     return assemble(type(tasks), *(changes.get(name, getattr(tasks, name)) for name in _FIELDS))
 
 

@@ -1,5 +1,7 @@
 """One plant with its cost."""
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self, TypeAlias, TypeVar, cast, final
@@ -9,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array, read_only
+from bisimlqr._support.checks import hide_private_arguments
 from bisimlqr._support.matrices import (
     cross_term,
     dynamics,
@@ -27,6 +30,7 @@ from bisimlqr.plants.discretization import (
     sample_time,
     zero_order_hold,
 )
+from bisimlqr.plants.operating_points import checked_operating_point
 from bisimlqr.plants.systems import system_signals, time_base
 from bisimlqr.structure.signals import Names, Signals, checked_names
 from bisimlqr.structure.structure import PLAIN, Structure
@@ -38,6 +42,7 @@ _SAME_VALUES = attrs.cmp_using(eq=np.array_equal)
 
 
 @final
+@hide_private_arguments
 @attrs.frozen(init=False)
 class Task(Signals):
     """x⁺ = Ax + Bu, with cost E Σₜ (xᵀQx + uᵀRu + 2xᵀNu) from a start of covariance `sigma0`.
@@ -68,6 +73,9 @@ class Task(Signals):
     state_names, input_names, output_names : sequence of str, optional
         Shown wherever a signal is. The defaults are x1, u1, y1 and so on; without `C`, the outputs
         are the states. Names of signals play no part in comparing tasks.
+    operating_point : mapping of str to float, optional
+        The value at which each state, input and output rests, by name. An output's defaults to Cx.
+        The matrices then describe deviations from it, and readings and limits are absolute.
 
     Raises
     ------
@@ -98,8 +106,11 @@ class Task(Signals):
     _structure: Structure = attrs.field(default=PLAIN, alias="_structure", repr=False)
     _parameters: Parameters = attrs.field(default=None, alias="_parameters", eq=False, repr=False)
     _noise: Array | None = attrs.field(default=None, eq=_SAME_VALUES, hash=False, repr=False)
-    _cost_step: float = attrs.field(default=1.0, alias="_cost_step", eq=False, repr=False)
+    _cost_step: float = attrs.field(default=1.0, alias="_cost_step", repr=False)
     _delay: int | None = attrs.field(default=None, alias="_delay", eq=False, repr=False)
+    operating_point: Mapping[str, float] | None = attrs.field(default=None, hash=False, repr=False)
+    # The nonlinear equations of which this is the linearisation, for simulation.
+    _dynamics: Any = attrs.field(default=None, alias="_dynamics", eq=False, repr=False)
 
     def __init__(
         self,
@@ -118,10 +129,12 @@ class Task(Signals):
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
         noise: ArrayLike | None = None,
+        operating_point: Mapping[str, float] | None = None,
         _structure: Structure = PLAIN,
         _parameters: Parameters = None,
         _cost_step: float = 1.0,
         _delay: int | None = None,
+        _dynamics: Any = None,
     ) -> None:
         with naming(name):
             A, B = dynamics(A, B)
@@ -149,7 +162,12 @@ class Task(Signals):
                 sensor_noise(noise, len(_structure.sensors) if _structure.output_states else p),
                 _cost_step,
                 _delay,
+                operating_point,
+                _dynamics,
             )
+            if operating_point is not None and not _structure.output_states:
+                point = checked_operating_point(operating_point, self, self.C)
+                object.__setattr__(self, "operating_point", point)
 
     @classmethod
     def from_continuous(
@@ -210,6 +228,11 @@ class Task(Signals):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return assemble, (Task, *attrs.astuple(self, recurse=False))
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The values from which a model built it, or on which it is scheduled."""
+        return dict(self._parameters or {})
 
     @property
     def C(self) -> Array:

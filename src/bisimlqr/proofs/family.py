@@ -1,7 +1,6 @@
 """A provable model as its plants, ranges and controller structure, and its closed loops."""
 
 import functools
-import math
 from collections.abc import Mapping
 
 import attrs
@@ -102,19 +101,14 @@ class Family:
         schedule = self.middle.schedule
         if not schedule:
             return Taylor.of(K)
-        if schedule.hold:
-            ends = zip(schedule.names, schedule.ranges, strict=True)
-            parameters = {name: clipped(parameters[name], *both) for name, both in ends}
-        scaled = [
-            (2 * parameters[name] - low - high)
-            * (reciprocal(Taylor.of(high) - low) if high > low else 1)
-            for name, (low, high) in zip(schedule.names, schedule.ranges, strict=True)
-        ]
-        gain = Taylor.of(0)
-        for powers, term in zip(schedule.powers, schedule.split(K), strict=True):
-            factors = (z for z, power in zip(scaled, powers, strict=True) for _ in range(power))
-            gain = gain + math.prod(factors, start=Taylor.of(term))
-        return gain
+        terms = schedule._basis((parameters[name] for name in schedule.names), _scale)
+        blocks = zip(terms, schedule.split(K), strict=True)
+        return sum((Taylor.of(block) * term for term, block in blocks), Taylor.of(0))
+
+
+def _scale(value: Taylor, low: float, high: float, hold: bool) -> Taylor:
+    centred = 2 * (clipped(value, low, high) if hold else value) - low - high
+    return centred * reciprocal(Taylor.of(high) - low) if high > low else centred
 
 
 def family_of(model: TaskModel) -> Family:

@@ -1,7 +1,11 @@
 """A gain that is a polynomial in a few variables, such as speed and altitude."""
 
+from __future__ import annotations
+
 import itertools
-from typing import final
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias, final
 
 import attrs
 import numpy as np
@@ -12,6 +16,13 @@ from bisimlqr._support.matrices import real_array, shape_text
 from bisimlqr._support.tables import number
 from bisimlqr._support.text import counted, listing
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
+
+Scale: TypeAlias = Callable[[Any, float, float, bool], Any]
+"""Maps a value from (low, high) to (−1, 1); if the flag is set, values beyond count as the ends."""
+
+
+def _scale(value: Array, low: float, high: float, hold: bool) -> Array:
+    return (2 * (value.clip(low, high) if hold else value) - low - high) / (high - low or 1)
 
 
 @final
@@ -66,10 +77,22 @@ class Schedule:
                 f"The schedule needs one value for each of {listing(self.names)}, "
                 f"not {shape_text(given)}."
             )
-        low, high = np.transpose(self.ranges)
-        given = given.clip(low, high) if self.hold else given
-        z = (2 * given - low - high) / np.where(high > low, high - low, 1)
-        return np.asarray((z[..., None, :] ** np.array(self.powers)).prod(axis=-1))
+        terms = self._basis(np.moveaxis(given, -1, 0), _scale)
+        return np.stack([np.broadcast_to(term, given.shape[:-1]) for term in terms], axis=-1)
+
+    def _basis(self, values: Iterable[Any], scale: Scale) -> list[Any]:
+        """The terms, in any arithmetic with +, − and ×: of arrays, of Taylor models or of C."""
+        each = zip(values, self.ranges, strict=True)
+        scaled = [scale(value, low, high, self.hold) for value, (low, high) in each]
+        return [
+            math.prod((z for z, k in zip(scaled, row, strict=True) for _ in range(k)), start=1.0)
+            for row in self.powers
+        ]
+
+    @property
+    def _constant(self) -> Array:
+        """The coefficients with which the terms sum to 1 everywhere."""
+        return np.eye(1, len(self.terms)).ravel()
 
     def split(self, gain: ArrayLike) -> Array:
         """K₀, K₁, …, as terms × inputs × signals."""

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import attrs
 import numpy as np
 
-from bisimlqr._support.arrays import Mask, read_only
+from bisimlqr._support.arrays import Array, Mask, read_only
 from bisimlqr.registry import Component
 from bisimlqr.structure.schedule import Schedule
 
@@ -121,7 +121,7 @@ class Structure:
     @property
     def n_terms(self) -> int:
         """How many terms the gain's schedule has; 1 without a schedule."""
-        return len(self.schedule.powers) if self.schedule else 1
+        return len(self.schedule.terms) if self.schedule else 1
 
     @property
     def integrated(self) -> list[Signal]:
@@ -199,6 +199,17 @@ class Structure:
         if signal.kind == "state" and not self.measured and signal.position in self.output_states:
             return Signal("output", self.output_states.index(signal.position))
         return signal
+
+    def factors(self, values: Array) -> Array:
+        """Rows × terms: the schedule's terms at these rows of values, or 1 without a schedule."""
+        varies = self.schedule and self.n_terms > 1
+        return (
+            self.schedule.factors(values) if self.schedule and varies else np.ones((len(values), 1))
+        )
+
+    def constant_gain(self, K: Array) -> Array:
+        """The scheduled gain that is K, which has one term's columns, at all values."""
+        return np.kron(self.schedule._constant if self.schedule else 1.0, K)
 
     def with_whole_mask(self) -> "Structure":
         """The structure with its mask extended to any memory that came after it, which is free."""

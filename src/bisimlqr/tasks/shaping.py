@@ -4,6 +4,7 @@
 """
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -15,7 +16,7 @@ from bisimlqr._support.checks import check_count
 from bisimlqr._support.matrices import real_array, shape_text
 from bisimlqr._support.text import counted, listing, quote, suggestion
 from bisimlqr.controller.feedforward import steady_states
-from bisimlqr.errors import InvalidOptionError, InvalidTaskError
+from bisimlqr.errors import BisimLQRWarning, InvalidOptionError, InvalidTaskError
 from bisimlqr.plants.lifting import full_structure, names_of, shaped
 from bisimlqr.plants.stacks import Stacks, parameters_of, replace_unchecked
 from bisimlqr.structure import checks
@@ -41,6 +42,15 @@ def measuring(tasks: _S, states: Choice) -> _S:
         raise InvalidOptionError(
             "An output is integrated or tracked, and measuring states would drop the outputs. "
             "Choose what is measured first."
+        )
+    if unused := [
+        Signal("memory", k) for k in structure.integrators if Signal("memory", k) not in signals
+    ]:
+        warnings.warn(
+            f"The gain is not to see {listing(tasks._names.of(unused))}, so no steady error is "
+            "removed. Call measuring before with_integrators, or list the integrators too.",
+            BisimLQRWarning,
+            stacklevel=3,
         )
     return _changed(tasks, measured=signals, n_hidden=structure.n_memory - structure.order)
 
@@ -112,7 +122,7 @@ def with_limits(tasks: _S, states: Any, inputs: Any) -> _S:
         changes["input_limits"] = checks.checked_limits("input", inputs, names.input)
         if math.inf in changes["input_limits"]:
             raise InvalidOptionError("Every input needs a finite limit, since R must be definite.")
-    return _applied_anew(tasks, **changes)
+    return _changed(tasks, **changes)
 
 
 def with_noise(tasks: _S, deviations: Any) -> _S:
@@ -128,7 +138,7 @@ def with_noise(tasks: _S, deviations: Any) -> _S:
         raise InvalidOptionError(
             f"The noise is a standard deviation, so it cannot be negative, as {values.min():g} is."
         )
-    return _applied_anew(tasks, noise=tuple(np.broadcast_to(values, len(names)).tolist()))
+    return _changed(tasks, noise=tuple(np.broadcast_to(values, len(names)).tolist()))
 
 
 def with_order(tasks: _S, order: int) -> _S:
@@ -170,13 +180,6 @@ def chosen_signals(tasks: Stacks, choice: Choice, *, outputs: bool = True) -> tu
 
 def _changed(tasks: _S, **changes: Any) -> _S:
     return shaped(tasks, attrs.evolve(tasks._structure, **changes))
-
-
-def _applied_anew(tasks: _S, **changes: Any) -> _S:
-    """`_changed` for limits and noise, which are written into the matrices only if they are new."""
-    unset: dict[str, Any] = dict.fromkeys(changes)
-    structure = attrs.evolve(tasks._structure, **unset)
-    return _changed(replace_unchecked(tasks, _structure=structure), **changes)
 
 
 def variable_table(tasks: Stacks, values: Any, subject: str) -> tuple[Names, Array]:

@@ -1,5 +1,7 @@
 """A fleet: tasks of one size, held as stacks."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias, final, overload
 
@@ -12,6 +14,7 @@ from bisimlqr._support.text import counted, quote
 from bisimlqr.controller.controller import Controller, controller_for
 from bisimlqr.controller.gains import Grouped
 from bisimlqr.errors import InvalidTaskError
+from bisimlqr.plants.decoding import decode_plants
 from bisimlqr.plants.lifting import with_noise_paths
 from bisimlqr.plants.stacks import MATRICES, SIGNALS, Stacks, rows_at
 from bisimlqr.plants.task import Task, assemble
@@ -84,7 +87,11 @@ class TaskSet(Stacks, Sequence[Task]):
             each = [getattr(task, f"_{key}") for task in members]
             return common_names(key.removesuffix("_names"), each, names)
 
-        structure, parameters = members[0]._structure, tuple(task._parameters for task in members)
+        def listed(key: str) -> Any:
+            each = tuple(getattr(task, key) for task in members)
+            return each if any(each) else None
+
+        structure = members[0]._structure
         delays = np.array([structure.delay if t._delay is None else t._delay for t in members])
         self.__attrs_init__(
             **{key: stack(key) for key in MATRICES},
@@ -98,25 +105,28 @@ class TaskSet(Stacks, Sequence[Task]):
             N=stack("N") if any(task._N is not None for task in members) else None,
             importance=stack("importance") if any(t.importance != 1 for t in members) else None,
             structure=structure,
-            parameters=parameters if any(parameters) else None,
+            parameters=listed("_parameters"),
+            operating_points=listed("operating_point"),
+            dynamics=listed("_dynamics"),
             noise=stack("noise") if any(task._noise is not None for task in members) else None,
             cost_steps=stack("_cost_step") if any(t._cost_step != 1 for t in members) else None,
             delays=read_only(delays) if (delays < structure.delay).any() else None,
         )
-        if self._noise is not None:  # whose matrices D and M follow from the fields above
-            self.__attrs_init__(*attrs.astuple(with_noise_paths(self), recurse=False))
+        if structure.output_states or self._noise is not None:
+            whole = decode_plants(self) if structure.output_states else with_noise_paths(self)
+            self.__attrs_init__(*attrs.astuple(whole, recurse=False))
         if not self.importance.any():
             raise InvalidTaskError("Every importance is 0. Give some task a positive one.")
 
-    def measuring(self, states: Choice) -> "TaskSet":
+    def measuring(self, states: Choice) -> TaskSet:
         """Let the gain act on these states only: names, spans such as ``"x1:x3"``, or places."""
         return shaping.measuring(self, states)
 
-    def masked(self, mask: ArrayLike) -> "TaskSet":
+    def masked(self, mask: ArrayLike) -> TaskSet:
         """Keep K at 0 wherever `mask` is 0. Under a schedule, one term's shape serves all terms."""
         return shaping.masked(self, mask)
 
-    def with_integrators(self, states: Choice, Q: ArrayLike = 1) -> "TaskSet":
+    def with_integrators(self, states: Choice, Q: ArrayLike = 1) -> TaskSet:
         """Append z⁺ = z + dt·s for each of these states or outputs s, with the weight `Q` on the z.
 
         They start at zero and are measured. Where dt is unknown it counts as 1. Where the cost is
@@ -124,7 +134,7 @@ class TaskSet(Stacks, Sequence[Task]):
         """
         return shaping.with_integrators(self, states, Q)
 
-    def with_delay(self, steps: int | ArrayLike) -> "TaskSet":
+    def with_delay(self, steps: int | ArrayLike) -> TaskSet:
         """Let each input act `steps` later.
 
         The inputs on their way are appended to the state, oldest first. They start at zero and are
@@ -140,7 +150,7 @@ class TaskSet(Stacks, Sequence[Task]):
         *,
         ranges: ArrayLike | None = None,
         hold: bool = False,
-    ) -> "TaskSet":
+    ) -> TaskSet:
         """Make the gain a polynomial in each task's value, or row of values; see `Schedule`.
 
         Parameters
@@ -156,7 +166,7 @@ class TaskSet(Stacks, Sequence[Task]):
         """
         return shaping.scheduled(self, values, degree, ranges, hold)
 
-    def with_limits(self, states: Limits | None = None, inputs: Limits | None = None) -> "TaskSet":
+    def with_limits(self, states: Limits | None = None, inputs: Limits | None = None) -> TaskSet:
         """Set the weights by Bryson's rule: Q and R are 1/limit², and `sigma0` is limit².
 
         Limits are one number, one for each signal, or a mapping by name. A state without one, or
@@ -164,7 +174,7 @@ class TaskSet(Stacks, Sequence[Task]):
         """
         return shaping.with_limits(self, states, inputs)
 
-    def with_noise(self, deviations: Limits) -> "TaskSet":
+    def with_noise(self, deviations: Limits) -> TaskSet:
         """Give each sensor white noise of this standard deviation in one sample.
 
         It is one number, one for each sensor, or a mapping by name. The cost is then the steady
@@ -178,7 +188,7 @@ class TaskSet(Stacks, Sequence[Task]):
         """
         return shaping.with_noise(self, deviations)
 
-    def with_order(self, order: int) -> "TaskSet":
+    def with_order(self, order: int) -> TaskSet:
         """Give the controller so many states ξ of its own, at most 30: [u; ξ⁺] = −K[y; ξ].
 
         They come on top of any integrators and delayed inputs, as the gain's last rows and columns.
@@ -193,7 +203,7 @@ class TaskSet(Stacks, Sequence[Task]):
         """
         return shaping.with_order(self, order)
 
-    def tracking(self, signals: Choice, *, weight: Any = None) -> "TaskSet":
+    def tracking(self, signals: Choice, *, weight: Any = None) -> TaskSet:
         """Give these states or outputs set points, which the controller feeds forward.
 
         This changes no design. Without an integrator, a plant unlike the mean keeps a steady error.
@@ -213,7 +223,7 @@ class TaskSet(Stacks, Sequence[Task]):
         """
         return shaping.tracking(self, signals, weight)
 
-    def with_saturation(self, limits: Any, *, anti_windup: str = shaping.DEFAULT_RULE) -> "TaskSet":
+    def with_saturation(self, limits: Any, *, anti_windup: str = shaping.DEFAULT_RULE) -> TaskSet:
         """Clip the actuators' inputs, with anti-windup. This changes no design.
 
         A limit is ``12`` for ±12, or two ends as ``"0:5"``. Give one for all inputs, a list with
@@ -241,7 +251,7 @@ class TaskSet(Stacks, Sequence[Task]):
         min_gain_margin: float | None = None,
         min_damping: float | None = None,
         max_time_constant: float | None = None,
-    ) -> "TaskSet":
+    ) -> TaskSet:
         """Set limits that every task's closed loop must keep, on the figures of `assess`.
 
         `optimize`, `analyze`, `partition` and `prove` then design within them. Each replaces any
@@ -277,8 +287,8 @@ class TaskSet(Stacks, Sequence[Task]):
     @overload
     def __getitem__(self, index: int | np.integer[Any]) -> Task: ...
     @overload
-    def __getitem__(self, index: slice | Sequence[int] | NDArray[Any]) -> "TaskSet": ...
-    def __getitem__(self, index: Any) -> "Task | TaskSet":
+    def __getitem__(self, index: slice | Sequence[int] | NDArray[Any]) -> TaskSet: ...
+    def __getitem__(self, index: Any) -> Task | TaskSet:
         if isinstance(index, int | np.integer):
             return self._task(index)
         if isinstance(index, str):
@@ -304,13 +314,16 @@ class TaskSet(Stacks, Sequence[Task]):
             noise,
             1.0 if self._cost_steps is None else float(self._cost_steps[k]),
             None if self._delays is None else int(self._delays[k]),
+            self._operating_points and self._operating_points[k],
+            self._dynamics and self._dynamics[k],
         )
 
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, TaskSet)
-            and (self.names, self._dts, self._structure)
-            == (other.names, other._dts, other._structure)
+            and (self.names, self._dts, self._structure, self._operating_points)
+            == (other.names, other._dts, other._structure, other._operating_points)
+            and bool(np.all(np.equal(self._layout.cost_step, other._layout.cost_step)))
             and all(
                 np.array_equal(getattr(self, key), getattr(other, key))
                 for key in (*MATRICES, "C", "N", "importance", "_noise")
@@ -359,6 +372,11 @@ def _require_one_controller(names: Sequence[str], members: Sequence[Task]) -> No
             raise InvalidTaskError(
                 f"Task {quote(name)} has {counted(task.n_outputs, 'output')}, but "
                 f"{quote(names[0])} has {first.n_outputs}. One gain needs C of one size."
+            )
+        if (task.operating_point is None) != (first.operating_point is None):
+            raise InvalidTaskError(
+                f"Only one of {quote(names[0])} and {quote(name)} has an operating point. Give "
+                "every task one, or none."
             )
         if task._structure is not first._structure and task._structure != first._structure:
             raise InvalidTaskError(

@@ -12,7 +12,7 @@ from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets import settings
 from bisimlqr.files.fleets.joining import Read
 from bisimlqr.files.fleets.models import FileModel
-from bisimlqr.files.fleets.options import WEIGHTS, Options, Row, wanted_variables
+from bisimlqr.files.fleets.options import SET_BY_LIMITS, WEIGHTS, Options, Row, wanted_variables
 from bisimlqr.files.fleets.plants import (
     agreed_time_base,
     default_notes,
@@ -23,9 +23,11 @@ from bisimlqr.files.fleets.plants import (
 from bisimlqr.files.fleets.records import with_record
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.keys import known_keys, spelling
+from bisimlqr.files.formats.variables import listed
 from bisimlqr.models.base import TaskModel, probe_of
 from bisimlqr.models.formula_model import FormulaModel, unused_names
-from bisimlqr.plants.stacks import MATRICES, SIGNALS
+from bisimlqr.plants.lifting import at_order, relifted, with_noise_paths
+from bisimlqr.plants.stacks import MATRICES, SIGNALS, replace_unchecked
 from bisimlqr.plants.task import naming
 from bisimlqr.tasks.task_set import TaskSet, default_name
 
@@ -60,15 +62,57 @@ def tasks_from_document(document: Any, options: Options | None = None) -> TaskSe
     rows = [shared | row for row in _rows(tables, _SHARED, SIGNALS, wanted)[0]]
     continuous = is_continuous(top.get("time"))
     options = _with_cost(top, options)
-    tasks = tasks_from_matrices(rows, continuous, options, top.get("description", ""))
-    return restored(tasks, top["shaped"], options) if "shaped" in top else tasks
+    record, description = top.get("shaped"), top.get("description", "")
+    tasks = tasks_from_matrices(rows, continuous, plant_options(record, options), description)
+    return (
+        restore_structure(tasks, record, top.get("format_version", 1), options)
+        if "shaped" in top
+        else tasks
+    )
 
 
-def restored(tasks: TaskSet, record: Any, options: Options) -> TaskSet:
-    """Saved tasks that were shaped for a controller, with their record of that."""
-    if not isinstance(record, list) or not all(map(_is_of_costs, record)):
-        options.refuse("states", "inputs", because="on a fleet that is shaped already")
-    return with_record(tasks, record)
+def plant_options(record: Any, options: Options) -> Options:
+    """The options for a file's matrices. Beside a record, those for the weights come later."""
+    if record is None or (isinstance(record, list) and all(map(_is_of_costs, record))):
+        return options
+    options.refuse("states", "inputs", because="on a fleet that is shaped already")
+    entries = (one for one in listed(record) if isinstance(one, dict))
+    limits = next((one for one in entries if one.get("method") == "with_limits"), {})
+    sides = [f"{side}_limits" for side in SET_BY_LIMITS if f"{side}s" in limits]
+    ruled = (*options.recorded_limits, *sides)
+    return attrs.evolve(options, Q=None, R=None, sigma0=None, recorded_limits=ruled)
+
+
+def restore_structure(tasks: TaskSet, record: Any, version: int, options: Options) -> TaskSet:
+    """Saved tasks under their recorded structure, and then under the options' weights."""
+    tasks = with_record(tasks, record, version, in_result=options.in_result)
+    return tasks if plant_options(record, options) is options else overrule_weights(tasks, options)
+
+
+def overrule_weights(tasks: TaskSet, options: Options) -> TaskSet:
+    """A shaped fleet with the options' weights on its plants, or on all if they are that large."""
+    for key in WEIGHTS:
+        if (value := getattr(options, key)) is None:
+            continue
+        options.remarks.notes.append(f"--{key} overrules the file's {key}.")
+        static, plants = at_order(tasks, 0), tasks._plants
+        sizes = [getattr(one, key).shape[-1] for one in (plants, static)]
+        if sizes[0] < sizes[1] and sizes[1] in real_array(f"--{key}", value).shape:
+            changed = TaskSet(attrs.evolve(task, **{key: value}) for task in static)
+        else:
+            plants = TaskSet(attrs.evolve(task, **{key: value}) for task in plants)
+            unruled = {
+                f"{side}_limits": None for side, keys in SET_BY_LIMITS.items() if key in keys
+            }
+            structure = attrs.evolve(static._structure, noise=None, **unruled)  # type: ignore[arg-type]
+            changed = relifted(plants, structure, tasks._delays)
+            structure = attrs.evolve(changed._structure, noise=tasks._structure.noise)
+            changed = with_noise_paths(
+                replace_unchecked(changed, _structure=structure, _noise=tasks._noise)
+            )
+        kept = {name: getattr(tasks, name) for name in ("description", "notes", "warnings")}
+        tasks = at_order(replace_unchecked(changed, **kept), tasks._structure.order)
+    return tasks
 
 
 def _is_of_costs(entry: Any) -> bool:

@@ -69,6 +69,7 @@ class Options:
     wanted: Sequence[str] = ()  # keys or variables to keep with each task
     recorded_limits: Sequence[str] = ()  # the settings of Bryson's rule that a saved gain brings
     recorded_delay: Any = 0  # the argument of `with_delay` that it brings
+    in_result: bool = False  # the tasks are those of a saved result
     remarks: Remarks = attrs.Factory(Remarks)
 
     @property

@@ -2,6 +2,8 @@
 
 It is a list of tables, each with the name of a method of `TaskSet` and that method's arguments.
 Signals go by their places among the lifted states, and outputs as ``"y1"``, ``"y2"`` and so on.
+
+From format 4 on, the matrices beside the record are the plants'. Before, they were lifted already.
 """
 
 import contextlib
@@ -18,12 +20,13 @@ from bisimlqr._support.checks import check_count
 from bisimlqr._support.matrices import real_array, weight
 from bisimlqr._support.text import quote
 from bisimlqr.errors import BisimLQRError, BisimLQRWarning, FileFormatError
+from bisimlqr.plants.decoding import decode_plants, is_same, require_lifted
 from bisimlqr.plants.lifting import (
     at_order,
     full_structure,
     layout_of,
-    plants_of,
     relifted,
+    shaped,
     with_noise_paths,
     with_outputs_of,
 )
@@ -37,6 +40,22 @@ from bisimlqr.tasks.task_set import TaskSet
 
 Record: TypeAlias = list[dict[str, Any]]
 _OF_FORMAT_2 = {"with_limits", "measuring", "with_integrators", "with_delay", "scheduled", "masked"}
+_ARGUMENTS = {
+    "with_limits": {"states", "inputs"},
+    "measuring": {"states"},
+    "with_integrators": {"states", "Q"},
+    "with_delay": {"steps", "memory"},
+    "scheduled": {"values", "degree", "ranges", "hold"},
+    "masked": {"mask"},
+    "with_noise": {"deviations"},
+    "with_order": {"order"},
+    "tracking": {"states", "weight"},
+    "with_saturation": {"limits", "anti_windup"},
+    "requiring": {"name", "options"},
+    "integral_cost": {"steps"},
+    "noise": {"covariances"},
+    "lifted": set(),  # marks a file of format 4 whose matrices are lifted
+}
 
 
 def record_of(structure: Structure, n_states: int, delays: Index | None = None) -> Record:
@@ -132,14 +151,21 @@ def structure_from(
         n_memory, n_terms = _memory_and_terms(record, m)
         n = check_count("n", n_states - n_memory - own)
         p = max(n_outputs // n_terms - n_memory - own, 0)
-        structure = Structure(output_states=(None,) * p)
-        for k, entry in enumerate(record):
-            # Only a mask of ones can have come before `measuring`, and its shape is out of date.
-            if entry["method"] != "masked" or not _entry(record[k:], "measuring"):
-                structure = attrs.evolve(structure, **_changes(structure, entry, n, m))
-        if (len(structure.columns) + own) * structure.n_terms != n_outputs:
+        structure = _parse(record, n, m, p)
+        if (len(structure.columns) - order + own) * structure.n_terms != n_outputs:
             raise ValueError(n_outputs)
-        return attrs.evolve(structure.with_whole_mask(), order=order)
+        return structure
+
+
+def _parse(record: Record, n: int, m: int, p: int) -> Structure:
+    """The structure in a record, for plants with n states, m inputs and p outputs."""
+    structure, methods = Structure(output_states=(None,) * p), [one["method"] for one in record]
+    for k, entry in enumerate(record):
+        # Only a mask of ones can have come before `measuring`, and its shape is out of date.
+        if entry["method"] != "masked" or "measuring" not in methods[k:]:
+            structure = attrs.evolve(structure, **_changes(structure, entry, n, m))
+    order = checks.checked_order(_entry(record, "with_order").get("order", 0))
+    return attrs.evolve(structure.with_whole_mask(), order=order)
 
 
 def _memory_and_terms(record: Record, n_actuators: int) -> tuple[int, int]:
@@ -164,6 +190,8 @@ def _changes(structure: Structure, entry: Any, n: int, m: int) -> dict[str, Any]
         known |= {f"y{k + 1}": Signal("output", k) for k in range(len(structure.output_states))}
         return tuple(known[place] for place in entry["states"])
 
+    if entry.keys() - {"method"} - _ARGUMENTS[entry["method"]]:
+        raise ValueError(entry)
     match entry["method"]:
         case "with_limits":
             return {
@@ -201,7 +229,7 @@ def _changes(structure: Structure, entry: Any, n: int, m: int) -> dict[str, Any]
             deviations = real_array("noise", entry["deviations"])
             if deviations.ndim == 1 and deviations.min() >= 0:
                 return {"noise": tuple(deviations.tolist())}
-        case "integral_cost" | "noise" | "with_order":
+        case "integral_cost" | "noise" | "with_order" | "lifted":
             return {}
     raise ValueError(entry)
 
@@ -231,12 +259,19 @@ def delays_in(record: Record) -> Index | None:
     return np.array(steps, dtype=np.intp) if isinstance(steps, list) else None
 
 
-def with_record(tasks: TaskSet, record: Any) -> TaskSet:
-    """Saved tasks, whose matrices are lifted already, with their recorded structure."""
-    structure = structure_from(
-        record, tasks.n_states, tasks.n_inputs, tasks.n_outputs, sizes_count_order=False
-    )
+def with_record(tasks: TaskSet, record: Any, version: int, *, in_result: bool = False) -> TaskSet:
+    """Saved tasks under their recorded structure.
+
+    A result keeps whatever matrices it was found for, so that `verify` can judge them.
+    """
     with _reading():
+        lifted = version < 4 or bool(_entry(record, "lifted"))
+        sizes = tasks.n_states, tasks.n_inputs, tasks.n_outputs
+        structure = (
+            structure_from(record, *sizes, sizes_count_order=False)
+            if lifted
+            else _parse(record, *sizes)
+        )
         steps = _entry(record, "integral_cost").get("steps")
         steps, delays = real_array("steps", steps) if steps else None, delays_in(record)
         for each in steps, delays:
@@ -244,19 +279,44 @@ def with_record(tasks: TaskSet, record: Any) -> TaskSet:
                 raise ValueError(each)
         # The saved matrices hold neither the noise nor the order, which are added last.
         static = attrs.evolve(structure, order=0, noise=None)
-        tasks = replace_unchecked(tasks, _structure=static, _delays=delays, _cost_steps=steps)
-        static = with_outputs_of(plants_of(tasks), static)
-        if not np.allclose(relifted(tasks, static).C, tasks.C, rtol=1e-9, atol=0):
-            raise ValueError(record)
-        tasks = replace_unchecked(tasks, _structure=static)
+        tasks = replace_unchecked(tasks, _cost_steps=steps)
+        if lifted:
+            tasks = decode_plants(replace_unchecked(tasks, _structure=static, _delays=delays))
+            tasks = replace_unchecked(
+                tasks, _structure=with_outputs_of(tasks._plants, tasks._structure)
+            )
+            again = relifted(tasks._plants, with_outputs_of(tasks._plants, static), delays)
+        else:
+            tasks = shaped(tasks, static, delays)
+    if lifted and not in_result:
+        require_lifted(tasks)
+        _require_recorded_weights(tasks, again)
+    with _reading():
         if covariances := _entry(record, "noise").get("covariances"):
-            size = len(static.sensors)
+            size = len(tasks._structure.sensors)
             V = np.array([weight("noise", one, size, definite=False) for one in covariances])
-            V = V.reshape(len(tasks), size, size)
-            tasks = with_noise_paths(replace_unchecked(tasks, _noise=V))
+            tasks = with_noise_paths(
+                replace_unchecked(tasks, _noise=V.reshape(len(tasks), size, size))
+            )
         if structure.noise:
             tasks = tasks.with_noise(structure.noise)
     return at_order(tasks, structure.order)
+
+
+def _require_recorded_weights(saved: TaskSet, recorded: TaskSet) -> None:
+    """Refuse lifted weights that differ from the record's, since either may have been edited.
+
+    Two kinds of difference come from overruling a whole weight before saving, and are kept: a
+    multiple of I, and a weight where the record puts none.
+    """
+    for key in "Q", "R", "sigma0":
+        X, Y = getattr(saved, key), getattr(recorded, key)
+        overruled = (X == X[:, :1, :1] * np.eye(X.shape[1])).all() or X[Y == 0].any()
+        if not (overruled or is_same(X, Y)):
+            raise FileFormatError(
+                f"{key} is not what the limits and the integrators' weights in shaped give. A file "
+                "of this format holds both, so make them agree. Saved again, it holds each once."
+            )
 
 
 def scheduled_values(tasks: TaskSet) -> list[dict[str, float] | None]:
@@ -274,8 +334,16 @@ def _reading() -> Iterator[None]:
     """Turn whatever a damaged record causes into one error."""
     try:
         yield
-    except (BisimLQRError, LookupError, TypeError, ValueError, OverflowError) as error:
+    except (
+        BisimLQRError,
+        AttributeError,
+        LookupError,
+        TypeError,
+        ValueError,
+        OverflowError,
+    ) as error:
+        cause = f" {error}" if isinstance(error, BisimLQRError) else ""
         raise FileFormatError(
             "shaped is not a record of how these tasks were made. It is written by bl.save: to "
-            "shape a fleet, use keys such as integrate and schedule."
+            f"shape a fleet, use keys such as integrate and schedule.{cause}"
         ) from error

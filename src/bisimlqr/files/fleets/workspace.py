@@ -8,7 +8,7 @@ from bisimlqr._support.text import listing, quote
 from bisimlqr.errors import FileFormatError, InvalidOptionError, InvalidTaskError
 from bisimlqr.files.fleets.candidates import Candidate, choose, unread_systems
 from bisimlqr.files.fleets.delays import read_delays
-from bisimlqr.files.fleets.document import check_version, restored
+from bisimlqr.files.fleets.document import check_version, plant_options, restore_structure
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row, wanted_variables
 from bisimlqr.files.fleets.plants import tasks_from_matrices
 from bisimlqr.files.fleets.sampled_pairs import SampledPairs
@@ -30,10 +30,14 @@ from bisimlqr.tasks.task_set import TaskSet, default_name
 
 def tasks_from_variables(variables: Variables, options: Options, usual_axis: str) -> TaskSet:
     """The fleet in a workspace. What was assumed or passed over goes to the options' remarks."""
-    top = Scope(variables)
+    top, given, content = Scope(variables), options, None
     if saved := "format_version" in variables:
-        version = numbers("format_version", variables["format_version"])
-        check_version(real_array("format_version", version).squeeze().tolist())
+        stated = numbers("format_version", variables["format_version"])
+        check_version(version := real_array("format_version", stated).squeeze().tolist())
+    if saved and "shaped" in variables:  # which `save` writes as one string of JSON
+        content = parse_json(text) if isinstance(text := variables["shaped"], str) else None
+        content = content if isinstance(content, dict) else {}
+        options = plant_options(content.get("steps"), options)
     copies = SampledPairs(top.walk(), options.dt)
     pair = choose(top, options, copies)
     roles = find_roles(pair, options, saved=saved)
@@ -63,9 +67,11 @@ def tasks_from_variables(variables: Variables, options: Options, usual_axis: str
         options.remarks.time_units.update(row["time_unit"] for row in rows)
     if saved:
         mentioned.add("description")  # which may be empty
-    if saved and "shaped" in variables:
-        roles["shaped"] = Field(top, "shaped")
-        tasks = _restored(tasks, variables["shaped"], options)
+    if content is not None:
+        roles["shaped"], known = Field(top, "shaped"), listed(content.get("parameters"))
+        if len(known) == len(tasks) and all(isinstance(one, dict) for one in known):
+            tasks = replace_unchecked(tasks, _parameters=tuple(known))
+        tasks = restore_structure(tasks, content.get("steps"), version, given)
     _note_ignored(pair, {field.path for field in roles.values()} | mentioned, options)
     return tasks
 
@@ -139,16 +145,6 @@ def _give_timing(rows: list[Row], systems: Scope) -> None:
             f"{quote(systems.path)} has internal delays, without which its matrices are not the "
             "plant. Replace them by states: pade(sys), or absorbDelay(c2d(sys, Ts))."
         )
-
-
-def _restored(tasks: TaskSet, text: Any, options: Options) -> TaskSet:
-    """The tasks with the record of their shaping, which `save` writes as one string of JSON."""
-    content = parse_json(text) if isinstance(text, str) else None
-    content = content if isinstance(content, dict) else {}
-    known = listed(content.get("parameters"))
-    if len(known) == len(tasks) and all(isinstance(one, dict) for one in known):
-        tasks = replace_unchecked(tasks, _parameters=tuple(known))
-    return restored(tasks, content.get("steps"), options)
 
 
 def _without_holes(rows: list[Row], options: Options) -> list[Row]:

@@ -4,43 +4,76 @@ import io
 import itertools
 import json
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.matrices import is_definite
 from bisimlqr.errors import FileFormatError
-from bisimlqr.files.fleets.options import WEIGHTS
-from bisimlqr.files.fleets.records import fleet_record, scheduled_values, version_of
-from bisimlqr.plants.lifting import at_order
+from bisimlqr.files.fleets.options import SET_BY_LIMITS, WEIGHTS
+from bisimlqr.files.fleets.records import Record, fleet_record, scheduled_values, version_of
+from bisimlqr.plants.decoding import is_same
+from bisimlqr.plants.lifting import at_order, relifted
 from bisimlqr.plants.stacks import MATRICES, given_extras, given_names
 from bisimlqr.tasks.task_set import TaskSet
 
 
-def tasks_to_document(tasks: TaskSet, *, finished: bool = False) -> dict[str, Any]:
-    """The content of a task file, in JSON's types.
+class _Form(NamedTuple):
+    """How a file holds a fleet: whose matrices, which of its weights, and the record."""
+
+    version: int
+    tasks: TaskSet
+    weights: tuple[str, ...]
+    record: Record
+
+
+def _form(tasks: TaskSet, *, finished: bool, lifted: bool = False) -> _Form:
+    """Plants and structure where they give the fleet; otherwise the oldest format that holds it."""
+    structure, record = tasks._structure, fleet_record(tasks, finished=finished)
+    static = at_order(tasks, 0)  # R is singular on own states, so only the record tells of them
+    ruled = {
+        key
+        for side, keys in SET_BY_LIMITS.items()
+        if getattr(structure, f"{side}_limits")
+        for key in keys
+    }
+    if not lifted and (ruled or structure.memory or structure.measured or structure.schedule):
+        again = relifted(tasks._plants, attrs.evolve(static._structure, noise=None), tasks._delays)
+        if all(is_same(getattr(static, key), getattr(again, key)) for key in (*MATRICES, "C", "N")):
+            weights = tuple(key for key in WEIGHTS if key not in ruled)
+            return _Form(4, tasks._plants, weights, fleet_record(tasks))
+    plain = not (given_names(tasks) or given_extras(tasks))
+    version = max(1 if plain and is_definite(tasks.sigma0).all() else 2, version_of(record))
+    return _Form(version, static, WEIGHTS, record + [{"method": "lifted"}] * (version >= 4))
+
+
+def tasks_to_document(
+    tasks: TaskSet, *, finished: bool = False, lifted: bool = False
+) -> dict[str, Any]:
+    """The content of a task file, in JSON's types; with `lifted`, of the lifted matrices.
 
     It holds sampled matrices, every weight and the time base, so its meaning depends on no
     default, model or matrix exponential of the release that reads it.
     """
-    document: dict[str, Any] = {"format_version": least_version(tasks, finished=finished)}
+    values_of_schedule = scheduled_values(tasks)
+    version, tasks, weights, record = _form(tasks, finished=finished, lifted=lifted)
+    document: dict[str, Any] = {"format_version": version}
     if tasks.description:
         document["description"] = tasks.description
     document["time"] = "discrete"
-    # R is singular on a controller's own states, so only the record tells of them.
-    record, tasks = fleet_record(tasks, finished=finished), at_order(tasks, 0)
     document |= given_names(tasks)
     columns: dict[str, Any] = {
         "name": list(tasks.names),
         "A": tasks.A.tolist(),
         "B": tasks.B.tolist(),
     }
-    settings = {key: _shortest(getattr(tasks, key)) for key in WEIGHTS}
+    settings = {key: _shortest(getattr(tasks, key)) for key in weights}
     settings |= {key: X.tolist() for key, X in given_extras(tasks).items()}
     if record:
         document["shaped"] = record
-        columns["parameters"] = scheduled_values(tasks)
+        columns["parameters"] = values_of_schedule
     for key, values in {"dt": list(tasks._dts), **settings}.items():
         if any(value != values[0] for value in values):
             columns[key] = values
@@ -53,11 +86,9 @@ def tasks_to_document(tasks: TaskSet, *, finished: bool = False) -> dict[str, An
     return document
 
 
-def least_version(tasks: TaskSet, *, finished: bool = True) -> int:
-    """The oldest format that can hold a fleet, so that older releases read what they can."""
-    plain = not (given_names(tasks) or given_extras(tasks))
-    least = 1 if plain and is_definite(tasks.sigma0).all() else 2
-    return max(least, version_of(fleet_record(tasks, finished=finished)))
+def least_version(tasks: TaskSet, *, lifted: bool = False) -> int:
+    """The format in which a result holds this fleet."""
+    return _form(tasks, finished=True, lifted=lifted).version
 
 
 def to_toml(tasks: TaskSet) -> bytes:
@@ -115,8 +146,9 @@ def all_text(tasks: TaskSet) -> str:
 def _variables(tasks: TaskSet) -> dict[str, Any]:
     if "\0" in all_text(tasks):
         raise FileFormatError("This format cannot hold a null character in a name. Use .json.")
-    shaped = {"steps": fleet_record(tasks), "parameters": scheduled_values(tasks)}
-    version, tasks = least_version(tasks, finished=False), at_order(tasks, 0)
+    parameters = scheduled_values(tasks)
+    version, tasks, weights, record = _form(tasks, finished=False)
+    shaped = {"steps": record, "parameters": parameters}
     return {
         "format_version": float(version),
         "description": tasks.description,
@@ -124,7 +156,7 @@ def _variables(tasks: TaskSet) -> dict[str, Any]:
         "names": tasks.names,
         **given_names(tasks),
         "Ts": [task.dt or -1.0 for task in tasks],  # MATLAB's mark of an unspecified step
-        **{key: getattr(tasks, key) for key in MATRICES},
+        **{key: getattr(tasks, key) for key in ("A", "B", *weights)},
         **given_extras(tasks),
         **({"shaped": json.dumps(shaped)} if shaped["steps"] else {}),
     }

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from bisimlqr.errors import FileFormatError
 from bisimlqr.files.fleets.document import check_version, tasks_from_document
+from bisimlqr.files.fleets.options import Options
 from bisimlqr.files.fleets.writers import tasks_to_document
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.atomic import PathLike, atomic_write
@@ -50,20 +51,20 @@ def read_document(path: PathLike, readers: Mapping[str, Callable[[Fields], _T]])
         return readers[kind](Fields(document))
 
 
-def fleet_entries(tasks: TaskSet) -> dict[str, Any]:
+def fleet_entries(tasks: TaskSet, *, lifted: bool = False) -> dict[str, Any]:
     """The keys of a saved result that hold its fleet, and the notes on how that was read."""
     return {
         "names": list(tasks.names),
         "warnings": list(tasks.warnings),
         "task_notes": list(tasks.notes),
-        "tasks": tasks_to_document(tasks, finished=True),
+        "tasks": tasks_to_document(tasks, finished=True, lifted=lifted),
     }
 
 
 def fleet_from(saved: Fields) -> TaskSet:
     """The fleet of a saved result, with its notes and warnings."""
     warned = saved.texts("warnings") if "warnings" in saved.content else ()
-    tasks = tasks_from_document(saved.get("tasks", dict))
+    tasks = tasks_from_document(saved.get("tasks", dict), Options(in_result=True))
     return replace_unchecked(tasks, notes=saved.texts("task_notes"), warnings=warned)
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from importlib import resources
 from typing import Any
 
+import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array
@@ -108,26 +109,55 @@ def _signature(controller: Controller, name: str, real: str, n_values: int) -> d
 
 def _schedule(controller: Controller, name: str, literal: Literal) -> dict[str, Any]:
     """In C: the scaled variables, the terms, and the cell of the anti-windup table."""
-    if not (schedule := controller.schedule) or not schedule.degree:
+    if not (schedule := controller.schedule) or controller._structure.n_terms == 1:
         return {"variables": [], "hold": False, "terms": ["1"]}
-    side = cells_per_variable(controller._structure, controller._tables.anti_windup)
-    scaled, cells = [], []
-    for k, (low, high) in enumerate(schedule.ranges):
+    scaled: list[str] = []
+
+    def scale(value: str, low: float, high: float, hold: bool) -> _Expression:
         first, last, width = map(literal, (low, high, high - low or 1.0))
-        value = f"{name}_within(values[{k}], {first}, {last})" if schedule.hold else f"values[{k}]"
+        value = f"{name}_within({value}, {first}, {last})" if hold else value
         scaled.append(f"(2 * {value} - ({first}) - ({last})) / {width}")
-        place = f"(int){name}_within((z{k + 1} + 1) * {literal(side / 2)}, 0, {side - 1})"
-        cells.append(f"{side ** (len(schedule.names) - 1 - k)} * {place}".removeprefix("1 * "))
+        return _Expression(f"z{len(scaled)}", literal)
+
+    values = [f"values[{k}]" for k in range(len(schedule.names))]
+    terms = [getattr(term, "text", "1") for term in schedule._basis(values, scale)]
+    side, cells = cells_per_variable(controller._structure, controller._tables.anti_windup), []
+    for k, (low, high) in enumerate(schedule.ranges):
+        share = f"({values[k]} - ({literal(low)})) * {literal(side / (high - low or 1.0))}"
+        index = f"(int){name}_within({share}, 0, {side - 1})"
+        cells.append(f"{side ** (len(values) - 1 - k)} * {index}".removeprefix("1 * "))
     return {
         "variables": list(zip(_quoted(schedule.names), schedule.ranges, strict=True)),
         "hold": schedule.hold,
         "scaled": scaled,
-        "terms": [
-            " * ".join(f"z{k + 1}" for k, power in enumerate(row) for _ in range(power)) or "1"
-            for row in schedule.powers
-        ],
+        "terms": terms,
         "cell": "\n            + ".join(cells) if side > 1 else "",
     }
+
+
+@attrs.frozen
+class _Expression:
+    """The text of a C expression, with the arithmetic that a schedule's basis needs."""
+
+    text: str
+    literal: Literal
+
+    def _of(self, other: "_Expression | float") -> str:
+        return other.text if isinstance(other, _Expression) else self.literal(float(other))
+
+    def __add__(self, other: "_Expression | float") -> "_Expression":
+        return _Expression(f"({self.text} + {self._of(other)})", self.literal)
+
+    def __sub__(self, other: "_Expression | float") -> "_Expression":
+        return _Expression(f"({self.text} - {self._of(other)})", self.literal)
+
+    def __rsub__(self, other: float) -> "_Expression":
+        return _Expression(f"({self._of(other)} - {self.text})", self.literal)
+
+    def __mul__(self, other: "_Expression | float") -> "_Expression":
+        return self if other == 1 else _Expression(f"{self.text} * {self._of(other)}", self.literal)
+
+    __radd__, __rmul__ = __add__, __mul__
 
 
 def _statements(controller: Controller, literal: Literal) -> dict[str, Any]:

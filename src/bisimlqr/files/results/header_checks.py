@@ -76,11 +76,11 @@ def delta_form(controller: Controller) -> Array:
 
 
 def _identity(controller: Controller) -> Array:
-    """The gain that has I from ξ to ξ⁺, in the first term of any schedule, and 0 elsewhere."""
-    k, width = controller._structure.order, len(controller._structure.columns)
-    identity = np.zeros(controller.gains.shape[1:])
-    identity[len(identity) - k :, width - k : width] = np.eye(k)
-    return identity
+    """The gain that has I from ξ to ξ⁺ everywhere in any schedule, and 0 elsewhere."""
+    k = controller._structure.order
+    identity = np.zeros((controller.gains.shape[1], len(controller._structure.columns)))
+    identity[len(identity) - k :, identity.shape[1] - k :] = np.eye(k)
+    return controller._structure.constant_gain(identity)
 
 
 @np.errstate(over="ignore")
