@@ -117,8 +117,10 @@ def _of_value(value):
 
 def _parameters(function):
     """The name, kind and default of each parameter."""
-    found = []
-    for name, parameter in inspect.signature(function).parameters.items():
+    found, parameters = [], inspect.signature(function).parameters
+    if "__signature__" in vars(function) and inspect.isclass(function):  # which hides private ones
+        parameters = dict(list(inspect.signature(function.__init__).parameters.items())[1:])
+    for name, parameter in parameters.items():
         default = parameter.default
         if parameter.kind.name.startswith("VAR_"):
             name, default = parameter.kind.name, ()  # whose name no caller sees

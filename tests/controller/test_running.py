@@ -417,3 +417,18 @@ def test_a_proof_s_feedforward_is_made_for_its_whole_range():
     tasks = bl.TaskSet(model.task({"c": c}) for c in (1, 5)).scheduled("c").tracking("x1")
     running = bl.prove(model.shaped_like(tasks), [1, 0]).controller.start()
     assert [running.step([1], [1], [c]).item() for c in (1, 4)] == pytest.approx([1, 4])
+
+
+def test_another_basis_of_the_schedule_gives_the_same_law(monkeypatch):
+    def inputs():
+        tasks = tanks([0.1, 0.05, 0.025, 0.02]).with_integrators("level").scheduled([1, 2, 4, 5], 2)
+        tasks = tasks.tracking("level").with_saturation(3, anti_windup="reset")
+        return bl.simulate(tasks, bl.optimize(tasks).gain, [0], 30, set_points=0.5)[1]
+
+    def chebyshev(self, values, scale):
+        z = scale(next(iter(values)), *self.ranges[0], self.hold)
+        return [1.0, z + 0.5, 2 * z * z - 1]
+
+    powers = inputs()
+    monkeypatch.setattr(bl.Schedule, "_basis", chebyshev)
+    np.testing.assert_allclose(inputs(), powers, atol=1e-6)

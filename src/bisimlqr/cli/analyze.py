@@ -122,7 +122,7 @@ def analyze(
                 searched=gain is None,
                 price=price,
             )
-            show_json(analysis_to_document(analysis), review)
+            show_json(analysis_to_document(analysis, lifted=True), review)
         else:
             show(as_text(analysis_blocks(analysis, price)))
     if failure:

@@ -4,6 +4,7 @@ Only two entrances need this: files of the formats 2 and 3, and a `TaskSet` made
 shaped already.
 """
 
+from collections.abc import Iterator
 from typing import TypeVar
 
 import attrs
@@ -15,6 +16,7 @@ from bisimlqr.errors import InvalidTaskError
 from bisimlqr.plants.lifting import relifted, with_matrices, with_noise_paths, with_source
 from bisimlqr.plants.stacks import Stacks, replace_unchecked
 from bisimlqr.structure.lift import Matrices, arrivals, with_limit_weights
+from bisimlqr.structure.structure import Block, Integrators
 from bisimlqr.structure.wiring import plant_names
 
 _S = TypeVar("_S", bound=Stacks)
@@ -23,7 +25,7 @@ _S = TypeVar("_S", bound=Stacks)
 def decode_plants(tasks: _S) -> _S:
     """Lifted matrices under their structure, as a fleet that keeps its plants.
 
-    The matrices stay as they are. Limits and noise that no longer give them leave the structure.
+    The matrices stay as they are. The structure follows any weight or noise that was changed.
     """
     structure, layout = tasks._structure, tasks._layout
     n, m = layout.n_states, layout.n_actuators
@@ -44,7 +46,23 @@ def decode_plants(tasks: _S) -> _S:
         structure = attrs.evolve(structure, input_limits=None)
     if structure.noise and not is_same(tasks.noise, np.diag(np.square(structure.noise))):
         structure = attrs.evolve(structure, noise=None)
+    structure = attrs.evolve(structure, memory=tuple(_weighted_blocks(tasks)))
     return with_noise_paths(with_source(replace_unchecked(tasks, _structure=structure), plants))
+
+
+def _weighted_blocks(tasks: Stacks) -> Iterator[Block]:
+    """The blocks of the memory, with the integrators' weights that all of the tasks' Q show."""
+    for start, block in tasks._structure.blocks:
+        own = slice(first := tasks._layout.n_states + start, first + block.size)
+        Q = tasks.Q[:, own, own] / np.reshape(tasks._layout.cost_step, (-1, 1, 1))
+        if (
+            isinstance(block, Integrators)
+            and is_same(Q, Q[0])
+            and not is_same(Q, np.array(block.Q))
+        ):
+            yield Integrators(block.signals, tuple(map(tuple, Q[0].tolist())))
+        else:
+            yield block
 
 
 def _outputs(tasks: Stacks) -> Array:

@@ -88,7 +88,7 @@ def test_a_cross_term_from_matlab():
 def test_a_false_record_of_the_shaping_is_refused(tmp_path):
     bl.save(SHAPED, tmp_path / "fleet.json")
     document = json.loads((tmp_path / "fleet.json").read_text())
-    document["shaped"][-2]["ranges"] = [[0, 45]]
+    document["shaped"][-2]["rnages"] = [[0, 45]]
     assert "not a record" in refusal(write(tmp_path / "fleet.json", json.dumps(document)))
 
 

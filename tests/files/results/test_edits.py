@@ -29,7 +29,6 @@ UNCHECKED = {
         model.formulas.Q model.formulas.R model.formulas.sigma0
     """,
     # The figures follow from the saved Q and R. These weigh other plants that the gain is used on.
-    "second copy": "tasks.shaped.with_integrators.Q tasks.shaped.with_limits.*",
     # The edited certificate is checked, and proves the same figures.
     "still proved": "tolerance claims.*.order claims.*.boxes claims.*.scales *.horizons",
 }

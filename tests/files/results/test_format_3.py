@@ -62,8 +62,8 @@ def test_the_partition_and_the_proof_verify():
     ("tasks", "version"),
     [
         (bl.sample("pendulum", 2, rng=0), 1),
-        (cars().with_integrators("offset").with_delay([2] * 8).with_order(0), 2),
-        (cars().with_delay([1, 2] * 4), 3),
+        (cars().with_integrators("offset").with_delay([2] * 8).with_order(0), 4),
+        (cars().with_delay([1, 2] * 4), 4),
         (cars().with_order(1), 3),
         (bl.TaskSet(attrs.evolve(task, noise=1) for task in cars()), 3),
     ],

@@ -290,6 +290,7 @@ def with_record(tasks: TaskSet, record: Any, version: int, *, in_result: bool = 
             tasks = shaped(tasks, static, delays)
     if lifted and not in_result:
         require_lifted(tasks)
+    if version < 4 and not in_result:
         _require_recorded_weights(tasks, again)
     with _reading():
         if covariances := _entry(record, "noise").get("covariances"):
@@ -309,7 +310,7 @@ def _require_recorded_weights(saved: TaskSet, recorded: TaskSet) -> None:
     Two kinds of difference come from overruling a whole weight before saving, and are kept: a
     multiple of I, and a weight where the record puts none.
     """
-    for key in "Q", "R", "sigma0":
+    for key in ("Q", "sigma0", "R") if recorded._structure.input_limits else ("Q", "sigma0"):
         X, Y = getattr(saved, key), getattr(recorded, key)
         overruled = (X == X[:, :1, :1] * np.eye(X.shape[1])).all() or X[Y == 0].any()
         if not (overruled or is_same(X, Y)):

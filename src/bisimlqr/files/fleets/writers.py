@@ -19,6 +19,8 @@ from bisimlqr.plants.lifting import at_order, relifted
 from bisimlqr.plants.stacks import MATRICES, given_extras, given_names
 from bisimlqr.tasks.task_set import TaskSet
 
+_LIFTED = {"method": "lifted"}
+
 
 class _Form(NamedTuple):
     """How a file holds a fleet: whose matrices, which of its weights, and the record."""
@@ -44,9 +46,10 @@ def _form(tasks: TaskSet, *, finished: bool, lifted: bool = False) -> _Form:
         if all(is_same(getattr(static, key), getattr(again, key)) for key in (*MATRICES, "C", "N")):
             weights = tuple(key for key in WEIGHTS if key not in ruled)
             return _Form(4, tasks._plants, weights, fleet_record(tasks))
+        return _Form(4, static, WEIGHTS, [*record, _LIFTED])  # a user has weighted the memory
     plain = not (given_names(tasks) or given_extras(tasks))
     version = max(1 if plain and is_definite(tasks.sigma0).all() else 2, version_of(record))
-    return _Form(version, static, WEIGHTS, record + [{"method": "lifted"}] * (version >= 4))
+    return _Form(version, static, WEIGHTS, record + [_LIFTED] * (version >= 4))
 
 
 def tasks_to_document(

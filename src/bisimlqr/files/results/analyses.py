@@ -71,10 +71,10 @@ def load_analysis(path: PathLike) -> Analysis:
     return read_document(path, {"analysis": analysis_from})
 
 
-def analysis_to_document(analysis: Analysis) -> dict[str, Any]:
-    """The content of a saved analysis, the short parts first."""
+def analysis_to_document(analysis: Analysis, *, lifted: bool = False) -> dict[str, Any]:
+    """The content of a saved analysis, the short parts first; or with `lifted` matrices."""
     return {
-        "format_version": least_version(analysis.tasks),
+        "format_version": least_version(analysis.tasks, lifted=lifted),
         "versions": dict(analysis.versions),
         "lyapunov": analysis.lyapunov,
         "notes": list(analysis.notes),
@@ -85,7 +85,7 @@ def analysis_to_document(analysis: Analysis) -> dict[str, Any]:
             name: {key: numbers(getattr(bounds, key)) for key in _BOUNDS}
             for name, bounds in analysis.bounds.items()
         },
-        **fleet_entries(analysis.tasks),
+        **fleet_entries(analysis.tasks, lifted=lifted),
         "trajectory": analysis.trajectory and _trajectory_to_document(analysis.trajectory),
         "heterogeneity": {
             name: {
