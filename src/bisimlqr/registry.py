@@ -61,8 +61,8 @@ def register(name: str) -> Callable[[_Class], _Class]:
         if not (isinstance(cls, type) and issubclass(cls, Component)):
             raise PluginError(f"{cls!r} cannot be registered: it subclasses no interface.")
         owner = _classes.get((cls.entry_point_group, name), cls)
-        if _path(owner) != _path(cls):
-            raise _clash(name, [_path(owner), _path(cls)])
+        if _qualified_name(owner) != _qualified_name(cls):
+            raise _name_clash_error(name, [_qualified_name(owner), _qualified_name(cls)])
         _classes[cls.entry_point_group, name] = cls
         _names[cls] = name
         return cls
@@ -86,7 +86,7 @@ def available(interface: _Interface[_T]) -> list[str]:
         for point in _entry_points(group)
         if isinstance(_import(point), PluginError) or _load(point, interface)
     ]  # a clash is raised when its name is used
-    return sorted({*_registered(group), *installed})
+    return sorted({*_registered_names(group), *installed})
 
 
 def create(interface: _Interface[_T], name: str, /, **options: Any) -> _T:
@@ -117,7 +117,7 @@ def create(interface: _Interface[_T], name: str, /, **options: Any) -> _T:
 
 
 def resolve(interface: _Interface[_T], choice: str | _T) -> _T:
-    """Accept a name or an instance wherever an implementation is wanted."""
+    """Return `choice` if it is an instance of `interface`; create one if it is a name."""
     if isinstance(choice, str):
         return create(interface, choice)
     if not isinstance(choice, cast(type, interface)):
@@ -132,18 +132,18 @@ def lookup(interface: _Interface[_T], name: str) -> type[_T]:
     """The class called `name`. Only the plugins that claim this name are imported."""
     group = _group(interface)
     points = [point for point in _entry_points(group) if point.name == name]
-    owners = {cls: _owner(point) for point in points if (cls := _load(point, interface))}
+    owners = {cls: _owner_name(point) for point in points if (cls := _load(point, interface))}
     if own := _classes.get((group, name)):
-        owners.setdefault(own, _path(own))
+        owners.setdefault(own, _qualified_name(own))
     if len(owners) > 1:
-        raise _clash(name, list(owners.values()))
+        raise _name_clash_error(name, list(owners.values()))
     if owners:
         return cast(type[_T], next(iter(owners)))
     if points:
         raise PluginError(
-            f"{quote(name)} cannot be loaded from {_owner(points[0])}: {_import(points[0])}"
+            f"{quote(name)} cannot be loaded from {_owner_name(points[0])}: {_import(points[0])}"
         )
-    known = sorted({*_registered(group), *(point.name for point in _entry_points(group))})
+    known = sorted({*_registered_names(group), *(point.name for point in _entry_points(group))})
     raise InvalidOptionError(
         f"There is no {interface.__name__} called {quote(name)}. {suggestion(name, known)}"
     )
@@ -160,7 +160,7 @@ def describe(interface: _Interface[_T], name: str) -> dict[str, Any]:
         "name": name,
         "summary": (cls.__doc__ or "").strip().partition("\n")[0].replace("`", ""),
         "options": {
-            key: name_of(value) if isinstance(value, Component) else _plain(value)
+            key: name_of(value) if isinstance(value, Component) else _to_json(value)
             for key, value in option_defaults(cls).items()
         },
         "origin": origin,
@@ -194,19 +194,19 @@ def option_defaults(cls: type) -> dict[str, Any]:
 def options_of(component: Component) -> dict[str, Any]:
     """The options of an instance as JSON values, so that a result can record what made it."""
     return {
-        name: _plain(getattr(component, name))
+        name: _to_json(getattr(component, name))
         for name in option_defaults(type(component))
         if hasattr(component, name)
     }
 
 
-def _plain(value: object) -> Any:
+def _to_json(value: object) -> Any:
     if isinstance(value, Component):
         return {"name": name_of(value), **options_of(value)}
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
     if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
+        return [_to_json(entry) for entry in value]
     if isinstance(value, float):
         return value if np.isfinite(value) else repr(value)
     return value if isinstance(value, int | str | None) else repr(value)
@@ -218,7 +218,7 @@ def _group(interface: object) -> str:
     return cast(type[Component], interface).entry_point_group
 
 
-def _registered(group: str) -> list[str]:
+def _registered_names(group: str) -> list[str]:
     return [name for key, name in _classes if key == group]
 
 
@@ -263,22 +263,22 @@ def _load(point: "EntryPoint", interface: _Interface[_T]) -> type[Component] | N
         raise found
     cause = repr(found) if isinstance(found, BaseException) else f"no {interface.__name__}"
     warnings.warn(
-        f"The plugin {quote(point.name)} from {_owner(point)} is left out: {printable(cause)}",
+        f"The plugin {quote(point.name)} from {_owner_name(point)} is left out: {printable(cause)}",
         BisimLQRWarning,
         stacklevel=2,
     )
     return None
 
 
-def _path(cls: type) -> str:
+def _qualified_name(cls: type) -> str:
     return f"{cls.__module__}.{cls.__qualname__}"
 
 
-def _owner(point: "EntryPoint") -> str:
+def _owner_name(point: "EntryPoint") -> str:
     return f"{point.dist.name} ({point.value})" if point.dist else point.value
 
 
-def _clash(name: str, owners: list[str]) -> PluginError:
+def _name_clash_error(name: str, owners: list[str]) -> PluginError:
     return PluginError(
         f"The name {quote(name)} is claimed by {' and by '.join(owners)}. "
         "Rename or uninstall one of them."

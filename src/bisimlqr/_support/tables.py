@@ -24,8 +24,8 @@ class Table(NamedTuple):
         """Aligned columns for a terminal."""
         from rich.cells import cell_len
 
-        rows = [_distinct(self.header, 28), *self.rows]
-        names = _distinct([row[0] for row in rows], 28)
+        rows = [_shorten_names(self.header, 28), *self.rows]
+        names = _shorten_names([row[0] for row in rows], 28)
         lines = [[name, *map(printable, row[1:])] for name, row in zip(names, rows, strict=True)]
         widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
 
@@ -106,11 +106,11 @@ def format_rounded_down(value: float, digits: int = 3) -> str:
 
 
 def radius(value: float) -> str:
-    """A spectral radius, with enough places that a stable one never reads as 1."""
+    """A spectral radius, with enough decimals that a stable one never reads as 1."""
     if value >= 1000:
         return number(value)
-    places = 4 if value >= 1 else max(4, 1 - math.floor(math.log10(1 - value)))
-    return f"{value:.{places}f}"
+    decimals = 4 if value >= 1 else max(4, 1 - math.floor(math.log10(1 - value)))
+    return f"{value:.{decimals}f}"
 
 
 def loss(ratio: float) -> str:
@@ -132,8 +132,8 @@ def loss_bound(share: float) -> str:
         return "<0.01%"
     if percent >= 100:
         return f"{format_rounded_up(percent, 3)}%"
-    places = 2 if percent < 1 else 1
-    return f"{math.ceil(percent * 10**places) / 10**places:.{places}f}%"
+    decimals = 2 if percent < 1 else 1
+    return f"{math.ceil(percent * 10**decimals) / 10**decimals:.{decimals}f}%"
 
 
 def gain_lines(
@@ -151,7 +151,7 @@ def gain_lines(
     if not columns:
         lines = ["[" + "  ".join(cell.rjust(width) for cell in row) + "]" for row in cells]
         return [f"{label} = {lines[0]}", *(" " * (len(label) + 3) + line for line in lines[1:])]
-    indent, heads = " " * (len(label) - len(label.lstrip()) + 2), _distinct(columns, 16)
+    indent, heads = " " * (len(label) - len(label.lstrip()) + 2), _shorten_names(columns, 16)
     for size in range(len(heads), 0, -1):  # as many columns side by side as fit
         lines = []
         for part in chunks(len(heads), size):
@@ -162,7 +162,7 @@ def gain_lines(
     return [f"{label} =", *(indent + line for line in lines)]
 
 
-def _distinct(names: Sequence[str], width: int) -> list[str]:
+def _shorten_names(names: Sequence[str], width: int) -> list[str]:
     """Short names if those tell the rows apart, and otherwise long ones."""
     short = shorten_apart(names, width)
     return short if len(set(short)) == len(set(names)) else [shorten(name, 80) for name in names]

@@ -46,11 +46,11 @@ def shorten_apart(names: Sequence[str], width: int) -> list[str]:
     for family in families.values():
         if len({labels[name] for name in family}) < len(family):
             shared = set.intersection(*(set(_WORD.findall(name)[1:]) for name in family))
-            labels |= {name: shorten(_without(name, shared), width) for name in family}
+            labels |= {name: shorten(_elide_words(name, shared), width) for name in family}
     return [labels[name] for name in names]
 
 
-def _without(name: str, words: set[str]) -> str:
+def _elide_words(name: str, words: set[str]) -> str:
     """The name with dots in place of each run of these words."""
     runs = itertools.groupby(_WORD.findall(name), words.__contains__)
     return "...".join("".join(run).lstrip(" _") for dropped, run in runs if not dropped)

@@ -26,10 +26,13 @@ class BisimSolver(Component):
 
     @abstractmethod
     def propose(self, problems: BisimProblems) -> Candidates:
-        """A candidate for each problem. It gets at most `chunk_size` at a time."""
+        """Return `Candidates` with M as k × d × d and k rates, for the k problems given.
+
+        k is at most ``chunk_size(d)``. Do not raise for a hard problem: mark it as not converged.
+        """
 
     def chunk_size(self, size: int) -> int:
-        """How many problems with M of `size` rows to take at a time, on one worker."""
+        """The most problems with M of `size` rows that one call of `propose` gets; at least 1."""
         return max(1, min(512, 2**21 // size**4))
 
     def estimate_seconds(self, size: int) -> float:
@@ -46,13 +49,9 @@ class BisimSolver(Component):
 
 
 def certify(solver: BisimSolver, problems: BisimProblems) -> Proofs:
-    """Ask `solver`, prove what can be proved of its answers, and rescue the rest."""
+    """Check the solver's answers, and repair those that prove nothing or lose half their rate."""
     answer = solver.propose(problems)
-    if not (
-        isinstance(answer, Candidates)
-        and answer.matrices.shape == problems.F.shape
-        and answer.rates.shape == answer.converged.shape == (len(problems),)
-    ):
+    if not fits_problems(answer, problems):
         raise SolverError(
             f"{name_of(solver)} must propose Candidates with one matrix of shape "
             f"{problems.F.shape[1:]} and one rate for each of its {len(problems)} problems."
@@ -60,8 +59,17 @@ def certify(solver: BisimSolver, problems: BisimProblems) -> Proofs:
     proofs = prove(problems, symmetric(answer.matrices), answer.rates, answer.converged)
     weak = (proofs.bounds == np.inf) | (proofs.rates < answer.rates / 2) & (proofs.bounds > 0)
     if weak.any():
-        put(proofs, weak, _rescue(problems[weak], answer, weak, take(proofs, weak)))
+        put(proofs, weak, _repair_answers(problems[weak], answer, weak, take(proofs, weak)))
     return proofs
+
+
+def fits_problems(answer: object, problems: BisimProblems) -> bool:
+    """Whether a solver's answer has the type and the shapes that `propose` must return."""
+    return (
+        isinstance(answer, Candidates)
+        and answer.matrices.shape == problems.F.shape
+        and answer.rates.shape == answer.converged.shape == (len(problems),)
+    )
 
 
 def keep_better(best: Proofs, other: Proofs) -> None:
@@ -71,7 +79,9 @@ def keep_better(best: Proofs, other: Proofs) -> None:
 
 
 @np.errstate(all="ignore")
-def _rescue(problems: BisimProblems, answer: Candidates, rows: Mask, best: Proofs) -> Proofs:
+def _repair_answers(
+    problems: BisimProblems, answer: Candidates, rows: Mask, best: Proofs
+) -> Proofs:
     """Mix failed answers with the centre of their cone, which is feasible, in growing shares."""
     M, rates, most = symmetric(answer.matrices[rows]), answer.rates[rows], problems.max_rates
     centred = centre(problems, np.where((rates > 0) & (rates < most), rates, most / 2))

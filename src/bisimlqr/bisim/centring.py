@@ -6,6 +6,8 @@ Its analytic centre is known: X₀ = Σ⁻¹ + GᵀX₀G, where Σ = Σ₀ + GΣ
 both X₀ and its slack are the identity, and the other data have unit size.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +20,7 @@ from bisimlqr.bisim.problems import BisimProblems
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.lyapunov.base import LyapunovSolver
 
-_RETREATS = 16
+_RATE_REDUCTIONS = 16
 
 
 class CentredSdps(NamedTuple):
@@ -59,7 +61,7 @@ def centre(problems: BisimProblems, rates: Array, lyapunov: LyapunovSolver = AUT
     the largest rate, and no such M could be checked. T is NaN where no rate helps.
     """
     centred = _centre(problems, rates.copy(), lyapunov)
-    for _ in range(_RETREATS):
+    for _ in range(_RATE_REDUCTIONS):
         failed = ~finite(centred.T)
         if not failed.any():
             break

@@ -1,5 +1,7 @@
 """Bisimulation functions as objects that a user can call and recheck."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, final, overload
@@ -125,8 +127,8 @@ class LmiCertificates(Sequence[LmiCertificate]):
     @overload
     def __getitem__(self, index: int) -> LmiCertificate: ...
     @overload
-    def __getitem__(self, index: slice) -> "LmiCertificates": ...
-    def __getitem__(self, index: Any) -> "LmiCertificate | LmiCertificates":
+    def __getitem__(self, index: slice) -> LmiCertificates: ...
+    def __getitem__(self, index: Any) -> LmiCertificate | LmiCertificates:
         problems = self._problems
         if isinstance(index, slice):
             return LmiCertificates(problems[index], take(self._proofs, index))

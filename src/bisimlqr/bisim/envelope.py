@@ -86,11 +86,10 @@ def tile_side(n_inputs: int, n_states: int, horizon: int) -> int:
     return max(1, _ENTRIES_HELD // (2 * entries))
 
 
-def tiles(i: Index, j: Index, side: int) -> list[Index]:
-    """The pairs in groups that share their tasks. The order within a pair does not matter."""
-    keys = (
-        np.minimum(i, j) // side * (np.maximum(i, j).max(initial=0) + 1) + np.maximum(i, j) // side
-    )
+def split_into_tiles(i: Index, j: Index, side: int) -> list[Index]:
+    """Group the indices of the pairs, so that each group needs at most 2·`side` tasks."""
+    low, high = np.minimum(i, j), np.maximum(i, j)
+    keys = low // side * (high.max(initial=0) + 1) + high // side
     order = np.argsort(keys, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
 
@@ -104,7 +103,7 @@ def envelope_terms(
     *,
     plain: bool = False,
 ) -> Iterator[tuple[Index, Distances]]:
-    """V's terms before the division by rᵗ, a few pairs at a time, with the pairs' positions.
+    """V's terms before the division by rᵗ, a few pairs at a time, with the pairs' indices.
 
     Outputs belong to tasks, so they are computed once for as many tasks as memory allows. With
     `weights`, a pair's terms are in the norm of its first task.
@@ -112,11 +111,11 @@ def envelope_terms(
     stretch = np.ones(len(tasks.F))
     if weights:
         stretch = spectral_norm(weights[0]) * spectral_norm(weights[1])
-    for rows in tiles(i, j, tile_side(tasks.E.shape[1], tasks.F.shape[1], horizon)):
+    for rows in split_into_tiles(i, j, tile_side(tasks.E.shape[1], tasks.F.shape[1], horizon)):
         members, (first, second) = renumbered(i[rows], j[rows])
         some = take(tasks, members)
         responses = Responses.of(some.F, some.E, some.sigma0, horizon, plain=plain)
-        tails = _tails(some, responses.last)
+        tails = _bound_tails(some, responses.last)
         for part in chunks(
             len(rows), _ENTRIES_IN_CACHE * min(block_length(horizon), 16) // horizon
         ):
@@ -155,12 +154,12 @@ def envelopes_hold(tasks: Tailed, i: Index, j: Index, envelopes: Envelopes) -> M
     # With an infinite tail there is no value to compute, and an infinite bound claims nothing.
     rows = good & ~((bounds == np.inf) & (tasks.bounds[i] + tasks.bounds[j] == np.inf))
     claims = i[rows], j[rows], horizons[rows], rates[rows]
-    good[rows] = _same_values(tasks, *claims, bounds[rows] * rates[rows])
+    good[rows] = _values_agree(tasks, *claims, bounds[rows] * rates[rows])
     return np.asarray(good)
 
 
 @np.errstate(invalid="ignore")
-def _same_values(
+def _values_agree(
     tasks: Tailed, i: Index, j: Index, horizons: Index, rates: Array, values: Array
 ) -> Mask:
     """Whether V has these values, within what another processor's rounding would make of it.
@@ -185,7 +184,7 @@ def _same_values(
 
 
 @np.errstate(invalid="ignore", divide="ignore")  # for a task whose M is 0
-def _tails(tasks: Tailed, last: Array) -> Array:
+def _bound_tails(tasks: Tailed, last: Array) -> Array:
     """w(T) of each task, from its covariance at T."""
     tails = inner(tasks.matrices, last).clip(min=0) / np.sqrt(least_eigenvalue(tasks.matrices))
     return np.where(tasks.matrices.any(axis=(1, 2)), tails * (1 + 2 * ROUNDING), tasks.bounds)
@@ -225,10 +224,6 @@ class EnvelopeCertificate(Certificate):
         return bool(holding) and rounding_offset(self, self._proved) >= 0
 
     def _as_stack(self) -> Envelopes:
-        fields = (
-            self.horizon,
-            self.rate,
-            self.bound if self._proved is None else self._proved,
-            self.converged,
-        )
+        proved = self.bound if self._proved is None else self._proved
+        fields = (self.horizon, self.rate, proved, self.converged)
         return Envelopes(*(np.array([field]) for field in fields))

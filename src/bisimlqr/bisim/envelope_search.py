@@ -28,7 +28,7 @@ def usual_horizons(radii: Array, n_states: int, max_horizon: int) -> Array:
 def search_envelopes(
     tasks: Tailed, i: Index, j: Index, max_horizon: int, weights: Weights | None = None
 ) -> Envelopes:
-    """Double each pair's horizon for as long as its tail is what sets the bound."""
+    """Double each pair's horizon while the tail term is the one that sets the bound."""
     keep_freed_memory()
     n = tasks.F.shape[-1]
     caps = np.minimum(tasks.rates[i], tasks.rates[j])
@@ -64,11 +64,11 @@ def _best_rates(distances: Distances, caps: Array, horizon: int) -> tuple[Array,
     times, terms = distances.sampled_terms(most)
     terms, left, tail = np.log(terms, out=terms), np.arange(len(terms)), terms.shape[1] - 1
 
-    def term(places: Index | int) -> Array:
+    def term(columns: Index | int) -> Array:
         """The time, the logarithm, and the slope at which this term alone is least."""
         rows = np.arange(len(terms))
-        t = times[rows % len(times), places]  # short horizons share their times
-        return np.array([t, terms[rows, places], np.log1p(1 / t)])
+        t = times[rows % len(times), columns]  # short horizons share their times
+        return np.array([t, terms[rows, columns], np.log1p(1 / t)])
 
     early, late = term(0), term(tail)
     least, slopes, tail_binds = np.full(len(left), np.inf), most.copy(), np.zeros(len(left), bool)

@@ -38,19 +38,18 @@ class JointSdp(ConvexSolver):
     def propose(self, problems: BisimProblems) -> Candidates:
         most = problems.max_rates
 
-        def attempt(rates: Array) -> Proofs:
-            """The candidates at these rates, with their bounds. M stays unscaled, for a recheck."""
-            found = self.at_rates(problems, rates)
+        def with_bounds(found: Candidates) -> Proofs:
+            """Candidates with the bounds that they prove. M stays unscaled, for a recheck."""
             bounds = prove(problems, found.matrices, found.rates, found.converged).bounds
             return Proofs(found.matrices, found.rates, bounds, found.converged)
 
         def trial(odds: Array) -> Array:
             """The bound at λ/(λ_max − λ) = exp(odds), a scale that resolves both ends."""
-            other = attempt(most / (1 + np.exp(-odds)))
+            other = with_bounds(self.at_rates(problems, most / (1 + np.exp(-odds))))
             keep_better(best, other)
             return other.bounds
 
-        best = attempt(self._closed_form_rates(problems))
+        best = with_bounds(super().propose(problems))
         top = math.log(1 / self.margin - 1)
         low, high = np.full(len(problems), min(-5, top - 5)), np.full(len(problems), top)
         inside = low + _GOLDEN * (high - low)

@@ -56,20 +56,20 @@ class Proofs(NamedTuple):
 
 @np.errstate(all="ignore")
 def prove(problems: BisimProblems, M: Array, rates: Array, converged: Mask) -> Proofs:
-    """Lower λ and scale M until both inequalities hold, with twice the room that `holds` asks."""
+    """Lower λ and scale M until both inequalities hold, with twice the allowance of `holds`."""
     metric = Metric.of(M)
-    room = 1 + 2 * metric.rounding
+    room = 1 + 2 * metric.rounding  # so that a recheck on another processor still passes
     proved = np.minimum(rates, 1 - room * metric.contraction(problems.F) - EPS)
     scale = np.maximum(room * metric.dominance(problems.E), 1e-200)
     M = scale[:, None, None] * M
     bounds = value(M, scale * metric.least_eigenvalue(), problems.sigma0) / proved
     good = (proved > 0) & (metric.rounding < 0.1) & np.isfinite(bounds)
-    silent = ~problems.E.any(axis=(1, 2))  # E = 0: then V = 0 is a bisimulation function
+    no_output = ~problems.E.any(axis=(1, 2))  # E = 0: then V = 0 is a bisimulation function
     return Proofs(
-        np.where((good & ~silent)[:, None, None], M, 0.0),
+        np.where((good & ~no_output)[:, None, None], M, 0.0),
         np.where(good, proved, problems.max_rates / 2),
-        np.where(silent, 0.0, np.where(good, bounds, np.inf)),
-        silent | (good & converged & (proved >= (1 - 1e-4) * rates)),
+        np.where(no_output, 0.0, np.where(good, bounds, np.inf)),
+        no_output | (good & converged & (proved >= (1 - 1e-4) * rates)),
     )
 
 

@@ -1,5 +1,7 @@
 """What a `BisimSolver` is asked, and what it answers."""
 
+from __future__ import annotations
+
 from typing import Self, final
 
 import attrs

@@ -2,7 +2,7 @@
 
 A slow pole needs a long horizon, over most of which the outputs hardly bend. So time is cut into
 blocks. Each task's distance from the chord of a block is found once, and bounds every pair's terms
-there from their ends. A block is opened only where that bound could matter, so maxima stay exact.
+there from their ends. Its terms are computed only if that bound could be the maximum.
 """
 
 import functools
@@ -40,9 +40,9 @@ class Responses(NamedTuple):
     def of(
         cls, F: Array, E: Array, sigma0: Array, horizon: int, *, plain: bool = False
     ) -> "Responses":
-        """Follow each loop for `horizon` steps; if `plain`, in its own coordinates at any price."""
+        """Follow each loop for `horizon` steps; if `plain`, without a change to a Schur basis."""
         (k, m, n), length = E.shape, block_length(horizon)
-        Y, last = (_by_squaring if plain else _outputs)(F, E, sigma0, horizon)
+        Y, last = (_outputs_by_squaring if plain else _outputs)(F, E, sigma0, horizon)
         Y = Y.reshape(k, m, n, -1, length)
         allowances = ROUNDING * np.sqrt(np.einsum("kijbt,kijbt->kbt", Y, Y))
         if length == 1:
@@ -64,17 +64,17 @@ class Responses(NamedTuple):
 def _outputs(F: Array, E: Array, sigma0: Array, horizon: int) -> tuple[Array, Array]:
     """Y and Σ(T). Squaring spoils powers that decay by cancellation, unless F is triangular."""
     if not (rows := has_large_cycles(F)).any():
-        return _by_squaring(F, E, sigma0, horizon)
+        return _outputs_by_squaring(F, E, sigma0, horizon)
     T, inverse = schur_bases(F[rows], sigma0[rows])
     F, E, sigma0 = F.copy(), E.copy(), sigma0.copy()
     F[rows], E[rows] = in_basis(F[rows], T, inverse), E[rows] @ T
     sigma0[rows] = inverse @ sigma0[rows] @ inverse.mT
-    Y, last = _by_squaring(F, E, sigma0, horizon)
+    Y, last = _outputs_by_squaring(F, E, sigma0, horizon)
     Y[rows], last[rows] = T[:, None] @ Y[rows], T @ last[rows] @ T.mT
     return Y, last
 
 
-def _by_squaring(F: Array, E: Array, sigma0: Array, horizon: int) -> tuple[Array, Array]:
+def _outputs_by_squaring(F: Array, E: Array, sigma0: Array, horizon: int) -> tuple[Array, Array]:
     """Y(aS + b) = (EFᵃˢ)·Σ(b)·(Fᵃˢ)ᵀ, which never holds more than S covariances of a task."""
     k, m, n = E.shape
     X, power = sigma0[..., None], F

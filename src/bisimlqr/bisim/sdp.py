@@ -20,7 +20,7 @@ _LARGEST_SIZE = 100  # the Newton equations then take about 2 GB
 _BUILT_IN = {name_of(one): one for one in (Native(), Clarabel(), Scs(), Mosek())}
 
 
-def _backend_of(choice: str | Backend) -> Backend:
+def _resolve_backend(choice: str | Backend) -> Backend:
     """The chosen backend. A built-in one skips the search for plugins, which slows the import."""
     known = _BUILT_IN.get(choice) if isinstance(choice, str) else None
     return known or resolve(Backend, choice)
@@ -29,7 +29,7 @@ def _backend_of(choice: str | Backend) -> Backend:
 def _check_backend(solver: object, field: "attrs.Attribute[Any]", choice: str | Backend) -> None:
     if isinstance(choice, str) and choice not in _BUILT_IN:
         one_of(*available(Backend))(solver, field, choice)
-    _backend_of(choice)
+    _resolve_backend(choice)
 
 
 @attrs.frozen(kw_only=True)
@@ -46,13 +46,10 @@ class ConvexSolver(BisimSolver):
 
     @functools.cached_property
     def _backend(self) -> Backend:
-        return _backend_of(self.backend)
+        return _resolve_backend(self.backend)
 
     def propose(self, problems: BisimProblems) -> Candidates:
-        return self.at_rates(problems, self._closed_form_rates(problems))
-
-    def _closed_form_rates(self, problems: BisimProblems) -> Array:
-        return problems.max_rates * (1 - self.margin)
+        return self.at_rates(problems, problems.max_rates * (1 - self.margin))
 
     def at_rates(self, problems: BisimProblems, rates: Array) -> Candidates:
         """The best M for each problem at its rate."""

@@ -71,8 +71,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         prove,
         reproduce,
     ]
-    for place, command in enumerate(commands):
-        app.command(command, sort_key=place)
+    for index, command in enumerate(commands):
+        app.command(command, sort_key=index)
     app.command(list_implementations, name="list")
     try:
         with warnings.catch_warnings():

@@ -48,21 +48,24 @@ def list_implementations(*, json: bool = False) -> int:
     if json:
         show_json(found)
     else:
-        show(as_text([name, *_lines(entries)] for name, entries in found.items()))
+        show(as_text([name, *_format_entries(entries)] for name, entries in found.items()))
     return status
 
 
-def _lines(entries: list[dict[str, Any]]) -> list[str]:
+def _format_entries(entries: list[dict[str, Any]]) -> list[str]:
     lines = []
     for entry in entries:
-        lines += [f"  {entry['name']} ({entry['origin']})", f"      {_spelled(entry['summary'])}"]
+        lines += [
+            f"  {entry['name']} ({entry['origin']})",
+            f"      {_transliterate(entry['summary'])}",
+        ]
         if entry["options"]:
             options = ", ".join(f"{key}={value}" for key, value in entry["options"].items())
             lines.append(f"      options: {options}")
     return lines
 
 
-def _spelled(text: str) -> str:
+def _transliterate(text: str) -> str:
     """Mathematics in plain letters, where the console has no others."""
     try:
         text.encode(getattr(sys.stdout, "encoding", None) or "utf-8")

@@ -1,4 +1,4 @@
-"""The options that choose implementations, and reach them."""
+"""The options that choose implementations and configure them."""
 
 import dataclasses
 import json
@@ -30,8 +30,8 @@ _SHORTCUTS = {
 }
 
 
-class _Chosen(NamedTuple):
-    """An implementation, and the flags that reached it, its solver or its backend."""
+class _Choice(NamedTuple):
+    """An implementation, and the flags that set its options, or its solver's or backend's."""
 
     method: Any
     flags: list[str]
@@ -88,7 +88,7 @@ class Methods:
 
     def create(self) -> tuple[Optimizer, list[HeterogeneityMeasure], LyapunovSolver]:
         """The chosen implementations. An option that none of them takes is an error."""
-        optimizer, *measures, lyapunov = chosen = self._chosen()
+        optimizer, *measures, lyapunov = chosen = self._create_all()
         taken = {option for _, options in chosen for option in options}
         for key, owner in _SHORTCUTS.items():
             if getattr(self, key) is not None and flag(key) not in taken:
@@ -104,7 +104,7 @@ class Methods:
 
     def with_notes_on_unused(self, analysis: Analysis) -> Analysis:
         """The analysis, with a note on each option that only reached methods that did not run."""
-        optimizer, *measures, _ = self._chosen()
+        optimizer, *measures, _ = self._create_all()
         idle = [one for one in measures if name_of(one.method) not in analysis.heterogeneity]
         if analysis.trajectory is None:
             idle.append(optimizer)
@@ -118,16 +118,16 @@ class Methods:
                 notes.append(note)
         return attrs.evolve(analysis, notes=tuple(notes))
 
-    def _chosen(self) -> list[_Chosen]:
+    def _create_all(self) -> list[_Choice]:
         """The optimiser, the measures and the Lyapunov solver."""
         names = ",".join(self.measure or DEFAULT_MEASURES).split(",")
         return [
-            self._make(Optimizer, self.optimizer or "newton"),
-            *(self._make(HeterogeneityMeasure, name.strip()) for name in names),
-            self._make(LyapunovSolver, self.lyapunov),
+            self._create_one(Optimizer, self.optimizer or "newton"),
+            *(self._create_one(HeterogeneityMeasure, name.strip()) for name in names),
+            self._create_one(LyapunovSolver, self.lyapunov),
         ]
 
-    def _make(self, interface: Any, name: str) -> _Chosen:
+    def _create_one(self, interface: Any, name: str) -> _Choice:
         takes, given = option_defaults(lookup(interface, name)), addressed(self.option or [])
         shortcuts = {key: getattr(self, key) for key in _SHORTCUTS if key in takes}
         options = {key: value for key, value in shortcuts.items() if value is not None}
@@ -138,15 +138,12 @@ class Methods:
                 options[key] = typed_option(key, value, takes.get(key))
         inner: list[str] = []
         if interface is BisimSolver and options.get("backend") in given:
-            options["backend"], inner = self._make(Backend, options["backend"])
+            options["backend"], inner = self._create_one(Backend, options["backend"])
         if interface is HeterogeneityMeasure and _is_bisim_solver(takes.get("solver")):
-            solver = _name(options.get("solver", takes["solver"]))
-            options["solver"], inner = self._make(BisimSolver, solver)
-        return _Chosen(create(interface, name, **options), flags + inner)
-
-
-def _name(choice: object) -> str:
-    return name_of(choice) if isinstance(choice, BisimSolver) else str(choice)
+            choice = options.get("solver", takes["solver"])
+            solver = name_of(choice) if isinstance(choice, BisimSolver) else str(choice)
+            options["solver"], inner = self._create_one(BisimSolver, solver)
+        return _Choice(create(interface, name, **options), flags + inner)
 
 
 def _is_bisim_solver(default: object) -> bool:

@@ -34,14 +34,14 @@ def gain_dtype(path: Path | None, single: bool, *, grouped: bool = False) -> str
 
 def check_outputs(inputs: Iterable[PathLike | None], *outputs: Path | None) -> None:
     """Refuse, before the work starts, what cannot be written or would destroy another file."""
-    taken = {_identity(path) for path in inputs if path}
+    taken = {_file_identity(path) for path in inputs if path}
     for path in filter(None, outputs):
         check_writable(path)
-        if _identity(path) in taken:
+        if _file_identity(path) in taken:
             raise InvalidOptionError(
                 f"{quote(str(path))} is the input or another output too. Choose another name."
             )
-        taken.add(_identity(path))
+        taken.add(_file_identity(path))
 
 
 @contextlib.contextmanager
@@ -73,7 +73,7 @@ def write_page(result: Any, path: Path) -> None:
     write_html(result, path)
 
 
-def _identity(path: PathLike) -> object:
+def _file_identity(path: PathLike) -> object:
     """The same for every spelling of one file, through links and in either letter case."""
     try:
         status = Path(path).stat()

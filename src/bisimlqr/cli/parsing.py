@@ -13,7 +13,7 @@ from bisimlqr._support.text import quote
 from bisimlqr.errors import InvalidOptionError
 
 
-def _whole(_: object, tokens: Sequence[Token]) -> int:
+def _convert_whole(_: object, tokens: Sequence[Token]) -> int:
     return whole_number(str(tokens[-1].keyword), tokens[-1].value)
 
 
@@ -28,7 +28,7 @@ def whole_number(option: str, text: str) -> int:
     raise InvalidOptionError(f"{option} must be a whole number, not {quote(text)}.")
 
 
-WHOLE = Parameter(converter=_whole)
+WHOLE = Parameter(converter=_convert_whole)
 Whole = Annotated[int, WHOLE]
 OptionalWhole = Annotated[int | None, WHOLE]
 

@@ -32,22 +32,23 @@ def from_python(text: str, opened: list[str]) -> TaskSet | TaskModel:
     path, _, name = (text, "", "") if text.lower().endswith(".py") else text.rpartition(":")
     with naming_file(path):
         open_regular(path).close()
-        with _running(path, opened):
+        with _script_context(path, opened):
             names = runpy.run_path(path, run_name=Path(path).stem)
         if name not in names:
-            usable = [key for key, value in names.items() if _usable(value)]
+            usable = [key for key, value in names.items() if _is_tasks_or_model(value)]
             cause = f"It defines no {quote(name)}" if name else "Add what to take, as in FILE:tasks"
             raise InvalidOptionError(f"{cause}. {suggestion(name, usable)}")
         value = names[name]
         if callable(value) and not isinstance(value, TaskModel):
-            if not isinstance(value, type) and _takes(value, names.get("ranges")):
+            if not isinstance(value, type) and _takes_ranges(value, names.get("ranges")):
                 return as_model(value, names["ranges"])
-            with _running(path, opened):
+            with _script_context(path, opened):
                 value = value()
-        if not _usable(value):
+        if not _is_tasks_or_model(value):
             kind = type(value).__name__
             if isinstance(value, list | tuple) and value:
-                kind += f" of {next(type(one) for one in value if not _usable(one)).__name__}"
+                stray = next(one for one in value if not _is_tasks_or_model(one))
+                kind += f" of {type(stray).__name__}"
             raise InvalidOptionError(
                 f"{quote(name)} must be tasks or a model, not a {kind}. Make each task with "
                 "bl.Task, or with bl.Task.from_system."
@@ -55,12 +56,12 @@ def from_python(text: str, opened: list[str]) -> TaskSet | TaskModel:
         return value if isinstance(value, TaskSet | TaskModel) else TaskSet(value)
 
 
-def _usable(value: Any) -> bool:
+def _is_tasks_or_model(value: Any) -> bool:
     members = value if isinstance(value, list | tuple) and value else [value]
     return isinstance(value, TaskSet | TaskModel) or all(isinstance(one, Task) for one in members)
 
 
-def _takes(function: Any, ranges: Any) -> bool:
+def _takes_ranges(function: Any, ranges: Any) -> bool:
     """Whether a function is meant for these ranges: it needs arguments, or it takes theirs."""
     try:
         signature = inspect.signature(function)
@@ -72,8 +73,8 @@ def _takes(function: Any, ranges: Any) -> bool:
 
 
 @contextlib.contextmanager
-def _running(path: str, opened: list[str]) -> Iterator[None]:
-    """As a script runs, but what it prints goes to standard error and what it raises is ours."""
+def _script_context(path: str, opened: list[str]) -> Iterator[None]:
+    """Run the block as a script. Output goes to standard error, and errors name the line."""
     listening, modules = [opened], set(sys.modules)
 
     def listen(event: str, arguments: tuple[Any, ...]) -> None:  # a hook cannot be removed
@@ -90,9 +91,9 @@ def _running(path: str, opened: list[str]) -> Iterator[None]:
         lines = [
             one.lineno for one in traceback.extract_tb(error.__traceback__) if one.filename == path
         ]
-        place = f"Line {lines[-1]}" if lines else "It"
+        where = f"Line {lines[-1]}" if lines else "It"
         raise FileFormatError(
-            f"{place} raised {type(error).__name__}: {shorten(str(error), 500)}"
+            f"{where} raised {type(error).__name__}: {shorten(str(error), 500)}"
         ) from error
     finally:
         sys.argv = argv

@@ -36,7 +36,7 @@ from bisimlqr.structure.structure import PLAIN
 from bisimlqr.tasks.task_set import TaskSet
 
 _OF_MODELS = ("continuous", "dt", *WEIGHTS, "cost", "encoding")  # the others need listed tasks
-_DRAWN = 10  # tasks from a model that comes without any
+_DEFAULT_N_TASKS = 10  # tasks from a model that comes without any
 
 
 @Parameter(name="*", group=Group("Reading", sort_key=3))
@@ -146,13 +146,13 @@ class Reading:
         """The fleet before it is shaped. Further keywords are those of `Options`."""
         options = attrs.evolve(self._options(shaping), **more)
         if self.model and is_python(self.model):
-            options = attrs.evolve(options, model=_python_model(self.model, opened))
+            options = attrs.evolve(options, model=_load_python_model(self.model, opened))
         elif self.model and self.model.lower().endswith((".toml", ".json")):
             opened.append(self.model)
             source = read_model_file(self.model, Options(dt=self.dt))
             model = shaped_over_ranges(source.plants, source.shaping)
             options = attrs.evolve(options, model=model, dt=None)
-        paths, n_tasks = _expanded(files), self.n_tasks
+        paths, n_tasks = _expand_patterns(files), self.n_tasks
         sources = {path: from_python(path, opened) for path in paths if is_python(path)}
         if n_tasks is not None and not any(isinstance(one, TaskModel) for one in sources.values()):
             raise InvalidOptionError("--n-tasks has no effect unless FILE.py:NAME is a model.")
@@ -162,7 +162,9 @@ class Reading:
             if path not in sources:
                 return read_file(path, options)
             with naming_file(path):
-                return from_objects(sources[path], options, _DRAWN if n_tasks is None else n_tasks)
+                return from_objects(
+                    sources[path], options, _DEFAULT_N_TASKS if n_tasks is None else n_tasks
+                )
 
         if len(paths) == 1:
             found = joined(read(paths[0]), options)
@@ -193,7 +195,7 @@ class Reading:
         options = attrs.evolve(self._options(shaping), recorded_limits=limits_in(saved))
         if is_python(text) or not Path(text).suffix:
             options.refuse("encoding", because="without a task file")
-            model = _python_model(text, opened) if is_python(text) else text
+            model = _load_python_model(text, opened) if is_python(text) else text
             named = {"model": model} if isinstance(model, str) else {}
             read = model_from_document(named, attrs.evolve(options, model=model))
         else:
@@ -217,7 +219,7 @@ def limits_in(saved: Saved | None) -> list[str]:
     return [key for key in ("state_limits", "input_limits") if getattr(structure, key)]
 
 
-def _python_model(text: str, opened: list[str]) -> TaskModel:
+def _load_python_model(text: str, opened: list[str]) -> TaskModel:
     if not isinstance(model := from_python(text, opened), TaskModel):
         raise InvalidOptionError(f"{quote(text)} is a list of tasks, but a model is needed.")
     return model
@@ -234,7 +236,7 @@ def stating_time_base(notes: Sequence[str], *only: type[Exception]) -> Iterator[
         raise
 
 
-def _expanded(files: Sequence[str]) -> list[str]:
+def _expand_patterns(files: Sequence[str]) -> list[str]:
     """The files, with the matches of any pattern that the shell left alone, in natural order."""
     paths = []
     for text in files:

@@ -41,13 +41,13 @@ class Workers:
         if self.dask is not None:
             if self.jobs is not None:
                 raise InvalidOptionError("Give either --jobs or --dask, not both.")
-            return _cluster(self.dask)
+            return _connect_to_cluster(self.dask)
         jobs = default_jobs if self.jobs is None else check_count("--jobs", self.jobs)
-        return _processes(jobs) if jobs > 1 else contextlib.nullcontext()
+        return _start_processes(jobs) if jobs > 1 else contextlib.nullcontext()
 
 
 @contextlib.contextmanager
-def _processes(jobs: int) -> Iterator[Executor]:
+def _start_processes(jobs: int) -> Iterator[Executor]:
     # The standard library's pool can hang for ever if its workers are stopped with work queued.
     from multiprocessing import resource_tracker
 
@@ -84,7 +84,7 @@ def _processes(jobs: int) -> Iterator[Executor]:
 
 
 @contextlib.contextmanager
-def _cluster(address: str) -> Iterator[Executor]:
+def _connect_to_cluster(address: str) -> Iterator[Executor]:
     try:
         from distributed import Client
     except ImportError as error:
@@ -96,17 +96,17 @@ def _cluster(address: str) -> Iterator[Executor]:
             f"No Dask scheduler answers at {quote(address)}: {error}"
         ) from error
 
-    def installed() -> bool:  # being local, it travels without this package
+    def installed() -> bool:  # local, so it is pickled by value and runs without this package
         import importlib.util
 
         return importlib.util.find_spec("bisimlqr") is not None
 
     with client:
         try:
-            places = {"the scheduler": client.run_on_scheduler(installed), **client.run(installed)}
+            nodes = {"the scheduler": client.run_on_scheduler(installed), **client.run(installed)}
         except Exception as error:
             raise SolverError(f"The Dask cluster cannot run our work: {error!r}") from error
-        if lacking := [place for place, present in places.items() if not present]:
+        if lacking := [node for node, present in nodes.items() if not present]:
             raise InvalidOptionError(
                 f"Install bisimlqr on the Dask cluster: it is missing on {listing(lacking)}."
             )

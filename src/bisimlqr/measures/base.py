@@ -1,5 +1,7 @@
 """The interface of a heterogeneity measure, and its result."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
@@ -49,18 +51,17 @@ class Heterogeneity:
 
     measure: str
     options: Mapping[str, Any]
-    pairwise: Array = attrs.field(converter=read_only)
+    pairwise: Array
     notes: tuple[str, ...] = ()
     _evidence: Evidence | None = None
-    per_task: Array = attrs.field(converter=read_only)
+    per_task: Array = attrs.field()
+    weighted: Array | None = None
+    from_mean: Array | None = None
 
-    weighted: Array | None = attrs.field(
-        default=None, converter=attrs.converters.optional(read_only)
-    )
-
-    from_mean: Array | None = attrs.field(
-        default=None, converter=attrs.converters.optional(read_only)
-    )
+    def __attrs_post_init__(self) -> None:
+        for values in self.pairwise, self.per_task, self.weighted, self.from_mean:
+            if values is not None:
+                read_only(values)
 
     @per_task.default
     def _row_means(self) -> Array:
@@ -119,13 +120,16 @@ class HeterogeneityMeasure(Component):
 
     @abstractmethod
     def pairwise(self, evaluation: Evaluation) -> Array:
-        """A symmetric N × N array of bounds. Every task is stable, and the diagonal is ignored."""
+        """Return a symmetric N × N array of bounds, for N stable tasks under one gain.
+
+        An entry may be infinite, but not negative or NaN. The diagonal is ignored.
+        """
 
     def weighted_pairwise(self, evaluation: Evaluation, pairwise: Array) -> Array | None:
         """An N × N array of bounds on ‖∇Jᵢ − ∇Jⱼ‖ᵢ, in the norm of `Evaluation.gap_weights`.
 
-        It tightens `Bounds.weighted`. With None, which is the default, `pairwise` is used through
-        ‖G‖ᵢ² ≤ ‖G‖²_F/γᵢ(K); so it is wherever that is the smaller.
+        The argument `pairwise` is this measure's N × N result. It gives such bounds too, through
+        ‖G‖ᵢ² ≤ ‖G‖²_F/γᵢ(K), and `Bounds.weighted` takes the smaller. The default is None.
         """
         return None
 
@@ -145,15 +149,15 @@ class HeterogeneityMeasure(Component):
         return None
 
     def notes(self, evaluation: Evaluation) -> Sequence[str]:
-        """What a reader should know, such as why a value is infinite."""
+        """Sentences to print with the result, such as why a value is infinite."""
         return ()
 
     def estimate_seconds(self, evaluation: Evaluation) -> float:
-        """A rough time on one core; 0 if unknown."""
+        """A rough time of `pairwise` on one core, in seconds; 0 if unknown."""
         return 0.0
 
     def _cautious_seconds(self, evaluation: Evaluation) -> float:
-        """What counts against a budget. Raising the estimate would drop it from saved results."""
+        """The time charged to a budget. A higher `estimate_seconds` would change what is saved."""
         return self.estimate_seconds(evaluation)
 
     def applies_to(self, tasks: TaskSet) -> bool:
@@ -192,12 +196,12 @@ class HeterogeneityMeasure(Component):
             evaluations, self._compute(evaluations, executor, progress), strict=True
         ):
             notes = [*self.notes(evaluation), *(evidence.notes() if evidence else ())]
-            pairwise = _checked(name, values, len(evaluation.tasks))
+            pairwise = _check_pairwise(name, values, len(evaluation.tasks))
             per_task = mean_over(evaluation.tasks, pairwise, axis=1)
             results.append(Heterogeneity(name, options, pairwise, tuple(notes), evidence, per_task))
         return results
 
-    def _weighted(
+    def _compute_weighted(
         self,
         evaluation: Evaluation,
         pairwise: Array,
@@ -239,11 +243,11 @@ def with_weighted(
 ) -> Heterogeneity:
     """Add the measure's bounds in the tasks' own norms to its result, if it has any."""
     result = attrs.evolve(result, from_mean=from_mean_of(measure, evaluation))
-    own = measure._weighted(evaluation, result.pairwise, executor, progress)
+    own = measure._compute_weighted(evaluation, result.pairwise, executor, progress)
     if own is None:
         return result
     own = np.where(np.isnan(own), np.inf, own)  # as where a norm is beyond double precision
-    own = _checked(result.measure, own, len(result.pairwise), mirrored=False)
+    own = _check_pairwise(result.measure, own, len(result.pairwise), mirrored=False)
     return attrs.evolve(result, weighted=np.minimum(own, in_own_norms(evaluation, result.pairwise)))
 
 
@@ -273,7 +277,7 @@ def in_own_norms(evaluation: Evaluation, pairwise: Array) -> Array:
     return np.where(pairwise > 0, pairwise / np.sqrt(evaluation.gamma_at_gain)[:, None], 0)
 
 
-def _checked(name: str, values: Array, n_tasks: int, *, mirrored: bool = True) -> Array:
+def _check_pairwise(name: str, values: Array, n_tasks: int, *, mirrored: bool = True) -> Array:
     values = np.array(values, dtype=np.float64)
     refusal = f"The measure {quote(name)} must return"
     if values.shape != (n_tasks, n_tasks):

@@ -50,12 +50,16 @@ class Baseline(HeterogeneityMeasure):
         sizes = None if _why_infinite(tasks) else _FleetNorms.of(tasks)
         for done, evaluation in enumerate(evaluations):
             reporter(progress)(name_of(self), done, len(evaluations))
-            value = _published(sizes, evaluation) if sizes and _one_gain(evaluation) else math.inf
+            value = (
+                _published_bound(sizes, evaluation)
+                if sizes and _has_one_gain(evaluation)
+                else math.inf
+            )
             yield np.full((len(tasks),) * 2, value if self.as_published else 2 * value), None
 
     def notes(self, evaluation: Evaluation) -> list[str]:
         reason = len(evaluation.tasks) > 1 and _why_infinite(evaluation.tasks)
-        if not _one_gain(evaluation):
+        if not _has_one_gain(evaluation):
             reason = "it needs one gain for all tasks"
         return [f"It is infinite, because {reason}."] if reason else []
 
@@ -71,7 +75,7 @@ class Baseline(HeterogeneityMeasure):
         return not self.as_published
 
 
-def _one_gain(evaluation: Evaluation) -> bool:
+def _has_one_gain(evaluation: Evaluation) -> bool:
     return evaluation.gain.ndim == 2 or bool((evaluation.gain == evaluation.gain[0]).all())
 
 
@@ -107,7 +111,7 @@ class _FleetNorms(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def _published(sizes: _FleetNorms, evaluation: Evaluation) -> float:
+def _published_bound(sizes: _FleetNorms, evaluation: Evaluation) -> float:
     a, b, q, r, s = sizes.norms
     K = evaluation.gain.reshape(-1, *evaluation.gain.shape[-2:])
     f, p, k = (spectral_norm(X).max() for X in (evaluation.F, evaluation.P, K))

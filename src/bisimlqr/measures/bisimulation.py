@@ -5,14 +5,14 @@ from typing import final
 import attrs
 import numpy as np
 
-from bisimlqr._support.arrays import Array, Index
+from bisimlqr._support.arrays import Index
 from bisimlqr._support.batches import chunks
 from bisimlqr.bisim.base import BisimSolver, certify
 from bisimlqr.bisim.closed_form_sdp import ClosedFormSdp
 from bisimlqr.bisim.lmi import Proofs
 from bisimlqr.bisim.loops import Loops
 from bisimlqr.lqr.evaluation import Evaluation
-from bisimlqr.measures.certified import CertifiedMeasure
+from bisimlqr.measures.certified import CertifiedMeasure, Piece
 from bisimlqr.measures.evidence import LmiEvidence
 from bisimlqr.registry import register, resolve
 
@@ -34,6 +34,8 @@ class Bisimulation(CertifiedMeasure[Loops, Proofs]):
     solver : str or BisimSolver
     """
 
+    _evidence_type = LmiEvidence
+
     solver: BisimSolver = attrs.field(default=ClosedFormSdp(), converter=_solver)
 
     def estimate_seconds(self, evaluation: Evaluation) -> float:
@@ -43,16 +45,13 @@ class Bisimulation(CertifiedMeasure[Loops, Proofs]):
     def _prepare(self, loops: Loops) -> Loops:
         return loops
 
-    def _pieces(self, tasks: Loops, i: Index, j: Index) -> list[Index]:
+    def _split_pairs(self, tasks: Loops, i: Index, j: Index) -> list[Index]:
         parts = chunks(len(i), self.solver.chunk_size(2 * tasks.F.shape[-1]))
         return [np.arange(part.start, part.stop) for part in parts]
 
-    def _prove(self, piece: tuple[Loops, Index, Index]) -> Proofs:
-        loops, i, j = piece
+    def _prove(self, piece: Piece[Loops]) -> Proofs:
+        loops, i, j, _ = piece
         problems = loops.pairs(i, j)
         if not len(problems):
             return Proofs(problems.F, np.empty(0), np.empty(0), np.empty(0, dtype=bool))
         return certify(self.solver, problems)
-
-    def _evidence(self, tasks: Loops, pairs: Proofs, values: Array) -> LmiEvidence:
-        return LmiEvidence(tasks, pairs, values)

@@ -3,26 +3,26 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from typing import Generic, TypeVar
+from typing import ClassVar, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, frobenius
 from bisimlqr._support.batches import chunks, join, renumbered, take
 from bisimlqr._support.parallel import Progress, map_pieces
-from bisimlqr.bisim.envelope import Envelopes, Tailed
+from bisimlqr.bisim.envelope import Envelopes, Tailed, Weights
 from bisimlqr.bisim.lmi import Proofs
 from bisimlqr.bisim.loops import Loops
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.lqr.rounding import gain_of_each, gradient_errors
 from bisimlqr.measures.base import HeterogeneityMeasure
-from bisimlqr.measures.evidence import Evidence, square
+from bisimlqr.measures.evidence import Evidence
 from bisimlqr.plants.stacks import first_twins
 from bisimlqr.registry import name_of
 
 _PerTask = TypeVar("_PerTask", Loops, Tailed)
-_Rows = TypeVar("_Rows", bound=tuple[Array, ...])
 _PerPair = TypeVar("_PerPair", Proofs, Envelopes)
+Piece: TypeAlias = tuple[_PerTask, Index, Index, Weights | None]  # tasks, i, j and their norms
 
 
 def loops_of(evaluation: Evaluation) -> Loops:
@@ -33,21 +33,19 @@ def loops_of(evaluation: Evaluation) -> Loops:
 class CertifiedMeasure(HeterogeneityMeasure, Generic[_PerTask, _PerPair]):
     """A measure that proves each pair's value with a bisimulation function."""
 
+    _evidence_type: ClassVar[Callable[..., Evidence]]  # takes one gain's tasks, pairs and values
+
     @abstractmethod
     def _prepare(self, loops: Loops) -> _PerTask:
-        """Do the work that is needed once for each task, before that for the pairs."""
+        """Compute what all pairs of a task share: stacks with one row for each loop."""
 
     @abstractmethod
-    def _pieces(self, tasks: _PerTask, i: Index, j: Index) -> Sequence[Index]:
-        """The positions of the pairs in each piece of work."""
+    def _split_pairs(self, tasks: _PerTask, i: Index, j: Index) -> Sequence[Index]:
+        """Split the indices of the pairs (i[k], j[k]) into pieces of work."""
 
     @abstractmethod
-    def _prove(self, piece: tuple[_PerTask, Index, Index]) -> _PerPair:
-        """Certify some pairs, perhaps none. This runs on a worker."""
-
-    @abstractmethod
-    def _evidence(self, tasks: _PerTask, pairs: _PerPair, values: Array) -> Evidence:
-        """Bundle the certificates for one gain with the closed loops that they are about."""
+    def _prove(self, piece: Piece[_PerTask]) -> _PerPair:
+        """Certify a piece's pairs, one row each. It runs on a worker, and may get no pairs."""
 
     def pairwise(self, evaluation: Evaluation) -> Array:
         return self.measure([evaluation])[0].pairwise
@@ -63,44 +61,45 @@ class CertifiedMeasure(HeterogeneityMeasure, Generic[_PerTask, _PerPair]):
         # Each pair's gains lie side by side, so that a solver can start one from its neighbour.
         first_rows, upper = n_tasks * np.arange(n_gains), np.triu_indices(n_tasks, 1)
         i, j = ((side[:, None] + first_rows).ravel() for side in upper)
-        pairs = in_pieces(
-            self._prove, tasks, i, j, self._pieces(tasks, i, j), name_of(self), executor, progress
-        )
+        pairs = self._prove_all(tasks, i, j, name_of(self), executor, progress)
         values = np.maximum(pairs.bounds, _gaps_with_rounding(evaluations, i, j))
         for k, row in enumerate(first_rows):
             own, own_tasks = slice(k, None, n_gains), take(tasks, slice(row, row + n_tasks))
-            evidence = self._evidence(own_tasks, take(pairs, own), values[own])
-            yield square(values[own], n_tasks), evidence
+            evidence = type(self)._evidence_type(own_tasks, take(pairs, own), values[own])
+            pairwise = np.zeros((n_tasks, n_tasks))
+            pairwise[upper] = values[own]
+            yield pairwise + pairwise.T, evidence
 
+    def _prove_all(
+        self,
+        tasks: _PerTask,
+        i: Index,
+        j: Index,
+        stage: str,
+        executor: Executor | None,
+        progress: Progress | None,
+        weights: Weights | None = None,
+    ) -> _PerPair:
+        """Prove all pairs, sending each worker only the tasks that its piece needs."""
 
-def in_pieces(
-    prove: Callable[[tuple[_Rows, Index, Index]], _PerPair],
-    tasks: _Rows,
-    i: Index,
-    j: Index,
-    pieces: Sequence[Index],
-    stage: str,
-    executor: Executor | None,
-    progress: Progress | None,
-) -> _PerPair:
-    """Prove all pairs, sending each piece only the tasks that it needs."""
+        def piece(rows: Index) -> Piece[_PerTask]:
+            members, (first, second) = renumbered(i[rows], j[rows])
+            own_weights = weights and (weights[0][members], weights[1][members])
+            return take(tasks, members), first, second, own_weights
 
-    def piece(rows: Index) -> tuple[_Rows, Index, Index]:
-        members, (first, second) = renumbered(i[rows], j[rows])
-        return take(tasks, members), first, second
-
-    pieces = pieces or [i]
-    parts = map_pieces(
-        prove,
-        map(piece, pieces),
-        total=len(pieces),
-        stage=stage,
-        executor=executor,
-        progress=progress,
-    )
-    places = np.empty_like(i)
-    places[np.concatenate(pieces)] = np.arange(len(i))
-    return take(join(parts), places)
+        # A fleet of one has no pairs, and its empty piece gives empty arrays of the right shapes.
+        pieces = self._split_pairs(tasks, i, j) or [i]
+        parts = map_pieces(
+            self._prove,
+            map(piece, pieces),
+            total=len(pieces),
+            stage=stage,
+            executor=executor,
+            progress=progress,
+        )
+        original_order = np.empty_like(i)
+        original_order[np.concatenate(pieces)] = np.arange(len(i))
+        return take(join(parts), original_order)
 
 
 def _gaps_with_rounding(evaluations: Sequence[Evaluation], i: Index, j: Index) -> Array:

@@ -1,7 +1,7 @@
 """The measure ``envelope``, the tightest that has a certificate."""
 
 from concurrent.futures import Executor
-from typing import NamedTuple, final
+from typing import final
 
 import attrs
 import numpy as np
@@ -9,27 +9,13 @@ import numpy as np
 from bisimlqr._support.arrays import Array, Index, typical
 from bisimlqr._support.checks import count
 from bisimlqr._support.parallel import Progress
-from bisimlqr.bisim.envelope import Envelopes, Tailed, tile_side, tiles
+from bisimlqr.bisim.envelope import Envelopes, Tailed, split_into_tiles, tile_side
 from bisimlqr.bisim.envelope_search import search_envelopes, usual_horizons
 from bisimlqr.bisim.loops import Loops
 from bisimlqr.lqr.evaluation import Evaluation
-from bisimlqr.measures.certified import CertifiedMeasure, in_pieces, loops_of
+from bisimlqr.measures.certified import CertifiedMeasure, Piece, loops_of
 from bisimlqr.measures.evidence import EnvelopeEvidence
 from bisimlqr.registry import name_of, register
-
-
-class _Weighted(NamedTuple):
-    """The fields of `Tailed`, and the weights of each task's norm."""
-
-    F: Array
-    E: Array
-    sigma0: Array
-    radii: Array
-    matrices: Array
-    rates: Array
-    bounds: Array
-    L: Array
-    M: Array
 
 
 @final
@@ -46,6 +32,8 @@ class Envelope(CertifiedMeasure[Tailed, Envelopes]):
         The most steps for which a pair is followed. The value is valid at any horizon, and tight
         once the horizon spans several time constants of the slowest pole.
     """
+
+    _evidence_type = EnvelopeEvidence
 
     max_horizon: int = attrs.field(default=2**15, validator=count())
 
@@ -65,9 +53,9 @@ class Envelope(CertifiedMeasure[Tailed, Envelopes]):
         return max(1, 3 / (0.7 + 0.3 * evaluation.E.shape[1])) * self.estimate_seconds(evaluation)
 
     def weighted_pairwise(self, evaluation: Evaluation, pairwise: Array) -> Array:
-        return self._weighted(evaluation, pairwise, None, None)
+        return self._compute_weighted(evaluation, pairwise, None, None)
 
-    def _weighted(
+    def _compute_weighted(
         self,
         evaluation: Evaluation,
         pairwise: Array,
@@ -85,27 +73,18 @@ class Envelope(CertifiedMeasure[Tailed, Envelopes]):
         )
         values = np.zeros_like(pairwise)
         i, j = np.nonzero(~np.eye(len(F), dtype=bool))
-        tasks, pieces = _Weighted(*tailed, L * u, M * x[:, None]), self._pieces(tailed, i, j)
-        stage = f"{name_of(self)}, weighted"
-        values[i, j] = in_pieces(
-            self._prove_weighted, tasks, i, j, pieces, stage, executor, progress
-        ).bounds
+        stage, weights = f"{name_of(self)}, weighted", (L * u, M * x[:, None])
+        values[i, j] = self._prove_all(tailed, i, j, stage, executor, progress, weights).bounds
         return values
 
     def _prepare(self, loops: Loops) -> Tailed:
         return Tailed.of(loops)
 
-    def _pieces(self, tasks: Tailed, i: Index, j: Index) -> list[Index]:
+    def _split_pairs(self, tasks: Tailed, i: Index, j: Index) -> list[Index]:
         _, m, n = tasks.E.shape
         longest = int(usual_horizons(tasks.radii, n, self.max_horizon).max())
-        return tiles(i, j, min(tile_side(m, n, longest), max(4, 512 // n)))
+        return split_into_tiles(i, j, min(tile_side(m, n, longest), max(4, 512 // n)))
 
-    def _prove(self, piece: tuple[Tailed, Index, Index]) -> Envelopes:
-        return search_envelopes(*piece, self.max_horizon)
-
-    def _prove_weighted(self, piece: tuple[_Weighted, Index, Index]) -> Envelopes:
-        (*tailed, L, M), i, j = piece
-        return search_envelopes(Tailed(*tailed), i, j, self.max_horizon, (L, M))
-
-    def _evidence(self, tasks: Tailed, pairs: Envelopes, values: Array) -> EnvelopeEvidence:
-        return EnvelopeEvidence(tasks, pairs, values)
+    def _prove(self, piece: Piece[Tailed]) -> Envelopes:
+        tasks, i, j, weights = piece
+        return search_envelopes(tasks, i, j, self.max_horizon, weights)

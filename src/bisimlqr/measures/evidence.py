@@ -76,13 +76,6 @@ Evidence: TypeAlias = LmiEvidence | EnvelopeEvidence
 _Certificate = TypeVar("_Certificate", LmiCertificate, EnvelopeCertificate)
 
 
-def square(values: Array, n_tasks: int) -> Array:
-    """The pairs' values as a symmetric N × N array."""
-    upper = np.zeros((n_tasks, n_tasks))
-    upper[~np.tri(n_tasks, dtype=bool)] = values
-    return upper + upper.T
-
-
 def _with_bound(plain: _Certificate, value: float) -> _Certificate:
     return plain if value == plain.bound else attrs.evolve(plain, bound=value, proved=plain.bound)
 

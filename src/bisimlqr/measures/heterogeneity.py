@@ -1,5 +1,7 @@
 """Measuring a fleet at one gain."""
 
+from __future__ import annotations
+
 from concurrent.futures import Executor
 
 from numpy.typing import ArrayLike

@@ -15,18 +15,19 @@ _NOTHING = "no fleet finished"
 def claims(results: Mapping[str, Result]) -> Table:
     """Each number that the paper reports, with ours and whether the two agree."""
     pendulums = results["pendulums"]
+    baseline = _final_values(pendulums, "baseline")
     rows = [
-        _below("pendulum: largest gap", pendulums, "gaps", 0.15),
-        _below("pendulum: largest b_i", pendulums, "bisimulation", 3),
-        _near("pendulum: baseline", pendulums, "baseline", 2.3e6),
-        _reduction("pendulum: reduction", pendulums, 99.9998),
+        _limit_row("pendulum: largest gap", pendulums, "gaps", 0.15),
+        _limit_row("pendulum: largest b_i", pendulums, "bisimulation", 3),
+        _row("pendulum: baseline", "2.3e6", baseline, lambda ours: 0.1 < ours / 2.3e6 < 10),
+        _reduction_row("pendulum: reduction", pendulums, 99.9998),
     ]
     for label, prefix in ("unicycle", ""), ("near unicycle", "near-"):
         pairs = results[f"{prefix}unicycle-pairs"]
         rows += [
-            _below(f"{label}: largest b_i", results[f"{prefix}unicycles"], "bisimulation", 1),
-            _reduction(f"{label}: reduction", pairs, 99.9996),
-            _reduction(f"{label}: of the means", pairs, 99.9996, of_means=True),
+            _limit_row(f"{label}: largest b_i", results[f"{prefix}unicycles"], "bisimulation", 1),
+            _reduction_row(f"{label}: reduction", pairs, 99.9996),
+            _reduction_row(f"{label}: of the means", pairs, 99.9996, of_means=True),
         ]
     return Table(["figure", "paper", "fleet drawn", "all fleets", "range", "agrees"], rows)
 
@@ -37,7 +38,7 @@ def measures(results: Mapping[str, Result]) -> Table:
     return Table(
         ["study", *figures],
         [
-            [key, *(_median(_last(result, figure)) for figure in figures)]
+            [key, *(_format_median(_final_values(result, figure)) for figure in figures)]
             for key, result in results.items()
         ],
     )
@@ -53,7 +54,7 @@ def outcomes(results: Mapping[str, Result]) -> Table:
                 f"{result.study.step_size:g}",
                 str(len(result.runs.steps)),
                 *(str(result.count(outcome)) for outcome in OUTCOMES),
-                _median(result.finished("steps")),
+                _format_median(result.finished("steps")),
             ]
             for key, result in results.items()
         ],
@@ -71,12 +72,12 @@ EXPLANATION = (
 )
 
 
-def _last(result: Result, figure: str) -> Array:
+def _final_values(result: Result, figure: str) -> Array:
     """Each finished fleet's largest per-task value of a figure, at the last iterate."""
     return np.asarray(result.finished(figure)[:, -1].max(axis=1))
 
 
-def _median(values: Array) -> str:
+def _format_median(values: Array) -> str:
     return number(float(np.median(values)), 3) if len(values) else _NOTHING
 
 
@@ -86,19 +87,17 @@ def _row(label: str, paper: str, values: Array, agrees: Callable[[float], bool])
         return [label, paper, _NOTHING, "", "", ""]
     first, low, high = (number(float(value), 3) for value in (values[0], min(values), max(values)))
     verdict = "yes" if agrees(float(np.median(values))) else "no"
-    return [label, paper, first, _median(values), f"{low} to {high}", verdict]
+    return [label, paper, first, _format_median(values), f"{low} to {high}", verdict]
 
 
-def _below(label: str, result: Result, figure: str, limit: float) -> list[str]:
-    return _row(label, f"below {limit:g}", _last(result, figure), lambda ours: ours < limit)
+def _limit_row(label: str, result: Result, figure: str, limit: float) -> list[str]:
+    return _row(label, f"below {limit:g}", _final_values(result, figure), lambda ours: ours < limit)
 
 
-def _near(label: str, result: Result, figure: str, paper: float) -> list[str]:
-    return _row(label, number(paper), _last(result, figure), lambda ours: 0.1 < ours / paper < 10)
-
-
-def _reduction(label: str, result: Result, paper: float, *, of_means: bool = False) -> list[str]:
-    ours, baseline = _last(result, "bisimulation"), _last(result, "baseline")
+def _reduction_row(
+    label: str, result: Result, paper: float, *, of_means: bool = False
+) -> list[str]:
+    ours, baseline = _final_values(result, "bisimulation"), _final_values(result, "baseline")
     if not len(ours):
         return [label, f"{paper}%", _NOTHING, "", "", ""]
     left = 100 * ours / baseline

@@ -32,8 +32,8 @@ def draw(name: str, results: Mapping[str, Result]) -> Figure:
     figure = Figure((12, 4.2), layout="constrained")
     figure.suptitle(single.study.title)
     left, middle, right = figure.subplots(1, 3)
-    _one_fleet(left, middle, single)
-    _averages(right, many)
+    _plot_one_fleet(left, middle, single)
+    _plot_averages(right, many)
     handles = [Line2D([], [], color=INK, ls=style, label=label) for label, style in _LINES.values()]
     handles += left.get_lines()
     figure.legend(
@@ -47,7 +47,7 @@ def draw(name: str, results: Mapping[str, Result]) -> Figure:
     return figure
 
 
-def _one_fleet(left: Axes, middle: Axes, result: Result) -> None:
+def _plot_one_fleet(left: Axes, middle: Axes, result: Result) -> None:
     if not len(result.finished("steps")):
         show_message(left, "No fleet finished.")
         middle.set_axis_off()
@@ -60,11 +60,11 @@ def _one_fleet(left: Axes, middle: Axes, result: Result) -> None:
         for measure in "bisimulation", "envelope", "exact":
             values = result.finished(measure)[0, : len(steps), task]
             middle.plot(steps, values, ls=_LINES[measure][1], lw=1.2, **look)  # type: ignore[arg-type]
-    _finish(left, "One fleet: optimality gaps", "$J_i - J_i^*$")
-    _finish(middle, "The same fleet: heterogeneity", "$b_i$")
+    _label_axes(left, "One fleet: optimality gaps", "$J_i - J_i^*$")
+    _label_axes(middle, "The same fleet: heterogeneity", "$b_i$")
 
 
-def _averages(ax: Axes, result: Result) -> None:
+def _plot_averages(ax: Axes, result: Result) -> None:
     reached = result.finished("steps")
     if not len(reached):
         show_message(ax, "No fleet finished.")
@@ -74,10 +74,10 @@ def _averages(ax: Axes, result: Result) -> None:
         means = result.finished(measure).max(axis=2).mean(axis=0)
         ax.plot(steps, means[: len(steps)], color=INK, ls=style)
     title = f"Mean over {counted(len(reached), 'fleet')} of {result.study.n_tasks}"
-    _finish(ax, title, r"$\max_i\, b_i$")
+    _label_axes(ax, title, r"$\max_i\, b_i$")
 
 
-def _finish(ax: Axes, title: str, label: str) -> None:
+def _label_axes(ax: Axes, title: str, label: str) -> None:
     ax.set_xscale("symlog", linthresh=1, linscale=0.4)
     ax.set(yscale="log", xlabel="policy-gradient step", ylabel=label)
     ax.set_xlim(left=0)

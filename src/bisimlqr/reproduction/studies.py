@@ -75,7 +75,7 @@ STUDIES = {
 class Runs(NamedTuple):
     """One row per fleet. The figures are fleets × iterates × tasks, and NaN without a gain."""
 
-    outcomes: Index  # places in OUTCOMES
+    outcomes: Index  # indices into OUTCOMES
     steps: Index
     gaps: Array
     baseline: Array
@@ -115,16 +115,16 @@ def run_studies(
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Result]:
-    """Run every study. Each fleet has a seed of its own, so the split into pieces is immaterial."""
+    """Run every study. Each fleet has a seed of its own, so the split does not matter."""
     iterates = log_spaced(max_steps + 1, _ITERATES)
     pieces = []
-    for place, study in enumerate(STUDIES.values()):
-        seeds = [(seed, place, k) for k in range(study.n_fleets)][:most_fleets]
+    for index, study in enumerate(STUDIES.values()):
+        seeds = [(seed, index, k) for k in range(study.n_fleets)][:most_fleets]
         for part in chunks(len(seeds), _FLEETS_PER_PIECE):
             pieces.append((study, seeds[part], iterates))
     solvers = ClosedFormSdp(backend=backend), resolve(LyapunovSolver, lyapunov)
     runs = map_pieces(
-        functools.partial(_run, *solvers, _compiled_optimizer(optimizer)),
+        functools.partial(_run, *solvers, _find_compiled(optimizer)),
         pieces,
         total=len(pieces),
         stage="studies",
@@ -138,7 +138,7 @@ def run_studies(
     return results
 
 
-def _compiled_optimizer(name: str) -> type[Optimizer] | None:
+def _find_compiled(name: str) -> type[Optimizer] | None:
     """The optimiser of this name, unless it is the built-in one, which runs in lockstep."""
     if (kind := lookup(Optimizer, name)) is PolicyGradient:
         return None

@@ -4,11 +4,11 @@ from typing import cast
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array, eigenvalues, finite, inner, symmetric
+from bisimlqr._support.arrays import eigenvalues, finite, symmetric
 from bisimlqr.bisim.backends.base import Backend
+from bisimlqr.bisim.backends.conic import objective_values
 from bisimlqr.bisim.backends.native import Native
-from bisimlqr.bisim.centring import CentredSdps, centre
-from bisimlqr.bisim.lmi import Metric
+from bisimlqr.bisim.centring import centre
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.registry import resolve
@@ -32,11 +32,6 @@ def check_backend(backend: str | Backend, *, max_examples: int | None = None) ->
     backend : str or Backend
     max_examples : int, optional
         The number of random stacks; usually 16.
-
-    Raises
-    ------
-    AssertionError
-        Naming the property that failed.
     """
     backend = resolve(Backend, backend)
     trial, solved = Trial(backend), list[bool]()
@@ -61,7 +56,10 @@ def check_backend(backend: str | Backend, *, max_examples: int | None = None) ->
             if source.mild:
                 X, solved = symmetric(X), [*solved, *claimed]
                 slack = eigenvalues(symmetric(sdps.U.mT @ X @ sdps.V))
-                values, least = _values(sdps, X), _values(sdps, Native().solve(sdps)[0])
+                values, least = (
+                    objective_values(sdps, X),
+                    objective_values(sdps, Native().solve(sdps)[0]),
+                )
                 feasible = np.isfinite(values) & (
                     slack[:, 0] >= -_SLACK * np.abs(slack).max(axis=1)
                 )
@@ -72,11 +70,3 @@ def check_backend(backend: str | Backend, *, max_examples: int | None = None) ->
                     f"its values are {values.tolist()}, where {least.tolist()} can be reached",
                 )
     trial.require(2 * sum(solved) >= len(solved), "solve most mild problems")
-
-
-@np.errstate(all="ignore")
-def _values(sdps: CentredSdps, X: Array) -> Array:
-    """tr(XC), with X scaled until the constraints with σ just hold. NaN unless X ≻ 0."""
-    metric = Metric.of(X)
-    largest = eigenvalues(symmetric(metric.W @ sdps.N @ metric.W.mT))[:, -1]
-    return np.asarray(np.sqrt(metric.dominance(sdps.E) * largest) * inner(X, sdps.C))

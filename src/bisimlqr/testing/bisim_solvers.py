@@ -7,7 +7,7 @@ from scipy.linalg import eigh
 
 from bisimlqr._support.arrays import EPS, Array, symmetric
 from bisimlqr._support.batches import chunks
-from bisimlqr.bisim.base import BisimSolver
+from bisimlqr.bisim.base import BisimSolver, fits_problems
 from bisimlqr.bisim.problems import BisimProblems, Candidates
 from bisimlqr.lqr.evaluation import evaluate_unchecked
 from bisimlqr.measures.certified import loops_of
@@ -34,11 +34,6 @@ def check_bisim_solver(solver: str | BisimSolver, *, max_examples: int | None = 
     solver : str or BisimSolver
     max_examples : int, optional
         The number of random stacks; usually 16.
-
-    Raises
-    ------
-    AssertionError
-        Naming the property that failed.
     """
     solver = resolve(BisimSolver, solver)
     trial = Trial(solver)
@@ -52,9 +47,11 @@ def check_bisim_solver(solver: str | BisimSolver, *, max_examples: int | None = 
         for part in chunks(len(stack), subject.chunk_size(stack.F.shape[-1])):
             problems = stack[part]
             with trial.on(F=problems.F, E=problems.E, sigma0=problems.sigma0, radii=problems.radii):
-                answer = _proposed(trial, subject, problems)
+                answer = _propose(trial, subject, problems)
                 if source.mild:
-                    solved += [_feasible(trial, F, answer, k) for k, F in enumerate(problems.F)]
+                    solved += [
+                        _check_feasible(trial, F, answer, k) for k, F in enumerate(problems.F)
+                    ]
     trial.require(
         2 * sum(solved) >= len(solved),
         "solve most mild problems",
@@ -72,18 +69,16 @@ def random_problems(source: Source) -> BisimProblems:
     return BisimProblems(*loops)
 
 
-def _proposed(trial: Trial, solver: BisimSolver, problems: BisimProblems) -> Candidates:
+def _propose(trial: Trial, solver: BisimSolver, problems: BisimProblems) -> Candidates:
     answer = solver.propose(problems)
     trial.require(
-        isinstance(answer, Candidates)
-        and answer.matrices.shape == problems.F.shape
-        and answer.rates.shape == answer.converged.shape == (len(problems),),
+        fits_problems(answer, problems),
         "propose Candidates with one matrix and one rate for each problem",
     )
     return answer
 
 
-def _feasible(trial: Trial, F: Array, answer: Candidates, k: int) -> bool:
+def _check_feasible(trial: Trial, F: Array, answer: Candidates, k: int) -> bool:
     """Whether answer `k` is feasible, as it must be if it claims to have converged."""
     rate, supported = answer.rates[k], _supported_rate(F, symmetric(answer.matrices[k]))
     feasible = bool(0 < rate < 1 and (1 - _SHORTFALL) * rate <= supported)
@@ -111,9 +106,9 @@ def _check_known_optimum(trial: Trial, solver: BisimSolver) -> None:
     F, identity = np.diag([0.8, 0.5, -0.8, 0.2]), np.eye(4)
     least = math.sqrt(2) * 4 / (1 - 0.8**2)
     with trial.on(F=F, E=identity, sigma0=identity):
-        answer = _proposed(trial, solver, BisimProblems([F], [identity], [identity]))
+        answer = _propose(trial, solver, BisimProblems([F], [identity], [identity]))
         M, bound = symmetric(answer.matrices[0]), math.inf
-        if _feasible(trial, F, answer, 0):
+        if _check_feasible(trial, F, answer, 0):
             bound = math.sqrt(2) * M.trace() / np.linalg.eigvalsh(M)[0] / answer.rates[0]
         trial.require(
             bound <= _LOOSEST * least,

@@ -89,7 +89,9 @@ def covariance(source: Source, n: int, *, singular: bool) -> Array:
     """One covariance."""
     rank = source.pick(range(n, -1, -1)) if singular else n
     x = source.units(n)
-    return np.asarray(source.scale() * definite(source, source.noise(1, 1), n, rank)[0] * _by(x))
+    return np.asarray(
+        source.scale() * definite(source, source.noise(1, 1), n, rank)[0] * _unit_factors(x)
+    )
 
 
 def fleet(
@@ -113,9 +115,15 @@ def fleet(
     sigma0 = source.scale() * definite(source, source.noise(n_tasks, 0) if shared else noise, n)
 
     x, u = source.units(n), source.units(m)
-    stacks = A * _by(x, 1 / x), B * _by(x, 1 / u), Q / _by(x), R / _by(u), sigma0 * _by(x)
+    stacks = (
+        A * _unit_factors(x, 1 / x),
+        B * _unit_factors(x, 1 / u),
+        Q / _unit_factors(x),
+        R / _unit_factors(u),
+        sigma0 * _unit_factors(x),
+    )
     members = (Task(*matrices, sigma0=start) for *matrices, start in zip(*stacks, strict=True))
-    return TaskSet(members), K * _by(u, 1 / x)
+    return TaskSet(members), K * _unit_factors(u, 1 / x)
 
 
 def restricted_fleet(
@@ -164,6 +172,6 @@ def companion_fleets() -> Iterator[TaskSet]:
             yield TaskSet(Task(A, decays.prod() * first, last, 1) for A in plants)
 
 
-def _by(rows: Array, columns: Array | None = None) -> Array:
+def _unit_factors(rows: Array, columns: Array | None = None) -> Array:
     """The factors that a change of units puts on a matrix's entries."""
     return np.outer(rows, rows if columns is None else columns)

@@ -22,11 +22,6 @@ def check_lyapunov_solver(solver: str | LyapunovSolver, *, max_examples: int | N
     solver : str or LyapunovSolver
     max_examples : int, optional
         The number of stacks; usually 100.
-
-    Raises
-    ------
-    AssertionError
-        Naming the property that failed.
     """
     solver = resolve(LyapunovSolver, solver)
     trial = Trial(solver)

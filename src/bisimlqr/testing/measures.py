@@ -38,20 +38,15 @@ def check_measure(
     restricted : bool
         Also try as many with outputs, masks, cross terms and importances, wherever the measure
         says that it applies. It must apply to some.
-
-    Raises
-    ------
-    AssertionError
-        Naming the property that failed.
     """
     measure = resolve(HeterogeneityMeasure, measure)
     trial = Trial(measure)
     # Deadbeat scalar loops, with gradients 1 and 2: most bounds have little slack here.
     pair, gain = TaskSet(Task(0.5, 1, 1, R) for R in (1, 2)), np.array([[0.5]])
-    finite = _bounds_gaps(trial, measure, pair, gain)
-    _bounds_gaps(trial, measure, pair[:1], gain)
+    finite = _check_fleet(trial, measure, pair, gain)
+    _check_fleet(trial, measure, pair[:1], gain)
     for subject, source in examples(measure, max_examples, usual=40):
-        finite |= _bounds_gaps(trial, subject, *fleet(source))
+        finite |= _check_fleet(trial, subject, *fleet(source))
     trial.require(finite, "be finite on some fleet")
     trial.require(measure.is_bound, "declare itself a bound, through is_bound")
     for tasks in companion_fleets():
@@ -66,10 +61,10 @@ def check_measure(
         fitting = [one for one in drawn if measure.applies_to(one[1])]
         trial.require(fitting, "apply to some fleet with extras, through applies_to")
         for one in fitting:
-            _bounds_gaps(trial, *one)
+            _check_fleet(trial, *one)
 
 
-def _bounds_gaps(trial: Trial, measure: HeterogeneityMeasure, tasks: TaskSet, gain: Array) -> bool:
+def _check_fleet(trial: Trial, measure: HeterogeneityMeasure, tasks: TaskSet, gain: Array) -> bool:
     """Check one fleet, and tell whether its values are all finite."""
     truths = [reference(task, gain) for task in tasks]
     gradients = np.array([truth.gradient for truth in truths])
@@ -80,7 +75,7 @@ def _bounds_gaps(trial: Trial, measure: HeterogeneityMeasure, tasks: TaskSet, ga
 def _check_values(
     trial: Trial, measure: HeterogeneityMeasure, point: Evaluation, gradients: Array, errors: Array
 ) -> bool:
-    """Hold a measure to these gradients, and tell whether its values are all finite."""
+    """Check a measure against these gradients, and tell whether its values are all finite."""
     with trial.on_fleet(point):
         trial.require_seconds(measure.estimate_seconds(point))
         notes = measure.notes(point)
@@ -106,7 +101,7 @@ def _check_values(
 def _check_weighted(
     trial: Trial, result: Heterogeneity, point: Evaluation, gradients: Array, errors: Array
 ) -> None:
-    """Hold any bounds in the tasks' own norms to these gradients."""
+    """Check any bounds in the tasks' own norms against these gradients."""
     left, right = map(spectral_norm, point.gap_weights)
     if (found := result.from_mean) is not None:
         truth = own_norms(point, gradients - mean_over(point.tasks, gradients))

@@ -32,7 +32,7 @@ _BENIGN = (
 def check_optimizer(
     optimizer: str | Optimizer, *, max_examples: int | None = None, restricted: bool = False
 ) -> None:
-    """Check that an optimiser takes true steps on any fleet, and makes progress on a benign one.
+    """Check that an optimiser yields valid iterates on any fleet, and improves a benign one.
 
     On random fleets it may stall or stop at an unstable step, as a fixed step size must. On a
     benign fleet of unit size it has up to 1000 steps to lower the mean cost or the largest ratio
@@ -48,11 +48,6 @@ def check_optimizer(
     restricted : bool
         Also try as many with outputs, masks, cross terms and importances; and on a benign one,
         require progress in the mean cost by importance or in the largest ratio.
-
-    Raises
-    ------
-    AssertionError
-        Naming the property that failed.
     """
     optimizer = resolve(Optimizer, optimizer)
     trial = Trial(optimizer)
@@ -60,22 +55,19 @@ def check_optimizer(
         optimizer.minimizes in (None, *OBJECTIVES),
         f"state None or one of {listing(list(OBJECTIVES))} in minimizes",
     )
-    for subject, source in examples(optimizer, max_examples, usual=30):
-        start = evaluate(*fleet(source))
-        with trial.on_fleet(start):
-            _follow(trial, subject, start, _FEW_STEPS)
+    for draw in (fleet, restricted_fleet) if restricted else (fleet,):
+        for subject, source in examples(optimizer, max_examples, usual=30):
+            start = evaluate(*draw(source))
+            with trial.on_fleet(start):
+                _run_steps(trial, subject, start, _FEW_STEPS)
     _check_progress(trial, optimizer)
     _check_convergence(trial, optimizer)
     _check_objective(trial, optimizer)
     if restricted:
-        for subject, source in examples(optimizer, max_examples, usual=30):
-            start = evaluate(*restricted_fleet(source))
-            with trial.on_fleet(start):
-                _follow(trial, subject, start, _FEW_STEPS)
         _check_restricted_progress(trial, optimizer)
 
 
-def _follow(
+def _run_steps(
     trial: Trial, optimizer: Optimizer, start: Evaluation, most: int
 ) -> tuple[Array, Status]:
     """The last stable gain and the status, as `Optimizer.run` would give them in `most` steps."""
@@ -105,8 +97,8 @@ def _follow(
 
 
 def _check_progress(trial: Trial, optimizer: Optimizer) -> None:
-    """From each task's own optimum, both objectives can fall only by heeding the other task."""
-    gains = [_own_gain(task) for task in _BENIGN]
+    """From each task's own optimum, both objectives can fall only by moving towards the other's."""
+    gains = [_lqr_gain(task) for task in _BENIGN]
     least = np.array([reference(task, K).cost for task, K in zip(_BENIGN, gains, strict=True)])
 
     def excess(K: Array) -> Array:
@@ -116,7 +108,7 @@ def _check_progress(trial: Trial, optimizer: Optimizer) -> None:
     for K in gains:
         start = evaluate(_BENIGN, K)
         with trial.on_fleet(start):
-            gain, status = _follow(trial, optimizer, start, _MANY_STEPS)
+            gain, status = _run_steps(trial, optimizer, start, _MANY_STEPS)
             left = excess(gain) / excess(K)
             trial.require(
                 left.min() < 0.99 and status is not Status.DESTABILIZED,
@@ -131,7 +123,7 @@ def _check_objective(trial: Trial, optimizer: Optimizer) -> None:
     cheap = attrs.evolve(second, Q=second.Q / 20, R=second.R / 20)
     start = evaluate([first, cheap], np.zeros((2, 2)))
     with trial.on_fleet(start):
-        gain, status = _follow(trial, optimizer, start, _MANY_STEPS)
+        gain, status = _run_steps(trial, optimizer, start, _MANY_STEPS)
         end = start.at(gain)
         trial.require(
             optimizer.objective_at(end) <= optimizer.objective_at(start),
@@ -155,7 +147,7 @@ def _check_restricted_progress(trial: Trial, optimizer: Optimizer) -> None:
     )
     start = evaluate(weighted, optimize(plain, starts=1).gain)
     with trial.on_fleet(start):
-        gain, status = _follow(trial, optimizer, start, _MANY_STEPS)
+        gain, status = _run_steps(trial, optimizer, start, _MANY_STEPS)
         end = start.at(gain)
         fell = (
             end.mean_cost < (1 - 1e-4) * start.mean_cost
@@ -171,9 +163,9 @@ def _check_restricted_progress(trial: Trial, optimizer: Optimizer) -> None:
 def _check_convergence(trial: Trial, optimizer: Optimizer) -> None:
     """For identical tasks every objective has one stationary gain, their own optimum."""
     task = _BENIGN[0]
-    start, least = evaluate([task, task], np.zeros((2, 2))), reference(task, _own_gain(task)).cost
+    start, least = evaluate([task, task], np.zeros((2, 2))), reference(task, _lqr_gain(task)).cost
     with trial.on_fleet(start):
-        gain, status = _follow(trial, optimizer, start, _MANY_STEPS)
+        gain, status = _run_steps(trial, optimizer, start, _MANY_STEPS)
         left = (reference(task, gain).cost - least) / (start.costs[0] - least)
         trial.require(
             left < 0.01 or status is not Status.CONVERGED,
@@ -182,6 +174,6 @@ def _check_convergence(trial: Trial, optimizer: Optimizer) -> None:
         )
 
 
-def _own_gain(task: Task) -> Array:
+def _lqr_gain(task: Task) -> Array:
     P = solve_discrete_are(task.A, task.B, task.Q, task.R)
     return np.linalg.solve(task.R + task.B.T @ P @ task.B, task.B.T @ P @ task.A)

@@ -24,11 +24,6 @@ def check_requirement(requirement: str | Requirement, *, max_examples: int | Non
     max_examples : int, optional
         The number of random fleets of each kind; usually 20.
 
-    Raises
-    ------
-    AssertionError
-        Naming the property that failed.
-
     Examples
     --------
     >>> check_requirement("min-damping", max_examples=6)
@@ -42,7 +37,7 @@ def check_requirement(requirement: str | Requirement, *, max_examples: int | Non
             # On harder fleets, rounding would spoil the differences.
             mild = Source.seeded(int(source.rng.integers(2**31)), mild=True)
             point = evaluate(*draw(mild))
-            point = point.at(point.gain + _random_step(point, mild.rng, 0.01))  # to part like poles
+            point = point.at(point.gain + _random_step(point, mild.rng, 0.01))  # splits equal poles
             with trial.on_fleet(point):
                 compared += _check_fleet(trial, subject, point, mild.rng)
     Trial(requirement).require(compared, "give smooth values on some fleet, to test its gradients")
@@ -52,21 +47,21 @@ def _check_fleet(
     trial: Trial, requirement: Requirement, point: Evaluation, rng: np.random.Generator
 ) -> int:
     """Return how many gradients could be compared."""
-    here = _largest(requirement, point)
-    [alone] = _largest(requirement, rows_of(point, np.array([len(here) - 1])))
+    here = _largest_values(requirement, point)
+    [alone] = _largest_values(requirement, rows_of(point, np.array([len(here) - 1])))
     trial.require(
         np.isclose(alone, here[-1], rtol=1e-6, atol=1e-9, equal_nan=True),
         "give each value the place of its task, whichever tasks are present",
         f"the last task's largest is {here[-1]:.6g} in the fleet, and {alone:.6g} alone",
     )
     step = _random_step(point, rng, 1e-6)
-    ahead, behind = (_largest(requirement, point.at(point.gain + k * step)) for k in (1, -1))
+    ahead, behind = (_largest_values(requirement, point.at(point.gain + k * step)) for k in (1, -1))
     change = (ahead - behind) / 2
     smooth = np.abs(ahead + behind - 2 * here) < 1e-3 * np.abs(change)
     smooth &= np.abs(change) > 1e-10 * (1 + np.abs(here))
-    values, places, gradients = requirement.evaluate(point)
+    values, task_indices, gradients = requirement.evaluate(point)
     for k in np.flatnonzero(smooth):
-        stated = np.vdot(gradients[np.where(places == k, values, -np.inf).argmax()], step)
+        stated = np.vdot(gradients[np.where(task_indices == k, values, -np.inf).argmax()], step)
         trial.require(
             abs(stated - change[k]) <= 1e-2 * abs(change[k]),
             "give the gradients of its values",
@@ -81,9 +76,9 @@ def _random_step(point: Evaluation, rng: np.random.Generator, length: float) -> 
     return length * np.reshape(T @ rng.standard_normal(T.shape[1]), point.gain.shape)
 
 
-def _largest(requirement: Requirement, point: Evaluation) -> Array:
+def _largest_values(requirement: Requirement, point: Evaluation) -> Array:
     """Each task's largest value, or NaN if it has none."""
-    values, places, _ = requirement.evaluate(point)
+    values, task_indices, _ = requirement.evaluate(point)
     largest = np.full(len(point.tasks), np.nan)
-    np.fmax.at(largest, places, values)
+    np.fmax.at(largest, task_indices, values)
     return largest

@@ -24,11 +24,6 @@ def check_task_model(model: str | TaskModel, *, max_examples: int | None = None)
     model : str or TaskModel
     max_examples : int, optional
         The number of points; usually 50.
-
-    Raises
-    ------
-    AssertionError
-        Naming the property that failed.
     """
     model = resolve(TaskModel, model)
     trial = Trial(model)

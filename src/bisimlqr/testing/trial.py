@@ -27,7 +27,7 @@ UNCHANGED = "leave its inputs unchanged"
 
 @attrs.frozen
 class Trial:
-    """The examination of one implementation."""
+    """Assertions about one implementation, whose failures name it and show the example."""
 
     subject: Component
 
@@ -92,11 +92,11 @@ def examples(subject: _T, max_examples: int | None, usual: int) -> Iterator[tupl
     for seed in range(count):
         # A fresh copy each time, since use may have left something in the subject.
         with Trial(subject).on("survive pickling, to reach a worker"):
-            copy = _pickled(subject)
+            copy = _pickle_round_trip(subject)
         yield (subject if seed % 2 else copy), Source.seeded(seed, mild=2 * seed < count)
 
 
-def _pickled(subject: _T) -> _T:
+def _pickle_round_trip(subject: _T) -> _T:
     """A round trip in which classes go by reference, so that one defined in a test will do."""
     classes: list[type] = []
 

@@ -24,13 +24,13 @@ class Backend(Component):
 
     @abstractmethod
     def solve_stack(self, sdps: CentredSdps, max_iterations: int | None) -> tuple[Array, Mask]:
-        """An X for each problem, and whether it is the optimum. To give up, return I and False.
+        """Return X as k × d × d, and k booleans that say which are optimal, for the k SDPs given.
 
-        `max_iterations` is the user's cap on each solve, if there is one.
+        To give up on one, return I and False for it. `max_iterations` caps each solve, unless None.
         """
 
     def lyapunov_solver(self) -> LyapunovSolver:
-        """What solves the two equations that centre each problem. The default is ``auto``."""
+        """The solver of the two Lyapunov equations that centre each SDP; by default ``auto``."""
         return AUTO
 
     def chunk_size(self) -> int:

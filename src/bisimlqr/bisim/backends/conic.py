@@ -47,7 +47,7 @@ class ConicBackend(Backend):
         """The solver's options, with the user's cap on its iterations if there is one."""
 
     @abstractmethod
-    def _answer(self, call: Any, size: int) -> Any:
+    def _call_solver(self, call: Any, size: int) -> Any:
         """What `call` returns, or None if the solver gives up on this problem."""
 
     def solve_stack(self, sdps: CentredSdps, max_iterations: int | None) -> tuple[Array, Mask]:
@@ -71,7 +71,7 @@ class ConicBackend(Backend):
                 X[k] = answer
                 if problem.status == "optimal":
                     claimed[k] = problem.value if form == "sdp" else 2 * abs(problem.value) ** 0.5
-        return _made_feasible(sdp, X, claimed)
+        return _shift_into_cone(sdp, X, claimed)
 
     def _run(self, problem: Any, settings: dict[str, Any]) -> None:
         """Solve, leaving X without a value if the solver gives up on this problem.
@@ -85,7 +85,7 @@ class ConicBackend(Backend):
         data, chain, inverse = problem.get_problem_data(self.solver, solver_opts=settings)
         call = functools.partial(chain.solve_via_data, problem, data, solver_opts=settings)
         with contextlib.suppress(cp.SolverError):
-            if (answer := self._answer(call, X.shape[0])) is not None:
+            if (answer := self._call_solver(call, X.shape[0])) is not None:
                 solution = chain.invert(answer, inverse)
                 if solution.status in cp.settings.SOLUTION_PRESENT:
                     problem.unpack(solution)
@@ -102,7 +102,7 @@ class Clarabel(ConicBackend):
     def _settings(self, cap: int | None) -> dict[str, Any]:
         return {"max_iter": cap or 100, "time_limit": _SECONDS}
 
-    def _answer(self, call: Any, size: int) -> Any:
+    def _call_solver(self, call: Any, size: int) -> Any:
         try:
             return call()
         except BaseException as error:  # a panic in Rust is no Exception
@@ -122,7 +122,7 @@ class Scs(ConicBackend):
     def _settings(self, cap: int | None) -> dict[str, Any]:
         return {"max_iters": cap or 5000, "time_limit_secs": _SECONDS, "eps": 1e-7}
 
-    def _answer(self, call: Any, size: int) -> Any:
+    def _call_solver(self, call: Any, size: int) -> Any:
         # SCS takes Ctrl-C for itself. It reports that only if it is iterating, and not while it
         # sets up or finishes. Where the signal cannot be watched, it waits for a brief solve.
         with holding_ctrl_c() if size <= _SCS_BRIEF else contextlib.nullcontext():
@@ -154,7 +154,7 @@ class Mosek(ConicBackend):
         # At a limit the status is "unknown", and cvxpy would discard the last iterate.
         return {"mosek_params": limits, "accept_unknown": True}
 
-    def _answer(self, call: Any, size: int) -> Any:
+    def _call_solver(self, call: Any, size: int) -> Any:
         import mosek
 
         try:
@@ -169,16 +169,22 @@ class Mosek(ConicBackend):
             raise SolverError(f"{message} MOSEK says: {str(error).strip()}") from error
 
 
-def _made_feasible(sdp: CentredSdps, X: Array, claimed: Array) -> tuple[Array, Mask]:
-    """X moved inside the cone, and whether it still has the optimal value that was claimed."""
+def _shift_into_cone(sdp: CentredSdps, X: Array, claimed: Array) -> tuple[Array, Mask]:
+    """Move X inside the cone, and tell whether it still has the optimal value that was claimed."""
     # These solvers end slightly outside the cone. Moving towards its centre, I, keeps the rate,
     # so the value cannot fall below the true minimum at that rate.
     slack = eigenvalues(symmetric(sdp.U.mT @ X @ sdp.V))
     shift = (1e-9 * np.abs(slack).max(axis=1) - 1.01 * slack[:, 0].clip(max=0)) + 1e-12
     X += shift[:, None, None] * np.eye(X.shape[-1])
+    return X, objective_values(sdp, X) <= (1 + 1e-3) * claimed
+
+
+@np.errstate(all="ignore")
+def objective_values(sdp: CentredSdps, X: Array) -> Array:
+    """tr(XC), with X scaled until the constraints with σ just hold. NaN unless X ≻ 0."""
     metric = Metric.of(X)
     scale = np.sqrt(metric.dominance(sdp.E) * spectral_norm(metric.W @ sdp.N @ metric.W.mT))
-    return X, scale * inner(X, sdp.C) <= (1 + 1e-3) * claimed
+    return np.asarray(scale * inner(X, sdp.C))
 
 
 def pose(one: CentredSdps, form: Form) -> Any:
@@ -186,28 +192,28 @@ def pose(one: CentredSdps, form: Form) -> Any:
     m, d = one.E.shape
     data = {"C": one.C, "N": one.N, "E": one.E if form == "sdp" else one.E.T @ one.E}
     if d > _COMPILE_UP_TO:
-        return _problem(form, lambda X: one.U.T @ X @ one.V, **data)
-    problem = _compiled(form, m, d, threading.get_ident())
+        return _build_problem(form, lambda X: one.U.T @ X @ one.V, **data)
+    problem = _compile_problem(form, m, d, threading.get_ident())
     for name, value in {**data, "L": np.kron(one.U.T, one.V.T)}.items():
         problem.param_dict[name].value = value
     return problem
 
 
 @functools.lru_cache(maxsize=32)
-def _compiled(form: Form, m: int, d: int, thread: int) -> Any:
+def _compile_problem(form: Form, m: int, d: int, thread: int) -> Any:
     """A problem with parameters, which cvxpy compiles once. Threads must not share one."""
     import cvxpy as cp
 
     shapes = {"C": (d, d), "N": (d, d), "E": (m if form == "sdp" else d, d)}
     L = cp.Parameter((d * d, d * d), name="L")
-    return _problem(
+    return _build_problem(
         form,
         lambda X: cp.reshape(L @ cp.vec(X, order="C"), (d, d), order="C"),
         **{name: cp.Parameter(shape, name=name) for name, shape in shapes.items()},
     )
 
 
-def _problem(form: Form, lyapunov: Callable[[Any], Any], C: Any, N: Any, E: Any) -> Any:
+def _build_problem(form: Form, lyapunov: Callable[[Any], Any], C: Any, N: Any, E: Any) -> Any:
     """The linear SDP, or the appendix's program in (M, s, u), for which `E` is EᵀE."""
     import cvxpy as cp
 

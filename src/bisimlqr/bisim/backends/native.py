@@ -14,7 +14,7 @@ from bisimlqr.bisim.centring import CentredSdps
 from bisimlqr.registry import register
 
 _STRIDE = 16  # along a trajectory, one problem in so many is solved from cold
-_NEAR = 0.02  # the distance between two centred problems below which one helps the other
+_NEAR = 0.02  # the distance between two centred problems below which one warm-starts the other
 _WARM_ITERATIONS = 8
 
 
@@ -39,23 +39,23 @@ def solve_native(sdp: CentredSdps, max_iterations: int) -> tuple[Array, Mask]:
         if rows.any():
             found, error = descend(take(sdp, rows), start, iterations)
             better = error < errors[rows]
-            places = np.flatnonzero(rows)[better]
-            put(best, places, take(found, better))
-            errors[places] = error[better]
+            improved = np.flatnonzero(rows)[better]
+            put(best, improved, take(found, better))
+            errors[improved] = error[better]
 
     relative = [X / (frobenius(X)[:, None, None] + 1e-300) for X in sdp[:5]]
     data = np.concatenate(relative, axis=1).reshape(len(errors), -1)
-    anchors = _anchors(data)
+    anchors = _choose_anchors(data)
     run(anchors, take(cold, anchors), max_iterations)
     if not anchors.all():
-        start = _between_anchors(sdp, data, anchors, best, cold)
+        start = _warm_start(sdp, data, anchors, best, cold)
         run(~anchors, start, min(max_iterations, _WARM_ITERATIONS))
         again = ~anchors & ~(errors <= TOLERANCE)
         run(again, take(cold, again), max_iterations)
     return best.unknowns(sdp.C.shape[-1])[0], errors <= 2 * TOLERANCE
 
 
-def _anchors(data: Array) -> Mask:
+def _choose_anchors(data: Array) -> Mask:
     """Every `_STRIDE`-th problem, and both ends of each run of problems that are alike."""
     apart = ~(np.linalg.norm(np.diff(data, axis=0), axis=1) < _NEAR)
     anchors = np.append(True, apart) | np.append(apart, True)
@@ -64,7 +64,7 @@ def _anchors(data: Array) -> Mask:
     return np.asarray(anchors)
 
 
-def _between_anchors(
+def _warm_start(
     sdp: CentredSdps, data: Array, anchors: Mask, solved: Iterate, cold: Iterate
 ) -> Iterate:
     """Interpolate the two nearest solutions, then back off towards the cold start until interior.

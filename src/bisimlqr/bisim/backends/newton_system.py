@@ -51,7 +51,7 @@ class NewtonSystem(NamedTuple):
         H[:, -1, -1] = inner(sdp.N, ZNY) + inner(Z[:, 1, d:, d:], Y[:, 1, d:, d:])
         # Near the optimum H is singular but for rounding, which must not make it indefinite.
         H.reshape(k, -1)[:, :: H.shape[-1] + 1] *= 1 + 1e-14
-        return cls(sdp, _small_solver(H) if H.shape[-1] < _LAPACK_FROM else _large_solver(H))
+        return cls(sdp, _factor_positive_definite(H))
 
     def direction(self, for_X: Array, for_sigma: Array) -> Array:
         """The change of the slacks, for one right-hand side."""
@@ -74,7 +74,7 @@ def _kronecker_block(sdp: CentredSdps, Z: Array, Y: Array) -> Array:
     # Reversed, the list pairs each A with its B and each B with its A, which symmetrises.
     terms = np.stack((*A, *B[::-1]), axis=1).reshape(k, 12, d * d)
     products = (terms.mT @ (terms[:, ::-1] / 4)).reshape(k, -1)
-    straight, crossed = _places(d)
+    straight, crossed = _product_indices(d)
     block: Array = products.take(straight, axis=1) + products.take(crossed, axis=1)
     return block
 
@@ -85,19 +85,18 @@ def _triangle(d: int) -> tuple[Index, Index]:
 
 
 @functools.lru_cache(maxsize=4)
-def _places(d: int) -> tuple[Index, Index]:
+def _product_indices(d: int) -> tuple[Index, Index]:
     """Where A[a, c]·B[b, e] and A[a, e]·B[b, c] lie among the products, for (a, b) and (c, e)."""
     c, e = _triangle(d)
     a, b = c[:, None], e[:, None]
     return ((a * d + c) * d + b) * d + e, ((a * d + e) * d + b) * d + c
 
 
-def _small_solver(H: Array) -> Callable[[Array], Array]:
-    W = inverse_cholesky(H)
-    return lambda b: ((W @ b[:, :, None]).mT @ W)[:, 0]
-
-
-def _large_solver(H: Array) -> Callable[[Array], Array]:
+def _factor_positive_definite(H: Array) -> Callable[[Array], Array]:
+    """The map b ↦ H⁻¹b on a stack. It gives NaN where H is not definite."""
+    if H.shape[-1] < _LAPACK_FROM:
+        W = inverse_cholesky(H)
+        return lambda b: ((W @ b[:, :, None]).mT @ W)[:, 0]
     from scipy.linalg.lapack import dpotrf, dpotrs
 
     factors = [dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False) for matrix in H]

@@ -13,7 +13,7 @@ from bisimlqr._support.text import listing, quote, shorten
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.options import Options
 from bisimlqr.files.fleets.sampled_pairs import SampledPairs
-from bisimlqr.files.fleets.scopes import Field, Scope, arrays_in, first_array, named_alike
+from bisimlqr.files.fleets.scopes import Field, Scope, analogous_names, arrays_in, first_array
 from bisimlqr.files.formats.variables import Cells, Unread, listed
 
 _MOST_LISTED = 12
@@ -40,7 +40,7 @@ class Candidate(NamedTuple):
     B: Field
     rank: Rank = Rank.PLAIN
 
-    def offer(self) -> str:
+    def as_options(self) -> str:
         """The exact option that chooses it, and its shapes."""
         (scope, a), b = self.A, self.B.key
         if (a, b) == ("A", "B") or (scope.path and (a, b) == ("a", "b") and "A" not in scope.table):
@@ -52,7 +52,7 @@ class Candidate(NamedTuple):
 
 def choose(top: Scope, options: Options, copies: SampledPairs) -> Candidate:
     """The pair that the options name, or else the only one that the file leaves open."""
-    scope = _chosen_scope(top, options.variable)
+    scope = _find_scope(top, options.variable)
     if options.A or options.B:
         return _pair_of_options(scope, options)
     found = [pair for inner in scope.walk() for pair in _pairs(inner, scope)]
@@ -61,12 +61,14 @@ def choose(top: Scope, options: Options, copies: SampledPairs) -> Candidate:
     if options.variable == "A" and scope is top:
         found = [pair for pair in found if pair.A.path.upper() == "A"]
     if not found:
-        raise _no_fleet(scope)
+        raise _no_fleet_error(scope)
     rank = min(pair.rank for pair in found)
-    first, *rest = _distinct([pair for pair in found if pair.rank == rank], copies, options)
+    first, *rest = _drop_duplicates([pair for pair in found if pair.rank == rank], copies, options)
     if rest:
         alike = set(map(_size, (first, *rest)))
-        message = f"The fleet could be in several places. Choose one: {_offers([first, *rest])}."
+        message = (
+            f"The fleet could be in several places. Choose one: {_format_choices([first, *rest])}."
+        )
         if alike == {(1, _shape_text(first.B.value))}:
             message += " If each is one plant of a fleet, join them: cat(3, A1, A2), or {G1, G2}."
         raise FileFormatError(message)
@@ -82,7 +84,7 @@ def choose(top: Scope, options: Options, copies: SampledPairs) -> Candidate:
     passed_over = (pair for pair in found if rank < pair.rank <= Rank.NAMED)
     if larger := [pair for pair in passed_over if _n_tasks(pair) > _n_tasks(first)]:
         options.remarks.warnings.append(
-            f"{where} are read, but the file holds a larger fleet too: {_offers(larger)}."
+            f"{where} are read, but the file holds a larger fleet too: {_format_choices(larger)}."
         )
     return first
 
@@ -93,7 +95,7 @@ def is_twin(pair: Candidate, system: Scope) -> bool:
 
 
 def unread_systems(scope: Scope) -> list[tuple[str, str, str]]:
-    """The systems that cannot be read: the variable, the place in it such as ``{2}``, the class."""
+    """The systems that cannot be read: the variable, the index in it such as ``{2}``, the class."""
     found = []
     for inner in scope.walk():
         for key, value in inner.table.items():
@@ -104,14 +106,14 @@ def unread_systems(scope: Scope) -> list[tuple[str, str, str]]:
     return found
 
 
-def _chosen_scope(top: Scope, variable: str | None) -> Scope:
+def _find_scope(top: Scope, variable: str | None) -> Scope:
     if variable is None or (variable == "A" and not ("A" in top.table and top.inner("A"))):
         return top
     field = top.locate(variable, "--variable")
     if inner := field.scope.inner(field.key):
         return inner
     if any(isinstance(item, Unread) for item in listed(field.value)):
-        raise _no_fleet(Scope({field.path: field.value}))
+        raise _no_fleet_error(Scope({field.path: field.value}))
     raise InvalidOptionError(
         f"--variable {quote(variable)} is no struct or system. Name a matrix with --A or --B."
     )
@@ -172,7 +174,7 @@ def _pairs(scope: Scope, root: Scope) -> Iterator[Candidate]:
 def _names_of_B(name: str) -> list[str]:
     """The names of a B that would go with an A of this name."""
     textbook = [b + name[len(a) :] for a, b in _TEXTBOOK_PAIRS.items() if name.startswith(a)]
-    return named_alike(name, "A", "B") + textbook
+    return analogous_names(name, "A", "B") + textbook
 
 
 def _n_states(A: Any, B: Any) -> int:
@@ -187,7 +189,9 @@ def _n_states(A: Any, B: Any) -> int:
     return 0
 
 
-def _distinct(pairs: list[Candidate], copies: SampledPairs, options: Options) -> list[Candidate]:
+def _drop_duplicates(
+    pairs: list[Candidate], copies: SampledPairs, options: Options
+) -> list[Candidate]:
     """The pairs without repeats. A sampled copy yields to its original, unless --discrete."""
     kept: list[Candidate] = []
     for pair in pairs:
@@ -227,16 +231,16 @@ def _shape_text(value: Any) -> str:
     return f"{len(arrays):,} of {each}" if len(arrays) > 1 else each
 
 
-def _offers(pairs: list[Candidate]) -> str:
+def _format_choices(pairs: list[Candidate]) -> str:
     more = [f"{len(pairs) - _MOST_LISTED:,} more"] if len(pairs) > _MOST_LISTED else []
-    return "; or ".join([*(pair.offer() for pair in pairs[:_MOST_LISTED]), *more])
+    return "; or ".join([*(pair.as_options() for pair in pairs[:_MOST_LISTED]), *more])
 
 
 def _as_argument(path: str) -> str:
     return shlex.quote(shorten(path, 200))
 
 
-def _no_fleet(scope: Scope) -> FileFormatError:
+def _no_fleet_error(scope: Scope) -> FileFormatError:
     if unread := unread_systems(scope):
         name, place, kind = unread[0]
         system = name + place if re.fullmatch(r"[\w.]{1,63}", name) else "sys"

@@ -12,7 +12,7 @@ import numpy as np
 from bisimlqr._support.text import quote
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.files.fleets.options import DelayRange, Options, Row, is_close
-from bisimlqr.files.fleets.selection import kept_signals
+from bisimlqr.files.fleets.selection import select_indices
 from bisimlqr.structure.checks import checked_delays
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -21,7 +21,7 @@ def read_delays(
     rows: Sequence[Row], tasks: TaskSet, continuous: bool, options: Options
 ) -> list[DelayRange]:
     """Each system's shortest and longest delay, from an input that is kept to an output."""
-    inputs, ranges = kept_signals("input", rows, options)[0], []
+    inputs, ranges = select_indices("input", rows, options)[0], []
     for row, task in zip(rows, tasks, strict=True):
         ends = np.zeros(2)
         for kind, values in row["delays"].items():

@@ -1,4 +1,4 @@
-"""What the user says about a file, and what the reader has to say back."""
+"""The options for reading a task file, and the notes and warnings that reading produces."""
 
 import contextlib
 from collections.abc import Mapping, Sequence
@@ -43,7 +43,7 @@ def _path(_: object, field: "attrs.Attribute[Any]", value: object) -> None:
 
 @attrs.frozen(kw_only=True, eq=False)
 class Options:
-    """The keywords of `load`, where None means that nothing was said."""
+    """The keywords of `load`, where None means that one was not given."""
 
     model: str | TaskModel | None = None
     Q: Any = None

@@ -108,13 +108,13 @@ def _key(word: str, known: Collection[str]) -> str | None:
 
 def _columns(header: list[str], parameters: Collection[str]) -> dict[str, int]:
     columns: dict[str, int] = {}
-    for place, word in enumerate(header):
+    for index, word in enumerate(header):
         if key := _key(word, ("name", *parameters)):
             if key in columns:
                 raise FileFormatError(
-                    f"Columns {columns[key] + 1} and {place + 1} are both {quote(key)}. Keep one."
+                    f"Columns {columns[key] + 1} and {index + 1} are both {quote(key)}. Keep one."
                 )
-            columns[key] = place
+            columns[key] = index
     return columns
 
 

@@ -9,7 +9,7 @@ from bisimlqr._support.matrices import dynamics, require_no_feedthrough, without
 from bisimlqr._support.text import quote
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
-from bisimlqr.files.fleets.selection import selected
+from bisimlqr.files.fleets.selection import select_signals
 from bisimlqr.files.formats import limits
 from bisimlqr.plants.stacks import SIGNALS
 from bisimlqr.plants.task import Task, naming
@@ -28,12 +28,12 @@ def tasks_from_matrices(
         )
     for name in (*WEIGHTS, "dt"):
         options.supply(name, rows)
-    rows = [_plant(row, place, len(rows), bool(stated)) for place, row in enumerate(rows)]
+    rows = [_check_plant(row, index, len(rows), bool(stated)) for index, row in enumerate(rows)]
     if stated is None:
         warn_if_continuous([row["A"] for row in rows], "dt" in rows[0], options)
     if options.cost == "integral" and not stated:
         raise InvalidOptionError("The integral cost needs A and B in continuous time.")
-    tasks = [_task(row, bool(stated), options.cost) for row in selected(rows, options)]
+    tasks = [_build_task(row, bool(stated), options.cost) for row in select_signals(rows, options)]
     notes = [time_note(stated, tasks), *default_notes(rows, options)]
     if options.cost == "integral":
         notes.append("The weights are those of an integral over time.")
@@ -71,9 +71,9 @@ def agreed_time_base(in_file: bool | None, options: Options) -> bool | None:
     return bool(options.continuous)
 
 
-def _plant(row: Row, place: int, n_tasks: int, continuous: bool) -> Row:
+def _check_plant(row: Row, index: int, n_tasks: int, continuous: bool) -> Row:
     """The row with its name, and with A and B checked and free of any E."""
-    name = row.get("name") or default_name(place)
+    name = row.get("name") or default_name(index)
     for key in ("A", "B"):
         if key not in row:
             raise FileFormatError(
@@ -92,7 +92,7 @@ def _plant(row: Row, place: int, n_tasks: int, continuous: bool) -> Row:
     return row | {"name": name, "A": A, "B": B}
 
 
-def _task(row: Row, continuous: bool, cost: str | None) -> Task:
+def _build_task(row: Row, continuous: bool, cost: str | None) -> Task:
     keys = ("sigma0", "name", "dt", "C", "N", "importance", "_parameters", *SIGNALS)
     more = {key: row[key] for key in keys if key in row}
     with naming(row["name"]):
@@ -123,8 +123,8 @@ def look_continuous(plants: Sequence[Array]) -> bool:
     votes = []
     for A in plants[:: 1 + len(plants) // 100]:
         poles = np.linalg.eigvals(A)
-        whirling = (abs(poles) > 1 + 1e-6) & (poles.real <= abs(poles.imag))
-        votes.append(whirling.any() or A.trace() <= 0)
+        fast_spirals = (abs(poles) > 1 + 1e-6) & (poles.real <= abs(poles.imag))
+        votes.append(fast_spirals.any() or A.trace() <= 0)
     return bool(np.mean(votes) > 0.5)
 
 

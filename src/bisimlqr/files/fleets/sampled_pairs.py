@@ -13,7 +13,7 @@ from bisimlqr.plants.discretization import exponential
 
 _STEP_NAMES = ("ts", "dt")
 _MOST_STEPS = 1000
-_SPOKEN_FOR = re.compile(r"[CDEKNQRqr]|[sS]igma0")  # neither a copy nor a step
+_RESERVED_NAMES = re.compile(r"[CDEKNQRqr]|[sS]igma0")  # neither a copy nor a step
 
 
 class SampledPair(NamedTuple):
@@ -31,7 +31,7 @@ class SampledPairs:
     def __init__(self, scopes: Iterable[Scope], dt: float | None) -> None:
         """`dt` is the user's step, which need not be in the file."""
         fields = (Field(scope, key) for scope in scopes for key in scope.table)
-        self.fields = [field for field in fields if not _SPOKEN_FOR.fullmatch(field.key)]
+        self.fields = [field for field in fields if not _RESERVED_NAMES.fullmatch(field.key)]
         steps: dict[float, str] = {}
         for field in sorted(self.fields, key=lambda field: field.key.lower() not in _STEP_NAMES):
             X = first_array(field.value)
@@ -43,10 +43,10 @@ class SampledPairs:
 
     def involving(self, A: Field) -> SampledPair | None:
         """The first pair in which `A` is either the original or the copy."""
-        ours = _outer_matrices(A.value)
+        ours = _first_and_last_matrices(A.value)
         for other in self.fields:
             if ours and other.path != A.path:
-                theirs = _outer_matrices(other.value)
+                theirs = _first_and_last_matrices(other.value)
                 if found := self._step(ours, theirs):
                     return SampledPair(A.path, other.path, found, self.steps[found])
                 if found := self._step(theirs, ours):
@@ -55,7 +55,11 @@ class SampledPairs:
 
     def is_sampled(self, original: Field, copy: Field) -> bool:
         """Whether `copy` holds `original`, sampled at one of the steps."""
-        return bool(self._step(_outer_matrices(original.value), _outer_matrices(copy.value)))
+        return bool(
+            self._step(
+                _first_and_last_matrices(original.value), _first_and_last_matrices(copy.value)
+            )
+        )
 
     @np.errstate(all="ignore")
     def _step(self, originals: list[Array], copies: list[Array]) -> float | None:
@@ -69,8 +73,8 @@ class SampledPairs:
             for step in map(float, steps[near.any(axis=0)]):
                 named = self.steps[step].rpartition(".")[2].lower().lstrip("-") in _STEP_NAMES
                 # One number equals the exponential of some other too easily, and a sum more so.
-                telling = named or _is_coupled(A) or len(set(A.diagonal())) > 1
-                if telling and _is_exponential(copy, A, step):
+                conclusive = named or _is_coupled(A) or len(set(A.diagonal())) > 1
+                if conclusive and _is_exponential(copy, A, step):
                     return step
                 euler = np.eye(len(A)) + A * step
                 if named and step < 1 and _is_coupled(A) and _is_copy(copy, euler):
@@ -78,7 +82,7 @@ class SampledPairs:
         return None
 
 
-def _outer_matrices(value: Any) -> list[Array]:
+def _first_and_last_matrices(value: Any) -> list[Array]:
     """The first and the last square matrix: a loop leaves only the last one's copy behind."""
     arrays, matrices = arrays_in(value), []
     for X in arrays[:1] + arrays[1:][-1:]:

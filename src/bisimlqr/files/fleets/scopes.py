@@ -52,12 +52,12 @@ class Scope(NamedTuple):
         head, *rest = [path] if path in self.table else path.split(".")
         scope = next((scope for scope in self.chain()[::-1] if head in scope.table), self)
         for word in rest:
-            if not (inner := scope.inner(scope._known(head, flag))):
+            if not (inner := scope.inner(scope._require_field(head, flag))):
                 raise InvalidOptionError(f"{flag}: {quote(scope.name(head))} is not a struct.")
             scope, head = inner, word
-        return Field(scope, scope._known(head, flag))
+        return Field(scope, scope._require_field(head, flag))
 
-    def _known(self, field: str, flag: str) -> str:
+    def _require_field(self, field: str, flag: str) -> str:
         if field not in self.table:
             raise InvalidOptionError(
                 f"{flag} names {quote(field)}, which is not in "
@@ -83,22 +83,22 @@ class Field(NamedTuple):
         return self.scope.table[self.key]
 
 
-def named_alike(name: str, letter: str, other: str) -> list[str]:
+def analogous_names(name: str, letter: str, other: str) -> list[str]:
     """The name with `other` in place of one `letter` at a time, as ``B_lon`` for ``A_lon``."""
     letters = {letter: other, letter.lower(): other.lower()}
-    places = re.finditer(f"{letter}|(?<![A-Za-z]){letter.lower()}", name)
-    return [name[: at.start()] + letters[at[0]] + name[at.end() :] for at in places]
+    matches = re.finditer(f"{letter}|(?<![A-Za-z]){letter.lower()}", name)
+    return [name[: at.start()] + letters[at[0]] + name[at.end() :] for at in matches]
 
 
-def flat(cells: Cells) -> Cells:
+def flatten(cells: Cells) -> Cells:
     """Cell arrays within a cell array, as one. The indices of the outer array come first."""
     items: list[Any] = []
-    places = []
-    for item, place in zip(cells, cells.places, strict=True):
-        inner = flat(item) if isinstance(item, Cells) else Cells([item], [()])
+    indices = []
+    for item, index in zip(cells, cells.indices, strict=True):
+        inner = flatten(item) if isinstance(item, Cells) else Cells([item], [()])
         items += inner
-        places += [place + within for within in inner.places]
-    return Cells(items, places)
+        indices += [index + within for within in inner.indices]
+    return Cells(items, indices)
 
 
 def arrays_in(value: Any) -> list[Any]:
@@ -123,7 +123,7 @@ def _table(value: Any) -> Variables | None:
     """The fields of a struct, or the `Column`s of an array of structs; None for anything else."""
     if not isinstance(value, Cells):
         return value if isinstance(value, dict) else None
-    cells = flat(value)
+    cells = flatten(value)
     structs = [item for item in cells if not is_absent(item)]
     if not structs or not all(isinstance(item, dict) for item in structs):
         return None
@@ -137,5 +137,5 @@ def _table(value: Any) -> Variables | None:
     for field in fields:
         twin = field.swapcase()
         values = (one.get(field, None if twin in fields else one.get(twin)) for one in tables)
-        table[field] = Column(values, cells.places)
+        table[field] = Column(values, cells.indices)
     return table

@@ -20,23 +20,23 @@ from bisimlqr.structure.signals import (
 from bisimlqr.tasks.task_set import require_one_size
 
 
-def selected(rows: Sequence[Row], options: Options) -> Sequence[Row]:
+def select_signals(rows: Sequence[Row], options: Options) -> Sequence[Row]:
     """Rows with checked A and B, cut to the options' states and inputs, which keep their names."""
     if options.states is None and options.inputs is None:
         return rows
     require_one_size([row["name"] for row in rows], [row["B"].shape for row in rows])
-    states, state_names = kept_signals("state", rows, options)
-    inputs, input_names = kept_signals("input", rows, options)
+    states, state_names = select_indices("state", rows, options)
+    inputs, input_names = select_indices("input", rows, options)
     _note_coupling(rows, states, state_names, options)
     names = {
         "state_names": [state_names[k] for k in states],
         "input_names": [input_names[k] for k in inputs],
     }
-    return [_cut(row, states, inputs, options) | names for row in rows]
+    return [_slice_matrices(row, states, inputs, options) | names for row in rows]
 
 
-def kept_signals(kind: str, rows: Sequence[Row], options: Options) -> tuple[list[int], Names]:
-    """The places of the states, or the inputs, that the options keep; and the names of all."""
+def select_indices(kind: str, rows: Sequence[Row], options: Options) -> tuple[list[int], Names]:
+    """The indices of the states, or the inputs, that the options keep; and the names of all."""
     n_states, n_inputs = sizes_of(rows[0])
     size, choice = (n_states, options.states) if kind == "state" else (n_inputs, options.inputs)
     each = [checked_names(kind, row.get(f"{kind}_names"), size) for row in rows]
@@ -52,10 +52,10 @@ def selected_tasks(tasks: Sequence[Task], options: Options) -> list[Task]:
     rows = [
         {aliases[key]: value for key, value in row.items() if value is not None} for row in rows
     ]
-    return [Task(**row) for row in selected(rows, options)]
+    return [Task(**row) for row in select_signals(rows, options)]
 
 
-def _cut(row: Row, states: list[int], inputs: list[int], options: Options) -> Row:
+def _slice_matrices(row: Row, states: list[int], inputs: list[int], options: Options) -> Row:
     n, m = row["B"].shape
     cut = row | {"A": row["A"][np.ix_(states, states)], "B": row["B"][np.ix_(states, inputs)]}
     for key in (key for key in WEIGHTS if key in row):
@@ -82,8 +82,8 @@ def _cut(row: Row, states: list[int], inputs: list[int], options: Options) -> Ro
 def _note_coupling(
     rows: Sequence[Row], kept: list[int], names: Sequence[str], options: Options
 ) -> None:
-    felt = np.any([row["A"][kept].any(axis=0) for row in rows], axis=0)
-    if held := [name for k, name in enumerate(names) if felt[k] and k not in kept]:
+    coupled = np.any([row["A"][kept].any(axis=0) for row in rows], axis=0)
+    if held := [name for k, name in enumerate(names) if coupled[k] and k not in kept]:
         options.remarks.notes.append(
             f"The states that are kept depend on {listing(held)}, left out and so held at 0."
         )

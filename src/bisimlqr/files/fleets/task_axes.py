@@ -11,9 +11,9 @@ from bisimlqr._support.matrices import shape_text
 from bisimlqr._support.text import counted
 from bisimlqr.errors import FileFormatError
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
-from bisimlqr.files.fleets.scopes import flat
+from bisimlqr.files.fleets.scopes import flatten
 from bisimlqr.files.formats import limits
-from bisimlqr.files.formats.variables import Cells, Place, Variables, grid_places, numbers
+from bisimlqr.files.formats.variables import Cells, GridIndex, Variables, grid_indices, numbers
 from bisimlqr.plants.stacks import MATRICES
 from bisimlqr.tasks.task_set import default_name
 
@@ -25,23 +25,22 @@ _OTHER = {"first": "last", "last": "first"}
 def split_tasks(found: Variables, options: Options, usual_axis: str, *, saved: bool) -> list[Row]:
     """Each task's matrices, with a note wherever the shapes allow a second reading.
 
-    The tasks of a grid are named by their places. A `saved` file was written by `save`.
+    The tasks of a grid are named by their indices. A `saved` file was written by `save`.
     """
     cells = {key: value for key, value in found.items() if isinstance(value, Cells)}
-    arrays = {
-        key: _array(key, value)
-        for key, value in found.items()
-        if key not in cells and value is not None
-    }
+    arrays = {key: value for key, value in found.items() if key not in cells and value is not None}
+    for key, value in arrays.items():
+        if numbers(key, value).size == 0:
+            raise FileFormatError(f"{key} is empty. Save it with its numbers.")
     stacks = {key: array for key, array in arrays.items() if array.ndim > 2}
     axis, notes = _task_axis(stacks, options, usual_axis)
     if not (saved and axis == usual_axis):
         options.remarks.notes.extend(notes)
     each = {key: _matrices(value, axis) for key, value in (cells | stacks).items()}
     hint = f" If the task axis is {_OTHER[axis]}, pass --task-axis {_OTHER[axis]}."
-    places = _places(each, hint if stacks else "")
+    indices = _common_indices(each, hint if stacks else "")
     rows: list[Row] = [
-        {"name": _place_name(at, axis), "place": at} if at[1:] else {} for at in places
+        {"name": _format_index(at, axis), "index": at} if at[1:] else {} for at in indices
     ]
     for key, values in each.items():
         for k, (row, value) in enumerate(zip(rows, values, strict=True)):
@@ -67,13 +66,6 @@ def split_tasks(found: Variables, options: Options, usual_axis: str, *, saved: b
     return rows
 
 
-def _array(key: str, value: Any) -> NDArray[Any]:
-    array = numbers(key, value)
-    if array.size == 0:
-        raise FileFormatError(f"{key} is empty. Save it with its numbers.")
-    return array
-
-
 def _tasks_first(array: NDArray[Any], axis: str) -> NDArray[Any]:
     """The array with all its task axes first."""
     return array if axis == "first" else np.moveaxis(array, (0, 1), (-2, -1))
@@ -82,23 +74,23 @@ def _tasks_first(array: NDArray[Any], axis: str) -> NDArray[Any]:
 def _matrices(value: Any, axis: str) -> Cells:
     """One matrix a task, in MATLAB's order where the task axes are last and else in NumPy's."""
     if isinstance(value, Cells):
-        return flat(Cells((_matrices(item, "last") for item in value), value.places))
+        return flatten(Cells((_matrices(item, "last") for item in value), value.indices))
     if not isinstance(value, np.ndarray) or value.ndim < 3:
         return Cells([value], [()])
     stack = _tasks_first(value, axis)
     grid = stack.shape[:-2]
     limits.check_fleet(math.prod(grid))
     if axis == "first":
-        places = [place[::-1] for place in grid_places(grid[::-1])]
-        return Cells(stack.reshape(-1, *stack.shape[-2:]), places)
-    return Cells(stack.reshape(-1, *stack.shape[-2:], order="F"), grid_places(grid))
+        indices = [index[::-1] for index in grid_indices(grid[::-1])]
+        return Cells(stack.reshape(-1, *stack.shape[-2:]), indices)
+    return Cells(stack.reshape(-1, *stack.shape[-2:], order="F"), grid_indices(grid))
 
 
-def _place_name(place: Place, axis: str) -> str:
+def _format_index(index: GridIndex, axis: str) -> str:
     """An index as its owner would type it."""
     if axis == "first":
-        return f"[{','.join(str(k - 1) for k in place)}]"
-    return f"({','.join(map(str, place))})"
+        return f"[{','.join(str(k - 1) for k in index)}]"
+    return f"({','.join(map(str, index))})"
 
 
 def _task_axis(
@@ -133,7 +125,7 @@ def _fits_axis(stacks: dict[str, NDArray[Any]], axis: str) -> bool:
     )
 
 
-def _places(each: dict[str, Cells], hint: str) -> Sequence[Place]:
+def _common_indices(each: dict[str, Cells], hint: str) -> Sequence[GridIndex]:
     """Each task's index in its grid. Matrices that form grids must form the same one."""
     counts = {key: len(values) for key, values in each.items()}
     if len(set(counts.values())) > 1 or 0 in counts.values():
@@ -142,9 +134,9 @@ def _places(each: dict[str, Cells], hint: str) -> Sequence[Place]:
             f"{held}. Give each matrix once for each task, or once for all.{hint}"
         )
     limits.check_fleet(max(counts.values(), default=1))
-    grids = {key: values.places for key, values in each.items() if values.places[0][1:]}
-    if len({tuple(places) for places in grids.values()}) > 1:
-        ends = ", ".join(f"{key} ends at {places[-1]}" for key, places in grids.items())
+    grids = {key: values.indices for key, values in each.items() if values.indices[0][1:]}
+    if len({tuple(indices) for indices in grids.values()}) > 1:
+        ends = ", ".join(f"{key} ends at {indices[-1]}" for key, indices in grids.items())
         raise FileFormatError(f"The matrices lie on different grids: {ends}. Give them one order.")
     return next(iter(grids.values()), [()] * max(counts.values(), default=1))
 

@@ -34,19 +34,19 @@ def read_time_base(
     A, copy = roles["A"], None
     continuous: bool | None
     if A.scope.is_system:
-        continuous = _stated_time(Field(A.scope, "Ts"), rows)
-        if not continuous and all("dt" in row for row in rows):
+        continuous = _read_stated_time(Field(A.scope, "Ts"), rows)
+        if not continuous and all("dt" in row for row in rows):  # the systems' own steps win
             for key in SAMPLE_TIMES:
                 roles.pop(key, None)
             return False
     else:
         marks = _time_marks(roles, len(rows))
         if saved and "Ts" in roles and next(iter(marks.values()), None) is False:
-            return _stated_time(roles["Ts"], rows)
+            return _read_stated_time(roles["Ts"], rows)
         copy = copies.involving(A)
         if "twin" in roles and not marks and not copy:
             marks = _marks_of_twin(roles, rows)
-        continuous = _decide(marks, copy, A.path, options)
+        continuous = _decide_time_base(marks, copy, A.path, options)
     unused = _assign_sample_times(roles, rows, copy, continuous, options)
     for key in SAMPLE_TIMES:
         if key in roles and roles[key].path in unused:
@@ -79,7 +79,7 @@ def _marks_of_twin(roles: dict[str, Field], rows: list[Row]) -> dict[str, bool]:
     return {}
 
 
-def _stated_time(Ts: Field, rows: list[Row]) -> bool:
+def _read_stated_time(Ts: Field, rows: list[Row]) -> bool:
     """Whether a Ts that is sure, as in a system or a saved fleet, means continuous time."""
     steps = _steps_of(Ts.value, len(rows))
     if steps is None:
@@ -106,13 +106,13 @@ def _time_marks(roles: dict[str, Field], n_tasks: int) -> dict[str, bool]:
         elif steps := _steps_of(field.value, n_tasks):
             said = {step == 0 for step in steps if step is not None and (step <= 0 or 0 in steps)}
         if len(said) > 1:
-            raise _both_ways([field.path])
+            raise _conflict_error([field.path])
         if said:
             marks[field.path] = said.pop()
     return marks
 
 
-def _decide(
+def _decide_time_base(
     marks: dict[str, bool], copy: SampledPair | None, A: str, options: Options
 ) -> bool | None:
     """Whether time is continuous, with a note on how that is known; None if it is not."""
@@ -128,7 +128,7 @@ def _decide(
             options.remarks.warnings.append(f"--{_WORDS[wish]} is obeyed, although {against}.")
         return wish
     if len(reasons) > 1:
-        raise _both_ways(list(marks))
+        raise _conflict_error(list(marks))
     options.remarks.notes.extend(f"{reason}." for reason in reasons.values())
     return next(iter(reasons), None)
 
@@ -209,7 +209,7 @@ def _positive(steps: Steps) -> list[float]:
     return [step for step in steps if step and step > 0]
 
 
-def _both_ways(paths: list[str]) -> FileFormatError:
+def _conflict_error(paths: list[str]) -> FileFormatError:
     return FileFormatError(
         f"The file marks time as both continuous and discrete, in {listing(paths)}. Make the "
         "marks agree."

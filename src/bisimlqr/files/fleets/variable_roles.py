@@ -9,7 +9,7 @@ from bisimlqr._support.text import quote
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.candidates import Candidate, is_twin
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
-from bisimlqr.files.fleets.scopes import Column, Field, Scope, arrays_in, named_alike
+from bisimlqr.files.fleets.scopes import Column, Field, Scope, analogous_names, arrays_in
 from bisimlqr.files.fleets.task_axes import sizes_of
 from bisimlqr.files.fleets.time_base import SAMPLE_TIMES
 from bisimlqr.files.formats.variables import Cells, Variables, is_absent, listed
@@ -67,7 +67,7 @@ def find_roles(pair: Candidate, options: Options, *, saved: bool) -> dict[str, F
 def _companion(field: Field, letter: str, other: str) -> Field | None:
     """The C that is named like an A, or the D that is named like a C."""
     # Outputs are the same in continuous and in discrete time, so Ad often goes with a plain C.
-    names = [*named_alike(field.key, letter, other), other]
+    names = [*analogous_names(field.key, letter, other), other]
     return next((Field(field.scope, name) for name in names if name in field.scope.table), None)
 
 
@@ -77,14 +77,14 @@ def numbers_of_tasks(field: Field, rows: list[Row]) -> list[float] | None:
     if not arrays or any(X.dtype.kind == "c" for X in arrays):
         return None
     values = np.concatenate([X.ravel(order="F") for X in arrays]).astype(float)
-    places = np.array([row.get("place", (k + 1,)) for k, row in enumerate(rows)]) - 1
-    sizes = (places.max(axis=0) + 1).tolist()
+    indices = np.array([row.get("index", (k + 1,)) for k, row in enumerate(rows)]) - 1
+    sizes = (indices.max(axis=0) + 1).tolist()
     if [size for size in arrays[0].shape if size > 1] == sizes:  # in either order of the tasks
-        return list(arrays[0].reshape(sizes)[tuple(places.T)].astype(float).tolist())
+        return list(arrays[0].reshape(sizes)[tuple(indices.T)].astype(float).tolist())
     if len(values) in (1, len(rows)):
         return list(np.broadcast_to(values, len(rows)).tolist())
     if sizes.count(len(values)) == 1:
-        return list(values[places[:, sizes.index(len(values))]].tolist())
+        return list(values[indices[:, sizes.index(len(values))]].tolist())
     return None
 
 
@@ -140,6 +140,7 @@ def warn_of_unused(
         words = dict.fromkeys([key, key + suffix, *([key.lower()] if pair.A.key == "a" else [])])
         for field in [Field(one, word) for one in scopes for word in words if word in one.table]:
             arrays = arrays_in(field.value)
+            # A script's N is more often a count than a cross term.
             if key == "N" and all(X.size == 1 and _is_count(X.item()) for X in arrays):
                 mentioned.add(field.path)
             elif any(_would_change_result(key, X, shapes[key]) for X in arrays):
@@ -216,5 +217,5 @@ def _with_default(field: Field, default: Any) -> Field:
     column = field.value
     if isinstance(default, Cells):
         return field
-    values = Column((default if is_absent(item) else item for item in column), column.places)
+    values = Column((default if is_absent(item) else item for item in column), column.indices)
     return Field(field.scope._replace(table={field.key: values}), field.key)

@@ -17,7 +17,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 @contextlib.contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """Give a file that replaces `path` only if the block ends without an error."""
-    with _draft(path) as (draft, target):
+    with _temporary_file(path) as (draft, target):
         with draft.open("wb") as file:
             yield file
             file.flush()
@@ -29,12 +29,12 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
 
 def check_writable(path: PathLike) -> None:
     """Raise now, before any long work, what `atomic_write` would raise afterwards."""
-    with _draft(path):
+    with _temporary_file(path):
         pass
 
 
 @contextlib.contextmanager
-def _draft(path: PathLike) -> Iterator[tuple[Path, Path]]:
+def _temporary_file(path: PathLike) -> Iterator[tuple[Path, Path]]:
     """An empty file beside the target, where a rename is atomic, and the target itself."""
     refusal = f"Cannot write {printable(os.fspath(path))}"
     try:

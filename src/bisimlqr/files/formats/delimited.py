@@ -119,7 +119,7 @@ def decimal_mark(cells: Iterable[tuple[int, str]], usual: str | None, remedy: st
 
 
 def number(cell: str, mark: str, place: str) -> float:
-    """The value of a cell, which stands at `place`."""
+    """The value of a cell, whose `place` in the file is named in any error."""
     value = _value(cell, mark)
     if value is None:
         cause = "is not a number. Write a plain one, without a unit"
@@ -137,10 +137,10 @@ def _value(cell: str, mark: str) -> float | None:
 
 
 def _lines(text: str, delimiter: str) -> Iterator[str]:
-    for place, line in enumerate(io.StringIO(text)):
+    for line_number, line in enumerate(io.StringIO(text), 1):
         if delimiter != " " and line.count(delimiter) >= limits.COLUMNS:
             raise FileFormatError(
-                f"Line {place + 1} has more than the limit of {limits.COLUMNS:,} columns. "
+                f"Line {line_number} has more than the limit of {limits.COLUMNS:,} columns. "
                 "Keep only those that are needed."
             )
         yield line

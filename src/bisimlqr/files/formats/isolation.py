@@ -15,20 +15,20 @@ from pathlib import Path
 
 from bisimlqr.errors import FileFormatError
 from bisimlqr.files.formats import limits
-from bisimlqr.files.formats.source import damaged
+from bisimlqr.files.formats.source import damaged_file_error
 from bisimlqr.files.formats.variables import Variables
 
 _START = f"from {__name__} import serve; serve()"
 _GREETING = b"bisimlqr decoder:"  # marks its first line, after any that a sitecustomize prints
 _children: dict[int, "subprocess.Popen[bytes]"] = {}  # by our own id, which a fork changes
-_turn = threading.Lock()
+_lock = threading.Lock()
 
 
 def decode_isolated(path: Path) -> Variables:
     """`mat_decoding.decode`, within limits of time and memory."""
     # A log of zeros shrinks a thousandfold, so even a megabyte may take a while.
     seconds = limits.MAT_SECONDS * (1 + 3 * math.sqrt(path.stat().st_size / limits.MB))
-    with _turn:
+    with _lock:
         child = _child()
         assert child.stdin
         assert child.stdout
@@ -44,7 +44,7 @@ def decode_isolated(path: Path) -> Variables:
                 raise
             alarm.join(0.1)
             if alarm.is_alive():
-                raise damaged("MAT") from None
+                raise damaged_file_error("MAT") from None
             raise FileFormatError(
                 f"Reading took more than the limit of {seconds:.0f} s, so the file may be damaged. "
                 "Save the fleet again, in a file of its own."

@@ -31,10 +31,10 @@ def check_fleet(n_tasks: int, n_states: int = 1, n_inputs: int = 1) -> None:
         (entries, ENTRIES, "matrix entries"),
     ):
         if number > limit:
-            raise too_many(f"{number:,} {what}", limit)
+            raise too_large_error(f"{number:,} {what}", limit)
 
 
-def too_many(amount: str, limit: int) -> FileFormatError:
+def too_large_error(amount: str, limit: int) -> FileFormatError:
     """The error for a fleet that is too large."""
     return FileFormatError(
         f"The fleet has {amount}, and the limit for a file is {limit:,}. "

@@ -21,14 +21,14 @@ from matio.utils import matclass
 from bisimlqr._support.text import quote
 from bisimlqr.errors import FileFormatError
 from bisimlqr.files.formats import limits, systems
-from bisimlqr.files.formats.source import parsing
+from bisimlqr.files.formats.source import report_damage
 from bisimlqr.files.formats.variables import (
     DAMAGED,
     TOO_LARGE,
     Cells,
     Unread,
     Variables,
-    grid_places,
+    grid_indices,
     struct_array,
 )
 
@@ -39,7 +39,7 @@ _BUILT_IN_FILTERS = {1, 2, 3}  # deflate, shuffle and checksum; any other may lo
 
 def decode(path: str) -> Variables:
     """Every variable. One that is too large or cannot be decoded is `Unread`, and does no harm."""
-    with parsing("MAT"), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+    with report_damage("MAT"), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         decoders = _decoders(path)
         shapes = {name: shape for name, (shape, _) in matio.whosmat(path).items()}
         if any(size < 0 for shape in shapes.values() for size in shape):
@@ -47,7 +47,7 @@ def decode(path: str) -> Variables:
         by_size, budget = sorted(shapes, key=lambda name: math.prod(shapes[name])), limits.Budget()
         wanted = [name for name in by_size if budget.admits(shapes[name])]
         decoded, budget = _load(decoders, wanted), limits.Budget()
-        plain = {name: _plain(decoded.pop(name), budget, depth=1) for name in wanted}
+        plain = {name: _to_plain(decoded.pop(name), budget, depth=1) for name in wanted}
         return {name: plain.get(name, Unread(TOO_LARGE)) for name in shapes}
 
 
@@ -90,11 +90,11 @@ def _load(decoders: list[Decoder], names: list[str]) -> Variables:
     return {name: values[name] for name in names}
 
 
-def _plain(value: Any, budget: limits.Budget, depth: int) -> Any:
+def _to_plain(value: Any, budget: limits.Budget, depth: int) -> Any:
     limits.check_nesting(depth)  # which also ends an object that holds itself
 
     def each(items: Any) -> list[Any]:
-        return [_plain(item, budget, depth + 1) for item in np.ravel(items, order="F")]
+        return [_to_plain(item, budget, depth + 1) for item in np.ravel(items, order="F")]
 
     kind = getattr(value, "classname", None)
     if kind is not None and kind not in systems.CLASSES:
@@ -102,7 +102,7 @@ def _plain(value: Any, budget: limits.Budget, depth: int) -> Any:
     if isinstance(value, matclass.MatlabOpaque):
         if not isinstance(value.properties, dict):
             return Unread(value.classname)
-        fields = {key: _plain(item, budget, depth + 1) for key, item in value.properties.items()}
+        fields = {key: _to_plain(item, budget, depth + 1) for key, item in value.properties.items()}
         return systems.from_object(value.classname, fields)
     if value is None or isinstance(value, matclass.MatlabCanonicalEmpty | matclass.EmptyMatStruct):
         return np.empty((0, 0))
@@ -117,7 +117,7 @@ def _plain(value: Any, budget: limits.Budget, depth: int) -> Any:
         struct = struct_array(columns, value.shape)
         return systems.from_object(kind, struct) if kind and value.size == 1 else struct
     if value.dtype.kind == "O":
-        return Cells(each(value), grid_places(value.shape))
+        return Cells(each(value), grid_indices(value.shape))
     if value.dtype.kind in "UT":
         return _text(value)
     return np.asarray(value) if value.dtype.kind in "biufc" else Unread(value.dtype.name)

@@ -12,7 +12,7 @@ from bisimlqr._support.text import quote
 from bisimlqr.errors import FileFormatError
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.atomic import PathLike
-from bisimlqr.files.formats.source import open_regular, parsing, read_bytes
+from bisimlqr.files.formats.source import open_regular, read_bytes, report_damage
 from bisimlqr.files.formats.variables import DAMAGED, PICKLED, TOO_LARGE, Unread, Variables
 
 _HEADER_BYTES = 10_000  # NumPy's own limit, which it applies only after reading the header
@@ -22,7 +22,7 @@ _TEXT_BYTES = 64  # about what Python needs for one string
 def read_npy(path: PathLike) -> Any:
     """The one array of a .npy file."""
     data = read_bytes(path, limits.BINARY_BYTES)
-    with parsing(".npy"):
+    with report_damage(".npy"):
         return _array(io.BytesIO(data), limits.Budget())
 
 
@@ -32,7 +32,7 @@ def read_npz(path: PathLike) -> Variables:
 
     variables: Variables = {}
     budget = limits.Budget()
-    with open_regular(path) as source, parsing(".npz"), zipfile.ZipFile(source) as archive:
+    with open_regular(path) as source, report_damage(".npz"), zipfile.ZipFile(source) as archive:
         for member in archive.infolist():
             name = member.filename.removesuffix(".npy")
             if name in variables:

@@ -18,7 +18,7 @@ from bisimlqr.files.formats.variables import (
     Cells,
     Unread,
     Variables,
-    grid_places,
+    grid_indices,
     struct_array,
 )
 
@@ -71,7 +71,7 @@ class _Reader:
         if kind == "cell":
             shape = self.shape()
             items = [self.named(depth + 1)[1] for _ in range(math.prod(shape))]
-            return Cells(items, grid_places(shape))
+            return Cells(items, grid_indices(shape))
         if kind in ("struct", "scalar struct"):
             shape, fields = self.shape(), self.fields(depth)
             return struct_array(fields, shape) if kind == "struct" and fields else fields
@@ -102,12 +102,12 @@ class _Reader:
         values: Any = np.array(words, dtype=np.float64)
         if sparse:
             entries = values.reshape(-1, 4 if "complex" in kind else 3)
-            places, values = entries[:, :2].astype(int) - 1, entries[:, 2:].ravel()
+            indices, values = entries[:, :2].astype(int) - 1, entries[:, 2:].ravel()
         if "complex" in kind:
             values = values.view(np.complex128)
         if sparse or "diagonal" in kind:
             matrix = np.zeros(shape, values.dtype)
-            matrix[tuple(places.T) if sparse else np.diag_indices(min(shape))] = values
+            matrix[tuple(indices.T) if sparse else np.diag_indices(min(shape))] = values
             return matrix
         values = values.reshape(shape, order="C" if by_rows else "F")
         return values != 0 if "bool" in kind else values

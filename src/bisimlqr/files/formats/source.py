@@ -30,17 +30,17 @@ def naming_file(path: PathLike) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def parsing(kind: str) -> Iterator[None]:
+def report_damage(kind: str) -> Iterator[None]:
     """Report as damage whatever a binary parser raises, since none documents its errors."""
     try:
         yield
     except BisimLQRError:
         raise
     except Exception as error:
-        raise damaged(kind) from error
+        raise damaged_file_error(kind) from error
 
 
-def damaged(kind: str) -> FileFormatError:
+def damaged_file_error(kind: str) -> FileFormatError:
     """The error for a binary file that breaks the rules of its format."""
     return FileFormatError(f"This is not a whole {kind} file: it may be damaged. Save it again.")
 

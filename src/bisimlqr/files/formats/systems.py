@@ -35,16 +35,16 @@ def from_object(kind: str, fields: Variables) -> Any:
     if isinstance(data, Cells):
         shared.pop("Name_", None)  # it is the array's
     systems = [_system(shared | one) for one in listed(data)]
-    for place, system in enumerate(systems):
+    for index, system in enumerate(systems):
         if isinstance(grid := system.pop("SamplingGrid", None), dict):
-            system["SamplingGrid"] = _grid_point(grid, place, len(systems))
+            system["SamplingGrid"] = _grid_point(grid, index, len(systems))
         elif not is_absent(grid):
             system["SamplingGrid"] = Unread()
     if not all(isinstance(one.get(key), np.ndarray) for one in systems for key in ("A", "B", "Ts")):
         return Unread(kind)
     if any(one[key].ndim > 2 for one in systems for key in "AB"):  # a model is one plant
         return Unread(kind)
-    return Cells(systems, data.places) if isinstance(data, Cells) else systems[0]
+    return Cells(systems, data.indices) if isinstance(data, Cells) else systems[0]
 
 
 def _grid_in(properties: Variables) -> Any:
@@ -57,13 +57,13 @@ def _grid_in(properties: Variables) -> Any:
     return Unread()
 
 
-def _grid_point(grid: Variables, place: int, n_models: int) -> Variables:
+def _grid_point(grid: Variables, index: int, n_models: int) -> Variables:
     """One model's values in a SamplingGrid, whose fields have the shape of the model array.
 
     Any other field keeps its name, so that no variable of the workspace stands in for it.
     """
     return {
-        name: values.ravel(order="F")[place : place + 1]
+        name: values.ravel(order="F")[index : index + 1]
         if isinstance(values, np.ndarray) and values.size == n_models
         else Unread()
         for name, values in grid.items()

@@ -36,9 +36,9 @@ def read_text(
     """The text with plain line ends, and a note if its encoding had to be assumed."""
     data = read_bytes(path, max_bytes)
     notes = []
-    marked = _marked_encoding(data)
+    marked = _detect_encoding(data)
     if encoding is not None:
-        text = _decode(data, _agreed_encoding(encoding, marked))
+        text = _decode(data, _check_encoding(encoding, marked))
     elif marked or _seems_utf8(data):
         text = _decode(data, marked or "utf-8")
     else:
@@ -57,7 +57,7 @@ def parse_json(text: str, *, fleet: bool = False) -> Any:
     if fleet:
         _check_size(bare)
     try:
-        return json.loads(text, object_pairs_hook=_without_repeats)
+        return json.loads(text, object_pairs_hook=_reject_duplicate_keys)
     except FileFormatError:
         raise
     except ValueError as error:
@@ -81,7 +81,7 @@ def parse_toml(text: str) -> dict[str, Any]:
         raise _syntax_error("TOML", error, text) from None
 
 
-def _marked_encoding(data: bytes) -> str | None:
+def _detect_encoding(data: bytes) -> str | None:
     """The encoding that a byte-order mark declares, or that the zero bytes of UTF-16 show."""
     for name in _UNICODE:
         if data.startswith("\ufeff".encode(name)):
@@ -91,7 +91,7 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _agreed_encoding(encoding: str, marked: str | None) -> str:
+def _check_encoding(encoding: str, marked: str | None) -> str:
     try:
         "".encode(encoding)  # unlike a look-up, this refuses codecs such as zlib
         family = codecs.lookup(encoding).name.removesuffix("-sig")
@@ -139,10 +139,10 @@ def _check_size(bare: str) -> None:
         (bare.count(","), limits.ENTRIES, "entries"),
     ):
         if count > 1.1 * limit:  # a nearer count is left to the exact check
-            raise limits.too_many(f"about {count:,} {what}", limit)
+            raise limits.too_large_error(f"about {count:,} {what}", limit)
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _reject_duplicate_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     table = dict(pairs)
     if len(table) < len(pairs):
         [(key, _)] = Counter(key for key, _ in pairs).most_common(1)
@@ -152,8 +152,8 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _syntax_error(kind: str, error: ValueError, text: str) -> FileFormatError:
     message = f"This is not valid {kind}: {shorten(str(error), 160)}."
-    if place := re.search(r"line (\d+),? column \d+[^']*$", str(error)):
-        number = int(place[1])
+    if found := re.search(r"line (\d+),? column \d+[^']*$", str(error)):
+        number = int(found[1])
         line = "".join(text.split("\n", number)[number - 1 : number]).strip()
         message += f" The line reads {quote(line[:10_000])}."
         if "\u00a0" in line:

@@ -17,7 +17,7 @@ from bisimlqr.errors import FileFormatError
 from bisimlqr.files.formats import limits
 
 Variables: TypeAlias = dict[str, Any]
-Place: TypeAlias = tuple[int, ...]
+GridIndex: TypeAlias = tuple[int, ...]
 
 PICKLED, TOO_LARGE, DAMAGED = "<pickled>", "<too large>", "<damaged>"
 _CAUSES = {
@@ -37,34 +37,34 @@ class Unread:
 
     @property
     def cause(self) -> str | None:
-        """Why it was not read, as a predicate for the variable's name; None for an object."""
+        """Why it was not read, as words that follow the variable's name; None for an object."""
         return _CAUSES.get(self.kind)
 
 
 class Cells(list[Any]):
-    """The items of an array in MATLAB's order, each with its place along the axes that matter."""
+    """The items of an array in MATLAB's order, each with its index along the axes longer than 1."""
 
-    def __init__(self, items: Iterable[Any], places: Sequence[Place]) -> None:
-        """There must be as many places as items."""
+    def __init__(self, items: Iterable[Any], indices: Sequence[GridIndex]) -> None:
+        """There must be as many indices as items."""
         super().__init__(items)
-        self.places = places
+        self.indices = indices
 
 
 class System(dict[str, Any]):
     """A state-space object, as a struct with fields of our own naming."""
 
 
-def grid_places(shape: Sequence[int]) -> list[Place]:
+def grid_indices(shape: Sequence[int]) -> list[GridIndex]:
     """Every index into `shape` in MATLAB's order, counted from 1, without the axes of length 1."""
     axes = [size for size in shape if size != 1]
-    return [tuple(k + 1 for k in place[::-1]) for place in np.ndindex(*axes[::-1])]
+    return [tuple(k + 1 for k in index[::-1]) for index in np.ndindex(*axes[::-1])]
 
 
 def struct_array(columns: dict[str, list[Any]], shape: Sequence[int]) -> Any:
     """A struct, or `Cells` of them, from each field's values."""
     count = math.prod(shape)
     structs = [{name: values[k] for name, values in columns.items()} for k in range(count)]
-    return structs[0] if count == 1 else Cells(structs, grid_places(shape))
+    return structs[0] if count == 1 else Cells(structs, grid_indices(shape))
 
 
 def listed(value: Any) -> list[Any]:
