@@ -69,6 +69,19 @@ def test_the_scales_are_saved_and_checked(tmp_path, scales, words):
     assert words in " ".join(bl.verify(bl.load_proof(path)).failures)
 
 
+@pytest.mark.parametrize(
+    "scales", [[1, 1], [-1, 1], [0, 1], [1e-170, 1e-170], [5e-324, 1], [1e154, 1e154], [1e308, 1]]
+)
+def test_no_scales_prove_a_false_margin(tmp_path, scales):
+    bl.save_proof(bl.prove(coupled(R=1), K), path := tmp_path / "proof.json")
+    saved = json.loads(path.read_text())
+    peak = saved["claims"]["peak"]
+    n_boxes = len(peak["boxes"])
+    peak |= {"scales": [scales] * n_boxes, "bounds": [0.999 * peak["worst"]] * n_boxes}
+    path.write_text(json.dumps(saved))
+    assert "does not prove a peak" in " ".join(bl.verify(bl.load_proof(path)).failures)
+
+
 def test_one_input_saves_no_scales(tmp_path):
     proof = bl.prove(bl.FormulaModel("a", 1, 1, 1, ranges={"a": (0.9, 1.1)}), 0.6)
     bl.save_proof(proof, path := tmp_path / "proof.json")

@@ -83,7 +83,7 @@ class Trajectory:
 
 
 def stated_objective(trajectory: Trajectory) -> str | None:
-    """What the optimiser minimised. For a built-in one the name decides, as in older files."""
+    """What the optimiser minimised. Older files lack `minimizes`, so a built-in name decides."""
     built_in = {"newton": "mean-cost", "policy-gradient": "mean-cost", "minimax": "worst-ratio"}
     return built_in.get(trajectory.optimizer, trajectory.minimizes)
 
@@ -125,16 +125,18 @@ class Optimizer(Component):
 
     @abstractmethod
     def steps(self, start: Evaluation) -> Steps:
-        """Yield ``start.at(gain)`` for each new gain; return when there is no more to do.
+        """Yield ``start.at(gain)`` for each new gain, and return a `Status` or None.
 
-        If it returns None, the status is `Status.CONVERGED` where the gain is stationary for the
-        stated objective (for either, if none is stated), and `Status.STALLED` otherwise. An
-        optimiser with another objective returns its own verdict. Being a generator, the method
-        keeps any state in its own variables, so the optimiser stays a frozen set of options.
+        `start` is stable, and each gain must be finite and have the shape of ``start.gain``. Keep
+        any state in local variables, since one optimiser serves many runs.
+
+        None lets `run` decide: `Status.CONVERGED` if the last gain is stationary for `minimizes`,
+        and `Status.STALLED` if not. Where `minimizes` is None, it may be stationary for the mean
+        cost or for the worst ratio. An optimiser with any other objective must return a `Status`.
         """
 
     def objective_at(self, point: Evaluation) -> float:
-        """The value by which starts are compared: the stated objective, or else the mean cost."""
+        """The number that ranks stable gains, least first: `minimizes`, or else the mean cost."""
         return float(point.ratios.max()) if self.minimizes == "worst-ratio" else point.mean_cost
 
     @final

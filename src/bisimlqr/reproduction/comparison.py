@@ -15,11 +15,11 @@ _NOTHING = "no fleet finished"
 def claims(results: Mapping[str, Result]) -> Table:
     """Each number that the paper reports, with ours and whether the two agree."""
     pendulums = results["pendulums"]
-    baseline = _final_values(pendulums, "baseline")
+    baseline, paper = _final_values(pendulums, "baseline"), 2.3e6
     rows = [
         _limit_row("pendulum: largest gap", pendulums, "gaps", 0.15),
         _limit_row("pendulum: largest b_i", pendulums, "bisimulation", 3),
-        _row("pendulum: baseline", "2.3e6", baseline, lambda ours: 0.1 < ours / 2.3e6 < 10),
+        _row("pendulum: baseline", number(paper), baseline, lambda ours: 0.1 < ours / paper < 10),
         _reduction_row("pendulum: reduction", pendulums, 99.9998),
     ]
     for label, prefix in ("unicycle", ""), ("near unicycle", "near-"):
