@@ -1,5 +1,7 @@
 """Linear algebra on stacks of matrices, where one bad matrix gives NaN and spares the rest."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, TypeAlias
 

@@ -197,6 +197,11 @@ def cost_ratios(costs: Array, least: Array) -> Array:
     return np.where(costs > least, costs / least, 1.0)
 
 
+def mean_cost_ratio(tasks: TaskSet, costs: Array, least: Array) -> float:
+    """`cost_ratios` of the means, weighted by importance."""
+    return float(cost_ratios(mean_over(tasks, costs), mean_over(tasks, least)))
+
+
 def mean_line(analysis: Analysis) -> str:
     """The mean cost, with enough digits to compare two designs."""
     cost, lost = number(analysis.mean_cost, 9), loss(mean_ratio(analysis))
@@ -292,15 +297,11 @@ def measures_line(analysis: Analysis) -> list[str]:
     return [f"Proved bound over real loss, by measure: {', '.join(parts)}."]
 
 
-@np.errstate(all="ignore")
 def advise_next_step(analysis: Analysis) -> str:
     """One sentence on how to lower the largest avoidable cost, or else on how to go on."""
     tasks, run = analysis.tasks, analysis.trajectory
     if run and run.status is Status.UNMET:
         return "Next: ask for less, or allow more with --schedule, --order or bisimlqr partition."
-
-    def mean_ratio(costs: np.ndarray, least: np.ndarray) -> float:
-        return float(np.nan_to_num(mean_over(tasks, costs) / mean_over(tasks, least), nan=1))
 
     if run is None:
         causes = {"leave out --gain, to see what a designed gain loses": analysis.ratios.max()}
@@ -312,10 +313,10 @@ def advise_next_step(analysis: Analysis) -> str:
             ways = f"--optimizer minimax lowers the worst loss, and {ways}"
         causes = {ways: analysis.ratios.max()}
     if is_lqg(tasks):
-        order = mean_ratio(analysis.optimal_costs, analysis.lqg_costs)
+        order = mean_cost_ratio(tasks, analysis.optimal_costs, analysis.lqg_costs)
         causes["a higher --order would lower the costs"] = order
     elif tasks.restricted:
-        restriction = mean_ratio(analysis.optimal_costs, analysis.state_feedback_costs)
+        restriction = mean_cost_ratio(tasks, analysis.optimal_costs, analysis.state_feedback_costs)
         causes["more sensors, or --order, would lower the costs"] = restriction
     if causes and max(causes.values()) > _NOTABLE:
         return f"Next: {max(causes, key=lambda advice: causes[advice])}."

@@ -11,7 +11,7 @@ from bisimlqr._support.arrays import Array, Index, read_only
 from bisimlqr._support.tables import Block, Table, as_html, as_text, loss, number
 from bisimlqr._support.text import counted, listing, quote
 from bisimlqr.analysis.cautions import review_loops
-from bisimlqr.analysis.result import cost_ratios
+from bisimlqr.analysis.result import cost_ratios, mean_cost_ratio
 from bisimlqr.analysis.wording import behaviour_line, law_lines
 from bisimlqr.controller.controller import Controller
 from bisimlqr.controller.gains import members_of
@@ -84,8 +84,7 @@ class Partition:
     @property
     def mean_ratio(self) -> float:
         """The mean cost over the mean of the own best costs."""
-        means = (mean_over(self.tasks, X) for X in (self.costs, self.optimal_costs))
-        return float(cost_ratios(*means))
+        return mean_cost_ratio(self.tasks, self.costs, self.optimal_costs)
 
     @property
     def worst_ratio(self) -> float:
@@ -142,7 +141,7 @@ def partition_blocks(
 def _restriction_line(found: Partition) -> list[str]:
     """The loss that no number of groups can win back, if there is any."""
     tasks, costs = found.tasks, (found.optimal_costs, found.state_feedback_costs)
-    each, mean = cost_ratios(*costs), float(cost_ratios(*(mean_over(tasks, X) for X in costs)))
+    each, mean = cost_ratios(*costs), mean_cost_ratio(tasks, *costs)
     line = (
         f"Before any sharing, the restriction costs {loss(mean)} against feeding back every state, "
         f"and {quote(tasks.names[each.argmax()])} the most: {loss(each.max())}."

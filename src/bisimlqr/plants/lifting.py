@@ -18,6 +18,7 @@ from bisimlqr.structure.lift import (
     Layout,
     Matrices,
     arrivals,
+    cut_at_inputs,
     lift,
     noise_paths,
     with_limit_weights,
@@ -162,19 +163,12 @@ def with_noise_paths(tasks: _S) -> _S:
 
 
 def at_plant_inputs(tasks: Stacks, G: Array) -> tuple[Array, Array]:
-    """B and G of the loop as it is cut at the plant's own inputs.
-
-    Behind a delay those are entries of the queue. An actuator's fault does not reach what the
-    controller remembers having asked for, nor the controller's own states.
-    """
+    """`cut_at_inputs` for a fleet, with one G for each task."""
     structure = tasks._structure
     if not (structure.delay or structure.order):
         return tasks.B, G
-    layout = layout_of(tasks)
-    late, at_once = arrivals(structure, layout)
-    B = tasks.A @ late.mT + tasks.B @ at_once.mT
-    B[:, layout.n_states :] = 0
-    return B, np.broadcast_to(at_once @ G - late, B.mT.shape)
+    B, G = cut_at_inputs(plants_of(tasks).B, G, structure, layout_of(tasks))
+    return B, np.broadcast_to(G, B.mT.shape)
 
 
 def schedule_values(tasks: Stacks, structure: Structure) -> Array:

@@ -28,7 +28,7 @@ from bisimlqr.plants.lifting import full_structure, layout_of, plants_of
 from bisimlqr.plants.stacks import replace_unchecked
 from bisimlqr.proofs.check import Loop, inner_product
 from bisimlqr.proofs.dissipation import Feedback
-from bisimlqr.structure.lift import Matrices, arrivals, lift, noise_paths, with_limit_weights
+from bisimlqr.structure.lift import Matrices, cut_at_inputs, lift, noise_paths, with_limit_weights
 from bisimlqr.structure.structure import PLAIN, Structure
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -91,10 +91,7 @@ class Family:
             loop = Loop(loop.F, loop.W, sigma0 + L @ V @ L.T, inner_product(R @ fed, fed @ V))
         if not (self.structure.delay or self.structure.order):
             return Feedback(loop, B, N - GR, R, B, G)
-        # As in `at_plant_inputs`: an actuator's error moves the plant, and no state of memory.
-        late, at_once = arrivals(self.structure, layout)
-        into_plant = np.eye(self.middle.n_states, layout.n_states)
-        return Feedback(loop, B, N - GR, R, into_plant @ plants.B, at_once @ G - late)
+        return Feedback(loop, B, N - GR, R, *cut_at_inputs(plants.B, G, self.structure, layout))
 
     def _scheduled(self, K: Array, parameters: Mapping[str, Taylor]) -> Taylor:
         """The gain that a schedule gives over boxes, or K itself."""

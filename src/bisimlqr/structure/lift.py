@@ -87,6 +87,17 @@ def arrivals(structure: Structure, layout: Layout) -> tuple[Array, Array]:
     return late, (_each(delays) == 0) * np.eye(m, m + structure.order)
 
 
+def cut_at_inputs(B: Any, G: Any, structure: Structure, layout: Layout) -> tuple[Any, Any]:
+    """B and G of the loop cut at the plant's inputs, from the plant's B and the lifted state gain.
+
+    Behind a delay those inputs are entries of the queue. An actuator's error moves the plant, but
+    not what the controller remembers having asked for, nor the controller's own states.
+    """
+    late, at_once = arrivals(structure, layout)
+    into_plant = np.eye(layout.n_states + structure.n_memory, layout.n_states)
+    return into_plant @ B, at_once @ G - late
+
+
 def sensor_matrix(C: Any, structure: Structure, n_states: int) -> Any:
     """The matrix that gives the controller's sensors from the plant's state."""
     sensors = structure.sensors
