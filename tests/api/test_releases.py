@@ -1,8 +1,11 @@
 """Programs that were written against a release keep working. The records are never regenerated."""
 
+import inspect
 import json
+import re
 from pathlib import Path
 
+import attrs
 import pytest
 from api.surface import losses, surface
 
@@ -59,3 +62,14 @@ def test_a_changed_default_and_a_new_hook_are_noticed(monkeypatch):
         "bisimlqr.analyze: optimizer was 'newton' by default, and is now 'minimax'",
         "bisimlqr.Backend now requires a subclass to define warm_up",
     }
+
+
+def test_public_signatures_print_readably():
+    for name in bl.__all__:
+        value = getattr(bl, name)
+        members = inspect.getmembers(value, inspect.isfunction) if inspect.isclass(value) else []
+        for one in value, *(member for key, member in members if not key.startswith("_")):
+            if inspect.isfunction(one) or attrs.has(one):
+                text = str(inspect.signature(one))
+                assert len(text) < 1000, name
+                assert not re.search(r"numpy\._typing|[( ]_\w+:", text), name

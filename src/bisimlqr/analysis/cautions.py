@@ -17,7 +17,6 @@ from bisimlqr.analysis.trial_warnings import trial_warnings
 from bisimlqr.controller.controller import Controller, Gain
 from bisimlqr.controller.gains import one_or_each
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, stable_loops
-from bisimlqr.plants.lifting import plants_of
 from bisimlqr.requirements.poles import MinDamping
 from bisimlqr.requirements.wording import failures, unmet_text
 from bisimlqr.responses.behaviour import behaviour, damping_of, logs, loop_poles, phase_margins
@@ -127,7 +126,7 @@ def _ringing_warnings(loops: Evaluation) -> list[str]:
     tasks, z = loops.tasks, loop_poles(loops)
     if any(isinstance(one, MinDamping) for one in tasks.requirements):
         return []
-    own, damping = poles(plants_of(tasks).A)[:, None], damping_of(z)
+    own, damping = poles(tasks._plants.A)[:, None], damping_of(z)
     alike = np.isclose(np.abs(logs(own).imag), np.abs(logs(z).imag)[..., None], rtol=0.25, atol=0)
     inherited = (alike & (damping_of(own) <= 2 * damping[..., None])).any(axis=2)
     k, pole = np.unravel_index(np.where(inherited, 1, damping).argmin(), z.shape)

@@ -11,7 +11,6 @@ from bisimlqr._support.tables import number
 from bisimlqr._support.text import listing
 from bisimlqr.controller.controller import Controller, Origin
 from bisimlqr.models.survey import corners, spread_points
-from bisimlqr.plants.lifting import names_of
 from bisimlqr.tasks.task_set import TaskSet
 
 LAW = "xi+ = A xi + B y, u = C xi + D y"
@@ -43,7 +42,7 @@ def dynamics_lines(tasks: TaskSet, gain: Array) -> list[str]:
     controller = tasks.controller(gain)
     if kept := [one for one in structure.columns[: -structure.order] if one.kind == "memory"]:
         lines.append(
-            f"Here y includes {listing(names_of(tasks).of(kept))}. The C header and state_space() "
+            f"Here y includes {listing(tasks._names.of(kept))}. The C header and state_space() "
             "keep such memory as further states, and read only the sensors."
         )
     if len(controller.sensor_names) == len(controller.actuator_names) == 1 and not tasks.schedule:

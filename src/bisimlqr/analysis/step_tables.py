@@ -9,7 +9,6 @@ from bisimlqr._support.tables import Block, Table, number
 from bisimlqr._support.text import listing, quote
 from bisimlqr.controller.controller import Controller
 from bisimlqr.controller.law import weights_of
-from bisimlqr.plants.lifting import names_of, plants_of
 from bisimlqr.responses.simulation import beyond_limits
 from bisimlqr.responses.step_responses import MOST_STEPS, StepResponse
 from bisimlqr.tasks.task_set import TaskSet
@@ -19,7 +18,7 @@ MOST_INPUTS = 3  # in a table or a picture
 
 def rank_inputs_by_use(response: StepResponse, tasks: TaskSet) -> list[int]:
     """The indices of the inputs: first those nearest their limits, then those that cost most."""
-    limits, weights = tasks._structure.saturation, plants_of(tasks).R.diagonal(axis1=1, axis2=2)
+    limits, weights = tasks._structure.saturation, tasks._plants.R.diagonal(axis1=1, axis2=2)
     peaks = np.where(np.isfinite(response.peak_inputs), response.peak_inputs, 0).max(axis=0)
     reach = np.abs(limits).max(axis=1) if limits else np.inf
     return [*map(int, np.lexsort((-peaks * typical(weights), -peaks / reach)))]
@@ -28,14 +27,14 @@ def rank_inputs_by_use(response: StepResponse, tasks: TaskSet) -> list[int]:
 def step_table(response: StepResponse, tasks: TaskSet, rows: list[int]) -> Table:
     """The figures of the chosen tasks. Of many inputs, it shows those that are used most."""
     structure, inputs = tasks._structure, sorted(rank_inputs_by_use(response, tasks)[:MOST_INPUTS])
-    tracked = names_of(tasks).of(list(structure.tracked))
+    tracked = tasks._names.of(list(structure.tracked))
     others = np.flatnonzero(response.set_points == 0)
     extras = [(f"peak {tracked[j]}", response.peak_signals[:, j]) for j in others]
     extras += [(f"peak {tasks.input_names[i]}", response.peak_inputs[:, i]) for i in inputs]
     if structure.saturation:
         extras.append(("time at a limit", response.clipped_times))
 
-    unstable = spectral_radius(plants_of(tasks).A) > 1 + 1e-9
+    unstable = spectral_radius(tasks._plants.A) > 1 + 1e-9
 
     def cells(k: int) -> list[str]:
         # An input that never leaves the limit 0 keeps the signal at 0, which has no overshoot.

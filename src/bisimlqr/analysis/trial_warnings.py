@@ -6,7 +6,6 @@ from bisimlqr._support.arrays import spectral_radius
 from bisimlqr._support.tables import number
 from bisimlqr._support.text import counted, quote
 from bisimlqr.controller.controller import Controller
-from bisimlqr.plants.lifting import plants_of
 from bisimlqr.responses.trials import Event, Failure, Fault, trial_failures
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -60,7 +59,7 @@ def _fault(failure: Failure, tasks: TaskSet, controller: Controller) -> str:
 
 def _remedy(failure: Failure, tasks: TaskSet, controller: Controller) -> str:
     structure, grave = controller._structure, failure.fault < Fault.OFFSET
-    if grave and spectral_radius(plants_of(tasks[[failure.task]]).A)[0] > 1 + 1e-9:
+    if grave and spectral_radius(tasks[[failure.task]]._plants.A)[0] > 1 + 1e-9:
         return (
             "A limited input holds an unstable plant only near its operating point: keep steps and "
             "disturbances smaller, or widen the limits."

@@ -7,7 +7,7 @@ from bisimlqr._support.tables import format_rounded_down, gain_lines, number
 from bisimlqr._support.text import counted, shorten_apart
 from bisimlqr.analysis.dynamics import LAW, controller_matrices, dynamics_lines
 from bisimlqr.controller.controller import Controller
-from bisimlqr.plants.lifting import full_structure, layout_of
+from bisimlqr.plants.lifting import full_structure
 from bisimlqr.plants.stacks import given_names
 from bisimlqr.responses.behaviour import phase_margins
 from bisimlqr.structure.structure import Signal, Structure
@@ -40,7 +40,7 @@ def named_by_values(tasks: TaskSet) -> bool:
 
 def size_text(tasks: TaskSet) -> str:
     """The plant, then the controller's memory: ``4 states, 1 input, 3 outputs, 1 integrator``."""
-    structure, layout = full_structure(tasks), layout_of(tasks)
+    structure, layout = full_structure(tasks), tasks._layout
     sizes = [counted(layout.n_states, "state"), counted(layout.n_actuators, "input")]
     if letter(tasks) == "y":
         sizes.append(counted(len(structure.sensors), "output"))
@@ -61,7 +61,7 @@ def signals(tasks: TaskSet) -> tuple[str, ...]:
 
 def letter(tasks: TaskSet) -> str:
     """The letter x where the gain acts on the whole state, and else y."""
-    return _letter(full_structure(tasks), layout_of(tasks).n_states)
+    return _letter(full_structure(tasks), tasks._layout.n_states)
 
 
 def _letter(structure: Structure, n_states: int) -> str:

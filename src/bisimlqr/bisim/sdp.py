@@ -1,5 +1,7 @@
 """What the built-in solvers share: their options, and one convex problem per rate."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any, ClassVar, cast
 
@@ -26,7 +28,7 @@ def _resolve_backend(choice: str | Backend) -> Backend:
     return known or resolve(Backend, choice)
 
 
-def _check_backend(solver: object, field: "attrs.Attribute[Any]", choice: str | Backend) -> None:
+def _check_backend(solver: object, field: attrs.Attribute[Any], choice: str | Backend) -> None:
     if isinstance(choice, str) and choice not in _BUILT_IN:
         one_of(*available(Backend))(solver, field, choice)
     _resolve_backend(choice)

@@ -16,7 +16,6 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, equilibration, poles, spectral_radius, typical
 from bisimlqr.errors import BisimLQRWarning, InvalidTaskError
-from bisimlqr.plants.lifting import plants_of
 from bisimlqr.plants.stacks import Stacks, state_gain
 from bisimlqr.structure.structure import Structure
 from bisimlqr.structure.wiring import wiring_of
@@ -120,7 +119,7 @@ def _speed_and_units(
                 "find it again, give the plants to assess, and save the controller from there."
             )
         return 0.5, equilibration(np.abs(gains).max(axis=0)[None])[0].ravel()
-    units = typical(plants_of(tasks).R.diagonal(axis1=1, axis2=2))
+    units = typical(tasks._plants.R.diagonal(axis1=1, axis2=2))
     if not structure.order:
         return 0.5, units
     sizes = np.sort(np.abs(poles(tasks.A - tasks.B @ state_gain(tasks, gains[labels]))))

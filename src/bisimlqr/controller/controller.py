@@ -1,5 +1,7 @@
 """A controller as one value: its gain, and all that is needed to run it."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any, NamedTuple, TypeAlias, final
 
@@ -16,7 +18,7 @@ from bisimlqr.controller.gains import Grouped, as_groups, group_gains
 from bisimlqr.controller.law import Law, Tables, law_at
 from bisimlqr.controller.set_point_weights import set_point_weights
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
-from bisimlqr.plants.lifting import full_structure, layout_of, names_of, schedule_values
+from bisimlqr.plants.lifting import full_structure, schedule_values
 from bisimlqr.plants.stacks import Stacks, common_step
 from bisimlqr.plants.systems import control_system
 from bisimlqr.structure.checks import require_integrated_weights
@@ -130,7 +132,7 @@ class Controller:
         signals = self._names.memory, self.sensor_names, self.actuator_names
         return control_system(self.state_space(values, group), self.dt, *signals, "controller")
 
-    def start(self) -> "RunningController":
+    def start(self) -> RunningController:
         """The controller at rest, to be stepped through time as its C header would be.
 
         Examples
@@ -147,7 +149,7 @@ class Controller:
         structure, tasks, tables = self._structure, self._origin.tasks, self._origin.tables
         require_integrated_weights(structure, self._names)
         labels = np.zeros(len(tasks or ()), np.intp) if self.labels is None else self.labels
-        dt = float(np.asarray(layout_of(tasks).dt).mean()) if tasks else self.dt or 1.0
+        dt = float(np.asarray(tasks._layout.dt).mean()) if tasks else self.dt or 1.0
         if structure.anti_windup_states:
             L = tables.anti_windup
             if L is None or not suits_gain(structure, self.gains, dt, L):
@@ -288,14 +290,14 @@ def controller_for(tasks: Stacks, gain: Any) -> Controller:
     labels, gains = (None, group_gains(tasks, gain)) if groups is None else groups
     one_dt = len({dt or 1.0 for dt in tasks._dts}) == 1
     origin = Origin(tasks.names, tasks._delays, one_dt, tasks)
-    structure, names = full_structure(tasks), names_of(tasks)
+    structure, names = full_structure(tasks), tasks._names
     return Controller(gains, labels, common_step(tasks), structure, names, origin)
 
 
 def law_on(tasks: Stacks, structure: Structure, gains: Array, tables: Tables, groups: Index) -> Law:
     """The law as it runs on each task, which belongs to one of these groups."""
     values = schedule_values(tasks, structure)
-    return law_at(structure, gains, tables, groups, values, layout_of(tasks).dt)
+    return law_at(structure, gains, tables, groups, values, tasks._layout.dt)
 
 
 def integrator_step(controller: Controller) -> float:

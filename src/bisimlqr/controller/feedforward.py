@@ -5,7 +5,7 @@ import numpy as np
 from bisimlqr._support.arrays import EPS, Array, Index, Mask, equilibration
 from bisimlqr._support.text import counted, listing, quote
 from bisimlqr.errors import InvalidTaskError
-from bisimlqr.plants.lifting import full_structure, names_of, plants_of, schedule_values
+from bisimlqr.plants.lifting import full_structure, schedule_values
 from bisimlqr.plants.stacks import Stacks, rows_at, shares
 from bisimlqr.structure.lift import sensor_matrix
 from bisimlqr.structure.structure import Signal
@@ -18,7 +18,7 @@ def feedforward(tasks: Stacks, labels: Index) -> Array:
 
     They are the mean over each group's tasks, or with a schedule their least-squares fit.
     """
-    structure, plants, steady = full_structure(tasks), plants_of(tasks), steady_states(tasks)
+    structure, plants, steady = full_structure(tasks), tasks._plants, steady_states(tasks)
     n, factors = plants.n_states, structure.factors(schedule_values(tasks, structure))
     sensors = sensor_matrix(plants.C, structure, n) @ steady[:, :n]
     each = np.concatenate((sensors, steady[:, n:]), axis=1)
@@ -51,7 +51,7 @@ def steady_states(tasks: Stacks) -> Array:
 
     An integrated signal without a set point stays at 0, if the inputs can hold that too.
     """
-    structure, plants = full_structure(tasks), plants_of(tasks)
+    structure, plants = full_structure(tasks), tasks._plants
     tracked = [structure.sensor_for(signal) for signal in structure.tracked]
     summed = dict.fromkeys(map(structure.sensor_for, structure.integrated))
     others = [signal for signal in summed if signal.kind != "memory" and signal not in tracked]
@@ -67,7 +67,7 @@ def steady_states(tasks: Stacks) -> Array:
             )
         raise InvalidTaskError(
             f"Task {quote(tasks.names[held.argmin()])}: {counted(plants.n_inputs, 'input')} cannot "
-            f"hold {listing(names_of(tasks).of(tracked))} at any set point that is asked for. "
+            f"hold {listing(tasks._names.of(tracked))} at any set point that is asked for. "
             + remedy
         )
     return steady

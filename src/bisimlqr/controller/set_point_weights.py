@@ -11,7 +11,6 @@ from bisimlqr._support.batches import chunks
 from bisimlqr._support.powers import decay_steps, sample_steps, states_at
 from bisimlqr.controller.feedforward import signal_matrix
 from bisimlqr.controller.law import Law
-from bisimlqr.plants.lifting import plants_of
 from bisimlqr.plants.stacks import Stacks, state_gain
 
 _OVERSHOOT = 0.02
@@ -28,7 +27,7 @@ def set_point_weights(tasks: Stacks, gains: Array, labels: Index, law: Law) -> A
     structure = tasks._structure
     F = tasks.A - tasks.B @ state_gain(tasks, gains[labels])
     radii, (on_demands, on_memory) = spectral_radius(F), law.set_point_gains()
-    H = signal_matrix(plants_of(tasks), list(structure.tracked))
+    H = signal_matrix(tasks._plants, list(structure.tracked))
     summed = np.pad(on_memory, ((0, 0), (H.shape[2], 0), (0, 0)))
     overshoots = np.zeros((len(gains), len(structure.tracked), len(_SHARES)))
     for group, j in np.ndindex(overshoots.shape[:2]):

@@ -1,5 +1,7 @@
 """Second derivatives of the costs. A gain is flattened row by row."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 

@@ -1,5 +1,7 @@
 """The costs, gradients and optimality gaps of a fleet under a gain."""
 
+from __future__ import annotations
+
 import functools
 from typing import final
 
@@ -219,7 +221,7 @@ class Evaluation:
         """
         return bool(np.count_nonzero(np.isfinite(self.costs)) == len(self.costs))
 
-    def at(self, gain: Array) -> "Evaluation":
+    def at(self, gain: Array) -> Evaluation:
         """The same tasks under another gain, or one for each task, which it masks.
 
         It is meant for loops, so it checks only the shape.

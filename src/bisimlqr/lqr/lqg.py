@@ -12,7 +12,7 @@ from bisimlqr.lqr.loops import close_loops
 from bisimlqr.lqr.modes import require_visible
 from bisimlqr.lqr.riccati import Optima, own_optima
 from bisimlqr.lyapunov.auto import AUTO
-from bisimlqr.plants.lifting import at_order, full_structure, layout_of, plants_of
+from bisimlqr.plants.lifting import at_order, full_structure
 from bisimlqr.plants.stacks import replace_unchecked
 from bisimlqr.structure.lift import noise_paths, sensor_matrix
 from bisimlqr.structure.wiring import wiring_of
@@ -45,7 +45,7 @@ def lqg_costs(tasks: TaskSet, optima: Optima) -> Array:
 @np.errstate(all="ignore")
 def lqg_gains(tasks: TaskSet, optima: Optima) -> Array:
     """Each task's LQG controller, as a gain without a schedule at the order of the plant."""
-    tasks, layout = at_order(tasks, 0), layout_of(tasks)
+    tasks, layout = at_order(tasks, 0), tasks._layout
     C, V, L, S, G, G_v, _ = _own_lqg(tasks, optima)
     (s, n), wiring = C.shape[1:], wiring_of(full_structure(tasks), layout.n_actuators)
     # A sensor that is only integrated has no column in the gain, so u must do without it.
@@ -70,7 +70,7 @@ def lqg_gains(tasks: TaskSet, optima: Optima) -> Array:
 @np.errstate(all="ignore")
 def _own_lqg(tasks: TaskSet, optima: Optima) -> _Lqg:
     """The filters and regulators of a fleet of order 0."""
-    plants, structure, layout = plants_of(tasks), full_structure(tasks), layout_of(tasks)
+    plants, structure, layout = tasks._plants, full_structure(tasks), tasks._layout
     n, m = layout.n_states, layout.n_actuators
     C = sensor_matrix(plants.C, structure, n) * np.ones((len(tasks), 1, 1))
     V = tasks.noise / np.reshape(layout.cost_step, (-1, 1, 1))

@@ -1,5 +1,7 @@
 """The default Lyapunov solver."""
 
+from __future__ import annotations
+
 from typing import final
 
 import attrs

@@ -1,5 +1,7 @@
 """The interface of a Lyapunov solver."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from typing import ClassVar, final
 

@@ -1,5 +1,7 @@
 """The Lyapunov equation as a series, summed by repeated squaring."""
 
+from __future__ import annotations
+
 from typing import final
 
 import attrs

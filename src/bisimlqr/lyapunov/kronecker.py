@@ -1,5 +1,7 @@
 """The Lyapunov equation as one linear system."""
 
+from __future__ import annotations
+
 import functools
 from typing import final
 

@@ -1,5 +1,7 @@
 """The Lyapunov equation by SciPy's Bartels–Stewart solver."""
 
+from __future__ import annotations
+
 import contextlib
 import warnings
 from typing import final

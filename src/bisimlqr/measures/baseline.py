@@ -1,5 +1,7 @@
 """The measure that the paper compares against."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
@@ -100,7 +102,7 @@ class _FleetNorms(NamedTuple):
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, tasks: TaskSet) -> "_FleetNorms":
+    def of(cls, tasks: TaskSet) -> _FleetNorms:
         data, sigma0 = (tasks.A, tasks.B, tasks.Q, tasks.R), tasks.sigma0[:1]
         return cls(
             [spectral_norm(X).max() for X in (*data, sigma0)],

@@ -1,5 +1,7 @@
 """The measure ``envelope``, the tightest that has a certificate."""
 
+from __future__ import annotations
+
 from concurrent.futures import Executor
 from typing import final
 

@@ -1,5 +1,7 @@
 """The measure ``exact``: the true gradient gaps, which the other measures bound."""
 
+from __future__ import annotations
+
 from typing import final
 
 import attrs

@@ -1,5 +1,7 @@
 """A model whose entries are formulas."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, final

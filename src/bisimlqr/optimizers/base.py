@@ -1,5 +1,7 @@
 """The interface of an optimiser, and the one loop that drives them all."""
 
+from __future__ import annotations
+
 import enum
 import warnings
 from abc import abstractmethod

@@ -1,5 +1,7 @@
 """From tasks to a trajectory in one call."""
 
+from __future__ import annotations
+
 import warnings
 
 import attrs

@@ -1,5 +1,7 @@
 """A first gain that stabilises every task."""
 
+from __future__ import annotations
+
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
@@ -21,7 +23,7 @@ from bisimlqr.lqr.stacked_bfgs import radii_under, worst_radii
 from bisimlqr.optimizers.dynamic_starts import LqgStarts, affordable_starts
 from bisimlqr.optimizers.newton import descent
 from bisimlqr.optimizers.starting_points import StartingPoints, nearest_to_all
-from bisimlqr.plants.lifting import at_order, at_plant_inputs, layout_of
+from bisimlqr.plants.lifting import at_order, at_plant_inputs
 from bisimlqr.plants.stacks import replace_unchecked, state_gain
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
@@ -157,7 +159,7 @@ def _predicting_gains(points: StartingPoints) -> list[Array]:
     tasks, structure = points.tasks, points.tasks._structure
     if not structure.delay or radii_under(tasks, points.centre).max() < 1:
         return []
-    layout = layout_of(tasks)
+    layout = tasks._layout
     kept = ~np.isin(np.arange(tasks.n_states) - layout.n_states, structure.queue)
     undelayed = replace_unchecked(  # the queue is bypassed, and stays empty
         tasks,

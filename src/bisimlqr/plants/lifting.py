@@ -15,7 +15,6 @@ from bisimlqr.plants.stacks import (
     replace_unchecked,
 )
 from bisimlqr.structure.lift import (
-    Layout,
     Matrices,
     arrivals,
     cut_at_inputs,
@@ -28,21 +27,6 @@ from bisimlqr.structure.structure import Structure
 from bisimlqr.structure.wiring import SignalNames
 
 _S = TypeVar("_S", bound=Stacks)
-
-
-def layout_of(tasks: Stacks) -> Layout:
-    """The sizes and the timing of a fleet's plants."""
-    return tasks._layout
-
-
-def names_of(tasks: Stacks) -> SignalNames:
-    """The names of the signals."""
-    return tasks._names
-
-
-def plants_of(tasks: _S) -> _S:
-    """The plants."""
-    return tasks._plants
 
 
 def full_structure(tasks: Stacks) -> Structure:
@@ -111,7 +95,7 @@ def _plants_for(tasks: _S, structure: Structure) -> _S:
 
 def _lift(plants: Stacks, structure: Structure, delays: Index | None) -> Matrices:
     """`lift`, with a semidefinite Q, and with rows of C for every term of the schedule."""
-    layout = layout_of(plants)._replace(delays=structure.delay if delays is None else delays)
+    layout = plants._layout._replace(delays=structure.delay if delays is None else delays)
     matrices = lift(_matrices_of(plants), structure, layout)
     C = _by_terms(plants, structure, matrices.C)
     matrices = matrices._replace(Q=symmetric(matrices.Q), C=C)
@@ -140,7 +124,7 @@ def _noise_of(
         return structure, V if V.any() else None
     if tasks._noise is None:
         return attrs.evolve(structure, noise=None), None
-    old = names_of(tasks).of(full_structure(tasks).sensors)
+    old = tasks._names.of(full_structure(tasks).sensors)
     if new := [name for name in sensors if name not in old]:
         raise InvalidTaskError(
             f"The noise was given for the sensors {listing(old)}, but the controller is to read "
@@ -155,7 +139,7 @@ def with_noise_paths(tasks: _S) -> _S:
     """The fleet with the matrices through which its sensors' noise enters, at unit variance."""
     if tasks._noise is None:
         return tasks
-    structure, layout = full_structure(tasks), layout_of(tasks)
+    structure, layout = full_structure(tasks), tasks._layout
     # Where the cost is per unit of time, a sample's noise counts as its covariance over dt.
     root = semidefinite_root(tasks._noise / np.reshape(layout.cost_step, (-1, 1, 1)))
     D, M = noise_paths(structure, layout)
@@ -167,7 +151,7 @@ def at_plant_inputs(tasks: Stacks, G: Array) -> tuple[Array, Array]:
     structure = tasks._structure
     if not (structure.delay or structure.order):
         return tasks.B, G
-    B, G = cut_at_inputs(plants_of(tasks).B, G, structure, layout_of(tasks))
+    B, G = cut_at_inputs(tasks._plants.B, G, structure, tasks._layout)
     return B, np.broadcast_to(G, B.mT.shape)
 
 

@@ -13,7 +13,6 @@ from bisimlqr._support.parallel import Progress, map_pieces
 from bisimlqr.enclosures import boxes
 from bisimlqr.enclosures.taylor import Taylor, monomials
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, require_costs
-from bisimlqr.plants.lifting import layout_of
 from bisimlqr.proofs.claims import MARGIN, Attempt, Claim
 from bisimlqr.proofs.dissipation import Feedback
 from bisimlqr.proofs.family import Family
@@ -58,7 +57,7 @@ class Checker:
     @np.errstate(all="ignore")
     def scales(self, claim: Claim, points: Array) -> Array | None:
         """The D with which a margin is checked around each point; None if none is chosen."""
-        if claim is not MARGIN or layout_of(self.family.middle).n_actuators == 1:
+        if claim is not MARGIN or self.family.middle._layout.n_actuators == 1:
             return None
         parts = (points[part] for part in chunks(len(points), 2**16 // self.family.middle.A.size))
         at = (_feedback(self.family, self.K, some, _no_slopes(some), 0) for some in parts)

@@ -14,7 +14,6 @@ from bisimlqr.enclosures.taylor import Taylor
 from bisimlqr.errors import InvalidTaskError, SolverError
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.lqr.loops import STABLE_BELOW
-from bisimlqr.plants.lifting import plants_of
 from bisimlqr.proofs import candidates, check, dissipation
 from bisimlqr.proofs.candidates import Middles, at_middles, gramian
 from bisimlqr.proofs.check import Loop
@@ -162,7 +161,7 @@ class WeightedMargin(Margin):
     def of_task(self, loop: Evaluation) -> float:
         if not loop.stable:
             return np.inf
-        scales = np.sqrt(plants_of(loop.tasks).R.diagonal(axis1=1, axis2=2))
+        scales = np.sqrt(loop.tasks._plants.R.diagonal(axis1=1, axis2=2))
         return float(peak_gains(cut_loops(loop).scaled(scales), DISK_CENTRE).heights[0])
 
 

@@ -24,7 +24,7 @@ from bisimlqr.models.between import Between
 from bisimlqr.models.enclosable import Plants, Source
 from bisimlqr.models.formula_model import FormulaModel
 from bisimlqr.models.survey import corners, spread_points
-from bisimlqr.plants.lifting import full_structure, layout_of, plants_of
+from bisimlqr.plants.lifting import full_structure
 from bisimlqr.plants.stacks import replace_unchecked
 from bisimlqr.proofs.check import Loop, inner_product
 from bisimlqr.proofs.dissipation import Feedback
@@ -74,7 +74,7 @@ class Family:
 
     def feedback(self, K: Array, parameters: Mapping[str, Taylor]) -> Feedback:
         """The closed loops over boxes. Only the symmetric part of a weight counts."""
-        layout = layout_of(self.middle)
+        layout = self.middle._layout
         plants = Matrices(*self.source._enclose(parameters))
         plants = with_limit_weights(plants, self.structure, layout)
         A, B, Q, R, sigma0, C, N = map(Taylor.of, lift(plants, self.structure, layout))
@@ -121,7 +121,7 @@ def family_of(model: TaskModel) -> Family:
                 "covariance in each task."
             )
         if source.tasks._structure != PLAIN:
-            source = attrs.evolve(source, tasks=plants_of(source.tasks))
+            source = attrs.evolve(source, tasks=source.tasks._plants)
     if (
         isinstance(source, Source)
         and not changes

@@ -6,7 +6,6 @@ import numpy as np
 
 from bisimlqr._support.arrays import EPS, Array
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
-from bisimlqr.plants.lifting import layout_of
 from bisimlqr.proofs.checker import Checker
 from bisimlqr.proofs.claims import DECAY, MARGIN, Claim
 from bisimlqr.proofs.family import Family
@@ -61,6 +60,6 @@ def refutes(loop: Evaluation) -> bool:
 
 def _fails_for_every_scaling(requirement: Requirement, loop: Evaluation) -> bool:
     """Whether a requirement that fails does not just fail for want of a better D."""
-    if not isinstance(requirement, DiskMargin) or layout_of(loop.tasks).n_actuators == 1:
+    if not isinstance(requirement, DiskMargin) or loop.tasks._layout.n_actuators == 1:
         return True
     return bool(disk_ceilings(cut_loops(loop))[0] < requirement.disk)

@@ -15,7 +15,6 @@ from bisimlqr._support.powers import states_at
 from bisimlqr._support.text import counted, shorten_apart
 from bisimlqr.analysis.assessment import assess_own_gains
 from bisimlqr.lqr.evaluation import Evaluation
-from bisimlqr.plants.lifting import layout_of
 from bisimlqr.plants.stacks import common_step, state_gain
 from bisimlqr.report.figures import column_or_new
 from bisimlqr.report.labels import replace_missing_glyphs, worst_tasks
@@ -114,7 +113,7 @@ def usual_signals(loops: Evaluation) -> list[int]:
     tasks, G = loops.tasks, state_gain(loops.tasks, gains_in(loops))
     states = _shares(tasks.Q, loops.sigma)[: tasks.n_states - tasks._structure.n_memory]
     states[min(costliest_disturbance(loops).state, len(states) - 1)] = np.inf
-    inputs = _shares(tasks.R, G @ loops.sigma @ G.mT)[: layout_of(tasks).n_actuators]
+    inputs = _shares(tasks.R, G @ loops.sigma @ G.mT)[: tasks._layout.n_actuators]
     top_states = np.argsort(-states, kind="stable")[:_MOST_STATES]
     top_inputs = np.argsort(-inputs, kind="stable")[:_MOST_INPUTS] + tasks.n_states
     return sorted([*top_states.tolist(), *top_inputs.tolist()])

@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 
 from bisimlqr._support.text import shorten_apart
 from bisimlqr.analysis.step_tables import MOST_INPUTS, rank_by_step_response, rank_inputs_by_use
-from bisimlqr.plants.lifting import names_of
 from bisimlqr.report.figures import column_or_new
 from bisimlqr.report.labels import named_tasks, replace_missing_glyphs, task_labels
 from bisimlqr.report.style import GREY, INK, LITERAL, SMALL, legend_above, series_style, style_axes
@@ -43,7 +42,7 @@ def plot_steps(subject: Subject, response: StepResponse) -> list[Axes]:
         }
     inputs = sorted(rank_inputs_by_use(response, tasks)[:MOST_INPUTS])
     structure = tasks._structure
-    tracked, limits = names_of(tasks).of(list(structure.tracked)), structure.saturation
+    tracked, limits = tasks._names.of(list(structure.tracked)), structure.saturation
     shown = [stepped, *(j for j in range(len(tracked)) if j != stepped)][:_MOST_SIGNALS]
     names = [*(tracked[j] for j in shown), *(tasks.input_names[i] for i in inputs)]
     names, columns = (

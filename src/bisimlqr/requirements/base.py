@@ -1,5 +1,7 @@
 """The interface of a requirement, and what the built-in ones share."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from numbers import Real
 from typing import ClassVar, NamedTuple, cast, final

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from bisimlqr._support.arrays import Array, solve
 from bisimlqr.lqr.evaluation import Evaluation, stable_loops
-from bisimlqr.plants.lifting import layout_of
 from bisimlqr.registry import register
 from bisimlqr.requirements.base import Constraints, Limit
 from bisimlqr.responses.behaviour import damping_of, logs, loop_poles
@@ -60,7 +59,7 @@ class MaxTimeConstant(Limit):
 
     def constraints(self, point: Evaluation) -> Constraints:
         z, changes = _poles_and_gradients(point)
-        steps = self.limit / np.array(layout_of(point.tasks).dt)
+        steps = self.limit / np.array(point.tasks._layout.dt)
         values = 1 + steps[:, None] * logs(z).real
         near = (z.imag >= 0) & (values > 1 - _FAR) & (z != 0)
         rows = np.nonzero(near)[0]
@@ -70,7 +69,7 @@ class MaxTimeConstant(Limit):
 @np.errstate(divide="ignore")
 def time_constants(loops: Evaluation) -> Array:
     """−dt / log ρ of each loop, in steps where dt is unknown."""
-    steps = np.array(layout_of(loops.tasks).dt)
+    steps = np.array(loops.tasks._layout.dt)
     return np.where(stable_loops(loops), -steps / np.log(loops.radii), np.inf)
 
 

@@ -12,7 +12,7 @@ from bisimlqr._support.compensated import sum_of_products
 from bisimlqr.lqr.evaluation import Evaluation, stable_loops
 from bisimlqr.lqr.loops import is_well_conditioned, lost_in_rounding
 from bisimlqr.lyapunov.bases import in_basis, schur_bases
-from bisimlqr.plants.lifting import at_plant_inputs, layout_of
+from bisimlqr.plants.lifting import at_plant_inputs
 from bisimlqr.plants.stacks import state_gain
 from bisimlqr.responses.margins import disk_margins
 from bisimlqr.responses.peaks import CutLoops
@@ -63,7 +63,7 @@ def _cut_loops(loops: Evaluation) -> tuple[Array, Array, Array, NDArray[Any]]:
         KC, rough = state_gain(tasks, K), back @ B[hard]
         lost_of_KC = sum_of_products((K, tasks.C), (-KC, np.eye(tasks.n_states)))
         lost = lost_in_rounding(tasks, KC, F[hard]) - tasks.B @ lost_of_KC
-        at_once = arrivals(tasks._structure, layout_of(tasks))[1]
+        at_once = arrivals(tasks._structure, tasks._layout)[1]
         F[hard] = in_basis(F[hard], T, back) + back @ lost @ T
         B[hard] = rough + back @ sum_of_products((B[hard], np.eye(B.shape[-1])), (-T, rough))
         G[hard] = sum_of_products((G[hard], T), (at_once @ lost_of_KC, T))
@@ -126,7 +126,7 @@ def peak_inputs(loops: Evaluation) -> Array:
 
     It is taken at every t below 1,024, and at 512 times in each later doubling of t.
     """
-    tasks, N, m = loops.tasks, len(loops.tasks), layout_of(loops.tasks).n_actuators
+    tasks, N, m = loops.tasks, len(loops.tasks), loops.tasks._layout.n_actuators
     G, root = state_gain(tasks, gains_in(loops))[:, :m], semidefinite_root(tasks.sigma0)
     squares, stable = np.full((N, m), np.inf), np.flatnonzero(np.isfinite(loops.costs))
     for part in chunks(len(stable), 2**19 // (_SAMPLES * G[0].size)):

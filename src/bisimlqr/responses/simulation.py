@@ -1,5 +1,7 @@
 """Closed loops to look at: stepped in time, or handed to python-control."""
 
+from __future__ import annotations
+
 import itertools
 import warnings
 from collections.abc import Iterator, Mapping
@@ -19,7 +21,7 @@ from bisimlqr.controller.feedforward import steady_states
 from bisimlqr.controller.gains import checked_gain, one_or_each
 from bisimlqr.controller.law import Law
 from bisimlqr.errors import BisimLQRWarning, InvalidOptionError
-from bisimlqr.plants.lifting import at_plant_inputs, layout_of, names_of, plants_of
+from bisimlqr.plants.lifting import at_plant_inputs
 from bisimlqr.plants.stacks import state_gain
 from bisimlqr.plants.systems import control_system
 from bisimlqr.plants.task import Task
@@ -102,27 +104,27 @@ class ClosedLoops(NamedTuple):
     law: Law
 
     @classmethod
-    def of(cls, tasks: TaskSet, controller: Controller, some: Index | None = None) -> "ClosedLoops":
+    def of(cls, tasks: TaskSet, controller: Controller, some: Index | None = None) -> ClosedLoops:
         """For all tasks or some, under a controller that suits them."""
         some = np.arange(len(tasks)) if some is None else some
         tasks = tasks[some]
-        structure, layout, labels = controller._structure, layout_of(tasks), controller.labels
+        structure, layout, labels = controller._structure, tasks._layout, controller.labels
         n, m = layout.n_states, layout.n_actuators
         groups = np.zeros(len(tasks), np.intp) if labels is None else labels[some]
         law = law_on(tasks, structure, controller.gains, controller._tables, groups)
-        sensors = sensor_matrix(plants_of(tasks).C, structure, n)
+        sensors = sensor_matrix(tasks._plants.C, structure, n)
         sensors = np.broadcast_to(sensors, (len(tasks), *sensors.shape[-2:]))
         return cls(tasks.A[:, :n], tasks.B[:, :n, :m], sensors, law)
 
-    def select(self, rows: Index) -> "ClosedLoops":
+    def select(self, rows: Index) -> ClosedLoops:
         """These loops, of which one may come several times."""
         return ClosedLoops(self.A[rows], self.B[rows], self.sensors[rows], self.law.select(rows))
 
-    def with_limits(self, limits: Array) -> "ClosedLoops":
+    def with_limits(self, limits: Array) -> ClosedLoops:
         """The same loops under other limits: low and high × loops × actuators."""
         return self._replace(law=self.law._replace(limits=limits))
 
-    def without_limits(self) -> "ClosedLoops":
+    def without_limits(self) -> ClosedLoops:
         """The same loops, but linear."""
         unlimited = np.full_like(self.law.limits[0], np.inf)
         return self.with_limits(np.stack((-unlimited, unlimited)))
@@ -153,7 +155,7 @@ class ClosedLoops(NamedTuple):
 
 def _noises(tasks: TaskSet, rng: np.random.Generator) -> Iterator[tuple[Any, Any]]:
     """For each step, the noise on the states and that on the sensors."""
-    on_state = semidefinite_root(tasks.sigma0 * np.reshape(layout_of(tasks).cost_step, (-1, 1, 1)))
+    on_state = semidefinite_root(tasks.sigma0 * np.reshape(tasks._layout.cost_step, (-1, 1, 1)))
     V = tasks._noise
     on_sensors = None if V is None else semidefinite_root(V)
 
@@ -166,7 +168,7 @@ def _noises(tasks: TaskSet, rng: np.random.Generator) -> Iterator[tuple[Any, Any
 
 def checked_set_points(tasks: TaskSet, given: ArrayLike | None, steps: int = 1) -> Array:
     """Steps × tracked signals."""
-    tracked = names_of(tasks).of(list(tasks._structure.tracked))
+    tracked = tasks._names.of(list(tasks._structure.tracked))
     if given is None:
         return np.zeros((steps, len(tracked)))
     if not tracked:
@@ -243,7 +245,7 @@ def closed_loop(task: Task, gain: ArrayLike | Controller) -> Any:
     array([0.5])
     """
     tasks, gain = resolve_gain(TaskSet([check_kind("task", task, Task)]), gain)
-    G, inputs = state_gain(tasks, checked_gain(tasks, gain)[None]), names_of(tasks).input
+    G, inputs = state_gain(tasks, checked_gain(tasks, gain)[None]), tasks._names.input
     outputs = np.vstack((np.eye(tasks.n_states), -G[0, : len(inputs)]))
     matrices = tasks.A[0] - tasks.B[0] @ G[0], at_plant_inputs(tasks, G)[0][0], outputs, 0
     signals = mended_names(

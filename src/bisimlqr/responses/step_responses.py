@@ -12,7 +12,6 @@ from bisimlqr.controller.controller import Controller
 from bisimlqr.controller.feedforward import signal_matrix, steady_states
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lqr.evaluation import Evaluation, stable_loops
-from bisimlqr.plants.lifting import names_of, plants_of
 from bisimlqr.responses.simulation import ClosedLoops, checked_set_points
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -72,7 +71,7 @@ def checked_steps(tasks: TaskSet, set_points: ArrayLike | None) -> Array | None:
 def usual_steps(loops: Evaluation) -> Array:
     """Each tracked signal's standard deviation, cut to what half the actuators' limits can hold."""
     tasks, structure = loops.tasks, loops.tasks._structure
-    H = signal_matrix(plants_of(tasks), list(structure.tracked))
+    H = signal_matrix(tasks._plants, list(structure.tracked))
     n = H.shape[2]
     given, stirred = (((H @ X[:, :n, :n]) * H).sum(axis=2) for X in (tasks.sigma0, loops.sigma))
     sizes = typical(np.where(given.any(axis=0), given, stirred))
@@ -104,7 +103,7 @@ def step_response(loops: Evaluation, controller: Controller, r: Array) -> StepRe
         figures[stable[part]] = np.column_stack((away.max(axis=1), late, errors, clipped, peaks))
     figures[~np.isfinite(figures[:, 4:]).all(axis=1)] = np.inf  # it ran away
     over, late, errors, clipped = np.where(np.isnan(figures), np.inf, figures).T[:4]
-    name = names_of(tasks).of(list(controller._structure.tracked))[place]
+    name = tasks._names.of(list(controller._structure.tracked))[place]
     dt = np.array([dt or 1.0 for dt in tasks._dts])
     inputs, tracked = np.split(figures[:, 4:], [m], axis=1)
     return StepResponse(name, r, over, late * dt, errors, inputs, clipped * dt, tracked)
@@ -120,7 +119,7 @@ def step_signals(
     """
     tasks, F = loops.tasks[some], loops.F[some]
     closed = ClosedLoops.of(loops.tasks, controller, some)
-    H = signal_matrix(plants_of(tasks), list(controller._structure.tracked))
+    H = signal_matrix(tasks._plants, list(controller._structure.tracked))
     H, (low, high) = np.pad(H, ((0, 0), (0, 0), (0, F.shape[1] - H.shape[2]))), closed.law.limits
     x: Array = np.zeros(F.shape[:2])
     free = closed.without_limits()

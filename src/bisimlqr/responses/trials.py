@@ -15,7 +15,6 @@ from bisimlqr._support.arrays import Array, Index, Mask, poles, solve
 from bisimlqr._support.powers import decay_steps, sample_steps, states_at
 from bisimlqr.controller.controller import Controller
 from bisimlqr.controller.feedforward import signal_matrix
-from bisimlqr.plants.lifting import plants_of
 from bisimlqr.responses.simulation import ClosedLoops
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -116,7 +115,7 @@ class _Linear(NamedTuple):
 def trial_failures(tasks: TaskSet, controller: Controller, weakest: int) -> list[Failure]:
     """The runs of stable loops that go wrong: the gravest first, and then the smallest."""
     chosen = _unlike_tasks(tasks, controller, weakest)
-    closed, plants = ClosedLoops.of(tasks, controller, chosen), plants_of(tasks[chosen])
+    closed, plants = ClosedLoops.of(tasks, controller, chosen), tasks[chosen]._plants
     units = _unit_runs(closed)
     linear = _linear_loops(closed, plants, controller, units)
     free = closed.select(units.task).without_limits()

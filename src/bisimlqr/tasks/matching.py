@@ -12,7 +12,7 @@ from bisimlqr._support.text import counted, listing, quote, suggestion
 from bisimlqr.controller.controller import Controller
 from bisimlqr.controller.gains import Groups
 from bisimlqr.errors import BisimLQRWarning, InvalidOptionError, InvalidTaskError
-from bisimlqr.plants.lifting import full_structure, names_of, plants_of, shaped, with_outputs_of
+from bisimlqr.plants.lifting import full_structure, shaped, with_outputs_of
 from bisimlqr.plants.stacks import (
     Stacks,
     parameters_of,
@@ -77,7 +77,7 @@ def match_controller(
     tasks: TaskSet, controller: Controller, source: str = "the controller"
 ) -> TaskSet:
     """The fleet with all of the controller's structure that it lacks, and any warnings."""
-    made, names = controller._structure, names_of(tasks)
+    made, names = controller._structure, tasks._names
     for kind in ("state", "input") if made.measured else ("state", "input", "output"):
         both = getattr(names, kind), getattr(controller._names, kind)
         if len(both[0]) == len(both[1]):
@@ -103,7 +103,7 @@ def check_columns(controller: Controller, tasks: Stacks) -> list[str]:
             n_hidden = min(used.n_hidden, used.queue.start)
             used = attrs.evolve(used, memory=used.memory[:-1], n_hidden=n_hidden)
     made = with_longer_delay(made, used.delay)
-    return compare_columns(_columns(made, controller._names), _columns(used, names_of(tasks)))
+    return compare_columns(_columns(made, controller._names), _columns(used, tasks._names))
 
 
 def _columns(structure: Structure, names: SignalNames) -> Columns:
@@ -113,7 +113,7 @@ def _columns(structure: Structure, names: SignalNames) -> Columns:
 def _require_same_tracked(controller: Controller, tasks: Stacks) -> None:
     """Set points are handed on by index, which in other plants may be that of another signal."""
     made = Columns(controller._structure, controller._names)
-    used = Columns(full_structure(tasks), names_of(tasks))
+    used = Columns(full_structure(tasks), tasks._names)
     for signal in made.structure.tracked:
         if is_same_signal(made, used, signal, signal) is False:
             raise InvalidTaskError(
@@ -159,9 +159,7 @@ def merge_structure(
         )
     # These two go by places in the memory, so the fleet's blocks must stay where they are.
     if (own.mask or own.n_hidden) and structure.memory[: len(own.memory)] != ours.memory:
-        raise columns_error(
-            _columns(made, names or names_of(tasks)), _columns(ours, names_of(tasks))
-        )
+        raise columns_error(_columns(made, names or tasks._names), _columns(ours, tasks._names))
     _require_signals(tasks, structure, source)
     return shaped(tasks, structure, delays)
 
@@ -214,7 +212,7 @@ def _schedule(own: Schedule | None, made: Schedule | None) -> Schedule | None:
 
 def _require_signals(tasks: Stacks, structure: Structure, source: str) -> None:
     """Refuse a structure that names signals which these plants do not have."""
-    plants = plants_of(tasks)
+    plants = tasks._plants
     structure, (n, m) = with_outputs_of(plants, structure), plants.B.shape[1:]
     sizes = {"state": n, "output": plants.n_outputs, "memory": structure.n_memory}
     width = len(structure.columns) - structure.order

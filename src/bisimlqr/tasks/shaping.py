@@ -17,7 +17,7 @@ from bisimlqr._support.matrices import real_array, shape_text
 from bisimlqr._support.text import counted, listing, quote, suggestion
 from bisimlqr.controller.feedforward import steady_states
 from bisimlqr.errors import BisimLQRWarning, InvalidOptionError, InvalidTaskError
-from bisimlqr.plants.lifting import full_structure, names_of, shaped
+from bisimlqr.plants.lifting import full_structure, shaped
 from bisimlqr.plants.stacks import Stacks, parameters_of, replace_unchecked
 from bisimlqr.structure import checks
 from bisimlqr.structure.signals import Choice, Names, chosen_indices
@@ -115,7 +115,7 @@ def with_limits(tasks: _S, states: Any, inputs: Any) -> _S:
     """The weights follow from the largest acceptable values, by Bryson's rule."""
     if states is None and inputs is None:
         raise InvalidOptionError("Give limits for the states, the inputs or both.")
-    names, changes = names_of(tasks), {}
+    names, changes = tasks._names, {}
     if states is not None:
         changes["state_limits"] = checks.checked_limits("state", states, names.state)
     if inputs is not None:
@@ -127,7 +127,7 @@ def with_limits(tasks: _S, states: Any, inputs: Any) -> _S:
 
 def with_noise(tasks: _S, deviations: Any) -> _S:
     """Each sensor has white noise of this standard deviation."""
-    names = names_of(tasks).of(full_structure(tasks).sensors)
+    names = tasks._names.of(full_structure(tasks).sensors)
     values = real_array("The noise", checks.in_order("sensor", deviations, names, 0)).ravel()
     if len(values) not in (1, len(names)):
         raise InvalidOptionError(
@@ -150,9 +150,9 @@ def tracking(tasks: _S, signals: Choice, weight: Any) -> _S:
     """These states or outputs get set points."""
     chosen = chosen_signals(tasks, signals)
     if remembered := [signal for signal in chosen if signal.kind == "memory"]:
-        wrong = listing(names_of(tasks).of(remembered))
+        wrong = listing(tasks._names.of(remembered))
         raise InvalidOptionError(f"Only the plant's signals can be tracked, not {wrong}.")
-    names = names_of(tasks).of(list(chosen))
+    names = tasks._names.of(list(chosen))
     weights = () if weight is None else checks.checked_weights(weight, chosen, names)
     tasks = _changed(tasks, tracked=chosen, set_point_weights=weights)
     steady_states(tasks)  # which refuses what cannot be held
@@ -162,13 +162,13 @@ def tracking(tasks: _S, signals: Choice, weight: Any) -> _S:
 def with_saturation(tasks: _S, limits: Any, anti_windup: Any) -> _S:
     """The actuators' inputs are clipped."""
     rule = None if anti_windup is DEFAULT_RULE else checks.checked_rule(anti_windup)
-    ends = checks.checked_saturation(limits, names_of(tasks).input)
+    ends = checks.checked_saturation(limits, tasks._names.input)
     return _changed(tasks, saturation=ends, anti_windup=rule)
 
 
 def chosen_signals(tasks: Stacks, choice: Choice, *, outputs: bool = True) -> tuple[Signal, ...]:
     """The states, or the outputs, that a user names. A number is the place of a state."""
-    structure, names = tasks._structure, names_of(tasks)
+    structure, names = tasks._structure, tasks._names
     known = [Signal("state", k) for k in range(len(names.state))]
     known += [Signal("memory", k) for k in range(structure.n_memory - structure.order)]
     n_states, taken = len(known), set(names.of(known))

@@ -1,5 +1,7 @@
 """Hypothesis strategies for tasks, fleets and covariances."""
 
+from __future__ import annotations
+
 import numpy as np
 from hypothesis import strategies as st
 

@@ -1,5 +1,7 @@
 """The interface of what solves a stack of centred SDPs."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from typing import ClassVar, final
 

@@ -24,7 +24,6 @@ from bisimlqr.plants.decoding import decode_plants, is_same, require_lifted
 from bisimlqr.plants.lifting import (
     at_order,
     full_structure,
-    layout_of,
     relifted,
     shaped,
     with_noise_paths,
@@ -114,7 +113,7 @@ def fleet_record(tasks: TaskSet, *, finished: bool = False) -> Record:
     A `finished` fleet is part of a result and is not shaped further, so it may leave out more.
     """
     structure, steps = full_structure(tasks), tasks._cost_steps
-    record = record_of(structure, layout_of(tasks).n_states, tasks._delays)
+    record = record_of(structure, tasks._layout.n_states, tasks._delays)
     noise = tasks._noise
     if steps is not None and (not finished or structure.integrated or noise is not None):
         record.append({"method": "integral_cost", "steps": steps.tolist()})

@@ -11,7 +11,7 @@ from bisimlqr.controller.controller import Controller
 from bisimlqr.enclosures.boxes import Ranges
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.models.base import TaskModel, probe_of, shaped_as
-from bisimlqr.plants.lifting import names_of, shaped
+from bisimlqr.plants.lifting import shaped
 from bisimlqr.plants.stacks import replace_unchecked
 from bisimlqr.registry import Component
 from bisimlqr.structure.checks import (
@@ -123,7 +123,7 @@ def shaped_by(
 
 def _with_running_law(tasks: TaskSet, settings: Mapping[str, Any]) -> TaskSet:
     """The fleet with its set points and limits. What is not given stays as a file recorded it."""
-    own, names = tasks._structure, names_of(tasks)
+    own, names = tasks._structure, tasks._names
     if settings.keys() & _METHODS["tracking"].values():
         if "track" not in settings and not own.tracked:
             raise InvalidOptionError("--set-point-weight has no effect without --track.")

@@ -1,5 +1,7 @@
 """Task files in every format: reading them, writing them, and the model that one names."""
 
+from __future__ import annotations
+
 import functools
 import warnings
 from collections.abc import Callable, Sequence

@@ -1,5 +1,7 @@
 """Writing a gain, for this package or for other programs."""
 
+from __future__ import annotations
+
 import io
 import json
 import warnings

@@ -1,5 +1,7 @@
 """Reading gain files: the matrix K of u = −Kx or u = −Ky, and the controller that it is part of."""
 
+from __future__ import annotations
+
 import os
 import warnings
 import zlib

@@ -32,7 +32,6 @@ from bisimlqr.models.base import TaskModel, shaped_model
 from bisimlqr.models.between import Between, between
 from bisimlqr.models.formula_model import FormulaModel
 from bisimlqr.models.sampling import as_model
-from bisimlqr.plants.lifting import layout_of, plants_of
 from bisimlqr.plants.stacks import SIGNALS
 from bisimlqr.proofs.claims import DECAY, MARGIN, RATIO, Claim
 from bisimlqr.proofs.family import family_of
@@ -122,7 +121,7 @@ def proof_from(saved: Fields) -> RangeProof:
             evidence[claim] = Evidence(one.number("worst"), *_evidence(one, family.ranges))
             if claim is MARGIN and "scales" in one.content:
                 evidence[claim] = _with_scales(
-                    evidence[claim], one, layout_of(family.middle).n_actuators
+                    evidence[claim], one, family.middle._layout.n_actuators
                 )
     proof = RangeProof(
         verdict=verdict,
@@ -172,7 +171,7 @@ def _find_misstated_keys(saved: Fields, proof: RangeProof) -> tuple[str, ...]:
 
 def _released_names(middle: TaskSet) -> dict[str, list[str]] | None:
     """Formats 2 and 3 call the sensors by the states' names if C = I at the middle of the range."""
-    plant = plants_of(middle)
+    plant = middle._plants
     if not np.array_equal(plant.C[0], np.eye(plant.n_states)):
         return None
     states = dict(zip(plant.output_names, plant.state_names, strict=True))
