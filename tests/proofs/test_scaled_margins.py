@@ -64,9 +64,14 @@ def test_the_scales_are_saved_and_checked(tmp_path, scales, words):
     saved = json.loads(path.read_text())
     peak = saved["claims"]["peak"]
     assert (saved["format_version"], np.shape(peak.pop("scales"))) == (4, (len(peak["boxes"]), 2))
-    peak |= {"scales": scales} if scales else {}
+    peak |= {"scales": scales * len(peak["boxes"])} if scales else {}
     path.write_text(json.dumps(saved))
     assert words in " ".join(bl.verify(bl.load_proof(path)).failures)
+    for n_rows in 0, len(peak["boxes"]) - 1, len(peak["boxes"]) + 1:
+        peak["scales"] = [[1, 1]] * n_rows
+        path.write_text(json.dumps(saved))
+        with pytest.raises(bl.FileFormatError, match=r"'claims\.peak\.scales' must hold \d+ x 2"):
+            bl.load_proof(path)
 
 
 @pytest.mark.parametrize(

@@ -198,8 +198,7 @@ def _evidence(saved: Fields, ranges: Ranges) -> tuple[dict[str, float], int, Ind
 
 def _with_scales(evidence: Evidence, saved: Fields, n_inputs: int) -> Evidence:
     """The evidence for a margin, with the D of each box."""
-    scales = saved.array("scales", len(saved.get("scales", list)), n_inputs)
-    return evidence._replace(scales=np.resize(scales, (len(evidence.boxes), n_inputs)))
+    return evidence._replace(scales=saved.array("scales", len(evidence.boxes), n_inputs))
 
 
 def _same(ours: Any, theirs: Any, tolerance: float) -> bool:
