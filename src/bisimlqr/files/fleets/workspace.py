@@ -6,22 +6,22 @@ from typing import Any
 from bisimlqr._support.matrices import real_array
 from bisimlqr._support.text import listing, quote
 from bisimlqr.errors import FileFormatError, InvalidOptionError, InvalidTaskError
-from bisimlqr.files.fleets.candidates import Candidate, choose, unread_systems
 from bisimlqr.files.fleets.delays import read_delays
 from bisimlqr.files.fleets.document import check_version, plant_options, restore_structure
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row, wanted_variables
-from bisimlqr.files.fleets.plants import tasks_from_matrices
-from bisimlqr.files.fleets.sampled_pairs import SampledPairs
-from bisimlqr.files.fleets.scopes import Field, Scope
-from bisimlqr.files.fleets.task_axes import ARRAYS, split_tasks
-from bisimlqr.files.fleets.time_base import read_time_base
-from bisimlqr.files.fleets.variable_roles import (
+from bisimlqr.files.fleets.other_variables import (
     find_roles,
     give_signal_names,
     numbers_of_tasks,
     remark_on_weights,
     warn_of_unused,
 )
+from bisimlqr.files.fleets.plant_variables import Candidate, choose, unread_systems
+from bisimlqr.files.fleets.plants import tasks_from_matrices
+from bisimlqr.files.fleets.sampled_pairs import SampledPairs
+from bisimlqr.files.fleets.scopes import Field, Scope
+from bisimlqr.files.fleets.task_axes import ARRAYS, split_tasks
+from bisimlqr.files.fleets.time_base import read_time_base
 from bisimlqr.files.formats.text import parse_json
 from bisimlqr.files.formats.variables import Unread, Variables, is_absent, listed, numbers
 from bisimlqr.plants.stacks import replace_unchecked

@@ -7,8 +7,8 @@ import numpy as np
 
 from bisimlqr._support.text import quote
 from bisimlqr.errors import FileFormatError, InvalidOptionError
-from bisimlqr.files.fleets.candidates import Candidate, is_twin
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
+from bisimlqr.files.fleets.plant_variables import Candidate, is_twin
 from bisimlqr.files.fleets.scopes import Column, Field, Scope, analogous_names, arrays_in
 from bisimlqr.files.fleets.task_axes import sizes_of
 from bisimlqr.files.fleets.time_base import SAMPLE_TIMES
