@@ -3,8 +3,7 @@
 import attrs
 import numpy as np
 import pytest
-from hypothesis import assume, event, given
-from hypothesis import strategies as st
+from hypothesis import assume, event, given, strategies as st
 from properties.hard import close_modes, companion_fleets, seeds
 from properties.oracles import Plant, gap, precise, rounded, share
 

@@ -5,8 +5,7 @@ from fractions import Fraction
 import attrs
 import numpy as np
 import pytest
-from hypothesis import event, given, settings
-from hypothesis import strategies as st
+from hypothesis import event, given, settings, strategies as st
 from properties.oracles import fractions, semidefinite, share
 
 import bisimlqr as bl

@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import event, given
-from hypothesis import strategies as st
+from hypothesis import event, given, strategies as st
 from properties.hard import close_modes, companion_fleets, seeds
 from properties.oracles import Plant, cost, gap, radius, rounded, share, with_allowance
 

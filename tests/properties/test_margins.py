@@ -1,8 +1,7 @@
 """Whatever lies inside the stated margins leaves the loop stable."""
 
 import numpy as np
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from properties.hard import seeds
 
 import bisimlqr as bl

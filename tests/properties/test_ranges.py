@@ -5,8 +5,7 @@ import operator
 import flint
 import numpy as np
 import pytest
-from hypothesis import event, given
-from hypothesis import strategies as st
+from hypothesis import event, given, strategies as st
 from properties.hard import seeds
 from properties.oracles import precise, rounded, share
 

@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import event, given
-from hypothesis import strategies as st
+from hypothesis import event, given, strategies as st
 from numpy.testing import assert_allclose
 from properties.hard import in_units, seeds
 from properties.oracles import share

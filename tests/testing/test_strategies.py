@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import Phase, find, given, settings
-from hypothesis import strategies as st
+from hypothesis import Phase, find, given, settings, strategies as st
 
 import bisimlqr as bl
 from bisimlqr.testing import covariances, fleets, tasks

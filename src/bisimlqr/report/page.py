@@ -15,9 +15,9 @@ from bisimlqr.analysis.assessment import (
     assess_own_gains,
     behaviour_legend,
     behaviour_table,
+    headline as works,
     rank_by_margin,
 )
-from bisimlqr.analysis.assessment import headline as works
 from bisimlqr.analysis.cautions import FRAGILE, review_loops
 from bisimlqr.analysis.result import (
     Analysis,
