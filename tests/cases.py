@@ -17,6 +17,7 @@ PLANTS = ROOT.parent / "shared" / "plants"
 
 REAL = ROOT.parent / "shared" / "real"
 DATA = ROOT / "tests" / "data" / "cases"
+EQUATIONS = ROOT / "tests" / "data" / "equations"
 REFERENCE = json.loads((ROOT / "tests" / "data" / "reference.json").read_text())
 each_reference = pytest.mark.parametrize("case", REFERENCE, ids=lambda case: case["name"])
 needs_plants = pytest.mark.skipif(not PLANTS.is_dir(), reason="the published plants are absent")

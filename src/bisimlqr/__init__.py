@@ -84,6 +84,7 @@ from bisimlqr.measures.exact import Exact as Exact
 from bisimlqr.measures.heterogeneity import heterogeneity as heterogeneity
 from bisimlqr.models.base import TaskModel as TaskModel
 from bisimlqr.models.between import between as between
+from bisimlqr.models.equation_model import EquationModel as EquationModel
 from bisimlqr.models.formula_model import FormulaModel as FormulaModel
 from bisimlqr.models.pendulum import Pendulum as Pendulum
 from bisimlqr.models.sampling import sample as sample

@@ -59,6 +59,11 @@ def solve(A: Array, B: Array) -> Array:
     return _nan_where_singular(np.linalg.solve, A, B)
 
 
+def inverses(A: Array) -> Array:
+    """A⁻¹ for a stack, with NaN where A is singular."""
+    return _nan_where_singular(np.linalg.inv, A)
+
+
 def transposed(X: Array) -> Array:
     """Xᵀ as a copy. NumPy multiplies small matrices twice as fast when they are contiguous."""
     return np.ascontiguousarray(X.mT)

@@ -3,17 +3,18 @@
 1 is the whole of its range, and the halves of k are 2k and 2k + 1. So boxes meet exactly.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array, Index
+from bisimlqr._support.arrays import Array, Index, Mask
 from bisimlqr.enclosures.taylor import Taylor, monomials
 
 Ranges: TypeAlias = Mapping[str, tuple[float, float]]
 
 DEEPEST = 48  # halvings of one parameter
+AT_ONCE = 64  # boxes in each round of a search
 
 
 def varying(ranges: Ranges) -> list[str]:
@@ -48,6 +49,21 @@ def halved(boxes: Index, sides: Index) -> Index:
     return np.concatenate((boxes << cut, (boxes << cut) + cut))
 
 
+def find_failure(
+    ranges: Ranges, fails: Callable[[Index], Mask], depth: int = DEEPEST
+) -> Index | None:
+    """A box that still fails after so many halvings of each side, if a short search finds one."""
+    pending = whole(ranges)
+    for _ in range(2 * depth * pending.shape[1]):  # the rest is left to the proof
+        pending, some = pending[:-AT_ONCE], pending[-AT_ONCE:]
+        some = some[fails(some)]
+        if len(smallest := some[depths(some).min(axis=1) == depth]):
+            return np.asarray(smallest[:1])
+        if not len(pending := np.concatenate((pending, halved(some, depths(some).argmin(axis=1))))):
+            break
+    return None
+
+
 def values_at(ranges: Ranges, shares: Array) -> dict[str, float]:
     """The values of the parameters at a point that is given as shares of the range."""
     along = dict(zip(varying(ranges), shares.tolist(), strict=True))
@@ -57,6 +73,11 @@ def values_at(ranges: Ranges, shares: Array) -> dict[str, float]:
         else low
         for name, (low, high) in ranges.items()
     }
+
+
+def middle_values(ranges: Ranges) -> dict[str, float]:
+    """The values of the parameters in the middle of the range."""
+    return {name: (low + high) / 2 for name, (low, high) in ranges.items()}
 
 
 def enclosed(

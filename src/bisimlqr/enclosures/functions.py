@@ -136,6 +136,12 @@ def power(x: Taylor, y: Taylor) -> Taylor:
     return functools.reduce(operator.mul, [base] * int(abs(exponent))) if exponent else Taylor.of(1)
 
 
+def smooth_power(x: Taylor, y: Taylor) -> Taylor:
+    """xʸ, with no enclosure unless x > 0 or y is a whole number. `power` allows for x = 0."""
+    is_whole = y.terms.size == 1 and not y.radius.any() and y.terms.item() % 1 == 0
+    return power(x, y) if is_whole else power(x, y).widened(np.where(x.lower > 0, 0, np.nan))
+
+
 def _real_power(x: Taylor, a: float) -> Taylor:
     def binomial(k: int) -> float:
         return math.prod((a - j) / (j + 1) for j in range(k))

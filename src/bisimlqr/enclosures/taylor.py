@@ -117,6 +117,11 @@ class Taylor:
         """The transposes."""
         return Taylor(np.ascontiguousarray(self.terms.mT), self.radius.mT, self.basis)
 
+    def at(self, points: Array) -> Array:
+        """The polynomial at each of these δ, in plain floating point."""
+        powers = self.basis.powers
+        return np.tensordot((points[:, None, : powers.shape[1]] ** powers).prod(2), self.terms, 1)
+
     def widened(self, by: Any) -> "Taylor":
         """The same polynomial with a larger radius."""
         return Taylor(self.terms, up(self.radius + by), self.basis)

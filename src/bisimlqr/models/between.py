@@ -16,7 +16,7 @@ from bisimlqr.enclosures.functions import reciprocal
 from bisimlqr.enclosures.taylor import Taylor, up
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
 from bisimlqr.models.base import TaskModel
-from bisimlqr.models.enclosable import Plants, Source
+from bisimlqr.models.enclosable import Limits, Plants, Source
 from bisimlqr.plants.task import Task
 from bisimlqr.tasks.shaping import variable_table
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
@@ -97,7 +97,7 @@ class Between(Source):
     def _segments(self, at: Array | float) -> Index:
         return np.asarray(np.searchsorted(self.values[1:-1], at))
 
-    def _enclose(self, parameters: Mapping[str, Taylor]) -> Plants:
+    def _enclose(self, parameters: Mapping[str, Taylor], limits: Limits = None) -> Plants:
         at = parameters[self.name]
         k = self._segments(at.terms[0].ravel())
         start, end = self.values[k, None, None], self.values[k + 1, None, None]

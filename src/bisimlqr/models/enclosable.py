@@ -1,8 +1,8 @@
 """A model that can give its matrices over whole boxes."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from bisimlqr._support.arrays import Array
 from bisimlqr.enclosures.boxes import Ranges
 from bisimlqr.enclosures.taylor import Taylor
 from bisimlqr.models.base import TaskModel
+
+Limits: TypeAlias = Sequence[tuple[float, float]] | None  # each input's low and high
 
 
 class Plants(NamedTuple):
@@ -37,7 +39,8 @@ class Source(TaskModel):
         return []
 
     @abstractmethod
-    def _enclose(self, parameters: Mapping[str, Taylor]) -> Plants: ...
+    def _enclose(self, parameters: Mapping[str, Taylor], limits: Limits = None) -> Plants:
+        """The matrices over boxes. A has none where an operating input may reach a limit."""
 
     def _landmarks(self, ranges: Ranges) -> Array:
         """Points that a search must not miss, as shares of these ranges."""

@@ -3,12 +3,12 @@
 import graphlib
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array, Index
+from bisimlqr._support.arrays import Array, Index, finite
 from bisimlqr._support.matrices import one_number
 from bisimlqr._support.text import quote, shorten
 from bisimlqr.enclosures import boxes
@@ -17,8 +17,6 @@ from bisimlqr.enclosures.taylor import Taylor
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
 from bisimlqr.models import formulas
 from bisimlqr.models.formulas import Tree
-
-_BOXES_AT_ONCE = 64
 
 
 class Entry(NamedTuple):
@@ -53,6 +51,8 @@ def names_used(given: Iterable[Any], constants: Mapping[str, Any]) -> set[str]:
         one = pending.pop()
         if isinstance(one, list):
             pending += one
+        elif isinstance(one, Mapping):
+            pending += one.values()
         elif isinstance(one, str):
             new = set(formulas.tokens(one)) - used
             used |= new
@@ -78,7 +78,7 @@ class Scope:
         self.ranges = ranges
         self.names: dict[str, Tree] = {name: name for name in (*constants, *ranges)}
         self.derived: dict[str, Entry] = {}
-        for name in _in_order_of_use(constants):
+        for name in in_order_of_use(constants, "The constants are defined", quote):
             entry = entry_of(f"The constant {shorten(name, 80)}", constants[name], self.names)
             if isinstance(entry.tree, float) and math.isfinite(entry.tree):
                 self.names[name] = entry.tree
@@ -117,17 +117,13 @@ class Scope:
     def require_no_pole(self, entry: Entry) -> None:
         """Find a pole between any samples, by halving the boxes that have no enclosure."""
         ranges = self._inputs(entry.tree)[0]
-        pending = boxes.whole(ranges)
-        for _ in range(2 * boxes.DEEPEST * pending.shape[1]):  # the rest is left to the proof
-            pending, some = pending[:-_BOXES_AT_ONCE], pending[-_BOXES_AT_ONCE:]
-            some = some[~np.isfinite(self._interval(entry.tree, some, 1)).all(axis=0)]
-            if len(smallest := some[boxes.depths(some).min(axis=1) == boxes.DEEPEST]):
-                point = boxes.values_at(ranges, boxes.middles(smallest)[0][0])
-                near = self._where("near", entry.tree, point)
-                raise InvalidTaskError(f"{entry.label} divides by zero, or is undefined,{near}.")
-            halves = boxes.halved(some, boxes.depths(some).argmin(axis=1))
-            if not len(pending := np.concatenate((pending, halves))):
-                return
+        box = boxes.find_failure(
+            ranges, lambda some: ~finite(self._interval(entry.tree, some, 1).T[:, None])
+        )
+        if box is not None:
+            point = boxes.values_at(ranges, boxes.middles(box)[0][0])
+            near = self._where("near", entry.tree, point)
+            raise InvalidTaskError(f"{entry.label} divides by zero, or is undefined,{near}.")
 
     @np.errstate(all="ignore")
     def radicands(self, tree: Tree) -> list[Tree]:
@@ -153,7 +149,7 @@ class Scope:
                 point = boxes.middles(some[upper < 0])[0][0]
                 return self._where("around", tree, boxes.values_at(ranges, point))
             lower = np.nan_to_num(lower, nan=-np.inf)
-            some = some[np.argsort(lower)[: min(_BOXES_AT_ONCE, np.count_nonzero(lower < 0))]]
+            some = some[np.argsort(lower)[: min(boxes.AT_ONCE, np.count_nonzero(lower < 0))]]
             if not len(some):
                 break
             some = boxes.halved(some, boxes.depths(some).argmin(axis=1))
@@ -180,14 +176,15 @@ class Scope:
         return f" {word} {', '.join(used)}" if used else ""
 
 
-def _in_order_of_use(constants: Mapping[str, Any]) -> list[str]:
-    """The names of the constants, each after those that its formula uses."""
+def in_order_of_use(
+    defined: Mapping[str, Any], subject: str, label: Callable[[str], str]
+) -> list[str]:
+    """The names, each after those that its formula uses. The rest words the error for a cycle."""
     uses = {
-        name: sorted(names_used([given], {}) & constants.keys())
-        for name, given in constants.items()
+        name: sorted(names_used([given], {}) & defined.keys()) for name, given in defined.items()
     }
     try:
         return list(graphlib.TopologicalSorter(uses).static_order())
     except graphlib.CycleError as error:
-        cycle = shorten(", which needs ".join(map(quote, reversed(error.args[1]))), 400)
-        raise InvalidTaskError(f"The constants are defined in a cycle: {cycle}.") from None
+        cycle = shorten(", which needs ".join(map(label, reversed(error.args[1]))), 400)
+        raise InvalidTaskError(f"{subject} in a cycle: {cycle}.") from None

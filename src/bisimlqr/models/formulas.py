@@ -10,6 +10,8 @@ from collections.abc import Callable, Mapping
 from fractions import Fraction
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from bisimlqr._support.text import quote, suggestion
 from bisimlqr.enclosures import functions
 from bisimlqr.enclosures.taylor import Taylor
@@ -17,7 +19,7 @@ from bisimlqr.errors import InvalidTaskError
 
 Tree: TypeAlias = float | str | tuple[Any, ...]  # a number, a name, or an operation and operands
 
-_LONGEST, _DEEPEST = 50_000, 100
+LONGEST, _DEEPEST = 50_000, 100
 _FUNCTIONS = ("sqrt", "exp", "log", "sin", "cos", "tan", "atan", "tanh")
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": lambda *terms: functools.reduce(operator.add, terms),
@@ -26,15 +28,22 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "/": operator.truediv,
 }
 _ON_FLOATS = _ARITHMETIC | {name: getattr(math, name) for name in _FUNCTIONS} | {"^": math.pow}
-_ON_BOXES = (
+ON_ARRAYS = {name: getattr(np, name) for name in (*_FUNCTIONS, "abs")} | {
+    "+": np.add,
+    "-": np.negative,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+}
+ON_BOXES: dict[str, Any] = (
     _ARITHMETIC
     | {name: getattr(functions, name) for name in _FUNCTIONS}
     | {"^": functions.power, "/": lambda x, y: x * functions.reciprocal(y)}
 )
 NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_TOKEN = re.compile(rf"{_NUMBER}|{NAME}|\*\*|\S")
-_TYPOGRAPHY = str.maketrans("−–×·⋅", "--***")
+_TOKEN = re.compile(rf"{_NUMBER}|{NAME}'*|\*\*|\S")
+_TYPOGRAPHY = str.maketrans("−–×·⋅∗′’‘ʹ´", "--****'''''") | {ord("″"): "''", ord("”"): "''"}
 _ALLOWED = f"A formula may hold numbers, names, + - * / ^, pi, ln, {', '.join(_FUNCTIONS)}."
 
 
@@ -45,11 +54,11 @@ def tokens(text: str) -> list[str]:
 
 def parsed(text: str, names: Mapping[str, Tree]) -> Tree:
     """The tree of a formula, in which each name is replaced by its entry in `names`."""
-    if len(text) > _LONGEST:
-        raise InvalidTaskError(f"It is longer than {_LONGEST:,} characters.")
+    if len(text) > LONGEST:
+        raise InvalidTaskError(f"It is longer than {LONGEST:,} characters.")
     words = tokens(text)
     for word in words:
-        if not re.fullmatch(rf"{_NUMBER}|{NAME}|\*\*|[-+*/^()]", word):
+        if word not in names and not re.fullmatch(rf"{_NUMBER}|{NAME}|\*\*|[-+*/^()]", word):
             remedy = "Write a decimal point, as in 0.5." if word == "," else _ALLOWED
             raise InvalidTaskError(f"It holds {quote(word)}. {remedy}")
         if word not in names and (raised := re.search("[⁰¹²³⁴-⁹]+", word)):
@@ -75,20 +84,20 @@ class _Parser:
         terms = [self.product(depth)]
         while self.take("+", "-"):
             negative, term = self.last == "-", self.product(depth)
-            terms.append(_node("-", term) if negative else term)
+            terms.append(folded("-", term) if negative else term)
         if not self.take(until):
             word = self.ahead[-1]
             if word in ("", ")"):
                 raise InvalidTaskError("It is not a formula: its parentheses do not match.")
             product = quote(f"{self.last}*{word}")
             raise InvalidTaskError(f"It is not a formula. For a product, write {product}.")
-        return _node("+", *terms) if terms[1:] else terms[0]
+        return folded("+", *terms) if terms[1:] else terms[0]
 
     def product(self, depth: int) -> Tree:
         tree = self.factor(depth)
         while self.take("*", "/"):
             depth += 1
-            tree = _node(self.last, tree, self.factor(depth))
+            tree = folded(self.last, tree, self.factor(depth))
         return tree
 
     def factor(self, depth: int, in_exponent: bool = False) -> Tree:
@@ -96,13 +105,13 @@ class _Parser:
             raise InvalidTaskError(f"It is nested more than {_DEEPEST} deep.")
         if self.take("+", "-"):
             negative, tree = self.last == "-", self.factor(depth + 1, in_exponent)
-            return _node("-", tree) if negative else tree
+            return folded("-", tree) if negative else tree
         base = self.operand(depth)
         if not self.take("^", "**"):
             return base
         if in_exponent and self.last == "^":  # MATLAB starts from the left, and Python does not
             raise InvalidTaskError("A power of a power is ambiguous. Write (x^y)^z or x^(y^z).")
-        return _node("^", base, self.factor(depth + 1, in_exponent=True))
+        return folded("^", base, self.factor(depth + 1, in_exponent=True))
 
     def operand(self, depth: int) -> Tree:
         if self.take("("):
@@ -121,12 +130,13 @@ class _Parser:
         if function in _FUNCTIONS:
             raise InvalidTaskError(f"It is not a formula. Write a function as {word}(x).")
         if self.take("("):
-            raise InvalidTaskError(f"{quote(word)} is no function. {_ALLOWED}")
+            remedy = " Write |x| as sqrt(x^2)." if word == "abs" else ""
+            raise InvalidTaskError(f"{quote(word)} is no function. {_ALLOWED}{remedy}")
         known = [name for name in self.names if name != "π"]
         raise InvalidTaskError(f"The name {quote(word)} is unknown. {suggestion(word, known)}")
 
 
-def _node(operation: str, *operands: Tree) -> Tree:
+def folded(operation: str, *operands: Tree) -> Tree:
     """An operation, or its result if that is exactly a double, as for an exponent of 4/2."""
     if operation in _ARITHMETIC and all(isinstance(x, float) for x in operands):
         with contextlib.suppress(ArithmeticError):
@@ -165,5 +175,5 @@ def enclosure_of(tree: Tree, known: dict[Any, Taylor]) -> Taylor:
     if not isinstance(tree, tuple):
         return known[tree] if isinstance(tree, str) else Taylor.of(tree)
     if tree not in known:
-        known[tree] = _ON_BOXES[tree[0]](*(enclosure_of(part, known) for part in tree[1:]))
+        known[tree] = ON_BOXES[tree[0]](*(enclosure_of(part, known) for part in tree[1:]))
     return known[tree]

@@ -1,16 +1,17 @@
 """Reading python-control's and SciPy's state-space objects, and making python-control's."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from bisimlqr._support.matrices import require_no_feedthrough
-from bisimlqr._support.text import install_hint
+from bisimlqr._support.arrays import Array
+from bisimlqr._support.matrices import one_number, require_no_feedthrough
+from bisimlqr._support.text import install_hint, listing, quote
 from bisimlqr.errors import InvalidTaskError, MissingExtraError
 from bisimlqr.plants.discretization import sample_time
-from bisimlqr.structure.signals import NUMBERED, mended_names
+from bisimlqr.structure.signals import NUMBERED, default_names, mended_names
 
 
 def time_base(system: Any, dt: float | None) -> tuple[bool, float | None]:
@@ -59,6 +60,41 @@ def system_signals(system: Any, *, outputs: bool) -> dict[str, Any]:
         if any(chosen) and len(chosen) == getattr(system, f"n{kind}s"):
             keywords[f"{kind}_names"] = mended_names(kind, chosen)
     return keywords
+
+
+def linearize_system(system: Any, given: Any, *, outputs: bool) -> tuple[Any, dict[str, float]]:
+    """A python-control nonlinear system about a steady state, and that state by a task's names."""
+    import control
+
+    n, labels = system.nstates, [*system.state_labels, *system.input_labels]
+    if hasattr(given, "states") and hasattr(given, "inputs"):
+        given = dict(zip(labels, np.hstack((given.states, given.inputs)), strict=False))
+    if not isinstance(given, Mapping) or set(given) != set(labels):
+        raise InvalidTaskError(
+            "A nonlinear system needs operating_point: the result of control.find_operating_point, "
+            f"or a value for each of {listing(labels, most=20)}."
+        )
+    z = np.array([one_number(f"The operating value of {quote(k)}", given[k]) for k in labels])
+
+    def both(z: Array) -> Array:
+        return np.hstack((system.dynamics(0, z[:n], z[n:]), system.output(0, z[:n], z[n:])))
+
+    # Its functions are opaque, so differences must do. Central ones beat python-control's own.
+    steps, values = 1e-6 * np.maximum(np.abs(z), 1), both(z)
+    J = np.column_stack([both(z + one) - both(z - one) for one in np.diag(steps)]) / (2 * steps)
+    A, drift = J[:n, :n], values[:n] - (z[:n] if system.dt else 0)
+    is_read = (A - np.eye(n) * bool(system.dt)).any(axis=0)  # any other state may move
+    for k in np.flatnonzero(is_read & (np.abs(drift) > np.abs(J[:n]) @ steps))[:1]:
+        raise InvalidTaskError(f"operating_point is no steady state: {quote(labels[k])} changes.")
+    signals = {"states": labels[:n], "inputs": labels[n:], "outputs": system.output_labels}
+    linear = control.ss(A, J[:n, n:], J[n:, :n], J[n:, n:], system.dt, **signals)
+    own, point = system_signals(linear, outputs=outputs), dict[str, float]()
+    parts = {"output": values[n:] if outputs else (), "state": z[:n], "input": z[n:]}
+    for kind, part in parts.items():
+        point.update(
+            zip(own.get(f"{kind}_names", default_names(kind, len(part))), part, strict=True)
+        )
+    return linear, point
 
 
 def control_system(

@@ -31,7 +31,7 @@ from bisimlqr.plants.discretization import (
     zero_order_hold,
 )
 from bisimlqr.plants.operating_points import checked_operating_point
-from bisimlqr.plants.systems import system_signals, time_base
+from bisimlqr.plants.systems import linearize_system, system_signals, time_base
 from bisimlqr.structure.signals import Names, Signals, checked_names
 from bisimlqr.structure.structure import PLAIN, Structure
 
@@ -214,8 +214,14 @@ class Task(Signals):
         A continuous system needs `dt`, and is sampled as by `from_continuous`. A python-control
         system whose own ``dt`` is None could be either kind, and is refused. With `outputs` the
         gain acts on the system's outputs, whose D must be 0. Further keywords are those of `Task`.
+
+        A ``NonlinearIOSystem`` is linearised by differences at its `operating_point`, which may be
+        the result of ``control.find_operating_point``. The task keeps only that linearisation.
         """
         with naming(name):
+            if hasattr(sys, "updfcn") and not hasattr(sys, "A"):
+                point = more.get("operating_point")
+                sys, more["operating_point"] = linearize_system(sys, point, outputs=outputs)
             continuous, dt = time_base(sys, dt)
             more = system_signals(sys, outputs=outputs) | more
             if not continuous and is_integral(cost):

@@ -22,8 +22,10 @@ from bisimlqr.models.base import (
 )
 from bisimlqr.models.between import Between
 from bisimlqr.models.enclosable import Plants, Source
-from bisimlqr.models.formula_model import FormulaModel
+from bisimlqr.models.equation_model import EquationModel
+from bisimlqr.models.formula_model import FormulaModel, SymbolicModel
 from bisimlqr.models.survey import corners, spread_points
+from bisimlqr.plants.discretization import is_integral
 from bisimlqr.plants.lifting import full_structure
 from bisimlqr.plants.stacks import replace_unchecked
 from bisimlqr.proofs.check import Loop, inner_product
@@ -60,7 +62,7 @@ class Family:
         """A title for results."""
         if isinstance(self.source, Between):
             return self.source.tasks.description
-        return str((self.source.as_formulas() or {}).get("description", ""))
+        return self.source._description if isinstance(self.source, SymbolicModel) else ""
 
     def plants(self, points: Array) -> TaskSet:
         """The tasks at these shares of the range."""
@@ -75,7 +77,10 @@ class Family:
     def feedback(self, K: Array, parameters: Mapping[str, Taylor]) -> Feedback:
         """The closed loops over boxes. Only the symmetric part of a weight counts."""
         layout = self.middle._layout
-        plants = Matrices(*self.source._enclose(parameters))
+        # A proof holds only where no input rests on a limit. A search of points looks past that.
+        on_boxes = any(one.basis.order for one in parameters.values())
+        limits = self.structure.saturation if on_boxes else None
+        plants = Matrices(*self.source._enclose(parameters, limits))
         plants = with_limit_weights(plants, self.structure, layout)
         A, B, Q, R, sigma0, C, N = map(Taylor.of, lift(plants, self.structure, layout))
         gain = self._scheduled(K, parameters)
@@ -122,6 +127,10 @@ def family_of(model: TaskModel) -> Family:
             )
         if source.tasks._structure != PLAIN:
             source = attrs.evolve(source, tasks=source.tasks._plants)
+    if isinstance(source, EquationModel):
+        replaceable = {"sigma0"} if is_integral(source._more["cost"]) else {"sigma0", *"QRN"}
+        if changes.keys() <= replaceable:
+            return Family(source._remake(ranges, changes), ranges, structure, delay)
     if (
         isinstance(source, Source)
         and not changes

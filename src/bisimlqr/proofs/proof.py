@@ -29,11 +29,13 @@ from bisimlqr.enclosures.boxes import Ranges
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, require_costs
 from bisimlqr.models.base import TaskModel, values_text
 from bisimlqr.models.between import Between
+from bisimlqr.models.equation_model import EquationModel
+from bisimlqr.models.formula_model import SymbolicModel
 from bisimlqr.models.survey import survey_plants
 from bisimlqr.plants.stacks import common_step
 from bisimlqr.proofs.claims import COST, MARGIN, RATIO, WEIGHTED_MARGIN, Claim
 from bisimlqr.proofs.family import Family
-from bisimlqr.proofs.required import claim_for, refutes, required_levels
+from bisimlqr.proofs.required import claim_for, refutes, required_levels, unreachable_inputs
 from bisimlqr.requirements.base import requirements_of
 from bisimlqr.requirements.wording import demand, failures
 from bisimlqr.responses.behaviour import behaviour, phase_margins
@@ -219,6 +221,8 @@ def verdict_lines(proof: RangeProof) -> list[str]:
         loop = loop_of(proof, proof.worst_parameters)
         if outdated := outdated_refutation(proof):
             return [f"Saved as refuted. {outdated}"]
+        if unreachable := unreachable_inputs(loop.tasks):
+            return [f"REFUTED: not {every} can be held at its operating point.", *unreachable]
         if loop.stable:
             return [
                 f"REFUTED: not {every} meets the requirements.",
@@ -269,7 +273,9 @@ def _requirement_lines(proof: RangeProof) -> list[str]:
 
 def _properties(proof: RangeProof) -> str:
     """What is proved of every plant, as the rest of a sentence."""
-    parts, ratio = ["is stable"], proof.ratio_bound
+    is_local = isinstance(proof._cover.family.source, EquationModel)
+    parts = ["is locally stable at its operating point" if is_local else "is stable"]
+    ratio = proof.ratio_bound
     if proof.phase_margin_bound is not None:
         degrees = format_rounded_down(proof.phase_margin_bound)
         parts.append(f"has a phase margin of at least {degrees} degrees")
@@ -336,8 +342,10 @@ def reading_notes(family: Family) -> list[str]:
     source, dt = family.source, common_step(family.middle)
     if isinstance(source, Between) and source.tasks.notes:
         return list(source.tasks.notes)
-    continuous = (source.as_formulas() or {}).get("continuous")
+    continuous = isinstance(source, SymbolicModel) and source._continuous
     time = "sampled from continuous time" if continuous else "read as discrete time"
+    if isinstance(source, EquationModel):
+        time = f"linearised, so each figure holds for small deviations only, and {time}"
     return [
         f"The plants ({size_text(family.middle)}) are {time}{f' at dt = {dt:g}' if dt else ''}."
     ]

@@ -28,10 +28,12 @@ from bisimlqr.proofs.family import family_of
 from bisimlqr.proofs.proof import Cover, Evidence, RangeProof
 from bisimlqr.proofs.refinement import Goal, Refinement, refine_boxes
 from bisimlqr.proofs.required import (
+    find_extreme_inputs,
     find_worst_violation,
     refutes,
     required_levels,
     unprovable_requirements,
+    unreachable_inputs,
 )
 from bisimlqr.proofs.worst import Worst, find_worst_plant
 from bisimlqr.registry import resolve
@@ -60,8 +62,9 @@ def prove(
     Parameters
     ----------
     model : str or TaskModel
-        A `FormulaModel`, one from `between`, or any with `TaskModel.as_formulas`. It may be
-        `shaped_like` a fleet, whose required margins and time constant are then proved too.
+        A `FormulaModel`, an `EquationModel`, one from `between`, or any with
+        `TaskModel.as_formulas`. It may be `shaped_like` a fleet, whose required margins and time
+        constant are then proved too.
     gain : array_like or Controller, optional
         The default is to design one for the range.
     tolerance : float
@@ -123,7 +126,8 @@ def prove(
     for _ in range(_REDESIGNS):
         run = design.run()
         proof, worst = _prove_gain(Checker(family, run.gain, order, executor, progress), goal)
-        if proof.verdict != "refuted":
+        # No other gain would bring an operating input within its limits.
+        if proof.verdict != "refuted" or unreachable_inputs(family.plants(worst[None])):
             break
         design.counterexamples.append(worst)
     end = "" if run.status is Status.CONVERGED else ", which did not converge"
@@ -154,11 +158,14 @@ def _prove_gain(checker: Checker, goal: Goal) -> tuple[RangeProof, Array]:
         claims = MARGIN, *required, *([RATIO] if sees_every_state(family.middle) else [])
         found |= {claim: unproved(claim) for claim in dict.fromkeys(claims)}
         searched = [find_worst_violation(checker, one) for one in unprovable_requirements(family)]
+    searched += find_extreme_inputs(family)
     refuting = refuting_point()
     for claim, start in found.items():
         cost = found[COST]
         if refuting is None and claim is COST:
             found[COST] = refine_boxes(checker, COST, start, goal)
+            if len(failed := found[COST].boxes[np.isinf(found[COST].bounds)]):
+                searched += find_extreme_inputs(family, boxes.middles(failed)[0])
         elif refuting is None and np.isfinite(cost.bounds).all():
             # The boxes that the cost needed are a good start.
             start = start._replace(boxes=cost.boxes, bounds=np.full(len(cost.boxes), np.inf))

@@ -1,11 +1,15 @@
 """Requirements over a range: those that can be proved, and those that can only be searched."""
 
+import functools
 import math
 
 import numpy as np
 
 from bisimlqr._support.arrays import EPS, Array
+from bisimlqr._support.text import shorten
+from bisimlqr.enclosures import boxes
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
+from bisimlqr.models.equation_model import EquationModel
 from bisimlqr.proofs.checker import Checker
 from bisimlqr.proofs.claims import DECAY, MARGIN, Claim
 from bisimlqr.proofs.family import Family
@@ -15,6 +19,7 @@ from bisimlqr.requirements.margins import DiskMargin
 from bisimlqr.requirements.poles import MaxTimeConstant
 from bisimlqr.responses.behaviour import cut_loops
 from bisimlqr.responses.margins import disk_ceilings
+from bisimlqr.tasks.task_set import TaskSet
 
 
 def required_levels(family: Family) -> dict[Claim, float]:
@@ -50,9 +55,43 @@ def find_worst_violation(checker: Checker, requirement: Requirement) -> Array:
     return maximize_score(checker.family, score).point
 
 
+def find_extreme_inputs(family: Family, among: Array | None = None) -> list[Array]:
+    """For each limit, the point whose operating input is nearest or beyond: of these, or of all."""
+    if not isinstance(source := family.source, EquationModel):
+        return []
+
+    def score(k: int, sign: int, points: Array) -> Array:
+        values = boxes.affine(family.ranges, points, np.zeros((0, *points.shape)), 0)
+        rows = {name: np.resize(one.terms, len(points)) for name, one in values.items()}
+        return sign * source._dynamics.operating_points(rows).inputs[:, k]
+
+    return [
+        maximize_score(family, functools.partial(score, k, sign)).point
+        if among is None
+        else among[score(k, sign, among).argmax()]
+        for k, ends in enumerate(family.structure.saturation or ())
+        for sign, end in zip((-1, 1), ends, strict=True)
+        if math.isfinite(end)
+    ]
+
+
+def unreachable_inputs(tasks: TaskSet) -> list[str]:
+    """A sentence for each operating input of the first task that is not inside its limits."""
+    point, limits = tasks[0].operating_point, tasks._structure.saturation
+    return [
+        f"At rest the worst plant needs {shorten(name, 80)} = {point[name]:.6g}, which is not "
+        f"strictly between its limits of {low:g} and {high:g}."
+        for name, (low, high) in zip(tasks.input_names, limits or (), strict=False)
+        if point and not low < point[name] < high
+    ]
+
+
 def refutes(loop: Evaluation) -> bool:
-    """Whether this plant is unstable, or fails a requirement. A margin must fail for every D."""
-    if not loop.stable:
+    """Whether this plant is unstable, cannot rest within its limits, or fails a requirement.
+
+    A margin must fail for every D.
+    """
+    if not loop.stable or unreachable_inputs(loop.tasks):
         return True
     each = zip(requirements_of(loop.tasks), violations(loop)[:, 0], strict=True)
     return any(excess > 0 and _fails_for_every_scaling(one, loop) for one, excess in each)

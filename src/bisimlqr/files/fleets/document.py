@@ -25,6 +25,7 @@ from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.keys import known_keys, spelling
 from bisimlqr.files.formats.variables import listed
 from bisimlqr.models.base import TaskModel, probe_of
+from bisimlqr.models.equation_model import EquationModel
 from bisimlqr.models.formula_model import FormulaModel, unused_names
 from bisimlqr.plants.lifting import at_order, relifted, with_noise_paths
 from bisimlqr.plants.stacks import MATRICES, SIGNALS, replace_unchecked
@@ -35,8 +36,9 @@ FORMAT_VERSION = 4
 
 _SHARED = (*MATRICES, "dt", "C", "N", "importance")
 _OF_MODELS = ("model", "options", "ranges", "constants", "n_tasks", "seed")
+_OF_EQUATIONS = ("equations", "operating_point", "outputs", "guess", "moving", "initial")
 _OF_FILES = ("format_version", "description", "time", "cost", "shaped")
-_TOP = (*_SHARED, *SIGNALS, "tasks", *_OF_MODELS, *settings.SETTINGS, *_OF_FILES)
+_TOP = (*_SHARED, *SIGNALS, "tasks", *_OF_MODELS, *_OF_EQUATIONS, *settings.SETTINGS, *_OF_FILES)
 
 
 class ModelWithoutTasks(FileFormatError):
@@ -156,6 +158,8 @@ def _top_level(document: Any) -> Row:
     for key in ("description", "model"):
         if not isinstance(top.get(key, ""), str):
             raise FileFormatError(f"{key} must be text, in quotes.")
+    if "equations" not in top and (key := _first_in(top, _OF_EQUATIONS)):
+        raise FileFormatError(f"{key} needs equations. Add them, or leave it out.")
     if not _has_formulas(top):
         _check_numbers(top, _SHARED, "the file")
     return top
@@ -177,7 +181,7 @@ def _first_in(top: Row, keys: Sequence[str]) -> str | None:
 
 
 def _has_formulas(top: Row) -> bool:
-    return "ranges" in top and "A" in top and "model" not in top
+    return "equations" in top or ("ranges" in top and "A" in top and "model" not in top)
 
 
 def _from_formulas(top: Row, options: Options) -> FileModel:
@@ -185,26 +189,45 @@ def _from_formulas(top: Row, options: Options) -> FileModel:
     if key := _first_in(top, ("options", "shaped", "importance")):
         raise FileFormatError(f"{key} cannot stand beside formulas, at the top. Leave it out.")
     _refuse_swallowed_keys(top)
-    if "B" not in top:
+    if "B" not in top and "equations" not in top:
         raise FileFormatError("The file has A, but no B.")
     keys = (*MATRICES, "C", "N", "dt", "cost", "ranges", "constants", "description", *SIGNALS)
-    given = {key: top[key] for key in keys if key in top}
+    given = {key: top[key] for key in (*keys, *_OF_EQUATIONS, "model") if key in top}
     continuous = agreed_time_base(is_continuous(top.get("time")), options)
     if options.cost:
         given["cost"] = _with_cost(top, options).cost
     for name in (*WEIGHTS, "dt"):
         options.supply(name, [given])
     options.remarks.notes.extend(default_notes([given], options))
-    model = FormulaModel(**{"Q": 1, "R": 1, **given}, continuous=bool(continuous))
+    if "equations" in top:
+        model, continuous = _from_equations(given, continuous), True
+    else:
+        model = FormulaModel(**{"Q": 1, "R": 1, **given}, continuous=bool(continuous))
     if continuous is None:
         warn_if_continuous(list(probe_of(model).A), "dt" in given, options)
     rest = attrs.evolve(options, Q=None, R=None, sigma0=None, dt=None, continuous=continuous)
     return FileModel(model, rest, {"description": top.get("description", "")}, {})
 
 
+def _from_equations(given: Row, continuous: bool | None) -> TaskModel:
+    if key := _first_in(given, ("model", "A", "B", "C", "state_names", "output_names")):
+        raise FileFormatError(f"{key} follows from the equations and outputs. Leave it out.")
+    if continuous is False:
+        raise FileFormatError("Equations are in continuous time. Leave out --discrete and time.")
+    needed = {
+        "input_names": 'input_names = ["volts"]',
+        "operating_point": "operating_point = { speed = 10 }, with one value for each input",
+        "dt": "dt = 0.01, the time between samples",
+        "ranges": "mass = [1, 2] under [ranges], or mass = 1 for one plant",
+    }
+    if key := next((one for one in needed if one not in given), None):
+        raise FileFormatError(f"Equations need {key}, as in {needed[key]}.")
+    return EquationModel(**given)
+
+
 def _refuse_swallowed_keys(top: Row) -> None:
     """Refuse a top-level key that was typed at the end, where TOML puts it in the last table."""
-    ranges = top["ranges"] if isinstance(top["ranges"], Mapping) else {}
+    ranges = top["ranges"] if isinstance(top.get("ranges"), Mapping) else {}
     for name in unused_names(top, ranges):
         # Letter case tells a radius r from the weight R.
         if name in _TOP or (len(name) > 1 and spelling(name, _TOP)):

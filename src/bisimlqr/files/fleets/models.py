@@ -15,7 +15,7 @@ from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.keys import known_keys, spelling
 from bisimlqr.models.base import ModelView, TaskModel, change_model
 from bisimlqr.models.enclosable import Source
-from bisimlqr.models.formula_model import FormulaModel
+from bisimlqr.models.formula_model import SymbolicModel
 from bisimlqr.models.sampling import as_model
 from bisimlqr.plants.stacks import SIGNALS
 from bisimlqr.plants.task import Task, with_parameters
@@ -162,8 +162,8 @@ class FileModel:
         if self.options.states is not None or self.options.inputs is not None:
             tasks = selected_tasks(tasks, self.options)
         notes = [f"{model_name(self.model)} gives discrete time{step_text(tasks)}."]
-        if isinstance(self.model, FormulaModel):
-            continuous = self.model.as_formulas()["continuous"] or self.options.continuous
+        if isinstance(self.model, SymbolicModel):
+            continuous = self.model._continuous or self.options.continuous
             notes = [time_note(continuous, tasks)]
         sigma0 = getattr(self.model, "sigma0", None)
         if isinstance(sigma0, float) and not any("sigma0" in row for row in (self.top, *rows)):

@@ -9,6 +9,7 @@ from bisimlqr._support.matrices import real_array
 from bisimlqr._support.text import listing
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
 from bisimlqr.files.fleets.task_axes import sizes_of
+from bisimlqr.plants.stacks import SIGNALS
 from bisimlqr.plants.task import Task, naming
 from bisimlqr.structure.signals import (
     Names,
@@ -52,7 +53,15 @@ def selected_tasks(tasks: Sequence[Task], options: Options) -> list[Task]:
     rows = [
         {aliases[key]: value for key, value in row.items() if value is not None} for row in rows
     ]
-    return [Task(**row) for row in select_signals(rows, options)]
+    # The equations are those of all signals, so only the linear plant can be cut.
+    return [Task(**_without_equations(row)) for row in select_signals(rows, options)]
+
+
+def _without_equations(row: Row) -> Row:
+    if point := row.get("operating_point"):
+        kept = [name for key in SIGNALS for name in row.get(key, ())]
+        row = row | {"operating_point": {name: point[name] for name in kept}}
+    return row | {"_dynamics": None}
 
 
 def _slice_matrices(row: Row, states: list[int], inputs: list[int], options: Options) -> Row:

@@ -30,6 +30,7 @@ from bisimlqr.files.results.fields import Fields
 from bisimlqr.files.results.gains import controller_in
 from bisimlqr.models.base import TaskModel, shaped_model
 from bisimlqr.models.between import Between, between
+from bisimlqr.models.equation_model import EquationModel
 from bisimlqr.models.formula_model import FormulaModel
 from bisimlqr.models.sampling import as_model
 from bisimlqr.plants.stacks import SIGNALS
@@ -57,6 +58,8 @@ def save_proof(proof: RangeProof, path: PathLike) -> None:
     family, order, cover, bounds = check_kind("proof", proof, RangeProof)._cover
     source = family.source
     model: dict[str, Any] = {"formulas": source.as_formulas()}
+    if isinstance(source, EquationModel):
+        model = {"equations": source._keywords()}
     if isinstance(source, Between):
         model = {"between": {source.name: source.values.tolist()}, **fleet_entries(source.tasks)}
     findings = summarize_proof(proof)
@@ -84,6 +87,7 @@ def summarize_proof(proof: RangeProof) -> dict[str, Any]:
     has_scales = any(evidence.scales is not None for evidence in proof._evidence.values())
     # Readers of format 3 would give the plants as long a delay as the controller remembers.
     is_new = has_scales or one._delays is not None
+    is_new |= isinstance(proof._cover.family.source, EquationModel)
     return {
         "format_version": max(4 if is_new else 2, version_of(fleet_record(one, finished=True))),
         "kind": "proof",
@@ -218,6 +222,8 @@ def _model(saved: Fields) -> TaskModel:
     structure = structure_from(saved.get("shaped", list), *sizes)
     if "between" in given.content:
         model = as_model(between(fleet_from(given), given.get("between", dict)), ranges)
+    elif "equations" in given.content:
+        model = EquationModel(**given.get("equations", dict), ranges=ranges)
     else:
         formulas = given.get("formulas", dict)
         model = FormulaModel(**formulas, ranges=ranges)
