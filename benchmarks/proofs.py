@@ -8,7 +8,7 @@ from timing import Rows, duration, race
 
 import bisimlqr as bl
 from bisimlqr.proofs.proof import evidence_of
-from cases import formula_model
+from cases import formula_model, scheduled_equations
 
 
 def rows() -> Rows:
@@ -35,6 +35,22 @@ def _beside_validate(model: bl.TaskModel, K: bl.Array) -> list[str]:
 
 def _boxes(proof: bl.RangeProof) -> str:
     return ", ".join(str(len(one.boxes)) for one in evidence_of(proof).values())
+
+
+def equations() -> Rows:
+    """Designing and proving from equations, and from the same matrices derived by hand."""
+    yield "model", "phase margin", "highest cost", "from equations", "from matrices"
+    for name in "levitator", "reactor":
+        models = [scheduled_equations(name, suffix) for suffix in ("", "_by_hand")]
+        proof = bl.prove(models[0])
+        times = race(*(lambda model=model: bl.prove(model) for model in models), rounds=3)
+        margins = f"{proof.phase_margin_bound:.2f}° ({proof.worst_phase_margin:.2f}°)"
+        yield (
+            name,
+            margins,
+            f"{proof.cost_bound:.6g} ({proof.worst_cost:.6g})",
+            *map(duration, times),
+        )
 
 
 def growth() -> Rows:

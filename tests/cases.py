@@ -118,3 +118,15 @@ def upper(heterogeneity):
 def certificates(heterogeneity):
     pairs = itertools.combinations(range(len(heterogeneity.pairwise)), 2)
     return [heterogeneity.certificate(i, j) for i, j in pairs]
+
+
+def scheduled_equations(name, suffix=""):
+    """The levitator or the reactor, with an integrator, a schedule and a margin of 45°."""
+    schedule, integrated, weight = {
+        "levitator": ("height", "gap", 1e8),
+        "reactor": ("residue", "concentration", 10),
+    }[name]
+    model = bl.load_model(EQUATIONS / f"{name}{suffix}.toml")
+    tasks = bl.sample(model, 8, rng=0).with_integrators(integrated, weight)
+    tasks = tasks.scheduled(schedule, 2, ranges=[model.ranges[schedule]])
+    return model.shaped_like(tasks.requiring(min_phase_margin=45))

@@ -12,7 +12,7 @@ from models.random_equations import random_model
 from scipy.linalg import expm
 
 import bisimlqr as bl
-from cases import EQUATIONS, ROOT
+from cases import EQUATIONS
 
 PENDULUM = "θ'' = -k*sin(θ) - 0.3*θ' + u"
 
@@ -54,7 +54,7 @@ def test_equations_as_people_paste_them(text):
 
 def test_the_robot_equals_its_matrices_by_hand():
     ours = bl.load_model(EQUATIONS / "robot.toml")
-    theirs = bl.load_model(ROOT / "tests" / "data" / "equations" / "robot_by_hand.toml")
+    theirs = bl.load_model(EQUATIONS / "robot_by_hand.toml")
     for values in ours.draw(5, rng=0):
         one, other = ours.task(values), theirs.task(values)
         for key in "A", "B", "C", "Q", "R", "sigma0", "noise":
@@ -206,6 +206,9 @@ AT_ZERO = {"operating_point": {"θ": 0}}
         (PENDULUM, {"operating_point": {"θ": 1, "u": 1}}, "too many conditions"),
         (PENDULUM, {"operating_point": {"theta": 1}}, "cannot give 'theta'. Known: θ, u"),
         (PENDULUM, {"operating_point": {"θ": "1/(k - 1.3)"}}, "θ = .* near k = 1.3"),
+        (PENDULUM, {"guess": {"θ": [1]}}, "guess must give a number or a formula"),
+        (PENDULUM, {"initial": {"θ": "1e999"}}, "In initial, θ = '1e999' overflows"),
+        ("θ' = u - abs(θ)", {}, r"Line 1 .* as sqrt\(x\^2\)"),
         (PENDULUM, {"outputs": {"a": "θ''"}}, "may read only states"),
         (PENDULUM, {"outputs": {"θ": "2*θ"}}, "has the name of a state"),
         (PENDULUM, {"moving": ["θ"]}, "Line 1 .* reads 'θ', so that cannot be moving"),
@@ -274,3 +277,15 @@ def test_from_a_nonlinear_system():
         bl.Task.from_system(
             system, 1, 1, dt=0.1, operating_point={"angle": 1, "rate": 0, "u[0]": 0}
         )
+
+
+def test_a_file_lists_tasks_and_options_cut_them(tmp_path):
+    listed = 'tasks = [{ v0 = 1, theta0 = 0 }, { v0 = 2, theta0 = 0, name = "fast" }]\n'
+    path = write(tmp_path / "fleet.toml", listed + (EQUATIONS / "unicycle.toml").read_text())
+    fast = bl.load(path, states="y,heading", inputs="turn")[1]
+    assert_sampled(fast, [[0, 2], [0, 0]], [[0], [1]])
+    assert fast.operating_point == {"y": 0, "heading": 0, "turn": 0}
+
+
+def test_it_passes_the_checks_for_models():
+    bl.testing.check_task_model(model())

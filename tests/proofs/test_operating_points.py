@@ -15,7 +15,7 @@ import bisimlqr as bl
 from bisimlqr.enclosures import boxes
 from bisimlqr.enclosures.roots import checked_root
 from bisimlqr.enclosures.taylor import Taylor
-from cases import EQUATIONS
+from cases import EQUATIONS, scheduled_equations
 
 
 def exactly(numbers):
@@ -92,23 +92,16 @@ def test_the_check_needs_exactly_one_root_within_reach(r, passes):
     assert np.isnan(root.radius.item()) != passes
 
 
-def designed(name, schedule, integrate, weight):
-    model = bl.load_model(EQUATIONS / f"{name}.toml")
-    tasks = bl.sample(model, 8, rng=0).with_integrators(integrate, weight)
-    tasks = tasks.scheduled(schedule, 2, ranges=[model.ranges[schedule]])
-    return model.shaped_like(tasks.requiring(min_phase_margin=45))
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("shaping", "margin", "cost"),
+    ("name", "margin", "cost"),
     [
-        (("levitator", "height", "gap", 1e8), 58.31, 146.706),
-        (("reactor", "residue", "concentration", 10), 52.77, 765.825),
+        ("levitator", 58.31, 146.706),
+        ("reactor", 52.77, 765.825),
     ],
 )
-def test_the_figures_are_those_of_the_matrices_by_hand(shaping, margin, cost):
-    proof = bl.prove(designed(*shaping))
+def test_the_figures_are_those_of_the_matrices_by_hand(name, margin, cost):
+    proof = bl.prove(scheduled_equations(name))
     assert proof.verdict == "proved"
     assert proof.phase_margin_bound >= 45
     assert proof.worst_phase_margin == pytest.approx(margin, abs=0.01)

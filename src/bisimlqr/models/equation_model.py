@@ -106,7 +106,7 @@ class EquationModel(SymbolicModel):
         self._own = {
             "equations": equations if isinstance(equations, str) else "\n".join(equations),
             "input_names": read.inputs,
-            "outputs": _plain(outputs) if isinstance(outputs, Mapping) else outputs,
+            "outputs": dict(outputs) if isinstance(outputs, Mapping) else outputs,
             "operating_point": _plain(operating_point),
             "guess": _plain(guess),
             "moving": moving,

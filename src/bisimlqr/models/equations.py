@@ -1,6 +1,7 @@
 """Reading differential equations from text, into the form r(ẋ, x, u) = 0 with r linear in ẋ."""
 
 import contextlib
+import numbers
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bisimlqr._support.text import listing, quote, shorten, suggestion
+from bisimlqr.enclosures.boxes import middle_values
 from bisimlqr.errors import InvalidTaskError
 from bisimlqr.models.entries import Scope, entry_of, in_order_of_use
 from bisimlqr.models.formulas import LONGEST, NAME, Tree, parsed, tokens
@@ -64,7 +66,7 @@ class Equations:
 
     def formulas(self, key: str, given: Any, known: Sequence[str]) -> dict[str, int]:
         """The nodes of a table of formulas in the parameters, by the name of each one's signal."""
-        if not isinstance(given, Mapping):
+        if not isinstance(given, Mapping) or not all(map(_is_formula, given.values())):
             raise InvalidTaskError(f"{key} must give a number or a formula for each name.")
         nodes = {}
         for word, value in given.items():
@@ -76,6 +78,7 @@ class Equations:
             if name in nodes:
                 raise InvalidTaskError(f"{key} gives {quote(name)} twice.")
             entry = entry_of(f"In {key}, {shorten(word, 80)}", value, self._scope.names)
+            self._scope.value(entry, self._scope.values(middle_values(self._scope.ranges)))
             self._scope.require_no_pole(entry)
             nodes[name] = self.graph.add(entry.tree, self._defined)
         return nodes
@@ -169,6 +172,8 @@ class Equations:
         if not isinstance(given, Mapping):
             listed = self.states if given is None else names_in_list("outputs", given)
             given = {name: name for name in listed}
+        if not all(isinstance(one, str) for one in given.values()):
+            raise InvalidTaskError("outputs must give a formula for each name, in quotes.")
         outputs = {}
         for name in names_in_list("outputs", list(given)):
             entry = entry_of(f"The output {shorten(name, 80)}", given[name], self._names)
@@ -199,6 +204,10 @@ def unmatched(rows: Sequence[Mapping[int, int]], width: int) -> tuple[list[int],
     pattern = np.array([[k in row for k in range(width)] for row in rows]).reshape(len(rows), width)
     columns = maximum_bipartite_matching(csr_array(pattern), "column")
     return np.flatnonzero(columns < 0).tolist(), np.setdiff1d(range(width), columns).tolist()
+
+
+def _is_formula(value: Any) -> bool:
+    return isinstance(value, str | numbers.Real) and not isinstance(value, bool)
 
 
 def _lines(text: Any) -> list[Line]:

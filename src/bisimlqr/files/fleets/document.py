@@ -220,8 +220,8 @@ def _from_equations(given: Row, continuous: bool | None) -> TaskModel:
         "dt": "dt = 0.01, the time between samples",
         "ranges": "mass = [1, 2] under [ranges], or mass = 1 for one plant",
     }
-    if key := next((one for one in needed if one not in given), None):
-        raise FileFormatError(f"Equations need {key}, as in {needed[key]}.")
+    if missing := [name for name in needed if name not in given]:
+        raise FileFormatError(f"Equations need {missing[0]}, as in {needed[missing[0]]}.")
     return EquationModel(**given)
 
 
