@@ -76,7 +76,9 @@ def test_enclosures_hold_the_operating_point():
 
 @pytest.mark.slow
 def test_enclosures_hold_the_operating_points_of_100_models():
-    assert sum(map(count_enclosed_points, range(100))) >= 700
+    with pytest.raises(bl.InvalidTaskError, match="has a fold"):  # and so nothing to enclose
+        random_model(21)
+    assert sum(count_enclosed_points(seed) for seed in range(101) if seed != 21) >= 900
 
 
 @pytest.mark.parametrize(("r", "passes"), [(0.01, False), (0.1, True), (1.5, False), (0.0, False)])
