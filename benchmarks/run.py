@@ -43,6 +43,7 @@ def main() -> None:
         "trials": clipping.trial_rows,
         "embedded": embedded.rows,
         "proofs": proofs.rows,
+        "proofs-equations": proofs.equations,
         "proofs-growth": proofs.growth,
         "proofs-lmi": proofs.against_lmi,
         "compiled": compiled.rows,
