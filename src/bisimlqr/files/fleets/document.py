@@ -158,8 +158,8 @@ def _top_level(document: Any) -> Row:
     for key in ("description", "model"):
         if not isinstance(top.get(key, ""), str):
             raise FileFormatError(f"{key} must be text, in quotes.")
-    if "equations" not in top and (key := _first_in(top, _OF_EQUATIONS)):
-        raise FileFormatError(f"{key} needs equations. Add them, or leave it out.")
+    if "equations" not in top and (stray := _first_in(top, _OF_EQUATIONS)):
+        raise FileFormatError(f"{stray} needs equations. Add them, or leave it out.")
     if not _has_formulas(top):
         _check_numbers(top, _SHARED, "the file")
     return top
