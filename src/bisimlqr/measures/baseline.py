@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor
 from typing import NamedTuple, final
 
 import attrs
@@ -14,11 +13,10 @@ from bisimlqr._support.arrays import Array, frobenius, spectral_norm
 from bisimlqr._support.checks import one_of
 from bisimlqr._support.cholesky import least_eigenvalue
 from bisimlqr._support.matrices import is_definite
-from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr._support.text import quote
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.measures.base import HeterogeneityMeasure
-from bisimlqr.registry import name_of, register
+from bisimlqr.registry import register
 from bisimlqr.tasks.task_set import TaskSet
 
 
@@ -40,24 +38,10 @@ class Baseline(HeterogeneityMeasure):
     as_published: bool = attrs.field(default=False, validator=one_of(False, True))
 
     def pairwise(self, evaluation: Evaluation) -> Array:
-        return next(self._compute([evaluation], None, None))[0]
-
-    def _compute(
-        self,
-        evaluations: Sequence[Evaluation],
-        executor: Executor | None,
-        progress: Progress | None,
-    ) -> Iterator[tuple[Array, None]]:
-        tasks = evaluations[0].tasks
-        sizes = None if _why_infinite(tasks) else _FleetNorms.of(tasks)
-        for done, evaluation in enumerate(evaluations):
-            reporter(progress)(name_of(self), done, len(evaluations))
-            value = (
-                _published_bound(sizes, evaluation)
-                if sizes and _has_one_gain(evaluation)
-                else math.inf
-            )
-            yield np.full((len(tasks),) * 2, value if self.as_published else 2 * value), None
+        tasks, value = evaluation.tasks, math.inf
+        if _has_one_gain(evaluation) and (sizes := _fleet_norms(tasks)):
+            value = _published_bound(sizes, evaluation)
+        return np.full((len(tasks),) * 2, value if self.as_published else 2 * value)
 
     def notes(self, evaluation: Evaluation) -> list[str]:
         reason = len(evaluation.tasks) > 1 and _why_infinite(evaluation.tasks)
@@ -100,16 +84,19 @@ class _FleetNorms(NamedTuple):
     least_sigma0: float
     least_Q: float
 
-    @classmethod
-    @np.errstate(all="ignore")
-    def of(cls, tasks: TaskSet) -> _FleetNorms:
-        data, sigma0 = (tasks.A, tasks.B, tasks.Q, tasks.R), tasks.sigma0[:1]
-        return cls(
-            [spectral_norm(X).max() for X in (*data, sigma0)],
-            [_diameter(X) for X in data],
-            least_eigenvalue(sigma0)[0],
-            least_eigenvalue(tasks.Q).min(),
-        )
+
+@functools.lru_cache(maxsize=1)  # a trajectory measures one fleet under many gains
+@np.errstate(all="ignore")
+def _fleet_norms(tasks: TaskSet) -> _FleetNorms | None:
+    if _why_infinite(tasks):
+        return None
+    data, sigma0 = (tasks.A, tasks.B, tasks.Q, tasks.R), tasks.sigma0[:1]
+    return _FleetNorms(
+        [spectral_norm(X).max() for X in (*data, sigma0)],
+        [_diameter(X) for X in data],
+        least_eigenvalue(sigma0)[0],
+        least_eigenvalue(tasks.Q).min(),
+    )
 
 
 @np.errstate(all="ignore")
