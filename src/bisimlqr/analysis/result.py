@@ -254,30 +254,24 @@ def task_table(analysis: Analysis, rows: Iterable[int], *, brief: bool = False) 
 def legend(analysis: Analysis, *, brief: bool = False) -> list[str]:
     """The columns of `task_table`, for a reader who does not know the paper."""
     name = tightest_measure(analysis, with_pairs=False)
-    terms = [
-        "radius: of the slowest pole.",
-        "own best: cost with its own gain.",
-        "loss: what sharing adds to that.",
-    ]
+    meanings = {
+        "radius": "of the slowest pole",
+        "own best": "cost with its own gain",
+        "loss": "what sharing adds to that",
+        "LQG": "the cost with its own Kalman filter and LQR gain",
+        "order": "what the controller's order, and any mask, add to that",
+        "gap": "cost less own best",
+        "full state": "own best with every state fed back",
+        "sensors": "what the sensors add to that",
+        "restriction": "what the outputs or the mask add to that",
+    }
     if is_lqg(analysis.tasks):
-        terms += [
-            "LQG: the cost with its own Kalman filter and LQR gain.",
-            "order: what the controller's order, and any mask, add to that.",
-            "full state: the cost with every state known.",
-            "sensors: what the sensors add to that.",
-        ]
-    elif not brief:
-        terms.append("gap: cost less own best.")
-    if analysis.tasks.restricted and not is_lqg(analysis.tasks):
-        terms += [
-            "full state: own best with every state fed back.",
-            "restriction: what the outputs or the mask add to that.",
-        ]
-    if not brief and name:
-        terms.append(f"loss bound: the most that the loss can be, by the measure {quote(name)}.")
-    if not brief and name in analysis.heterogeneity:
-        terms.append("heterogeneity: how differently it and the others want the gain changed.")
-    return [" ".join(terms)]
+        meanings["full state"] = "the cost with every state known"
+    if name and not brief:
+        meanings["loss bound"] = f"the most that the loss can be, by the measure {quote(name)}"
+        meanings["heterogeneity"] = "how differently it and the others want the gain changed"
+    shown = task_table(analysis, (), brief=brief).header
+    return [" ".join(f"{key}: {words}." for key, words in meanings.items() if key in shown)]
 
 
 def measures_line(analysis: Analysis) -> list[str]:
