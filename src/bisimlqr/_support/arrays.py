@@ -1,8 +1,5 @@
 """Linear algebra on stacks of matrices, where one bad matrix gives NaN and spares the rest."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -56,7 +53,12 @@ def finite(X: Array) -> Mask:
 
 def solve(A: Array, B: Array) -> Array:
     """A⁻¹B for stacks of one length, with NaN where A is singular."""
-    return _nan_where_singular(np.linalg.solve, A, B)
+    try:
+        return np.linalg.solve(A, B)
+    except np.linalg.LinAlgError:  # halve the stack, to isolate the matrices that LAPACK refuses
+        if (half := len(A) // 2) == 0:
+            return np.full(B.shape, np.nan)
+        return np.concatenate((solve(A[:half], B[:half]), solve(A[half:], B[half:])))
 
 
 def inverses(A: Array) -> Array:
@@ -70,7 +72,6 @@ def transposed(X: Array) -> Array:
 
 
 def trace(X: Array) -> Array:
-    """tr(X)."""
     total: Array = np.einsum("...ii->...", X)
     return total
 
@@ -110,9 +111,12 @@ def poles(F: Array) -> NDArray[Any]:
 def spectral_radius(F: Array) -> Array:
     """ρ(F), or infinity for a matrix that is not finite."""
     if F.shape[-1] == 2:  # LAPACK's overhead would be a third of a policy-gradient step
-        return _radius_of_two(F[..., 0, 0], F[..., 0, 1], F[..., 1, 0], F[..., 1, 1])
+        half = 0.5 * (F[..., 0, 0] - F[..., 1, 1])
+        root = np.sqrt(half * half + F[..., 0, 1] * F[..., 1, 0], dtype=np.complex128)
+        radius: Array = np.fmin(np.abs(np.abs(F[..., 1, 1] + half) + root), np.inf)
+        return radius
     try:
-        radius: Array = np.abs(poles(F)).max(axis=-1)
+        radius = np.abs(poles(F)).max(axis=-1)
     except np.linalg.LinAlgError:
         radius = np.full(F.shape[:-2], np.inf)
         good = finite(F)
@@ -140,25 +144,3 @@ def equilibration(M: Array) -> tuple[Array, Array]:
             largest = sizes.max(axis=axis, keepdims=True)
             scale /= np.sqrt(np.where(largest > 0, largest, 1))
     return rows, columns
-
-
-def _radius_of_two(a: Array, b: Array, c: Array, d: Array) -> Array:
-    half = 0.5 * (a - d)
-    root = np.sqrt(half * half + b * c, dtype=np.complex128)
-    radius: Array = np.fmin(np.abs(np.abs(d + half) + root), np.inf)
-    return radius
-
-
-def _nan_where_singular(function: Callable[..., Any], *stacks: Array) -> Array:
-    """Apply a LAPACK routine, halving the stack to isolate the matrices that it refuses."""
-    try:
-        result: Array = function(*stacks)
-    except np.linalg.LinAlgError:
-        half = len(stacks[0]) // 2
-        if half == 0:
-            return np.full(stacks[-1].shape, np.nan)
-        parts = (slice(half), slice(half, None))
-        return np.concatenate(
-            [_nan_where_singular(function, *(s[part] for s in stacks)) for part in parts]
-        )
-    return result

@@ -15,7 +15,7 @@ from bisimlqr.errors import InvalidOptionError
 _T = TypeVar("_T")
 
 Seed: TypeAlias = int | np.random.Generator | None
-Validator: TypeAlias = Callable[[Any, "attrs.Attribute[Any]", Any], None]
+Validator: TypeAlias = Callable[[Any, "attrs.Attribute[Any]", Any], object]
 
 
 def hide_private_arguments(cls: type[_T]) -> type[_T]:
@@ -56,7 +56,6 @@ def check_kind(name: str, value: object, kind: type[_T]) -> _T:
 
 
 def generator(rng: Seed) -> np.random.Generator:
-    """NumPy's generator for a seed."""
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError) as error:
@@ -67,20 +66,12 @@ def generator(rng: Seed) -> np.random.Generator:
 
 def count(least: int = 1) -> Validator:
     """An attrs validator for a whole number of at least `least`."""
-
-    def validate(_: object, field: "attrs.Attribute[Any]", value: object) -> None:
-        check_count(field.name, value, least)
-
-    return validate
+    return lambda _, field, value: check_count(field.name, value, least)
 
 
 def positive(*, below: float = math.inf, zero: bool = False) -> Validator:
     """An attrs validator for a positive number, with the options of `check_number`."""
-
-    def validate(_: object, field: "attrs.Attribute[Any]", value: object) -> None:
-        check_number(field.name, value, below=below, zero=zero)
-
-    return validate
+    return lambda _, field, value: check_number(field.name, value, below=below, zero=zero)
 
 
 def one_of(*choices: object) -> Validator:

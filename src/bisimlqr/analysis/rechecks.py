@@ -16,7 +16,7 @@ from bisimlqr.analysis.wording import is_lqg
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, stacked
 from bisimlqr.lqr.loops import is_well_conditioned
 from bisimlqr.lqr.rounding import SAFETY, Rounding
-from bisimlqr.measures.base import Heterogeneity, evidence_of, in_own_norms, own_norms
+from bisimlqr.measures.base import Heterogeneity, in_own_norms, own_norms
 from bisimlqr.measures.baseline import Baseline
 from bisimlqr.measures.exact import distances, weighted_distances
 from bisimlqr.optimizers.base import Status, Trajectory, stated_objective
@@ -164,7 +164,7 @@ class Check(Figures):
         weighted = result.weighted is not None or result.from_mean is not None
         if self.saved.tasks.restricted and (result.certified or weighted):
             yield "It does not hold for a restricted gain."
-        elif evidence := evidence_of(result):
+        elif evidence := result._evidence:
             errors = frobenius((evidence.tasks.E - self.rebuilt.E) @ self.rebuilt.sigma)
             yield from self._tasks("matrix E", errors <= slack)
             yield from self._pairs("certificate", evidence.hold(), "does not prove its value")

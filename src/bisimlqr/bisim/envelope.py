@@ -62,7 +62,6 @@ class Tailed(NamedTuple):
         return cls(*loops, *prove(problems, M, centred.rates, np.ones(len(M), dtype=bool))[:3])
 
     def tails_hold(self) -> Mask:
-        """Recheck each task's certificate."""
         return holds(BisimProblems(*self[:4]), Proofs(*self[4:], np.ones(len(self.F), dtype=bool)))
 
 

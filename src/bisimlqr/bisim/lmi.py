@@ -32,7 +32,6 @@ class Metric(NamedTuple):
         return spectral_norm(self.W @ transposed(E)) ** 2
 
     def least_eigenvalue(self) -> Array:
-        """λ_min(M)."""
         return spectral_norm(self.W) ** -2.0
 
 

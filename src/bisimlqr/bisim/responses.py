@@ -156,7 +156,6 @@ class Distances:
         return at_ends[..., 0] + self._pair_sums(allowances[..., 0]), ceilings
 
     def _terms_in(self, wanted: Mask) -> Array:
-        """All terms of these blocks of these pairs."""
         Y, allowances = self.responses[:2]
         pairs, blocks = np.nonzero(wanted)
         i, j = self.first[pairs], self.second[pairs]

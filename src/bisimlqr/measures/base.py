@@ -94,11 +94,6 @@ class Heterogeneity:
         )
 
 
-def evidence_of(heterogeneity: Heterogeneity) -> Evidence | None:
-    """All certificates at once, for saving and rechecking. Their form is not public."""
-    return heterogeneity._evidence
-
-
 class HeterogeneityMeasure(Component):
     """Bounds the gradient gap ‖∇Jᵢ − ∇Jⱼ‖_F for every pair of tasks.
 

@@ -1,7 +1,5 @@
 """The base of the measures with certificates, which prove all pairs of all gains in one batch."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor

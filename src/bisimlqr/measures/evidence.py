@@ -33,7 +33,6 @@ class LmiEvidence:
         return _with_bound(plain, float(self.values[row]))
 
     def hold(self) -> Mask:
-        """Recheck every pair."""
         i, j = np.triu_indices(len(self.tasks.F), 1)
         good = np.ones(len(i), dtype=bool)
         for part in chunks(len(i), 2**18 // self.tasks.F[0].size):
@@ -41,7 +40,6 @@ class LmiEvidence:
         return good
 
     def notes(self) -> list[str]:
-        """Say how many certificates are weaker than they might be."""
         return _notes(self.pairs, self.values, "the solver did not converge")
 
 
@@ -62,11 +60,9 @@ class EnvelopeEvidence:
         return _with_bound(plain, float(self.values[row]))
 
     def hold(self) -> Mask:
-        """Recheck every pair."""
         return envelopes_hold(self.tasks, *np.triu_indices(len(self.tasks.F), 1), self.pairs)
 
     def notes(self) -> list[str]:
-        """Say how many certificates are weaker than they might be."""
         return _notes(self.pairs, self.values, "a slow pole outlasts the horizon")
 
 
@@ -86,6 +82,7 @@ def _pair_index(i: int, j: int, n_tasks: int) -> int:
 
 
 def _notes(pairs: Proofs | Envelopes, values: Array, cause: str) -> list[str]:
+    """Say how many certificates are weaker than they might be."""
     raised, unproved = values > pairs.bounds, np.isinf(values)
     if pairs.converged.all() and not raised.any():
         return []

@@ -96,7 +96,6 @@ class Result:
     runs: Runs
 
     def count(self, outcome: str) -> int:
-        """How many fleets ended this way."""
         return int((self.runs.outcomes == OUTCOMES.index(outcome)).sum())
 
     def finished(self, figure: str) -> Array:

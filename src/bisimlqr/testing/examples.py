@@ -28,7 +28,6 @@ class Source:
 
     @classmethod
     def seeded(cls, seed: int, *, mild: bool) -> "Source":
-        """A source that depends on nothing but `seed`."""
         rng = np.random.default_rng(seed)
         return cls(lambda length: int(rng.integers(length)), rng, mild)
 

@@ -46,7 +46,6 @@ class Trial:
         )
 
     def require_chunk_size(self, size: object) -> None:
-        """Check the answer of a ``chunk_size``."""
         self.require(
             isinstance(size, Integral) and int(size) >= 1,
             "give a whole number of at least 1 from chunk_size",

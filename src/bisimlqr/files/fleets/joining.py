@@ -14,7 +14,7 @@ from bisimlqr.enclosures.boxes import Ranges
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.delays import delay_warnings, whole_steps
 from bisimlqr.files.fleets.options import DelayRange, Options
-from bisimlqr.files.fleets.settings import SETTINGS, Saved, shaped_by
+from bisimlqr.files.fleets.settings import SETTINGS
 from bisimlqr.files.formats.atomic import PathLike
 from bisimlqr.files.formats.source import naming_file
 from bisimlqr.plants.stacks import replace_unchecked
@@ -76,14 +76,6 @@ def attach_remarks(tasks: TaskSet, options: Options) -> Read[TaskSet]:
     notes, warned, shaping, delays, units = attrs.astuple(options.remarks, recurse=False)
     notes, warned = tuple(dict.fromkeys([*tasks.notes, *notes])), (*tasks.warnings, *warned)
     return Read(replace_unchecked(tasks, notes=notes, warnings=warned), shaping, (), delays, units)
-
-
-def assemble_fleet(
-    reads: Read[TaskSet] | Mapping[str, Read[TaskSet]], options: Options, saved: Saved | None = None
-) -> TaskSet:
-    """The plants of all files, shaped as the files and then the options say."""
-    read = joined(reads, options)
-    return shaped_by(read.plants, read.settings(options.shaping), saved)
 
 
 def joined(reads: Read[TaskSet] | Mapping[str, Read[TaskSet]], options: Options) -> Read[TaskSet]:

@@ -181,7 +181,6 @@ def _is_anonymous(model: TaskModel) -> bool:
 
 
 def _change_options(model: TaskModel, changes: Row, task: str) -> TaskModel:
-    """The model with some options changed for one task."""
     options = {name: getattr(model, name) for name in option_defaults(type(model))}
     try:
         return type(model)(**options | changes)

@@ -79,7 +79,6 @@ class Field(NamedTuple):
 
     @property
     def value(self) -> Any:
-        """The content of the variable."""
         return self.scope.table[self.key]
 
 

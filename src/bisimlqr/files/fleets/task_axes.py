@@ -67,7 +67,6 @@ def split_tasks(found: Variables, options: Options, usual_axis: str, *, saved: b
 
 
 def _tasks_first(array: NDArray[Any], axis: str) -> NDArray[Any]:
-    """The array with all its task axes first."""
     return array if axis == "first" else np.moveaxis(array, (0, 1), (-2, -1))
 
 

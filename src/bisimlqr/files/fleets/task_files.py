@@ -15,11 +15,11 @@ from bisimlqr._support.checks import check_count
 from bisimlqr.errors import BisimLQRWarning, FileFormatError
 from bisimlqr.files.fleets import writers
 from bisimlqr.files.fleets.document import model_from_document, tasks_from_document
-from bisimlqr.files.fleets.joining import Read, assemble_fleet, attach_remarks, file_names
+from bisimlqr.files.fleets.joining import Read, attach_remarks, file_names, joined
 from bisimlqr.files.fleets.models import FileModel
 from bisimlqr.files.fleets.options import OF_WORKSPACES, WEIGHTS, Options, Remarks
 from bisimlqr.files.fleets.parameter_table import tasks_from_table
-from bisimlqr.files.fleets.settings import SETTINGS, shaped_over_ranges
+from bisimlqr.files.fleets.settings import SETTINGS, shaped_by, shaped_over_ranges
 from bisimlqr.files.fleets.workspace import tasks_from_variables
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.atomic import PathLike, atomic_write
@@ -149,9 +149,10 @@ def load(
     options = Options(**given, shaping=shaping)
     if isinstance(path, list | tuple):
         reads = {name: read_file(one, options) for name, one in file_names(path).items()}
-        tasks = assemble_fleet(reads, options)
+        read = joined(reads, options)
     else:
-        tasks = assemble_fleet(read_file(cast(PathLike, path), options), options)
+        read = joined(read_file(cast(PathLike, path), options), options)
+    tasks = shaped_by(read.plants, read.settings(shaping))
     for warning in tasks.warnings:
         warnings.warn(warning, BisimLQRWarning, stacklevel=2)
     return tasks

@@ -89,11 +89,6 @@ def tasks_to_document(
     return document
 
 
-def least_version(tasks: TaskSet, *, lifted: bool = False) -> int:
-    """The format in which a result holds this fleet."""
-    return _form(tasks, finished=True, lifted=lifted).version
-
-
 def to_toml(tasks: TaskSet) -> bytes:
     """One row of a matrix a line, where TOML libraries would put one number a line."""
     document = tasks_to_document(tasks)

@@ -55,7 +55,6 @@ class Budget:
     """The memory left for a workspace's arrays. Vast logs often lie beside the fleet."""
 
     def __init__(self) -> None:
-        """Start with the whole limit on unpacked bytes."""
         self.left = UNPACKED_BYTES
 
     def admits(self, shape: Sequence[int], item_bytes: int = 8) -> bool:

@@ -16,7 +16,6 @@ from bisimlqr.bisim.envelope import Envelopes, Tailed
 from bisimlqr.bisim.lmi import Proofs
 from bisimlqr.bisim.loops import Loops
 from bisimlqr.controller.gains import checked_gain
-from bisimlqr.files.fleets.writers import least_version
 from bisimlqr.files.formats.atomic import PathLike
 from bisimlqr.files.results.documents import (
     fleet_entries,
@@ -27,7 +26,7 @@ from bisimlqr.files.results.documents import (
 )
 from bisimlqr.files.results.fields import Fields
 from bisimlqr.lqr.evaluation import evaluate_unchecked
-from bisimlqr.measures.base import Heterogeneity, evidence_of
+from bisimlqr.measures.base import Heterogeneity
 from bisimlqr.measures.evidence import EnvelopeEvidence, Evidence, LmiEvidence
 from bisimlqr.optimizers.base import Status, Trajectory
 from bisimlqr.optimizers.objectives import OBJECTIVES
@@ -73,8 +72,9 @@ def load_analysis(path: PathLike) -> Analysis:
 
 def analysis_to_document(analysis: Analysis, *, lifted: bool = False) -> dict[str, Any]:
     """The content of a saved analysis, the short parts first; or with `lifted` matrices."""
+    fleet = fleet_entries(analysis.tasks, lifted=lifted)
     return {
-        "format_version": least_version(analysis.tasks, lifted=lifted),
+        "format_version": fleet["tasks"]["format_version"],
         "versions": dict(analysis.versions),
         "lyapunov": analysis.lyapunov,
         "notes": list(analysis.notes),
@@ -85,7 +85,7 @@ def analysis_to_document(analysis: Analysis, *, lifted: bool = False) -> dict[st
             name: {key: numbers(getattr(bounds, key)) for key in _BOUNDS}
             for name, bounds in analysis.bounds.items()
         },
-        **fleet_entries(analysis.tasks, lifted=lifted),
+        **fleet,
         "trajectory": analysis.trajectory and _trajectory_to_document(analysis.trajectory),
         "heterogeneity": {
             name: {
@@ -93,7 +93,7 @@ def analysis_to_document(analysis: Analysis, *, lifted: bool = False) -> dict[st
                 "options": dict(result.options),
                 "notes": list(result.notes),
                 **{key: numbers(getattr(result, key)) for key in _MEASURED},
-                "certificates": _certificates_to_document(evidence_of(result)),
+                "certificates": _certificates_to_document(result._evidence),
             }
             for name, result in analysis.heterogeneity.items()
         },

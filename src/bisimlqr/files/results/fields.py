@@ -28,15 +28,12 @@ class Fields:
         return value
 
     def table(self, key: str) -> "Fields":
-        """An object inside this one."""
         return Fields(self.get(key, dict), f"{self.place}{key}.")
 
     def optional(self, key: str) -> "Fields | None":
-        """An object that may be null."""
         return None if self.content.get(key) is None else self.table(key)
 
     def texts(self, key: str) -> tuple[str, ...]:
-        """A list of sentences."""
         return tuple(map(str, self.get(key, list)))
 
     def number(self, key: str) -> float:
@@ -59,5 +56,4 @@ class Fields:
         return self.array(key, *shape) if self.content.get(key) else None
 
     def refusal(self, key: str, complaint: str) -> FileFormatError:
-        """The error to raise about one key."""
         return FileFormatError(f"The key {quote(self.place + key)} {complaint}.")

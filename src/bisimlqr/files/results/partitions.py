@@ -8,7 +8,6 @@ import numpy as np
 
 from bisimlqr._support.checks import check_kind
 from bisimlqr.controller.gains import Groups, group_gains
-from bisimlqr.files.fleets.writers import least_version
 from bisimlqr.files.formats.atomic import PathLike
 from bisimlqr.files.results.documents import (
     fleet_entries,
@@ -34,10 +33,11 @@ def save_partition(partition: Partition, path: PathLike) -> None:
     check_kind("partition", partition, Partition)
     arrays = ("labels", "gains", "costs", "optimal_costs", "own_gains")
     figures = {key: getattr(partition, key) for key in arrays}
-    version = max(2, least_version(partition.tasks))
+    fleet = fleet_entries(partition.tasks)
+    version = max(2, fleet["tasks"]["format_version"])
     document: dict[str, Any] = {"format_version": version, "kind": "partition"}
     document |= {key: numbers(value) for key, value in figures.items() if value is not None}
-    write_document(document | fleet_entries(partition.tasks), path, partition.tasks)
+    write_document(document | fleet, path, partition.tasks)
 
 
 def load_partition(path: PathLike) -> Partition:
