@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from hypothesis import strategies as st
 
@@ -39,12 +42,8 @@ def fleets(
     """
     sizes = {"n_tasks": n_tasks, "n_states": n_states, "n_inputs": n_inputs}
     given = {name: check_count(name, size) for name, size in sizes.items() if size is not None}
-
-    @st.composite
-    def drawn(draw: st.DrawFn) -> tuple[TaskSet, Array]:
-        return (restricted_fleet if restricted else fleet)(_source(draw, mild), **given)
-
-    return drawn()
+    build = restricted_fleet if restricted else fleet
+    return _drawn(lambda source: build(source, **given), mild)
 
 
 def tasks(
@@ -73,15 +72,11 @@ def covariances(n: int, *, singular: bool = False) -> st.SearchStrategy[Array]:
         Also draw every lower rank, down to the zero matrix.
     """
     check_count("n", n)
-
-    @st.composite
-    def drawn(draw: st.DrawFn) -> Array:
-        return covariance(_source(draw, mild=False), n, singular=singular)
-
-    return drawn()
+    return _drawn(lambda source: covariance(source, n, singular=singular), mild=False)
 
 
-def _source(draw: st.DrawFn, mild: bool) -> Source:
+@st.composite
+def _drawn(draw: st.DrawFn, build: Callable[[Source], Any], mild: bool) -> Any:
     # Entries come from a seed: drawn one by one they are slow, and mostly zeros and extremes.
     rng = np.random.default_rng(draw(st.integers(0, 2**32 - 1)))
-    return Source(lambda length: draw(st.integers(0, length - 1)), rng, mild)
+    return build(Source(lambda length: draw(st.integers(0, length - 1)), rng, mild))
