@@ -1,5 +1,6 @@
 """Linear algebra on stacks of matrices, where one bad matrix gives NaN and spares the rest."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -53,12 +54,7 @@ def finite(X: Array) -> Mask:
 
 def solve(A: Array, B: Array) -> Array:
     """A⁻¹B for stacks of one length, with NaN where A is singular."""
-    try:
-        return np.linalg.solve(A, B)
-    except np.linalg.LinAlgError:  # halve the stack, to isolate the matrices that LAPACK refuses
-        if (half := len(A) // 2) == 0:
-            return np.full(B.shape, np.nan)
-        return np.concatenate((solve(A[:half], B[:half]), solve(A[half:], B[half:])))
+    return _nan_where_singular(np.linalg.solve, A, B)
 
 
 def inverses(A: Array) -> Array:
@@ -144,3 +140,18 @@ def equilibration(M: Array) -> tuple[Array, Array]:
             largest = sizes.max(axis=axis, keepdims=True)
             scale /= np.sqrt(np.where(largest > 0, largest, 1))
     return rows, columns
+
+
+def _nan_where_singular(function: Callable[..., Any], *stacks: Array) -> Array:
+    """Apply a LAPACK routine, halving the stack to isolate the matrices that it refuses."""
+    try:
+        result: Array = function(*stacks)
+    except np.linalg.LinAlgError:
+        half = len(stacks[0]) // 2
+        if half == 0:
+            return np.full(stacks[-1].shape, np.nan)
+        parts = (slice(half), slice(half, None))
+        return np.concatenate(
+            [_nan_where_singular(function, *(s[part] for s in stacks)) for part in parts]
+        )
+    return result
