@@ -43,7 +43,11 @@ def equations() -> Rows:
     for name in "levitator", "reactor":
         models = [scheduled_equations(name, suffix) for suffix in ("", "_by_hand")]
         proof = bl.prove(models[0])
-        times = race(*(lambda model=model: bl.prove(model) for model in models), rounds=3)
+        times = race(
+            *(lambda model=model: bl.prove(model) for model in models),
+            rounds=3,
+            clock=time.process_time,
+        )
         margins = f"{proof.phase_margin_bound:.2f}° ({proof.worst_phase_margin:.2f}°)"
         yield (
             name,
