@@ -59,7 +59,7 @@ def solve(A: Array, B: Array) -> Array:
 
 def inverses(A: Array) -> Array:
     """A⁻¹ for a stack, with NaN where A is singular."""
-    return _nan_where_singular(np.linalg.inv, A)
+    return solve(A, np.broadcast_to(np.eye(A.shape[-1]), A.shape))
 
 
 def transposed(X: Array) -> Array:
