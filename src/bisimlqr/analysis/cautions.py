@@ -15,12 +15,13 @@ from bisimlqr._support.text import listing, quote
 from bisimlqr.analysis.notes import law_notes
 from bisimlqr.analysis.trial_warnings import trial_warnings
 from bisimlqr.controller.controller import Controller, Gain
+from bisimlqr.controller.feedforward import operating_values
 from bisimlqr.controller.gains import one_or_each
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, stable_loops
 from bisimlqr.requirements.poles import MinDamping
 from bisimlqr.requirements.wording import failures, unmet_text
 from bisimlqr.responses.behaviour import behaviour, damping_of, logs, loop_poles, phase_margins
-from bisimlqr.responses.simulation import ClosedLoops
+from bisimlqr.responses.closed_loops import ClosedLoops
 from bisimlqr.tasks.matching import bare_gain, controller_on
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -142,11 +143,20 @@ def _ringing_warnings(loops: Evaluation) -> list[str]:
 
 
 def _one_sided_warnings(loops: Evaluation, controller: Controller) -> list[str]:
-    """Instability with an input held at a limit of 0, which even the smallest signal reaches."""
-    tasks, limits = loops.tasks, loops.tasks._structure.saturation or ()
-    if not (one_sided := [i for i, ends in enumerate(limits) if 0 in ends]):
+    """An operating input beyond a limit; or on one, if the loop is unstable while it stays."""
+    if not (tasks := loops.tasks)._structure.saturation:
         return []
-    closed = ClosedLoops.of(tasks, controller)
+    closed = ClosedLoops.about_rest(tasks, controller)
+    low, high = closed.law.limits
+    if len(outside := np.argwhere((low > 0) | (high < 0))):
+        name, signal = tasks.names[outside[0, 0]], tasks.input_names[outside[0, 1]]
+        needed = operating_values(tasks, (signal,))[outside[0, 0], 0]
+        return [
+            f"{quote(name)} cannot rest at its operating point, where it needs {quote(signal)} = "
+            f"{number(needed)}. Widen the limits, or choose another operating point."
+        ]
+    if not (one_sided := np.flatnonzero(((low == 0) | (high == 0)).any(axis=0)).tolist()):
+        return []
     for held in [[i] for i in one_sided] + [one_sided] * (len(one_sided) > 1):
         radii = closed.radii_with_held(held)
         # A pole that stays at 1, as a free integrator's does, is no concern, nor is its rounding.

@@ -74,7 +74,8 @@ def assess(
     tasks, K = _tasks_and_gain(reading, [file, *more], shaping, gain, opened)
     check_outputs(opened, html, save_gain)
     controller = tasks.controller(K)
-    if gain in opened and (tasks._structure.tracked or tasks._structure.saturation):
+    running = tasks._structure.tracked or tasks._structure.saturation or tasks._operating_points
+    if gain in opened and running:
         controller = with_tables_of(read_gain_file(gain).controller, controller)
     found = library.assess(tasks, controller, set_points=steps)
     with writing(

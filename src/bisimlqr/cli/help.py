@@ -20,6 +20,7 @@ _CONTROLLER = {
     "--delay STEPS": "Each input acts this many steps late",
     "--schedule NAMES": "The gain depends on these variables, such as speed",
     "--track NAMES": "These signals get set points",
+    "--set-point-rate RATE": "Ramp them at so much per unit of time",
     "--saturate LIMITS": "The actuators' limits: 12 for -12 to 12, or 0:5",
 }
 _REQUIREMENTS = {

@@ -52,11 +52,17 @@ class Shaping:
         Give the controller this many states of its own, as an observer or a filter has.
     track
         Give these states or outputs set points.
+    set_point_rate
+        Ramp each set point at so much per unit of time, as 0.5 or as angle=0.5.
     set_point_weight
         The share of the feedforward for each tracked signal, as 0.6 or as angle=0.6. The default,
         auto, is the largest up to 1 at which no plant's step overshoots by 2%.
     saturate
         Clip the inputs, with anti-windup: 12 for -12 to 12, or 0:5, or 12,0:5, or valve=0:5.
+    max_input_rate
+        The most that each input may change per unit of time, as 100 or as valve=100.
+    feedforward
+        Measured parameters that move the operating point, such as a road's curvature.
     anti_windup
         While an input clips, hold (the default) stops the integrators, and reset takes the clipped
         part out of them.
@@ -85,8 +91,11 @@ class Shaping:
     noise: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     order: OptionalWhole = None
     track: str | None = None
+    set_point_rate: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     set_point_weight: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     saturate: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
+    max_input_rate: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
+    feedforward: str | None = None
     anti_windup: str | None = None
     min_phase_margin: _Limit = None
     min_gain_margin: _Limit = None
@@ -97,7 +106,13 @@ class Shaping:
     def settings(self) -> dict[str, Any]:
         """Those that were given, as a task file would give them."""
         given = {key: value for key, value in dataclasses.asdict(self).items() if value is not None}
-        for key in given.keys() & {"state_limits", "input_limits", "noise"}:
+        for key in given.keys() & {
+            "state_limits",
+            "input_limits",
+            "noise",
+            "set_point_rate",
+            "max_input_rate",
+        }:
             given[key] = _limits(f"--{key.replace('_', '-')}", given[key])
         for key in given.keys() & {"integrator_Q", "mask"}:
             given[key] = parse_matrix(f"--{key.replace('_', '-')}", given[key])

@@ -89,7 +89,7 @@ def cells_at(structure: Structure, L: Array | None, values: Array) -> Index:
     if not structure.schedule or (side := cells_per_variable(structure, L)) == 1:
         return np.zeros(len(values), np.intp)
     low, high = np.transpose(structure.schedule.ranges)
-    shares = (values - low) / np.where(high > low, high - low, 1)
+    shares = (values[:, : len(low)] - low) / np.where(high > low, high - low, 1)
     indices = (shares * side).clip(0, side - 1).astype(np.intp)
     return np.asarray(np.ravel_multi_index(tuple(indices.T), (side,) * len(low)))
 

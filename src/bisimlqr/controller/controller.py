@@ -13,15 +13,16 @@ from bisimlqr._support.arrays import Array, Index, read_only
 from bisimlqr._support.checks import check_count
 from bisimlqr._support.text import counted, listing
 from bisimlqr.controller.anti_windup import anti_windup, suits_gain
-from bisimlqr.controller.feedforward import feedforward
+from bisimlqr.controller.feedforward import find_feedforward, variable_values
 from bisimlqr.controller.gains import Grouped, as_groups, group_gains
 from bisimlqr.controller.law import Law, Tables, law_at
+from bisimlqr.controller.running import RunningController
 from bisimlqr.controller.set_point_weights import set_point_weights
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
-from bisimlqr.plants.lifting import full_structure, schedule_values
+from bisimlqr.plants.lifting import full_structure
 from bisimlqr.plants.stacks import Stacks, common_step
 from bisimlqr.plants.systems import control_system
-from bisimlqr.structure.checks import require_integrated_weights
+from bisimlqr.structure.checks import require_integrated_weights, require_zero_within
 from bisimlqr.structure.schedule import Schedule
 from bisimlqr.structure.signals import Names
 from bisimlqr.structure.structure import Structure
@@ -124,16 +125,47 @@ class Controller:
             wiring.kept + update[:, s:], update[:, :s], demands[:m, s:], demands[:m, :s]
         )
 
-    def to_control(self, values: ArrayLike | None = None, group: int = 0) -> Any:
+    def to_control(
+        self, values: ArrayLike | None = None, group: int = 0, *, set_points: bool = False
+    ) -> Any:
         """`state_space` as a python-control system with named signals, for ``interconnect``.
 
-        A dot in a name, which python-control forbids, becomes an underscore.
+        With `set_points`, those follow the sensors as inputs, named like ``r_angle``. The system is
+        linear, so it has no limits or ramps, and its signals are deviations from any operating
+        point. A dot in a name, which python-control forbids, becomes an underscore.
         """
-        signals = self._names.memory, self.sensor_names, self.actuator_names
-        return control_system(self.state_space(values, group), self.dt, *signals, "controller")
+        system, states, inputs = (
+            self.state_space(values, group),
+            self._names.memory,
+            self.sensor_names,
+        )
+        if set_points:
+            if not (tracked := self._names.of(list(self._structure.tracked))):
+                raise InvalidOptionError("The controller has no set points. Call tracking first.")
+            given, grid = np.ravel([] if values is None else values), self._tables.steady.grid
+            law = self._law_at(group, np.append(given, grid.middle[len(given) :] if grid else []))
+            system = _with_set_points(system, law)
+            states += tuple(f"int(r_{tracked[j]})" for j in np.flatnonzero(law.travel[0].any(0)))
+            inputs += tuple(f"r_{name}" for name in tracked)
+        return control_system(system, self.dt, states, inputs, self.actuator_names, "controller")
 
-    def start(self) -> RunningController:
-        """The controller at rest, to be stepped through time as its C header would be.
+    def start(
+        self,
+        y: ArrayLike | None = None,
+        u: ArrayLike | None = None,
+        set_points: ArrayLike | None = None,
+        values: ArrayLike | None = None,
+        group: int = 0,
+    ) -> RunningController:
+        """The controller, to be stepped through time as its C header would be.
+
+        It starts at rest. Given the readings `y` and the inputs `u`, it takes over without a bump:
+        a step with these arguments then returns u.
+
+        Warns
+        -----
+        BisimLQRWarning
+            If it has too few integrators and own states to continue from u.
 
         Examples
         --------
@@ -142,7 +174,16 @@ class Controller:
         >>> running.step([0.5], set_points=[1]), running.step([0.5], set_points=[4])
         (array([2.]), array([5.]))
         """
-        return RunningController(self)
+        running = RunningController(self._law_at, self._structure, self._names, self._tables)
+        if y is None and u is None and set_points is None and values is None:
+            return running
+        running._take_over(y, u, set_points, values, group)
+        return running
+
+    def _law_at(self, group: int, values: ArrayLike) -> Law:
+        _check_group(self, group)
+        parts = self._structure, self.gains, self._tables
+        return law_at(*parts, np.array([group]), np.array([values], float), integrator_step(self))
 
     @functools.cached_property
     def _tables(self) -> Tables:
@@ -155,8 +196,10 @@ class Controller:
             if L is None or not suits_gain(structure, self.gains, dt, L):
                 L = anti_windup(structure, self.gains, dt, tasks, labels)
             tables = tables._replace(anti_windup=L)
-        if tasks and structure.tracked and tables.feedforward is None:
-            tables = tables._replace(feedforward=feedforward(tasks, labels))
+        if tasks and all(table is None for table in tables.steady):
+            tables = tables._replace(steady=find_feedforward(tasks, labels))
+        if tables.steady.operating_point is None:
+            require_zero_within(structure.saturation or (), self.actuator_names)
         if tasks and None in structure.stated_weights and tables.set_point_weights is None:
             law = law_on(tasks, structure, self.gains, tables, labels)
             weights = set_point_weights(tasks, self.gains, labels, law)
@@ -184,7 +227,7 @@ class Controller:
             == (other.dt, other._structure, other.sensor_names, other.actuator_names)
             and np.array_equal(self.gains, other.gains)
             and np.array_equal(np.asarray(self.labels), np.asarray(other.labels))
-            and all(map(np.array_equal, self._tables, other._tables))  # type: ignore[arg-type]
+            and all(map(_is_equal, self._tables, other._tables))
         )
 
     def __hash__(self) -> int:
@@ -200,80 +243,32 @@ class Controller:
         return f"<Controller {signals}, with {' and '.join(facts)}>"
 
 
-@final
-class RunningController:
-    """A controller with its state. `Controller.start` makes one.
-
-    Attributes
-    ----------
-    state : ndarray
-        The integrators, delayed inputs and own states, in the order of `Controller.state_space`.
-    """
-
-    def __init__(self, controller: Controller) -> None:
-        self._controller = controller
-        parts = controller._structure, controller.gains, controller._tables
-        dt = integrator_step(controller)
-        self._law = functools.lru_cache(1)(
-            lambda group, *values: law_at(*parts, np.array([group]), np.array([values]), dt)
-        )
-        self.reset()
-
-    def reset(self) -> None:
-        """Put the state back to zero."""
-        self.state: Array = np.zeros(self._controller._structure.n_memory)
-
-    def step(
-        self,
-        y: ArrayLike,
-        set_points: ArrayLike | None = None,
-        values: ArrayLike | None = None,
-        group: int = 0,
-    ) -> Array:
-        """Take one sample of the sensors, and return the actuators' inputs u.
-
-        If a number that is given is not finite, u is 0 and the state waits for the next sample.
-        If the arithmetic overflows, u is 0 and the state is reset.
-
-        Parameters
-        ----------
-        y : array_like
-            In the order of `Controller.sensor_names`.
-        set_points : array_like, optional
-            One for each tracked signal. The default is 0.
-        values : array_like, optional
-            One for each variable of the schedule, if there is one.
-        group : int
-        """
-        controller = self._controller
-        structure, schedule = controller._structure, controller.schedule
-        tracked = controller._names.of(list(structure.tracked))
-        y = _sample("y", y, controller.sensor_names)
-        r = _sample("set_points", [0] * len(tracked) if set_points is None else set_points, tracked)
-        needed = schedule and (schedule.degree or values is not None)
-        at = _sample("values", values, schedule.names if schedule and needed else ())
-        _check_group(controller, group)
-        rest, queue = np.zeros(len(controller.actuator_names)), structure.queue
-        if not np.isfinite([*y, *r, *at]).all():
-            self.state[queue] = np.append(self.state[queue], rest)[len(rest) :]
-            return rest
-        (u,), (self.state,) = self._law(group, *at).step(self.state[None], y[None], r[None])
-        if not np.isfinite([*u, *self.state]).all():
-            self.reset()
-            return rest
-        return np.asarray(u)
+def _with_set_points(system: StateSpace, law: Law) -> StateSpace:
+    """The system with the set points as inputs, and with the integral of a speed as a state."""
+    (A, B, C, D), stored, speeds = system, law.wiring.stored, law.travel[0].any(axis=0)
+    fed, summed = (X[0] for X in law.set_point_gains())
+    moved, moved_sums = (X[0][:, speeds] for X in law.travel_gains())
+    fed, k = fed * law.weights, moved.shape[1]
+    return StateSpace(
+        np.block([[A, stored @ moved + moved_sums], [np.eye(k, len(A) + k, len(A))]]),
+        np.block(
+            [
+                [B, stored @ fed + summed],
+                [np.zeros((k, B.shape[1])), law.dt * np.diag(speeds)[speeds]],
+            ]
+        ),
+        np.hstack((C, moved[: len(C)])),
+        np.hstack((D, fed[: len(D)])),
+    )
 
 
-def _sample(name: str, given: ArrayLike | None, signals: Names) -> Array:
-    """One number for each signal. Unlike elsewhere, it need not be finite."""
-    wanted = f"one number for each of {listing(signals)}" if signals else "nothing here"
-    try:
-        numbers = np.ravel([] if given is None else given).astype(float, casting="same_kind")
-    except (TypeError, ValueError):
-        raise InvalidOptionError(f"{name} must hold {wanted}.") from None
-    if len(numbers) != len(signals):
-        raise InvalidOptionError(f"{name} must hold {wanted}, but has {len(numbers)}.")
-    return numbers
+def _is_equal(ours: Any, theirs: Any) -> bool:
+    """Whether two tables, or two tuples of tables, are the same."""
+    return (
+        all(map(_is_equal, ours, theirs))
+        if isinstance(ours, tuple)
+        else np.array_equal(ours, theirs)
+    )
 
 
 def _check_group(controller: Controller, group: int) -> None:
@@ -296,12 +291,16 @@ def controller_for(tasks: Stacks, gain: Any) -> Controller:
 
 def law_on(tasks: Stacks, structure: Structure, gains: Array, tables: Tables, groups: Index) -> Law:
     """The law as it runs on each task, which belongs to one of these groups."""
-    values = schedule_values(tasks, structure)
+    values = variable_values(tasks, structure, tables.steady.grid)
     return law_at(structure, gains, tables, groups, values, tasks._layout.dt)
 
 
 def integrator_step(controller: Controller) -> float:
     """The dt of z⁺ = z + dt·s, which is 1 if it is unknown."""
-    if controller._structure.integrated and not controller._origin.one_dt:
-        raise InvalidTaskError("One controller needs one sample time, since it has integrators.")
+    structure = controller._structure
+    timed = structure.integrated or structure.set_point_rates or structure.input_rates
+    if timed and not controller._origin.one_dt:
+        raise InvalidTaskError(
+            "One controller needs one sample time, since it has integrators or limits on rates."
+        )
     return controller.dt or 1.0

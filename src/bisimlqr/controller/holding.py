@@ -34,11 +34,11 @@ class Hold(NamedTuple):
         blocked = excess * d > 0
         rows = np.flatnonzero(blocked.sum(axis=1) > max(d.shape[1] - len(self.integrators), 0))
         allowed = np.where(blocked, 0, d)[rows]
-        v = _least_squares(self.G[rows], allowed) if allowed.any() else 0
+        v = least_squares(self.G[rows], allowed) if allowed.any() else 0
         increments[rows[:, None], self.integrators] = v
 
 
-def _least_squares(G: Array, d: Array) -> Array:
+def least_squares(G: Array, d: Array) -> Array:
     """By modified Gram-Schmidt, as in C. A column that depends on earlier ones gets 0."""
     k, columns = G.shape[2], np.concatenate((G.mT, d[:, None]), axis=1)
     least, shares = DEPENDENT * (columns**2).sum(axis=2), np.zeros((len(G), k, k + 1))
@@ -52,6 +52,11 @@ def _least_squares(G: Array, d: Array) -> Array:
     for j in reversed(range(k)):
         v[:, :j] -= shares[:, :j, j] * v[:, j, None]
     return v
+
+
+def row_scales(gains: Array) -> Array:
+    """Groups × rows of the gain: factors that free a take-over's least squares of their units."""
+    return np.asarray(equilibration(np.abs(gains))[0][..., 0])
 
 
 def hold_gains(structure: Structure, gains: Array, L: Array | None) -> Array:

@@ -1,13 +1,15 @@
 """One step of a controller, with set points, limits and anti-windup, as its C header has it."""
 
-from typing import NamedTuple
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array, Index
 from bisimlqr.controller.anti_windup import cells_at
-from bisimlqr.controller.holding import Hold, hold_gains
+from bisimlqr.controller.feedforward import Feedforward, tracked_sensors
+from bisimlqr.controller.holding import Hold, hold_gains, least_squares, row_scales
 from bisimlqr.structure.structure import Structure
 from bisimlqr.structure.wiring import Wiring, wiring_of
 
@@ -15,81 +17,307 @@ from bisimlqr.structure.wiring import Wiring, wiring_of
 class Tables(NamedTuple):
     """What a controller takes from its fleet, beside the gain. None where it needs none."""
 
-    feedforward: Array | None = None
+    steady: Feedforward = Feedforward()
     anti_windup: Array | None = None
     set_point_weights: Array | None = None  # groups × set points, unless all are stated
 
 
+class Extras(NamedTuple):
+    """What a controller remembers beyond its linear state, with a row for each controller."""
+
+    started: Array  # 1 once a sample has been taken
+    targets: Array  # the set points, as ramped
+    origins: Array  # the first targets, from which the weights count
+    travels: Array  # the integrals of the targets, by which a speed's position has moved
+    inputs: Array  # the last u
+
+
 class Law(NamedTuple):
-    """A stack of controllers, each with its group and its schedule's values filled in.
+    """A stack of controllers, each with its group and its variables' values filled in.
 
     With s = (y, z), the wiring's demand becomes w = G·(s − s̄) + ū, where s̄ and ū are the steady
     values for the weighted set points. The integrators sum the errors from the whole set points.
     The actuators get u = clip(w). Then z⁺ gains L·(u − w), and the integrators may be held.
+
+    A state is the memory z, followed by the `Extras` if the controller needs any.
     """
 
+    structure: Structure
+    gains: Array
+    tables: Tables
     wiring: Wiring
+    n_extras: int
+    ramps: Array
+    rates: Array
+    # Each of the rest has a row for each controller.
     limits: Array  # low and high × controllers × actuators
+    groups: Index
+    values: Array
     dt: Array
     G: Array
     steady: Array  # s̄ and ū for each set point
+    travel: Array  # and for each unit that a speed's position has moved
+    centre: Array | None  # s, u and the set points at the operating point
     weights: Array
     L: Array
     hold: Hold | None
+    followed: dict[bytes, "Law"]  # the law at the last targets, where those are variables too
 
     def select(self, rows: Index) -> "Law":
         """The stack of these controllers."""
-        stacks = {key: getattr(self, key)[rows] for key in ("dt", "G", "steady", "weights", "L")}
+        keys = "groups", "values", "dt", "G", "steady", "travel", "centre", "weights", "L"
+        stacks: dict[str, Any] = {
+            key: X[rows] for key in keys if (X := getattr(self, key)) is not None
+        }
         hold = self.hold and self.hold.select(rows)
-        return self._replace(limits=self.limits[:, rows], hold=hold, **stacks)
+        return self._replace(limits=self.limits[:, rows], hold=hold, followed={}, **stacks)
+
+    def without_limits(self) -> "Law":
+        """The same law with no limit on an input, on its rate or on that of a set point."""
+        free = np.full_like(self.limits[0], np.inf)
+        ramps, rates = (np.full_like(X, np.inf) for X in (self.ramps, self.rates))
+        return self._replace(limits=np.stack((-free, free)), ramps=ramps, rates=rates)
+
+    def about(self, inputs: Array) -> "Law":
+        """The law for deviations from plants that rest with these inputs, at fixed values."""
+        return self._replace(centre=None, limits=self.limits - inputs)
 
     def set_point_gains(self) -> tuple[Array, Array]:
         """What each set point adds to w at the weight 1, and to z⁺ through the integrators."""
+        return self._gains_of(self.steady)
+
+    def travel_gains(self) -> tuple[Array, Array]:
+        """The same for each unit that a speed's position has moved."""
+        return self._gains_of(self.travel)
+
+    def _gains_of(self, steady: Array) -> tuple[Array, Array]:
         m = self.limits.shape[2]
-        on_demands = -self.G @ self.steady[:, :-m]
-        on_demands[:, :m] += self.steady[:, -m:]
-        return on_demands, -self.dt[..., None] * (self.wiring.summed @ self.steady[:, :-m])
+        on_demands = -self.G @ steady[:, :-m]
+        on_demands[:, :m] += steady[:, -m:]
+        return on_demands, -self.dt[..., None] * (self.wiring.summed @ steady[:, :-m])
+
+    def split(self, state: Array) -> tuple[Array, Extras]:
+        """Views of the memory and of the extras."""
+        size, t = len(self.wiring.kept), len(self.ramps)
+        ends = size, size + 1, size + 1 + t, size + 1 + 2 * t, size + 1 + 3 * t, None
+        return state[:, :size], Extras(*(state[:, a:b] for a, b in itertools.pairwise(ends)))
+
+    def bounds(self, state: Array) -> Array:
+        """The lowest and highest inputs that the next step may give."""
+        if not self.n_extras:
+            return self.limits
+        last, most = self.split(state)[1].inputs, self.rates * self.dt
+        return np.asarray(np.stack((last - most, last + most)).clip(*self.limits))
 
     @np.errstate(over="ignore", invalid="ignore")
-    def step(self, z: Array, y: Array, r: Array) -> tuple[Array, Array]:
-        """The inputs u and the next memory, with a row for each controller."""
-        wiring, m = self.wiring, self.limits.shape[2]
-        signals, fed = np.concatenate((y, z), axis=1), np.matvec(self.steady, self.weights * r)
+    def step(self, state: Array, y: Array, r: Array) -> tuple[Array, Array]:
+        """The inputs u and the next state, with a row for each controller."""
+        if not self.n_extras:
+            whole, fed = np.matvec(self.steady, r), np.matvec(self.steady, self.weights * r)
+            return self._feed_back(state, y, whole, fed, self.limits)[:2]
+        law, state = self._aim(state, y, r)
+        z, extras = self.split(state)
+        u, z[:], excess = law._feed_back(z, y, *law._steady_signals(extras), self.bounds(state))
+        moves = self.dt * extras.targets * self.travel.any(axis=1)
+        if moves.any() and excess.any():  # a position's target waits, as an integrator is held
+            pushes = np.matvec(law.travel_gains()[0][:, : u.shape[1]], moves)
+            moves[
+                (excess * pushes > 0).sum(axis=1) > u.shape[1] - self.travel.any(axis=(0, 1)).sum()
+            ] = 0
+        extras.travels[:] += moves
+        extras.started[:], extras.inputs[:] = 1, u
+        return u, state
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def idle(self, state: Array, y: Array, r: Array) -> tuple[Array, Array]:
+        """`step` after a bad reading: u goes to the operating input, and the state waits."""
+        law, aimed = self._aim(state, y, r) if self.n_extras else (self, state)
+        state, queue = state.copy(), self.structure.queue
+        u = np.clip(law._operating_inputs(), *self.bounds(aimed))
+        state[:, queue] = np.hstack((state[:, queue], u))[:, u.shape[1] :]
+        if self.n_extras:
+            self.split(state)[1].inputs[:] = u
+        return u, state
+
+    def take_over(self, y: Array, r: Array, u: Array) -> Array:
+        """The state from which the next output is u, or as near as the memory can make it."""
+        structure, m, u = self.structure, u.shape[1], u.clip(*self.limits)
+        state = np.zeros((len(y), structure.n_memory + 1 + 3 * r.shape[1] + m))
+        z, extras = self.split(state)
+        extras.targets[:] = extras.origins[:] = self._first_targets(y, r)
+        extras.started[:], extras.inputs[:], z[:, structure.queue] = (
+            1,
+            u,
+            np.tile(u, structure.delay),
+        )
+        law, aimed = self._aim(state, y, r)
+        next_extras = self.split(aimed)[1]
+        for j, row in position_sensors(self.tables).items():
+            away = y[:, row] - law._steady_signals(next_extras)[0][:, row]
+            extras.travels[:, j] = next_extras.travels[:, j] = away / law.travel[:, row, j]
+        fed, k = law._steady_signals(next_extras)[1], structure.order
+        own = np.eye(m + k, z.shape[1], z.shape[1] - m - k) * (np.arange(m + k) >= m)[:, None]
+        scales = row_scales(delta_form(structure, self.gains))[self.groups]
+        slopes = scales[..., None] * (law.G[..., y.shape[1] :] - own)[..., structure.summed_states]
+        # First the own states are to rest as well. Then the demand alone is made exact.
+        for rows in m + k, m:
+            w = np.matvec(law.G, np.hstack((y, z)) - fed[:, :-m]) - z @ own.T
+            w[:, :m] += fed[:, -m:] - u
+            z[:, structure.summed_states] -= least_squares(slopes[:, :rows], (scales * w)[:, :rows])
+        return state[:, : z.shape[1] + self.n_extras]
+
+    def _first_targets(self, y: Array, r: Array) -> Array:
+        """A ramp starts at its signal's reading; without a sensor, at 0 or at the set point."""
+        first = np.array(np.broadcast_to(r, self.weights.shape))
+        for j, row in enumerate(tracked_sensors(self.structure)):
+            if self.ramps[j] < np.inf and (row is not None or self.centre is None):
+                first[:, j] = 0 if row is None else y[:, row]
+        return first
+
+    def _aim(self, state: Array, y: Array, r: Array) -> tuple["Law", Array]:
+        """The law at the next targets, and a copy of the state with those targets."""
+        z, extras = self.split(state := state.copy())
+        if len(new := np.flatnonzero(extras.started == 0)):
+            extras.targets[new] = extras.origins[new] = self._first_targets(y, r)[new]
+        gaps, most = r - extras.targets, self.ramps * self.dt
+        extras.targets[:] = np.where(
+            np.abs(gaps) > most, extras.targets + np.copysign(most, gaps), r
+        )
+        law = self._at_targets(extras.targets)
+        if len(new) and self.centre is not None:
+            extras.inputs[new] = rest = law._operating_inputs().clip(*self.limits)[new]
+            z[new[:, None], self.structure.queue] = np.tile(rest, self.structure.delay)
+        return law, state
+
+    def _at_targets(self, targets: Array) -> "Law":
+        """The law with the targets as the values of the parameters whose set points they are."""
+        if self.centre is None or not (grid := self.tables.steady.grid):
+            return self
+        values = self.values.copy()
+        for k, j in enumerate(grid.set_points):
+            values[:, k] = values[:, k] if j is None else targets[:, j]
+        values[~np.isfinite(values).all(axis=1)] = grid.middle
+        if (key := values.tobytes()) not in self.followed:
+            self.followed.clear()
+            parts = self.structure, self.gains, self.tables
+            self.followed[key] = law_at(*parts, self.groups, values, self.dt[:, 0])
+        return self.followed[key]
+
+    def _operating_inputs(self) -> Array:
+        m, width = self.limits.shape[2], self.steady.shape[1]
+        return (
+            np.zeros(self.limits.shape[1:])
+            if self.centre is None
+            else self.centre[:, width - m : width]
+        )
+
+    def _steady_signals(self, extras: Extras) -> tuple[Array, Array]:
+        """s̄ and ū for the targets, and the same under the weights."""
+        base, width = np.matvec(self.travel, extras.travels), self.steady.shape[1]
+        whole, weighted = extras.targets, self.weights * extras.targets
+        if self.centre is not None and (grid := self.tables.steady.grid):
+            base, at_centre = base + self.centre[:, :width], self.centre[:, width:]
+            # An operating point that follows the target is no fixed origin, so the first one is.
+            origins = np.where(
+                [j in grid.set_points for j in range(len(self.ramps))], extras.origins, at_centre
+            )
+            whole, weighted = (
+                whole - at_centre,
+                self.weights * (whole - origins) + origins - at_centre,
+            )
+        return base + np.matvec(self.steady, whole), base + np.matvec(self.steady, weighted)
+
+    def _feed_back(
+        self, z: Array, y: Array, whole: Array, fed: Array, bounds: Array
+    ) -> tuple[Array, Array, Array]:
+        """u, the next memory, and the part w − u that was clipped."""
+        wiring, m, signals = self.wiring, bounds.shape[2], np.concatenate((y, z), axis=1)
         w = np.matvec(self.G, signals - fed[:, :-m])
         demands = w[:, :m] + fed[:, -m:]
-        w[:, :m] = u = np.minimum(np.maximum(demands, self.limits[0]), self.limits[1])
-        sums = self.dt * ((signals - np.matvec(self.steady[:, :-m], r)) @ wiring.summed.T)
+        w[:, :m] = u = np.minimum(np.maximum(demands, bounds[0]), bounds[1])
+        sums = self.dt * ((signals - whole[:, :-m]) @ wiring.summed.T)
         if (excess := demands - u).any():
             if self.hold:
                 self.hold.apply(sums, excess)
             sums -= np.matvec(self.L, excess)
-        return u, z @ wiring.kept.T + w @ wiring.stored.T + sums
+        return u, z @ wiring.kept.T + w @ wiring.stored.T + sums, excess
 
 
 def law_at(
     structure: Structure, gains: Array, tables: Tables, groups: Index, values: Array, dt: ArrayLike
 ) -> Law:
-    """The law for each of these groups, at the row of the schedule's values that goes with it."""
+    """The law for each of these groups, at the row of the variables' values that goes with it."""
     count, m, size = len(groups), gains.shape[1] - structure.order, structure.n_memory
-    wiring, s = wiring_of(structure, m), len(structure.sensors)
+    wiring, t, (feedforward, travel, points, grid) = (
+        wiring_of(structure, m),
+        len(structure.tracked),
+        tables.steady,
+    )
     factors, cells = structure.factors(values), cells_at(structure, tables.anti_windup, values)
     terms = gains.reshape(*gains.shape[:2], structure.n_terms, -1)[groups]
     G = -np.einsum("kt,kitj->kij", factors, terms) @ wiring.columns
-    steady, L = np.zeros((count, s + size + m, len(structure.tracked))), np.zeros((count, size, m))
-    if tables.feedforward is not None:
-        rows = np.einsum("kt,ktij->kij", factors, tables.feedforward[groups])
-        steady = steady_signals(structure, m) @ rows
+    pages, parts = grid.corners(values) if grid else (np.arange(factors.shape[1]), factors)
+    spread = steady_signals(structure, m)
+
+    def look_up(table: Array) -> Array:
+        return np.asarray(np.einsum("kt,kt...->k...", parts, table[groups[:, None], pages]))
+
+    steady, moved = (
+        np.zeros((count, len(spread), t)) if table is None else spread @ look_up(table)
+        for table in (feedforward, travel)
+    )
+    centre, L, hold = None, np.zeros((count, size, m)), None
+    if points is not None:
+        signals, at_centre = np.split(look_up(points), [spread.shape[1]], axis=1)
+        centre = np.hstack((signals @ spread.T, at_centre))
     if tables.anti_windup is not None:
         L[:, structure.anti_windup_states] = tables.anti_windup[groups, cells]
-    hold = None
     if structure.holds:
-        pages = hold_gains(structure, gains, tables.anti_windup)[groups]
-        shares = np.eye(pages.shape[1])[cells] if structure.order else factors
-        hold = Hold(np.array(structure.integrators), np.einsum("kt,ktij->kij", shares, pages))
+        effects = hold_gains(structure, gains, tables.anti_windup)[groups]
+        shares = np.eye(effects.shape[1])[cells] if structure.order else factors
+        hold = Hold(np.array(structure.integrators), np.einsum("kt,ktij->kij", shares, effects))
     ends = np.transpose(structure.saturation or [(-np.inf, np.inf)] * m)
-    limits, steps = ends[:, None].repeat(count, axis=1), np.broadcast_to(dt, count)[:, None]
-    weights = weights_of(structure, tables, len(gains))[groups]
-    return Law(wiring, limits, steps, G, steady, weights, L, hold)
+    ramps, rates = np.array(structure.ramps), np.array(structure.input_rates or [np.inf] * m)
+    plain = points is None and travel is None and np.isinf([*ramps, *rates]).all()
+    return Law(
+        structure=structure,
+        gains=gains,
+        tables=tables,
+        wiring=wiring,
+        n_extras=0 if plain else 1 + 3 * t + m,
+        ramps=ramps,
+        rates=rates,
+        limits=ends[:, None].repeat(count, axis=1),
+        groups=groups,
+        values=values,
+        dt=np.broadcast_to(dt, count)[:, None],
+        G=G,
+        steady=steady,
+        travel=moved,
+        centre=centre,
+        weights=weights_of(structure, tables, len(gains))[groups],
+        L=L,
+        hold=hold,
+        followed={},
+    )
+
+
+def position_sensors(tables: Tables) -> dict[int, int]:
+    """For the index of each set point that is a speed, the first sensor that reads its position."""
+    if (travel := tables.steady.travel) is None:
+        return {}
+    seen = (travel != 0).all(axis=(0, 1)).T
+    return {j: int(rows.argmax()) for j, rows in enumerate(seen) if rows.any()}
+
+
+def delta_form(structure: Structure, gains: Array) -> Array:
+    """The gains, with rows that give ξ⁺ − ξ in place of ξ⁺.
+
+    At fast sampling ξ⁺ is nearly ξ, so rounding its coefficients would move the poles far.
+    """
+    k, identity = structure.order, np.zeros((gains.shape[1], len(structure.columns)))
+    identity[len(identity) - k :, identity.shape[1] - k :] = np.eye(k)
+    return gains + structure.constant_gain(identity)
 
 
 def weights_of(structure: Structure, tables: Tables, n_groups: int) -> Array:

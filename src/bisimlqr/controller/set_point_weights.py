@@ -9,8 +9,8 @@ import numpy as np
 from bisimlqr._support.arrays import Array, Index, solve, spectral_radius
 from bisimlqr._support.batches import chunks
 from bisimlqr._support.powers import decay_steps, sample_steps, states_at
-from bisimlqr.controller.feedforward import signal_matrix
 from bisimlqr.controller.law import Law
+from bisimlqr.controller.steady_states import signal_matrix
 from bisimlqr.plants.stacks import Stacks, state_gain
 
 _OVERSHOOT = 0.02

@@ -5,27 +5,27 @@ from __future__ import annotations
 import itertools
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._support.arrays import Array, Index, spectral_radius
+from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import Seed, check_count, check_kind, generator
 from bisimlqr._support.cholesky import semidefinite_root
 from bisimlqr._support.matrices import real_array, shape_text
 from bisimlqr._support.tables import number
 from bisimlqr._support.text import counted, listing, quote
-from bisimlqr.controller.controller import Controller, Gain, law_on
-from bisimlqr.controller.feedforward import steady_states
+from bisimlqr.controller.controller import Controller, Gain
+from bisimlqr.controller.feedforward import operating_values
 from bisimlqr.controller.gains import checked_gain, one_or_each
-from bisimlqr.controller.law import Law
+from bisimlqr.controller.steady_states import steady_states
 from bisimlqr.errors import BisimLQRWarning, InvalidOptionError
 from bisimlqr.plants.lifting import at_plant_inputs
 from bisimlqr.plants.stacks import state_gain
 from bisimlqr.plants.systems import control_system
 from bisimlqr.plants.task import Task
-from bisimlqr.structure.lift import sensor_matrix
+from bisimlqr.responses.closed_loops import ClosedLoops
 from bisimlqr.structure.signals import mended_names
 from bisimlqr.tasks.matching import bare_gain, controller_on, resolve_gain
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
@@ -53,7 +53,8 @@ def simulate(
         then start at zero.
     steps : int
     set_points : array_like, optional
-        One for each tracked signal, or such a row for each step. The default is 0.
+        One for each tracked signal, or such a row for each step. The default is the operating
+        value, or 0. With operating points, x0, the set points and the results are absolute.
     rng : int or numpy.random.Generator, optional
         With one, the sensors have their noise, and each step adds noise with the covariance
         `sigma0` to the state; times dt, where the cost is an integral.
@@ -77,80 +78,25 @@ def simulate(
     tasks, controller = controller_on(as_task_set(tasks), gain)
     loops, x = ClosedLoops.of(tasks, controller), starts(tasks, x0)
     r = checked_set_points(tasks, set_points, check_count("steps", steps))
+    if set_points is None:
+        r = r[:, None] + operating_set_points(tasks)
     for warning in beyond_limits(tasks, r[-1]):
         warnings.warn(warning, BisimLQRWarning, stacklevel=3)
     states = np.empty((len(tasks), steps, tasks.n_states))
     inputs = np.empty((len(tasks), steps, len(controller.actuator_names)))
-    if rng is None and not r.any() and not tasks._structure.saturation:
+    if rng is None and not r.any() and not (tasks._structure.saturation or loops.law.n_extras):
         G = state_gain(tasks, one_or_each(tasks, bare_gain(controller)))
         F = tasks.A - tasks.B @ G
         for t in range(steps):
             states[:, t], x = x, (F @ x[..., None])[..., 0]
         return states, -states @ G[..., : inputs.shape[2], :].mT
     noises = itertools.repeat((0.0, 0.0)) if rng is None else _noises(tasks, generator(rng))
+    x = np.pad(x, ((0, 0), (0, loops.law.n_extras)))
     for t, (on_state, on_sensors) in zip(range(steps), noises, strict=False):
-        states[:, t] = x
+        states[:, t] = x[:, : tasks.n_states]
         inputs[:, t], x = loops.step(x, r[t], on_sensors)
-        x += on_state
+        x[:, : tasks.n_states] += on_state
     return states, inputs
-
-
-class ClosedLoops(NamedTuple):
-    """Each task's plant under the controller's law. The state is the plant's, then the memory."""
-
-    A: Array  # the plant's rows
-    B: Array
-    sensors: Array
-    law: Law
-
-    @classmethod
-    def of(cls, tasks: TaskSet, controller: Controller, some: Index | None = None) -> ClosedLoops:
-        """For all tasks or some, under a controller that suits them."""
-        some = np.arange(len(tasks)) if some is None else some
-        tasks = tasks[some]
-        structure, layout, labels = controller._structure, tasks._layout, controller.labels
-        n, m = layout.n_states, layout.n_actuators
-        groups = np.zeros(len(tasks), np.intp) if labels is None else labels[some]
-        law = law_on(tasks, structure, controller.gains, controller._tables, groups)
-        sensors = sensor_matrix(tasks._plants.C, structure, n)
-        sensors = np.broadcast_to(sensors, (len(tasks), *sensors.shape[-2:]))
-        return cls(tasks.A[:, :n], tasks.B[:, :n, :m], sensors, law)
-
-    def select(self, rows: Index) -> ClosedLoops:
-        """These loops, of which one may come several times."""
-        return ClosedLoops(self.A[rows], self.B[rows], self.sensors[rows], self.law.select(rows))
-
-    def with_limits(self, limits: Array) -> ClosedLoops:
-        """The same loops under other limits: low and high × loops × actuators."""
-        return self._replace(law=self.law._replace(limits=limits))
-
-    def without_limits(self) -> ClosedLoops:
-        """The same loops, but linear."""
-        unlimited = np.full_like(self.law.limits[0], np.inf)
-        return self.with_limits(np.stack((-unlimited, unlimited)))
-
-    def matrices(self) -> tuple[Array, Array]:
-        """G and F of u = Gx and x⁺ = Fx, if the law is linear and the set points are 0."""
-        r, units = np.zeros(self.law.steady.shape[2]), np.eye(self.A.shape[2])
-        columns = [self.step(np.tile(unit, (len(self.A), 1)), r) for unit in units]
-        G, F = (np.stack(part, axis=2) for part in zip(*columns, strict=True))
-        return G, F
-
-    def radii_with_held(self, inputs: list[int]) -> Array:
-        """The spectral radii while these inputs rest at a limit, and the others are free."""
-        held = self.without_limits()
-        held.law.limits[..., inputs] = 0
-        F = held._replace(law=held.law._replace(hold=None)).matrices()[1]
-        if (hold := self.law.hold) and self.B.shape[2] - len(inputs) < len(hold.integrators):
-            # Too few inputs are left, so the integrators are held and close no loop.
-            F[:, self.A.shape[1] + hold.integrators] = 0
-        return spectral_radius(F)
-
-    def step(self, x: Array, r: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
-        """The inputs now, and the next states."""
-        n = self.A.shape[1]
-        u, memory = self.law.step(x[:, n:], np.matvec(self.sensors, x[:, :n]) + noise, r)
-        return u, np.concatenate((np.matvec(self.A, x) + np.matvec(self.B, u), memory), axis=1)
 
 
 def _noises(tasks: TaskSet, rng: np.random.Generator) -> Iterator[tuple[Any, Any]]:
@@ -188,22 +134,30 @@ def checked_set_points(tasks: TaskSet, given: ArrayLike | None, steps: int = 1) 
     return np.broadcast_to(r, (steps, len(tracked)))
 
 
+def operating_set_points(tasks: TaskSet) -> Array:
+    """Tasks × tracked signals: the set points at which each task rests at its operating point."""
+    return operating_values(tasks, tasks._names.of(list(tasks._structure.tracked)))
+
+
 def beyond_limits(tasks: TaskSet, r: Array) -> list[str]:
     """A warning if some task's steady state at these set points has an input beyond its limit."""
     structure = tasks._structure
     if not (limits := structure.saturation) or not r.any():
         return []
     low, high = np.transpose(limits)
-    needed = steady_states(tasks)[:, -len(limits) :] @ r
+    away = r - operating_set_points(tasks)
+    needed = np.matvec(steady_states(tasks)[:, -len(limits) :], away)
+    needed += operating_values(tasks, tasks._names.input)
     slack = 1e-9 * np.abs(needed)
     outside = (needed + slack < low) | (needed - slack > high)
     # Held integrators go on while enough inputs are free, so spare inputs take over.
-    spare = len(limits) - max(len(structure.integrated), len(r)) if structure.holds else 0
+    spare = len(limits) - max(len(structure.integrated), away.shape[1]) if structure.holds else 0
     if not len(beyond := np.argwhere(outside & (outside.sum(axis=1, keepdims=True) > spare))):
         return []
     k, i = beyond[0]
+    wanted = ", ".join(map(number, np.broadcast_to(r, away.shape)[k]))
     return [
-        f"Task {quote(tasks.names[k])} cannot hold the set points {', '.join(map(number, r))}: at "
+        f"Task {quote(tasks.names[k])} cannot hold the set points {wanted}: at "
         f"rest it needs {quote(tasks.input_names[i])} = {number(needed[k, i])}, and the limits are "
         f"{number(low[i])} and {number(high[i])}."
     ]
@@ -220,7 +174,11 @@ def starts(tasks: TaskSet, x0: ArrayLike) -> Array:
             f"x0 must hold {counted(sizes[1], 'number')}, or such a row for each of the "
             f"{counted(len(tasks), 'task')}, but is {shape_text(x)}."
         )
-    return np.broadcast_to(np.pad(x, ((0, 0), (0, n - x.shape[1]))), (len(tasks), n))
+    whole = np.zeros((len(tasks), n))
+    queue = tasks._layout.n_states + np.array(tasks._structure.queue, np.intp)
+    whole[:, queue] = np.tile(operating_values(tasks, tasks._names.input), tasks._structure.delay)
+    whole[:, : x.shape[1]] = x
+    return whole
 
 
 def closed_loop(task: Task, gain: ArrayLike | Controller) -> Any:

@@ -5,14 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._support.arrays import Array, Index, solve, typical
+from bisimlqr._support.arrays import Array, Index, typical
 from bisimlqr._support.batches import chunks
 from bisimlqr._support.powers import decay_steps, sample_steps, states_at
 from bisimlqr.controller.controller import Controller
-from bisimlqr.controller.feedforward import signal_matrix, steady_states
+from bisimlqr.controller.feedforward import operating_values
+from bisimlqr.controller.steady_states import signal_matrix, steady_states
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lqr.evaluation import Evaluation, stable_loops
-from bisimlqr.responses.simulation import ClosedLoops, checked_set_points
+from bisimlqr.responses.closed_loops import ClosedLoops
+from bisimlqr.responses.simulation import checked_set_points
 from bisimlqr.tasks.task_set import TaskSet
 
 _BAND = 0.02
@@ -77,7 +79,8 @@ def usual_steps(loops: Evaluation) -> Array:
     sizes = typical(np.where(given.any(axis=0), given, stirred))
     if not structure.saturation:
         return sizes
-    low, high = np.transpose(structure.saturation)[..., None]
+    at_rest = operating_values(tasks, tasks._names.input)
+    low, high = (np.transpose(structure.saturation)[:, None] - at_rest)[..., None]
     needed = steady_states(tasks)[:, n:] * sizes * np.array([1, -1]).reshape(2, 1, 1, 1)
     with np.errstate(all="ignore"):
         room = np.where(needed > 0, high, low) / needed / 2
@@ -118,25 +121,22 @@ def step_signals(
     A loop is stepped for as long as it may clip. The rest is linear, and is found by squaring.
     """
     tasks, F = loops.tasks[some], loops.F[some]
-    closed = ClosedLoops.of(loops.tasks, controller, some)
+    closed = ClosedLoops.about_rest(loops.tasks, controller, some)
     H = signal_matrix(tasks._plants, list(controller._structure.tracked))
-    H, (low, high) = np.pad(H, ((0, 0), (0, 0), (0, F.shape[1] - H.shape[2]))), closed.law.limits
-    x: Array = np.zeros(F.shape[:2])
-    free = closed.without_limits()
-    (offset, drive), G = free.step(x, r), free.matrices()[0]
-    rest = solve(np.eye(F.shape[1]) - F, drive[..., None]).mT
-    horizon = decay_steps(loops.radii[some], F.shape[1])
+    H, m = np.pad(H, ((0, 0), (0, 0), (0, closed.size - H.shape[2]))), closed.B.shape[2]
+    x: Array = np.zeros((len(F), closed.size))
+    G, size = closed.without_limits().matrices()[0], F.shape[1]
+    horizon = decay_steps(loops.radii[some], size)
     ahead = sample_steps(horizon)
     seen, clipped, t = list[Array](), np.zeros(len(x)), 0
     while True:
-        linear = rest + states_at(F, x - rest[:, 0], ahead)
+        rest, offset = closed.linear_rest(F, x, r)
+        linear = rest[:, None] + states_at(F, x[:, :size] - rest, ahead)
         demands = linear @ G.mT + offset[:, None]
-        slack = 1e-9 * np.maximum(np.abs(demands).max(axis=1), np.abs(offset))[:, None]
-        beyond = (demands + slack < low[:, None]) | (demands - slack > high[:, None])
-        clips = beyond.any(axis=(1, 2))
+        clips = closed.meet_limits(x, r, demands, ahead)
         moving = clips.copy()
         if t > min(horizon / 8, MOST_STEPS / 2):
-            stepped = np.array(seen[-256:])[..., low.shape[1] :] @ r / (r @ r)
+            stepped = np.array(seen[-256:])[..., m:] @ r / (r @ r)
             # Until the end, wait for it to rest. Then a ripple within the band counts as settled.
             band = _BAND if t >= MOST_STEPS else 1e-5
             moving &= ~np.isclose(stepped, stepped[-1], band, 1e-9).all(axis=0)
@@ -146,9 +146,9 @@ def step_signals(
             u, after = closed.step(x, r)
             if t == _TIMES[len(seen)]:
                 seen.append(np.concatenate((u, np.matvec(H, x)), axis=1))
-            clipped += ((u == low) | (u == high)).any(axis=1)
+            clipped += closed.sides(x, u).any(axis=1)
             x, t = after, t + 1
-    later = np.concatenate((demands, linear @ H.mT), axis=2)
+    later = np.concatenate((demands, linear @ H[..., :size].mT), axis=2)
     if clips.any():  # these never leave their limits, so they end as they were last seen
         later[clips], clipped[clips] = seen[-1][clips, None], np.inf
         later[moving] = np.nan

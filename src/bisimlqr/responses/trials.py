@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array, Index, Mask, poles, solve
+from bisimlqr._support.arrays import Array, Index, Mask, poles
 from bisimlqr._support.powers import decay_steps, sample_steps, states_at
 from bisimlqr.controller.controller import Controller
-from bisimlqr.controller.feedforward import signal_matrix
-from bisimlqr.responses.simulation import ClosedLoops
+from bisimlqr.controller.law import Law
+from bisimlqr.controller.steady_states import signal_matrix
+from bisimlqr.responses.closed_loops import ClosedLoops
 from bisimlqr.tasks.task_set import TaskSet
 
 _MOST_PLANTS, _MOST_SIGNALS = 12, 6
@@ -83,26 +84,28 @@ class _Runs(NamedTuple):
 class _Linear(NamedTuple):
     """Each run's loop without limits: u = Gx + offset and x⁺ − rest = F(x − rest)."""
 
+    loops: ClosedLoops
+    times: Index
+    r: Array
     F: Array
     G: Array
-    offset: Array
     rest: Array
     W: Array  # the error is √((x − rest)ᵀW(x − rest))
-    times: Index
 
-    def select(self, rows: Index | Mask) -> "_Linear":
-        return _Linear(*(X[rows] for X in self[:-1]), self.times)  # type: ignore[call-arg, arg-type]
+    def select(self, rows: Index) -> "_Linear":
+        stacks = self.r[rows], self.F[rows], self.G[rows], self.rest[rows], self.W[rows]
+        return _Linear(self.loops.select(rows), self.times, *stacks)
 
     def ahead(self, x: Array) -> tuple[Array, Array]:
         """The demands and the errors from these states on, as runs × times × inputs and × 1."""
-        away = states_at(self.F, x - self.rest, self.times)
-        demands = (away + self.rest[:, None]) @ self.G.mT + self.offset[:, None]
+        rest, offset = self.loops.linear_rest(self.F, x, self.r)
+        away = states_at(self.F, x[:, : rest.shape[1]] - rest, self.times)
+        demands = (away + rest[:, None]) @ self.G.mT + offset[:, None]
         return demands, np.sqrt(np.abs(((away @ self.W) * away).sum(axis=2)))
 
     def errors(self, x: Array) -> Array:
-        return np.asarray(
-            np.sqrt(np.abs(np.vecdot(np.matvec(self.W, x - self.rest), x - self.rest)))
-        )
+        away = x[:, : self.rest.shape[1]] - self.rest
+        return np.asarray(np.sqrt(np.abs(np.vecdot(np.matvec(self.W, away), away))))
 
     def recovery(self, errors: Array, bands: Array) -> Array:
         """From which step on the errors stay within their bands."""
@@ -115,18 +118,17 @@ class _Linear(NamedTuple):
 def trial_failures(tasks: TaskSet, controller: Controller, weakest: int) -> list[Failure]:
     """The runs of stable loops that go wrong: the gravest first, and then the smallest."""
     chosen = _unlike_tasks(tasks, controller, weakest)
-    closed, plants = ClosedLoops.of(tasks, controller, chosen), tasks[chosen]._plants
+    closed, plants = ClosedLoops.about_rest(tasks, controller, chosen), tasks[chosen]._plants
     units = _unit_runs(closed)
     linear = _linear_loops(closed, plants, controller, units)
-    free = closed.select(units.task).without_limits()
-    first, x = free.step(units.x, units.r, units.v)
+    first, x = linear.loops.without_limits().step(units.x, units.r, units.v)
     demands = np.concatenate((first[:, None], linear.ahead(x)[0]), axis=1)
     radii = np.abs(poles(plants.A))
-    runs = _sized_runs(units, demands, free, closed.law.limits[:, 0], radii.max(axis=1) < 1 - 1e-9)
+    runs = _sized_runs(units, demands, linear.loops.law, radii.max(axis=1) < 1 - 1e-9)
     # A plant that is left to itself at a limit comes back no sooner than its own poles let it.
     drifts = 1 / (1 - np.where(radii < 1 - 1e-9, radii, 0).max(axis=1))
     linear = _linear_loops(closed, plants, controller, runs)
-    failures = _recoveries(closed.select(runs.task), runs, linear, drifts[runs.task])
+    failures = _recoveries(runs, linear, drifts[runs.task])
     noisy = units.event == Event.BAD_SAMPLE
     failures += _offsets(closed, controller, units.select(noisy), demands[noisy], linear.times)
     failures.sort(key=lambda failure: failure.fault)
@@ -156,17 +158,15 @@ def _unit_runs(closed: ClosedLoops) -> _Runs:
     events = np.repeat([Event.STEP, Event.KNOCK, Event.BAD_SAMPLE], [t, n, s])
     signals = np.concatenate([np.arange(size) for size in (t, n, s)])
     r, x, v = np.split(np.tile(np.eye(t + n + s), (count, 1)), [t, t + n], axis=1)
-    x, tasks = np.pad(x, ((0, 0), (0, closed.A.shape[2] - n))), np.arange(count).repeat(t + n + s)
+    x, tasks = np.pad(x, ((0, 0), (0, closed.size - n))), np.arange(count).repeat(t + n + s)
     return _Runs(tasks, np.tile(events, count), np.tile(signals, count), np.ones(len(x)), x, r, v)
 
 
 def _linear_loops(
     closed: ClosedLoops, plants: TaskSet, controller: Controller, runs: _Runs
 ) -> _Linear:
-    free = closed.without_limits()
-    G, F = free.matrices()
-    offset, drive = free.select(runs.task).step(0 * runs.x, runs.r)
-    rest = solve(np.eye(F.shape[1]) - F[runs.task], drive[..., None])[..., 0]
+    (G, F), loops = closed.without_limits().matrices(), closed.select(runs.task)
+    rest = loops.linear_rest(F[runs.task], 0 * runs.x, runs.r)[0]
     # A step is judged by its signal, and a disturbance by the plant's states that Q weighs.
     n, W = plants.n_states, np.zeros((len(rest), *F.shape[1:]))
     W[:, :n, :n] = plants.Q[runs.task]
@@ -176,18 +176,20 @@ def _linear_loops(
         W[steps, :n, :n] = h[:, :, None] * h[:, None]
     radii = np.abs(poles(F)).max(axis=1).clip(max=1 - 1e-12)
     times = sample_steps(decay_steps(radii, F.shape[1]) / 4, 8)
-    return _Linear(F[runs.task], G[runs.task], offset, rest, W, times)
+    return _Linear(loops, times, runs.r, F[runs.task], G[runs.task], rest, W)
 
 
-def _sized_runs(
-    units: _Runs, demands: Array, free: ClosedLoops, limits: Array, stable: Mask
-) -> _Runs:
+def _sized_runs(units: _Runs, demands: Array, law: Law, stable: Mask) -> _Runs:
     """The unit runs in both directions and in each size, the smallest first."""
+    limits = law.limits
     reach = np.where(np.isfinite(limits), np.abs(limits), 0).max(axis=0)
+    # An input with a rate but no limit is sized by how far it gets in a few samples.
+    reach = np.where((reach == 0) & np.isfinite(law.rates), 10 * law.rates * law.dt, reach)
     if not reach.any():  # limits of 0 and infinity alone clip alike at every size
         reach = np.where(np.isfinite(limits).any(axis=0), np.abs(demands).max(axis=(0, 1)), 0)
     clipping = 1 / (np.abs(demands).max(axis=1) / np.where(reach > 0, reach, np.inf)).max(axis=1)
-    needed = np.matvec(free.law.steady, units.r)[:, -len(reach) :]
+    clipping[((limits[0] > 0) | (limits[1] < 0)).any(axis=1)] = np.inf  # it cannot even rest
+    needed = np.matvec(law.steady, units.r)[:, -reach.shape[1] :]
     steady = np.where(units.event[:, None] == Event.STEP, demands[:, -1], needed)
     steady[np.abs(steady) < 1e-3 * np.abs(demands).max(axis=1)] = 0  # what is left of the transient
     # Of many signals, each task gets some, and each signal is tried on some task.
@@ -205,18 +207,22 @@ def _sized_runs(
     return _Runs(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _recoveries(closed: ClosedLoops, runs: _Runs, linear: _Linear, drifts: Array) -> list[Failure]:
+def _recoveries(runs: _Runs, linear: _Linear, drifts: Array) -> list[Failure]:
     """Step each run until it clips no more, or has shown its fault, or the time is up."""
+    closed = linear.loops
+    # The controller has been running, so a ramp does not start from the disturbed reading.
+    closed.law.split(runs.x[:, closed.A.shape[1] :])[1].started[:] = 1
     unclipped = linear.ahead(closed.without_limits().step(runs.x, runs.r, runs.v)[1])[1]
     scales = np.maximum(unclipped.max(axis=1, initial=0), linear.errors(runs.x))
     usual = linear.recovery(unclipped, scales * _BAND / 5) + runs.x.shape[1]
-    patience = np.maximum(20 * usual, 4 * drifts).clip(min=256)
+    ramping = (np.abs(runs.r) / closed.law.ramps / closed.law.dt).max(axis=1, initial=0)
+    patience = np.maximum(20 * usual, 4 * drifts).clip(min=256) + 4 * ramping
     x, rows, t = closed.step(runs.x, runs.r, runs.v)[1], np.flatnonzero(scales > 0), 1
     peaks, before, (clipped, swings, late) = scales.copy(), scales.copy(), np.zeros((3, len(x)))
     faults = np.zeros(len(x), np.intp)
     while len(rows) and t < _MOST_STEPS:
-        loops, free, steps = closed.select(rows), linear.select(rows), max(t, 31)
-        x[rows], errors, sides = _stepped(loops, free, x[rows], runs.r[rows], steps)
+        free, steps = linear.select(rows), max(t, 31)
+        x[rows], errors, sides = _stepped(free, x[rows], steps)
         level, t = errors[steps // 2 :].max(axis=0), t + steps
         peaks[rows] = np.fmax(peaks[rows], errors.max(axis=0))
         bands = _BAND * peaks[rows]
@@ -225,8 +231,7 @@ def _recoveries(closed: ClosedLoops, runs: _Runs, linear: _Linear, drifts: Array
         outside = np.where(errors > bands, np.arange(t - steps, t)[:, None], 0).max(axis=0)
         late[rows] = np.maximum(late[rows], outside)
         demands, coming = free.ahead(x[rows])
-        low, high = loops.law.limits[:, :, None]
-        clips = ((demands < low) | (demands > high)).any(axis=(1, 2))
+        clips = free.loops.meet_limits(x[rows], free.r, demands, free.times)
         rest = np.where(clips, 0, free.recovery(coming, bands))
         late[rows] = np.where(rest > 0, t + rest, late[rows])
         judged = clips & (t > patience[rows])
@@ -239,7 +244,7 @@ def _recoveries(closed: ClosedLoops, runs: _Runs, linear: _Linear, drifts: Array
                 | (stalled & (level > 1.5 * before[rows]) & (level > 3 * scales[rows])),
                 stalled & still,
                 stalled | (clips & (swings[rows] > _MOST_SWINGS) & (level > 0.9 * before[rows])),
-                ~clips & (late[rows] - clipped[rows] > _SLOWER * usual[rows]),
+                ~clips & (late[rows] - clipped[rows] - ramping[rows] > _SLOWER * usual[rows]),
             ],
             [Fault.RUNS_AWAY, Fault.LATCHES, Fault.CHATTERS, Fault.SLOW],
         )
@@ -258,16 +263,14 @@ def _recoveries(closed: ClosedLoops, runs: _Runs, linear: _Linear, drifts: Array
     ]
 
 
-def _stepped(
-    loops: ClosedLoops, linear: _Linear, x: Array, r: Array, steps: int
-) -> tuple[Array, Array, Index]:
+def _stepped(linear: _Linear, x: Array, steps: int) -> tuple[Array, Array, Index]:
     """The last states; and for each step the errors, and each input's limit as −1, 0 or 1."""
-    low, high = loops.law.limits
-    errors, inputs = np.empty((steps, len(x))), np.empty((steps, *low.shape))
-    for t in range(steps):
-        inputs[t], x = loops.step(x, r)
-        errors[t] = linear.errors(x)
-    return x, errors, (inputs >= high).astype(np.int8) - (inputs <= low)
+    errors, sides = [], []
+    for _ in range(steps):
+        u, after = linear.loops.step(x, linear.r)
+        sides.append(linear.loops.sides(x, u))
+        errors.append(linear.errors(x := after))
+    return x, np.array(errors), np.array(sides)
 
 
 def _swings(sides: Index) -> Index:
@@ -289,7 +292,7 @@ def _offsets(
     sensed = [structure.sensor_for(one) for one in structure.integrated if one.kind != "memory"]
     limited = np.argwhere(np.isfinite(closed.law.limits[:, 0]))
     limited = limited[np.unique(limited[:, 1], return_index=True)[1]][:_MOST_SIGNALS]
-    if not sensed:
+    if not (sensed and len(limited)):
         return []
     task, (side, near) = np.arange(count).repeat(len(limited)), np.tile(limited, (count, 1)).T
     lengths = np.append(1, np.diff(times, append=times[-1]))[:, None]
@@ -303,7 +306,7 @@ def _offsets(
     loops = closed.select(np.tile(task, 2)).without_limits()  # the second half stays linear
     loops.law.limits[side, np.arange(len(task)), near] = 2 * side - 1
     rng, read = np.random.default_rng(0), [structure.sensors.index(one) for one in sensed]
-    x: Array = np.zeros((2 * len(task), closed.A.shape[2]))
+    x: Array = np.zeros((2 * len(task), closed.size))
     r = np.zeros(errors.r.shape[1])
     states = np.empty((_NOISY_STEPS, len(x), n))
     for t, noise in enumerate(rng.standard_normal((_NOISY_STEPS, s))):

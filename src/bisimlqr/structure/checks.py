@@ -1,7 +1,7 @@
 """Checks of the arguments that shape a fleet, whether a method or a saved file gives them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -109,8 +109,10 @@ def _is_lower_end(entry: Any) -> bool:
     return isinstance(entry, int | float | np.number) and bool(entry <= 0)
 
 
-def checked_saturation(given: Any, names: Names) -> tuple[tuple[float, float], ...]:
-    """Each actuator's (low, high), with infinite ends where it has none."""
+def checked_saturation(
+    given: Any, names: Names, *, has_rate: bool = False
+) -> tuple[tuple[float, float], ...]:
+    """Each actuator's (low, high), with infinite ends where it has none. A rate alone will do."""
     given = in_order("input", given, names)
     entries = list(given) if isinstance(given, list | tuple) or np.ndim(given) else [given]
     if len(entries) == 2 and (len(names) == 1 or _is_lower_end(entries[0])):
@@ -121,18 +123,32 @@ def checked_saturation(given: Any, names: Names) -> tuple[tuple[float, float], .
         limits = [_ends(entry) for entry in entries]
     except (TypeError, ValueError):
         limits = []
-    if len(limits) != len(names) or np.isinf(limits).all():
+    if len(limits) != len(names) or (np.isinf(limits).all() and not has_rate):
         raise InvalidOptionError(
             "The saturation must be a positive limit such as 12 for -12 to 12, or two rising ends "
             f"such as 0:5: one for all inputs, or one for each of {listing(names, most=12)}."
         )
-    for name, (low, high) in zip(names, limits, strict=True):
+    return tuple(limits)
+
+
+def require_zero_within(limits: Sequence[tuple[float, float]], names: Names) -> None:
+    """Refuse limits that exclude 0, for plants whose signals are deviations."""
+    for name, (low, high) in zip(names, limits, strict=False):
         if not low <= 0 <= high:
             raise InvalidOptionError(
                 f"The limits {low:g} and {high:g} of {quote(name)} exclude the operating point, "
-                "where every input is 0. Subtract the input at that point from both."
+                "where every input is 0. Subtract the input at that point from both, or give the "
+                "plants their operating_point."
             )
-    return tuple(limits)
+
+
+def checked_rates(kind: str, given: Any, names: Names) -> tuple[float, ...]:
+    """The most that each of these signals may change per unit of time; infinite if it is free."""
+    try:
+        return checked_limits(kind, given, names)
+    except InvalidOptionError as error:
+        message = str(error).replace(f"The limits of the {kind}s", f"The rates of the {kind}s")
+        raise InvalidOptionError(message) from None
 
 
 def checked_rule(rule: Any) -> AntiWindup:

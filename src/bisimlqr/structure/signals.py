@@ -15,7 +15,7 @@ Choice: TypeAlias = str | int | Iterable[str | int]
 """Names, spans such as ``"x1:x4"``, or places from 0. One string may list several, with commas."""
 
 NUMBERED = re.compile(r"[xuy]\[(\d+)\]")  # the labels that python-control gives by default
-_LETTERS = {"state": "x", "input": "u", "output": "y", "sensor": "y"}
+_LETTERS = {"state": "x", "input": "u", "output": "y", "sensor": "y", "tracked": "r"}
 
 
 class Signals:

@@ -1,6 +1,7 @@
 """The form of a controller apart from its gain: what it reads, remembers and is limited to."""
 
 import functools
+import math
 from typing import Literal, NamedTuple, TypeAlias
 
 import attrs
@@ -83,6 +84,10 @@ class Structure:
         for the designed share, which a signal without a pair gets too.
     anti_windup
         The rule, if one was stated. Otherwise it is "hold".
+    set_point_rates, input_rates
+        The most that a tracked signal's target, and each input, may change per unit of time.
+    feedforward
+        The measured parameters that move the operating point, but not the gain.
     """
 
     state_limits: tuple[float, ...] | None = None
@@ -100,6 +105,9 @@ class Structure:
     saturation: tuple[tuple[float, float], ...] | None = None
     set_point_weights: tuple[tuple[Signal, float | None], ...] = ()
     anti_windup: AntiWindup | None = None
+    set_point_rates: tuple[tuple[Signal, float], ...] = ()
+    input_rates: tuple[float, ...] | None = None
+    feedforward: tuple[str, ...] = ()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Structure) and self._meaning == other._meaning
@@ -110,7 +118,11 @@ class Structure:
     @functools.cached_property
     def _meaning(self) -> dict[str, object]:
         """What is compared. A default that was stated gives the same controller as none."""
-        same = {"set_point_weights": self.stated_weights, "anti_windup": self.holds}
+        same: dict[str, object] = {
+            "set_point_weights": self.stated_weights,
+            "anti_windup": self.holds,
+        }
+        same["set_point_rates"] = self.ramps
         return attrs.asdict(self, recurse=False) | same | {"output_states": None}
 
     @property
@@ -170,6 +182,11 @@ class Structure:
         stated = dict(self.set_point_weights)
         return [stated.get(one) if self.integrates(one) else 1.0 for one in self.tracked]
 
+    @property
+    def ramps(self) -> list[float]:
+        """The rate of each tracked signal's target; infinite where it jumps."""
+        return [dict(self.set_point_rates).get(one, math.inf) for one in self.tracked]
+
     def integrates(self, signal: Signal) -> bool:
         """Whether an integrator sums this signal."""
         return self.sensor_for(signal) in map(self.sensor_for, self.integrated)
@@ -202,10 +219,9 @@ class Structure:
 
     def factors(self, values: Array) -> Array:
         """Rows × terms: the schedule's terms at these rows of values, or 1 without a schedule."""
-        varies = self.schedule and self.n_terms > 1
-        return (
-            self.schedule.factors(values) if self.schedule and varies else np.ones((len(values), 1))
-        )
+        if not self.schedule or self.n_terms == 1:
+            return np.ones((len(values), 1))
+        return self.schedule.factors(values[:, : len(self.schedule.names)])
 
     def constant_gain(self, K: Array) -> Array:
         """The scheduled gain that is K, which has one term's columns, at all values."""

@@ -10,6 +10,7 @@ import numpy as np
 from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.text import counted, listing, quote, suggestion
 from bisimlqr.controller.controller import Controller
+from bisimlqr.controller.feedforward import Feedforward
 from bisimlqr.controller.gains import Groups
 from bisimlqr.errors import BisimLQRWarning, InvalidOptionError, InvalidTaskError
 from bisimlqr.plants.lifting import full_structure, shaped, with_outputs_of
@@ -57,9 +58,11 @@ def with_tables_of(gain: Any, controller: Controller) -> Controller:
     # Without its plants, a controller has only what was saved; the rest is found on these.
     tables = gain._origin.tables if gain._origin.tasks is None else gain._tables
     made, used = gain._structure, controller._structure
-    if (made.tracked, made.sensors, made.n_terms) != (used.tracked, used.sensors, used.n_terms):
-        tables = tables._replace(feedforward=None)
-    if tables.feedforward is None or None not in used.stated_weights:
+    alike = {(one.tracked, *one.sensors, one.n_terms, one.feedforward) for one in (made, used)}
+    plants, absolute = controller._origin.tasks, tables.steady.operating_point is not None
+    if len(alike) > 1 or absolute != bool(plants and plants._operating_points):
+        tables = tables._replace(steady=Feedforward())
+    if tables.steady.feedforward is None or None not in used.stated_weights:
         tables = tables._replace(set_point_weights=None)
     sizes = {(one.n_terms, len(one.anti_windup_states)) for one in (made, used)}
     if len(sizes) > 1:
@@ -226,6 +229,7 @@ def _require_signals(tasks: Stacks, structure: Structure, source: str) -> None:
             (structure.input_limits, m),
             (structure.mask, m),
             (structure.saturation, m),
+            (structure.input_rates, m),
             (structure.noise, len(structure.sensors)),
         )
     ]

@@ -15,7 +15,7 @@ from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import check_count
 from bisimlqr._support.matrices import real_array, shape_text
 from bisimlqr._support.text import counted, listing, quote, suggestion
-from bisimlqr.controller.feedforward import steady_states
+from bisimlqr.controller.steady_states import steady_states
 from bisimlqr.errors import BisimLQRWarning, InvalidOptionError, InvalidTaskError
 from bisimlqr.plants.lifting import full_structure, shaped
 from bisimlqr.plants.stacks import Stacks, parameters_of, replace_unchecked
@@ -146,7 +146,7 @@ def with_order(tasks: _S, order: int) -> _S:
     return _changed(tasks, order=checks.checked_order(order))
 
 
-def tracking(tasks: _S, signals: Choice, weight: Any) -> _S:
+def tracking(tasks: _S, signals: Choice, rate: Any, weight: Any) -> _S:
     """These states or outputs get set points."""
     chosen = chosen_signals(tasks, signals)
     if remembered := [signal for signal in chosen if signal.kind == "memory"]:
@@ -154,16 +154,36 @@ def tracking(tasks: _S, signals: Choice, weight: Any) -> _S:
         raise InvalidOptionError(f"Only the plant's signals can be tracked, not {wrong}.")
     names = tasks._names.of(list(chosen))
     weights = () if weight is None else checks.checked_weights(weight, chosen, names)
-    tasks = _changed(tasks, tracked=chosen, set_point_weights=weights)
+    ramps = () if rate is None else checks.checked_rates("tracked signal", rate, names)
+    rates = tuple(zip(chosen, ramps, strict=False))
+    tasks = _changed(tasks, tracked=chosen, set_point_weights=weights, set_point_rates=rates)
     steady_states(tasks)  # which refuses what cannot be held
     return tasks
 
 
-def with_saturation(tasks: _S, limits: Any, anti_windup: Any) -> _S:
+def with_saturation(tasks: _S, limits: Any, rate: Any, anti_windup: Any) -> _S:
     """The actuators' inputs are clipped."""
     rule = None if anti_windup is DEFAULT_RULE else checks.checked_rule(anti_windup)
-    ends = checks.checked_saturation(limits, tasks._names.input)
-    return _changed(tasks, saturation=ends, anti_windup=rule)
+    names = tasks._names.input
+    rates = None if rate is None else checks.checked_rates("input", rate, names)
+    ends = checks.checked_saturation(limits, names, has_rate=bool(rates))
+    if not tasks._operating_points:
+        checks.require_zero_within(ends, names)
+    return _changed(tasks, saturation=ends, input_rates=rates, anti_windup=rule)
+
+
+def with_feedforward(tasks: _S, names: Any) -> _S:
+    """These measured parameters move the controller's operating point."""
+    if not tasks._operating_points:
+        raise InvalidOptionError(
+            "A feedforward moves the operating point, and these plants have none. Give them as "
+            "equations, or give each its operating_point."
+        )
+    words = names.split(",") if isinstance(names, str) else names
+    if not isinstance(words, list | tuple) or not all(isinstance(word, str) for word in words):
+        raise InvalidOptionError("The feedforward must name parameters of the plants.")
+    chosen = variable_table(tasks, words, "A feedforward")[0] if words else ()
+    return _changed(tasks, feedforward=chosen)
 
 
 def chosen_signals(tasks: Stacks, choice: Choice, *, outputs: bool = True) -> tuple[Signal, ...]:

@@ -203,7 +203,7 @@ class TaskSet(Stacks, Sequence[Task]):
         """
         return shaping.with_order(self, order)
 
-    def tracking(self, signals: Choice, *, weight: Any = None) -> TaskSet:
+    def tracking(self, signals: Choice, rate: Any = None, weight: Any = None) -> TaskSet:
         """Give these states or outputs set points, which the controller feeds forward.
 
         This changes no design. Without an integrator, a plant unlike the mean keeps a steady error.
@@ -211,6 +211,9 @@ class TaskSet(Stacks, Sequence[Task]):
         Parameters
         ----------
         signals : str or sequence
+            A speed whose position is a state makes the position's target move at that speed.
+        rate : float, sequence or mapping, optional
+            Ramp each set point at so much per unit of time, from the signal's first reading.
         weight : float, sequence or mapping, optional
             The share of the feedforward for each signal that is integrated. By default, or with
             ``"auto"``, it is the largest up to 1 at which no plant's step overshoots by 2%.
@@ -221,14 +224,17 @@ class TaskSet(Stacks, Sequence[Task]):
         >>> bl.simulate(tanks, 2, [0], 50, set_points=1)[0][:, -1, 0].round(2)
         array([0.94, 1.07])
         """
-        return shaping.tracking(self, signals, weight)
+        return shaping.tracking(self, signals, rate, weight)
 
-    def with_saturation(self, limits: Any, *, anti_windup: str = shaping.DEFAULT_RULE) -> TaskSet:
+    def with_saturation(
+        self, limits: Any, rate: Any = None, anti_windup: str = shaping.DEFAULT_RULE
+    ) -> TaskSet:
         """Clip the actuators' inputs, with anti-windup. This changes no design.
 
         A limit is ``12`` for ±12, or two ends as ``"0:5"``. Give one for all inputs, a list with
         one for each, or a mapping by name. In those, two ends may also be a pair. While an input
         clips, ``"hold"`` stops the integrators, and ``"reset"`` takes the clipped part out of them.
+        `rate` limits each input's change per unit of time; `limits` may then be None.
 
         Examples
         --------
@@ -236,7 +242,15 @@ class TaskSet(Stacks, Sequence[Task]):
         >>> bl.simulate(tank, 2, [-3], 3)[1].ravel()
         array([5.  , 4.4 , 3.08])
         """
-        return shaping.with_saturation(self, limits, anti_windup)
+        return shaping.with_saturation(self, limits, rate, anti_windup)
+
+    def with_feedforward(self, names: str | Sequence[str]) -> TaskSet:
+        """Let these measured parameters move the controller's operating point, but not its gain.
+
+        The tasks need operating points. The controller's ``values`` list these parameters after
+        the schedule's variables.
+        """
+        return shaping.with_feedforward(self, names)
 
     def controller(self, gain: ArrayLike | Grouped) -> Controller:
         """A gain for this fleet, or the gains of its groups, with all that is needed to run it."""

@@ -8,13 +8,12 @@ import subprocess
 import attrs
 import numpy as np
 import pytest
+from headers import COMPILER, STRICT, compiled
 from structures import arguments_for, random_design, running_design, sensor_rows
 
 import bisimlqr as bl
 from cases import DATA, cars
 
-COMPILER = shutil.which("cc")
-STRICT = "-std=c99 -pedantic -Wall -Wextra -Wshadow -Wconversion -Werror"
 SPEEDS = np.repeat([5.0, 15, 30, 45], 2)
 pytestmark = pytest.mark.skipif(COMPILER is None, reason="there is no C compiler")
 
@@ -95,31 +94,6 @@ def test_two_inputs_with_a_delay_integrators_and_a_schedule(tmp_path, seed):
             x = plant.A @ x + plant.B @ waiting.pop(0)
     expected = bl.simulate(tasks, gain, np.arange(5), 30)[1]
     np.testing.assert_allclose(inputs, expected, rtol=0, atol=1e-12 * abs(expected).max())
-
-
-def compiled(folder, controller, dtype="float64"):
-    """The header's step function, with the arguments of `start().step`; and its reset function."""
-    bl.save_gain(controller, folder / "law.h", dtype=dtype)
-    declared = (folder / "law.h").read_text("utf-8").split("void law_step(")[1].split(")")[0]
-    arguments = ", ".join(part.split()[-1].strip("*[]") for part in declared.split(","))
-    real, stateful = {"float64": "double", "float32": "float"}[dtype], "state" in arguments
-    (folder / "main.c").write_text(
-        f'#include "law.h"\n{"static law_state state[1];" if stateful else ""}\n'
-        f"void reset(void) {{ {'law_reset(state);' if stateful else ''} }}\n"
-        f"void step(int group, const {real} *y, const {real} *r, const {real} *values, {real} *u)\n"
-        f"{{ (void)group, (void)r, (void)values; law_step({arguments}); }}\n"
-    )
-    flags = [*STRICT.split(), "-Wdouble-promotion", "-shared", "-fPIC"]
-    subprocess.run([COMPILER, *flags, "-o", f"{dtype}.so", "main.c"], cwd=folder, check=True)
-    library = ctypes.CDLL(str(folder / f"{dtype}.so"))
-
-    def step(y, r=None, values=None, group=0):
-        u = np.zeros(len(controller.actuator_names), dtype)
-        given = [np.array(0 if x is None else x, dtype, ndmin=1) for x in (y, r, values)]
-        library.step(group, *(x.ctypes for x in (*given, u)))
-        return u
-
-    return step, library.reset
 
 
 @pytest.mark.parametrize(

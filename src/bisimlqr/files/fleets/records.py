@@ -48,8 +48,9 @@ _ARGUMENTS = {
     "masked": {"mask"},
     "with_noise": {"deviations"},
     "with_order": {"order"},
-    "tracking": {"states", "weight"},
-    "with_saturation": {"limits", "anti_windup"},
+    "tracking": {"states", "rate", "weight"},
+    "with_saturation": {"limits", "rate", "anti_windup"},
+    "with_feedforward": {"names"},
     "requiring": {"name", "options"},
     "integral_cost": {"steps"},
     "noise": {"covariances"},
@@ -97,11 +98,17 @@ def record_of(structure: Structure, n_states: int, delays: Index | None = None) 
         record.append({"method": "tracking", "states": places(structure.tracked)})
         if any(weight != 1 for weight in structure.stated_weights):
             record[-1]["weight"] = ["auto" if x is None else x for x in structure.stated_weights]
+        if min(structure.ramps) < math.inf:
+            record[-1]["rate"] = [x if x < math.inf else None for x in structure.ramps]
+    if structure.feedforward:
+        record.append({"method": "with_feedforward", "names": list(structure.feedforward)})
     if structure.saturation:
         pairs = [[x if math.isfinite(x) else None for x in pair] for pair in structure.saturation]
         record.append({"method": "with_saturation", "limits": pairs})
         if structure.holds:
             record[-1]["anti_windup"] = "hold"
+        if structure.input_rates:
+            record[-1]["rate"] = [x if x < math.inf else None for x in structure.input_rates]
     for one in structure.requirements:
         record.append({"method": "requiring", "name": name_of(one), "options": options_of(one)})
     return record
@@ -124,7 +131,7 @@ def fleet_record(tasks: TaskSet, *, finished: bool = False) -> Record:
 
 def version_of(record: Record) -> int:
     """The oldest format that can hold a record."""
-    if any(entry.keys() & {"weight", "anti_windup"} for entry in record):
+    if any(entry.keys() & {"weight", "anti_windup", "rate", "names"} for entry in record):
         return 4
     newer = any(
         entry["method"] not in _OF_FORMAT_2
@@ -216,12 +223,23 @@ def _changes(structure: Structure, entry: Any, n: int, m: int) -> dict[str, Any]
             given = entry.get("weight", 1 if structure.integrated else "auto")
             names = default_names("state", len(signals()))
             weights = checks.checked_weights(given, signals(), names)
-            return {"tracked": signals(), "set_point_weights": weights}
+            ramps = checks.checked_rates("state", entry["rate"], names) if "rate" in entry else ()
+            rates = tuple(zip(signals(), ramps, strict=False))
+            return {"tracked": signals(), "set_point_weights": weights, "set_point_rates": rates}
+        case "with_feedforward" if all(isinstance(name, str) for name in entry["names"]):
+            return {"feedforward": tuple(entry["names"])}
         case "with_saturation":
             actuators = default_names("input", m)
             rule = entry.get("anti_windup", "reset" if structure.integrated else "hold")
-            limits = checks.checked_saturation(entry["limits"], actuators)
-            return {"saturation": limits, "anti_windup": checks.checked_rule(rule)}
+            most = (
+                checks.checked_rates("input", entry["rate"], actuators) if "rate" in entry else None
+            )
+            limits = checks.checked_saturation(entry["limits"], actuators, has_rate=bool(most))
+            return {
+                "saturation": limits,
+                "input_rates": most,
+                "anti_windup": checks.checked_rule(rule),
+            }
         case "requiring":
             return {"requirements": (*structure.requirements, *_requirement(entry))}
         case "with_noise":

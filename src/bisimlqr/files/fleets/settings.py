@@ -36,8 +36,13 @@ _METHODS = {
     "masked": {"mask": "mask"},
     "with_noise": {"deviations": "noise"},
     "with_order": {"order": "order"},
-    "tracking": {"signals": "track", "weight": "set_point_weight"},
-    "with_saturation": {"limits": "saturate", "anti_windup": "anti_windup"},
+    "tracking": {"signals": "track", "rate": "set_point_rate", "weight": "set_point_weight"},
+    "with_saturation": {
+        "limits": "saturate",
+        "rate": "max_input_rate",
+        "anti_windup": "anti_windup",
+    },
+    "with_feedforward": {"names": "feedforward"},
     "requiring": {key: key for key in ("require", *KEYWORDS)},
 }
 SETTINGS = tuple(key for arguments in _METHODS.values() for key in arguments.values())
@@ -124,24 +129,28 @@ def shaped_by(
 def _with_running_law(tasks: TaskSet, settings: Mapping[str, Any]) -> TaskSet:
     """The fleet with its set points and limits. What is not given stays as a file recorded it."""
     own, names = tasks._structure, tasks._names
-    if settings.keys() & _METHODS["tracking"].values():
+    if given := settings.keys() & _METHODS["tracking"].values():
         if "track" not in settings and not own.tracked:
-            raise InvalidOptionError("--set-point-weight has no effect without --track.")
+            raise InvalidOptionError(f"{flag(min(given))} has no effect without --track.")
         signals = settings.get("track", names.of(list(own.tracked)))
-        tasks = tasks.tracking(signals, weight=settings.get("set_point_weight"))
-        if "set_point_weight" not in settings and own.set_point_weights:
-            kept = attrs.evolve(tasks._structure, set_point_weights=own.set_point_weights)
-            tasks = replace_unchecked(tasks, _structure=kept)
-        require_integrated_weights(tasks._structure, names)
-    if settings.keys() & _METHODS["with_saturation"].values():
-        if "saturate" not in settings and not own.saturation:
-            raise InvalidOptionError("--anti-windup has no effect without --saturate.")
-        rule = settings.get("anti_windup", own.anti_windup or DEFAULT_RULE)
-        limits = settings.get(
-            "saturate", dict(zip(names.input, own.saturation or (), strict=False))
+        tasks = tasks.tracking(
+            signals, settings.get("set_point_rate"), settings.get("set_point_weight")
         )
-        tasks = tasks.with_saturation(limits, anti_windup=rule)
-    return tasks
+        kept = {
+            f"{key}s": getattr(own, f"{key}s")
+            for key in {"set_point_rate", "set_point_weight"} - given
+        }
+        tasks = replace_unchecked(tasks, _structure=attrs.evolve(tasks._structure, **kept))
+        require_integrated_weights(tasks._structure, names)
+    if given := settings.keys() & _METHODS["with_saturation"].values():
+        if given == {"anti_windup"} and not own.saturation:
+            raise InvalidOptionError("--anti-windup has no effect without --saturate.")
+        limits = settings.get(
+            "saturate", dict(zip(names.input, own.saturation or (), strict=False)) or None
+        )
+        rule = settings.get("anti_windup", own.anti_windup or DEFAULT_RULE)
+        tasks = tasks.with_saturation(limits, settings.get("max_input_rate", own.input_rates), rule)
+    return tasks.with_feedforward(settings["feedforward"]) if "feedforward" in settings else tasks
 
 
 def _overruled(saved: Saved, settings: Mapping[str, Any], n_tasks: int) -> Saved:

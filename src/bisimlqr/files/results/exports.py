@@ -94,10 +94,16 @@ def described(controller: Controller) -> dict[str, Any]:
     by_name = [names.state.index(one) if one in names.state else None for one in names.output]
     if structure.integrated or list(structure.output_states) != by_name:
         about["details"] = {"output_states": list(structure.output_states), "one_dt": origin.one_dt}
-    for key, table in controller._tables._asdict().items():
+    tables = controller._tables._asdict()
+    steady = tables.pop("steady")
+    for key, table in (steady._asdict() | tables).items():
         if table is not None:
             about.setdefault("details", {"output_states": list(structure.output_states)})
-            about["details"][key] = table.tolist()
+            about["details"][key] = (
+                json.loads(json.dumps(attrs.asdict(table))) if key == "grid" else table.tolist()
+            )
+    if steady.grid or steady.travel is not None:
+        about["format_version"] = 4
     if controller._tables.set_point_weights is not None:
         about["details"]["gain_checksum"] = checksum(controller.gains)
     return about

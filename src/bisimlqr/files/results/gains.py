@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import warnings
 import zlib
@@ -15,7 +16,9 @@ from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.matrices import real_array, shape_text
 from bisimlqr._support.text import counted, listing, printable, quote
 from bisimlqr.controller.controller import Controller, Origin
+from bisimlqr.controller.feedforward import Feedforward
 from bisimlqr.controller.gains import Groups
+from bisimlqr.controller.grid import Grid
 from bisimlqr.controller.law import Tables
 from bisimlqr.errors import BisimLQRWarning, FileFormatError, InvalidTaskError
 from bisimlqr.files.fleets.document import check_version
@@ -216,17 +219,29 @@ def _controller(saved: SavedGain, record: Any, details: Any) -> Controller:
 
 def _tables(details: dict[str, Any], structure: Structure, gains: Array) -> Tables:
     """The feedforward and the anti-windup gains, wherever the structure needs them."""
-    groups, m, tables = len(gains), gains.shape[1] - structure.order, Tables()
-    if structure.tracked:
-        shape = (groups, structure.n_terms, len(structure.sensors) + m, len(structure.tracked))
-        tables = Tables(_table(details, "feedforward", [shape]))
+    groups, m = len(gains), gains.shape[1] - structure.order
+    grid = _grid(details["grid"], structure) if "grid" in details else None
+    t, rows = len(structure.tracked), len(structure.sensors) + m
+    pages = groups, grid.size if grid else structure.n_terms
+    shapes = {
+        "feedforward": (*pages, rows, t),
+        "travel": (*pages, rows, t),
+        "operating_point": (*pages, rows + t),
+    }
+    needed = {"feedforward"} if t else {"operating_point"} if grid else set()
+    found = {
+        key: _table(details, key, [shape])
+        for key, shape in shapes.items()
+        if key in {*needed, *details}
+    }
+    tables = Tables(Feedforward(**found, grid=grid))
     if None in structure.stated_weights:
         weights = _table(details, "set_point_weights", [(groups, len(structure.tracked))])
         tables = tables._replace(set_point_weights=weights)
     if states := structure.anti_windup_states:
         d = len(structure.schedule.names) if structure.schedule and structure.n_terms > 1 else 0
-        shapes = [(groups, 3 ** (k * d), len(states), m) for k in range(7)]
-        tables = tables._replace(anti_windup=_table(details, "anti_windup", shapes))
+        cells = [(groups, 3 ** (k * d), len(states), m) for k in range(7)]
+        tables = tables._replace(anti_windup=_table(details, "anti_windup", cells))
     if details.get("gain_checksum", checksum(gains)) != checksum(gains):
         warnings.warn(
             "The gain was changed after it was saved, so the set points' weights are designed "
@@ -241,6 +256,24 @@ def _tables(details: dict[str, Any], structure: Structure, gains: Array) -> Tabl
 def checksum(gains: Array) -> int:
     """A number by which a file tells whether its weights were designed for the gain in it."""
     return zlib.crc32((gains + 0.0).astype("<f8").tobytes())
+
+
+def _grid(given: Any, structure: Structure) -> Grid:
+    """The grid of the feedforward, whose first variables are the schedule's."""
+    with contextlib.suppress(LookupError, TypeError, ValueError):
+        axes = tuple(tuple(real_array("axes", axis).tolist()) for axis in given["axes"])
+        grid = Grid(tuple(map(str, given["names"])), axes, tuple(given["set_points"]))
+        first = structure.schedule.names if structure.schedule else ()
+        if (
+            len(grid.names) == len(axes) == len(grid.set_points) >= len(first)
+            and all(len(axis) > 1 and min(np.diff(axis)) >= 0 for axis in axes)
+            and all(
+                j is None or (type(j) is int and 0 <= j < len(structure.tracked))
+                for j in grid.set_points
+            )
+        ):
+            return grid
+    raise FileFormatError("details has a grid that does not suit this controller. Save it again.")
 
 
 def _table(details: dict[str, Any], key: str, shapes: Sequence[tuple[int, ...]]) -> Array:

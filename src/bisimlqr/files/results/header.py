@@ -20,10 +20,12 @@ from bisimlqr.controller.controller import (
     Controller,
     integrator_step,
 )
+from bisimlqr.controller.feedforward import tracked_sensors
 from bisimlqr.controller.gains import members_of
-from bisimlqr.controller.holding import DEPENDENT, hold_gains
-from bisimlqr.controller.law import steady_signals, weights_of
-from bisimlqr.files.results.header_checks import checked_remarks, delta_form, single_precision
+from bisimlqr.controller.holding import DEPENDENT, hold_gains, row_scales
+from bisimlqr.controller.law import delta_form, position_sensors, steady_signals, weights_of
+from bisimlqr.files.results.header_checks import checked_remarks, single_precision
+from bisimlqr.structure.structure import Signal
 from bisimlqr.structure.wiring import wiring_of
 
 Literal = Callable[[float], str]
@@ -40,8 +42,16 @@ def header(controller: Controller, stem: str, *, single: bool = False) -> str:
     real, literal = ("float", _float_literal) if single else ("double", repr)
     margin, warnings = checked_remarks(controller, single=single)
     schedule = _schedule(controller, name, literal)
-    gains, dt = delta_form(controller), controller.dt
-    guarded = structure.tracked, structure.saturation, structure.order, schedule["hold"], single
+    gains, dt = delta_form(structure, controller.gains), controller.dt
+    grid = controller._tables.steady.grid
+    guarded = (
+        grid,
+        structure.tracked,
+        structure.saturation,
+        structure.order,
+        schedule["hold"],
+        single,
+    )
     environment = jinja2.Environment(trim_blocks=True, keep_trailing_newline=True)
     environment.filters |= {"literal": literal, "paragraph": _paragraph}
     template = resources.files(__package__).joinpath("header.h.in").read_text("utf-8")
@@ -61,6 +71,7 @@ def header(controller: Controller, stem: str, *, single: bool = False) -> str:
         groups=list(map(_quoted, groups)),
         limits=structure.saturation,
         clips=_clips(structure.saturation or (), literal, single=single),
+        **_rates(controller, literal),
         gains=gains.reshape(*gains.shape[:2], structure.n_terms, -1).swapaxes(1, 2),
         queue=structure.queue,
         guarded=any(guarded),  # a plain header gives what it always has for finite inputs
@@ -79,11 +90,31 @@ def _tables(controller: Controller) -> dict[str, Any]:
     weights = weights_of(structure, tables, len(controller.gains))
     L = tables.anti_windup
     return {
-        "feedforward": tables.feedforward,
+        **tables.steady._asdict(),
+        "row_scales": row_scales(delta_form(structure, controller.gains)),
         "weights": weights if (weights != 1).any() else None,
         "anti_windup": L,
         "hold_gains": hold_gains(structure, controller.gains, L) if structure.holds else None,
         "dependent": DEPENDENT,
+    }
+
+
+def _rates(controller: Controller, literal: Literal) -> dict[str, Any]:
+    """In C: the most that each target and input may change in a step, and where a ramp starts."""
+    structure, dt = controller._structure, integrator_step(controller)
+    absolute = controller._tables.steady.operating_point is not None
+    firsts = (
+        f"y[{row}]" if row is not None else f"r[{j}]" if absolute else "0"
+        for j, row in enumerate(tracked_sensors(structure))
+    )
+    ramps, rates = (
+        enumerate(zip(structure.ramps, firsts, strict=True)),
+        enumerate(structure.input_rates or ()),
+    )
+    return {
+        "step": literal(dt),
+        "ramps": {j: (literal(rate * dt), first) for j, (rate, first) in ramps if rate < math.inf},
+        "rates": {i: literal(rate * dt) for i, rate in rates if rate < math.inf},
     }
 
 
@@ -93,7 +124,7 @@ def _signature(controller: Controller, name: str, real: str, n_values: int) -> d
     sizes = {"y": len(structure.sensors), "r": len(structure.tracked), "values": n_values}
     given = {key: size for key, size in sizes.items() if size or key == "y"}
     arguments = {}
-    if structure.n_memory or structure.tracked:
+    if structure.n_memory or structure.tracked or structure.input_rates:
         arguments[f"{name}_state *state"] = "&state"
     if controller.labels is not None:
         arguments["int group"] = "group"
@@ -109,8 +140,18 @@ def _signature(controller: Controller, name: str, real: str, n_values: int) -> d
 
 def _schedule(controller: Controller, name: str, literal: Literal) -> dict[str, Any]:
     """In C: the scaled variables, the terms, and the cell of the anti-windup table."""
-    if not (schedule := controller.schedule) or controller._structure.n_terms == 1:
-        return {"variables": [], "hold": False, "terms": ["1"]}
+    schedule, grid = controller.schedule, controller._tables.steady.grid
+    varies = controller._structure.n_terms > 1
+    variables = (
+        list(zip(_quoted(schedule.names), schedule.ranges, strict=True))
+        if schedule and varies
+        else []
+    )
+    if grid:
+        each = zip(_quoted(grid.names), grid.axes, grid.set_points, strict=True)
+        variables = [(text, (axis[0], axis[-1])) for text, axis, j in each if j is None]
+    if not (schedule and varies):
+        return {"variables": variables, "hold": False, "terms": ["1"]}
     scaled: list[str] = []
 
     def scale(value: str, low: float, high: float, hold: bool) -> _Expression:
@@ -119,7 +160,7 @@ def _schedule(controller: Controller, name: str, literal: Literal) -> dict[str, 
         scaled.append(f"(2 * {value} - ({first}) - ({last})) / {width}")
         return _Expression(f"z{len(scaled)}", literal)
 
-    values = [f"values[{k}]" for k in range(len(schedule.names))]
+    values = [f"{'at' if grid else 'values'}[{k}]" for k in range(len(schedule.names))]
     terms = [getattr(term, "text", "1") for term in schedule._basis(values, scale)]
     side, cells = cells_per_variable(controller._structure, controller._tables.anti_windup), []
     for k, (low, high) in enumerate(schedule.ranges):
@@ -127,7 +168,7 @@ def _schedule(controller: Controller, name: str, literal: Literal) -> dict[str, 
         index = f"(int){name}_within({share}, 0, {side - 1})"
         cells.append(f"{side ** (len(values) - 1 - k)} * {index}".removeprefix("1 * "))
     return {
-        "variables": list(zip(_quoted(schedule.names), schedule.ranges, strict=True)),
+        "variables": variables,
         "hold": schedule.hold,
         "scaled": scaled,
         "terms": terms,
@@ -166,12 +207,12 @@ def _statements(controller: Controller, literal: Literal) -> dict[str, Any]:
     wiring, total = wiring_of(structure, m), functools.partial(_sum, literal)
     weighted = (weights_of(structure, controller._tables, len(controller.gains)) != 1).any()
 
+    shifted = structure.tracked or controller._tables.steady.operating_point is not None
+
     def errors(steady: str) -> list[str]:
         terms = [f"y[{k}]" for k in range(len(structure.sensors))]
         terms += [f"state->memory[{k}]" for k in range(structure.n_memory)]
-        for row, place in (
-            np.argwhere(steady_signals(structure, m)[:-m]) if structure.tracked else ()
-        ):
+        for row, place in np.argwhere(steady_signals(structure, m)[:-m]) if shifted else ():
             terms[row] = f"({terms[row]} - {steady}[{place}])"
         return terms
 
@@ -180,6 +221,17 @@ def _statements(controller: Controller, literal: Literal) -> dict[str, Any]:
     changes = np.hstack((integrator_step(controller) * wiring.summed, wiring.stored))
     return {
         "fed": fed,
+        "shifted": shifted,
+        "positions": position_sensors(controller._tables),
+        # For each of the gain's columns, the entry of `travel` that it is measured from.
+        "sources": [
+            np.flatnonzero(row) for row in wiring.columns @ steady_signals(structure, m)[:-m]
+        ],
+        "unknowns": {
+            k: structure.columns.index(signal)
+            for k in structure.summed_states
+            if (signal := Signal("memory", k)) in structure.columns
+        },
         "signals": [total(row, errors(fed)).strip("()") for row in wiring.columns],
         "changes": {place: total(changes[place], terms) for place in structure.summed_states},
     }

@@ -16,6 +16,7 @@ from bisimlqr.controller.controller import (
     integrator_step,
 )
 from bisimlqr.controller.gains import Groups
+from bisimlqr.controller.law import delta_form
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.plants.lifting import relifted
 from bisimlqr.requirements.base import violations
@@ -67,22 +68,6 @@ def _own_warnings(controller: Controller) -> list[str]:
     return [*filter(None, [open_loop_warning(controller), windup])]
 
 
-def delta_form(controller: Controller) -> Array:
-    """The gains, with rows that give ξ⁺ − ξ in place of ξ⁺.
-
-    At fast sampling ξ⁺ is nearly ξ, so rounding its coefficients would move the poles far.
-    """
-    return controller.gains + _identity(controller)
-
-
-def _identity(controller: Controller) -> Array:
-    """The gain that has I from ξ to ξ⁺ everywhere in any schedule, and 0 elsewhere."""
-    k = controller._structure.order
-    identity = np.zeros((controller.gains.shape[1], len(controller._structure.columns)))
-    identity[len(identity) - k :, identity.shape[1] - k :] = np.eye(k)
-    return controller._structure.constant_gain(identity)
-
-
 @np.errstate(over="ignore")
 def single_precision(numbers: ArrayLike) -> Array:
     """The nearest numbers that a C ``float`` holds."""
@@ -98,7 +83,8 @@ def single_precision(numbers: ArrayLike) -> Array:
 def _rounded(tasks: TaskSet, controller: Controller) -> Assessment:
     """The loops under the rounded gains, sample time and ends of the schedule."""
     structure, dt = controller._structure, integrator_step(controller)
-    gains = single_precision(delta_form(controller)) - _identity(controller)
+    identity = delta_form(structure, np.zeros_like(controller.gains))
+    gains = single_precision(controller.gains + identity) - identity
     # A rounded dt scales the integrators, which is the same as scaling their columns of the gain.
     sums = {Signal("memory", k) for k in structure.integrators}
     scaled = [signal in sums for signal in structure.columns] * structure.n_terms

@@ -82,7 +82,7 @@ def save_proof(proof: RangeProof, path: PathLike) -> None:
 def summarize_proof(proof: RangeProof) -> dict[str, Any]:
     """The short part of a saved proof, which serves as a gain file too."""
     one = proof._cover.family.middle
-    needs_plants = one._structure.tracked or one._structure.saturation
+    needs_plants = one._structure.tracked or one._structure.saturation or one._operating_points
     figures = ("gain", *_NUMBERS, "proved_share", "n_boxes", *_FIGURES)
     has_scales = any(evidence.scales is not None for evidence in proof._evidence.values())
     # Readers of format 3 would give the plants as long a delay as the controller remembers.
