@@ -203,7 +203,7 @@ def test_noise_gives_the_cost_that_was_computed():
     ("change", "words"),
     [
         (lambda t: t.tracking("offset,heading"), "at most one signal for each input"),
-        (lambda t: t.tracking("drift"), "cannot hold 'drift'"),
+        (lambda t: t.tracking("yaw"), "cannot hold 'yaw'"),
         (lambda t: t.with_delay(1).tracking("steer[-1]"), "Only the plant's signals"),
         (lambda t: t.with_saturation("1:5"), "exclude the operating point"),
         (lambda t: t.with_saturation({"steer": (-3, -1)}), "exclude the operating point"),
