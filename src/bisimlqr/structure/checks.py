@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bisimlqr._support.arrays import Index
+from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.checks import check_count
 from bisimlqr._support.matrices import gain_shaped, real_array, weight
 from bisimlqr._support.text import counted, listing, quote
@@ -71,6 +71,40 @@ def checked_schedule(names: Names, ranges: Any, degree: int, n_columns: int, hol
     if ends.size != 2 * len(names) or (np.diff(ends := ends.reshape(-1, 2)) < 0).any():
         raise InvalidOptionError("ranges must be (low, high) for each variable of the schedule.")
     return Schedule(names, tuple(map(tuple, ends.tolist())), degree, checked_hold(hold))
+
+
+def checked_table(names: Names, breakpoints: Any, n_columns: int) -> Schedule:
+    """A schedule with a list of rising breakpoints for each variable, and not too many rows."""
+    axes = []
+    for name, given in zip(names, breakpoints, strict=True):
+        points = np.atleast_1d(
+            real_array(f"The list of breakpoints of {quote(name)}", given).squeeze()
+        )
+        if points.ndim > 1 or len(points) < 2 or (np.diff(points) <= 0).any():
+            raise InvalidOptionError(
+                f"The breakpoints of {quote(name)} must be two or more numbers, each above the one "
+                "before; or a whole number that says how many to place."
+            )
+        axes.append(tuple(points.tolist()))
+    n_rows = math.prod(map(len, axes))
+    require_few(n_rows * n_columns, f"A table of {n_rows:,} rows")
+    return Schedule(names, tuple((one[0], one[-1]) for one in axes), 1, True, tuple(axes))
+
+
+def require_fixed(schedule: Schedule, values: Array) -> None:
+    """Refuse a table with a row that plants at these rows of values leave open."""
+    factors = schedule.factors(values)
+    # The rows that can change, alone or together, without changing the gain of any plant.
+    sizes, directions = np.linalg.eigh(factors.T @ factors)
+    unfixed = np.abs(directions[:, sizes < 1e-13 * sizes[-1]]).max(axis=1, initial=0) > 1e-6
+    if unfixed.any():
+        unused = factors.max(axis=0) < 1e-9
+        labels = np.array(schedule._labels)[unused if unused.any() else unfixed].tolist()
+        cause = "none lies" if unused.any() else "too few lie"
+        raise InvalidTaskError(
+            f"No plant fixes the gain at {listing(labels)}, since {cause} between the neighbouring "
+            "breakpoints. Move or drop a breakpoint, or add plants there."
+        )
 
 
 def checked_hold(hold: Any) -> bool:

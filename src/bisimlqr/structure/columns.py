@@ -35,6 +35,7 @@ class Columns(NamedTuple):
             own.queue,
             own.order,
             own.n_terms,
+            own.schedule.breakpoints if own.schedule else (),
         )
 
     def name(self, signal: Signal) -> str:
@@ -59,7 +60,10 @@ class Columns(NamedTuple):
         own = self.structure
         parts = [listing(self.names.of(own.columns[: len(own.columns) - own.order]), most=12)]
         parts += [f"a controller of order {own.order}"] if own.order else []
-        parts += [f"a schedule of {counted(own.n_terms, 'term')}"] if own.n_terms > 1 else []
+        if own.schedule and own.schedule.breakpoints:
+            parts.append(f"a table at {listing(own.schedule._labels, most=12)}")
+        elif own.n_terms > 1:
+            parts.append(f"a schedule of {counted(own.n_terms, 'term')}")
         return ", with ".join(parts)
 
 

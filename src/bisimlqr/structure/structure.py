@@ -133,7 +133,7 @@ class Structure:
     @property
     def n_terms(self) -> int:
         """How many terms the gain's schedule has; 1 without a schedule."""
-        return len(self.schedule.terms) if self.schedule else 1
+        return self.schedule._n_terms if self.schedule else 1
 
     @property
     def integrated(self) -> list[Signal]:

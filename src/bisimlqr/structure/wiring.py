@@ -87,5 +87,7 @@ def plant_names(structure: Structure, states: Names, outputs: Names, inputs: Nam
     """The names of the plant's signals and of the memory, from those of a lifted fleet."""
     n, m = len(states) - structure.n_memory, len(inputs) - structure.order
     p = len(outputs) // structure.n_terms - structure.n_memory
-    seen = states[:n] if structure.measured else outputs[:p]
+    prefix = f"{structure.schedule.terms[0]}*" if structure.schedule else ""
+    first = tuple(name if prefix == "1*" else name.removeprefix(prefix) for name in outputs[:p])
+    seen = states[:n] if structure.measured else first
     return SignalNames(states[:n], seen, inputs[:m], states[n:])
