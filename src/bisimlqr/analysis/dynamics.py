@@ -66,7 +66,10 @@ def open_loop_warning(controller: Controller) -> str | None:
     if schedule := controller.schedule:
         low, high = np.transpose(schedule.ranges)
         shares = np.vstack((corners(len(low), 64), spread_points(len(low), 8)))
-        points = list(low + (high - low) * shares)
+        points = [
+            *(low + (high - low) * shares),
+            *(schedule._nodes if schedule.breakpoints else ()),
+        ]
     one = attrs.evolve(controller, origin=Origin())  # the poles do not depend on the sample time
     groups = range(len(controller.gains))
     A = np.array([one.state_space(values, group).A for group in groups for values in points])

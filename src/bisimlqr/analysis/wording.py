@@ -56,7 +56,7 @@ def size_text(tasks: TaskSet) -> str:
 
 def signals(tasks: TaskSet) -> tuple[str, ...]:
     """What the gain acts on, or each term of a scheduled gain."""
-    return tasks.output_names[: tasks.n_outputs // tasks._structure.n_terms]
+    return tasks._names.of(tasks._structure.columns) if tasks.schedule else tasks.output_names
 
 
 def letter(tasks: TaskSet) -> str:
@@ -85,6 +85,8 @@ def _law(structure: Structure, seen: str) -> str:
     sets, seen = ("[u; xi+]", "[y; xi]") if structure.order else ("u", seen)
     if not (schedule := structure.schedule):
         return f"{sets} = -K{seen}"
+    if schedule.breakpoints:
+        return f"{sets} = -K{seen}, where {schedule}"
     terms = [f"{term} K{k}".removeprefix("1 ") for k, term in enumerate(schedule.terms)]
     return f"{sets} = -({' + '.join(terms)}) {seen}, where {schedule}"
 
@@ -93,7 +95,7 @@ def gain_rows(tasks: TaskSet, gain: Array) -> tuple[list[str], Array]:
     """The gain with one row for each term and input, and what each row is called."""
     if not (schedule := tasks.schedule):
         return list(tasks.input_names), gain
-    names = [f"K{k} {name}" for k in range(len(schedule.terms)) for name in tasks.input_names]
+    names = [f"{label} {name}" for label in schedule._labels for name in tasks.input_names]
     return names, np.concatenate(schedule.split(gain))
 
 
@@ -102,7 +104,13 @@ def law_lines(tasks: TaskSet, gain: Array, indent: str = "") -> list[str]:
     (rows, matrix), order = gain_rows(tasks, gain), tasks._structure.order
     if tasks.schedule:
         lines = [f"{indent}{law_text(tasks)},"]
-        lines += gain_lines(matrix, f"{indent}with K", rows, signals(tasks), 24)
+        lines += gain_lines(
+            matrix,
+            f"{indent}with K",
+            rows,
+            signals(tasks),
+            60 if tasks.schedule.breakpoints else 24,
+        )
     elif order:
         lines = [f"{indent}The controller has the state xi: {LAW}, with"]
         for key, one in controller_matrices(tasks, gain).items():

@@ -19,6 +19,7 @@ _CONTROLLER = {
     "--integrator-Q W": "Their weight. A larger one removes the error sooner",
     "--delay STEPS": "Each input acts this many steps late",
     "--schedule NAMES": "The gain depends on these variables, such as speed",
+    "--breakpoints LIST": "It is a table, at these values or at so many",
     "--track NAMES": "These signals get set points",
     "--set-point-rate RATE": "Ramp them at so much per unit of time",
     "--saturate LIMITS": "The actuators' limits: 12 for -12 to 12, or 0:5",

@@ -37,10 +37,13 @@ class Shaping:
         Each input acts this many steps late: one number, one for each task, or the word file for
         the delays of a MATLAB file's ss objects.
     schedule
-        Make the gain a polynomial in these: one number for each task, such as 5,15,30 or 1:10; or
+        Make the gain depend on these: one number for each task, such as 5,15,30 or 1:10; or
         the names of parameters, of keys of each task, or of variables of the file.
     degree
-        Of that polynomial. The default is 1.
+        Of the schedule's polynomial. The default is 1.
+    breakpoints
+        Make the schedule a table, with a gain at each of these values, such as 1,4,10; or give a
+        count, to have them placed. For several variables, as in v=1,4,10,mass=3.
     hold
         Beyond its range, the schedule keeps the gain of the nearest end.
     mask
@@ -86,6 +89,7 @@ class Shaping:
     delay: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     schedule: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     degree: OptionalWhole = None
+    breakpoints: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     hold: bool | None = None
     mask: str | None = None
     noise: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
@@ -124,6 +128,8 @@ class Shaping:
             given["delay"] = steps if steps[1:] else steps[0]
         if self.schedule:
             given["schedule"] = values_of("--schedule", self.schedule)
+        if self.breakpoints is not None:
+            given["breakpoints"] = _breakpoints(self.breakpoints)
         if self.saturate is not None:
             given["saturate"] = _saturation(self.saturate)
         if self.set_point_weight not in (None, "auto"):
@@ -140,6 +146,18 @@ def _requirement(text: str) -> tuple[str, dict[str, Any]]:
         raise InvalidOptionError("--require must be NAME, or NAME:OPTION=VALUE.")
     options = addressed([f"{name}.{setting}" for setting in settings]).get(name, {})
     return name, {key: typed_option(key, value, None) for key, value in options.items()}
+
+
+def _breakpoints(text: str) -> Any:
+    """A count or a list, or either after each name and its equals sign."""
+    first, *rest = re.split(r"[,;\s]*([^\W\d][^,;=]*?)\s*=", text)
+    if rest and not first and len(set(rest[::2])) == len(rest[::2]):
+        return dict(zip(rest[::2], map(_breakpoints, rest[1::2]), strict=True))
+    if text.strip().isdecimal():
+        return whole_number("--breakpoints", text)
+    if isinstance(points := values_of("--breakpoints", text), str):
+        raise InvalidOptionError("--breakpoints must be like 1,4,10 or 3 or v=1,4,10,mass=3.")
+    return points.tolist()
 
 
 def _saturation(text: str) -> list[str] | dict[str, str]:

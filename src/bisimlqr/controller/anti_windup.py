@@ -95,13 +95,16 @@ def cells_at(structure: Structure, L: Array | None, values: Array) -> Index:
 
 
 def cell_points(structure: Structure, side: int) -> Array:
-    """The schedule's values as cells × (the middle, then the corners) × variables."""
+    """The schedule's values as cells × (the middle, the corners, any breakpoints) × variables."""
     if not (structure.schedule and (d := _n_variables(structure))):
         return np.zeros((1, 2, 0))
     corners = np.array(list(itertools.product((-0.5, 0.5), repeat=d)))
     middles = np.array(list(itertools.product(np.arange(side) + 0.5, repeat=d)))[:, None]
     low, high = np.transpose(structure.schedule.ranges)
-    return np.asarray(low + (high - low) * np.hstack((middles, middles + corners)) / side)
+    points = low + (high - low) * np.hstack((middles, middles + corners)) / side
+    if structure.schedule.breakpoints:  # a table's extremes may lie at its breakpoints, too
+        points = np.hstack((points, structure.schedule._nodes.clip(points[:, 1:2], points[:, -1:])))
+    return np.asarray(points)
 
 
 def _n_variables(structure: Structure) -> int:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, read_only
-from bisimlqr._support.matrices import gain_shaped, real_array
-from bisimlqr._support.text import counted, quote
+from bisimlqr._support.matrices import gain_shaped, real_array, shape_text
+from bisimlqr._support.text import counted, listing, quote
 from bisimlqr.errors import InvalidTaskError
 from bisimlqr.plants.stacks import Stacks
 
@@ -32,9 +32,10 @@ class Groups(NamedTuple):
 def checked_gain(tasks: Stacks, gain: Any) -> Array:
     """K as m × p, for u = −Ky, with zeros where the mask has them.
 
-    A gain without columns for the delayed inputs gets zeros there.
+    A gain without columns for the delayed inputs gets zeros there. A scheduled one may also be
+    given as it is printed, with the blocks below each other.
     """
-    K = real_array("The gain", gain)
+    K = _blocks_side_by_side(tasks, real_array("The gain", gain))
     shape, outputs = (tasks.n_inputs, tasks.n_outputs), tasks._C is not None
     if (structure := tasks._structure).delay:
         used = [kind != "memory" or k not in structure.queue for kind, k in structure.columns]
@@ -50,6 +51,31 @@ def checked_gain(tasks: Stacks, gain: Any) -> Array:
             f"{quote(tasks.input_names[row])}, where the mask has 0."
         )
     return K
+
+
+def _blocks_side_by_side(tasks: Stacks, K: Array) -> Array:
+    """A gain with a row for each term and input, as one with a row for each input.
+
+    The rows of a table may start with their breakpoints, which must be the schedule's.
+    """
+    m, n_terms, schedule = tasks.n_inputs, tasks._structure.n_terms, tasks.schedule
+    if not schedule or n_terms == 1 or K.ndim != 2 or len(K) != n_terms * m:
+        return K
+    width, d = tasks.n_outputs // n_terms, len(schedule.names)
+    if schedule.breakpoints and K.shape[1] == d + width:
+        # Printed breakpoints have nine digits.
+        if not np.allclose(K[:, :d], schedule._nodes.repeat(m, axis=0), rtol=1e-8, atol=0):
+            raise InvalidTaskError(
+                "The gain's rows start with other values than the schedule's breakpoints, which "
+                f"are {listing(schedule._labels, most=12)}."
+            )
+        K = K[:, d:]
+    if K.shape[1] not in (width, width - len(tasks._structure.queue)):
+        raise InvalidTaskError(
+            f"With a row for each term and input, the gain must be {len(K)} x {width}, but is "
+            f"{shape_text(K)}."
+        )
+    return np.hstack(np.split(K, n_terms))
 
 
 def as_groups(tasks: Stacks, gain: Any) -> Groups | None:

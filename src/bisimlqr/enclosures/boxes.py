@@ -64,6 +64,20 @@ def find_failure(
     return None
 
 
+def cut_at(
+    centres: Array, halves: Array, shares: Mapping[int, Array]
+) -> tuple[Array, Array, Index]:
+    """Boxes cut wherever they span one of a side's shares, and the box that each piece is of."""
+    low, high, owners = centres - halves, centres + halves, np.arange(len(centres))
+    for side, cuts in shares.items():
+        # On the grid of the smallest boxes all sums here are exact, so the pieces leave no gap.
+        for cut in np.ldexp(np.ldexp(cuts.clip(0, 1), DEEPEST).round(), -DEEPEST):
+            rows = np.flatnonzero((low[:, side] < cut) & (cut < high[:, side]))
+            low, high, owners = (np.concatenate((X, X[rows])) for X in (low, high, owners))
+            high[rows, side] = low[len(low) - len(rows) :, side] = cut
+    return (low + high) / 2, (high - low) / 2, owners
+
+
 def values_at(ranges: Ranges, shares: Array) -> dict[str, float]:
     """The values of the parameters at a point that is given as shares of the range."""
     along = dict(zip(varying(ranges), shares.tolist(), strict=True))

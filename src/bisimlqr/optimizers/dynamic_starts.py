@@ -68,7 +68,9 @@ def with_one_more_state(tasks: TaskSet, gain: Array | None, count: int) -> Array
     lower = at_order(tasks, structure.order - 1)
     loops = close_output_loops(lower, gain, AUTO)
     width = lower.n_outputs // structure.n_terms
-    sizes = typical(output_covariances(lower, loops.sigma).diagonal(axis1=1, axis2=2))[:width]
+    signals = structure.constant_gain(np.eye(width))  # from the outputs, which are terms × signals
+    spreads = signals @ output_covariances(lower, loops.sigma) @ signals.T
+    sizes = typical(spreads.diagonal(axis1=1, axis2=2))
     gains = resized(lower, gain[None], structure.order).repeat(_PROBES, axis=0)
     # Time constants run from a step to that of the slowest pole, which may not be passed.
     slowest = -1 / np.log(loops.radii.max().clip(min=0.5))

@@ -75,7 +75,7 @@ class Checker:
         centres, halves = boxes.middles(some)
         scales = self.scales(claim, centres) if scales is None else scales
         slopes = halves * np.eye(some.shape[1])[:, None]
-        return self._check(
+        return self._check_in_pieces(
             claim, _Boxes(centres, slopes, np.broadcast_to(levels, len(some)), scales), stage
         )
 
@@ -87,7 +87,7 @@ class Checker:
         )
         slopes = (halves * np.eye(p)[:, None]).reshape(1, -1, p)
         lines = whole.rows(np.tile(np.arange(len(some)), p))._replace(slopes=slopes)
-        return self._check(claim, lines, stage).errors.reshape(p, -1).T
+        return self._check_in_pieces(claim, lines, stage).errors.reshape(p, -1).T
 
     def on_points(self, claim: Claim, points: Array, level: float, stage: str) -> Array:
         """The bounds for single plants, which no box around them improves on."""
@@ -95,6 +95,21 @@ class Checker:
         return self._check(
             claim, _Boxes(points, slopes, levels, self.scales(claim, points)), stage
         ).bounds
+
+    def _check_in_pieces(self, claim: Claim, some: _Boxes, stage: str) -> Attempt:
+        """Cut boxes that lie along the axes at a table's breakpoints, and give each one's worst.
+
+        No polynomial follows a kink in the gain, so a box that spans one would have to be tiny.
+        """
+        if not self.family.breakpoints:
+            return self._check(claim, some, stage)
+        sizes = some.slopes.sum(axis=0)
+        centres, halves, owners = boxes.cut_at(some.centres, sizes, self.family.breakpoints)
+        pieces = some.rows(owners)
+        pieces = pieces._replace(centres=centres, slopes=np.sign(pieces.slopes) * halves)
+        found = self._check(claim, pieces, stage)
+        order = np.lexsort((found.errors, found.bounds, owners))  # each box's worst comes last
+        return take(found, order[np.bincount(owners).cumsum() - 1])
 
     def _check(self, claim: Claim, some: _Boxes, stage: str) -> Attempt:
         """In chunks of bounded memory, which are the same with any executor."""

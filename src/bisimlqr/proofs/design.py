@@ -14,6 +14,7 @@ from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.models.survey import spread_points
 from bisimlqr.optimizers.base import Optimizer, Status, Trajectory
 from bisimlqr.optimizers.optimize import optimized
+from bisimlqr.plants.lifting import schedule_values
 from bisimlqr.proofs.checker import Checker
 from bisimlqr.proofs.claims import COST
 from bisimlqr.proofs.family import Family
@@ -21,6 +22,7 @@ from bisimlqr.proofs.required import find_worst_violation, required_levels, unpr
 from bisimlqr.proofs.worst import find_worst_plant, maximize_score
 from bisimlqr.requirements.base import Constraints, Requirement, requirements_of, shortfall
 from bisimlqr.requirements.wording import unmet_text
+from bisimlqr.structure.checks import require_fixed
 from bisimlqr.tasks.requiring import with_requirements
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -63,6 +65,9 @@ class Design:
         landmarks = self.family.landmarks(64)
         p = landmarks.shape[1]
         sample = list(self.family.plants(spread_points(p, _SAMPLE if p else 1)))
+        if (schedule := self.family.middle.schedule) and schedule.breakpoints:
+            tasks = TaskSet([*sample, *self.family.plants(landmarks)])
+            require_fixed(schedule, schedule_values(tasks, tasks._structure))
         # Corners and counterexamples get a small weight, which keeps them well inside stability.
         weight = _LANDMARKS_SHARE * len(sample) / len(landmarks)
         for done in range(_ROUNDS):

@@ -1,6 +1,7 @@
 """A provable model as its plants, ranges and controller structure, and its closed loops."""
 
 import functools
+import itertools
 from collections.abc import Mapping
 
 import attrs
@@ -70,9 +71,24 @@ class Family:
         return TaskSet(self.model.task(values, name=values_text(values)) for values in each)
 
     def landmarks(self, most_corners: int) -> Array:
-        """The corners and the source's own special points, where the worst plant often lies."""
+        """The corners, breakpoints and the source's special points, where the worst often lies."""
         p, own = len(boxes.varying(self.ranges)), self.source._landmarks(self.ranges)
-        return np.concatenate((corners(p, most_corners), own.reshape(len(own), p)))
+        points = [corners(p, most_corners), own.reshape(len(own), p)]
+        if self.breakpoints:
+            axes = (np.unique(self.breakpoints.get(k, np.array(0.5)).clip(0, 1)) for k in range(p))
+            points.append(np.array(list(itertools.product(*axes))))
+        return np.concatenate(points)
+
+    @functools.cached_property
+    def breakpoints(self) -> dict[int, Array]:
+        """Those of a gain table as shares of the range, by the index of the boxes' side."""
+        schedule = self.structure.schedule
+        axes = schedule._kinks if schedule and schedule.breakpoints else {}
+        return {
+            side: (np.array(axes[name]) - self.ranges[name][0]) / np.ptp(self.ranges[name])
+            for side, name in enumerate(boxes.varying(self.ranges))
+            if name in axes
+        }
 
     def feedback(self, K: Array, parameters: Mapping[str, Taylor]) -> Feedback:
         """The closed loops over boxes. Only the symmetric part of a weight counts."""

@@ -67,10 +67,16 @@ def checked_delays(steps: Any, n_tasks: int) -> Index:
 def checked_schedule(names: Names, ranges: Any, degree: int, n_columns: int, hold: Any) -> Schedule:
     """A schedule with ordered ranges, and not too many terms."""
     require_few(math.comb(len(names) + degree, degree) * n_columns, f"The degree {degree}")
+    ends = tuple(map(tuple, checked_ends(names, ranges).tolist()))
+    return Schedule(names, ends, degree, checked_hold(hold))
+
+
+def checked_ends(names: Names, ranges: Any) -> Array:
+    """Variables × (low, high)."""
     ends = real_array("ranges", ranges)
     if ends.size != 2 * len(names) or (np.diff(ends := ends.reshape(-1, 2)) < 0).any():
         raise InvalidOptionError("ranges must be (low, high) for each variable of the schedule.")
-    return Schedule(names, tuple(map(tuple, ends.tolist())), degree, checked_hold(hold))
+    return ends
 
 
 def checked_table(names: Names, breakpoints: Any, n_columns: int) -> Schedule:

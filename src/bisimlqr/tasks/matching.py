@@ -210,6 +210,12 @@ def _schedule(own: Schedule | None, made: Schedule | None) -> Schedule | None:
     if not (own and made) or (own.degree, len(own.names)) != (made.degree, len(made.names)):
         return own or made
     names = made.names if set(own.names) == set(made.names) else own.names
+    tables = [
+        dict(zip(*one, strict=False))
+        for one in ((own.names, own.breakpoints), (names, made.breakpoints))
+    ]
+    if tables[0] != tables[1]:  # which `check_columns` refuses
+        return own
     return attrs.evolve(made, names=names, hold=own.hold or made.hold)
 
 

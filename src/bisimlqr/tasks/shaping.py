@@ -22,6 +22,7 @@ from bisimlqr.plants.stacks import Stacks, parameters_of, replace_unchecked
 from bisimlqr.structure import checks
 from bisimlqr.structure.signals import Choice, Names, chosen_indices
 from bisimlqr.structure.structure import Delay, Signal
+from bisimlqr.tasks.breakpoints import for_each_variable, is_count, place_breakpoints
 
 _S = TypeVar("_S", bound=Stacks)
 
@@ -88,17 +89,29 @@ def with_delay(tasks: _S, steps: Any) -> _S:
     return shaped(tasks, attrs.evolve(structure, memory=(*structure.memory, block)), delays)
 
 
-def scheduled(tasks: _S, values: Any, degree: int, ranges: Any, hold: bool) -> _S:
-    """The gain becomes a polynomial in each task's values."""
-    degree = check_count("degree", degree, 0)
+def scheduled(tasks: _S, values: Any, degree: int, breakpoints: Any, ranges: Any, hold: bool) -> _S:
+    """The gain becomes a polynomial or a table in each task's values."""
+    degree, hold = check_count("degree", degree, 0), checks.checked_hold(hold)
     if tasks.schedule:
         raise InvalidOptionError(
             "The fleet has a schedule already. Give all its variables at once."
         )
     names, table = variable_table(tasks, values, "A schedule")
     ends = np.transpose([table.min(axis=0), table.max(axis=0)]) if ranges is None else ranges
-    schedule = checks.checked_schedule(names, ends, degree, tasks.n_outputs, hold)
-    if ranges is None and np.linalg.matrix_rank(schedule.factors(table)) < len(schedule.powers):
+    if breakpoints is None:
+        schedule = checks.checked_schedule(names, ends, degree, tasks.n_outputs, hold)
+    elif degree != 1:
+        raise InvalidOptionError("A table is interpolated linearly. Give breakpoints or a degree.")
+    else:
+        each = for_each_variable(breakpoints, names), checks.checked_ends(names, ends), table.T
+        axes = [
+            place_breakpoints(tasks, name, at, given, span) if is_count(given) else given
+            for name, given, span, at in zip(names, *each, strict=True)
+        ]
+        schedule = checks.checked_table(names, axes, tasks.n_outputs)
+    if ranges is None and schedule.breakpoints:
+        checks.require_fixed(schedule, table)
+    elif ranges is None and np.linalg.matrix_rank(schedule.factors(table)) < len(schedule.powers):
         raise InvalidTaskError(
             f"A schedule of degree {degree} on {listing(names)} has {len(schedule.powers)} terms, "
             f"but the tasks' {counted(len(np.unique(table, axis=0)), 'distinct value')} cannot "

@@ -148,10 +148,11 @@ class TaskSet(Stacks, Sequence[Task]):
         values: ArrayLike | str | Sequence[str] | Mapping[str, ArrayLike],
         degree: int = 1,
         *,
+        breakpoints: ArrayLike | Mapping[str, ArrayLike] | None = None,
         ranges: ArrayLike | None = None,
         hold: bool = False,
     ) -> TaskSet:
-        """Make the gain a polynomial in each task's value, or row of values; see `Schedule`.
+        """Make the gain a polynomial or a table in each task's value, or values; see `Schedule`.
 
         Parameters
         ----------
@@ -159,12 +160,17 @@ class TaskSet(Stacks, Sequence[Task]):
             One for each task; or such a list under each variable's name; or the names of
             parameters of the model that made the tasks.
         degree : int
+        breakpoints : array_like, int or mapping, optional
+            Make it a table, with a gain at each of these rising values. It is interpolated linearly
+            and held beyond the ends. A count places so many where the plants' own gains bend most.
+            For several variables, give one count, or a list or a count under each name.
         ranges : array_like, optional
-            The (low, high) of each variable that is scaled to (−1, 1). The default is the fleet's.
+            The (low, high) of each variable that is scaled to (−1, 1), or that a count of
+            breakpoints spans. The default is the fleet's. With it, the tasks need not fix the gain.
         hold : bool
             Beyond those ranges, keep the gain of the nearest end. The default is to extrapolate.
         """
-        return shaping.scheduled(self, values, degree, ranges, hold)
+        return shaping.scheduled(self, values, degree, breakpoints, ranges, hold)
 
     def with_limits(self, states: Limits | None = None, inputs: Limits | None = None) -> TaskSet:
         """Set the weights by Bryson's rule: Q and R are 1/limit², and `sigma0` is limit².

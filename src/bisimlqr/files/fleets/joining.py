@@ -38,6 +38,9 @@ class Read(NamedTuple, Generic[_Plants]):
     def settings(self, overruling: Mapping[str, Any]) -> dict[str, Any]:
         """The file's settings, under those of the options. The delay ``"file"`` is the file's."""
         settings = {**self.shaping, **overruling}
+        for key, rival in ("degree", "breakpoints"), ("breakpoints", "degree"):
+            if key in overruling and rival not in overruling:
+                settings.pop(rival, None)
         if _asks_for_file(overruling):
             if "delay" not in self.shaping:
                 raise InvalidOptionError(

@@ -32,6 +32,7 @@ from bisimlqr.plants.lifting import (
 from bisimlqr.plants.stacks import parameters_of, replace_unchecked
 from bisimlqr.registry import Component, name_of, options_of
 from bisimlqr.structure import checks
+from bisimlqr.structure.schedule import Schedule
 from bisimlqr.structure.signals import default_names
 from bisimlqr.structure.structure import Delay, Signal, Structure
 from bisimlqr.tasks.requiring import is_requirement, named_requirement
@@ -44,7 +45,7 @@ _ARGUMENTS = {
     "measuring": {"states"},
     "with_integrators": {"states", "Q"},
     "with_delay": {"steps", "memory"},
-    "scheduled": {"values", "degree", "ranges", "hold"},
+    "scheduled": {"values", "degree", "ranges", "hold", "breakpoints"},
     "masked": {"mask"},
     "with_noise": {"deviations"},
     "with_order": {"order"},
@@ -81,7 +82,10 @@ def record_of(structure: Structure, n_states: int, delays: Index | None = None) 
         later = sum(start >= structure.n_hidden for start, _ in structure.blocks)
         entry = {"method": "measuring", "states": places(structure.measured)}
         record.insert(len(record) - later, entry)
-    if schedule := structure.schedule:
+    if (schedule := structure.schedule) and schedule.breakpoints:
+        axes = list(map(list, schedule.breakpoints))
+        record.append({"method": "scheduled", "values": list(schedule.names), "breakpoints": axes})
+    elif schedule:
         ends = list(map(list, schedule.ranges))
         keywords = {"values": list(schedule.names), "degree": schedule.degree, "ranges": ends}
         if schedule.hold:
@@ -131,7 +135,9 @@ def fleet_record(tasks: TaskSet, *, finished: bool = False) -> Record:
 
 def version_of(record: Record) -> int:
     """The oldest format that can hold a record."""
-    if any(entry.keys() & {"weight", "anti_windup", "rate", "names"} for entry in record):
+    if any(
+        entry.keys() & {"weight", "anti_windup", "rate", "names", "breakpoints"} for entry in record
+    ):
         return 4
     newer = any(
         entry["method"] not in _OF_FORMAT_2
@@ -183,8 +189,19 @@ def _memory_and_terms(record: Record, n_actuators: int) -> tuple[int, int]:
         elif entry["method"] == "with_integrators":
             n_memory += len(entry["states"])
         elif entry["method"] == "scheduled":
-            n_terms = math.comb(len(entry["values"]) + entry["degree"], entry["degree"])
+            n_terms = _schedule(entry)._n_terms
     return n_memory, n_terms
+
+
+def _schedule(entry: Any) -> Schedule:
+    """The polynomial or the table that an entry records."""
+    names = tuple(map(str, entry["values"]))
+    if "breakpoints" not in entry:
+        degree, hold = check_count("", entry["degree"], 0), entry.get("hold", False)
+        return checks.checked_schedule(names, entry["ranges"], degree, 1, hold)
+    if not names or entry.keys() & {"degree", "ranges", "hold"}:
+        raise ValueError(entry)
+    return checks.checked_table(names, entry["breakpoints"], 1)
 
 
 def _changes(structure: Structure, entry: Any, n: int, m: int) -> dict[str, Any]:
@@ -213,9 +230,7 @@ def _changes(structure: Structure, entry: Any, n: int, m: int) -> dict[str, Any]
         case "with_delay" if not structure.delay:
             return {"memory": (*structure.memory, Delay(_longest(entry), m))}
         case "scheduled":
-            names, degree = tuple(map(str, entry["values"])), check_count("", entry["degree"], 0)
-            hold = entry.get("hold", False)
-            return {"schedule": checks.checked_schedule(names, entry["ranges"], degree, 1, hold)}
+            return {"schedule": _schedule(entry)}
         case "masked":
             return {"mask": checks.checked_mask(structure.with_whole_mask(), entry["mask"], m)}
         case "tracking" if all(signal.kind != "memory" for signal in signals()):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
+from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import quote, shorten
 from bisimlqr.controller.controller import Controller
 from bisimlqr.enclosures.boxes import Ranges
@@ -20,10 +21,12 @@ from bisimlqr.structure.checks import (
     checked_order,
     require_integrated_weights,
 )
+from bisimlqr.structure.schedule import Schedule
 from bisimlqr.structure.structure import Integrators, Structure
+from bisimlqr.tasks.breakpoints import for_each_variable, is_count, place_breakpoints
 from bisimlqr.tasks.matching import match_controller
 from bisimlqr.tasks.requiring import KEYWORDS, named_requirement
-from bisimlqr.tasks.shaping import DEFAULT_RULE, chosen_signals
+from bisimlqr.tasks.shaping import DEFAULT_RULE, chosen_signals, variable_table
 from bisimlqr.tasks.task_set import TaskSet
 
 # A file may also name a method of `TaskSet`. These are the settings for each one's arguments.
@@ -32,7 +35,12 @@ _METHODS = {
     "measuring": {"states": "measured"},
     "with_integrators": {"states": "integrate", "Q": "integrator_Q"},
     "with_delay": {"steps": "delay"},
-    "scheduled": {"values": "schedule", "degree": "degree", "hold": "hold"},
+    "scheduled": {
+        "values": "schedule",
+        "degree": "degree",
+        "breakpoints": "breakpoints",
+        "hold": "hold",
+    },
     "masked": {"mask": "mask"},
     "with_noise": {"deviations": "noise"},
     "with_order": {"order": "order"},
@@ -48,7 +56,7 @@ _METHODS = {
 SETTINGS = tuple(key for arguments in _METHODS.values() for key in arguments.values())
 ALIASES = tuple(_METHODS)
 _BY_NAME = ("with_noise", "with_saturation")  # whose one argument may be a table itself
-_NEEDS = {"integrator_Q": "integrate", "degree": "schedule"}
+_NEEDS = {"integrator_Q": "integrate", "degree": "schedule", "breakpoints": "schedule"}
 
 
 class Saved(NamedTuple):
@@ -104,12 +112,8 @@ def shaped_by(
     if "delay" in settings:
         tasks = tasks.with_delay(settings["delay"])
     if "schedule" in settings:
-        recorded = saved.controller.schedule if saved else None
-        names = variable_names(settings)
-        ends = [ranges.get(name, (0, 0)) for name in names] if ranges and names else None
-        degree = settings.get("degree", recorded.degree if recorded else 1)
-        tasks = tasks.scheduled(
-            settings["schedule"], degree, ranges=recorded.ranges if recorded else ends
+        tasks = _with_schedule(
+            tasks, settings, saved.controller.schedule if saved else None, ranges
         )
     if checked_hold(settings.get("hold", False)):
         tasks, saved = _holding(tasks, saved)
@@ -121,9 +125,41 @@ def shaped_by(
         limits = {key: settings.get(key) for key in KEYWORDS}
         tasks = tasks.requiring(*_requirements(settings.get("require", {})), **limits)
     tasks = match_controller(tasks, *saved) if saved else tasks
+    if settings.get("hold") is False and tasks.schedule and tasks.schedule.breakpoints:
+        raise InvalidOptionError("A table is always held beyond its ends, so leave --no-hold out.")
     tasks = _with_running_law(tasks, settings)
     # Only now are the sensors known.
     return tasks.with_noise(settings["noise"]) if "noise" in settings else tasks
+
+
+def _with_schedule(
+    tasks: TaskSet, settings: Mapping[str, Any], recorded: Schedule | None, ranges: Ranges | None
+) -> TaskSet:
+    """The fleet with its schedule. What is not given is as the gain's file recorded it."""
+    values, breakpoints, words = (
+        settings["schedule"],
+        settings.get("breakpoints"),
+        variable_names(settings),
+    )
+    if breakpoints is not None and "degree" in settings:
+        raise InvalidOptionError(
+            "A table is interpolated linearly. Give --breakpoints or --degree."
+        )
+    if not recorded:
+        ends = [ranges.get(name, (0, 0)) for name in words] if ranges and words else None
+        return tasks.scheduled(
+            values, settings.get("degree", 1), breakpoints=breakpoints, ranges=ends
+        )
+    if recorded.breakpoints and "degree" not in settings:
+        names = variable_table(tasks, values, "A schedule")[0]
+        order = recorded.names if set(names) == set(recorded.names) else names
+        axes = dict(zip(order, recorded.breakpoints, strict=False))
+        # A count that the gain has means its breakpoints, wherever these plants would put them.
+        counts = [len(axes.get(name, ())) for name in names]
+        if breakpoints is None or repr(for_each_variable(breakpoints, names)) == repr(counts):
+            breakpoints = axes
+    degree = settings.get("degree", recorded.degree if breakpoints is None else 1)
+    return tasks.scheduled(values, degree, breakpoints=breakpoints, ranges=recorded.ranges)
 
 
 def _with_running_law(tasks: TaskSet, settings: Mapping[str, Any]) -> TaskSet:
@@ -165,7 +201,7 @@ def _overruled(saved: Saved, settings: Mapping[str, Any], n_tasks: int) -> Saved
         )
     if "mask" in settings:
         structure = attrs.evolve(structure, mask=None)
-    if structure.schedule and settings.get("hold") is False:
+    if structure.schedule and not structure.schedule.breakpoints and settings.get("hold") is False:
         structure = attrs.evolve(structure, schedule=attrs.evolve(structure.schedule, hold=False))
     controller = attrs.evolve(saved.controller, structure=structure, origin=origin)
     return saved._replace(controller=controller)
@@ -223,7 +259,24 @@ def shaped_over_ranges(
         )
     if np.size(settings.get("delay", 0)) > 1:
         raise InvalidOptionError("A model's plants have one delay, so give --delay one number.")
+    names = tuple(variable_names(settings))
+    if "breakpoints" in settings and names and set(names) <= model.ranges.keys() and not saved:
+        each = zip(names, for_each_variable(settings["breakpoints"], names), strict=True)
+        axes = {
+            name: _place_along(model, name, one, settings) if is_count(one) else one
+            for name, one in each
+        }
+        settings = {**settings, "breakpoints": axes}
     return shaped_as(model, shaped_by(probe_of(model), settings, saved, model.ranges))
+
+
+def _place_along(model: TaskModel, name: str, count: int, settings: Mapping[str, Any]) -> Array:
+    """Breakpoints for the plants along one parameter, with the others in their ranges' middles."""
+    middle = {key: (low + high) / 2 for key, (low, high) in model.ranges.items()}
+    values = np.linspace(*model.ranges[name], min(max(41, count), 1000))
+    limits = {key: settings[key] for key in settings.keys() & _METHODS["with_limits"].values()}
+    tasks = shaped_by(TaskSet(model.task(middle | {name: x}) for x in values.tolist()), limits)
+    return place_breakpoints(tasks, name, values, count, values[[0, -1]])
 
 
 def variable_names(settings: Mapping[str, Any]) -> list[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, cast
 
@@ -71,6 +71,7 @@ def load(
     delay: int | Sequence[int] | Literal["file"] | None = None,
     schedule: str | Sequence[str] | None = None,
     degree: int | None = None,
+    breakpoints: ArrayLike | Mapping[str, ArrayLike] | None = None,
     encoding: str | None = None,
     decimal: Literal[".", ","] | None = None,
 ) -> TaskSet:
@@ -116,6 +117,8 @@ def load(
         Schedule the gain on these keys of each task, columns, or variables of a workspace.
     degree : int, optional
         Of that schedule.
+    breakpoints : array_like, int or mapping, optional
+        Make it a table instead, as for `TaskSet.scheduled`.
     encoding : str, optional
         Of a text file that is not Unicode. Otherwise Windows-1252 is assumed, with a note.
     decimal : {".", ","}, optional

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import warnings
 import zlib
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ import numpy as np
 from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.matrices import real_array, shape_text
 from bisimlqr._support.text import counted, listing, printable, quote
+from bisimlqr.analysis.wording import gain_rows, signals
 from bisimlqr.controller.controller import Controller, Origin
 from bisimlqr.controller.feedforward import Feedforward
 from bisimlqr.controller.gains import Groups
@@ -292,6 +294,8 @@ def _check_wiring(controller: Controller | None, tasks: TaskSet) -> list[str]:
             f"The gain was made for a delay of {counted(made.delay, 'step')}, and the fleet has "
             f"{used.delay}. load_controller gives a controller that can be tried at any delay."
         )
+    if made.schedule and used.schedule and (made.schedule.breakpoints or used.schedule.breakpoints):
+        return check_columns(controller, tasks)
     if made.schedule and used.schedule and made.schedule.ranges != used.schedule.ranges:
         theirs, ours = (list(map(list, one.ranges)) for one in (made.schedule, used.schedule))
         raise InvalidTaskError(
@@ -318,13 +322,26 @@ def mismatch_warnings(saved: SavedGain, tasks: TaskSet, path: PathLike) -> list[
         saved = saved._replace(dt=made.dt, **names)
     seen = saved.output_names or saved.state_names  # which may be of more than the gain sees
     with naming_file(path):
-        for kind, ours, theirs in (
+        pairs = [
             ("output" if tasks.restricted else "state", tasks.output_names, tuple(seen)),
             ("input", tasks.input_names, tuple(saved.input_names)),
-        ):
+        ]
+        if tasks.schedule and len(saved.input_names) > tasks.n_inputs:  # it is given as printed
+            _require_printed_rows(tuple(saved.input_names), tasks)
+            pairs.append(("signal", signals(tasks), tuple(seen)[-len(signals(tasks)) :]))
+        for kind, ours, theirs in pairs:
             if len(ours) == len(theirs):
                 common_names(kind, [ours, theirs], ["the fleet", "the gain"])
     return dt_warnings(tasks, saved.dt, quote(os.fspath(path)))
+
+
+def _require_printed_rows(labels: Sequence[str], tasks: TaskSet) -> None:
+    """Refuse a row that is labelled as that of another breakpoint, term or input."""
+    for ours, theirs in zip(gain_rows(tasks, np.zeros(tasks.mask.shape))[0], labels, strict=False):
+        if re.match(r"K\d+ |.+=.+ ", theirs) and theirs.split() != ours.split():
+            raise InvalidTaskError(
+                f"The gain has the row {quote(theirs)}, where the schedule has {quote(ours)}."
+            )
 
 
 def _entry(content: Any, key: str, kind: str) -> Any:

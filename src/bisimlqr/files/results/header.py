@@ -157,7 +157,10 @@ def _schedule(controller: Controller, name: str, literal: Literal) -> dict[str, 
     def scale(value: str, low: float, high: float, hold: bool) -> _Expression:
         first, last, width = map(literal, (low, high, high - low or 1.0))
         value = f"{name}_within({value}, {first}, {last})" if hold else value
-        scaled.append(f"(2 * {value} - ({first}) - ({last})) / {width}")
+        if schedule.breakpoints:  # exact at both ends, so that the distant rows count for nothing
+            scaled.append(f"2 * ({value} - ({first})) / ({last} - ({first})) - 1")
+        else:
+            scaled.append(f"(2 * {value} - ({first}) - ({last})) / {width}")
         return _Expression(f"z{len(scaled)}", literal)
 
     values = [f"{'at' if grid else 'values'}[{k}]" for k in range(len(schedule.names))]

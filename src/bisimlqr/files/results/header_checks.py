@@ -91,7 +91,13 @@ def _rounded(tasks: TaskSet, controller: Controller) -> Assessment:
     gains[..., scaled] *= single_precision(dt) / dt
     if schedule := structure.schedule:
         ends = tuple(map(tuple, single_precision(schedule.ranges).tolist()))
-        rounded = attrs.evolve(schedule, ranges=ends)
+        axes = tuple(tuple(single_precision(one).tolist()) for one in schedule.breakpoints)
+        if any(len(set(one)) < len(one) for one in axes):
+            raise InvalidOptionError(
+                "Rounded to float, two breakpoints of the table are equal. Use double, or measure "
+                "the variable from a nearer origin."
+            )
+        rounded = attrs.evolve(schedule, ranges=ends, breakpoints=axes)
         tasks = relifted(tasks, attrs.evolve(structure, schedule=rounded))
     labels = controller.labels
     return assess(tasks, gains[0] if labels is None else Groups(labels, gains))
