@@ -73,7 +73,8 @@ def cut_at(
         # On the grid of the smallest boxes all sums here are exact, so the pieces leave no gap.
         for cut in np.ldexp(np.ldexp(cuts.clip(0, 1), DEEPEST).round(), -DEEPEST):
             rows = np.flatnonzero((low[:, side] < cut) & (cut < high[:, side]))
-            low, high, owners = (np.concatenate((X, X[rows])) for X in (low, high, owners))
+            low, high = np.vstack((low, low[rows])), np.vstack((high, high[rows]))
+            owners = np.append(owners, owners[rows])
             high[rows, side] = low[len(low) - len(rows) :, side] = cut
     return (low + high) / 2, (high - low) / 2, owners
 

@@ -23,7 +23,7 @@ Scale: TypeAlias = Callable[[Any, float, float, bool], Any]
 
 def _scale(value: Array, low: float, high: float, hold: bool) -> Array:
     if hold and high > low:  # exact at the ends, so that a table's distant rows count for nothing
-        return 2 * (value.clip(low, high) - low) / (high - low) - 1
+        return np.asarray(2 * (value.clip(low, high) - low) / (high - low) - 1)
     return (2 * (value.clip(low, high) if hold else value) - low - high) / (high - low or 1)
 
 

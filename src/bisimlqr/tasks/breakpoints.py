@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bisimlqr._support.arrays import Array
+from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.checks import check_count
 from bisimlqr._support.text import counted, listing, quote
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
@@ -71,11 +72,11 @@ def place_breakpoints(tasks: Stacks, name: str, values: Array, count: int, ends:
     return np.asarray(candidates[paths[-1]])
 
 
-def _thin_out(entries: Any, most: int) -> Any:
+def _thin_out(entries: NDArray[Any], most: int) -> NDArray[Any]:
     return entries[np.linspace(0, len(entries) - 1, min(most, len(entries))).round().astype(int)]
 
 
-def _own_gains(tasks: Stacks, rows: Any) -> tuple[Array, Array]:
+def _own_gains(tasks: Stacks, rows: Index) -> tuple[Array, Array]:
     """Rows × entries: each plant's Riccati gain, and weights that free its errors from units.
 
     An error e in K's entry (a, b) adds about e²·(R + BᵀPB)ₐₐ in a step, to a cost of P_bb.
