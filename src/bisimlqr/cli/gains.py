@@ -19,7 +19,7 @@ from bisimlqr.errors import InvalidOptionError
 from bisimlqr.files.fleets.joining import Read
 from bisimlqr.files.fleets.options import SET_BY_LIMITS
 from bisimlqr.files.fleets.settings import Saved, shaped_over_ranges
-from bisimlqr.files.results.gains import SavedGain, mismatch_warnings, read_gain_file
+from bisimlqr.files.results.gains import SavedGain, gain_in_text, mismatch_warnings, read_gain_file
 from bisimlqr.models.base import TaskModel, probe_of, range_warnings
 from bisimlqr.plants.stacks import replace_unchecked
 from bisimlqr.tasks.matching import bare_gain, check_columns
@@ -97,6 +97,8 @@ def given_gain(option: str, text: str, reading: Reading, opened: list[str]) -> G
     """Read it before the plants, whose notes depend on the weights that it brings."""
     if re.fullmatch(r"[-+\d.eE,;\[\]\s]+", text) and not os.path.isfile(text):  # noqa: PTH113
         return GivenGain(text, SavedGain(parse_matrix(option, text)), None, [])
+    if "\n" in text.strip():  # the lines of a printed gain, with their labels
+        return GivenGain(option, gain_in_text(text), None, [])
     opened.append(text)
     found, notes = read_gain_file(text), list[str]()
     if (controller := found.controller) is None:

@@ -9,7 +9,14 @@ import attrs
 import numpy as np
 import pytest
 from headers import COMPILER, STRICT, compiled
-from structures import arguments_for, random_design, running_design, sensor_rows
+from structures import (
+    VALUES,
+    arguments_for,
+    random_design,
+    random_plants,
+    running_design,
+    sensor_rows,
+)
 
 import bisimlqr as bl
 from cases import DATA, cars
@@ -117,6 +124,31 @@ def test_a_random_header_is_the_python_law(tmp_path, seed):
             np.testing.assert_allclose(ours, expected, rtol=0, atol=tolerance * scale)
             assert (abs(expected[:, 1]) == 0.2).any() == (size > 1)
             assert ((ours >= [-0.3, -0.2]) & (ours <= [0.1, 0.2])).all()
+
+
+@pytest.mark.parametrize(("order", "rule"), [(0, "hold"), (1, "reset"), (1, "hold")])
+def test_a_header_with_a_table_is_the_python_law(tmp_path, order, rule):
+    rng, axes = np.random.default_rng(order), {"speed": [-1, 2.1, 7], "load": [1, 5]}
+    tasks = random_plants(rng).with_integrators("e,a").with_delay(1).with_order(order)
+    tasks = tasks.scheduled(
+        VALUES, breakpoints=axes, ranges=list(zip((-1, 1), (7, 5), strict=True))
+    )
+    tasks = tasks.tracking("e,a").with_saturation(0.2, anti_windup=rule)
+    rows = 0.05 * rng.standard_normal((6, 2 + order, 9 + order))
+    rows[:, :2, 5:7] += 0.7 * np.eye(2)
+    controller = tasks.controller(np.vstack(rows))
+    for dtype, tolerance in ("float64", 1e-12), ("float32", 1e-5):
+        (step, _), running = compiled(tmp_path, controller, dtype), controller.start()
+        for size in np.geomspace(1e-3, 1, 40):
+            y, r = size * rng.standard_normal(5), size * rng.standard_normal(2)
+            values = rng.uniform([-3, 0], [9, 6])
+            assert step(y, r, values) == pytest.approx(running.step(y, r, values), abs=tolerance)
+
+
+def test_breakpoints_that_a_float_cannot_tell_apart(tmp_path):
+    tasks = cars().scheduled(SPEEDS + 1e10, breakpoints=2)
+    with pytest.raises(bl.InvalidOptionError, match="two breakpoints of the table are equal"):
+        bl.save_gain(bl.optimize(tasks).gain, tmp_path / "law.h", tasks=tasks, dtype="float32")
 
 
 @pytest.fixture(scope="module")

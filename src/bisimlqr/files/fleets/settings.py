@@ -126,7 +126,7 @@ def shaped_by(
         tasks = tasks.requiring(*_requirements(settings.get("require", {})), **limits)
     tasks = match_controller(tasks, *saved) if saved else tasks
     if settings.get("hold") is False and tasks.schedule and tasks.schedule.breakpoints:
-        raise InvalidOptionError("A table is always held beyond its ends, so leave --no-hold out.")
+        raise InvalidOptionError("A table is always held beyond its ends, so hold cannot be false.")
     tasks = _with_running_law(tasks, settings)
     # Only now are the sensors known.
     return tasks.with_noise(settings["noise"]) if "noise" in settings else tasks

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import os
 import re
 import warnings
@@ -27,7 +28,7 @@ from bisimlqr.files.fleets.document import check_version
 from bisimlqr.files.fleets.records import delays_in, structure_from
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.atomic import PathLike
-from bisimlqr.files.formats.delimited import read_grid
+from bisimlqr.files.formats.delimited import is_number, read_grid
 from bisimlqr.files.formats.keys import spelling
 from bisimlqr.files.formats.mat import read_mat
 from bisimlqr.files.formats.npy import read_npy
@@ -45,6 +46,7 @@ from bisimlqr.tasks.matching import check_columns, dt_warnings
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 FORMATS = (".mat", ".npy", ".csv", ".json")
+_PRINTED_ROW = re.compile(r"(K\d+|[^=]+=[-+.e\d]+) ")  # a term or a breakpoint, and then an input
 
 
 class SavedGain(NamedTuple):
@@ -131,10 +133,28 @@ def read_gain_file(path: PathLike, *, structure: bool = True) -> SavedGain:
         if suffix == ".npy":
             return SavedGain(gain_matrix(numbers("The gain", read_npy(path)), most=3))
         if suffix == ".csv":
-            grid = read_grid(read_text(path)[0])
-            return SavedGain(gain_matrix(grid.values), None, (), grid.rows, grid.columns)
+            return gain_in_text(read_text(path)[0])
         saved, about = _from_json(path) if suffix == ".json" else _from_mat(path)
         return _with_description(saved, about) if structure else saved
+
+
+def gain_in_text(text: str) -> SavedGain:
+    """The gain in a CSV file or in a printed schedule, with any labels of its rows and columns."""
+    rows: dict[str, list[str]] = {}
+    columns: list[str] = []
+    lines = [re.split(r"\s{2,}", line.strip()) for line in text.splitlines()]
+    for above, (label, *cells) in itertools.pairwise([[], *lines]):
+        if cells and _PRINTED_ROW.match(label) and all(map(is_number, cells)):
+            if label == next(
+                iter(rows), label
+            ):  # a wide gain is printed in parts, each with a head
+                columns += above
+            rows.setdefault(label, []).extend(cells)
+    if rows:
+        table = [["", *columns], *([label, *cells] for label, cells in rows.items())]
+        text = "\n".join(map("\t".join, table))
+    grid = read_grid(text)
+    return SavedGain(gain_matrix(grid.values), None, (), grid.rows, grid.columns)
 
 
 def controller_in(document: dict[str, Any], gain: Array) -> Controller | None:
@@ -338,7 +358,7 @@ def mismatch_warnings(saved: SavedGain, tasks: TaskSet, path: PathLike) -> list[
 def _require_printed_rows(labels: Sequence[str], tasks: TaskSet) -> None:
     """Refuse a row that is labelled as that of another breakpoint, term or input."""
     for ours, theirs in zip(gain_rows(tasks, np.zeros(tasks.mask.shape))[0], labels, strict=False):
-        if re.match(r"K\d+ |.+=.+ ", theirs) and theirs.split() != ours.split():
+        if _PRINTED_ROW.match(theirs) and theirs != ours and "..." not in theirs:
             raise InvalidTaskError(
                 f"The gain has the row {quote(theirs)}, where the schedule has {quote(ours)}."
             )
