@@ -73,7 +73,8 @@ def place_breakpoints(tasks: Stacks, name: str, values: Array, count: int, ends:
 
 
 def _thin_out(entries: NDArray[Any], most: int) -> NDArray[Any]:
-    return entries[np.linspace(0, len(entries) - 1, min(most, len(entries))).round().astype(int)]
+    indices = np.linspace(0, len(entries) - 1, min(most, len(entries))).round().astype(int)
+    return np.asarray(entries[indices])
 
 
 def _own_gains(tasks: Stacks, rows: Index) -> tuple[Array, Array]:
