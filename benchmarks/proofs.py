@@ -4,6 +4,7 @@ import time
 
 import cvxpy as cp
 import numpy as np
+from release import chain_model
 from timing import Rows, duration, race
 
 import bisimlqr as bl
@@ -62,31 +63,12 @@ def growth() -> Rows:
     yield "states", "parameters", "each by", "verdict", "boxes for cost, margin, loss", "time"
     sizes = [(4, p, 0.3) for p in range(1, 9)] + [(n, 2, 0.3) for n in (2, 6, 8, 10, 12)]
     for n_states, n_parameters, spread in [*sizes, (4, 8, 0.1), (12, 4, 0.1)]:
-        model = _chain(n_states // 2, n_parameters, spread)
+        model = chain_model(n_states // 2, n_parameters, spread)
         K = bl.optimize([model.task(dict.fromkeys(model.ranges, 1))]).gain
         start = time.perf_counter()
         proof = bl.prove(model, K, max_boxes=5000)
         figures = f"±{spread:.0%}", proof.verdict, _boxes(proof)
         yield str(n_states), str(n_parameters), *figures, duration(time.perf_counter() - start)
-
-
-def _chain(n_masses: int, n_parameters: int, spread: float) -> bl.TaskModel:
-    names = [f"{kind}{k}" for k in range(n_masses) for kind in "mkc"] + ["drive", "friction"]
-    A = np.full((2 * n_masses, 2 * n_masses), "0", dtype=object)
-    for k in range(n_masses):
-        A[2 * k, 2 * k + 1] = "1"
-        A[2 * k + 1, 2 * k + 1] += f" - 0.1*friction/m{k}"
-        for link, other in (k, k - 1), (k + 1, k + 1):
-            for rate, force in enumerate(
-                (f"k{link}/m{k}", f"0.2*c{link}/m{k}") * (link < n_masses)
-            ):
-                A[2 * k + 1, 2 * k + rate] += f" - {force}"
-                if other >= 0:
-                    A[2 * k + 1, 2 * other + rate] += f" + {force}"
-    B = ["0"] * (2 * n_masses - 1) + [f"drive/m{n_masses - 1}"]
-    ranges = dict.fromkeys(names[:n_parameters], (1 - spread, 1 + spread))
-    constants = dict.fromkeys(names[n_parameters:], 1)
-    return bl.FormulaModel(A, B, 1, 1, ranges=ranges, constants=constants, dt=0.1, continuous=True)
 
 
 def against_lmi() -> Rows:

@@ -23,9 +23,12 @@ import embedded  # noqa: E402
 import kernels  # noqa: E402
 import proofs  # noqa: E402
 import quality  # noqa: E402
+import release  # noqa: E402
 import requirements  # noqa: E402
 import scaling  # noqa: E402
 import speed  # noqa: E402
+
+from cases import PLANTS  # noqa: E402
 
 
 def main() -> None:
@@ -37,6 +40,7 @@ def main() -> None:
         "controllers": controllers.rows,
         "assessment": assessment.rows,
         "requirements": requirements.rows,
+        "release": lambda: release.rows(options.release.absolute(), PLANTS.parent),
         "dynamic": dynamic.rows,
         "dynamic-designs": dynamic.designs,
         "clipping": clipping.rows,
@@ -57,13 +61,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; the default is all")
     parser.add_argument("--ctdsx", type=Path, help="a JSON list of continuous plants (name, A, B)")
+    parser.add_argument("--release", type=Path, help="a Python that has a release to compare with")
     options = parser.parse_args()
 
     packages = ("numpy", "scipy", "clarabel", "cvxpy")
     print(f"Python {platform.python_version()},", ", ".join(f"{p} {version(p)}" for p in packages))
-    for name in options.tables or [
-        name for name in tables if "plants" not in name or options.ctdsx
-    ]:
+    needs = {"plants": options.ctdsx, "plants-tightness": options.ctdsx, "release": options.release}
+    for name in options.tables or [name for name in tables if needs.get(name, True)]:
         rows = tables[name]()
         header = next(rows)
         print(f"\n## {name}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from bisimlqr._support.checks import check_kind
+from bisimlqr._support.progress import shows_progress
 from bisimlqr.analysis.result import Analysis
 from bisimlqr.analysis.verification import Verification, verify_analysis, verify_costs
 from bisimlqr.grouping.groups import Partition
@@ -10,6 +11,7 @@ from bisimlqr.proofs.proof import RangeProof
 from bisimlqr.proofs.recheck import verify_proof
 
 
+@shows_progress
 def verify(analysis: Analysis | Partition | RangeProof) -> Verification:
     """Recheck every certificate, figure and bound of an `Analysis`, `Partition` or `RangeProof`.
 

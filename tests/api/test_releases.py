@@ -55,7 +55,7 @@ def test_a_changed_parameter_is_noticed(monkeypatch, changed, loss):
 
 
 def test_a_changed_default_and_a_new_hook_are_noticed(monkeypatch):
-    monkeypatch.setitem(bl.analyze.__kwdefaults__, "optimizer", "minimax")
+    monkeypatch.setitem(bl.analyze.__wrapped__.__kwdefaults__, "optimizer", "minimax")
     hooks = bl.Backend.__abstractmethods__ | {"warm_up"}
     monkeypatch.setattr(bl.Backend, "__abstractmethods__", hooks)
     assert set(losses(RECORDS["release-2"], surface())) == {

@@ -126,7 +126,8 @@ def test_a_large_fleet_is_checked_whole():
 
 
 def test_what_cannot_be_met_ends_at_the_closest():
-    with pytest.warns(bl.BisimLQRWarning, match=r"at least 30 .* by 'task 6' and 'task 2'.* 22\.6"):
+    either = "('task 6' and 'task 2'|'task 2' and 'task 6')"  # they tie
+    with pytest.warns(bl.BisimLQRWarning, match=r"at least 30 .* by " + either + r".* 22\.6"):
         run = bl.optimize(PENDULUMS.requiring(min_phase_margin=30))
     assert run.status is bl.Status.UNMET
     assert bl.assess(PENDULUMS, run.gain).phase_margins.min() == pytest.approx(22.7, abs=0.05)

@@ -15,6 +15,7 @@ from concurrent.futures import (
     ThreadPoolExecutor,
     wait,
 )
+from contextvars import ContextVar
 from typing import Any, TypeAlias, TypeVar
 
 from bisimlqr._support.text import printable
@@ -22,6 +23,9 @@ from bisimlqr.errors import InvalidOptionError, SolverError
 
 Progress: TypeAlias = Callable[[str, int, int], None]
 """Called as ``progress(stage, done, total)``. A stage may end before it reaches its total."""
+
+AMBIENT: ContextVar[Progress | None] = ContextVar("progress", default=None)
+"""Where the work that is given no `progress` reports."""
 
 _POLL_SECONDS = 1.0  # between two questions to a silent cluster about its workers
 
@@ -35,7 +39,17 @@ def reporter(progress: Progress | None) -> Progress:
         raise InvalidOptionError(
             f"progress must be a function of (stage, done, total), such as print, not {progress!r}."
         )
-    return progress or (lambda stage, done, total: None)
+    return progress or AMBIENT.get() or (lambda stage, done, total: None)
+
+
+@contextlib.contextmanager
+def reporting_to(progress: Progress) -> Iterator[None]:
+    """Within the block, all work that is given no `progress` reports to this one."""
+    token = AMBIENT.set(progress)
+    try:
+        yield
+    finally:
+        AMBIENT.reset(token)
 
 
 def map_pieces(

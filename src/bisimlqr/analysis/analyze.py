@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from bisimlqr._support.checks import check_number
 from bisimlqr._support.matrices import is_definite
 from bisimlqr._support.parallel import Progress
+from bisimlqr._support.progress import shows_progress
 from bisimlqr._support.text import listing
 from bisimlqr._support.version import __version__
 from bisimlqr.analysis.bounds import (
@@ -49,6 +50,7 @@ DEFAULT_MEASURES = ("exact", "envelope", "bisimulation", "baseline")
 PATIENCE = 30.0  # seconds that a measure may take without being asked for
 
 
+@shows_progress
 def analyze(
     tasks: Tasks,
     *,

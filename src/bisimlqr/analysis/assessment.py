@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bisimlqr._support.arrays import Array, Index, Mask, read_only
+from bisimlqr._support.progress import shows_progress
 from bisimlqr._support.tables import (
     Block,
     Table,
@@ -158,6 +159,7 @@ class Assessment:
         return as_html(_blocks(self))
 
 
+@shows_progress
 def assess(
     tasks: Tasks | TaskModel, gain: Gain, *, set_points: ArrayLike | None = None
 ) -> Assessment:

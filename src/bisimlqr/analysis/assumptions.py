@@ -13,6 +13,7 @@ from bisimlqr._support.arrays import Array, eigenvalues, read_only
 from bisimlqr._support.checks import check_count, check_kind
 from bisimlqr._support.matrices import is_definite
 from bisimlqr._support.parallel import Progress
+from bisimlqr._support.progress import shows_progress
 from bisimlqr.analysis.tracking import log_spaced, track
 from bisimlqr.lqr.curvature import hessians
 from bisimlqr.lqr.evaluation import evaluate
@@ -82,6 +83,7 @@ class Assumptions:
         return f"{self.step_size}\n{self.heterogeneity}"
 
 
+@shows_progress
 def check_assumptions(
     tasks: Tasks,
     trajectory: Trajectory,

@@ -11,6 +11,7 @@ from bisimlqr._support.arrays import Array
 from bisimlqr._support.batches import chunks
 from bisimlqr._support.checks import check_count, check_kind
 from bisimlqr._support.parallel import Progress
+from bisimlqr._support.progress import shows_progress
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lqr.evaluation import at_each, evaluate
 from bisimlqr.measures.base import HeterogeneityMeasure
@@ -21,6 +22,7 @@ from bisimlqr.tasks.task_set import Tasks, as_task_set
 _ENTRIES_PER_BATCH = 2**22
 
 
+@shows_progress
 def track(
     tasks: Tasks,
     trajectory: Trajectory,

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from bisimlqr._support.parallel import Progress
+from bisimlqr._support.parallel import Progress, reporting_to
 from bisimlqr._support.text import printable
 from bisimlqr.analysis.cautions import Review
 from bisimlqr.files.results.documents import strict_json
@@ -58,6 +58,7 @@ def progress_bar() -> Iterator[Progress]:
 
     # What a solver or a plugin prints meanwhile is no part of the result.
     with contextlib.redirect_stdout(sys.stderr), contextlib.ExitStack() as stack:
+        stack.enter_context(reporting_to(report))
         yield report
 
 

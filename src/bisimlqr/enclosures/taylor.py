@@ -61,13 +61,25 @@ CONSTANT = monomials(0, 0)
 
 def truncated(product: Product, basis: Basis, x: Array, y: Array) -> Array:
     """The coefficients of a product up to the basis's order, in plain floating point."""
-    result = product(x[0], y)
-    top = max(1, basis.starts[-2])
-    for term, targets in zip(x[1:top], basis.targets[1:], strict=False):
-        result[targets] += product(term, y[: len(targets)])
-    if len(x) > top:  # terms of the highest degree meet only the constant
-        result[top:] += product(x[top:], y[0])
+    top, stacked = max(1, basis.starts[-2]), _side_by_side(x) if product is np.matmul else x
+
+    def first_times(count: int, term: Array) -> Array:
+        if product is not np.matmul:
+            return product(x[:count], term)
+        # One tall product for each box takes a fraction of the time of many small ones.
+        tall = stacked[:, : count * x.shape[2]] @ term
+        return tall.reshape(len(tall), count, x.shape[2], -1).swapaxes(0, 1)
+
+    result = np.ascontiguousarray(first_times(len(x), y[0]))
+    for k in 1 + np.flatnonzero(y[1:top].reshape(top - 1, y[0].size).any(axis=1)):
+        result[basis.targets[k]] += first_times(len(basis.targets[k]), y[k])
+    result[top:] += product(x[0], y[top:])  # terms of the highest degree meet only the constant
     return result
+
+
+def _side_by_side(x: Array) -> Array:
+    """For each box, all its coefficients as one tall matrix."""
+    return x.swapaxes(0, 1).reshape(x.shape[1], -1, x.shape[3])
 
 
 class Taylor:

@@ -10,6 +10,7 @@ import numpy as np
 from bisimlqr._support.arrays import Array, read_only
 from bisimlqr._support.checks import Seed, check_count, check_number, generator
 from bisimlqr._support.parallel import Progress, reporter
+from bisimlqr._support.progress import shows_progress
 from bisimlqr._support.tables import loss
 from bisimlqr._support.text import counted, listing, quote
 from bisimlqr.errors import InvalidOptionError, StabilizationError
@@ -27,6 +28,7 @@ from bisimlqr.tasks.requiring import with_requirements
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 
+@shows_progress
 def partition(
     tasks: Tasks,
     n_groups: int | None = None,

@@ -12,6 +12,7 @@ from bisimlqr._support.arrays import Array, read_only
 from bisimlqr._support.batches import chunks
 from bisimlqr._support.checks import Seed, check_count, check_number, generator
 from bisimlqr._support.parallel import Progress, reporter
+from bisimlqr._support.progress import shows_progress
 from bisimlqr._support.tables import Block, Table, as_html, as_text, number, radius
 from bisimlqr.controller.controller import Gain
 from bisimlqr.controller.gains import group_gains
@@ -133,6 +134,7 @@ class Validation:
         ]
 
 
+@shows_progress
 def validate(
     model: Model,
     gain: Gain,

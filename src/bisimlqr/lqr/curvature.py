@@ -16,7 +16,7 @@ from bisimlqr.lqr.descent import whitenings
 from bisimlqr.lqr.evaluation import Evaluation, require_stable
 from bisimlqr.lqr.loops import is_well_conditioned
 from bisimlqr.lqr.realization import invariant_directions
-from bisimlqr.lyapunov.auto import AutoLyapunov
+from bisimlqr.lyapunov.auto import DRAFT, AutoLyapunov
 from bisimlqr.lyapunov.base import solutions
 from bisimlqr.plants.stacks import (
     gain_slopes,
@@ -122,10 +122,11 @@ def hessian_operator(point: Evaluation) -> Callable[[Array], Array]:
 
 
 def _solver(point: Evaluation) -> Callable[[Array], Array]:
-    """A solver for the equations of P and Σ. It keeps the powers of F if they vanish quickly."""
+    """A solver for the equations of P and Σ. It keeps the powers of F where they will do."""
     F, N, n = point.F, *point.F.shape[:2]
     benign = point.radii.max() <= _QUICK and is_well_conditioned(point.P, point.sigma).all()
-    if not (benign and isinstance(point.lyapunov, AutoLyapunov) and n > 5 and F.size < 2**20):
+    benign = benign and isinstance(point.lyapunov, AutoLyapunov) and n > 5 and F.size < 2**20
+    if not (benign or (point.lyapunov is DRAFT and F.size < 2**12)):
         return functools.partial(solutions, point.lyapunov, np.concatenate((F.mT, F)))
     powers: list[Array] = []
     # As in `doubling`. The radius alone would miss how long repeated poles linger.

@@ -17,6 +17,7 @@ from bisimlqr._support.arrays import (
     inner,
     read_only,
     spectral_norm,
+    spectral_radius,
     symmetric,
 )
 from bisimlqr._support.cholesky import inverse_root, least_eigenvalue, semidefinite_root
@@ -29,8 +30,9 @@ from bisimlqr.lqr.loops import STABLE_BELOW, close_output_loops
 from bisimlqr.lqr.lqg import lqg_costs
 from bisimlqr.lqr.per_task_optimum import OwnBest, search_own_best
 from bisimlqr.lqr.riccati import Optima, own_optima
-from bisimlqr.lyapunov.auto import AUTO
+from bisimlqr.lyapunov.auto import AUTO, DRAFT
 from bisimlqr.lyapunov.base import LyapunovSolver
+from bisimlqr.lyapunov.bases import has_large_cycles
 from bisimlqr.plants.stacks import (
     mean_over,
     noise_matrices,
@@ -62,8 +64,6 @@ class Evaluation:
         What solved for P and Σ.
     F : ndarray
         A − BG.
-    radii : ndarray
-        The spectral radius ρ of F.
     P : ndarray
         P = Q + GᵀRG − NG − GᵀNᵀ + FᵀPF.
     sigma : ndarray
@@ -86,7 +86,7 @@ class Evaluation:
     gain: Array = attrs.field(converter=read_only)
     lyapunov: LyapunovSolver
     F: Array = attrs.field(converter=read_only)
-    radii: Array = attrs.field(converter=read_only)
+    _radii: Array
     P: Array = attrs.field(converter=read_only)
     sigma: Array = attrs.field(converter=read_only)
     E: Array = attrs.field(converter=read_only)
@@ -95,6 +95,11 @@ class Evaluation:
     _known: Optima | None = None  # the Riccati optima, if an earlier evaluation found them
     _BP: Array | None = None  # BᵀP, from coordinates in which it does not cancel
     _searched: OwnBest | None = None  # likewise, each task's best restricted gain
+
+    @functools.cached_property
+    def radii(self) -> Array:
+        """The spectral radius ρ of F."""
+        return read_only(spectral_radius(self.F) if self.lyapunov is DRAFT else self._radii)
 
     @functools.cached_property
     def _optima(self) -> Optima:
@@ -318,6 +323,18 @@ def evaluate_unchecked(
     return Evaluation(tasks, K, lyapunov, F, radii, P, sigma, E, costs, slopes, optima, BP, best)
 
 
+def draft_of(point: Evaluation, accuracy: float = 1e-9) -> Evaluation:
+    """The same point, but with an `at` that checks no solve, if that gives the same costs here.
+
+    Where F has large cycles, checks take most of an evaluation's time. A search makes its trials
+    from this, and evaluates afresh each gain that it gives out.
+    """
+    if point.lyapunov != AUTO or not has_large_cycles(point.F).any():
+        return point
+    draft = evaluate_unchecked(point.tasks, point.gain, DRAFT)
+    return draft if (np.abs(draft.costs - point.costs) <= accuracy * point.costs).all() else point
+
+
 def rows_of(evaluation: Evaluation, rows: Index) -> Evaluation:
     """The evaluation of some of the tasks, under the one gain or under each one's own."""
     gain = evaluation.gain if evaluation.gain.ndim == 2 else evaluation.gain[rows]
@@ -342,7 +359,7 @@ def at_each(start: Evaluation, gains: Array) -> list[Evaluation]:
 def _part(
     whole: Evaluation, rows: Index | slice, tasks: TaskSet, gain: Array, optima: Optima | None
 ) -> Evaluation:
-    arrays = whole.F, whole.radii, whole.P, whole.sigma, whole.E, whole.costs, whole.gradients
+    arrays = whole.F, whole._radii, whole.P, whole.sigma, whole.E, whole.costs, whole.gradients
     F, radii, P, sigma, E, costs, gradients = (array[rows] for array in arrays)
     BP = None if whole._BP is None else whole._BP[rows]
     return Evaluation(

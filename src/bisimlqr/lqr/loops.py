@@ -17,7 +17,7 @@ from bisimlqr._support.arrays import (
 )
 from bisimlqr._support.batches import put
 from bisimlqr._support.compensated import sum_of_products
-from bisimlqr.lyapunov.auto import PLAIN
+from bisimlqr.lyapunov.auto import AUTO, DRAFT, PLAIN
 from bisimlqr.lyapunov.base import LyapunovSolver, solutions
 from bisimlqr.lyapunov.bases import has_large_cycles, in_basis, schur_bases
 from bisimlqr.plants.stacks import (
@@ -40,7 +40,7 @@ class Closed(NamedTuple):
     """`Evaluation`'s figures for the state gain G.
 
     They are NaN, and the cost ∞, where ρ ≥ 1 and also where no solve passed its check. So only
-    `radii` tells whether a loop is stable.
+    `radii` tells whether a loop is stable. A draft has no radii.
     """
 
     F: Array
@@ -96,6 +96,10 @@ def _close_checked(
     sound = is_well_conditioned(loops.P, loops.sigma)
     if np.count_nonzero(sound) == len(sound) or lyapunov is PLAIN:
         return loops
+    if lyapunov is DRAFT:
+        if (hard := ~sound & np.isfinite(loops.costs)).any():
+            put(loops, hard, close_loops(tasks[hard], G[hard] if G.ndim == 3 else G, AUTO))
+        return loops
     hard = ~sound & _maybe_stable(F, loops.radii)
     if not turns or not hard.any():
         return _without_failures(loops)
@@ -134,7 +138,8 @@ def _summing(n: int) -> tuple[Array, Array]:
 def _close(tasks: TaskSet, G: Array, F: Array, lyapunov: LyapunovSolver) -> Closed:
     """Solve for P and Σ. Only ρ decides stability, since an unstable loop has a solution too."""
     RG = tasks.R @ G
-    radii = spectral_radius(F)
+    # A draft is spared the poles: its series has no sum unless the powers of F vanish.
+    radii = np.zeros(len(F)) if lyapunov is DRAFT else spectral_radius(F)
     loops = np.concatenate((F.mT, F))
     weight = tasks.Q + G.mT @ RG
     if (N := tasks._N) is not None:

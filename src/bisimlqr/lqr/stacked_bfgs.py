@@ -42,7 +42,7 @@ def descend(
 
     def closed(some: TaskSet, K: Array) -> tuple[Closed, Array, Array]:
         loops = close_output_loops(some, K.repeat(size, axis=0), lyapunov)
-        costs = np.nan_to_num(mean(loops.costs).ravel(), nan=np.inf, posinf=np.inf)
+        costs = np.fmin(mean(loops.costs).ravel(), np.inf)  # which turns NaN into ∞
         return loops, costs, mean(loops.gradients)
 
     loops, costs, slope = closed(tasks, gains)

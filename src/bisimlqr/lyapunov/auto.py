@@ -7,7 +7,7 @@ from typing import final
 import attrs
 import numpy as np
 
-from bisimlqr._support.arrays import Array
+from bisimlqr._support.arrays import Array, inner, symmetric, transposed
 from bisimlqr.lyapunov.base import SelfChecking
 from bisimlqr.lyapunov.checking import refined, series
 from bisimlqr.lyapunov.doubling import DoublingLyapunov
@@ -45,3 +45,28 @@ class _Plain(SelfChecking):
 
 
 PLAIN = _Plain()
+
+
+@final
+class _Draft(SelfChecking):
+    """Doubling with no check, for the trials of a search. Their costs reach no result.
+
+    F may be unstable: where its powers do not vanish, the answer is NaN.
+    """
+
+    @np.errstate(all="ignore")
+    def solve_stack(self, F: Array, W: Array) -> Array:
+        X, Ft, sizes = W.copy(), transposed(F), inner(F, F)
+        for count in range(48):
+            X += F @ X @ Ft
+            F = F @ F
+            Ft = F.mT.copy()
+            if count > 4 and count % 2:  # the test costs as much as a doubling
+                sizes = inner(F, F)
+                if not np.count_nonzero((sizes > 1e-16) & (sizes < 1e60)):
+                    break
+        X[~(sizes <= 1e-16)] = np.nan
+        return symmetric(X)
+
+
+DRAFT = _Draft()

@@ -53,11 +53,12 @@ def series(F: Array, W: Array) -> Array:
     """X = Σₜ FᵗWFᵗᵀ by Smith's doubling, unrefined; NaN where the powers of F do not vanish."""
     solution = np.full(W.shape, np.nan)
     left, X = np.arange(len(F)), W
-    for _ in range(64):
-        X = X + F @ X @ transposed(F)
-        F = F @ F
+    for _ in range(32):
+        for _ in range(2):  # the test below costs as much as a doubling
+            X = X + F @ X @ transposed(F)
+            F = F @ F
         going = inner(F, F) > EPS**2  # far past the last digit, for states in unlike units
-        if not going.all():
+        if np.count_nonzero(going) < len(going):
             solution[left[~going]] = X[~going]
             left, F, X = left[going], F[going], X[going]
         if not len(left):

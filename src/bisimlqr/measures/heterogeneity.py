@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.parallel import Progress
+from bisimlqr._support.progress import shows_progress
 from bisimlqr.controller.controller import Controller
 from bisimlqr.controller.gains import checked_gain
 from bisimlqr.lqr.evaluation import evaluate_unchecked
@@ -16,6 +17,7 @@ from bisimlqr.tasks.matching import resolve_gain
 from bisimlqr.tasks.task_set import Tasks, as_task_set
 
 
+@shows_progress
 def heterogeneity(
     tasks: Tasks,
     gain: ArrayLike | Controller,

@@ -11,7 +11,7 @@ import numpy as np
 from bisimlqr._support.arrays import Array
 from bisimlqr.lqr.curvature import gauss_newton, whitening
 from bisimlqr.lqr.descent import bfgs_update
-from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.lqr.evaluation import Evaluation, draft_of
 from bisimlqr.optimizers.line_search import line_search
 from bisimlqr.optimizers.objectives import Objective
 
@@ -32,11 +32,15 @@ def follow_valley(
     large = len(point.tasks) * max(point.tasks.n_states, 10) ** 3 > _LARGE_FLEET
     T, yielded = whitening(gauss_newton(point, weights)), point
     for _ in range(_MOST_STEPS):
+        trial = draft_of(point)
         for _ in range(_PER_STEP):
-            if not (found := _bfgs_step(point, objective, T)):
+            if not (found := _bfgs_step(trial, objective, T)):
                 break
-            point, T = found
-        if point is not yielded:
+            trial, T = found
+        if trial.gain is not point.gain:
+            point = trial if trial.lyapunov is point.lyapunov else point.at(trial.gain)
+            if not objective(point) < objective(yielded):  # the drafts were no guide
+                return yielded
             yield point
             if large and objective(point) > (1 - _WORTHWHILE) * objective(yielded):
                 return None

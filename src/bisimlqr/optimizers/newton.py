@@ -8,7 +8,7 @@ import numpy as np
 from bisimlqr._support.arrays import EPS, Array
 from bisimlqr._support.checks import count, positive
 from bisimlqr.lqr.curvature import hessian_operator, whitened_gradient
-from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.lqr.evaluation import Evaluation, draft_of
 from bisimlqr.optimizers.base import Optimizer, Status, Steps
 from bisimlqr.optimizers.bfgs import STEPS_BEFORE_BFGS, follow_valley
 from bisimlqr.optimizers.line_search import line_search
@@ -98,7 +98,7 @@ def _conjugate_gradients(
     """
     step, residual, search = np.zeros_like(target), target, target
     size = target @ target
-    enough, products = accuracy * size, hessian_operator(point)
+    enough, products = accuracy * size, hessian_operator(draft_of(point, 1e-6))
     for _ in range(min(2 * len(target), most)):
         product = T.T @ mean_over(point.tasks, products(_as_gain(point, T, search))).ravel()
         curvature = search @ product

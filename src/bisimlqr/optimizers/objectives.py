@@ -26,6 +26,10 @@ class Objective(ABC):
     def terms(self, values: Array) -> Array:
         """The terms from the tasks' costs, or their gradients from the tasks', along axis 0."""
 
+    @abstractmethod
+    def cost_weights(self, weights: Array) -> Array:
+        """The weight of each task's cost in the sum of the terms with these weights."""
+
     def __call__(self, point: Evaluation) -> float:
         """The objective's value, which is infinite if a task is unstable."""
         return float(self.terms(point.costs).max())
@@ -54,6 +58,9 @@ class MeanCost(Objective):
     def terms(self, values: Array) -> Array:
         return mean_over(self.tasks, values)[None]
 
+    def cost_weights(self, weights: Array) -> Array:
+        return weights * self.weights
+
 
 class WorstRatio(Objective):
     """One term for each task: its cost over its own best cost, as that is known at the start."""
@@ -67,6 +74,9 @@ class WorstRatio(Objective):
 
     def terms(self, values: Array) -> Array:
         return np.asarray((values.T / self.own).T)
+
+    def cost_weights(self, weights: Array) -> Array:
+        return weights / self.own
 
 
 OBJECTIVES: dict[str, type[MeanCost | WorstRatio]] = {

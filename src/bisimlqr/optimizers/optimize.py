@@ -8,6 +8,7 @@ import attrs
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.parallel import Progress
+from bisimlqr._support.progress import shows_progress
 from bisimlqr.controller.controller import Controller
 from bisimlqr.errors import BisimLQRWarning
 from bisimlqr.lqr.evaluation import (
@@ -29,6 +30,7 @@ from bisimlqr.tasks.matching import resolve_gain
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 
+@shows_progress
 def optimize(
     tasks: Tasks,
     optimizer: str | Optimizer = "newton",
@@ -79,7 +81,7 @@ def optimize(
 def warn_if_unmet(trajectory: Trajectory, end: Evaluation) -> None:
     """Warn the caller of a public function whose design does not meet the requirements."""
     if trajectory.status is Status.UNMET:
-        warnings.warn(unmet_text(end), BisimLQRWarning, stacklevel=3)
+        warnings.warn(unmet_text(end), BisimLQRWarning, stacklevel=4)
 
 
 def optimized(

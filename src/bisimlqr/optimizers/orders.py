@@ -9,7 +9,6 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
-from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import check_count
 from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
@@ -17,16 +16,17 @@ from bisimlqr.lqr.realization import balanced, resized
 from bisimlqr.lqr.riccati import own_optima
 from bisimlqr.lqr.stacked_bfgs import Found
 from bisimlqr.lyapunov.base import LyapunovSolver
-from bisimlqr.optimizers.base import Optimizer, Trajectory
+from bisimlqr.optimizers.base import Optimizer, Status, Trajectory
 from bisimlqr.optimizers.dynamic_starts import (
     FEWEST,
     LqgStarts,
     affordable_starts,
     race,
+    thinned,
     with_one_more_state,
 )
 from bisimlqr.optimizers.newton import Newton
-from bisimlqr.optimizers.restarts import best_design, best_of_starts
+from bisimlqr.optimizers.restarts import best_design, best_run
 from bisimlqr.optimizers.stabilization import least_unstable, search_stabilizing
 from bisimlqr.optimizers.starting_points import StartingPoints
 from bisimlqr.plants.lifting import at_order
@@ -66,16 +66,19 @@ def designs_by_order(
         design = _ended(best_design(Newton(), start), start)
     yield design
     lower_designs = [design] if design else []
-    above = None  # the winners at the next order, if `_with_look_ahead` has raced that
+    above, raced = None, np.inf  # the winners at the next order, if raced, and from what cost
     for order in range(1, highest + 1):
         reporter(progress)("orders", order - 1, highest)
         level, below = at_order(tasks, order), design
-        lower = None if below is None else _unconstrained_gain(below[0])
+        lower = None if below is None else _unconstrained(*below)
         if above is None:
             found = _raced(level, lqg, lower)
-        else:  # this order was raced already
-            extended = with_one_more_state(level, lower, 1)
+        elif lower and lower.costs[0] > (1 - _AS_GOOD) * raced:
+            found = above
+        else:  # this order was raced already, but from a worse gain of the order below
+            extended = with_one_more_state(level, lower and lower.gains[0], 1)
             found = race(level, np.concatenate((above.gains, extended)))
+        raced = found.costs[0]
         found, above = _with_look_ahead(level, lqg, found)
         if np.isfinite(found.costs[0]) or order == highest:
             K = found.gains[0]
@@ -102,14 +105,21 @@ def dynamic_design(
     return design
 
 
-def _unconstrained_gain(run: Trajectory) -> Array:
-    return run.gain if run.unconstrained_gain is None else run.unconstrained_gain
+def _unconstrained(run: Trajectory, end: Evaluation) -> Found:
+    free = end if run.unconstrained_gain is None else end.at(run.unconstrained_gain)
+    return Found(free.gain[None], np.array([free.mean_cost]))
 
 
-def _raced(tasks: TaskSet, lqg: LqgStarts, lower: Array | None) -> Found:
+def _raced(tasks: TaskSet, lqg: LqgStarts, lower: Found | None) -> Found:
     """The race between the tasks' LQG controllers and the gain of the order below, extended."""
-    own = lqg.stabilizing(tasks, insist=lower is None)
-    return race(tasks, np.concatenate((with_one_more_state(tasks, lower, lqg.count), own)))
+    extended, few = with_one_more_state(tasks, lower and lower.gains[0], lqg.count), thinned(tasks)
+
+    def raced_on(some: TaskSet) -> Found:
+        own = lqg.stabilizing(some, lower.costs[0] if lower else np.inf, insist=lower is None)
+        return race(tasks, np.concatenate((extended, own)), some)
+
+    found = raced_on(few)
+    return found if few is tasks or np.isfinite(found.costs[0]) else raced_on(tasks)
 
 
 def _with_look_ahead(tasks: TaskSet, lqg: LqgStarts, found: Found) -> tuple[Found, Found | None]:
@@ -121,7 +131,7 @@ def _with_look_ahead(tasks: TaskSet, lqg: LqgStarts, found: Found) -> tuple[Foun
         return found, None
     order = tasks._structure.order
     higher = at_order(tasks, order + 1)
-    above = _raced(higher, lqg, found.gains[0])
+    above = _raced(higher, lqg, found)
     cut = race(tasks, resized(higher, above.gains[:1], order))
     return cut if cut.costs[0] < (1 - 1e-6) * found.costs[0] else found, above
 
@@ -136,8 +146,13 @@ def _finished(
     free = optimizer.run(attrs.evolve(start, tasks=with_requirements(tasks, ())), progress=progress)
     run, optimum = free, start.at(free.gain)
     if shortfall(optimum):
-        others = list(with_one_more_state(tasks, below and below[1].gain, 1))
-        run = best_of_starts(optimizer, optimum, 1 + len(others), progress, others)
+        run = optimizer.run(optimum, progress=progress)
+        # A lower order that fails the requirements ends far out, and is only a last resort.
+        if below and (below[0].status is not Status.UNMET or run.status is Status.UNMET):
+            [other] = with_one_more_state(tasks, below[1].gain, 1)
+            run = best_run(
+                optimizer, start, [run, optimizer.run(start.at(other), progress=progress)]
+            )
     return _ended(attrs.evolve(run, unconstrained_gain=free.gain), start)
 
 

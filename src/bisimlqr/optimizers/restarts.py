@@ -92,7 +92,7 @@ def best_of_starts(
         starts = _AFTER_FAILURE
     # Random gains say nothing of a controller's own states, which have starts of their own.
     if starts <= len(runs) or tasks._structure.order:
-        return _best(optimizer, start, runs)
+        return best_run(optimizer, start, runs)
 
     points = StartingPoints.of(tasks, start._optima)
     n_draws = max(_draws(tasks), 2 * _KEPT, 2 * starts)
@@ -107,7 +107,7 @@ def best_of_starts(
             runs.append(run(point))
         if screened and sum(len(one.gains) for one in runs) > most_steps:
             break
-    return _best(optimizer, start, runs)
+    return best_run(optimizer, start, runs)
 
 
 def _is_restarted(optimizer: Optimizer) -> bool:
@@ -131,7 +131,7 @@ def _until_crawling(optimizer: Optimizer, start: Evaluation) -> Steps:
     return Status.STALLED
 
 
-def _best(optimizer: Optimizer, start: Evaluation, runs: list[Trajectory]) -> Trajectory:
+def best_run(optimizer: Optimizer, start: Evaluation, runs: list[Trajectory]) -> Trajectory:
     """The run with the least objective among those that meet the requirements, or the closest."""
     if len(runs) == 1:
         return runs[0]

@@ -10,37 +10,26 @@ from typing import NamedTuple
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index
-from bisimlqr._support.batches import join, take
 from bisimlqr.lqr.curvature import gauss_newton, whitening
 from bisimlqr.lqr.descent import bfgs_update
-from bisimlqr.lqr.evaluation import Evaluation, rows_of
+from bisimlqr.lqr.evaluation import Evaluation, draft_of, rows_of
+from bisimlqr.lqr.realization import balanced
 from bisimlqr.optimizers.base import Status, Steps
-from bisimlqr.optimizers.line_search import line_search
+from bisimlqr.optimizers.lagrangian import Iterate, Lagrangian, slope_change
 from bisimlqr.optimizers.objectives import Objective
 from bisimlqr.optimizers.subproblem import least_sum_of_maxima
-from bisimlqr.requirements.base import (
-    Constraints,
-    requirements_of,
-    shortfall,
-    survives_rounding,
-    violations,
-)
+from bisimlqr.requirements.base import shortfall, violations
 
 _CLEARANCE = 3e-6  # kept from each limit, since iterates arrive from outside and verdicts are exact
 _WIDER_CLEARANCES = (1e-5, 1e-4, 1e-3, 1e-2)
 _STEPS_TO_RESTORE = 5  # for each of those
+_NEARLY_MET = 0.05  # a violation
 _LEAST_PRICE, _HIGHEST_PRICE = 1e-2, 1e4
-_NEW_TASKS, _NEAR_TASKS = 6, 24  # for each requirement, at one look over the fleet
+_NEW_TASKS, _NEAR_TASKS = 3, 100  # for each requirement, at one look over the fleet
 _RECENT, _WORTHWHILE = 12, 1e-5  # so many steps must lower the merit by so much
-
-
-class _Iterate(NamedTuple):
-    """A gain with the logarithms of the objective's terms, and the working tasks' constraints."""
-
-    point: Evaluation
-    terms: Array
-    term_gradients: Array
-    constraints: Constraints  # whose `tasks` tell both the requirement and the task
+_REMEMBERED = 3  # iterates, of which a trial need only beat the worst
+_TRIALS = 30  # for one step
+_STRETCH = 10  # steps from one checked iterate to the next, and from one balancing to the next
 
 
 class _Step(NamedTuple):
@@ -50,21 +39,26 @@ class _Step(NamedTuple):
     multipliers: Array  # of the terms, then of the constraints
     term: float
     violation: float
+    feasible: bool  # whether the price was enough to meet the linearised constraints
 
 
 def constrained_descent(
     start: Evaluation, objective: Objective, tolerance: float, max_steps: int
 ) -> Steps:
     """Steps towards the least objective that meets the requirements, or the least violation."""
-    search, status = _Search(start, objective, max(tolerance, 1e-10)), Status.MAX_STEPS
+    search, status = _Search(start, objective, max(tolerance, 1e-8)), Status.MAX_STEPS
     budget = max(max_steps - _STEPS_TO_RESTORE * len(_WIDER_CLEARANCES) - 1, max_steps // 2)
+    prices = [_HIGHEST_PRICE, 100.0]  # to try, last first, where a search stops far from the limits
     while search.n_steps < budget:
         before = search.now
         stationary = yield from search.descend(budget)
+        yield from search.check()
         if search.widen():
             continue
+        if prices and search.violation(search.now) > _NEARLY_MET:
+            search.price = max(search.price, prices.pop())
         # BFGS may have learnt a kink too well, so a fresh metric has the last word.
-        if stationary or not search.improved_on(before):
+        elif stationary or not search.improved_on(before):
             status = Status.CONVERGED
             break
         search.reset_metric()
@@ -77,27 +71,63 @@ class _Search:
 
     def __init__(self, start: Evaluation, objective: Objective, tolerance: float) -> None:
         self.objective, self.tolerance = objective, tolerance
-        self.floor = 0.0 if objective(start) else 1.0  # a cost of 0 has no logarithm
-        self.price, self.clearance, self.n_steps = 1.0, _CLEARANCE, 0
+        self.price, self.clearance, self.n_steps, self.balanced_at = 1.0, _CLEARANCE, 0, 0
+        self.flattest = 0.1  # the least curvature of a metric, over that of Gauss–Newton
+        self.checked, self.draft = start, draft_of(start)  # the last one given out; for trials
         self.working: Index = np.arange(0)
-        self.now = self._iterate(start)
-        self.best: Evaluation | None = None  # among those that meet the working constraints
         self.near = self.working
         self.widen()
+
+    def restart_at(self, point: Evaluation) -> None:
+        """Forget the earlier iterates, whose merits cannot be compared with those to come."""
+        self.lagrangian = Lagrangian(self.objective, point, self.working)
+        self.now = self.lagrangian.at(point, self.lagrangian.start)
+        self.recent = [self.now]
+        self.best: Evaluation | None = None  # among those that meet the working constraints
         self.reset_metric()
 
     def reset_metric(self) -> None:
-        """Start BFGS from the Gauss–Newton metric."""
+        """Start BFGS from the Gauss–Newton metric. The requirements' variables have no units."""
+        weights = self.objective.weights / np.exp(self.now.terms.max())
+        T = whitening(gauss_newton(self.now.point, weights))
+        others = len(self.now.x) - len(T)
+        self.T, self.age = np.pad(T, (0, others)), 0
+        self.T[len(T) :, T.shape[1] :] = np.eye(others) / np.sqrt(self.price)
+
+    def measure_metric(self, multipliers: Array) -> None:
+        """Start BFGS from the Lagrangian's Hessian, with each curvature made positive."""
+        tasks, gain = self.checked.tasks, self.now.point.gain
+        if tasks._structure.order and self.n_steps >= self.balanced_at + _STRETCH:
+            # The coordinates of a controller's states drift, until its entries are far apart.
+            x = np.append(balanced(tasks, gain[None]), self.now.x[gain.size :])
+            other, self.balanced_at = self._at(x), self.n_steps
+            alike = np.array_equal(other.constraints.tasks, self.now.constraints.tasks)
+            if alike and self._merit(other) < self._merit(self.now) + 10 * _WORTHWHILE:
+                self.now = other
+        self.reset_metric()
+        values, vectors = np.linalg.eigh(self.lagrangian.hessian(self.now, multipliers, self.T))
+        self.T = self.T @ vectors / np.sqrt(np.abs(values).clip(min=self.flattest))
+
+    def check(self) -> Generator[Evaluation, None, None]:
+        """Give out the present iterate, evaluated with every check, unless that has been done."""
         point = self.now.point
-        weights = self.objective.weights / (self.objective(point) + self.floor)
-        self.T = whitening(gauss_newton(point, weights))
+        if point is self.checked:
+            return
+        found = point if point.lyapunov is self.checked.lyapunov else self.checked.at(point.gain)
+        if found is point or np.allclose(found.costs, point.costs, rtol=1e-9, atol=0):
+            self.now, self.checked = self.now._replace(point=found), found
+        else:  # drafts will not do here
+            self.checked = self.draft = found if found.stable else self.checked
+            self.restart_at(self.checked)
+        yield self.checked
 
     def widen(self, *, whole: bool = True) -> bool:
         """Add the tasks that are worse than the working ones, and tell whether there were any.
 
         Without `whole`, it looks only at those that were nearest their limits at the last look.
         """
-        point, before = self.now.point, len(self.working)
+        before = len(self.working)
+        point = self.now.point if before else self.checked
         if before == len(point.tasks):
             return False
         rows = np.arange(len(point.tasks)) if whole else np.union1d(self.near, self.working)
@@ -110,91 +140,79 @@ class _Search:
             level = max(each[known].max(), -_CLEARANCE / 10) if before else -np.inf
             self.working = np.union1d(self.working, rows[worst[each[worst] >= level]])
         if len(self.working) > before:
-            self.now, self.best = self._iterate(point), None
+            self.restart_at(point)
         return len(self.working) > before
 
     def descend(self, budget: int) -> Generator[Evaluation, None, bool]:
         """Take steps while they help; return whether the last subproblem promised nothing more."""
-        recent, next_look = [self.now], 1e-2
+        self.recent, next_look, length = [self.now], 1e-2, 1.0
+        # So many steps take about as long as a Hessian, which has a column for each entry.
+        due = max(2, self.T.shape[1] * self.checked.tasks.n_states // 50)
         while self.n_steps < budget:
             step, promise = self._priced_step()
             if promise <= self.tolerance:
                 return True
             if promise < next_look:  # the working tasks are nearly settled, so look at the others
                 if self.widen(whole=False):
-                    recent = [self.now]
                     continue
-                next_look = promise / 1e4
-            if not self._advance(step, promise):
+                next_look = promise / 100
+            if self.age >= (due if length < 1 else 4 * due):
+                self.measure_metric(step.multipliers)
+                continue
+            if not (length := self._advance(step, promise)):
                 break
-            yield self.now.point
-            recent = [*recent[-_RECENT:], self.now]
-            if len(recent) > _RECENT and not self.improved_on(recent[0]):
+            # As in Levenberg and Marquardt's method, a step that was too long stiffens the metric.
+            self.flattest = np.clip(self.flattest * (length**-0.7 if length < 1 else 0.5), 1e-3, 1)
+            if self.draft.lyapunov is self.checked.lyapunov or self.n_steps % _STRETCH == 0:
+                yield from self.check()
+            if len(self.recent) > _RECENT and not self.improved_on(self.recent[0]):
                 break
         return False
 
-    def improved_on(self, earlier: _Iterate) -> bool:
+    def improved_on(self, earlier: Iterate) -> bool:
         """Whether the merit has fallen by enough to go on."""
-        enough = _WORTHWHILE + 1e-3 * self.price * self._violation(self.now)
-        return self._merit(earlier) - self._merit(self.now) > enough
+        enough = _WORTHWHILE + 1e-2 * self.price * self.violation(self.now)
+        return self._merit(earlier) - min(map(self._merit, self.recent[-_REMEMBERED:])) > enough
 
     def restore(self) -> Generator[Evaluation, None, None]:
-        """End inside the limits if that is possible, and with room for rounding to float.
+        """End inside the limits if that is possible: where poles meet, steps stall just outside."""
 
-        Where poles meet, steps stall just outside, and rounding moves the poles far.
-        """
-
-        def has_room(at: _Iterate) -> bool:
-            return not shortfall(at.point) and survives_rounding(at.point, at.constraints)
+        def excess(at: Iterate) -> float:
+            return max(shortfall(at.point), at.constraints.values.max(initial=0))
 
         for clearance in _WIDER_CLEARANCES:
             self.clearance = clearance
-            if has_room(self.now) or shortfall(self.now.point) >= 0.05:
+            if not excess(self.now) or shortfall(self.checked) >= _NEARLY_MET:
                 break
             self.widen()
             self.reset_metric()
             for _ in range(_STEPS_TO_RESTORE):
-                step, promise = self._priced_step()
-                inside = self._violation(self.now) < self.clearance / 2
+                self.recent, (step, promise) = [self.now], self._priced_step()
+                inside = self.violation(self.now) < self.clearance / 2
                 if inside or not self._advance(step, promise):
                     break
-                yield self.now.point
-        best, end = self.best, self.now.point
-        better = best and (shortfall(end) or self.objective(best) < self.objective(end))
-        if not (best and better) or shortfall(best):
-            return
-        if not has_room(self.now) or has_room(self._iterate(best)):
+                yield from self.check()
+        best, end, objective = self.best, self.checked, self.objective
+        better = best and (excess(self.now) or objective(best) < (1 - 1e-7) * objective(end))
+        if best and better and not shortfall(best := end.at(best.gain)):
             yield best
 
-    def _iterate(self, point: Evaluation) -> _Iterate:
-        none = Constraints(np.empty(0), np.arange(0), np.empty((0, *point.gain.shape)))
-        if not point.stable:
-            return _Iterate(point, np.array([np.inf]), none.gradients, none)
-        parts = [none]
-        if len(self.working):
-            some = rows_of(point, self.working)
-            for k, requirement in enumerate(requirements_of(point.tasks)):
-                values, rows, gradients = requirement.evaluate(some)
-                owners = k * len(point.tasks) + self.working[rows]
-                gradients = np.nan_to_num(gradients, posinf=0, neginf=0)
-                parts.append(Constraints(values, owners, gradients))
-        terms = self.objective.terms(point.costs) + self.floor
-        gradients = self.objective.terms(point.gradients) / terms[:, None, None]
-        return _Iterate(point, np.log(terms), gradients, join(parts))
+    def violation(self, at: Iterate) -> float:
+        """How far the working tasks are from keeping their clearance."""
+        return float(at.constraints.values.max(initial=-self.clearance)) + self.clearance
 
-    def _violation(self, at: _Iterate) -> float:
-        return float((at.constraints.values + self.clearance).max(initial=0))
+    def _at(self, x: Array) -> Iterate:
+        gain = self.draft.gain
+        return self.lagrangian.at(self.draft.at(x[: gain.size].reshape(gain.shape)), x)
 
-    def _merit(self, at: _Iterate) -> float:
-        return float(at.terms.max()) + self.price * self._violation(at)
+    def _merit(self, at: Iterate) -> float:
+        return float(at.terms.max()) + self.price * self.violation(at)
 
-    def _slopes(self, at: _Iterate) -> Array:
-        """The gradients of the terms and then of the constraints, in the metric's coordinates."""
+    def _linearised(self, at: Iterate) -> tuple[Array, Array]:
+        """The terms and then the constraints, and their slopes in the metric's coordinates."""
+        values = np.concatenate((at.terms, at.constraints.values + self.clearance))
         gradients = np.concatenate((at.term_gradients, at.constraints.gradients))
-        return gradients.reshape(len(gradients), -1) @ self.T
-
-    def _values(self, at: _Iterate) -> Array:
-        return np.concatenate((at.terms, at.constraints.values + self.clearance))
+        return values, gradients @ self.T
 
     def _solve(self, values: Array, slopes: Array) -> _Step:
         """Minimise the linearised merit plus ‖z‖²/2. A row of zeros stands for max(0, ·)."""
@@ -202,71 +220,65 @@ class _Search:
         limits = np.arange(len(values)) >= len(self.now.terms)
         u = least_sum_of_maxima(values, slopes, limits.astype(np.intp), np.array([1, self.price]))
         heights = values + slopes @ (z := -u @ slopes)
-        return _Step(z, u[:-1], heights[~limits].max(), heights[limits].max())
+        return _Step(z, u[:-1], heights[~limits].max(), heights[limits].max(), u[-1] > 0)
 
     def _priced_step(self) -> tuple[_Step, float]:
         """The step at a price that halves the violation, and the fall in merit that it promises."""
-        values, slopes = self._values(self.now), self._slopes(self.now)
-        allowed = max(self._violation(self.now) / 2, 1e-3 * _CLEARANCE)
+        values, slopes = self._linearised(self.now)
+        allowed = max(self.violation(self.now) / 2, 1e-3 * _CLEARANCE)
         step = self._solve(values, slopes)
         for _ in range(3):  # no more at once, since the metric must catch up
-            if step.violation <= allowed or self.price >= _HIGHEST_PRICE:
+            if step.feasible or step.violation <= allowed or self.price >= _HIGHEST_PRICE:
                 break
             self.price *= 2
             step = self._solve(values, slopes)
-        needed = 2 * step.multipliers[len(self.now.terms) :].sum()
-        if step.violation <= 1e-3 * _CLEARANCE:  # a needlessly high price would reject good steps
-            self.price = max(needed, self.price / 2, _LEAST_PRICE)
+        if step.feasible:  # a needlessly high price would reject good steps
+            needed = 2 * step.multipliers[len(self.now.terms) :].sum()
+            self.price = min(max(needed, self.price / 2, _LEAST_PRICE), 2 * _HIGHEST_PRICE)
         return step, self._merit(self.now) - step.term - self.price * step.violation
 
-    def _advance(self, step: _Step, promise: float) -> bool:
-        """Search along the step, bent back to the constraints if need be, and update the metric."""
-        now, merit, bend = self.now, self._merit(self.now), np.zeros_like(step.z)
-        slopes = self._slopes(now)
+    def _advance(self, step: _Step, promise: float) -> float:
+        """Search along the step, bent back to the constraints; give the length taken, or 0."""
+        now, length, bend = self.now, 1.0, np.zeros_like(step.z)
+        worst = max(map(self._merit, self.recent[-_REMEMBERED:]))
+        for count in range(_TRIALS):
+            z, needed = length * step.z + length**2 * bend, max(1e-2 * length * promise, 1e-14)
+            trial = self._at(now.x + self.T @ z)
+            if worst - self._merit(trial) >= needed:
+                self._accept(trial, z, step.multipliers)
+                return length
+            if trial.point.stable:
+                planned = (1 - length) * self.violation(now) + length * step.violation
+                back, foreseen = self._correction(trial, planned, step.multipliers)
+                if np.linalg.norm(length * bend + back / length) < np.linalg.norm(step.z):
+                    bend = bend + back / length**2
+                    if worst - foreseen > needed and count % 3 < 2:  # twice in a row at most
+                        continue
+            # The least of a parabola through the two merits, within bounds.
+            excess = self._merit(trial) - self._merit(now) + length * promise
+            length *= np.clip(length * promise / (2 * excess), 0.25, 0.5)
+        return 0
 
-        def at(length: float) -> _Iterate:
-            change = (self.T @ (length * step.z + length**2 * bend)).reshape(now.point.gain.shape)
-            return self._iterate(now.point.at(now.point.gain + change))
+    def _correction(self, trial: Iterate, planned: float, shares: Array) -> tuple[Array, float]:
+        """The second-order correction, back to the planned violation; and the merit it foresees."""
+        (values, slopes), k = self._linearised(trial), len(trial.terms)
+        limits = np.arange(len(values)) >= k
+        # Without their mean slope, the terms are only brought to tie again.
+        level = slopes - ~limits[:, None] * (shares[:k] @ slopes[:k])
+        back = self._solve(values - limits * planned, level).z
+        heights = values + slopes @ back
+        return back, heights[:k].max() + self.price * heights[k:].max(initial=0)
 
-        def descends(trial: _Iterate, length: float) -> bool:
-            return merit - self._merit(trial) >= max(1e-2 * length * promise, 1e-14)
-
-        trial, length = at(1.0), 1.0
-        if not descends(trial, length):
-            if trial.point.stable:  # the second-order correction
-                shifted = self._values(self._matched(trial)) - slopes @ step.z
-                shifted = np.where(np.isnan(shifted), self._values(now), shifted)
-                correction = self._solve(shifted, slopes).z - step.z
-                if np.linalg.norm(correction) < np.linalg.norm(step.z):
-                    bend = correction
-            if not (found := line_search(at, descends)):
-                return False
-            trial, length = found
-        z = length * step.z + length**2 * bend
-        change = step.multipliers @ np.nan_to_num(self._slopes(self._matched(trial)) - slopes)
+    def _accept(self, trial: Iterate, z: Array, multipliers: Array) -> None:
+        """Move to the trial, and update the metric."""
+        change = slope_change(self.now, trial, multipliers, self.T)
         # Powell's damping keeps the metric positive where the Lagrangian is not convex.
         if (curvature := z @ change) < 0.2 * (z @ z):
             change = z + (change - z) * 0.8 * (z @ z) / (z @ z - curvature)
-        self.T, self.now, self.n_steps = bfgs_update(self.T, z, change), trial, self.n_steps + 1
-        if self._violation(trial) < self.clearance - _CLEARANCE / 2 and (
-            not self.best or self.objective(trial.point) < self.objective(self.best)
+        self.T, self.now = bfgs_update(self.T, z, change), trial
+        self.n_steps, self.age = self.n_steps + 1, self.age + 1
+        self.recent, objective = [*self.recent[-_RECENT:], trial], self.objective
+        if self.violation(trial) < self.clearance - _CLEARANCE / 2 and (
+            not self.best or objective(trial.point) < objective(self.best)
         ):
             self.best = trial.point
-        return True
-
-    def _matched(self, trial: _Iterate) -> _Iterate:
-        """The trial with its constraints in the present order, and NaN for any that has vanished.
-
-        Peaks and poles have no fixed order, so each takes its task's nearest in value and slope.
-        """
-        old, new, k = self.now.constraints, trial.constraints, len(trial.terms)
-        before, after = (
-            np.column_stack((self._values(at), self._slopes(at)))[k:] for at in (self.now, trial)
-        )
-        missing = np.full((1, *old.gradients.shape[1:]), np.nan)
-        new = join([new, Constraints(np.array([np.nan]), np.array([-1]), missing)])
-        places = np.full(len(before), -1)
-        for row, owner in enumerate(old.tasks):
-            if len(rivals := np.flatnonzero(new.tasks == owner)):
-                places[row] = rivals[np.linalg.norm(after[rivals] - before[row], axis=1).argmin()]
-        return trial._replace(constraints=take(new, places))

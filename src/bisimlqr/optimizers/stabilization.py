@@ -12,10 +12,11 @@ import numpy as np
 from bisimlqr._support.arrays import Array, Mask, frobenius, inner
 from bisimlqr._support.checks import Seed, generator
 from bisimlqr._support.parallel import Progress, reporter
+from bisimlqr._support.progress import shows_progress
 from bisimlqr._support.text import listing
 from bisimlqr.errors import StabilizationError
 from bisimlqr.lqr.descent import anneal
-from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
+from bisimlqr.lqr.evaluation import Evaluation, draft_of, evaluate_unchecked
 from bisimlqr.lqr.modes import require_visible
 from bisimlqr.lqr.realization import resized
 from bisimlqr.lqr.riccati import own_optima
@@ -34,6 +35,7 @@ _PREDICTORS, _TRIED_ALONE = 8, 3  # tasks
 _CLEARLY_STABLE = 1 - 1e-9
 
 
+@shows_progress
 def stabilize(tasks: Tasks, *, rng: Seed = 0, progress: Progress | None = None) -> Array:
     """Find a gain K for which every A − BK is stable.
 
@@ -261,5 +263,6 @@ def _discounted_steps(tasks: TaskSet, _: Mask, gains: Array, levels: Array) -> t
     point = evaluate_unchecked(discounted, gains[0])
     if not point.stable:
         return gains, np.array([np.inf])
+    point = draft_of(point, 1e-6)
     end = _last(point, descent(point, 1e-3, rough=True), _STEPS_PER_LEVEL)
     return end.gain[None], levels * end.radii.max()

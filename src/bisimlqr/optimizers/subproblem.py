@@ -44,7 +44,8 @@ def least_sum_of_maxima(values: Array, slopes: Array, groups: Index, totals: Arr
 
 def _on_face(values: Array, slopes: Array, member: Array, totals: Array) -> Array:
     """The best multipliers of these rows, whatever their signs."""
-    gram = slopes @ slopes.T
-    gram += np.diag(_RIDGE * gram.diagonal() + 1e-30)
-    system = np.block([[gram, member.T], [member, np.zeros((len(totals), len(totals)))]])
-    return np.linalg.solve(system, np.concatenate((values, totals)))[: len(values)]
+    k, gram = len(values), slopes @ slopes.T
+    gram.flat[:: k + 1] += _RIDGE * gram.diagonal() + 1e-30
+    system = np.zeros((k + len(totals),) * 2)
+    system[:k, :k], system[:k, k:], system[k:, :k] = gram, member.T, member
+    return np.linalg.solve(system, np.concatenate((values, totals)))[:k]

@@ -4,6 +4,7 @@ This is plain floating point. Nothing here needs to be right for a proof to hold
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -159,9 +160,7 @@ def affordable_slack(system: Middles) -> tuple[Array, Array]:
 
 def lyapunov_series(basis: Basis, F: Array, *weights: Array) -> list[Array]:
     """The Taylor series of each Y = W + FᵀYF: one Lyapunov equation at the middle for each term."""
-    Ft, powers = transposed(F), [(transposed(F[0]), F[0])]
-    while len(powers) < 50 and (inner(*[powers[-1][1]] * 2) > EPS).any():
-        powers.append((powers[-1][0] @ powers[-1][0], powers[-1][1] @ powers[-1][1]))
+    Ft, summed = transposed(F), _lyapunov_operator(F[0], len(F))
     solutions: list[Array] = []
     for W in weights:
         Y = np.zeros(F.shape)
@@ -173,11 +172,30 @@ def lyapunov_series(basis: Basis, F: Array, *weights: Array) -> list[Array]:
                 np.matmul, lower, Ft[known], truncated(np.matmul, lower, Y[known], F[known])
             )[degree]
             terms += W[degree] if len(W) > degree.start else 0
-            for left, right in powers[: max(1, len(powers) - 1)]:
-                terms += left @ terms @ right
-            Y[degree] = terms
+            Y[degree] = summed(terms)
         solutions.append(Y)
     return solutions
+
+
+def _lyapunov_operator(F: Array, n_terms: int) -> Callable[[Array], Array]:
+    """The function that gives Y = W + FᵀYF for terms × boxes of W, of which it may make use."""
+    count, n, _ = F.shape
+    if n_terms >= 2 * n * n:  # then it pays to invert the equation itself
+        system = np.eye(n * n) - np.einsum("kac,kbd->kabcd", F, F).reshape(count, n * n, -1)
+        inverse = solve(system, np.broadcast_to(np.eye(n * n), system.shape))
+        return lambda W: (
+            (W.reshape(len(W), count, -1).swapaxes(0, 1) @ inverse).swapaxes(0, 1).reshape(W.shape)
+        )
+    powers = [(transposed(F), F)]
+    while len(powers) < 50 and (inner(*[powers[-1][1]] * 2) > EPS).any():
+        powers.append((powers[-1][0] @ powers[-1][0], powers[-1][1] @ powers[-1][1]))
+
+    def summed(W: Array) -> Array:
+        for left, right in powers[: max(1, len(powers) - 1)]:
+            W += left @ W @ right
+        return W
+
+    return summed
 
 
 def riccati_series(system: System, gain: Array) -> tuple[Array, Array, Array]:

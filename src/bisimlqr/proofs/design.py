@@ -43,6 +43,13 @@ class _WithSlack(Requirement):
         found = self.requirement.evaluate(point)
         return found._replace(values=found.values + self.slack)
 
+    def _best_variables(self, loops: Evaluation) -> Array:
+        return self.requirement._best_variables(loops)
+
+    def _with_variables(self, loops: Evaluation, variables: Array) -> tuple[Constraints, Array]:
+        found, slopes = self.requirement._with_variables(loops, variables)
+        return found._replace(values=found.values + self.slack), slopes
+
 
 def _tighten(tasks: TaskSet, slack: float) -> TaskSet:
     return with_requirements(tasks, (_WithSlack(one, slack) for one in requirements_of(tasks)))

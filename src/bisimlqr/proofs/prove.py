@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import check_count, check_number
 from bisimlqr._support.parallel import Progress
+from bisimlqr._support.progress import shows_progress
 from bisimlqr.controller.controller import Controller
 from bisimlqr.controller.gains import checked_gain
 from bisimlqr.enclosures import boxes
@@ -44,6 +45,7 @@ _CHEAP = 200  # boxes
 _LOOSER = (0.003, 0.03, 0.3, 1, 10)  # tolerances for a figure that cannot be had at the one asked
 
 
+@shows_progress
 def prove(
     model: Model,
     gain: ArrayLike | Controller | None = None,
@@ -113,7 +115,8 @@ def prove(
     if undefined := family.source._undefined_region:
         raise InvalidTaskError(f"{undefined}, so part of the range has no plant. Narrow the range.")
     goal = Goal(check_number("tolerance", tolerance), check_count("max_boxes", max_boxes))
-    order = 3 if len(boxes.varying(family.ranges)) <= 8 else 2
+    p = len(boxes.varying(family.ranges))
+    order = 5 if p <= 3 else 3 if p <= 8 else 2
     if gain is not None:
         if initial_gain is not None or starts is not None:
             raise InvalidOptionError(
@@ -141,7 +144,7 @@ def _prove_gain(checker: Checker, goal: Goal) -> tuple[RangeProof, Array]:
 
     # The figures after the cost are harder, and repay a higher order where that has few terms.
     p = len(boxes.varying(family.ranges))
-    finer = attrs.evolve(checker, order=5 if p <= 3 else 4 if p == 4 else checker.order)
+    finer = attrs.evolve(checker, order=4 if p == 4 else checker.order)
 
     def unproved(claim: Claim) -> Refinement:
         return Refinement(
@@ -172,7 +175,9 @@ def _prove_gain(checker: Checker, goal: Goal) -> tuple[RangeProof, Array]:
             limited = goal._replace(required=required.get(claim, np.inf))
             if claim not in required:  # a figure that nobody asked for must not hold up the verdict
                 spare = 2 * goal.max_boxes // math.comb(p + finer.order, p)
-                limited = goal._replace(max_boxes=min(goal.max_boxes, 10 * len(cost.boxes) + spare))
+                # At order 5 the cost needs so few boxes that they say little of the others.
+                spare += 500 + 50 * len(cost.boxes) if p <= 3 else 10 * len(cost.boxes)
+                limited = goal._replace(max_boxes=min(goal.max_boxes, spare))
             found[claim] = _bound_claim(finer, claim, start, limited, notes)
         if refuting is None:
             refuting = refuting_point()

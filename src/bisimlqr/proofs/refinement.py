@@ -8,7 +8,7 @@ from bisimlqr._support.arrays import Array, Index
 from bisimlqr.enclosures import boxes
 from bisimlqr.models.base import values_text
 from bisimlqr.proofs.checker import Checker
-from bisimlqr.proofs.claims import Claim
+from bisimlqr.proofs.claims import COST, Claim
 from bisimlqr.proofs.worst import Worst, update_worst
 
 _SUSPECTS = 16  # boxes in each round whose plants are looked at
@@ -73,6 +73,11 @@ def refine_boxes(checker: Checker, claim: Claim, start: Refinement, goal: Goal) 
         rows = _most_urgent(np.where(failing & ~smallest, bounds, 0), goal.max_boxes - len(cover))
         fresh = _bisect(checker, claim, cover[rows], level(), goal.max_boxes - len(cover), stage)
         cover, bounds = np.delete(cover, rows, axis=0), np.delete(bounds, rows)
+        full = len(cover) + len(fresh) >= goal.max_boxes
+        if full and claim is not COST and np.isinf(bounds).any():
+            # Some boxes fail and cannot be cut, so only a looser level is worth a check.
+            cover, bounds = np.vstack((cover, fresh)), np.append(bounds, [np.inf] * len(fresh))
+            break
     return Refinement(cover, bounds, worst, obstacle)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bisimlqr._support.progress import shows_progress
 from bisimlqr._support.tables import Table
 from bisimlqr._support.text import shorten
 from bisimlqr.analysis.assessment import (
@@ -61,6 +62,7 @@ _MOST_ROWS = 20  # in sight; the others unfold
 _MOST_GAIN_ENTRIES = 2000
 
 
+@shows_progress
 def write_html(analysis: Result | RangeProof, path: PathLike) -> None:
     """Write a result as one page that a reader needs neither the paper nor a network for.
 

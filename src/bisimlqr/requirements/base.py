@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array, Index, Mask, read_only
+from bisimlqr._support.batches import join
 from bisimlqr._support.text import quote
 from bisimlqr.errors import InvalidOptionError, SolverError
 from bisimlqr.lqr.evaluation import Evaluation, require_stable, rows_of, stable_loops
@@ -91,15 +92,30 @@ class Requirement(Component):
         return found
 
     def _violations(self, loops: Evaluation) -> Array:
-        """The largest value of each task. A plugin is shown one gain at a time."""
-        found = np.full(len(loops.tasks), -np.inf)
-        each = np.broadcast_to(loops.gain, loops.gradients.shape)
-        gains, labels = np.unique(each, axis=0, return_inverse=True)
+        """The largest value of each task."""
+        found, (values, places, _) = np.full(len(loops.tasks), -np.inf), self._of_stack(loops)
+        np.maximum.at(found, places, values)
+        return found
+
+    def _of_stack(self, loops: Evaluation) -> Constraints:
+        """`evaluate`, where each task may have its own gain. A plugin is shown one at a time."""
+        if loops.gain.ndim == 2:
+            return self.evaluate(loops)
+        parts, (gains, labels) = [], np.unique(loops.gain, axis=0, return_inverse=True)
         for label, gain in enumerate(gains):
             rows = np.flatnonzero(labels.ravel() == label)
-            values, places, _ = self.evaluate(attrs.evolve(rows_of(loops, rows), gain=gain))
-            np.maximum.at(found, rows[places], values)
-        return found
+            found = self.evaluate(attrs.evolve(rows_of(loops, rows), gain=gain))
+            parts.append(found._replace(tasks=rows[found.tasks]))
+        return join(parts)
+
+    def _best_variables(self, loops: Evaluation) -> Array:
+        """Tasks × variables that each task may choose to lower its values, such as a scaling."""
+        return np.empty((len(loops.tasks), 0))
+
+    def _with_variables(self, loops: Evaluation, variables: Array) -> tuple[Constraints, Array]:
+        """Values whose largest is nowhere below that of `constraints`; their slopes in those."""
+        found = self._of_stack(loops)
+        return found, variables[found.tasks]
 
 
 class Limit(Requirement):
@@ -123,6 +139,14 @@ class Limit(Requirement):
     @abstractmethod
     def figures(self, loops: Evaluation) -> Array:
         """The figure of each task."""
+
+    @abstractmethod
+    def constraints(self, point: Evaluation) -> Constraints:
+        """As for any requirement, but each task may have its own gain."""
+
+    def _of_stack(self, loops: Evaluation) -> Constraints:
+        found = self.constraints(loops)
+        return found._replace(gradients=within_mask(loops.tasks, found.gradients))
 
     def _violations(self, loops: Evaluation) -> Array:
         excess = self.figures(loops) / self.limit - 1
@@ -150,16 +174,3 @@ def meets_requirements(loops: Evaluation) -> Mask:
 def shortfall(loops: Evaluation) -> float:
     """The largest violation, or 0 if every task meets every requirement."""
     return float(violations(loops).max(initial=0))
-
-
-def survives_rounding(point: Evaluation, constraints: Constraints) -> bool:
-    """Whether these constraints hold, to first order, however the gain is rounded to float.
-
-    Each entry may move by twice its own rounding, since dt and a schedule's ends are rounded too.
-    """
-    sizes, structure = np.abs(point.gain), point.tasks._structure
-    if k := structure.order:  # a header holds ξ⁺ − ξ
-        width = len(structure.columns)
-        sizes[-k:, width - k : width] += np.eye(k)
-    moves = np.finfo(np.float32).eps * (np.abs(constraints.gradients) * sizes).sum(axis=(1, 2))
-    return bool((constraints.values + moves <= 0).all())

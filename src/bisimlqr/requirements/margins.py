@@ -12,14 +12,14 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from bisimlqr._support.arrays import Array, Index, poles
+from bisimlqr._support.arrays import Array, Index, poles, solve
 from bisimlqr._support.batches import chunks, join, put, take
 from bisimlqr.lqr.evaluation import Evaluation, rows_of
 from bisimlqr.plants.lifting import at_plant_inputs
-from bisimlqr.plants.stacks import state_gain
+from bisimlqr.plants.stacks import state_gain, within_mask
 from bisimlqr.registry import register
 from bisimlqr.requirements.base import Constraints, Limit
-from bisimlqr.responses.behaviour import behaviour, logs, phase_margins
+from bisimlqr.responses.behaviour import behaviour, gains_in, logs, phase_margins
 from bisimlqr.responses.margins import Scaling, best_scaling
 from bisimlqr.responses.peaks import CutLoops
 
@@ -41,13 +41,32 @@ class DiskMargin(Limit):
         """The disk margin α that is required."""
 
     def constraints(self, point: Evaluation) -> Constraints:
-        n, parts = point.F.shape[-1], []
-        for part in chunks(len(point.tasks), 2**19 // ((_GRID + 2 * n) * n**2)):
+        if point.tasks._layout.n_actuators == 1:
+            return self._with_variables(point, self._best_variables(point))[0]
+        scaling = best_scaling(_cut(point))
+        found, slopes = self._with_variables(point, np.log(scaling.scales))
+        best = _Loop(point, np.log(scaling.scales)).at_best_scaling(scaling)
+        # A peak that D can lower does not bind by itself, and would stop the design short.
+        found = found._replace(values=found.values - _RESCALING * np.abs(slopes).sum(axis=1))
+        return join([best._replace(values=best.values + math.log(self.disk)), found])
+
+    def _best_variables(self, loops: Evaluation) -> Array:
+        """Log D, which a search moves together with the gain. One input needs none."""
+        if loops.tasks._layout.n_actuators == 1:
+            return np.empty((len(loops.tasks), 0))
+        return np.log(best_scaling(_cut(loops)).scales)
+
+    def _with_variables(self, loops: Evaluation, variables: Array) -> tuple[Constraints, Array]:
+        n, parts, slopes = loops.F.shape[-1], [], []
+        for part in chunks(len(variables), 2**19 // ((_GRID + 2 * n) * n**2)):
             rows = np.arange(part.start, part.stop)
-            found = _Loop(rows_of(point, rows)).log_peaks(_NEAR / self.disk)
-            values = found.values + math.log(self.disk)
-            parts.append(Constraints(values, rows[found.tasks], found.gradients))
-        return join(parts)
+            some = loops if len(rows) == len(variables) else rows_of(loops, rows)
+            loop = _Loop(some, variables[part])
+            peaks = _peaks(loop, _NEAR / self.disk)
+            heights, gradients, in_scales = loop.at_peaks(*peaks[:3])
+            parts.append(Constraints(np.log(self.disk * heights), rows[peaks.tasks], gradients))
+            slopes.append(in_scales[:, : variables.shape[1]])
+        return join(parts), np.concatenate(slopes)
 
 
 @final
@@ -106,74 +125,84 @@ class _Samples(NamedTuple):
         return _Samples(*map(change, self))
 
 
+def _cut(point: Evaluation) -> CutLoops:
+    B, G = at_plant_inputs(point.tasks, state_gain(point.tasks, gains_in(point)))
+    return CutLoops(point.F, B, G, logs(poles(point.F)))
+
+
 class _Loop:
     """T(z) = I/2 − G(zI − F)⁻¹B of each task, cut at the plant's inputs and scaled by D."""
 
-    def __init__(self, point: Evaluation) -> None:
-        self.tasks, self.F = point.tasks, point.F
-        gain = np.broadcast_to(state_gain(self.tasks, point.gain), self.tasks.B.mT.shape)
-        B, G = at_plant_inputs(self.tasks, gain)
-        m, self.log_poles = B.shape[-1], logs(poles(self.F))
-        self.scaling = best_scaling(CutLoops(self.F, B, G, self.log_poles)) if m > 1 else None
-        D = self.scaling.scales[..., None] if self.scaling else np.ones((1, 1, 1))
+    @np.errstate(all="ignore")
+    def __init__(self, point: Evaluation, log_scales: Array) -> None:
+        self.tasks, self.F, (count, n, _) = point.tasks, point.F, point.F.shape
+        B, G = at_plant_inputs(self.tasks, state_gain(self.tasks, gains_in(point)))
+        m = B.shape[-1]
+        D = np.exp(log_scales)[..., None] if m > 1 else np.ones((1, 1, 1))
         self.B, self.G = B / D.mT, D * G
         # dG = direct·dK·C. Behind a delay G only picks an entry of the queue, and this is 0.
-        ones, zeros = (at_plant_inputs(self.tasks, np.full(gain.shape, k))[1] for k in (1.0, 0.0))
-        self.direct = D * (ones - zeros)[..., :1] * np.eye(m, self.tasks.n_inputs)
+        at_once = np.reshape(np.equal(self.tasks._layout.delays, 0), (-1, 1, 1))
+        self.direct = D * at_once * np.ones((count, 1, 1)) * np.eye(m, self.tasks.n_inputs)
+        self.shifts, V = np.linalg.eig(self.F - np.eye(n))
+        # Partial fractions make a frequency cheap, unless poles nearly meet and their terms cancel.
+        residues = (self.G @ V).mT[..., None] * solve(V, self.B)[:, :, None]
+        sizes = np.abs(residues).max(axis=(2, 3)) / (1 - np.abs(1 + self.shifts))
+        self.residues = residues.reshape(count, n, -1) if np.abs(sizes).max() < 1e5 else None
 
-    def log_peaks(self, least: float) -> Constraints:
-        """The values log σ of the peaks that reach about `least`, and their gradients in K."""
-        peaks = _peaks(self, least)
-        gradients, slopes = self.gradients(peaks)
-        values = np.log(peaks.heights)
-        if not self.scaling:
-            return Constraints(values, peaks.tasks, gradients)
-        # A peak that D can lower does not bind by itself, and would stop the design short.
-        values -= _RESCALING * np.abs(slopes).sum(axis=1)
-        best = self._at_best_scaling(self.scaling)
-        return join([best, Constraints(values, peaks.tasks, gradients)])
-
-    def _at_best_scaling(self, scaling: Scaling) -> Constraints:
+    def at_best_scaling(self, scaling: Scaling) -> Constraints:
         """Each task's least log σ over D. Under the weights, the shift of D has no effect."""
         rows, places, ranks = used = np.nonzero(scaling.weights > 1e-12)
         frequencies, weights = scaling.frequencies[rows, places], scaling.weights[used]
-        samples = self.samples(rows, frequencies)
-        samples = take(samples, samples.ranks == ranks[:, None])
+        heights, gradients, _ = self.at_peaks(rows, ranks, frequencies)
         firsts = np.flatnonzero(np.diff(rows, prepend=-1))
-        values = np.add.reduceat(weights * np.log(samples.heights), firsts)
-        gradients = np.add.reduceat(weights[:, None, None] * self.gradients(samples)[0], firsts)
+        values = np.add.reduceat(weights * np.log(heights), firsts)
+        gradients = np.add.reduceat(weights[:, None, None] * gradients, firsts)
         return Constraints(values, rows[firsts], gradients)
 
     def samples(self, rows: Index, frequencies: Array) -> _Samples:
         """Every singular value at these frequencies, as frequencies × ranks."""
-        heights, _, _, left, right = self._decomposed(rows, frequencies)
-        slopes = (1j * np.exp(1j * frequencies)[:, None] * (left * right.mT).sum(axis=2)).real
-        places = rows[:, None], np.arange(heights.shape[1]), frequencies[:, None]
-        return _Samples(*np.broadcast_arrays(*places, heights, slopes))
+        shifts, m = np.expm1(1j * frequencies), self.G.shape[1]
+        if self.residues is None:
+            resolvent = self._resolvents(rows, frequencies)
+            left, right = self.G[rows] @ resolvent, resolvent @ self.B[rows]
+            moved, rates = left @ self.B[rows], left @ right
+        else:
+            terms, residues = 1 / (shifts[:, None] - self.shifts[rows]), self.residues[rows]
+            moved, rates = (
+                np.einsum("ki,kij->kj", X, residues).reshape(-1, m, m) for X in (terms, terms**2)
+            )
+        U, heights, Vh = _svd(np.eye(m) / 2 - moved)
+        slopes = (
+            1j * (1 + shifts[:, None]) * np.einsum("kai,kab,kib->ki", U.conj(), rates, Vh.conj())
+        )
+        places = rows[:, None].repeat(m, 1), np.tile(np.arange(m), (len(rows), 1))
+        return _Samples(*places, frequencies[:, None].repeat(m, 1), heights, slopes.real)
 
-    def gradients(self, peaks: _Samples) -> tuple[Array, Array]:
-        """∇ log σ in K and in log D. At a peak the frequency's own shift has no effect."""
-        rows, chosen = peaks.tasks, (np.arange(len(peaks.tasks)), peaks.ranks)
-        _, Uh, Vh, left, right = self._decomposed(rows, peaks.frequencies)
-        inputs = (left @ self.tasks.B[rows] - Uh @ self.direct[rows])[chosen]
-        outputs = (self.tasks.C[rows] @ right).mT[chosen]
-        in_gain = (inputs[:, :, None] * outputs[:, None]).real / peaks.heights[:, None, None]
-        return in_gain, np.abs(Uh[chosen]) ** 2 - np.abs(Vh[chosen]) ** 2
+    def at_peaks(self, rows: Index, ranks: Index, frequencies: Array) -> tuple[Array, Array, Array]:
+        """σ, and ∇ log σ in K and in log D. At a peak the frequency's own shift has no effect."""
+        resolvent, chosen = self._resolvents(rows, frequencies), (np.arange(len(rows)), ranks)
+        left = self.G[rows] @ resolvent
+        U, heights, Vh = _svd(np.eye(left.shape[1]) / 2 - left @ self.B[rows])
+        u, v, heights = U.mT[chosen].conj(), Vh[chosen].conj(), heights[chosen]
+        inputs = u[:, None] @ (left @ self.tasks.B[rows] - self.direct[rows])
+        outputs = self.tasks.C[rows] @ (resolvent @ (self.B[rows] @ v[..., None]))
+        in_gain = within_mask(self.tasks, (outputs * inputs).mT.real / heights[:, None, None])
+        return heights, in_gain, np.abs(u) ** 2 - np.abs(v) ** 2
 
-    def _decomposed(self, rows: Index, frequencies: Array) -> tuple[NDArray[Any], ...]:
-        """σ, Uᴴ and Vᴴ of T = UσVᴴ, and then UᴴG(zI − F)⁻¹ and (zI − F)⁻¹BV."""
+    def _resolvents(self, rows: Index, frequencies: Array) -> NDArray[Any]:
         identity = np.eye(self.F.shape[-1])
         shifts = np.expm1(1j * frequencies)[:, None, None] * identity
-        resolvent = np.linalg.inv(shifts - (self.F[rows] - identity))
-        left = self.G[rows] @ resolvent
-        U, heights, Vh = np.linalg.svd(np.eye(left.shape[1]) / 2 - left @ self.B[rows])
-        Uh = U.conj().mT
-        return heights, Uh, Vh, Uh @ left, resolvent @ (self.B[rows] @ Vh.conj().mT)
+        return np.linalg.inv(shifts - (self.F[rows] - identity))
+
+
+def _svd(T: NDArray[Any]) -> tuple[NDArray[Any], Array, NDArray[Any]]:
+    """U, σ and Vᴴ. For one input LAPACK's overhead would be most of the time."""
+    return (np.sign(T), np.abs(T[:, 0]), np.ones(T.shape)) if T.shape[1] == 1 else np.linalg.svd(T)
 
 
 def _peaks(loop: _Loop, least: float) -> _Samples:
     """The local peaks that reach about `least`, found on a grid and refined by cubics."""
-    grid = _grid(loop.log_poles)
+    grid = _grid(logs(1 + loop.shifts))
     samples = loop.samples(np.arange(len(grid)).repeat(grid.shape[1]), grid.ravel())
     curves = samples.each(lambda X: X.reshape(*grid.shape, -1))
     low, high = curves.each(lambda X: X[:, :-1]), curves.each(lambda X: X[:, 1:])
@@ -202,7 +231,7 @@ def _peaks(loop: _Loop, least: float) -> _Samples:
 def _grid(s: NDArray[Any]) -> Array:
     """Rising frequencies from 0 to π for each loop. A narrow peak lies beside a pole s."""
     lowest = np.abs(s).min(axis=1).clip(1e-14, 1) / 30
-    spread = np.geomspace(lowest, 3.1, _GRID, axis=1)
+    spread = 3.1 * (lowest[:, None] / 3.1) ** np.linspace(1, 0, _GRID)
     beside = np.abs(np.hstack((s.imag + s.real / 4, s.imag + 2 * s.real)))
     ends = np.broadcast_to([0, np.pi - 1e-4, np.pi], (len(s), 3))
     return np.sort(np.hstack((ends, spread, beside.clip(lowest[:, None], np.pi - 1e-4))), axis=1)
