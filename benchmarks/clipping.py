@@ -121,9 +121,9 @@ def _stuck(tasks: bl.TaskSet, K: np.ndarray, rng: np.random.Generator, count: in
     return True
 
 
-def trial_rows(count: int = 200) -> Rows:
+def trial_rows(count: int = 200, seed: int = 0) -> Rows:
     """The warnings of the trial runs, against 300 other knocks that are followed to their end."""
-    rng, tally, seconds = np.random.default_rng(0), np.zeros((2, 2), int), []
+    rng, tally, seconds = np.random.default_rng(seed), np.zeros((2, 2), int), []
     while len(seconds) < count:
         try:
             tasks, K = _random_design(rng)

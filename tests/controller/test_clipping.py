@@ -194,7 +194,7 @@ def test_the_trials_pass_hold_and_find_what_is_wrong_with_the_reset(fleet):
     assert "trial run" not in words(bl.assess(*case(*fleet)))
     text = words(bl.assess(*case(*fleet, 1, anti_windup="reset")))
     assert "keeps an offset" in text
-    assert ("recovers slowly" in text) == (fleet is not KETTLE)
+    assert "recovers slowly" in text
     assert "Use --anti-windup hold" in text
 
 

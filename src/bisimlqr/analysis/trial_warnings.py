@@ -34,6 +34,8 @@ def _event(failure: Failure, controller: Controller) -> str:
             return f"with a step of the set point of {quote(signal)} to {size}"
         case Event.KNOCK:
             return f"with a knock of {size} on {quote(names.state[k])}"
+        case Event.KNOCKS:
+            return f"with a knock on all states that asks for about {size} times an input's limit"
         case Event.BAD_SAMPLE:
             return f"with one reading of {quote(controller.sensor_names[k])} off by {size}"
     return f"with noisy sensors and {quote(names.input[k])} resting beside its limit"
@@ -42,7 +44,7 @@ def _event(failure: Failure, controller: Controller) -> str:
 def _fault(failure: Failure, tasks: TaskSet, controller: Controller) -> str:
     match failure.fault:
         case Fault.RUNS_AWAY:
-            return "runs away"
+            return "turns unstable" if failure.event is Event.NOISE else "runs away"
         case Fault.LATCHES:
             return "latches: an input stays at its limit, and the plant does not come back"
         case Fault.CHATTERS:

@@ -104,10 +104,7 @@ def variable_values(tasks: Stacks, structure: Structure, grid: Grid | None) -> A
 def _choose_grid(tasks: Stacks) -> Grid | None:
     """None where the terms of the gain's polynomial serve, as they do for plain linear plants."""
     structure, known, schedule = tasks._structure, parameters_of(tasks), tasks.schedule
-    if not (
-        tasks._operating_points
-        or (structure.tracked and schedule and getattr(schedule, "breakpoints", ()))
-    ):
+    if not (tasks._operating_points or (structure.tracked and schedule and schedule.breakpoints)):
         return None
     followed = _followed_parameters(tasks)
     names = tuple(
@@ -121,11 +118,7 @@ def _choose_grid(tasks: Stacks) -> Grid | None:
             distinct = sorted(
                 {
                     *distinct,
-                    *(
-                        getattr(schedule, "breakpoints", ())[k]
-                        if getattr(schedule, "breakpoints", ())
-                        else ()
-                    ),
+                    *(schedule.breakpoints[k] if schedule.breakpoints else ()),
                 }
             )
         if len(distinct) > side or (tasks._dynamics and len(distinct) > 1):

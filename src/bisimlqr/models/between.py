@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import final
+from typing import Any, final
 
 import attrs
 import numpy as np
@@ -89,10 +89,15 @@ class Between(Source):
         k = int(self._segments(parameters[self.name]))
         share = (parameters[self.name] - self.values[k]) / (self.values[k + 1] - self.values[k])
         ends = {key: getattr(self.tasks, key)[k : k + 2] for key in Plants._fields}
-        mixed = {
+        mixed: dict[str, Any] = {
             key: np.where(X == Y, X, (1 - share) * X + share * Y) for key, (X, Y) in ends.items()
         }
-        return attrs.evolve(self.tasks[k], **mixed, name=None, importance=1)
+        if points := self.tasks._operating_points:
+            first, second = points[k : k + 2]
+            mixed["operating_point"] = {
+                key: x + share * (second[key] - x) for key, x in first.items()
+            }
+        return attrs.evolve(self.tasks[k], **mixed, _dynamics=None, name=None, importance=1)
 
     def _segments(self, at: Array | float) -> Index:
         return np.asarray(np.searchsorted(self.values[1:-1], at))

@@ -41,7 +41,11 @@ class Dynamics:
     state_names, input_names, output_names : tuple of str
     signal_parameters : dict of str to str
         For each signal whose operating value is given as just a parameter, that parameter.
+    model : EquationModel
+        From which a saved fleet gets these equations again.
     """
+
+    model: Any
 
     def __init__(self, equations: Equations, steady: SteadyStates, initial: Any) -> None:
         graph, r, h = equations.graph, equations.residuals, list(equations.outputs.values())

@@ -102,6 +102,7 @@ class EquationModel(SymbolicModel):
         guess, initial = ({} if table is None else table for table in (guess, initial))
         steady = SteadyStates(read, self._ranges, operating_point, guess, moving)
         self._dynamics = Dynamics(read, steady, initial)
+        self._dynamics.model = self
         self._dynamics.linearize(steady.surveyed)
         self._own = {
             "equations": equations if isinstance(equations, str) else "\n".join(equations),

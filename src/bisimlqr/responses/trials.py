@@ -29,6 +29,7 @@ _SIZES = (
 _MOST_STEPS, _NOISY_STEPS = 2**13, 2**10
 _BAND = 0.05  # of the largest error, within which a run has recovered
 _SLOWER = 5  # times as long as the linear loop, besides the time at the limits
+_MIXED_KNOCKS = 600  # a limit cycle may be reached from few directions
 _MOST_SWINGS = 40  # from one limit to the other
 
 
@@ -43,11 +44,12 @@ class Fault(enum.IntEnum):
 
 
 class Event(enum.IntEnum):
-    """What starts a run: on a tracked signal, on a state, on a sensor, or beside an input."""
+    """What starts a run: on a set point, a state, a sensor or all states; or beside a limit."""
 
     STEP = enum.auto()
     KNOCK = enum.auto()
     BAD_SAMPLE = enum.auto()
+    KNOCKS = enum.auto()
     NOISE = enum.auto()
 
 
@@ -204,7 +206,20 @@ def _sized_runs(units: _Runs, demands: Array, law: Law, stable: Mask) -> _Runs:
             factors = np.minimum(size * clipping, 0.8 * np.where(steady, room, np.inf).min(axis=1))
             tried = wanted & (factors > 0) & (stable[units.task] | (size < _SIZES[-1]))
             parts.append(units.scaled(sign * factors).select(tried))
+    knocks = (units.event == Event.KNOCK) & stable[units.task]
+    if knocks.any():
+        parts.append(_mixed_knocks(units.select(knocks), np.nan_to_num(clipping[knocks], posinf=0)))
     return _Runs(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _mixed_knocks(units: _Runs, clipping: Array) -> _Runs:
+    """Knocks on all states at once, in random directions and in sizes between those tried."""
+    rng, n = np.random.default_rng(0), units.signal.max() + 1
+    first = n * (np.arange(_MIXED_KNOCKS) % (len(clipping) // n))
+    runs, sizes = units.select(first), np.geomspace(_SIZES[0], 2 * _SIZES[-1], _MIXED_KNOCKS)
+    directions = rng.standard_normal((len(first), n)) / np.sqrt(n)
+    runs.x[:, :n] = sizes[:, None] * directions * clipping[first[:, None] + np.arange(n)]
+    return runs._replace(event=np.full(len(first), Event.KNOCKS), size=sizes)
 
 
 def _recoveries(runs: _Runs, linear: _Linear, drifts: Array) -> list[Failure]:
@@ -317,9 +332,10 @@ def _offsets(
     ripples = np.sqrt((free**2).mean(axis=0)) + 2 / gains[:, read]
     offsets = clipped.mean(axis=0)
     worst = np.nan_to_num(np.abs(offsets) / ripples).argmax(axis=1)
+    lost = ~(np.abs(clipped[-1]) < 1e4 * ripples).all(axis=1)
     return [
         Failure(
-            Fault.OFFSET,
+            Fault.RUNS_AWAY if lost[k] else Fault.OFFSET,
             task[k],
             Event.NOISE,
             near[k],
@@ -327,5 +343,5 @@ def _offsets(
             (read[j], offsets[k, j] * gains[k, read[j]] / 2),
         )
         for k, j in enumerate(worst)
-        if abs(offsets[k, j]) > 4 * ripples[k, j]
+        if lost[k] or abs(offsets[k, j]) > 4 * ripples[k, j]
     ]

@@ -12,6 +12,7 @@ from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets import settings
 from bisimlqr.files.fleets.joining import Read
 from bisimlqr.files.fleets.models import FileModel
+from bisimlqr.files.fleets.operating_points import with_operating_points
 from bisimlqr.files.fleets.options import SET_BY_LIMITS, WEIGHTS, Options, Row, wanted_variables
 from bisimlqr.files.fleets.plants import (
     agreed_time_base,
@@ -58,19 +59,21 @@ def tasks_from_document(document: Any, options: Options | None = None) -> TaskSe
             f'{key} needs a model. Add model = "NAME" or pass --model NAME; or give A and B as '
             "formulas, with ranges."
         )
-    shared = {key: top[key] for key in (*_SHARED, *SIGNALS) if key in top}
+    others = (*SIGNALS, "operating_point")
+    shared = {key: top[key] for key in (*_SHARED, *others) if key in top}
     # A file with A and B at the top and no list holds one task.
     tables = top.get("tasks", [{}] if "A" in top else [])
-    rows = [shared | row for row in _rows(tables, _SHARED, SIGNALS, wanted)[0]]
+    rows = [shared | row for row in _rows(tables, _SHARED, others, wanted)[0]]
     continuous = is_continuous(top.get("time"))
     options = _with_cost(top, options)
     record, description = top.get("shaped"), top.get("description", "")
     tasks = tasks_from_matrices(rows, continuous, plant_options(record, options), description)
-    return (
-        restore_structure(tasks, record, top.get("format_version", 1), options)
-        if "shaped" in top
-        else tasks
-    )
+    if "shaped" in top:
+        tasks = restore_structure(tasks, record, top.get("format_version", 1), options)
+    if any("operating_point" in row for row in rows):
+        cut = options.states is not None or options.inputs is not None
+        tasks = with_operating_points(tasks, [row.get("operating_point") for row in rows], cut=cut)
+    return tasks
 
 
 def plant_options(record: Any, options: Options) -> Options:
@@ -158,7 +161,9 @@ def _top_level(document: Any) -> Row:
     for key in ("description", "model"):
         if not isinstance(top.get(key, ""), str):
             raise FileFormatError(f"{key} must be text, in quotes.")
-    if "equations" not in top and (stray := _first_in(top, _OF_EQUATIONS)):
+    is_listed = not (_has_formulas(top) or "model" in top)  # and may give its trims
+    of_equations = [key for key in _OF_EQUATIONS if key != "operating_point" or not is_listed]
+    if "equations" not in top and (stray := _first_in(top, of_equations)):
         raise FileFormatError(f"{stray} needs equations. Add them, or leave it out.")
     if not _has_formulas(top):
         _check_numbers(top, _SHARED, "the file")

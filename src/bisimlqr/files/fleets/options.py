@@ -126,7 +126,8 @@ class Options:
 
 def wanted_variables(options: Options) -> list[str]:
     """The keys, columns or variables to keep with each task, for a schedule or `options.wanted`."""
-    return list(dict.fromkeys([*variable_names(options.settings), *options.wanted]))
+    measured = variable_names(options.settings, "feedforward")
+    return list(dict.fromkeys([*variable_names(options.settings), *measured, *options.wanted]))
 
 
 def is_close(first: Any, second: Any) -> bool:

@@ -20,6 +20,7 @@ from bisimlqr._support.checks import check_count
 from bisimlqr._support.matrices import real_array, weight
 from bisimlqr._support.text import quote
 from bisimlqr.errors import BisimLQRError, BisimLQRWarning, FileFormatError
+from bisimlqr.files.fleets.operating_points import operating_entries, restore_operating_points
 from bisimlqr.plants.decoding import decode_plants, is_same, require_lifted
 from bisimlqr.plants.lifting import (
     at_order,
@@ -55,6 +56,8 @@ _ARGUMENTS = {
     "requiring": {"name", "options"},
     "integral_cost": {"steps"},
     "noise": {"covariances"},
+    "operating_points": {"values"},
+    "equations": {"model"},
     "lifted": set(),  # marks a file of format 4 whose matrices are lifted
 }
 
@@ -130,7 +133,7 @@ def fleet_record(tasks: TaskSet, *, finished: bool = False) -> Record:
         record.append({"method": "integral_cost", "steps": steps.tolist()})
     if noise is not None and not structure.noise:
         record.append({"method": "noise", "covariances": noise.tolist()})
-    return record
+    return record + operating_entries(tasks)
 
 
 def version_of(record: Record) -> int:
@@ -138,6 +141,8 @@ def version_of(record: Record) -> int:
     if any(
         entry.keys() & {"weight", "anti_windup", "rate", "names", "breakpoints"} for entry in record
     ):
+        return 4
+    if any(entry["method"] in ("operating_points", "equations") for entry in record):
         return 4
     newer = any(
         entry["method"] not in _OF_FORMAT_2
@@ -261,7 +266,7 @@ def _changes(structure: Structure, entry: Any, n: int, m: int) -> dict[str, Any]
             deviations = real_array("noise", entry["deviations"])
             if deviations.ndim == 1 and deviations.min() >= 0:
                 return {"noise": tuple(deviations.tolist())}
-        case "integral_cost" | "noise" | "with_order" | "lifted":
+        case "integral_cost" | "noise" | "with_order" | "lifted" | "operating_points" | "equations":
             return {}
     raise ValueError(entry)
 
@@ -333,6 +338,8 @@ def with_record(tasks: TaskSet, record: Any, version: int, *, in_result: bool = 
             )
         if structure.noise:
             tasks = tasks.with_noise(structure.noise)
+        if entry := _entry(record, "equations") or _entry(record, "operating_points"):
+            tasks = restore_operating_points(tasks, entry)
     return at_order(tasks, structure.order)
 
 
@@ -354,6 +361,8 @@ def _require_recorded_weights(saved: TaskSet, recorded: TaskSet) -> None:
 
 def scheduled_values(tasks: TaskSet) -> list[dict[str, float] | None]:
     """Each task's values of the scheduling variables."""
+    if tasks._operating_points:  # which may follow any parameter
+        return [one or None for one in parameters_of(tasks)]
     names = tasks.schedule.names if tasks.schedule else ()
     return [{name: one[name] for name in names} or None for one in parameters_of(tasks)]
 

@@ -279,9 +279,9 @@ def _place_along(model: TaskModel, name: str, count: int, settings: Mapping[str,
     return place_breakpoints(tasks, name, values, count, values[[0, -1]])
 
 
-def variable_names(settings: Mapping[str, Any]) -> list[str]:
-    """The keys, columns or variables that a schedule wants from the file."""
-    words = settings.get("schedule")
+def variable_names(settings: Mapping[str, Any], key: str = "schedule") -> list[str]:
+    """The keys, columns or variables that a schedule, or a feedforward, wants from the file."""
+    words = settings.get(key)
     words = words.split(",") if isinstance(words, str) else words
     named = isinstance(words, list | tuple) and all(isinstance(word, str) for word in words)
     return [word.strip() for word in words] if named else []  # type: ignore[union-attr]

@@ -41,7 +41,8 @@ def _form(tasks: TaskSet, *, finished: bool, lifted: bool = False) -> _Form:
         if getattr(structure, f"{side}_limits")
         for key in keys
     }
-    if not lifted and (ruled or structure.memory or structure.measured or structure.schedule):
+    is_shaped = ruled or structure.memory or structure.measured or structure.schedule
+    if not lifted and (is_shaped or tasks._operating_points):
         again = relifted(tasks._plants, attrs.evolve(static._structure, noise=None), tasks._delays)
         if all(is_same(getattr(static, key), getattr(again, key)) for key in (*MATRICES, "C", "N")):
             weights = tuple(key for key in WEIGHTS if key not in ruled)
