@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias, final
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array, Index, Mask, finite, inverses
+from bisimlqr._support.arrays import EPS, Array, Index, Mask, finite, inverses
 from bisimlqr.enclosures import boxes
 from bisimlqr.enclosures.roots import enclosed_solution
 from bisimlqr.enclosures.taylor import Taylor
@@ -58,6 +58,7 @@ class Dynamics:
         self._values, self._outputs = graph.column(r + h), graph.column(h)
         masses = list(zip(graph.jacobian(r, self._primed), r, strict=True))
         self._system = graph.matrix([row | {n: one} for row, one in masses], n + 1)
+        self._rounding = graph.column(graph.rounding(r))
         # Most equations hold one derivative each, and then a division is far quicker than a solve.
         rows = [(row, one) for row, one in masses if len(row) == 1]
         ratios = {k: graph.apply("/", one, mass) for row, one in rows for k, mass in row.items()}
@@ -89,6 +90,14 @@ class Dynamics:
         known.update(zip(self._primed, self.derivatives(x, u, parameters).T, strict=True))
         slopes = self._slopes.evaluate(known, len(x))
         return -inverses(slopes[:, :n, :n]) @ slopes[:, :n, n : 2 * n]
+
+    def rounding(self, x: Array, u: Array, parameters: Rows) -> Array:
+        """About how far rounding moves ẋ, as rows × states."""
+        known = self._known(x, u, parameters)
+        inverse = np.abs(inverses(self._system.evaluate(known, len(x))[..., :-1]))
+        return (
+            EPS * np.nan_to_num(inverse @ self._rounding.evaluate(known, len(x)), posinf=0)[..., 0]
+        )
 
     def initial(self, parameters: Rows) -> dict[str, Array]:
         """The rows of each state that has a formula for its value at the start of a log."""
