@@ -23,6 +23,7 @@ import embedded  # noqa: E402
 import kernels  # noqa: E402
 import proofs  # noqa: E402
 import quality  # noqa: E402
+import rates  # noqa: E402
 import release  # noqa: E402
 import requirements  # noqa: E402
 import scaling  # noqa: E402
@@ -50,6 +51,9 @@ def main() -> None:
         "proofs-equations": proofs.equations,
         "proofs-growth": proofs.growth,
         "proofs-lmi": proofs.against_lmi,
+        "rates": rates.rows,
+        "rates-sdp": rates.against_clarabel,
+        "rates-random": rates.random_models,
         "compiled": compiled.rows,
         "reproduce": compiled.reproduce,
         "kernels": kernels.rows,

@@ -19,7 +19,7 @@ def test_a_design_is_saved_verified_drawn_and_used_again(run):
     outcome = run(line, bicycle := str(ROOT / "examples" / "bicycle.toml"))
     assert (outcome.status, outcome.out[:7]) == (0, "Proved:")
     assert "cover the range" in run("verify proof.json").out
-    assert Path("page.html").read_text("utf-8").count("<img") == 3
+    assert Path("page.html").read_text("utf-8").count("<img") == 4
     for saved in "proof.json", "K.mat":
         assert run(f"prove --gain {saved}", bicycle).out.splitlines()[0] in outcome.out
     assert "stabilises 20 of 20" in run("validate --gain proof.json --samples 20", bicycle).out
@@ -158,3 +158,29 @@ def test_a_grid_of_plants_is_told_what_a_proof_needs(run):
     scipy.io.savemat("grid.mat", plants)
     assert "pass --between" in run("prove grid.mat").err
     assert "'task 1' and 'task 3' are both at 2" in run("prove grid.mat --between V").err
+
+
+SEESAW = 'A = [[0, "1.6*(1 - p)"], ["1.6*p", 0]]\nB = [0, 1]\nQ = 1\nR = 1\n[ranges]\np = [0, 1]\n'
+
+
+@pytest.mark.parametrize(("rate", "verdict"), [("p=0.2", "proved"), ("p=inf", "refuted")])
+def test_a_rate_decides_the_status_and_the_header(run, rate, verdict):
+    Path("seesaw.toml").write_text(SEESAW)
+    outcome = run(
+        f"prove seesaw.toml --gain 0,0 --max-rate {rate} --json --out a.json --save-gain K.h"
+    )
+    found, proved = json.loads(outcome.out), verdict == "proved"
+    assert (outcome.status, found["verdict"]) == (int(not proved), verdict)
+    assert found["rates_proved"] == ({"p": 0.2} if proved else None)
+    assert (found["rates_refuted"] is None) == Path("K.h").exists() == proved
+    assert run("verify a.json").status == 0
+
+
+@pytest.mark.parametrize(
+    ("rate", "message"), [("p=fast", "must be like"), ("p,p=1", "twice"), ("2", "no parameter")]
+)
+def test_a_bad_rate_is_refused(run, rate, message):
+    Path("seesaw.toml").write_text(SEESAW)
+    outcome = run(f"prove seesaw.toml --max-rate {rate}")
+    assert outcome.status == 2
+    assert message in outcome.err

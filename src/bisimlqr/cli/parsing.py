@@ -43,3 +43,19 @@ def parse_matrix(option: str, text: str) -> Array:
             f'{option} must be numbers such as 0.1 or 10,1 or "2 1; 1 2", not {quote(text)}.'
         ) from None
     return real_array(option, values[0] if len(values) == 1 else values)
+
+
+def parse_rates(texts: Sequence[str]) -> dict[str, float | None]:
+    """Each NAME=RATE of --max-rate, and None for a NAME alone."""
+    rates: dict[str, float | None] = {}
+    for item in (item for text in texts for item in text.split(",")):
+        name, sign, rate = (part.strip() for part in item.partition("="))
+        if name in rates:
+            raise InvalidOptionError(f"--max-rate names {quote(name)} twice.")
+        try:
+            rates[name] = float(rate) if sign else None
+        except ValueError:
+            raise InvalidOptionError(
+                f"--max-rate must be like v, v=2 or v=2,load=inf, not {quote(item)}."
+            ) from None
+    return rates

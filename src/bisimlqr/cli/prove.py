@@ -1,12 +1,15 @@
 """``bisimlqr prove``."""
 
+from typing import Annotated
+
 import attrs
+from cyclopts import Parameter
 
 from bisimlqr._support.text import quote
 from bisimlqr.cli.console import progress_bar, say, show, show_json
 from bisimlqr.cli.gains import OptionalGain, given_gain, model_and_gain, one_gain
 from bisimlqr.cli.outputs import Float, Json, Output, check_outputs, gain_dtype, write_page, writing
-from bisimlqr.cli.parsing import OptionalWhole, Whole
+from bisimlqr.cli.parsing import OptionalWhole, Whole, parse_rates
 from bisimlqr.cli.reading import Reading, limits_in, stating_time_base
 from bisimlqr.cli.shaping import Shaping, values_of
 from bisimlqr.cli.workers import Workers
@@ -31,6 +34,7 @@ def prove(
     optimizer: str | None = None,
     initial_gain: OptionalGain = None,
     starts: OptionalWhole = None,
+    max_rate: Annotated[list[str] | None, Parameter(consume_multiple=False)] = None,
     max_boxes: Whole = 100_000,
     json: Json = False,
     out: Output = None,
@@ -64,6 +68,9 @@ def prove(
         Start the design from this K, in the same forms as --gain.
     starts
         Keep the best design of so many starts.
+    max_rate
+        Prove stability while parameters change by at most so much per unit of time, as v=2 or
+        v=2,load=inf. For a name alone, find how fast it may change.
     max_boxes
         The limit on the work for each figure.
     json
@@ -75,7 +82,7 @@ def prove(
     save_gain
         Save K as .mat, .json, .npy or .csv, or as a C header (.h).
     """
-    dtype = gain_dtype(save_gain, single)
+    dtype, rates = gain_dtype(save_gain, single), parse_rates(max_rate or [])
     design = {"--optimizer": optimizer, "--initial-gain": initial_gain, "--starts": starts}
     for option, value in design.items():
         if gain is not None and value is not None:
@@ -116,6 +123,7 @@ def prove(
             starts=starts,
             tolerance=tolerance,
             optimizer=optimizer or "newton",
+            rates=rates,
             max_boxes=max_boxes,
             executor=executor,
             progress=progress,

@@ -46,6 +46,7 @@ class Origin(NamedTuple):
     one_dt: bool = True
     tasks: Stacks | None = None  # which a gain file does not hold
     tables: Tables = Tables()  # any that are not to be found from `tasks`
+    rates: dict[str, float] | None = None  # at which a proof lets the parameters change
 
 
 @final

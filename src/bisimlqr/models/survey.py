@@ -1,8 +1,14 @@
 """Plants that stand for a model's whole range: its corners, and an even spread inside it."""
 
-import numpy as np
+from collections.abc import Mapping
 
-from bisimlqr._support.arrays import Array
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bisimlqr._support.arrays import Array, Index
+from bisimlqr._support.matrices import real_array
+from bisimlqr._support.text import quote
+from bisimlqr.errors import InvalidOptionError
 from bisimlqr.models.base import TaskModel, checked_ranges, values_text
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -25,6 +31,31 @@ def survey_plants(model: TaskModel) -> TaskSet:
         "nothing of those in between, which prove covers."
     )
     return TaskSet(tasks, notes=[note])
+
+
+def plants_along(
+    model: TaskModel, path: Mapping[str, ArrayLike], steps: int
+) -> tuple[TaskSet, Index]:
+    """The distinct plants of a path, which repeats if it is short, and that of each step."""
+    fixed = {name: low for name, (low, high) in checked_ranges(model.ranges).items() if low == high}
+    columns = {
+        name: real_array(f"The path of {quote(str(name))}", one)
+        for name, one in {**fixed, **path}.items()
+    }
+    lengths = {one.size for one in columns.values()} - {1}
+    if (
+        not columns
+        or len(lengths) > 1
+        or 0 in lengths
+        or any(one.ndim > 1 for one in columns.values())
+    ):
+        raise InvalidOptionError(
+            "A path must give each parameter one number, or lists of one length."
+        )
+    table = np.column_stack([np.resize(one, steps) for one in columns.values()])
+    points, rows = np.unique(table, axis=0, return_inverse=True)
+    each = (dict(zip(columns, point, strict=True)) for point in points.tolist())
+    return TaskSet(model.task(values, name=values_text(values)) for values in each), rows.ravel()
 
 
 def spread_points(n_parameters: int, count: int) -> Array:

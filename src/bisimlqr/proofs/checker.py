@@ -52,7 +52,12 @@ class Checker:
     @np.errstate(all="ignore")
     def estimates(self, claim: Claim, points: Array) -> Array:
         """The figure at these points. It guides searches and pictures, and decides nothing."""
-        return claim.estimates(_feedback(self.family, self.K, points, _no_slopes(points), 0))
+        return claim.estimates(self.at_points(points))
+
+    @np.errstate(all="ignore")
+    def at_points(self, points: Array) -> Feedback:
+        """The loops of single plants."""
+        return enclose_loops(self.family, self.K, points, _no_slopes(points), 0)
 
     @np.errstate(all="ignore")
     def scales(self, claim: Claim, points: Array) -> Array | None:
@@ -60,8 +65,7 @@ class Checker:
         if claim is not MARGIN or self.family.middle._layout.n_actuators == 1:
             return None
         parts = (points[part] for part in chunks(len(points), 2**16 // self.family.middle.A.size))
-        at = (_feedback(self.family, self.K, some, _no_slopes(some), 0) for some in parts)
-        return np.concatenate([MARGIN.scales(feedback) for feedback in at])
+        return np.concatenate([MARGIN.scales(self.at_points(some)) for some in parts])
 
     def on_boxes(
         self,
@@ -133,7 +137,7 @@ class Checker:
 @np.errstate(all="ignore")
 def _attempt(family: Family, K: Array, order: int, claim: Claim, piece: _Boxes) -> Attempt:
     def check(some: _Boxes, *, wide: bool) -> Attempt:
-        feedback = _feedback(family, K, some.centres, some.slopes, order)
+        feedback = enclose_loops(family, K, some.centres, some.slopes, order)
         return claim.attempt(feedback._replace(scales=some.scales), some.levels, wide=wide)
 
     # The plain units come first, since saved proofs rely on them.
@@ -148,7 +152,7 @@ def _attempt(family: Family, K: Array, order: int, claim: Claim, piece: _Boxes) 
     return found
 
 
-def _feedback(family: Family, K: Array, centres: Array, slopes: Array, order: int) -> Feedback:
+def enclose_loops(family: Family, K: Array, centres: Array, slopes: Array, order: int) -> Feedback:
     """The loops, with an F that has all terms for every box, even if it depends on nothing."""
     feedback = family.feedback(K, boxes.affine(family.ranges, centres, slopes, order))
     basis = monomials(len(slopes), order)

@@ -74,7 +74,7 @@ class Cost(Claim):
         return float(loop.costs[0])
 
     def estimates(self, feedback: Feedback) -> Array:
-        F, W, sigma0 = _loop_at_middles(feedback.loop)
+        F, W, sigma0 = loop_at_middles(feedback.loop)
         return _costs(feedback.loop, gramian(F, sigma0), W)
 
     def attempt(self, feedback: Feedback, levels: Array, *, wide: bool) -> Attempt:
@@ -139,7 +139,7 @@ class Margin(Claim):
 
     def attempt(self, feedback: Feedback, levels: Array, *, wide: bool) -> Attempt:
         system = dissipation.margin_system(feedback, levels)
-        F, B, Q, _, R = middles = Middles.of(system, _loop_at_middles(feedback.loop)[0])
+        F, B, Q, _, R = middles = Middles.of(system, loop_at_middles(feedback.loop)[0])
         driven = B / R.diagonal(axis1=1, axis2=2)[:, None] @ B.mT
         # `driven` makes the weight on v about 1, whether or not v moves anything.
         spread, faint = _spread(F, -Q, candidates.resonant_spread(F, driven), wide, least_cost=1)
@@ -179,7 +179,7 @@ class Ratio(Claim):
             return np.inf
 
     def estimates(self, feedback: Feedback) -> Array:
-        F, W, sigma0 = _loop_at_middles(feedback.loop)
+        F, W, sigma0 = loop_at_middles(feedback.loop)
         T, inverse = cholesky_factors(candidates.definite_spread(F, W, sigma := gramian(F, sigma0)))
         middles = Middles.of(dissipation.cost_system(feedback), F).in_coordinates(T, inverse)
         optimal = inner(candidates.riccati(middles).P, inverse @ sigma0 @ inverse.mT)
@@ -187,7 +187,7 @@ class Ratio(Claim):
 
     def attempt(self, feedback: Feedback, levels: Array, *, wide: bool) -> Attempt:
         ceiling, errors, middle, (T, guess), faint = _ceiling(feedback.loop, wide)
-        F, _, sigma0 = _loop_at_middles(feedback.loop)
+        F, _, sigma0 = loop_at_middles(feedback.loop)
         system = dissipation.cost_system(feedback)
         middles = Middles.of(system, F)
         near, sigma0 = middles.in_coordinates(T, guess), guess @ sigma0 @ guess.mT
@@ -223,7 +223,7 @@ def sees_every_state(tasks: TaskSet) -> bool:
     return bool(np.linalg.matrix_rank(C) == tasks.n_states)
 
 
-def _loop_at_middles(loop: Loop) -> tuple[Array, Array, Array]:
+def loop_at_middles(loop: Loop) -> tuple[Array, Array, Array]:
     """F, W and Σ₀ at the middles, with NaN for an F that is unstable."""
     F = loop.F.terms[0]
     W, sigma0 = (np.nan_to_num(symmetric(at_middles(X, len(F)))) for X in (loop.W, loop.sigma0))
@@ -232,7 +232,7 @@ def _loop_at_middles(loop: Loop) -> tuple[Array, Array, Array]:
 
 def _cut_at_middles(feedback: Feedback) -> tuple[CutLoops, Mask]:
     """The loops at those middles where they are stable, and which those are."""
-    F = _loop_at_middles(feedback.loop)[0]
+    F = loop_at_middles(feedback.loop)[0]
     B, G = (at_middles(X, len(F)) for X in (feedback.cut_B, feedback.cut_G))
     known = finite(F) & finite(B) & finite(G)
     return CutLoops(F[known], B[known], G[known], logs(poles(F[known]))), known
@@ -254,7 +254,7 @@ def _costs(loop: Loop, sigma: Array, W: Array) -> Array:
 
 def _ceiling(loop: Loop, wide: bool) -> tuple[Taylor, Array, Array, tuple[Array, Array], Mask]:
     """What `check.cost_ceiling` gives; the costs at the middles; T and T⁻¹ for Σ ≈ I; `faint`."""
-    F, W, sigma0 = _loop_at_middles(loop)
+    F, W, sigma0 = loop_at_middles(loop)
     sigma = gramian(F, sigma0)
     spread, faint = _spread(F, W, sigma, wide)
     coordinates = cholesky_factors(spread)

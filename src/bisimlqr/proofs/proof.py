@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Literal, NamedTuple, final
+from typing import NamedTuple, final
 
 import attrs
 import numpy as np
@@ -33,8 +33,12 @@ from bisimlqr.models.equation_model import EquationModel
 from bisimlqr.models.formula_model import SymbolicModel
 from bisimlqr.models.survey import survey_plants
 from bisimlqr.plants.stacks import common_step
+from bisimlqr.proofs.checker import Checker
 from bisimlqr.proofs.claims import COST, MARGIN, RATIO, WEIGHTED_MARGIN, Claim
 from bisimlqr.proofs.family import Family
+from bisimlqr.proofs.paths import rates_of
+from bisimlqr.proofs.rate_wording import rate_lines
+from bisimlqr.proofs.rates import RateEvidence, Verdict
 from bisimlqr.proofs.required import claim_for, refutes, required_levels, unreachable_inputs
 from bisimlqr.requirements.base import requirements_of
 from bisimlqr.requirements.wording import demand, failures
@@ -74,10 +78,6 @@ class RangeProof:
 
     Attributes
     ----------
-    verdict : str
-        ``"proved"``: every plant is stable and meets any required margin and time constant, and
-        `cost_bound` is within `tolerance` of `worst_cost`. ``"refuted"``: the plant at
-        `worst_parameters` is unstable, or fails a requirement. ``"undecided"``: neither was shown.
     gain : ndarray
     cost_bound : float
         No plant costs more, whatever the verdict. It is finite just if stability is proved.
@@ -96,7 +96,7 @@ class RangeProof:
     ('proved', {'a': 1.2})
     """
 
-    verdict: Literal["proved", "refuted", "undecided"]
+    _verdict: Verdict  # for constant parameters
     gain: Array = attrs.field(converter=read_only)
     cost_bound: float
     worst_cost: float
@@ -105,9 +105,40 @@ class RangeProof:
     notes: tuple[str, ...]
     _cover: Cover
     _evidence: Mapping[Claim, Evidence] = attrs.field(factory=dict)
+    _rates: RateEvidence | None = None
     _obstacle: str = ""  # why more boxes would not decide it
     _misstated: tuple[str, ...] = ()  # keys of its file that do not follow from the rest
     _missing_requirements: tuple[str, ...] = ()  # which its file names, but are not installed
+
+    @property
+    def verdict(self) -> Verdict:
+        """Whether the gain is ``"proved"`` or ``"refuted"``, or else ``"undecided"``.
+
+        Proved: every plant is stable and meets the requirements, `cost_bound` is within `tolerance`
+        of `worst_cost`, and any rates are proved. Refuted: the plant at `worst_parameters` is
+        unstable or fails a requirement, or `unstable_path` keeps within the given rates.
+        """
+        moving = self._rates.verdict(self._cover.family) if self._rates else "proved"
+        return min(self._verdict, moving, key=("refuted", "undecided", "proved").index)
+
+    @property
+    def rates_proved(self) -> dict[str, float] | None:
+        """The loop is stable while these parameters change at most so fast, and no others do."""
+        return dict(found.rates) if self._rates and (found := self._rates.certificate) else None
+
+    @property
+    def rates_refuted(self) -> dict[str, float] | None:
+        """The highest rate of each of those parameters along `unstable_path`."""
+        if not (self._rates and self._rates.path):
+            return None
+        rates = rates_of(self._cover.family, self._rates.path)
+        return {name: rates[name] for name in self._rates.asked}
+
+    @property
+    def unstable_path(self) -> dict[str, Array] | None:
+        """Each parameter's value in each step of a period, over which the loop grows."""
+        path = self._rates.path if self._rates else None
+        return path and {name: values.copy() for name, values in path.items()}
 
     @property
     def model(self) -> TaskModel:
@@ -117,7 +148,8 @@ class RangeProof:
     @property
     def controller(self) -> Controller:
         """The gain with its wiring. Any feedforward is made for the whole range."""
-        return survey_plants(self.model).controller(self.gain)
+        controller = survey_plants(self.model).controller(self.gain)
+        return attrs.evolve(controller, origin=controller._origin._replace(rates=self.rates_proved))
 
     @property
     def phase_margin_bound(self) -> float | None:
@@ -200,7 +232,7 @@ def loop_of(proof: RangeProof, parameters: Mapping[str, float]) -> Evaluation:
 def outdated_refutation(proof: RangeProof) -> str | None:
     """A sentence for a saved refutation that holds for D = √diag R, but not for the best D."""
     evidence = evidence_of(proof).get(MARGIN)
-    if proof.verdict != "refuted" or evidence is None or evidence.scales is not None:
+    if proof._verdict != "refuted" or evidence is None or evidence.scales is not None:
         return None
     loop = loop_of(proof, proof.worst_parameters)
     level = required_levels(proof._cover.family).get(MARGIN, np.inf)
@@ -214,10 +246,21 @@ def outdated_refutation(proof: RangeProof) -> str | None:
 
 def verdict_lines(proof: RangeProof) -> list[str]:
     """The verdict in a sentence, and then what else a reader needs to act on it."""
+    first, *rest = _constant_lines(proof)
+    if proof._verdict == "refuted":
+        return [first, *rest]
+    moving = rate_lines(Checker(proof._cover.family, proof.gain), proof._rates)
+    if proof.verdict == proof._verdict:
+        return [first, *rest, *moving]
+    return [*moving, f"For constant parameters it is {first[0].lower()}{first[1:]}", *rest]
+
+
+def _constant_lines(proof: RangeProof) -> list[str]:
+    """The same for constant parameters."""
     cover, every = proof._cover, "every plant in the range"
     if isinstance(cover.family.source, Between):
         every = f"every interpolated plant between the {len(cover.family.source.tasks):,} tasks"
-    if proof.verdict == "refuted":
+    if proof._verdict == "refuted":
         loop = loop_of(proof, proof.worst_parameters)
         if outdated := outdated_refutation(proof):
             return [f"Saved as refuted. {outdated}"]
@@ -234,7 +277,7 @@ def verdict_lines(proof: RangeProof) -> list[str]:
         ]
     holds = f"{every} {_properties(proof)}"
     remarks = _requirement_lines(proof)
-    if proof.verdict == "proved":
+    if proof._verdict == "proved":
         return [f"Proved: {holds}.", *remarks]
     if not proof.unproved_ranges:
         return [f"Undecided: {holds}, but a requirement is not proved.", *remarks]
@@ -293,7 +336,7 @@ def _properties(proof: RangeProof) -> str:
 
 def figure_table(proof: RangeProof) -> Table | None:
     """Each figure's bound beside the worst plant found. A refutation has no such figures."""
-    if proof.verdict == "refuted":
+    if proof._verdict == "refuted":
         return None
     figures = {
         MARGIN: (
@@ -323,13 +366,13 @@ def range_table(proof: RangeProof) -> Table:
     """Each parameter's range, the worst plant for each figure, and where a proof is missing."""
     titles = {MARGIN: "least margin at", RATIO: "highest loss at", COST: "highest cost at"}
     evidence, ranges = evidence_of(proof), proof.model.ranges
-    if proof.verdict == "refuted":
+    if proof._verdict == "refuted":
         titles = {COST: "worst plant"}
     columns = [("from", [a for a, _ in ranges.values()]), ("to", [b for _, b in ranges.values()])]
     for claim, title in titles.items():
         if claim in evidence:
             columns.append((title, [evidence[claim].parameters[name] for name in ranges]))
-    if proof.verdict == "undecided" and (rest := proof.unproved_ranges):
+    if proof._verdict == "undecided" and (rest := proof.unproved_ranges):
         columns += zip(("unproved from", "to"), np.transpose([*rest.values()]), strict=True)
     return Table(
         ["parameter", *(title for title, _ in columns)],
@@ -356,7 +399,7 @@ def review_proof(proof: RangeProof) -> Review:
     family = proof._cover.family
     source, cautions = family.source, list[str]()
     notes = [*reading_notes(family), *law_notes(family.middle)]
-    if proof.verdict != "refuted":
+    if proof._verdict != "refuted":
         if proof.worst_phase_margin is not None:
             cautions = fragility_warnings(proof.worst_phase_margin, "the worst plant")
         loops = evaluate_unchecked(tasks := survey_plants(proof.model), proof.gain)

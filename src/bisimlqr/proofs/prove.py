@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from concurrent.futures import Executor
-from typing import Literal
 
 import attrs
 import numpy as np
@@ -27,6 +26,7 @@ from bisimlqr.proofs.claims import COST, MARGIN, RATIO, Claim, sees_every_state
 from bisimlqr.proofs.design import Design
 from bisimlqr.proofs.family import family_of
 from bisimlqr.proofs.proof import Cover, Evidence, RangeProof
+from bisimlqr.proofs.rates import Rates, Verdict, checked_rates, prove_rates
 from bisimlqr.proofs.refinement import Goal, Refinement, refine_boxes
 from bisimlqr.proofs.required import (
     find_extreme_inputs,
@@ -55,6 +55,7 @@ def prove(
     initial_gain: ArrayLike | Controller | None = None,
     starts: int | None = None,
     ranges: Ranges | None = None,
+    rates: Rates | None = None,
     max_boxes: int = 100_000,
     executor: Executor | None = None,
     progress: Progress | None = None,
@@ -78,6 +79,10 @@ def prove(
         For the design, as in `optimize`.
     ranges : mapping of str to (low, high), optional
         Replaces the model's own range for each parameter named.
+    rates : mapping of str to float or None, optional
+        Also prove stability while these parameters change by at most so much per unit of time, or
+        per step if there is no dt. ``inf`` allows jumps. For None, find the highest rate that can
+        be proved and the lowest that can be refuted. A design does not aim at the rates.
     max_boxes : int
         The limit on the work for each figure. At it the cost makes the verdict ``"undecided"``, and
         the margin or the loss is given looser or left out, with a note.
@@ -117,13 +122,21 @@ def prove(
     goal = Goal(check_number("tolerance", tolerance), check_count("max_boxes", max_boxes))
     p = len(boxes.varying(family.ranges))
     order = 5 if p <= 3 else 3 if p <= 8 else 2
+    asked = None if rates is None else checked_rates(family, rates)
+
+    def with_rates(proof: RangeProof) -> RangeProof:
+        if not asked or proof.verdict == "refuted":
+            return proof
+        checker = Checker(family, proof.gain, order, executor, progress)
+        return attrs.evolve(proof, rates=prove_rates(checker, asked, goal.max_boxes))
+
     if gain is not None:
         if initial_gain is not None or starts is not None:
             raise InvalidOptionError(
                 "A gain is proved as it is, so initial_gain and starts have no effect."
             )
         K = checked_gain(family.middle, gain)
-        return _prove_gain(Checker(family, K, order, executor, progress), goal)[0]
+        return with_rates(_prove_gain(Checker(family, K, order, executor, progress), goal)[0])
     start = None if initial_gain is None else checked_gain(family.middle, initial_gain)
     design = Design(family, optimizer, start, starts, progress)
     for _ in range(_REDESIGNS):
@@ -135,7 +148,7 @@ def prove(
         design.counterexamples.append(worst)
     end = "" if run.status is Status.CONVERGED else ", which did not converge"
     note = f"The gain was designed for the range by {run.optimizer}{end}."
-    return attrs.evolve(proof, notes=(*proof.notes, note))
+    return with_rates(attrs.evolve(proof, notes=(*proof.notes, note)))
 
 
 def _prove_gain(checker: Checker, goal: Goal) -> tuple[RangeProof, Array]:
@@ -184,7 +197,7 @@ def _prove_gain(checker: Checker, goal: Goal) -> tuple[RangeProof, Array]:
 
     cost = found.pop(COST)
     worst, bound = cost.worst, float(cost.bounds.max())
-    verdict: Literal["proved", "refuted", "undecided"] = "undecided"
+    verdict: Verdict = "undecided"
     if refuting is not None:
         worst = Worst(refuting, checker.figure(COST, refuting))
         verdict, bound, notes = "refuted", np.inf, []

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bisimlqr._support.arrays import Array
 from bisimlqr._support.progress import shows_progress
 from bisimlqr._support.tables import Table
 from bisimlqr._support.text import shorten
@@ -54,9 +55,11 @@ from bisimlqr.report.margins import plot_margins
 from bisimlqr.report.poles import plot_poles
 from bisimlqr.report.proofs import figures_of, plot_range
 from bisimlqr.report.responses import costliest_disturbance, plot_responses, usual_signals
+from bisimlqr.report.schedules import plot_schedule, plot_unstable_path
 from bisimlqr.report.steps import plot_steps
 from bisimlqr.report.subject import Result, Subject, subject_of
 from bisimlqr.report.templates import render_template
+from bisimlqr.tasks.task_set import TaskSet
 
 _MOST_ROWS = 20  # in sight; the others unfold
 _MOST_GAIN_ENTRIES = 2000
@@ -105,6 +108,8 @@ def _of_proof(proof: RangeProof) -> str:
         "law": law_text(one),
         "labelled": gain_rows(one, proof.gain),
         "dynamics": dynamics_context(one, proof.gain[None], proof),
+        "schedule": _schedule_picture(one, proof.gain),
+        "path": proof.unstable_path and embed_figure(plot_unstable_path, proof),
     }
     return render_template("proof.html", context)
 
@@ -196,8 +201,15 @@ def _gains(result: Result, subject: Subject, names: list[str]) -> dict[str, Any]
         "law": law_text(tasks),
         "gains": [gain_rows(tasks, K) for K in gains] if gains.size <= _MOST_GAIN_ENTRIES else [],
         "dynamics": dynamics_context(tasks, gains, result),
+        "schedule": _schedule_picture(tasks, gains[0]),
         "groups": members_of(labels, names) if len(gains) > 1 else [],
     }
+
+
+def _schedule_picture(tasks: TaskSet, K: Array) -> str | None:
+    return (
+        embed_figure(plot_schedule, tasks.controller(K)) if tasks._structure.n_terms > 1 else None
+    )
 
 
 def _theory(analysis: Analysis) -> dict[str, Any]:

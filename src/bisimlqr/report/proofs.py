@@ -109,5 +109,5 @@ def _draw_verdict(ax: Axes, proof: RangeProof, claim: Claim, name: str, unstable
         ax.axhline(
             float(_to_plot_units(claim, bound)), color=INK, linestyle="--", label="proved bound"
         )
-    if claim is COST and proof.verdict == "undecided" and (rest := proof.unproved_ranges):
+    if claim is COST and proof._verdict == "undecided" and (rest := proof.unproved_ranges):
         ax.axvspan(*rest[name], color="#fdeee6", zorder=0, label="not all proved")

@@ -21,31 +21,35 @@ from bisimlqr.controller.feedforward import operating_values
 from bisimlqr.controller.gains import checked_gain, one_or_each
 from bisimlqr.controller.steady_states import steady_states
 from bisimlqr.errors import BisimLQRWarning, InvalidOptionError
+from bisimlqr.models.base import TaskModel, resolve_model_gain
+from bisimlqr.models.survey import plants_along, survey_plants
 from bisimlqr.plants.lifting import at_plant_inputs
 from bisimlqr.plants.stacks import state_gain
 from bisimlqr.plants.systems import control_system
 from bisimlqr.plants.task import Task
 from bisimlqr.responses.closed_loops import ClosedLoops
 from bisimlqr.structure.signals import mended_names
-from bisimlqr.tasks.matching import bare_gain, controller_on, resolve_gain
+from bisimlqr.tasks.matching import bare_gain, controller_on, resolve_gain, with_tables_of
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def simulate(
-    tasks: Tasks,
+    tasks: Tasks | TaskModel,
     gain: Gain,
     x0: ArrayLike,
     steps: int,
     *,
     set_points: ArrayLike | None = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
     rng: Seed = None,
 ) -> tuple[Array, Array]:
     """Run every closed loop from `x0`, under the law of `Controller.start` with any saturation.
 
     Parameters
     ----------
-    tasks : TaskSet or list of Task
+    tasks : TaskSet, list of Task, or TaskModel
+        A model needs `parameters`, and gives one loop.
     gain : array_like, Controller or Partition
         It need not stabilise.
     x0 : array_like
@@ -55,6 +59,9 @@ def simulate(
     set_points : array_like, optional
         One for each tracked signal, or such a row for each step. The default is the operating
         value, or 0. With operating points, x0, the set points and the results are absolute.
+    parameters : mapping of str to array_like, optional
+        The path of a model's parameters: for each, one value or one for each step. A shorter path
+        repeats, such as `RangeProof.unstable_path`.
     rng : int or numpy.random.Generator, optional
         With one, the sensors have their noise, and each step adds noise with the covariance
         `sigma0` to the state; times dt, where the cost is an integral.
@@ -75,6 +82,10 @@ def simulate(
     >>> states[0, :, 0]
     array([8., 4., 2., 1.])
     """
+    if isinstance(tasks, TaskModel) or parameters is not None:
+        return _simulate_path(
+            tasks, gain, x0, check_count("steps", steps), set_points, parameters, rng
+        )
     tasks, controller = controller_on(as_task_set(tasks), gain)
     loops, x = ClosedLoops.of(tasks, controller), starts(tasks, x0)
     r = checked_set_points(tasks, set_points, check_count("steps", steps))
@@ -97,6 +108,41 @@ def simulate(
         inputs[:, t], x = loops.step(x, r[t], on_sensors)
         x[:, : tasks.n_states] += on_state
     return states, inputs
+
+
+def _simulate_path(
+    model: Any,
+    gain: Gain,
+    x0: ArrayLike,
+    steps: int,
+    set_points: ArrayLike | None,
+    parameters: Any,
+    rng: Seed,
+) -> tuple[Array, Array]:
+    """`simulate` for one loop, whose plant and scheduled gain change from step to step."""
+    if not (isinstance(model, TaskModel) and isinstance(parameters, Mapping)):
+        raise InvalidOptionError(
+            'A path needs a model in place of the tasks, and parameters such as {"v": [1, 2]}.'
+        )
+    shaped, numbers = resolve_model_gain(model, gain)
+    # The feedforward is that for the whole range, as in a proof's header.
+    controller = with_tables_of(gain, survey_plants(shaped).controller(numbers))
+    tasks, rows = plants_along(shaped, parameters, steps)
+    tasks, controller = controller_on(tasks, controller)
+    loops, r = ClosedLoops.of(tasks, controller), checked_set_points(tasks, set_points, steps)
+    if set_points is None:
+        r = operating_set_points(tasks)[rows]
+    for warning in beyond_limits(tasks[rows[-1:]], r[-1]):
+        warnings.warn(warning, BisimLQRWarning, stacklevel=4)
+    x = np.pad(starts(tasks[rows[:1]], x0), ((0, 0), (0, loops.law.n_extras)))
+    states, inputs, noise = [], [], None if rng is None else generator(rng)
+    for t, row in enumerate(rows[:, None]):
+        on_state, on_sensors = next(_noises(tasks[row], noise)) if noise else (0.0, 0.0)
+        states.append(x[:, : tasks.n_states])
+        u, x = loops.select(row).step(x, r[t], on_sensors)
+        inputs.append(u)
+        x[:, : tasks.n_states] += on_state
+    return np.stack(states, axis=1), np.stack(inputs, axis=1)
 
 
 def _noises(tasks: TaskSet, rng: np.random.Generator) -> Iterator[tuple[Any, Any]]:

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 import attrs
 import numpy as np
 
-from bisimlqr._support.arrays import Array
+from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.text import quote
 from bisimlqr.errors import FileFormatError
 
@@ -50,6 +50,13 @@ class Fields:
         if np.isnan(array).any() or (array.shape != shape and (lists or shape[0])):
             raise self.refusal(key, f"must hold {' x '.join(map(str, shape))} numbers")
         return array.reshape(shape)
+
+    def boxes(self, n_sides: int) -> Index:
+        """The key "boxes". A side that is no whole number becomes 0, for `verify` to find."""
+        given = self.array("boxes", len(self.get("boxes", list)), n_sides)
+        return np.where((given == given.round()) & (np.abs(given) < 2**53), given, 0).astype(
+            np.intp
+        )
 
     def optional_array(self, key: str, *shape: int) -> Array | None:
         """An array that may be null or missing."""

@@ -24,7 +24,7 @@ from bisimlqr.controller.feedforward import tracked_sensors
 from bisimlqr.controller.gains import members_of
 from bisimlqr.controller.holding import DEPENDENT, hold_gains, row_scales
 from bisimlqr.controller.law import delta_form, position_sensors, steady_signals, weights_of
-from bisimlqr.files.results.header_checks import checked_remarks, single_precision
+from bisimlqr.files.results.header_checks import checked_remarks, rate_remark, single_precision
 from bisimlqr.structure.structure import Signal
 from bisimlqr.structure.wiring import wiring_of
 
@@ -61,6 +61,7 @@ def header(controller: Controller, stem: str, *, single: bool = False) -> str:
         single=single,
         warnings=warnings,
         margin=margin,
+        rate_remark=rate_remark(controller, single=single),
         law=law_of(controller),
         period=f"every {dt!r} units of time" if dt else "in each step",
         dt=dt,

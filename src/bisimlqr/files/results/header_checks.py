@@ -19,6 +19,7 @@ from bisimlqr.controller.gains import Groups
 from bisimlqr.controller.law import delta_form
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.plants.lifting import relifted
+from bisimlqr.proofs.rate_wording import rate_text
 from bisimlqr.requirements.base import violations
 from bisimlqr.requirements.wording import failures
 from bisimlqr.structure.structure import Signal
@@ -58,6 +59,17 @@ def checked_remarks(controller: Controller, *, single: bool) -> tuple[str, list[
     )
     review = review_loops(exact._loops, found.disk_margins, controller)
     return sentence, [*filter(None, [review.failure]), *review.warnings, *own]
+
+
+def rate_remark(controller: Controller, *, single: bool) -> str:
+    """The header's sentence on moving parameters; empty if it has no schedule and no such proof."""
+    if rates := controller._origin.rates:
+        return (
+            f"Its linear loop is proved stable while {rate_text(rates, controller.dt)}, if no "
+            f"other parameter changes.{' That proof is for the unrounded gain.' if single else ''}"
+        )
+    none = "No rate of change of the values is proved: see bisimlqr prove --max-rate."
+    return none if controller._structure.n_terms > 1 else ""
 
 
 def _own_warnings(controller: Controller) -> list[str]:

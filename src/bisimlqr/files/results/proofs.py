@@ -28,6 +28,7 @@ from bisimlqr.files.results.documents import (
 from bisimlqr.files.results.exports import described
 from bisimlqr.files.results.fields import Fields
 from bisimlqr.files.results.gains import controller_in
+from bisimlqr.files.results.rates import by_name, rate_entries, rates_from
 from bisimlqr.models.base import TaskModel, shaped_model
 from bisimlqr.models.between import Between, between
 from bisimlqr.models.equation_model import EquationModel
@@ -42,6 +43,7 @@ from bisimlqr.tasks.requiring import is_requirement
 from bisimlqr.tasks.task_set import TaskSet
 
 _FIGURES = ("phase_margin_bound", "worst_phase_margin", "ratio_bound", "worst_ratio")
+_RATES = ("rates_proved", "rates_refuted")
 _NUMBERS = ("cost_bound", "worst_cost", "tolerance")
 
 
@@ -76,6 +78,8 @@ def save_proof(proof: RangeProof, path: PathLike) -> None:
         | ({} if one.scales is None else {"scales": numbers(one.scales)})
         for claim, one in proof._evidence.items()
     }
+    if proof._rates:
+        evidence["rates"] = {"verdict_if_constant": proof._verdict, **rate_entries(proof._rates)}
     write_document(findings | evidence, path, family.middle)
 
 
@@ -86,13 +90,14 @@ def summarize_proof(proof: RangeProof) -> dict[str, Any]:
     figures = ("gain", *_NUMBERS, "proved_share", "n_boxes", *_FIGURES)
     has_scales = any(evidence.scales is not None for evidence in proof._evidence.values())
     # Readers of format 3 would give the plants as long a delay as the controller remembers.
-    is_new = has_scales or one._delays is not None
+    is_new = proof._rates is not None or has_scales or one._delays is not None
     is_new |= isinstance(proof._cover.family.source, EquationModel)
     return {
         "format_version": max(4 if is_new else 2, version_of(fleet_record(one, finished=True))),
         "kind": "proof",
         "verdict": proof.verdict,
         **{key: numbers(getattr(proof, key)) for key in figures},
+        **{key: by_name(getattr(proof, key)) for key in _RATES if proof._rates},
         "obstacle": proof._obstacle or None,
         **{key: getattr(proof, key) for key in ("worst_parameters", "unproved_ranges", "notes")},
         "ranges": dict(proof.model.ranges),
@@ -115,9 +120,11 @@ def proof_from(saved: Fields) -> RangeProof:
         raise
     except (TypeError, ValueError, KeyError) as error:
         raise saved.refusal("model", "is not one that save_proof writes") from error
-    verdict: Any = saved.get("verdict", str)
+    rates = saved.optional("rates")
+    holder, key = (rates, "verdict_if_constant") if rates else (saved, "verdict")
+    verdict: Any = holder.get(key, str)
     if verdict not in ("proved", "refuted", "undecided"):
-        raise saved.refusal("verdict", "must be proved, refuted or undecided")
+        raise holder.refusal(key, "must be proved, refuted or undecided")
     parameters, order, cover, bounds = _evidence(saved, family.ranges)
     claims, evidence = saved.optional("claims") or Fields({}), dict[Claim, Evidence]()
     for claim in MARGIN, RATIO, DECAY:
@@ -137,6 +144,7 @@ def proof_from(saved: Fields) -> RangeProof:
         notes=saved.texts("notes"),
         cover=Cover(family, order, cover, bounds),
         evidence=evidence,
+        rates=rates_from(rates, family) if rates else None,
         obstacle=str(saved.content.get("obstacle") or ""),
     )
     required = (one["name"] for one in saved.get("shaped", list) if one["method"] == "requiring")
@@ -168,6 +176,7 @@ def _find_misstated_keys(saved: Fields, proof: RangeProof) -> tuple[str, ...]:
         for key, value in ours.items()
         if not _same(value, theirs.get(key), 1e-6 if key == "details" else 1e-9)
     ]
+    keys += [key for key in _RATES if key not in ours and theirs.get(key)]
     if saved.table("model").content.get("shaped", theirs["shaped"]) != theirs["shaped"]:
         keys.append("model.shaped")
     return tuple(keys)
@@ -192,8 +201,7 @@ def _evidence(saved: Fields, ranges: Ranges) -> tuple[dict[str, float], int, Ind
     highest = 5 if len(boxes.varying(ranges)) <= 4 else 3
     if (order := saved.number("order")) not in range(1, highest + 1):
         raise saved.refusal("order", f"must be a whole number from 1 to {highest}")
-    given = saved.array("boxes", len(saved.get("boxes", list)), len(boxes.varying(ranges)))
-    cover = np.where((given == given.round()) & (np.abs(given) < 2**53), given, 0).astype(np.intp)
+    cover = saved.boxes(len(boxes.varying(ranges)))
     # A box without a bound, or a bound without a box, is for `verify` to find.
     bounds = np.resize(saved.array("bounds", len(saved.get("bounds", list))), len(cover))
     worst = saved.table("worst_parameters")
