@@ -27,6 +27,7 @@ import rates  # noqa: E402
 import release  # noqa: E402
 import requirements  # noqa: E402
 import scaling  # noqa: E402
+import spec_sheets  # noqa: E402
 import speed  # noqa: E402
 
 from cases import PLANTS  # noqa: E402
@@ -42,6 +43,7 @@ def main() -> None:
         "assessment": assessment.rows,
         "requirements": requirements.rows,
         "release": lambda: release.rows(options.release.absolute(), PLANTS.parent),
+        "spec-sheets": spec_sheets.rows,
         "dynamic": dynamic.rows,
         "dynamic-designs": dynamic.designs,
         "clipping": clipping.rows,

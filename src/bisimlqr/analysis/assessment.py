@@ -33,13 +33,16 @@ from bisimlqr.analysis.wording import (
 from bisimlqr.controller.controller import Controller, Gain
 from bisimlqr.controller.gains import one_or_each
 from bisimlqr.errors import InvalidTaskError, SolverError
-from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, stable_loops
+from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, rows_of, stable_loops
 from bisimlqr.models.base import TaskModel
 from bisimlqr.models.survey import survey_plants
-from bisimlqr.requirements.base import meets_requirements
+from bisimlqr.requirements.base import as_run_by, meets_requirements
 from bisimlqr.requirements.poles import time_constants
-from bisimlqr.requirements.wording import met_lines
+from bisimlqr.requirements.set_points import MinBandwidth
+from bisimlqr.requirements.wording import met_lines, sheet_table
 from bisimlqr.responses.behaviour import behaviour, peak_inputs, phase_margins
+from bisimlqr.responses.sensitivities import highest_gains
+from bisimlqr.responses.set_points import with_set_points
 from bisimlqr.responses.step_responses import (
     StepResponse,
     checked_steps,
@@ -125,6 +128,26 @@ class Assessment:
         return read_only(peak_inputs(self._loops))
 
     @functools.cached_property
+    def sensitivity_peaks(self) -> Array:
+        """The peak of S at the plant's input, with the inputs at their best scales."""
+        return read_only(highest_gains(self._loops, 0.0))
+
+    @functools.cached_property
+    def bandwidths(self) -> Array:
+        """Up to which frequency each set point reaches its signal with a gain of at least 1/√2.
+
+        It is the least over the set points, in radians per unit of time and at most π/dt. It is 0
+        for an unstable loop, and NaN if no signal is tracked.
+        """
+        if not self.tasks._structure.tracked:
+            return read_only(np.full(len(self.tasks), np.nan))
+        found, stable = np.zeros(len(self.tasks)), np.flatnonzero(self.stable)
+        if len(stable):
+            loops = with_set_points(self._loops, self._controller)
+            found[stable] = MinBandwidth().figures(rows_of(loops, stable))
+        return read_only(found)
+
+    @functools.cached_property
     def own(self) -> Assessment:
         """The same figures under each task's own best gain."""
         return assess_loops(evaluate_unchecked(self.tasks, self._loops._own_best.gains.copy()))
@@ -133,9 +156,9 @@ class Assessment:
     def step_responses(self) -> tuple[StepResponse, ...]:
         """For each tracked signal, the figures of a step of its set point.
 
-        Each has ``signal`` and ``size``; and for every task ``overshoots`` and ``steady_errors``
-        as shares, ``settling_times`` to 2%, ``peak_inputs``, ``clipped_times``, and
-        ``peak_signals`` for the cross-coupling.
+        Each has ``signal`` and ``size``; and for every task ``overshoots``, ``undershoots`` and
+        ``steady_errors`` as shares, ``settling_times`` to 2%, ``peak_inputs``, ``clipped_times``,
+        and ``peak_signals`` for the cross-coupling.
         """
         if not self.tasks._structure.tracked:
             return ()
@@ -191,7 +214,7 @@ def assess(
     tasks, controller = controller_on(as_task_set(tasks), gain)
     steps = checked_steps(tasks, set_points)
     loops = evaluate_unchecked(tasks, one_or_each(tasks, bare_gain(controller)))
-    return Assessment(loops, *behaviour(loops), controller, steps)
+    return Assessment(as_run_by(loops, controller), *behaviour(loops), controller, steps)
 
 
 def assess_loops(loops: Evaluation) -> Assessment:
@@ -282,6 +305,7 @@ def _blocks(assessment: Assessment) -> list[Block]:
     return [
         assessment._review.head,
         [headline(assessment), *(law_lines(tasks, gain) if gain.ndim == 2 else [])],
+        sheet_table(assessment._loops) or [],
         table,
         key,
         [

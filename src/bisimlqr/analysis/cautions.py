@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array, poles
+from bisimlqr._support.arrays import Array, poles, spectral_radius
 from bisimlqr._support.tables import format_rounded_down, number, radius
 from bisimlqr._support.text import listing, quote
 from bisimlqr.analysis.notes import law_notes
@@ -17,8 +17,10 @@ from bisimlqr.analysis.trial_warnings import trial_warnings
 from bisimlqr.controller.controller import Controller, Gain
 from bisimlqr.controller.feedforward import operating_values
 from bisimlqr.controller.gains import one_or_each
+from bisimlqr.errors import InvalidTaskError, SolverError
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, stable_loops
-from bisimlqr.requirements.poles import MinDamping
+from bisimlqr.requirements.base import shortfall
+from bisimlqr.requirements.poles import MaxTimeConstant, MinDamping, time_constants
 from bisimlqr.requirements.wording import failures, unmet_text
 from bisimlqr.responses.behaviour import behaviour, damping_of, logs, loop_poles, phase_margins
 from bisimlqr.responses.closed_loops import ClosedLoops
@@ -26,6 +28,7 @@ from bisimlqr.tasks.matching import bare_gain, controller_on
 from bisimlqr.tasks.task_set import TaskSet
 
 FRAGILE = 20  # degrees of phase margin, below which a gain gets a warning
+_SLOW = 10  # times the time constant without requirements
 _RINGING = 0.05  # the damping ratio below which a pole gets one
 
 
@@ -85,6 +88,7 @@ def find_cautions(loops: Evaluation, controller: Controller, weakest: int) -> li
         return []
     return [
         *_ringing_warnings(loops),
+        *_slow_pole_warnings(loops),
         *_one_sided_warnings(loops, controller),
         *trial_warnings(loops.tasks, controller, weakest),
     ]
@@ -139,6 +143,31 @@ def _ringing_warnings(loops: Evaluation) -> list[str]:
         f"The controller makes {quote(tasks.names[k])} ring: a pole at "
         f"{'the Nyquist frequency' if angle > 0.95 * np.pi else frequency} has a damping of only "
         f"{number(damping[k, pole], 2)}. --min-damping 0.2 asks for more."
+    ]
+
+
+def _slow_pole_warnings(loops: Evaluation) -> list[str]:
+    """A pole far slower than any of the plant's own LQR loop, which requirements may have bought.
+
+    A weak integrator helps a margin and adds little cost, but rejects a disturbance very slowly.
+    """
+    tasks = loops.tasks
+    if not tasks.requirements or any(
+        isinstance(one, MaxTimeConstant) for one in tasks.requirements
+    ):
+        return []
+    try:
+        best = spectral_radius(tasks.A - tasks.B @ loops._optima.gains)
+    except (InvalidTaskError, SolverError):  # there is no optimum to compare with
+        return []
+    # Below a few steps, a time constant says little.
+    factors = np.log(best.clip(min=0.5)) / np.log(loops.radii.clip(min=0.5))
+    if not factors[k := factors.argmax()] > _SLOW or shortfall(loops):
+        return []
+    return [
+        f"The requirements are met with a very slow pole: {quote(tasks.names[k])} has a time "
+        f"constant of {number(time_constants(loops)[k], 3)}, {number(factors[k], 2)} times that "
+        "under its own LQR gain, so a disturbance lingers. --max-time-constant limits it."
     ]
 
 

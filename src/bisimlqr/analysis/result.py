@@ -36,7 +36,7 @@ from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
 from bisimlqr.measures.base import Heterogeneity
 from bisimlqr.optimizers.base import Status, Trajectory, stated_objective
 from bisimlqr.plants.stacks import common_step, mean_over
-from bisimlqr.requirements.wording import met_lines, price_line
+from bisimlqr.requirements.wording import met_lines, price_line, sheet_table
 from bisimlqr.responses.behaviour import behaviour
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -345,6 +345,7 @@ def analysis_blocks(analysis: Analysis, price: str = "") -> list[Block]:
             advise_next_step(analysis),
         ],
         [*title, *law_lines(tasks, analysis.gain)],
+        (review.failure and sheet_table(loops)) or [],
         task_table(analysis, rows, brief=True),
         [*cut, *legend(analysis, brief=True), *measures_line(analysis), *review.foot],
     ]

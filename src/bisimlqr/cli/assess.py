@@ -88,7 +88,9 @@ def assess(
             own = library.assess_own_gains(found)
             about = {key: getattr(tasks, key) for key in ("names", *SIGNALS, "warnings", "notes")}
             about["meets_requirements"] = found.meets_requirements.tolist()
+            about["sensitivity_peaks"] = numbers(found.sensitivity_peaks)
             if found.step_responses:
+                about["bandwidths"] = numbers(found.bandwidths)
                 about["step_responses"] = list(map(_step_figures, found.step_responses))
             for response in found.step_responses:
                 warn_above(step_warnings(response, found.tasks, found.stable))

@@ -29,6 +29,10 @@ _REQUIREMENTS = {
     "--min-gain-margin F": "The least gain margin, as a factor",
     "--min-damping RATIO": "The least damping ratio of any pole",
     "--max-time-constant T": "The longest, in the model's time unit (such as s)",
+    "--max-overshoot PCT": "After a step of a set point; or --max-undershoot",
+    "--max-settling-time T": "Until the signal stays within 2% of its set point",
+    "--min-bandwidth W": "From a set point to its signal, such as 4Hz",
+    "--max-sensitivity S": "A gain, or corners; or --max-complementary for T",
 }
 _SHOWING = {"--html FILE": "Write a page with plots", "--json": "Print the result as JSON"}
 _SAVING = {

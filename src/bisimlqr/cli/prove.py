@@ -1,5 +1,6 @@
 """``bisimlqr prove``."""
 
+import functools
 from typing import Annotated
 
 import attrs
@@ -19,9 +20,11 @@ from bisimlqr.files.fleets.settings import shaped_over_ranges
 from bisimlqr.files.results import exports
 from bisimlqr.files.results.proofs import save_proof, summarize_proof
 from bisimlqr.models import between as lines
+from bisimlqr.models.survey import survey_controller
 from bisimlqr.proofs import prove as library
 from bisimlqr.proofs.family import family_of
 from bisimlqr.proofs.proof import reading_notes, review_proof
+from bisimlqr.proofs.required import hold_weights
 
 
 def prove(
@@ -114,6 +117,9 @@ def prove(
         K = one_gain(option, found)
     check_outputs(opened, out, html, save_gain)
     family = family_of(source)
+    if gain is not None and K is not None and given and given.saved:
+        made = given.saved.controller
+        family = hold_weights(family, functools.partial(survey_controller, source, K, made))
     stating = stating_time_base(reading_notes(family), StabilizationError)
     with stating, workers.executor() as executor, progress_bar() as progress:
         proof = library.prove(

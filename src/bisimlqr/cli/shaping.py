@@ -13,6 +13,7 @@ from bisimlqr.errors import InvalidOptionError
 
 _REQUIRED = Parameter(group=Group("Requirements", sort_key=3.7))
 _Limit = Annotated[float | None, _REQUIRED]
+_LimitText = Annotated[str | None, _REQUIRED, Parameter(allow_leading_hyphen=True)]
 
 
 @Parameter(name="*", group=Group("Controller (applied in this order)", sort_key=3.5))
@@ -77,6 +78,19 @@ class Shaping:
         Every pole must have this damping ratio.
     max_time_constant
         No pole may have a longer time constant, in the model's time unit (such as seconds).
+    max_overshoot
+        After an unclipped step of each set point, in per cent.
+    max_undershoot
+        How far the signal may go the wrong way after such a step, in per cent.
+    max_settling_time
+        After such a step, until the signal stays within 2% of the set point.
+    min_bandwidth
+        From each set point to its signal: in radians per unit of time, or as 4Hz.
+    max_sensitivity
+        The limit on S at the plant's input: a factor, or as 6dB, or corners on a Bode plot such as
+        "0.02:0.01, 2.4:1.2, inf:1.2".
+    max_complementary
+        The same for T = I - S, such as "200Hz:-25dB, inf:-25dB".
     require
         A requirement from bisimlqr list, as NAME or NAME:OPTION=VALUE. Repeat it for several.
     """
@@ -105,6 +119,12 @@ class Shaping:
     min_gain_margin: _Limit = None
     min_damping: _Limit = None
     max_time_constant: _Limit = None
+    max_overshoot: _Limit = None
+    max_undershoot: _Limit = None
+    max_settling_time: _Limit = None
+    min_bandwidth: _LimitText = None
+    max_sensitivity: _LimitText = None
+    max_complementary: _LimitText = None
     require: Annotated[list[str] | None, _REQUIRED, Parameter(consume_multiple=False)] = None
 
     def settings(self) -> dict[str, Any]:

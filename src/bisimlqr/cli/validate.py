@@ -9,8 +9,12 @@ from bisimlqr.cli.gains import GainText, given_gain, model_and_gain
 from bisimlqr.cli.parsing import WHOLE, Whole
 from bisimlqr.cli.reading import Reading
 from bisimlqr.cli.shaping import Shaping
+from bisimlqr.controller.controller import Gain
 from bisimlqr.files.results.documents import numbers
 from bisimlqr.grouping import validation
+from bisimlqr.models.base import probe_of
+from bisimlqr.models.survey import survey_controller
+from bisimlqr.requirements.base import needs_set_points
 
 
 def validate(
@@ -46,7 +50,10 @@ def validate(
     """
     given = given_gain("--gain", gain, reading, [])
     read = reading.read_model(model, shaping, [], given.saved)
-    source, K = model_and_gain(read, shaping, given)
+    source, found = model_and_gain(read, shaping, given)
+    K: Gain = found
+    if given.saved and needs_set_points(probe_of(source)):
+        K = survey_controller(source, found, given.saved.controller)
     with progress_bar() as progress:
         result = validation.validate(
             source, K, n_samples=samples, confidence=confidence, rng=seed, progress=progress

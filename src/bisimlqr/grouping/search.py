@@ -22,7 +22,8 @@ from bisimlqr.optimizers.restarts import best_design, best_of_starts
 from bisimlqr.optimizers.stabilization import fails_alone, least_unstable, stabilize_alone
 from bisimlqr.optimizers.starting_points import StartingPoints
 from bisimlqr.plants.stacks import shares
-from bisimlqr.requirements.base import meets_requirements, shortfall
+from bisimlqr.requirements.base import meets_requirements, needs_set_points, shortfall
+from bisimlqr.responses.set_points import with_set_points
 from bisimlqr.tasks.task_set import TaskSet
 
 _PROBES = 16  # own gains under which tasks are compared
@@ -63,6 +64,7 @@ class Search:
             Minimax(tolerance=1e-7) if worst else Newton(tolerance=1e-11)
         )
         self._fitted: dict[bytes, Array] = {}  # restarts meet the same groups again and again
+        self._served: dict[bytes, Index] = {}  # for which tasks each gain was fitted
         self._conflicts: list[frozenset[int]] = []  # groups that no gain was found to serve
         self.one_gain: Evaluation | None = None  # the fleet under its best stabilising gain
         self._alone: dict[int, Evaluation] = {}
@@ -123,6 +125,12 @@ class Search:
     def _costs(self, gain: Array) -> Array:
         """A gain serves no task that it leaves unstable or short of a requirement: that costs ∞."""
         point = evaluate_unchecked(self.tasks, gain.copy())
+        if (
+            needs_set_points(self.tasks)
+            and (members := self._served.get(gain.tobytes())) is not None
+        ):
+            # The feedforward and its weights are those of the group that the gain was made for.
+            point = with_set_points(point, self.tasks[members].controller(gain))
         return np.where(meets_requirements(point), point.costs, np.inf)
 
     def alone(self, k: int) -> Evaluation:
@@ -131,7 +139,7 @@ class Search:
             point = self._evaluation(np.array([k]), self.own.gains[k])
             if shortfall(point):
                 point = point.at(best_of_starts(self._optimizer, point, None).gain)
-            self._alone[k] = point
+            self._alone[k], self._served[point.gain.tobytes()] = point, np.array([k])
         return self._alone[k]
 
     def _grouping(self, gains: list[Array]) -> Grouping:
@@ -264,6 +272,7 @@ class Search:
             if run.status is Status.UNMET:
                 self._conflicts.append(together)
             self._fitted[key] = in_balanced_form(run, point).gain
+            self._served[self._fitted[key].tobytes()] = members
         return self._fitted[key]
 
     def _move_tasks(self, grouping: Grouping) -> Grouping:

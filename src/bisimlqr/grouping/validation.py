@@ -18,10 +18,12 @@ from bisimlqr.controller.controller import Gain
 from bisimlqr.controller.gains import group_gains
 from bisimlqr.enclosures.boxes import Ranges
 from bisimlqr.lqr.evaluation import evaluate, require_costs
-from bisimlqr.models.base import resolve_model_gain, values_text
+from bisimlqr.models.base import probe_of, resolve_model_gain, values_text
 from bisimlqr.models.sampling import Model, as_model
-from bisimlqr.requirements.base import meets_requirements, requirements_of
+from bisimlqr.models.survey import survey_controller
+from bisimlqr.requirements.base import meets_requirements, needs_set_points, requirements_of
 from bisimlqr.requirements.wording import demand
+from bisimlqr.responses.set_points import with_set_points
 from bisimlqr.tasks.task_set import TaskSet
 
 _LEVELS = (0.5, 0.9, 0.95, 0.99, 1.0)
@@ -170,7 +172,11 @@ def validate(
     >>> bl.validate(model, 0.6, n_samples=100, rng=0).stable_share
     1.0
     """
-    model, gain = resolve_model_gain(as_model(model, ranges), gain)
+    model, gain = resolve_model_gain(as_model(model, ranges), given := gain)
+    # The fresh plants must have no say in the feedforward, or in the set points' weights.
+    controller = (
+        survey_controller(model, gain, given) if needs_set_points(probe_of(model)) else None
+    )
     confidence = check_number("confidence", confidence, below=1)
     fresh = np.random.default_rng(generator(rng).integers(2**63, size=4))
     draws = model.draw(check_count("n_samples", n_samples), rng=fresh)
@@ -179,6 +185,8 @@ def validate(
         tasks = [model.task(draw, name=values_text(draw)) for draw in draws[part]]
         first = evaluate(tasks, (gains := group_gains(TaskSet(tasks[:1]), gain))[0])
         each = [first, *(require_costs(first.at(other)) for other in gains[1:])]
+        if controller:
+            each = [with_set_points(one, controller, group) for group, one in enumerate(each)]
         radii, ratios, costs, fails = np.swapaxes(
             [(one.radii, one.ratios, one.costs, ~meets_requirements(one)) for one in each], 0, 1
         )

@@ -7,7 +7,7 @@ from typing import final
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from bisimlqr._support.arrays import (
     EPS,
@@ -20,11 +20,15 @@ from bisimlqr._support.arrays import (
     spectral_radius,
     symmetric,
 )
+from bisimlqr._support.batches import chunks, take
 from bisimlqr._support.cholesky import inverse_root, least_eigenvalue, semidefinite_root
+from bisimlqr._support.frequency import frequency_responses
 from bisimlqr._support.matrices import is_definite, real_array
 from bisimlqr._support.text import listing
+from bisimlqr._support.units import parse_frequency
 from bisimlqr.controller.controller import Controller
 from bisimlqr.controller.gains import checked_gain
+from bisimlqr.controller.set_point_paths import SetPointPaths
 from bisimlqr.errors import InvalidTaskError, SolverError, UnstableGainError
 from bisimlqr.lqr.loops import STABLE_BELOW, close_output_loops
 from bisimlqr.lqr.lqg import lqg_costs
@@ -33,6 +37,7 @@ from bisimlqr.lqr.riccati import Optima, own_optima
 from bisimlqr.lyapunov.auto import AUTO, DRAFT
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.lyapunov.bases import has_large_cycles
+from bisimlqr.plants.lifting import at_plant_inputs
 from bisimlqr.plants.stacks import (
     mean_over,
     noise_matrices,
@@ -95,6 +100,7 @@ class Evaluation:
     _known: Optima | None = None  # the Riccati optima, if an earlier evaluation found them
     _BP: Array | None = None  # BᵀP, from coordinates in which it does not cancel
     _searched: OwnBest | None = None  # likewise, each task's best restricted gain
+    _paths: SetPointPaths | None = None  # of the controller's set points, where they were asked for
 
     @functools.cached_property
     def radii(self) -> Array:
@@ -139,6 +145,11 @@ class Evaluation:
         With outputs or a mask it is the best that a search finds, and never above `costs`.
         """
         return self._own_best.costs
+
+    @property
+    def optimal_gains(self) -> Array:
+        """K*, the gain of each task that has the cost `optimal_costs`."""
+        return read_only(self._own_best.gains)
 
     @property
     def state_feedback_costs(self) -> Array:
@@ -225,6 +236,25 @@ class Evaluation:
         back from there. `evaluate` raises for such a gain.
         """
         return bool(np.count_nonzero(np.isfinite(self.costs)) == len(self.costs))
+
+    def sensitivity(self, frequencies: ArrayLike) -> NDArray[np.complex128]:
+        """S at the plant's own inputs, behind any delay: tasks × frequencies × inputs × inputs.
+
+        A disturbance d on the actuators reaches the plant as S·d. Frequencies are in radians per
+        unit of time (per step where dt is unknown), or text such as ``"4Hz"``.
+
+        Examples
+        --------
+        >>> abs(bl.evaluate([bl.Task(0.5, 1, 1, 1)], 0.25).sensitivity([0, 1])).round(3).ravel()
+        array([0.667, 0.947])
+        """
+        given = [parse_frequency(one) for one in np.ravel(np.array(frequencies, dtype=object))]
+        K = np.broadcast_to(self.gain, self.gradients.shape)
+        B, G = at_plant_inputs(self.tasks, state_gain(self.tasks, K))
+        per_step = np.asarray(self.tasks._layout.dt)[:, None] * real_array("The frequencies", given)
+        parts = chunks(len(K), 2**18 // (self.F[0].size * len(given) + 1))
+        moved = [frequency_responses(self.F[k], B[k], G[k], per_step[k]) for k in parts]
+        return np.asarray(np.eye(B.shape[-1]) - np.concatenate(moved))
 
     def at(self, gain: Array) -> Evaluation:
         """The same tasks under another gain, or one for each task, which it masks.
@@ -362,9 +392,8 @@ def _part(
     arrays = whole.F, whole._radii, whole.P, whole.sigma, whole.E, whole.costs, whole.gradients
     F, radii, P, sigma, E, costs, gradients = (array[rows] for array in arrays)
     BP = None if whole._BP is None else whole._BP[rows]
-    return Evaluation(
-        tasks, gain, whole.lyapunov, F, radii, P, sigma, E, costs, gradients, optima, BP
-    )
+    known = optima, BP, None, whole._paths and take(whole._paths, rows)
+    return Evaluation(tasks, gain, whole.lyapunov, F, radii, P, sigma, E, costs, gradients, *known)
 
 
 def stable_loops(evaluation: Evaluation) -> Mask:

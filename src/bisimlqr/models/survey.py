@@ -8,8 +8,11 @@ from numpy.typing import ArrayLike
 from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.matrices import real_array
 from bisimlqr._support.text import quote
+from bisimlqr.controller.controller import Controller
+from bisimlqr.controller.gains import Grouped, Groups
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.models.base import TaskModel, checked_ranges, values_text
+from bisimlqr.tasks.matching import with_tables_of
 from bisimlqr.tasks.task_set import TaskSet
 
 _MOST_CORNERS, _INSIDE = 64, 32
@@ -75,3 +78,11 @@ def corners(n_parameters: int, most: int) -> Array:
     return np.asarray(
         np.arange(2**n_parameters)[:, None] >> np.arange(n_parameters) & 1, np.float64
     )
+
+
+def survey_controller(model: TaskModel, gain: Array | Grouped, given: object = None) -> Controller:
+    """A gain as a controller for the range. A `given` controller keeps its own feedforward."""
+    tasks = survey_plants(model)
+    if isinstance(gain, Grouped):  # no plant of a range has a group, so each serves a share of them
+        gain = Groups(np.arange(len(tasks)) % len(gain.gains), gain.gains)
+    return with_tables_of(getattr(given, "controller", given), tasks.controller(gain))

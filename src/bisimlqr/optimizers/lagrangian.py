@@ -6,6 +6,7 @@ working task. A gradient is a flat row in x.
 
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, symmetric
@@ -15,6 +16,7 @@ from bisimlqr.optimizers.objectives import Objective
 from bisimlqr.requirements.base import Constraints
 
 _NUDGE = 1e-6  # for a finite difference, in the Gauss–Newton metric of log(objective)
+_FLOAT = float(np.finfo(np.float32).eps)
 _SAMPLE = 12  # tasks whose costs stand for the objective in its curvature
 
 
@@ -32,16 +34,24 @@ class Lagrangian:
     """The sum of an iterate's terms and then its constraints, each times its multiplier."""
 
     def __init__(self, objective: Objective, point: Evaluation, working: Index) -> None:
+        """`point` carries the paths of its set points, if a requirement needs them."""
         self.objective, self.working = objective, working
         self.floor = 0.0 if objective(point) else 1.0  # a cost of 0 has no logarithm
         self.requirements = point.tasks.requirements
-        variables = [one._best_variables(rows_of(point, working)) for one in self.requirements]
-        self.start = np.concatenate([X.ravel() for X in (point.gain, *variables)])
-        ends = np.cumsum([point.gain.size, *(X.size for X in variables)])
-        self.places = [  # of each requirement's variables in x
-            first + np.arange(X.size).reshape(X.shape)
-            for first, X in zip(ends, variables, strict=False)
-        ]
+        some = rows_of(point, working)
+        self.start, self.paths, self.places = point.gain.ravel(), some._paths, list[Index]()
+        # One controller serves all tasks, so all tasks and requirements share its weights.
+        self.weights = np.arange(0)
+        if self.paths:
+            self.weights = len(self.start) + np.arange(self.paths.weights.shape[1])
+            self.start = np.append(self.start, self.paths.weights[0])
+        for one in self.requirements:
+            if one._follows_set_points:
+                self.places.append(np.tile(self.weights, (len(working), 1)))
+            else:
+                X = one._best_variables(some)
+                self.places.append(len(self.start) + np.arange(X.size).reshape(X.shape))
+                self.start = np.append(self.start, X)
 
     def at(self, point: Evaluation, x: Array) -> Iterate:
         """The iterate for x, whose gain is the point's."""
@@ -56,6 +66,7 @@ class Lagrangian:
             parts.append(found._replace(tasks=kind * count + found.tasks))
         values, owners, gradients = join(parts)
         values = values + np.abs(gradients[:, : point.gain.size]) @ _rounding(point)
+        values += np.abs(gradients[:, self.weights]) @ np.abs(_FLOAT * x[self.weights])
         terms = self.objective.terms(point.costs) + self.floor
         slopes = np.zeros((len(terms), len(x)))
         slopes[:, : point.gain.size] = self.objective.terms(point.gradients).reshape(len(terms), -1)
@@ -65,6 +76,8 @@ class Lagrangian:
     def _constraints(self, kind: int, loops: Evaluation, owners: Index, x: Array) -> Constraints:
         """Those of one requirement, for loops of these working tasks, each with its row of x."""
         places = self.places[kind][owners]
+        if self.paths and self.requirements[kind]._follows_set_points:
+            loops = attrs.evolve(loops, paths=take(self.paths, owners))
         variables = np.take_along_axis(x, places, axis=1)
         (values, rows, in_gain), slopes = self.requirements[kind]._with_variables(loops, variables)
         gradients, size = np.zeros((len(rows), x.shape[1])), loops.gradients[0].size
@@ -123,7 +136,7 @@ def _rounding(point: Evaluation) -> Array:
     if k := structure.order:  # a header holds ξ⁺ − ξ
         width = len(structure.columns)
         sizes[-k:, width - k : width] += np.eye(k)
-    return np.asarray(np.finfo(np.float32).eps * sizes.ravel())
+    return np.asarray(_FLOAT * sizes.ravel())
 
 
 def _split(at: Iterate, multipliers: Array) -> tuple[Array, Constraints, Array]:

@@ -7,6 +7,7 @@ rises until steps reduce the violation, so requirements that cannot be met end a
 from collections.abc import Generator
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index
@@ -18,7 +19,7 @@ from bisimlqr.optimizers.base import Status, Steps
 from bisimlqr.optimizers.lagrangian import Iterate, Lagrangian, slope_change
 from bisimlqr.optimizers.objectives import Objective
 from bisimlqr.optimizers.subproblem import least_sum_of_maxima
-from bisimlqr.requirements.base import shortfall, violations
+from bisimlqr.requirements.base import as_run_by, shortfall, violations
 
 _CLEARANCE = 3e-6  # kept from each limit, since iterates arrive from outside and verdicts are exact
 _WIDER_CLEARANCES = (1e-5, 1e-4, 1e-3, 1e-2)
@@ -75,16 +76,23 @@ class _Search:
         self.flattest = 0.1  # the least curvature of a metric, over that of Gauss–Newton
         self.checked, self.draft = start, draft_of(start)  # the last one given out; for trials
         self.working: Index = np.arange(0)
-        self.near = self.working
+        self.near, self.paths = self.working, as_run_by(start)._paths
         self.widen()
 
     def restart_at(self, point: Evaluation) -> None:
         """Forget the earlier iterates, whose merits cannot be compared with those to come."""
-        self.lagrangian = Lagrangian(self.objective, point, self.working)
+        self.lagrangian = Lagrangian(self.objective, self.with_weights(point), self.working)
         self.now = self.lagrangian.at(point, self.lagrangian.start)
         self.recent = [self.now]
         self.best: Evaluation | None = None  # among those that meet the working constraints
         self.reset_metric()
+
+    def with_weights(self, point: Evaluation) -> Evaluation:
+        """The point under the search's set-point weights. Finding the best would take time."""
+        if self.paths and self.n_steps:
+            weights = np.tile(self.now.x[self.lagrangian.weights], (len(point.tasks), 1))
+            self.paths = self.paths._replace(weights=weights)
+        return attrs.evolve(point, paths=self.paths) if self.paths else point
 
     def reset_metric(self) -> None:
         """Start BFGS from the Gauss–Newton metric. The requirements' variables have no units."""
@@ -131,7 +139,8 @@ class _Search:
         if before == len(point.tasks):
             return False
         rows = np.arange(len(point.tasks)) if whole else np.union1d(self.near, self.working)
-        found = violations(point if whole else rows_of(point, rows))
+        loops = self.with_weights(point)
+        found = violations(loops if whole else rows_of(loops, rows))
         order = np.argsort(-found, axis=1, kind="stable")
         if whole:
             self.near = np.unique(order[:, : max(_NEAR_TASKS, len(rows) // 10)])
@@ -256,7 +265,7 @@ class _Search:
                         continue
             # The least of a parabola through the two merits, within bounds.
             excess = self._merit(trial) - self._merit(now) + length * promise
-            length *= np.clip(length * promise / (2 * excess), 0.25, 0.5)
+            length *= np.clip(length * promise / (2 * excess or 1), 0.25, 0.5)
         return 0
 
     def _correction(self, trial: Iterate, planned: float, shares: Array) -> tuple[Array, float]:

@@ -10,12 +10,17 @@ import numpy as np
 from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.batches import chunks, join, keep_freed_memory, put, take
 from bisimlqr._support.parallel import Progress, map_pieces
+from bisimlqr.controller.controller import Controller
 from bisimlqr.enclosures import boxes
 from bisimlqr.enclosures.taylor import Taylor, monomials
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, require_costs
-from bisimlqr.proofs.claims import MARGIN, Attempt, Claim
+from bisimlqr.models.survey import survey_controller
+from bisimlqr.proofs.claims import Attempt, Claim, Peak
 from bisimlqr.proofs.dissipation import Feedback
 from bisimlqr.proofs.family import Family
+from bisimlqr.requirements.base import needs_set_points
+from bisimlqr.responses.set_points import with_set_points
+from bisimlqr.tasks.task_set import TaskSet
 
 
 class _Boxes(NamedTuple):
@@ -41,9 +46,18 @@ class Checker:
     executor: Executor | None = None
     progress: Progress | None = None
 
+    @functools.cached_property
+    def _controller(self) -> Controller:
+        return survey_controller(self.family.model, self.K)
+
+    def loops(self, plants: TaskSet) -> Evaluation:
+        """Plants of the family under the gain, with the feedforward that is made for the range."""
+        loops = evaluate_unchecked(plants, self.K)
+        return with_set_points(loops, self._controller) if needs_set_points(plants) else loops
+
     def loop_at(self, point: Array) -> Evaluation:
         """One plant under the gain. Its cost is infinite only if it is unstable."""
-        return require_costs(evaluate_unchecked(self.family.plants(point[None]), self.K))
+        return require_costs(self.loops(self.family.plants(point[None])))
 
     def figure(self, claim: Claim, point: Array) -> float:
         """The figure of one plant, as `evaluate` and `assess` give it."""
@@ -61,11 +75,11 @@ class Checker:
 
     @np.errstate(all="ignore")
     def scales(self, claim: Claim, points: Array) -> Array | None:
-        """The D with which a margin is checked around each point; None if none is chosen."""
-        if claim is not MARGIN or self.family.middle._layout.n_actuators == 1:
+        """The D with which a peak is checked around each point; None if none is chosen."""
+        if not isinstance(claim, Peak) or self.family.middle._layout.n_actuators == 1:
             return None
         parts = (points[part] for part in chunks(len(points), 2**16 // self.family.middle.A.size))
-        return np.concatenate([MARGIN.scales(self.at_points(some)) for some in parts])
+        return np.concatenate([claim.scales(self.at_points(some)) for some in parts])
 
     def on_boxes(
         self,

@@ -18,9 +18,10 @@ from bisimlqr.proofs import candidates, check, dissipation
 from bisimlqr.proofs.candidates import Middles, at_middles, gramian
 from bisimlqr.proofs.check import Loop
 from bisimlqr.proofs.dissipation import Feedback, System
-from bisimlqr.responses.behaviour import behaviour, cut_loops, logs
-from bisimlqr.responses.margins import DISK_CENTRE, best_scaling, disk_margins
+from bisimlqr.responses.behaviour import cut_loops, logs
+from bisimlqr.responses.margins import DISK_CENTRE, best_scaling, least_peaks
 from bisimlqr.responses.peaks import CutLoops, peak_gains
+from bisimlqr.responses.sensitivities import highest_gains
 from bisimlqr.tasks.task_set import TaskSet
 
 _ROOM_SHARE = 0.7  # of the room under a level of J/J*, which the bound on J* may give away
@@ -110,23 +111,23 @@ class Decay(Claim):
         return np.inf
 
 
-class Margin(Claim):
-    """The peak of ‖D(S − I/2)D⁻¹‖ over all frequencies at the best D, which is 1/α.
+class Peak(Claim):
+    """The peak of ‖D(S − centre·I)D⁻¹‖ over all frequencies, at the best D.
 
     The bound holds for those plants that are stable.
     """
 
-    name, title, accuracy = "peak", "phase margin", 1e-5
+    accuracy = 1e-5
+    centre: ClassVar[float]
 
-    @np.errstate(divide="ignore")
     def of_task(self, loop: Evaluation) -> float:
-        return float(1 / behaviour(loop).disk_margins[0])
+        return float(highest_gains(loop, self.centre)[0])
 
     def estimates(self, feedback: Feedback) -> Array:
         loops, known = _cut_at_middles(feedback)
         peaks = np.full(len(known), np.inf)
         if known.any():
-            peaks[known] = 1 / disk_margins(loops)
+            peaks[known] = least_peaks(loops, self.centre)
         return peaks
 
     def scales(self, feedback: Feedback) -> Array:
@@ -134,11 +135,11 @@ class Margin(Claim):
         loops, known = _cut_at_middles(feedback)
         scales = np.ones((len(known), loops.B.shape[-1]))
         if known.any():
-            scales[known] = best_scaling(loops).scales
+            scales[known] = best_scaling(loops, self.centre).scales
         return scales
 
     def attempt(self, feedback: Feedback, levels: Array, *, wide: bool) -> Attempt:
-        system = dissipation.margin_system(feedback, levels)
+        system = dissipation.peak_system(feedback, levels, self.centre)
         F, B, Q, _, R = middles = Middles.of(system, loop_at_middles(feedback.loop)[0])
         driven = B / R.diagonal(axis1=1, axis2=2)[:, None] @ B.mT
         # `driven` makes the weight on v about 1, whether or not v moves anything.
@@ -148,6 +149,30 @@ class Margin(Claim):
         suspicion = np.where(slack > 0, 1 / slack, np.inf)
         bounds = dissipation.peak_bounds(residuals, levels)
         return Attempt(bounds, residuals, slopes, suspicion, faint)
+
+    def allowed(self, worst: float, tolerance: float) -> float:
+        """Any bound will do for a claim that is only ever proved at a required level."""
+        return np.inf
+
+
+@final
+class Sensitivity(Peak):
+    """The peak of S."""
+
+    name, title, centre = "sensitivity", "sensitivity", 0.0
+
+
+@final
+class Complementary(Peak):
+    """The peak of T = I − S."""
+
+    name, title, centre = "complementary", "complementary sensitivity", 1.0
+
+
+class Margin(Peak):
+    """The peak of S − I/2, which is 1/α."""
+
+    name, title, centre = "peak", "phase margin", DISK_CENTRE
 
     def allowed(self, worst: float, tolerance: float) -> float:
         """The tolerance is that of the phase margin."""
@@ -210,6 +235,7 @@ class Ratio(Claim):
 
 
 COST, DECAY, MARGIN, RATIO = Cost(), Decay(), Margin(), Ratio()
+SENSITIVITY, COMPLEMENTARY = Sensitivity(), Complementary()
 WEIGHTED_MARGIN = WeightedMargin()
 
 

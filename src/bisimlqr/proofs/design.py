@@ -1,5 +1,6 @@
 """Designing one gain for a whole range, on a sample of plants that grows where the gain fails."""
 
+import functools
 from collections.abc import Iterator
 from typing import final
 
@@ -18,9 +19,20 @@ from bisimlqr.plants.lifting import schedule_values
 from bisimlqr.proofs.checker import Checker
 from bisimlqr.proofs.claims import COST
 from bisimlqr.proofs.family import Family
-from bisimlqr.proofs.required import find_worst_violation, required_levels, unprovable_requirements
+from bisimlqr.proofs.required import (
+    find_worst_violation,
+    hold_weights,
+    required_levels,
+    unprovable_requirements,
+)
 from bisimlqr.proofs.worst import find_worst_plant, maximize_score
-from bisimlqr.requirements.base import Constraints, Requirement, requirements_of, shortfall
+from bisimlqr.requirements.base import (
+    Constraints,
+    Requirement,
+    WeightChooser,
+    requirements_of,
+    shortfall,
+)
 from bisimlqr.requirements.wording import unmet_text
 from bisimlqr.structure.checks import require_fixed
 from bisimlqr.tasks.requiring import with_requirements
@@ -42,6 +54,16 @@ class _WithSlack(Requirement):
     def constraints(self, point: Evaluation) -> Constraints:
         found = self.requirement.evaluate(point)
         return found._replace(values=found.values + self.slack)
+
+    @property
+    def _weight_chooser(self) -> WeightChooser | None:
+        return self.requirement._weight_chooser
+
+    def _check(self, tasks: TaskSet) -> None:
+        self.requirement._check(tasks)
+
+    def _violations(self, loops: Evaluation) -> Array:
+        return self.requirement._violations(loops) + self.slack
 
     def _best_variables(self, loops: Evaluation) -> Array:
         return self.requirement._best_variables(loops)
@@ -67,8 +89,11 @@ class Design:
     counterexamples: list[Array] = attrs.field(factory=list)
     _latest: Array | None = None
 
-    def run(self) -> Trajectory:
-        """Optimise on the sample, add the worst plant of the range to it, and repeat."""
+    def run(self) -> tuple[Trajectory, Family]:
+        """Optimise on the sample, add the worst plant of the range to it, and repeat.
+
+        The family is given back with any set-point weights that were designed with the gain.
+        """
         landmarks = self.family.landmarks(64)
         p = landmarks.shape[1]
         sample = list(self.family.plants(spread_points(p, _SAMPLE if p else 1)))
@@ -84,11 +109,12 @@ class Design:
             run = self._optimize(_tighten(tasks, _SLACK))
             if run.status is Status.UNMET and shortfall(end := evaluate_unchecked(tasks, run.gain)):
                 raise StabilizationError(unmet_text(end))
-            self._latest, point = run.gain, next(self._failures(tasks, run), None)
+            family = hold_weights(self.family, functools.partial(tasks.controller, run.gain))
+            self._latest, point = run.gain, next(self._failures(family, tasks, run), None)
             if point is None:
                 break
             self.counterexamples.append(point)
-        return run
+        return run, family
 
     def _optimize(self, tasks: TaskSet) -> Trajectory:
         """From the latest gain if it stabilises these tasks, and otherwise as at first."""
@@ -100,9 +126,9 @@ class Design:
                 start = None
         return optimized(tasks, self.optimizer, start, starts, AUTO, None)[0]
 
-    def _failures(self, tasks: TaskSet, run: Trajectory) -> Iterator[Array]:
+    def _failures(self, family: Family, tasks: TaskSet, run: Trajectory) -> Iterator[Array]:
         """Points of the range that the gain serves worse than the sample shows."""
-        family, K = self.family, run.gain
+        K = run.gain
         costliest = find_worst_plant(checker := Checker(family, K), COST)
         if costliest.figure == np.inf:
             yield costliest.point
@@ -111,7 +137,7 @@ class Design:
         # Where the slack could not be had on the sample, it is not asked of the range either.
         slack = 0 if run.status is Status.UNMET else _SLACK / 2
         for point in points:
-            if shortfall(evaluate_unchecked(_tighten(family.plants(point[None]), slack), K)):
+            if shortfall(checker.loops(_tighten(family.plants(point[None]), slack))):
                 yield point
         if self.optimizer.minimizes == "worst-ratio" and run.status is Status.CONVERGED:
             worst = maximize_score(family, lambda points: evaluate(family.plants(points), K).ratios)

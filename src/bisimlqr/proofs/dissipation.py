@@ -45,10 +45,11 @@ def cost_system(feedback: Feedback) -> System:
     return System(feedback.loop.F, feedback.B, feedback.loop.W, feedback.N, feedback.R)
 
 
-def margin_system(feedback: Feedback, peaks: Array) -> System:
-    """The system whose certificate proves ‖D(S − I/2)D⁻¹‖ < peak at every frequency.
+def peak_system(feedback: Feedback, peaks: Array, centre: float) -> System:
+    """The system whose certificate proves ‖D(S − centre·I)D⁻¹‖ < peak at every frequency.
 
-    The weight is peak²·‖Dv‖² − ‖D(v/2 − Gx)‖². Any diagonal D will do: M ≻ 0 shows it regular.
+    The weight is peak²·‖Dv‖² − ‖D(cv − Gx)‖², with c = 1 − centre. The centre is 0, ½ or 1, so that
+    c and c² are exact. Any diagonal D will do: M ≻ 0 shows it regular.
     """
     G, m = feedback.cut_G, feedback.cut_G.terms.shape[2]
     if m == 1:  # one input needs no D
@@ -59,8 +60,8 @@ def margin_system(feedback: Feedback, peaks: Array) -> System:
         D = Taylor.of(feedback.scales[..., None] * np.eye(m))
         squares = D * D
     weighted, peak = G.T @ squares, Taylor.of(peaks[:, None, None])
-    R = squares * (peak * peak - 0.25)
-    return System(feedback.loop.F, feedback.cut_B, -(weighted @ G), weighted * 0.5, R)
+    R = squares * (peak * peak - (1 - centre) ** 2)
+    return System(feedback.loop.F, feedback.cut_B, -(weighted @ G), weighted * (1 - centre), R)
 
 
 def system_in_coordinates(system: System, T: Array, inverse: Taylor) -> System:
@@ -87,7 +88,7 @@ def storage(system: System, P_terms: Array, G_terms: Array, L: Array) -> tuple[T
 
 
 def peak_bounds(residuals: Array, peaks: Array) -> Array:
-    """The peak of `margin_system` where the residual of its `storage` proves it; else infinity."""
+    """The peak of `peak_system` where the residual of its `storage` proves it; else infinity."""
     return np.where((residuals < 1) & (peaks > 0), peaks, np.inf)
 
 

@@ -226,7 +226,7 @@ def bound_of(proof: RangeProof, claim: Claim) -> float | None:
 def loop_of(proof: RangeProof, parameters: Mapping[str, float]) -> Evaluation:
     """One plant under the gain. Its cost is infinite only if it is unstable."""
     task = proof.model.task(parameters, name=values_text(parameters))
-    return require_costs(evaluate_unchecked(TaskSet([task]), proof.gain))
+    return require_costs(Checker(proof._cover.family, proof.gain).loops(TaskSet([task])))
 
 
 def outdated_refutation(proof: RangeProof) -> str | None:

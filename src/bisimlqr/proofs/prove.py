@@ -20,6 +20,7 @@ from bisimlqr.enclosures.boxes import Ranges
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError, SolverError
 from bisimlqr.models.base import resolve_model_gain
 from bisimlqr.models.sampling import Model, as_model
+from bisimlqr.models.survey import survey_controller
 from bisimlqr.optimizers.base import Optimizer, Status
 from bisimlqr.proofs.checker import Checker
 from bisimlqr.proofs.claims import COST, MARGIN, RATIO, Claim, sees_every_state
@@ -31,6 +32,7 @@ from bisimlqr.proofs.refinement import Goal, Refinement, refine_boxes
 from bisimlqr.proofs.required import (
     find_extreme_inputs,
     find_worst_violation,
+    hold_weights,
     refutes,
     required_levels,
     unprovable_requirements,
@@ -66,8 +68,8 @@ def prove(
     ----------
     model : str or TaskModel
         A `FormulaModel`, an `EquationModel`, one from `between`, or any with
-        `TaskModel.as_formulas`. It may be `shaped_like` a fleet, whose required margins and time
-        constant are then proved too.
+        `TaskModel.as_formulas`. It may be `shaped_like` a fleet, whose required margins, time
+        constant and constant limits on S and T are then proved too.
     gain : array_like or Controller, optional
         The default is to design one for the range.
     tolerance : float
@@ -110,7 +112,7 @@ def prove(
     >>> proof.verdict, round(proof.worst_phase_margin), round(proof.phase_margin_bound)
     ('proved', 55, 50)
     """
-    model, gain = resolve_model_gain(as_model(model, ranges), gain)
+    model, gain = resolve_model_gain(as_model(model, ranges), given := gain)
     model, initial_gain = resolve_model_gain(model, initial_gain)
     family, optimizer = family_of(model), resolve(Optimizer, optimizer)
     if len(boxes.varying(family.ranges)) > _MOST_PARAMETERS:
@@ -136,11 +138,12 @@ def prove(
                 "A gain is proved as it is, so initial_gain and starts have no effect."
             )
         K = checked_gain(family.middle, gain)
+        family = hold_weights(family, lambda: survey_controller(model, K, given))
         return with_rates(_prove_gain(Checker(family, K, order, executor, progress), goal)[0])
     start = None if initial_gain is None else checked_gain(family.middle, initial_gain)
     design = Design(family, optimizer, start, starts, progress)
     for _ in range(_REDESIGNS):
-        run = design.run()
+        run, family = design.run()
         proof, worst = _prove_gain(Checker(family, run.gain, order, executor, progress), goal)
         # No other gain would bring an operating input within its limits.
         if proof.verdict != "refuted" or unreachable_inputs(family.plants(worst[None])):

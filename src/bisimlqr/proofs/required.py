@@ -2,21 +2,26 @@
 
 import functools
 import math
+from collections.abc import Callable
 
+import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import EPS, Array
 from bisimlqr._support.text import shorten
+from bisimlqr.controller.controller import Controller
+from bisimlqr.controller.law import weights_of
 from bisimlqr.enclosures import boxes
-from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
+from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.models.equation_model import EquationModel
 from bisimlqr.proofs.checker import Checker
-from bisimlqr.proofs.claims import DECAY, MARGIN, Claim
+from bisimlqr.proofs.claims import COMPLEMENTARY, DECAY, MARGIN, SENSITIVITY, Claim
 from bisimlqr.proofs.family import Family
 from bisimlqr.proofs.worst import maximize_score
-from bisimlqr.requirements.base import Requirement, requirements_of, violations
+from bisimlqr.requirements.base import Requirement, needs_set_points, requirements_of, violations
 from bisimlqr.requirements.margins import DiskMargin
 from bisimlqr.requirements.poles import MaxTimeConstant
+from bisimlqr.requirements.sensitivities import GainLimit
 from bisimlqr.responses.behaviour import cut_loops
 from bisimlqr.responses.margins import disk_ceilings
 from bisimlqr.tasks.task_set import TaskSet
@@ -28,6 +33,8 @@ def required_levels(family: Family) -> dict[Claim, float]:
     for one in requirements_of(family.middle):
         if isinstance(one, DiskMargin):
             levels[MARGIN] = min(levels.get(MARGIN, np.inf), (1 - 1e-12) / one.disk)
+        elif isinstance(one, GainLimit) and (claim := claim_for(one)):
+            levels[claim] = min(levels.get(claim, np.inf), one.limit)
         elif isinstance(one, MaxTimeConstant):
             rate = (1 + 4 * EPS) * (family.middle[0].dt or 1.0) / one.limit
             levels[DECAY] = min(levels.get(DECAY, np.inf), (1 - 32 * EPS) * math.exp(-rate))
@@ -38,6 +45,8 @@ def claim_for(requirement: Requirement) -> Claim | None:
     """The claim that proves a requirement, if there is one."""
     if isinstance(requirement, DiskMargin):
         return MARGIN
+    if isinstance(requirement, GainLimit) and not isinstance(requirement.limit, tuple):
+        return SENSITIVITY if requirement.centre == SENSITIVITY.centre else COMPLEMENTARY
     return DECAY if isinstance(requirement, MaxTimeConstant) else None
 
 
@@ -50,7 +59,7 @@ def find_worst_violation(checker: Checker, requirement: Requirement) -> Array:
     """The point at which a search finds the requirement's largest violation."""
 
     def score(points: Array) -> Array:
-        return requirement.violations(evaluate_unchecked(checker.family.plants(points), checker.K))
+        return requirement.violations(checker.loops(checker.family.plants(points)))
 
     return maximize_score(checker.family, score).point
 
@@ -89,7 +98,7 @@ def unreachable_inputs(tasks: TaskSet) -> list[str]:
 def refutes(loop: Evaluation) -> bool:
     """Whether this plant is unstable, cannot rest within its limits, or fails a requirement.
 
-    A margin must fail for every D.
+    A peak must fail for every D.
     """
     if not loop.stable or unreachable_inputs(loop.tasks):
         return True
@@ -99,6 +108,21 @@ def refutes(loop: Evaluation) -> bool:
 
 def _fails_for_every_scaling(requirement: Requirement, loop: Evaluation) -> bool:
     """Whether a requirement that fails does not just fail for want of a better D."""
-    if not isinstance(requirement, DiskMargin) or loop.tasks._layout.n_actuators == 1:
+    if loop.tasks._layout.n_actuators == 1:
         return True
-    return bool(disk_ceilings(cut_loops(loop))[0] < requirement.disk)
+    if isinstance(requirement, DiskMargin):
+        return bool(disk_ceilings(cut_loops(loop))[0] < requirement.disk)
+    return not isinstance(requirement, GainLimit) or bool(requirement.floors(loop)[0] > 1)
+
+
+def hold_weights(family: Family, controller: Callable[[], Controller]) -> Family:
+    """The family with a controller's set-point weights as stated ones, if a requirement needs them.
+
+    They are part of what is judged, so the search, the verdict and a saved proof share them.
+    """
+    structure = family.structure
+    if not needs_set_points(family.middle) or None not in structure.stated_weights:
+        return family
+    [weights] = weights_of(structure, controller()._tables, 1).tolist()
+    stated = tuple(zip(structure.tracked, weights, strict=True))
+    return attrs.evolve(family, structure=attrs.evolve(structure, set_point_weights=stated))

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bisimlqr._support.tables import format_rounded_down, format_rounded_up, number
-from bisimlqr._support.text import listing, quote
-from bisimlqr.lqr.evaluation import Evaluation, rows_of
+from bisimlqr._support.tables import Table, number
+from bisimlqr._support.text import listing, quote, shorten
+from bisimlqr.lqr.evaluation import Evaluation, rows_of, stable_loops
 from bisimlqr.registry import name_of
-from bisimlqr.requirements.base import Limit, Requirement, requirements_of, violations
+from bisimlqr.requirements.base import Limit, Requirement, as_run_by, requirements_of, violations
 
 _BINDING = 2e-3  # how near its limit a figure must be, as a share
 
@@ -15,24 +15,23 @@ def demand(requirement: Requirement) -> str:
     """Such as ``a phase margin of at least 30 degrees``."""
     if not isinstance(requirement, Limit):
         return quote(name_of(requirement))
-    side = "most" if requirement.at_most else "least"
-    return f"a {requirement.figure} of at {side} {requirement.limit:.10g}{requirement.unit}"
+    article = "an" if requirement.figure[0] in "aeiou" else "a"
+    limit = requirement.limit_text(10).replace("at ", "of at ", 1)
+    return f"{article} {requirement.figure} {limit}{requirement.unit}"
 
 
 def failures(loops: Evaluation, *, only_worst: bool = False) -> list[str]:
     """For each requirement that fails: the tasks, or only those that tie for worst; and how far."""
-    sentences = []
+    sentences, loops = [], as_run_by(loops)
     for requirement, each in zip(requirements_of(loops.tasks), violations(loops), strict=True):
         least = max(each.max() - _BINDING, 0) if only_worst else 0
         failing = np.argsort(-each, kind="stable")[: np.count_nonzero(each > least)]
         if not len(failing):
             continue
         if isinstance(requirement, Limit):
-            [figure] = requirement.figures(rows_of(loops, failing[:1]))
-            rounded = (
-                format_rounded_up(figure) if requirement.at_most else format_rounded_down(figure, 4)
-            )
-            reached = f"it reaches {rounded}{requirement.unit}"
+            figures = requirement.figures(rows_of(loops, failing))
+            figure = figures.max() if requirement.at_most else figures.min()
+            reached = f"it reaches {requirement.figure_text(figure)}{requirement.unit}"
         else:
             reached = f"its value, which must not be positive, is {number(each.max(), 3)}"
         names = listing([loops.tasks.names[k] for k in failing])
@@ -44,7 +43,43 @@ def failures(loops: Evaluation, *, only_worst: bool = False) -> list[str]:
 def unmet_text(loops: Evaluation, subject: str = "No gain") -> str:
     """That a search failed, with the closest that it came."""
     closest = "; ".join(failures(loops, only_worst=True))
-    return f"{subject} was found that meets the requirements. With the closest, {closest}."
+    text = f"{subject} was found that meets the requirements. With the closest, {closest}."
+    # The search lowers the largest value, so requirements that tie for it hold each other up.
+    worst = [
+        (one, one.evaluate(rows_of(as_run_by(loops), each.argmax()[None])).values.max(initial=0))
+        for one, each in zip(loops.tasks.requirements, violations(loops), strict=True)
+        if 0 < each.max() < np.inf
+    ]
+    level = 0.95 * max((value for _, value in worst), default=0)
+    tied = [_title(one) for one, value in worst if value >= level]
+    if len(tied) > 1:
+        text += f" The limits on {', '.join(tied[:-1])} and {tied[-1]} conflict: relax one."
+    return text
+
+
+def sheet_table(loops: Evaluation) -> Table | None:
+    """Each requirement with the worst figure reached, and by which task. None without any."""
+    rows, loops = [], as_run_by(loops)
+    for requirement, each in zip(loops.tasks.requirements, violations(loops), strict=True):
+        worst, wanted, reached = each.argmax(), "at most 0", number(each.max(), 3)
+        stable = stable_loops(loops).all()
+        if isinstance(requirement, Limit):
+            unit = "" if requirement.unit.endswith(("time", "time unit")) else requirement.unit
+            wanted = shorten(requirement.limit_text(4) + unit, 42)
+            if stable:
+                figures = requirement.figures(loops)
+                worst = np.lexsort((each, figures if requirement.at_most else -figures))[-1]
+                reached = requirement.figure_text(figures[worst]) + unit
+        state = "FAILS" if each.max() > 0 else "binds" if each.max() > -_BINDING else "met"
+        cells = wanted, reached if stable else "unstable", shorten(loops.tasks.names[worst], 24)
+        rows.append([_title(requirement), *cells, state])
+    return (
+        Table(["requirement", "wanted", "worst reached", "on", "verdict"], rows) if rows else None
+    )
+
+
+def _title(requirement: Requirement) -> str:
+    return requirement.figure if isinstance(requirement, Limit) else quote(name_of(requirement))
 
 
 def price_line(figure: str, reached: float, unconstrained: float) -> str:

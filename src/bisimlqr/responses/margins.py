@@ -30,8 +30,13 @@ class Scaling(NamedTuple):
 
 def disk_margins(loops: CutLoops) -> Array:
     """The disk margin of each loop."""
+    return 1 / least_peaks(loops, DISK_CENTRE)
+
+
+def least_peaks(loops: CutLoops, centre: float) -> Array:
+    """The peak of ‖D(S − centre·I)D⁻¹‖ at each loop's best D."""
     single = loops.B.shape[-1] == 1
-    return 1 / (peak_gains(loops, DISK_CENTRE).heights if single else best_scaling(loops).peaks)
+    return peak_gains(loops, centre).heights if single else best_scaling(loops, centre).peaks
 
 
 def disk_ceilings(loops: CutLoops) -> Array:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from bisimlqr._support.arrays import Array, Index, Mask, finite, solve
 from bisimlqr._support.batches import chunks
+from bisimlqr._support.frequency import frequency_responses
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.lyapunov.bases import in_basis, schur_bases
 
@@ -36,12 +37,8 @@ class CutLoops(NamedTuple):
 
     def responses(self, frequencies: Array, centre: float) -> NDArray[Any]:
         """S − centre·I at z = exp(jω), for loops × frequencies ω in radians per step."""
-        identity = np.eye(self.F.shape[-1])
-        shifts = np.expm1(1j * frequencies)[..., None, None] * identity
-        shifted, (n, m) = shifts - (self.F - identity)[:, None], self.B.shape[1:]
-        states = solve(shifted.reshape(-1, n, n), self.B.repeat(frequencies.shape[1], axis=0))
-        moved = self.G[:, None] @ states.reshape(*frequencies.shape, n, m)
-        return np.asarray((1 - centre) * np.eye(m) - moved)
+        moved = frequency_responses(self.F, self.B, self.G, frequencies)
+        return np.asarray((1 - centre) * np.eye(self.B.shape[-1]) - moved)
 
 
 class Peaks(NamedTuple):

@@ -17,7 +17,7 @@ from bisimlqr.responses.closed_loops import ClosedLoops
 from bisimlqr.responses.simulation import checked_set_points
 from bisimlqr.tasks.task_set import TaskSet
 
-_BAND = 0.02
+SETTLED = 0.02  # the share within which a signal has settled
 MOST_STEPS = 2**16  # that are taken one by one, while an input clips
 _TIMES = sample_steps(2 * MOST_STEPS)
 
@@ -44,6 +44,8 @@ class StepResponse(NamedTuple):
         For how long some input is at its limit.
     peak_signals : ndarray
         Tasks × tracked signals: the largest absolute value. The others' is the cross-coupling.
+    undershoots : ndarray
+        How far the signal goes the wrong way, as a share of the final value.
     """
 
     signal: str
@@ -54,6 +56,7 @@ class StepResponse(NamedTuple):
     peak_inputs: Array
     clipped_times: Array
     peak_signals: Array
+    undershoots: Array
 
     @property
     def size(self) -> float:
@@ -93,23 +96,26 @@ def step_response(loops: Evaluation, controller: Controller, r: Array) -> StepRe
     tasks, size, m = loops.tasks, float(r.sum()), len(controller.actuator_names)
     place, stable = np.flatnonzero(r)[0], np.flatnonzero(stable_loops(loops))
     figures = np.full((len(tasks), 4 + m + len(r)), np.inf)
+    under = np.full(len(tasks), np.inf)
     for part in chunks(len(stable), 2**11 // tasks.n_states):
         times, signals, clipped = step_signals(loops, controller, r, stable[part])
         y, final = signals[..., m + place] / size, signals[:, -1:, m + place] / size
         with np.errstate(all="ignore"):
             away = y / final - 1
-        outside = ~(np.abs(away) <= _BAND)
+        outside = ~(np.abs(away) <= SETTLED)
         late = np.where(outside, np.append(times[1:], np.inf), 0).max(axis=1)
         late[late > times[-1] / 2] = np.inf  # it was still moving when the run ended
         errors = np.where(np.abs(final - 1) <= 1e-9, 0, final - 1)
         peaks = np.abs(signals).max(axis=1)
+        under[stable[part]] = (-1 - away.min(axis=1)).clip(min=0)
         figures[stable[part]] = np.column_stack((away.max(axis=1), late, errors, clipped, peaks))
     figures[~np.isfinite(figures[:, 4:]).all(axis=1)] = np.inf  # it ran away
     over, late, errors, clipped = np.where(np.isnan(figures), np.inf, figures).T[:4]
     name = tasks._names.of(list(controller._structure.tracked))[place]
     dt = np.array([dt or 1.0 for dt in tasks._dts])
     inputs, tracked = np.split(figures[:, 4:], [m], axis=1)
-    return StepResponse(name, r, over, late * dt, errors, inputs, clipped * dt, tracked)
+    under = np.where(np.isinf(over) | np.isnan(under), np.inf, under)
+    return StepResponse(name, r, over, late * dt, errors, inputs, clipped * dt, tracked, under)
 
 
 @np.errstate(all="ignore")
@@ -138,7 +144,7 @@ def step_signals(
         if t > min(horizon / 8, MOST_STEPS / 2):
             stepped = np.array(seen[-256:])[..., m:] @ r / (r @ r)
             # Until the end, wait for it to rest. Then a ripple within the band counts as settled.
-            band = _BAND if t >= MOST_STEPS else 1e-5
+            band = SETTLED if t >= MOST_STEPS else 1e-5
             moving &= ~np.isclose(stepped, stepped[-1], band, 1e-9).all(axis=0)
         if not moving.any() or t >= MOST_STEPS:
             break

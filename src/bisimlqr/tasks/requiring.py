@@ -11,10 +11,20 @@ from bisimlqr.registry import Component, available, create, resolve
 _S = TypeVar("_S", bound=Stacks)
 
 # With hyphens these are the names of the built-in requirements, whose one option is `limit`.
-KEYWORDS = ("min_phase_margin", "min_gain_margin", "min_damping", "max_time_constant")
+SHEET_KEYWORDS = (
+    *("max_overshoot", "max_undershoot", "max_settling_time", "min_bandwidth"),
+    *("max_sensitivity", "max_complementary"),
+)
+KEYWORDS = (
+    "min_phase_margin",
+    "min_gain_margin",
+    "min_damping",
+    "max_time_constant",
+    *SHEET_KEYWORDS,
+)
 
 
-def requiring(tasks: _S, choices: Iterable[Any], limits: Mapping[str, float | None]) -> _S:
+def requiring(tasks: _S, choices: Iterable[Any], limits: Mapping[str, Any]) -> _S:
     """The fleet with these requirements too. Each replaces any earlier one of its class."""
     new = [resolve(_interface(), choice) for choice in choices]
     for keyword, limit in limits.items():

@@ -24,6 +24,7 @@ from bisimlqr.tasks import shaping
 from bisimlqr.tasks.requiring import KEYWORDS, requiring
 
 Limits: TypeAlias = ArrayLike | Mapping[str, float]
+GainLimit: TypeAlias = float | str | Sequence[tuple[float | str, float | str]]
 
 
 @final
@@ -271,6 +272,12 @@ class TaskSet(Stacks, Sequence[Task]):
         min_gain_margin: float | None = None,
         min_damping: float | None = None,
         max_time_constant: float | None = None,
+        max_overshoot: float | None = None,
+        max_undershoot: float | None = None,
+        max_settling_time: float | None = None,
+        min_bandwidth: float | str | None = None,
+        max_sensitivity: GainLimit | None = None,
+        max_complementary: GainLimit | None = None,
     ) -> TaskSet:
         """Set limits that every task's closed loop must keep, on the figures of `assess`.
 
@@ -288,6 +295,16 @@ class TaskSet(Stacks, Sequence[Task]):
             Of every pole, below 1.
         max_time_constant : float, optional
             In the model's time unit, such as seconds. Where dt is unknown, it is in steps.
+        max_overshoot, max_undershoot : float, optional
+            In per cent of an unclipped step of each set point; see `tracking`.
+        max_settling_time : float, optional
+            After such a step, until the signal stays within 2% of the set point.
+        min_bandwidth : float or str, optional
+            Up to this frequency, the gain from each set point to its signal is at least 1/√2. It is
+            in radians per unit of time, or text such as ``"4Hz"``.
+        max_sensitivity, max_complementary : float, str or sequence, optional
+            On S and on T = I − S at the plant's input. A factor or text such as ``"6dB"``; or
+            corners on a Bode plot, as ``[(0.02, 0.01), (2.4, 1.2)]`` or ``"9Hz:-6dB, inf:-6dB"``.
 
         Examples
         --------
@@ -296,7 +313,11 @@ class TaskSet(Stacks, Sequence[Task]):
         >>> print(bl.assess(tasks, bl.optimize(tasks).gain).phase_margins.round(2))
         [60.]
         """
-        limits = min_phase_margin, min_gain_margin, min_damping, max_time_constant
+        limits = (
+            *(min_phase_margin, min_gain_margin, min_damping, max_time_constant),
+            *(max_overshoot, max_undershoot, max_settling_time, min_bandwidth),
+            *(max_sensitivity, max_complementary),
+        )
         return requiring(self, requirements, dict(zip(KEYWORDS, limits, strict=True)))
 
     @property

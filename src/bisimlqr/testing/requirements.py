@@ -8,6 +8,8 @@ from bisimlqr.lqr.evaluation import Evaluation, evaluate, rows_of
 from bisimlqr.plants.stacks import shares
 from bisimlqr.registry import resolve
 from bisimlqr.requirements.base import Requirement
+from bisimlqr.responses.set_points import with_set_points
+from bisimlqr.tasks.task_set import TaskSet
 from bisimlqr.testing.examples import Source, fleet, restricted_fleet
 from bisimlqr.testing.trial import Trial, examples
 
@@ -31,22 +33,28 @@ def check_requirement(requirement: str | Requirement, *, max_examples: int | Non
     requirement, compared = resolve(Requirement, requirement), 0
     for subject, source in examples(requirement, max_examples, usual=20):
         for draw in fleet, restricted_fleet:
-            point, trial = evaluate(*draw(source)), Trial(subject)
+            point, trial = _evaluate(subject, *draw(source)), Trial(subject)
             with trial.on_fleet(point):
                 subject.evaluate(point)
             # On harder fleets, rounding would spoil the differences.
             mild = Source.seeded(int(source.rng.integers(2**31)), mild=True)
-            point = evaluate(*draw(mild))
+            point = _evaluate(subject, *draw(mild))
             point = point.at(point.gain + _random_step(point, mild.rng, 0.01))  # splits equal poles
             with trial.on_fleet(point):
                 compared += _check_fleet(trial, subject, point, mild.rng)
     Trial(requirement).require(compared, "give smooth values on some fleet, to test its gradients")
 
 
+def _evaluate(requirement: Requirement, tasks: TaskSet, gain: Array) -> Evaluation:
+    """The loops, with a set point on the first state if the requirement needs one."""
+    return evaluate(tasks.tracking([0]) if requirement._follows_set_points else tasks, gain)
+
+
 def _check_fleet(
     trial: Trial, requirement: Requirement, point: Evaluation, rng: np.random.Generator
 ) -> int:
     """Return how many gradients could be compared."""
+    point = with_set_points(point) if requirement._follows_set_points else point
     here = _largest_values(requirement, point)
     [alone] = _largest_values(requirement, rows_of(point, np.array([len(here) - 1])))
     trial.require(

@@ -36,7 +36,7 @@ from bisimlqr.structure import checks
 from bisimlqr.structure.schedule import Schedule
 from bisimlqr.structure.signals import default_names
 from bisimlqr.structure.structure import Delay, Signal, Structure
-from bisimlqr.tasks.requiring import is_requirement, named_requirement
+from bisimlqr.tasks.requiring import SHEET_KEYWORDS, is_requirement, named_requirement
 from bisimlqr.tasks.task_set import TaskSet
 
 Record: TypeAlias = list[dict[str, Any]]
@@ -143,6 +143,8 @@ def version_of(record: Record) -> int:
     ):
         return 4
     if any(entry["method"] in ("operating_points", "equations") for entry in record):
+        return 4
+    if any(str(entry.get("name")).replace("-", "_") in SHEET_KEYWORDS for entry in record):
         return 4
     newer = any(
         entry["method"] not in _OF_FORMAT_2

@@ -23,6 +23,7 @@ from bisimlqr.proofs.rate_wording import rate_text
 from bisimlqr.requirements.base import violations
 from bisimlqr.requirements.wording import failures
 from bisimlqr.structure.structure import Signal
+from bisimlqr.tasks.matching import with_tables_of
 from bisimlqr.tasks.task_set import TaskSet
 
 _ROUNDING = 1e-6  # a disk margin that another compiler's arithmetic could use up
@@ -112,7 +113,8 @@ def _rounded(tasks: TaskSet, controller: Controller) -> Assessment:
         rounded = attrs.evolve(schedule, ranges=ends, breakpoints=axes)
         tasks = relifted(tasks, attrs.evolve(structure, schedule=rounded))
     labels = controller.labels
-    return assess(tasks, gains[0] if labels is None else Groups(labels, gains))
+    rounded_gains = tasks.controller(gains[0] if labels is None else Groups(labels, gains))
+    return assess(tasks, with_tables_of(controller, rounded_gains))
 
 
 def _require_no_loss(exact: Assessment, rounded: Assessment) -> None:

@@ -35,7 +35,7 @@ from bisimlqr.models.equation_model import EquationModel
 from bisimlqr.models.formula_model import FormulaModel
 from bisimlqr.models.sampling import as_model
 from bisimlqr.plants.stacks import SIGNALS
-from bisimlqr.proofs.claims import DECAY, MARGIN, RATIO, Claim
+from bisimlqr.proofs.claims import COMPLEMENTARY, DECAY, MARGIN, RATIO, SENSITIVITY, Claim, Peak
 from bisimlqr.proofs.family import family_of
 from bisimlqr.proofs.proof import Cover, Evidence, RangeProof
 from bisimlqr.structure.structure import Integrators, Structure
@@ -127,10 +127,10 @@ def proof_from(saved: Fields) -> RangeProof:
         raise holder.refusal(key, "must be proved, refuted or undecided")
     parameters, order, cover, bounds = _evidence(saved, family.ranges)
     claims, evidence = saved.optional("claims") or Fields({}), dict[Claim, Evidence]()
-    for claim in MARGIN, RATIO, DECAY:
+    for claim in MARGIN, RATIO, DECAY, SENSITIVITY, COMPLEMENTARY:
         if one := claims.optional(claim.name):
             evidence[claim] = Evidence(one.number("worst"), *_evidence(one, family.ranges))
-            if claim is MARGIN and "scales" in one.content:
+            if isinstance(claim, Peak) and "scales" in one.content:
                 evidence[claim] = _with_scales(
                     evidence[claim], one, family.middle._layout.n_actuators
                 )

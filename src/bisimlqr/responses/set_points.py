@@ -1,0 +1,203 @@
+"""The linear response of each signal to its own set point, in time and in frequency.
+
+With x⁺ = Fx + d·r and y = hx, a unit step gives y(t) = h(I − Fᵗ)(I − F)⁻¹d, and a sine is passed
+with the gain |h(zI − F)⁻¹d|.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from bisimlqr._support.arrays import Array, Index, poles, solve
+from bisimlqr._support.batches import chunks, join, take
+from bisimlqr._support.frequency import resolvents
+from bisimlqr.controller.controller import Controller, law_on
+from bisimlqr.controller.gains import Groups
+from bisimlqr.controller.set_point_paths import SetPointPaths, set_point_paths
+from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.lyapunov.auto import AUTO
+from bisimlqr.responses.behaviour import gains_in, logs
+from bisimlqr.responses.local_peaks import Samples, local_peaks, sample_bands
+from bisimlqr.tasks.task_set import TaskSet
+
+HALF_POWER = 0.5  # the squared gain at which a bandwidth ends
+_TOLERANCE = 1e-8  # of the set point: for the tail of a step response, and between its samples
+_DOUBLINGS = 44  # of the time
+_FEW, _MOST = 12, 21  # a stretch has at most 2 to this power of samples: without a stride, and ever
+_OWN: WeakKeyDictionary[Evaluation, Evaluation] = WeakKeyDictionary()  # weights take a search
+
+
+def with_set_points(
+    loops: Evaluation, controller: Controller | None = None, group: int | None = None
+) -> Evaluation:
+    """The loops with the paths of this controller, or else of the one made for their fleet.
+
+    A part of them keeps those paths, where a part of the fleet would get its own feedforward. With
+    `group`, all tasks are under that one of the controller's groups.
+    """
+    if controller is None:
+        if loops._paths is None and loops not in _OWN:
+            gains, labels = np.unique(gains_in(loops), axis=0, return_inverse=True)
+            own = loops.tasks.controller(Groups(labels.ravel(), gains))
+            _OWN[loops] = with_set_points(loops, own)
+        return _OWN.get(loops, loops)
+    tasks, each = loops.tasks, controller.labels
+    if each is None or group is not None:
+        each = np.full(len(tasks), group or 0)
+    law = law_on(tasks, controller._structure, controller.gains, controller._tables, each)
+    return attrs.evolve(loops, paths=set_point_paths(tasks, law))
+
+
+class Steps(NamedTuple):
+    """Some channels' responses, which run straight from each sample to the next.
+
+    The last column of y is the final value, and stands for all later times.
+    """
+
+    channels: Index
+    times: Index
+    y: Array
+    tails: Array  # no later y is further from the final value
+
+
+class Channels(NamedTuple):
+    """One row for each task and set point, of loops that are stable."""
+
+    tasks: Index
+    signals: Index
+    F: Array
+    d: Array
+    h: Array
+    fed: Array  # the derivative of d in the weight
+    outputs: Array  # d moves by B·dK·outputs
+
+    @classmethod
+    def of(cls, loops: Evaluation, paths: SetPointPaths) -> "Channels":
+        """The channels of these loops."""
+        fed, weights = paths.fed(loops.tasks.B, loops.gain), paths.weights[..., None]
+        tasks, signals = np.indices(paths.weights.shape).reshape(2, -1)
+        each = weights * fed + paths.summed, paths.h, fed, weights * paths.outputs
+        return cls(tasks, signals, loops.F[tasks], *(X.reshape(len(tasks), -1) for X in each))
+
+    def chain(self, fleet: TaskSet, in_F: Array, in_d: Array) -> tuple[Array, Array]:
+        """The gradients in K and the slopes in the weight, from those in F and in d."""
+        moved = in_d[:, :, None] * self.outputs[:, None] - in_F @ fleet.C[self.tasks].mT
+        return fleet.B[self.tasks].mT @ moved, np.vecdot(in_d, self.fed)
+
+    def steps(self) -> Iterator[Steps]:
+        """The responses at every step, and then at a stride, until the rest is negligible."""
+        rest = solve(np.eye(self.F.shape[1]) - self.F, self.d[..., None])
+        powers, plans, tails = self._plan_samples(rest)
+        for dense, stride, end in set(map(tuple, plans.tolist())):
+            alike = np.flatnonzero((plans == (dense, stride, end)).all(axis=1))
+            later = np.arange(2**dense, 2**end + 1, 2**stride)
+            times = np.append(np.arange(2**dense), later)
+            for k in (alike[part] for part in chunks(len(alike), 2**18 // len(times))):
+                away = _free_response(self.h[k], powers[:dense, k], rest[k])
+                if len(later) > 1:
+                    strided = _free_response(self.h[k], powers[stride:end, k], rest[k])
+                    away = np.hstack((away, strided[:, 2 ** (dense - stride) :]))
+                yield Steps(k, times, away[:, :1] - np.hstack((away, 0 * away[:, :1])), tails[k])
+
+    @np.errstate(all="ignore")
+    def _plan_samples(self, rest: Array) -> tuple[Array, Index, Array]:
+        """F to each power of 2; each row's plan; and a bound on its error e after the end.
+
+        A plan is log₂ of three numbers: the last dense step, the stride from there, and the end.
+        """
+        change, powers = self.F - np.eye(self.F.shape[1]), [self.F]
+        W = AUTO.solve_stack(self.F.mT, self.h[:, :, None] * self.h[:, None])
+
+        def bounds(x: Array) -> Array:
+            """From the state x on, e(t)² ≤ 2‖e‖·‖Δe‖, and W gives both norms."""
+            first, second = (np.abs(v.mT @ W @ v)[..., 0, 0] for v in (x, change @ x))
+            return np.asarray((4 * first * second) ** 0.25)
+
+        while len(powers) <= _DOUBLINGS and not (
+            len(powers) > 8 and (bounds(powers[-1] @ rest) <= _TOLERANCE).all()
+        ):
+            powers.append(powers[-1] @ powers[-1])
+        states, rows = (stack := np.array(powers)) @ rest, np.arange(len(rest))
+        tails, dense = bounds(states), np.arange(len(powers))[:, None]
+        ends = np.where((tails <= _TOLERANCE) & (dense >= 8), dense, len(powers) - 1).min(axis=0)
+        if ends.max() <= _FEW:
+            return stack, np.column_stack((ends, ends, ends)), tails[ends, rows]
+        # Between samples that are s apart, e leaves their chord by at most s²·max|Δ²e|/8.
+        strides = np.log2(8 * _TOLERANCE / bounds(change @ (change @ states))) / 2
+        strides = np.nan_to_num(strides).clip(0, dense).astype(np.intp)
+        work = np.where(dense <= _MOST, 2.0**dense + 2.0 ** (ends - strides), np.inf)
+        best = work.argmin(axis=0)
+        ends = np.minimum(ends, strides[best, rows] + _MOST)
+        best = np.minimum(best, ends)
+        return stack, np.column_stack((best, strides[best, rows], ends)), tails[ends, rows]
+
+    def step_gradients(self, times: Index) -> tuple[Array, Array]:
+        """The gradients of each row's y(t) in F and in d.
+
+        With A = [F d; 0 1], y is h·Aᵗ·e. Its gradient in A is a block of [Aᵀ hᵀeᵀ; 0 Aᵀ]ᵗ.
+        """
+        count, n = self.d.shape
+        power = np.zeros((count, 2 * n + 2, 2 * n + 2))
+        for first in 0, n + 1:
+            block = power[:, first : first + n + 1, first : first + n + 1]
+            block[:, :n, :n], block[:, n, :n], block[:, n, n] = self.F.mT, self.d, 1
+        power[:, :n, -1] = self.h
+        found = np.tile(np.eye(2 * n + 2, n + 1, -n - 1), (count, 1, 1))
+        for bit in range(int(times.max(initial=0)).bit_length()):
+            found = np.where((times >> bit & 1)[:, None, None], power @ found, found)
+            power = power @ power
+        return found[:, :n, :n], found[:, :n, n]
+
+    def sines(self, rows: Index, frequencies: Array) -> tuple[NDArray[Any], ...]:
+        """h(zI − F)⁻¹d at z = exp(jω), and the two halves h(zI − F)⁻¹ and (zI − F)⁻¹d."""
+        inverses = resolvents(self.F[rows], frequencies)
+        left, right = (self.h[rows, None] @ inverses)[:, 0], np.matvec(inverses, self.d[rows])
+        return (self.h[rows] * right).sum(axis=1), left, right
+
+    def dips(self, highest: Array) -> tuple[Samples, Samples]:
+        """Minus the squared gain up to these frequencies: on a mesh, and at its peaks and ends."""
+
+        def curves(rows: Index, frequencies: Array) -> tuple[Array, Array]:
+            gains, left, right = self.sines(part.start + rows, frequencies)
+            rates = 1j * np.exp(1j * frequencies) * (left * right).sum(axis=1)
+            return -(np.abs(gains) ** 2)[:, None], 2 * (gains.conj() * rates).real[:, None]
+
+        meshes, dips = [], []
+        for part in chunks(len(highest), 2**12 // self.F[0].size):
+            mesh = sample_bands(curves, logs(poles(self.F[part])), 0 * highest[part], highest[part])
+            found = local_peaks(curves, mesh)
+            meshes.append(mesh._replace(bands=part.start + mesh.bands))
+            dips.append(found._replace(bands=part.start + found.bands))
+        return join(meshes), join(dips)
+
+    def bandwidths(self) -> Array:
+        """Up to which frequency, in radians per step, the gain is at least 1/√2. At most π."""
+        count = len(self.d)
+        samples = join(self.dips(np.full(count, np.pi)))
+        below = take(samples, samples.heights > -HALF_POWER)
+        low, high = np.zeros(count), np.full(count, np.pi)
+        np.minimum.at(high, below.bands, below.frequencies)
+        before = take(samples, samples.frequencies < high[samples.bands])
+        np.maximum.at(low, before.bands, before.frequencies)
+        for _ in range(36):
+            middle = (low + high) / 2
+            passed = np.abs(self.sines(np.arange(count), middle)[0]) ** 2 >= HALF_POWER
+            low, high = np.where(passed, middle, low), np.where(passed, high, middle)
+        return low
+
+
+def _free_response(h: Array, powers: Array, x: Array) -> Array:
+    """All hAᵗx with t below 2ᵏ, from the k powers A, A², A⁴ and so on.
+
+    With t = aL + b, all of them are one product of the rows hAᵃᴸ and the columns Aᵇx.
+    """
+    rows, half = h[:, None], len(powers) // 2
+    for power in powers[:half]:
+        x = np.concatenate((x, power @ x), axis=2)
+    for power in powers[half:]:
+        rows = np.concatenate((rows, rows @ power), axis=1)
+    return np.asarray((rows @ x).reshape(len(h), -1))
