@@ -21,6 +21,7 @@ SECTIONS = {
     "Analysing a fleet": ("analysis",),
     "Judging a gain": ("analysis.assessment", "analysis.simulation"),
     "Groups and validation": ("grouping",),
+    "Fits to logs": ("identification", "files.fleets.logs"),
     "Proofs over a range": ("ranges",),
     "Files": ("files",),
     "Costs and their derivatives": ("lqr",),

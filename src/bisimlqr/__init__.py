@@ -47,6 +47,7 @@ from bisimlqr.errors import (
     StabilizationError as StabilizationError,
     UnstableGainError as UnstableGainError,
 )
+from bisimlqr.files.fleets.logs import fit as fit
 from bisimlqr.files.fleets.task_files import load as load, load_model as load_model, save as save
 from bisimlqr.files.results.analyses import (
     load_analysis as load_analysis,
@@ -62,6 +63,7 @@ from bisimlqr.files.results.proofs import load_proof as load_proof, save_proof a
 from bisimlqr.grouping.groups import Partition as Partition
 from bisimlqr.grouping.partition import partition as partition, partition_path as partition_path
 from bisimlqr.grouping.validation import Validation as Validation, validate as validate
+from bisimlqr.identification.fit import Fit as Fit
 from bisimlqr.lqr.curvature import hessian_products as hessian_products
 from bisimlqr.lqr.evaluation import (
     Evaluation as Evaluation,

@@ -16,6 +16,7 @@ from bisimlqr._support.version import __version__
 from bisimlqr.cli.analyze import analyze
 from bisimlqr.cli.assess import assess
 from bisimlqr.cli.console import say, show
+from bisimlqr.cli.fit import fit
 from bisimlqr.cli.help import PAGES, short_help
 from bisimlqr.cli.listing import list_implementations
 from bisimlqr.cli.partition import partition
@@ -69,6 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         partition,
         validate,
         prove,
+        fit,
         reproduce,
     ]
     for index, command in enumerate(commands):

@@ -152,7 +152,7 @@ class Reading:
             source = read_model_file(self.model, Options(dt=self.dt))
             model = shaped_over_ranges(source.plants, source.shaping)
             options = attrs.evolve(options, model=model, dt=None)
-        paths, n_tasks = _expand_patterns(files), self.n_tasks
+        paths, n_tasks = expand_patterns(files), self.n_tasks
         sources = {path: from_python(path, opened) for path in paths if is_python(path)}
         if n_tasks is not None and not any(isinstance(one, TaskModel) for one in sources.values()):
             raise InvalidOptionError("--n-tasks has no effect unless FILE.py:NAME is a model.")
@@ -236,7 +236,7 @@ def stating_time_base(notes: Sequence[str], *only: type[Exception]) -> Iterator[
         raise
 
 
-def _expand_patterns(files: Sequence[str]) -> list[str]:
+def expand_patterns(files: Sequence[str]) -> list[str]:
     """The files, with the matches of any pattern that the shell left alone, in natural order."""
     paths = []
     for text in files:

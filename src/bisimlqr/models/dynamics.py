@@ -39,6 +39,8 @@ class Dynamics:
     Attributes
     ----------
     state_names, input_names, output_names : tuple of str
+    is_affine : bool
+        Whether ẋ = Ax + Bu + c, with the same matrices for all x and u.
     signal_parameters : dict of str to str
         For each signal whose operating value is given as just a parameter, that parameter.
     model : EquationModel
@@ -55,6 +57,8 @@ class Dynamics:
         self._labels = [*equations.labels, *(f"The output {name!r}" for name in self.output_names)]
         n, variables = len(r), (*self._primed, *self.state_names, *self.input_names)
         self._slopes = graph.matrix(graph.jacobian(r + h, variables), len(variables))
+        factors = (node for row in graph.jacobian(r, variables) for node in row.values())
+        self.is_affine = not graph.reads(factors, variables)
         self._values, self._outputs = graph.column(r + h), graph.column(h)
         masses = list(zip(graph.jacobian(r, self._primed), r, strict=True))
         self._system = graph.matrix([row | {n: one} for row, one in masses], n + 1)
@@ -98,6 +102,14 @@ class Dynamics:
         return (
             EPS * np.nan_to_num(inverse @ self._rounding.evaluate(known, len(x)), posinf=0)[..., 0]
         )
+
+    def affine_matrices(self, parameters: Rows) -> Array:
+        """[A B c] of equations that are affine, as rows × states × columns."""
+        n, count = len(self.state_names), len(self.steady.table(parameters))
+        known = self._known(np.zeros((1, n)), np.zeros((1, len(self.input_names))), parameters)
+        parts = self._slopes.evaluate(known, count), self._values.evaluate(known, count)
+        both = np.concatenate(parts, axis=2)[:, :n]
+        return -inverses(both[..., :n]) @ both[..., n:]
 
     def initial(self, parameters: Rows) -> dict[str, Array]:
         """The rows of each state that has a formula for its value at the start of a log."""

@@ -145,14 +145,14 @@ class EquationModel(SymbolicModel):
     def _undefined_region(self) -> str | None:
         return self._dynamics.find_singularity() or super()._undefined_region
 
-    def _remake(self, ranges: Ranges, weights: Mapping[str, Any]) -> "EquationModel":
-        """The model with other ranges and weights, on the same branch of steady states."""
-        if ranges == self._ranges and not weights:
+    def _remake(self, ranges: Ranges, keywords: Mapping[str, Any]) -> "EquationModel":
+        """The model with other ranges and keywords, on the same branch of steady states."""
+        if ranges == self._ranges and not keywords:
             return self
         steady = self._dynamics.steady
         z = steady.solve(steady.table(boxes.middle_values(ranges)))[0].tolist()
         guess = dict(zip(steady.unknowns, z, strict=True))
-        return EquationModel(**{**self._keywords(), **weights, "guess": guess, "ranges": ranges})
+        return EquationModel(**{**self._keywords(), **keywords, "guess": guess, "ranges": ranges})
 
     def _enclose(self, parameters: Mapping[str, Taylor], limits: Limits = None) -> Plants:
         u, A, B, C = self._dynamics.enclose(parameters)

@@ -22,6 +22,8 @@ from bisimlqr.models.survey import corners, spread_points
 from bisimlqr.plants.discretization import Cost, is_integral, sample_time
 from bisimlqr.plants.task import Task
 
+# The end of a fitted model's description, which every file and result of that model keeps.
+ESTIMATED = "(Its ranges are estimated from logs.)"
 _WITH_FORMULAS = (*Plants._fields, "equations", "outputs", "operating_point", "guess", "initial")
 
 
@@ -84,16 +86,24 @@ class SymbolicModel(Source):
 
     def _task_with(self, parameters: Mapping[str, float], **more: Any) -> Task:
         """The task from the matrices that are formulas, and from further keywords."""
+        matrices = self._matrices(parameters)
+        return (Task.from_continuous if self._continuous else Task)(
+            **matrices, **self._more, **more
+        )
+
+    def _matrices(self, parameters: Mapping[str, float]) -> dict[str, Any]:
+        """The values of the matrices that are formulas, in the shapes in which they were given."""
         known = self._scope.values(parameters)
-        matrices: dict[str, Any] = {
+        return {
             key: np.reshape(
                 [self._scope.value(entry, known) for entry in entries], self._given[key].shape
             )
             for key, entries in self._entries.items()
         }
-        return (Task.from_continuous if self._continuous else Task)(
-            **matrices, **self._more, **more
-        )
+
+    def _remake(self, ranges: Ranges, keywords: Mapping[str, Any]) -> SymbolicModel:
+        """The model with other ranges, and with these keywords in place of its own."""
+        return FormulaModel(**{**(self.as_formulas() or {}), **keywords, "ranges": ranges})
 
     def _keywords(self) -> dict[str, Any]:
         """The keywords that make this model again, but for ``ranges``, as JSON can hold them."""

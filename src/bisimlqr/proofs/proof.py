@@ -30,7 +30,7 @@ from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked, require_cost
 from bisimlqr.models.base import TaskModel, values_text
 from bisimlqr.models.between import Between
 from bisimlqr.models.equation_model import EquationModel
-from bisimlqr.models.formula_model import SymbolicModel
+from bisimlqr.models.formula_model import ESTIMATED, SymbolicModel
 from bisimlqr.models.survey import survey_plants
 from bisimlqr.plants.stacks import common_step
 from bisimlqr.proofs.checker import Checker
@@ -406,6 +406,10 @@ def review_proof(proof: RangeProof) -> Review:
         # Margins take time, and only the trial runs of a controller with limits need them.
         weakest = int(behaviour(loops).disk_margins.argmin()) if tasks._structure.saturation else 0
         cautions += find_cautions(loops, tasks.controller(proof.gain), weakest)
+    if family.description.endswith(ESTIMATED):
+        notes.append(
+            "The ranges are estimates from logs. Nothing is proved of a unit outside them."
+        )
     if not isinstance(source, Between):
         return Review(None, [], source._warnings() + cautions, [*notes, *proof.notes])
     notes.append("The plants run in straight lines from each task to the next; yours may not.")

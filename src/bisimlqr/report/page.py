@@ -38,10 +38,12 @@ from bisimlqr.enclosures.boxes import varying
 from bisimlqr.files.fleets.plants import step_text
 from bisimlqr.files.formats.atomic import PathLike, atomic_write
 from bisimlqr.grouping.groups import Partition
+from bisimlqr.identification.fit import Fit
 from bisimlqr.proofs.proof import RangeProof, figure_table, range_table, review_proof, verdict_lines
 from bisimlqr.report.bounds import plot_bounds
 from bisimlqr.report.dynamics import dynamics_context
 from bisimlqr.report.embedding import embed_figure
+from bisimlqr.report.fits import fit_page
 from bisimlqr.report.gaps import MOST_STEPS, plot_gaps
 from bisimlqr.report.heterogeneity import (
     MOST_CELLS,
@@ -66,7 +68,7 @@ _MOST_GAIN_ENTRIES = 2000
 
 
 @shows_progress
-def write_html(analysis: Result | RangeProof, path: PathLike) -> None:
+def write_html(analysis: Result | RangeProof | Fit, path: PathLike) -> None:
     """Write a result as one page that a reader needs neither the paper nor a network for.
 
     It answers in turn: does it work, who pays, how does it behave, what is proved, and how was it
@@ -74,7 +76,7 @@ def write_html(analysis: Result | RangeProof, path: PathLike) -> None:
 
     Parameters
     ----------
-    analysis : Analysis, Assessment, Partition or RangeProof
+    analysis : Analysis, Assessment, Partition, RangeProof or Fit
     path : str or path-like
 
     Raises
@@ -88,7 +90,10 @@ def write_html(analysis: Result | RangeProof, path: PathLike) -> None:
     >>> bl.report.write_html(bl.assess(tasks, 0.7), "report.html")
     """
     with atomic_write(path) as file:
-        page = _of_proof(analysis) if isinstance(analysis, RangeProof) else _of_fleet(analysis)
+        if isinstance(analysis, Fit):
+            page = fit_page(analysis)
+        else:
+            page = _of_proof(analysis) if isinstance(analysis, RangeProof) else _of_fleet(analysis)
         file.write(page.encode())
 
 

@@ -276,7 +276,7 @@ def _from_model(top: Row, options: Options, wanted: Sequence[str]) -> TaskSet:
     if "n_tasks" not in top:
         raise ModelWithoutTasks(
             "The file has no tasks. List them, or give n_tasks and seed. As it is, it serves "
-            "bisimlqr prove, validate and assess."
+            "bisimlqr prove, validate and assess. To get tasks from logs, use bisimlqr fit."
         )
     n_tasks = _whole_number("n_tasks", top["n_tasks"], least=1)
     return model.drawn(n_tasks, _whole_number("seed", top.get("seed", 0), least=0))

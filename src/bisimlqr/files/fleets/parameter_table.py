@@ -1,7 +1,5 @@
 """A CSV or TSV table of a model's parameters, one task a row."""
 
-import io
-import itertools
 import re
 from collections.abc import Collection
 
@@ -10,11 +8,17 @@ from bisimlqr.errors import FileFormatError
 from bisimlqr.files.fleets.models import FileModel
 from bisimlqr.files.fleets.options import Options, Row, wanted_variables
 from bisimlqr.files.formats import limits
-from bisimlqr.files.formats.delimited import DELIMITERS, decimal_mark, is_comment, number, read_rows
+from bisimlqr.files.formats.delimited import (
+    decimal_mark,
+    find_header,
+    is_comment,
+    number,
+    read_rows,
+)
 from bisimlqr.files.formats.keys import spelling
 from bisimlqr.tasks.task_set import TaskSet
 
-_TITLE_LINES = 1_000
+_OR_A_LOG = "A log of measurements is for bisimlqr fit MODEL LOG."
 
 
 def tasks_from_table(text: str, options: Options) -> TaskSet:
@@ -22,11 +26,20 @@ def tasks_from_table(text: str, options: Options) -> TaskSet:
     if options.model is None:
         raise FileFormatError(
             "A table holds the parameters of a model, one task a row. Say which model, "
-            "as in --model pendulum."
+            f"as in --model pendulum. {_OR_A_LOG}"
         )
     model = FileModel.named_by({}, options)
     parameters = list(model.model.ranges)
-    delimiter, start = _find_header(text, parameters)
+    delimiter, start, found = find_header(
+        text,
+        lambda words: len({_key(word, parameters) for word in words} - {None}),
+        len(parameters),
+    )
+    if not found:
+        raise FileFormatError(
+            f"No line names the model's parameters. Add a header with "
+            f"{listing(parameters, most=20)}, or check --model. {_OR_A_LOG}"
+        )
     # numpy.savetxt puts # before its header.
     body = read_rows(text.split("\n", start)[-1].lstrip("# "), delimiter, start + 1)
     _, header = next(body)
@@ -80,25 +93,6 @@ def tasks_from_table(text: str, options: Options) -> TaskSet:
     if ignored:
         options.remarks.notes.append(f"Ignored columns: {listing(ignored)}.")
     return tasks
-
-
-def _find_header(text: str, parameters: Collection[str]) -> tuple[str, int]:
-    """The delimiter and the index of the first line that names the most parameters."""
-    most, best = 0, None
-    for index, line in enumerate(itertools.islice(io.StringIO(text), _TITLE_LINES)):
-        for delimiter in reversed(DELIMITERS):
-            words = (word.strip('#" \t\n') for word in line.split(delimiter, limits.COLUMNS))
-            found = len({_key(word, parameters) for word in words} - {None})
-            if found > most:
-                most, best = found, (delimiter, index)
-        if most == len(parameters):
-            break
-    if best is None:
-        raise FileFormatError(
-            f"No line names the model's parameters. Add a header with "
-            f"{listing(list(parameters), most=20)}, or check --model."
-        )
-    return best
 
 
 def _key(word: str, known: Collection[str]) -> str | None:

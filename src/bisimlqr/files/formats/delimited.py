@@ -2,8 +2,9 @@
 
 import csv
 import io
+import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from bisimlqr._support.text import quote
@@ -12,6 +13,7 @@ from bisimlqr.files.formats import limits
 
 DELIMITERS = "\t;|,"  # the comma is last, because it may be a decimal mark beside any other
 
+_TITLE_LINES = 1_000
 _MINUS_AND_SPACES = str.maketrans("\u2212\u00a0\u202f\u2019", "-  '")
 
 
@@ -37,6 +39,25 @@ def read_rows(text: str, delimiter: str, first_line: int = 1) -> Iterator[tuple[
             line = first_line + reader.line_num
     except csv.Error as error:
         raise FileFormatError(f"Line {line}: {error}. Is a quotation mark left open?") from None
+
+
+def find_header(
+    text: str, count: Callable[[list[str]], int], wanted: int, delimiters: str = DELIMITERS
+) -> tuple[str, int, int]:
+    """The delimiter, index and `count` of the first line that names the most `wanted` columns.
+
+    If no line names any, it is the first with the most cells.
+    """
+    most, best = (0, 0), (",", 0, 0)
+    for index, line in enumerate(itertools.islice(io.StringIO(text), _TITLE_LINES)):
+        for delimiter in reversed(delimiters):
+            words = [word.strip('#%" \t\n') for word in line.split(delimiter, limits.COLUMNS)]
+            found = count(words)
+            if (merit := (found, 0 if found or delimiter == " " else len(words))) > most:
+                most, best = merit, (delimiter, index, found)
+        if most[0] == wanted:
+            break
+    return best
 
 
 class Grid(NamedTuple):

@@ -1,0 +1,1 @@
+"""From measured logs to the parameters of a model, and to their ranges."""
