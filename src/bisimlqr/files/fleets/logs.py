@@ -67,7 +67,7 @@ def read_logs(
 ) -> tuple[list[Log], list[str]]:
     """The logs, with the model's signals in its order, and notes on how they were read."""
     signals = signals_of(model)
-    names = {name: [name] for name in (*signals.inputs, *signals.sensors)}
+    names = {name: [name] for name in (*signals.inputs, *(signals.needed or signals.sensors))}
     names[TIME] = [TIME, "t", "timestamp", "datetime"]
     for key, words in (columns or {}).items():
         if key not in names:
@@ -134,10 +134,7 @@ def _checked(name: str, values: dict[str, Array], lines: list[int] | None, signa
         for k in np.flatnonzero(rows)[:1]:
             raise FileFormatError(f"{f'Line {lines[k]}' if lines else f'Row {k + 1}'}: {fault}.")
     if len(np.unique(times[np.isfinite(readings).any(axis=1)])) < 3:
-        raise FileFormatError(
-            f"A log needs readings at three times or more. The sensors are "
-            f"{listing(signals.sensors, 20)}; give other names for them with --columns."
-        )
+        raise FileFormatError("A log needs readings at three times or more.")
     # An input keeps its value through a gap.
     latest = np.maximum.accumulate(np.isfinite(inputs) * np.arange(len(times))[:, None])
     return Log(name, times, np.take_along_axis(inputs, latest, axis=0), readings)

@@ -36,9 +36,14 @@ def find_columns(header: Sequence[str], names: Names) -> dict[str, list[int]]:
 
 
 def choose_columns(header: Sequence[str], names: Names, needed: Sequence[str]) -> dict[str, int]:
-    """The one column of each name that is there. Raises if a needed one is not."""
+    """The one column of each name that is there. Raises if a needed one is not.
+
+    If there are optional names, then one of them at least is needed.
+    """
     found = find_columns(header, names)
-    if missing := [key for key in needed if key not in found]:
+    optional = [key for key in names if key not in needed]
+    wanted = needed if found.keys() & optional else [*needed, *optional]
+    if missing := [key for key in wanted if key not in found]:
         raise FileFormatError(
             f"There is no column for {listing(missing, 20)}, only {listing(header, 30) or 'none'}. "
             f'Say which is which, as in --columns "{missing[0]}=NAME".'
