@@ -130,6 +130,36 @@ def test_a_proof_is_local_and_is_saved_with_its_equations(tmp_path):
     assert not bl.verify(bl.load_proof(path))
 
 
+@pytest.mark.parametrize(
+    ("equation", "point", "shape", "rests"),
+    [
+        # Under u = −x, the plant with k = 2 has no steady state at all.
+        ("x' = x^2 + 4*k - 6 + u", {"x": 0}, lambda tasks: tasks, False),
+        ("x' = x^2 + 4*k - 6 + u", {"x": 0}, lambda tasks: tasks.with_integrators("x"), True),
+        ("x' = k*x^2 + u", {"x": 0}, lambda tasks: tasks, True),
+        ("x' = k - x^3 - x + u", {"u": 0}, lambda tasks: tasks.with_integrators("x"), False),
+        ("x' = u - x^3", {"x": "k"}, lambda tasks: tasks.with_integrators("x"), False),
+        ("x' = u - x^3", {"x": "k"}, lambda tasks: tasks.with_integrators("x").tracking("x"), True),
+    ],
+)
+def test_the_verdict_says_if_a_loop_may_not_rest_at_its_operating_point(
+    equation, point, shape, rests
+):
+    model = scalar(equation, operating_point=point)
+    tasks = shape(bl.sample(model, 3, rng=0))
+    proof = bl.prove(model.shaped_like(tasks), [[1, 0.5][: tasks.n_states]])
+    assert proof
+    assert ("may rest elsewhere or not at all" not in " ".join(str(proof).split())) == rests
+
+
+@pytest.mark.parametrize("output", ["sin(x)", "x*v"])
+def test_a_slope_may_not_change_along_a_steady_path(output):
+    more = {"operating_point": {"v": 1}, "moving": ["x"]}
+    assert scalar("x' = v\nv' = u - k*v", outputs={"y": "k*(x + sin(v))/2"}, **more)
+    with pytest.raises(bl.InvalidTaskError, match="output 'y' changes with 'x'"):
+        scalar("x' = v\nv' = u - k*v", outputs={"y": output}, **more)
+
+
 def test_other_ranges_keep_the_branch():
     model = scalar("x' = u - sin(x - 8*k)", operating_point={"u": 0.5}, guess={"x": 12})
     proof = bl.prove(model, 0.5, ranges={"k": (1.9, 2)})

@@ -359,3 +359,27 @@ def test_the_reference_rates(name, variable, degree, proved, refuted):
     if refuted:
         assert proof.rates_refuted[variable] <= refuted
         assert growth(proof, proof.unstable_path) > 1
+
+
+@pytest.mark.parametrize(("order", "pole"), [(3, 0.999), (4, 0.99)])
+def test_rounding_refutes_nothing(order, pole, tmp_path):
+    """The loop is one stable companion matrix, whose computed powers grow."""
+    A = np.eye(order, k=1)
+    A[-1] = -np.poly([pole] * order)[:0:-1]
+    model = bl.FormulaModel(A.tolist(), [0] * (order - 1) + ["b"], 1, 1, ranges={"b": (1, 2)})
+    proof = bl.prove(model, np.zeros((1, order)), rates={"b": 0.1}, max_boxes=4)
+    assert proof.verdict != "refuted"
+    path = {"b": [1.5] * 4096}
+    edited = reloaded(proof, tmp_path, lambda saved: saved["rates"].update(unstable_path=path))
+    assert "does not grow" in " ".join(bl.verify(edited).failures)
+
+
+def test_a_path_may_not_move_a_constant(tmp_path):
+    proof = bl.prove(seesaw("(p + q)", p=(0, 0.01), q=(0, 0.99)), ZERO, rates={"p": None})
+    assert proof.rates_proved == {"p": np.inf}
+
+    def edit(saved):
+        saved["rates"]["unstable_path"] = {"p": [0, 0], "q": [0, 0.99]}
+        saved["rates_refuted"] = {"p": 0.0}
+
+    assert "taken as constant" in " ".join(bl.verify(reloaded(proof, tmp_path, edit)).failures)

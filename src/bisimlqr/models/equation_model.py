@@ -172,6 +172,13 @@ def _checked_moving(equations: Equations, given: Any) -> list[str]:
                 raise InvalidTaskError(
                     f"{label}: It reads {quote(name)}, so that cannot be moving."
                 )
+        for output, node in equations.outputs.items():
+            [slopes] = equations.graph.jacobian([node], equations.states)
+            if equations.graph.reads(slopes.values(), [name]):
+                raise InvalidTaskError(
+                    f"The slope of the output {quote(output)} changes with {quote(name)}, so that "
+                    "cannot be moving."
+                )
     return moving
 
 

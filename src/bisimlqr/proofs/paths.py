@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array, Index, spectral_radius
+from bisimlqr._support.arrays import EPS, Array, Index, spectral_radius
 from bisimlqr.enclosures import boxes
 from bisimlqr.models.survey import corners
 from bisimlqr.proofs.checker import Checker
@@ -19,7 +19,7 @@ from bisimlqr.proofs.worst import maximize_score
 
 Path: TypeAlias = dict[str, Array]  # each parameter's value in each step of one period
 
-LEAST_GROWTH = 1e-6  # of the logarithm over a period; far more than rounding can feign
+_LEAST_GROWTH = 1e-6  # of the logarithm over a period
 _LINES, _NODES, _STAIRS = 32, 129, 24
 _POPULATION, _GENERATIONS = 96, 20
 _LONGEST = 20_000  # steps of each of a path's four parts
@@ -41,6 +41,19 @@ def loops_along(checker: Checker, path: Path) -> Array:
 def growth_along(checker: Checker, path: Path) -> float:
     """The logarithm of the factor by which the loop grows in each period."""
     return float(_log_growth(loops_along(checker, path)))
+
+
+def grows_along(checker: Checker, path: Path, room: float = 1) -> bool:
+    """Whether the loop grows by far more than rounding can account for.
+
+    In ill-conditioned states, rounding alone makes a long product of one stable F grow. Such a
+    growth changes wholly with the last digits of F, and a true one hardly at all.
+    """
+    F = loops_along(checker, path)
+    factors = 1 + 16 * EPS * np.random.default_rng(0).standard_normal((4, *F.shape[1:]))
+    growth = float(_log_growth(F))
+    error = max(abs(float(_log_growth(F * one)) - growth) for one in factors)
+    return growth > room * (_LEAST_GROWTH + 100 * error)
 
 
 def _loops_at(checker: Checker, shares: Array) -> Array:
@@ -119,7 +132,7 @@ class PathSearch:
             # The scores come from staircases and interpolation. Only the true path counts.
             if scores.max() > 0:
                 path = self._path(self.population[0], reach)
-                if growth_along(self.checker, path) > 2 * LEAST_GROWTH:
+                if grows_along(self.checker, path, room=10):  # room for another processor
                     return path
         return None
 

@@ -39,7 +39,13 @@ from bisimlqr.proofs.family import Family
 from bisimlqr.proofs.paths import rates_of
 from bisimlqr.proofs.rate_wording import rate_lines
 from bisimlqr.proofs.rates import RateEvidence, Verdict
-from bisimlqr.proofs.required import claim_for, refutes, required_levels, unreachable_inputs
+from bisimlqr.proofs.required import (
+    claim_for,
+    refutes,
+    required_levels,
+    rests_at_operating_points,
+    unreachable_inputs,
+)
 from bisimlqr.requirements.base import requirements_of
 from bisimlqr.requirements.wording import demand, failures
 from bisimlqr.responses.behaviour import behaviour, phase_margins
@@ -277,6 +283,12 @@ def _constant_lines(proof: RangeProof) -> list[str]:
         ]
     holds = f"{every} {_properties(proof)}"
     remarks = _requirement_lines(proof)
+    if not rests_at_operating_points(cover.family):
+        remarks.append(
+            "That assumes a controller which knows each plant's operating point. Under any other, "
+            "the plant may rest elsewhere or not at all, and nothing is proved. To remove the "
+            "assumption, give operating_point known values of sensors, and --integrate those."
+        )
     if proof._verdict == "proved":
         return [f"Proved: {holds}.", *remarks]
     if not proof.unproved_ranges:

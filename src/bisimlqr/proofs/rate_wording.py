@@ -44,6 +44,8 @@ def rate_lines(checker: Checker, evidence: RateEvidence | None) -> list[str]:
         lines.append(
             f"The {loop} is proved stable while {rate_text(certificate.rates, dt)}{others}."
         )
+        if isinstance(family.source, EquationModel):
+            lines.append("That says nothing of a plant that lags behind a moving operating point.")
     elif verdict == "undecided":
         what = f"neither proved nor refuted while {rate_text(given, dt)}"
         advice = " Leave out the number to find a rate that can be proved."

@@ -164,7 +164,7 @@ def _lowest_refuted(
 
 def recheck_rates(checker: Checker, evidence: RateEvidence) -> Iterator[str]:
     """The faults of a certificate and of a path."""
-    family, (_, certificate, path) = checker.family, evidence
+    family, (asked, certificate, path) = checker.family, evidence
     if certificate:
         if not rate_check.is_definite_at_middle(certificate.P):
             yield "The Lyapunov function for the rates is not positive."
@@ -178,5 +178,7 @@ def recheck_rates(checker: Checker, evidence: RateEvidence) -> Iterator[str]:
             a <= path[name].min() <= path[name].max() <= b for name, (a, b) in family.ranges.items()
         ):
             yield "The unstable path leaves the range."
-        elif not paths.growth_along(checker, path) > paths.LEAST_GROWTH:
+        elif any(np.ptp(path[name]) for name in path.keys() - asked.keys()):
+            yield "The unstable path moves a parameter that is taken as constant."
+        elif not paths.grows_along(checker, path):
             yield "The loop does not grow along the unstable path."

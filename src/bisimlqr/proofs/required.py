@@ -95,6 +95,30 @@ def unreachable_inputs(tasks: TaskSet) -> list[str]:
     ]
 
 
+def rests_at_operating_points(family: Family) -> bool:
+    """Whether each plant's operating point is also a steady state of its loop.
+
+    It is if all plants share one, or if integrators hold the signals that fix it at known values.
+    """
+    if not isinstance(source := family.source, EquationModel):
+        return True
+    dynamics, structure, names = source._dynamics, family.structure, family.middle._names
+    x, u, y, drift = dynamics.operating_points(dynamics.steady.surveyed)
+    points = np.hstack((x, u, y, drift))
+    same = np.isclose(points, points[0], rtol=1e-9, atol=0).all(axis=0)
+    signals = *dynamics.state_names, *dynamics.input_names, *dynamics.output_names
+    known = {name for name, constant in zip(signals, same, strict=False) if constant}
+    told = {*structure.feedforward, *(structure.schedule.names if structure.schedule else ())}
+    tracked = names.of(list(structure.tracked))
+    known |= {
+        name
+        for name, parameter in dynamics.signal_parameters.items()
+        if parameter in told or name in tracked
+    }
+    held = known.intersection(names.of(structure.integrated))
+    return bool(same.all()) or held.issuperset(dynamics.steady.conditions)
+
+
 def refutes(loop: Evaluation) -> bool:
     """Whether this plant is unstable, cannot rest within its limits, or fails a requirement.
 

@@ -66,8 +66,9 @@ def rate_remark(controller: Controller, *, single: bool) -> str:
     """The header's sentence on moving parameters; empty if it has no schedule and no such proof."""
     if rates := controller._origin.rates:
         return (
-            f"Its linear loop is proved stable while {rate_text(rates, controller.dt)}, if no "
-            f"other parameter changes.{' That proof is for the unrounded gain.' if single else ''}"
+            f"Its linear loop is proved stable while {rate_text(rates, controller.dt)}, within the "
+            "ranges of the proof, if no other parameter changes."
+            f"{' That proof is for the unrounded gain.' if single else ''}"
         )
     none = "No rate of change of the values is proved: see bisimlqr prove --max-rate."
     return none if controller._structure.n_terms > 1 else ""
