@@ -10,7 +10,14 @@ from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import listing, quote, suggestion
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.joining import file_names
-from bisimlqr.files.formats.logs import TIME, Names, choose_columns, clock_seconds, read_columns
+from bisimlqr.files.formats.logs import (
+    TIME,
+    Names,
+    Needed,
+    choose_columns,
+    clock_seconds,
+    read_columns,
+)
 from bisimlqr.files.formats.source import extension, naming_file
 from bisimlqr.files.formats.text import read_text
 from bisimlqr.identification.fit import Fit, Signals, fit_logs, signals_of
@@ -67,7 +74,7 @@ def read_logs(
 ) -> tuple[list[Log], list[str]]:
     """The logs, with the model's signals in its order, and notes on how they were read."""
     signals = signals_of(model)
-    names = {name: [name] for name in (*signals.inputs, *(signals.needed or signals.sensors))}
+    names = {name: [name] for name in (*signals.inputs, *signals.sensors)}
     names[TIME] = [TIME, "t", "timestamp", "datetime"]
     for key, words in (columns or {}).items():
         if key not in names:
@@ -80,7 +87,8 @@ def read_logs(
         raise InvalidOptionError("There is no log to fit. Give at least one.")
     paths = [log for log in logs if not hasattr(log, "keys")]
     labels = iter(file_names(paths) if paths else ())
-    needed = [TIME, *signals.inputs, *signals.needed]
+    needed = [[name] for name in (TIME, *signals.inputs, *signals.needed)]
+    needed.append(list(signals.needed or signals.sensors))
     read, notes, units = [], list[str](), dict[str, None]()
     for index, log in enumerate(logs, 1):
         if hasattr(log, "keys"):
@@ -102,7 +110,7 @@ def read_logs(
     return read, notes
 
 
-def _from_mapping(log: Any, names: Names, needed: Sequence[str]) -> dict[str, Array]:
+def _from_mapping(log: Any, names: Names, needed: Needed) -> dict[str, Array]:
     keys, values = list(log.keys()), {}
     for name, k in choose_columns(list(map(str, keys)), names, needed).items():
         column = np.asarray(log[keys[k]])

@@ -13,6 +13,7 @@ from bisimlqr.errors import FileFormatError
 from bisimlqr.files.formats import delimited
 
 Names: TypeAlias = Mapping[str, Sequence[str]]  # what each column may be called, the best first
+Needed: TypeAlias = Sequence[Sequence[str]]  # groups of names, of which any one will do
 
 TIME = "time"
 _GAPS = {"", "-", "nan", "na", "n/a", "#n/a", "null", "none"}
@@ -35,15 +36,11 @@ def find_columns(header: Sequence[str], names: Names) -> dict[str, list[int]]:
     return found
 
 
-def choose_columns(header: Sequence[str], names: Names, needed: Sequence[str]) -> dict[str, int]:
-    """The one column of each name that is there. Raises if a needed one is not.
-
-    If there are optional names, then one of them at least is needed.
-    """
+def choose_columns(header: Sequence[str], names: Names, needed: Needed) -> dict[str, int]:
+    """The one column of each name that is there. Raises if a needed one is not."""
     found = find_columns(header, names)
-    optional = [key for key in names if key not in needed]
-    wanted = needed if found.keys() & optional else [*needed, *optional]
-    if missing := [key for key in wanted if key not in found]:
+    lacking = (group for group in needed if found.keys().isdisjoint(group))
+    if missing := list(dict.fromkeys(key for group in lacking for key in group)):
         raise FileFormatError(
             f"There is no column for {listing(missing, 20)}, only {listing(header, 30) or 'none'}. "
             f'Say which is which, as in --columns "{missing[0]}=NAME".'
@@ -57,7 +54,7 @@ def choose_columns(header: Sequence[str], names: Names, needed: Sequence[str]) -
 
 
 def read_columns(
-    text: str, names: Names, needed: Sequence[str], mark: str | None
+    text: str, names: Names, needed: Needed, mark: str | None
 ) -> tuple[dict[str, Array], list[int], list[str]]:
     """The numbers in each column, with NaN for a gap; each row's line; and the headers used."""
     delimiter, start, _ = delimited.find_header(
