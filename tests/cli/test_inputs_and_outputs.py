@@ -98,7 +98,7 @@ def test_a_python_file_in_every_command(run):
         ("analyze mine.py:tasks --out mine.py", "is the input"),
         ("analyze mine.py:tasks --out my_helper.py", "is the input"),
         ("analyze mine.py:tasks --out poles.txt", "is the input"),
-        ("validate mine.py:tasks --gain 1", "a model is needed"),
+        ("prove mine.py:tasks --gain 1", "a model is needed"),
     ],
 )
 def test_a_python_files_mistakes(run, line, words):

@@ -58,8 +58,14 @@ def test_validate(run):
     document = json.loads(run("validate heavy.toml --gain 5,1.5 --samples 20 --json").out)
     assert (document["stable_share"], document["quantiles"]["0.5"]) == (0, "inf")
     assert 40 <= document["worst_parameters"]["mass"] <= 50
-    assert run("validate opposed.json --gain 1").status == 2
     assert "must be 2 x 3" in run("validate unicycle --gain 1 --samples 2").err
+
+
+@pytest.mark.parametrize("name", ["held.mat", "held.json"])
+def test_validate_takes_a_held_out_fleet(run, name):
+    bl.save([bl.Task(a, 1, 1, 1) for a in (0.5, 1.2, 1.7)], name)
+    assert "2 of 3 held-out plants" in run(f"validate {name} --gain 0.6").out
+    assert "Every task of a fleet" in run(f"validate {name} --gain 0.6 --samples 2").err
 
 
 def test_validate_keeps_to_the_sample_time_of_the_design(run):

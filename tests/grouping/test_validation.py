@@ -64,3 +64,28 @@ def test_bad_arguments():
     for options in {"confidence": 95}, {"n_samples": 0}:
         with pytest.raises(bl.InvalidOptionError, match=next(iter(options))):
             validate(**options)
+
+
+def test_a_held_out_fleet():
+    result = bl.validate([scalar(a) for a in (0.5, 1.7, 1.2)], 0.6, confidence=0.9)
+    assert result.radii == pytest.approx([0.1, 1.1, 0.6])
+    assert result.stable_share_lower_bound == pytest.approx(scipy.stats.beta.ppf(0.1, 2, 2))
+    assert "The worst plant, 'task 2', has" in str(result)
+    with pytest.raises(bl.InvalidOptionError, match="Every task of a fleet"):
+        bl.validate([scalar(1)], 0.6, rng=0)
+
+
+def test_a_held_out_fleet_is_shaped_for_a_controller_and_judged_as_by_assess():
+    seen, held = (bl.sample("pendulum", n, rng=n) for n in (4, 9))
+    signal = seen.state_names[0]
+    shaped = seen.with_integrators([signal]).tracking([signal])
+    gain = bl.optimize(shaped).gain
+    limit = np.median(bl.assess(held, shaped.controller(gain)).step_responses[0].overshoots)
+    controller = shaped.requiring(max_settling_time=5, max_overshoot=limit + 0.01).controller(gain)
+    result, assessed = bl.validate(held, controller), bl.assess(held, controller)
+    assert result.radii == pytest.approx(assessed.radii)
+    assert result.n_meeting_requirements == assessed.meets_requirements.sum()
+    assert result.worst_parameters == held[int(result.ratios.argmax())].parameters
+    groups = bl.partition(seen, 2)
+    each = [bl.evaluate(held, gain).ratios for gain in groups.gains]
+    assert bl.validate(held, groups).ratios == pytest.approx(np.min(each, axis=0))

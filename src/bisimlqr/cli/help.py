@@ -97,7 +97,7 @@ PAGES = {
     ),
     "validate": _Page(
         "MODEL --gain K [OPTIONS]",
-        f"Try a gain on plants drawn at random from a model.\n{_MODEL}",
+        f"Try a gain on plants drawn at random from a model, or on a held-out fleet.\n{_MODEL}",
         {"--gain K": _GAIN, "--samples N": "How many plants to draw. The default is 1000"},
         {"--json": _SHOWING["--json"]},
         ("model.toml --gain result.json", "pendulum --gain K.mat --min-phase-margin 20"),

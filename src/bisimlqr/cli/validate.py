@@ -1,20 +1,27 @@
 """``bisimlqr validate``."""
 
+from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Parameter
 
 from bisimlqr.cli.console import progress_bar, say, show, show_json
-from bisimlqr.cli.gains import GainText, given_gain, model_and_gain
+from bisimlqr.cli.gains import GainText, fleet_and_gain, given_gain, model_and_gain
 from bisimlqr.cli.parsing import WHOLE, Whole
+from bisimlqr.cli.python_files import from_python, is_python
 from bisimlqr.cli.reading import Reading
 from bisimlqr.cli.shaping import Shaping
 from bisimlqr.controller.controller import Gain
+from bisimlqr.errors import BisimLQRError
+from bisimlqr.files.fleets.document import TasksWithoutModel
+from bisimlqr.files.fleets.options import Options
+from bisimlqr.files.fleets.task_files import read_model_file
 from bisimlqr.files.results.documents import numbers
 from bisimlqr.grouping import validation
-from bisimlqr.models.base import probe_of
-from bisimlqr.models.survey import survey_controller
+from bisimlqr.models.base import TaskModel, probe_of
+from bisimlqr.models.survey import survey_plants, unseen_controller
 from bisimlqr.requirements.base import needs_set_points
+from bisimlqr.tasks.task_set import TaskSet
 
 
 def validate(
@@ -29,13 +36,13 @@ def validate(
     reading: Reading = Reading(),
     shaping: Shaping = Shaping(),
 ) -> None:
-    """Try a gain on plants drawn afresh from a model.
+    """Try a gain on plants drawn afresh from a model, or on a held-out fleet.
 
     Parameters
     ----------
     model
         The name of a model, a task file with formulas or one that names a model, or
-        FILE.py:NAME.
+        FILE.py:NAME. Of a file that only lists plants, all are tried.
     gain
         K, for u = -Kx: a .mat, .npy, .csv or .json file, or numbers such as "5.1 2.2". Of a
         saved partition's gains, each plant gets its best.
@@ -48,17 +55,25 @@ def validate(
     json
         Print the findings as JSON.
     """
-    given = given_gain("--gain", gain, reading, [])
-    read = reading.read_model(model, shaping, [], given.saved)
-    source, found = model_and_gain(read, shaping, given)
+    source: TaskModel | TaskSet
+    if _is_fleet(model):
+        source, found = fleet_and_gain(reading, [model], shaping, "--gain", gain, [])
+        saved, notes = given_gain("--gain", gain, reading, []).saved, source.notes
+        rng, judged = seed or None, source
+    else:
+        given = given_gain("--gain", gain, reading, [])
+        read = reading.read_model(model, shaping, [], saved := given.saved)
+        source, found = model_and_gain(read, shaping, given)
+        rng, judged, notes = seed, probe_of(source), tuple(read.notes)
     K: Gain = found
-    if given.saved and needs_set_points(probe_of(source)):
-        K = survey_controller(source, found, given.saved.controller)
+    if saved and needs_set_points(judged):
+        plants = source if isinstance(source, TaskSet) else survey_plants(source)
+        K = unseen_controller(plants, found, saved.controller)
     with progress_bar() as progress:
         result = validation.validate(
-            source, K, n_samples=samples, confidence=confidence, rng=seed, progress=progress
+            source, K, n_samples=samples, confidence=confidence, rng=rng, progress=progress
         )
-    for note in read.notes:
+    for note in notes:
         say(f"Note: {note}")
     if not json:
         show(result)
@@ -66,11 +81,24 @@ def validate(
     plain = ("n_stable", "stable_share", "stable_share_lower_bound", "confidence", "ranges")
     show_json(
         {
-            "n_samples": samples,
-            "seed": seed,
+            "n_samples": len(result.ratios),
+            "seed": rng,
             **{key: getattr(result, key) for key in (*plain, "dt", "n_groups", "worst_parameters")},
             "n_meeting_requirements": result.n_meeting_requirements,
             "quantiles": {str(level): numbers(ratio) for level, ratio in result.quantiles.items()},
             "ratios": numbers(result.ratios),
         }
     )
+
+
+def _is_fleet(text: str) -> bool:
+    """Whether it only lists plants. A file that has ranges too is drawn from."""
+    if is_python(text):
+        return not isinstance(from_python(text, []), TaskModel)
+    if Path(text).suffix.lower() not in (".toml", ".json"):
+        return Path(text).suffix != ""
+    try:
+        read_model_file(text, Options())
+    except BisimLQRError as error:  # any other may go away with the options
+        return isinstance(error, TasksWithoutModel)
+    return False

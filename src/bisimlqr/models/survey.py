@@ -82,7 +82,11 @@ def corners(n_parameters: int, most: int) -> Array:
 
 def survey_controller(model: TaskModel, gain: Array | Grouped, given: object = None) -> Controller:
     """A gain as a controller for the range. A `given` controller keeps its own feedforward."""
-    tasks = survey_plants(model)
-    if isinstance(gain, Grouped):  # no plant of a range has a group, so each serves a share of them
+    return unseen_controller(survey_plants(model), gain, given)
+
+
+def unseen_controller(tasks: TaskSet, gain: Array | Grouped, given: object) -> Controller:
+    """As `survey_controller`, for any plants that the gain was not designed on."""
+    if isinstance(gain, Grouped):  # no such plant has a group, so each serves a share of them
         gain = Groups(np.arange(len(tasks)) % len(gain.gains), gain.gains)
     return with_tables_of(getattr(given, "controller", given), tasks.controller(gain))

@@ -46,6 +46,10 @@ class ModelWithoutTasks(FileFormatError):
     """The file holds a model with ranges, where a fleet was wanted."""
 
 
+class TasksWithoutModel(FileFormatError):
+    """The file lists plants, where a model was wanted."""
+
+
 def tasks_from_document(document: Any, options: Options | None = None) -> TaskSet:
     """The fleet that the content of a task file describes."""
     options = options or Options()
@@ -128,7 +132,7 @@ def model_from_document(document: Any, options: Options) -> Read[TaskModel]:
     """The model that the content of a task file names, with the file's ranges."""
     top = _top_level(document)
     if "model" not in top and options.model is None and not _has_formulas(top):
-        raise FileFormatError(
+        raise TasksWithoutModel(
             'The file names no model. Add a key such as model = "pendulum", or give A and B as '
             "formulas, with ranges. To prove a listed fleet, pass --between."
         )
