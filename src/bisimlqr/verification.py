@@ -15,8 +15,11 @@ from bisimlqr.proofs.recheck import verify_proof
 def verify(analysis: Analysis | Partition | RangeProof) -> Verification:
     """Recheck every certificate, figure and bound of an `Analysis`, `Partition` or `RangeProof`.
 
-    Each number is compared with what its own inputs give, within the rounding that another
-    machine could cause.
+    A figure must agree with what its own inputs give to 10⁻¹² of its size, plus 100 times what it
+    moves when they are disturbed in their last bits, but always to 1%. A measure without
+    certificates is checked against the true gradient gaps. An optimiser's ``converged`` fails if
+    one step lowers its objective by over 10⁻⁶, or ten times its tolerance; the optimum without
+    requirements, if one step saves over 0.1%, or 1% for a restricted gain.
 
     Examples
     --------

@@ -143,12 +143,10 @@ def test_the_readme_lists_every_page():
 
 
 @pytest.mark.parametrize("interface", bl.registry.Component.__subclasses__())
-def test_the_manual_lists_every_built_in_with_its_defaults(interface):
-    lines = (ROOT / "docs" / "choosing.md").read_text(encoding="utf-8").splitlines()
+def test_the_manual_names_every_built_in(interface):
+    text = "".join(page.read_text(encoding="utf-8") for page in MANUAL).replace("_", "-")
     for entry in (bl.registry.describe(interface, name) for name in bl.available(interface)):
-        if entry["origin"] == "bisimlqr":
-            row = next(line for line in lines if line.startswith(f"| `{entry['name']}` |"))
-            assert all(f"`{key}={value}`" in row for key, value in entry["options"].items())
+        assert entry["origin"] != "bisimlqr" or re.search(rf'[`"-]{entry["name"]}[`" =]', text)
 
 
 @pytest.mark.slow

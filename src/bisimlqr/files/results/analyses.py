@@ -41,6 +41,12 @@ _BOUNDS = tuple(attrs.fields_dict(Bounds))
 def save_analysis(analysis: Analysis, path: PathLike) -> None:
     """Write an analysis as JSON. A failed or interrupted call leaves an earlier file whole.
 
+    A measure's ``certificates`` list the pairs i < j row by row: their ``rates``, whether they
+    ``converged``, and their ``matrices`` (kind ``lmi``) or ``horizons`` (kind ``envelope``, which
+    adds each task's ``tail_matrices``, ``tail_rates`` and ``tail_bounds``). They hold each task's
+    ``E`` too: at a task's own optimum it is all rounding, which another machine would not repeat.
+    ``bounds`` is what each proves, if some value was raised above that for rounding.
+
     Raises
     ------
     FileFormatError

@@ -50,6 +50,10 @@ _NUMBERS = ("cost_bound", "worst_cost", "tolerance")
 def save_proof(proof: RangeProof, path: PathLike) -> None:
     """Write a proof as JSON, with its model and its boxes, for `load_proof` and `verify`.
 
+    A box is one whole number for each parameter that varies: 1 is its range, and the halves of k
+    are 2k and 2k + 1. The ``certificate`` under ``rates`` has boxes too, and the ``powers`` and
+    ``coefficients`` of its polynomial, in parameters scaled to ±1.
+
     Examples
     --------
     >>> model = bl.FormulaModel("a", 1, 1, 1, ranges={"a": (0.8, 1.2)})
