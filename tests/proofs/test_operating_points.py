@@ -160,6 +160,37 @@ def test_a_slope_may_not_change_along_a_steady_path(output):
         scalar("x' = v\nv' = u - k*v", outputs={"y": output}, **more)
 
 
+def trimmed(u):
+    names = {"state_names": ["x"], "input_names": ["u"]}
+    return bl.Task(0.5, 1, 1, 1, operating_point={"x": 0, "u": u}, **names)
+
+
+@pytest.mark.parametrize("u", [5, -1, 0.99])
+def test_trims_between_tasks_must_lie_within_the_limits(u, tmp_path):
+    fleet = bl.TaskSet([trimmed(one) for one in (0, 0.5, u, 0.5, 0.2)]).with_saturation(1)
+    proof = bl.prove(bl.between(fleet, [0, 1, 1.001, 1.002, 3]), 0.2)
+    assert proof.verdict == ("proved" if abs(u) < 1 else "refuted")
+    assert bl.verify(proof)
+    if proof:
+        bl.save_proof(proof, path := tmp_path / "proof.json")
+        path.write_text(re.sub(r"\b0\.99\b", "1.01", path.read_text()))
+        assert "proves only inf" in " ".join(bl.verify(bl.load_proof(path)).failures)
+
+
+def test_formulas_do_not_drop_an_operating_point():
+    class Trimmed(bl.TaskModel):
+        ranges = {"p": (0, 5)}  # noqa: RUF012
+
+        def build(self, parameters):
+            return trimmed(parameters["p"])
+
+        def as_formulas(self):
+            return {"A": 0.5, "B": 1, "Q": 1, "R": 1}
+
+    with pytest.raises(bl.InvalidTaskError, match="gives an operating point"):
+        bl.prove(Trimmed(), 0.2)
+
+
 def test_other_ranges_keep_the_branch():
     model = scalar("x' = u - sin(x - 8*k)", operating_point={"u": 0.5}, guess={"x": 12})
     proof = bl.prove(model, 0.5, ranges={"k": (1.9, 2)})

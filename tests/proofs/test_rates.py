@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pytest
 from headers import COMPILER, compiled
+from scipy.linalg import expm
 
 import bisimlqr as bl
 from bisimlqr.proofs.checker import Checker
@@ -372,6 +373,18 @@ def test_rounding_refutes_nothing(order, pole, tmp_path):
     path = {"b": [1.5] * 4096}
     edited = reloaded(proof, tmp_path, lambda saved: saved["rates"].update(unstable_path=path))
     assert "does not grow" in " ".join(bl.verify(edited).failures)
+
+
+def test_a_sampled_plant_is_proved_only_for_parameters_that_are_held(tmp_path):
+    """A spring whose stiffness switches each quarter of a swing grows between two samples."""
+    A, ranges = [[0, 1], ["-k", -0.1]], {"k": (0.7, 1.3)}
+    model = bl.FormulaModel(A, [0, 1], 1, 1, ranges=ranges, dt=20, continuous=True)
+    soft, stiff = (expm(np.array([[0, 1], [-k, -0.1]]) * np.pi / 2 / k**0.5) for k in ranges["k"])
+    assert np.abs(np.linalg.eigvals(soft @ stiff)).max() > 1.1
+    proof = bl.prove(model, ZERO, rates={"k": np.inf}, tolerance=1)
+    assert "at any rate. Each parameter is taken as held from one sample" in words(proof)
+    bl.save_gain(proof.controller, path := tmp_path / "law.h")
+    assert "taken as held during a step" in path.read_text().replace("\n *", "")
 
 
 def test_a_path_may_not_move_a_constant(tmp_path):

@@ -16,7 +16,7 @@ from bisimlqr.enclosures.functions import reciprocal
 from bisimlqr.enclosures.taylor import Taylor, up
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
 from bisimlqr.models.base import TaskModel
-from bisimlqr.models.enclosable import Limits, Plants, Source
+from bisimlqr.models.enclosable import Limits, Plants, Source, within_limits
 from bisimlqr.plants.task import Task
 from bisimlqr.tasks.shaping import variable_table
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
@@ -120,7 +120,19 @@ class Between(Source):
                 2 * steepest * outside
             )
 
-        return Plants(*(line(getattr(self.tasks, key)) for key in Plants._fields))
+        plants = Plants(*(line(getattr(self.tasks, key)) for key in Plants._fields))
+        inputs = (line(one[:, None, None]) for one in self._trims)
+        return plants._replace(A=within_limits(plants.A, inputs, limits))
+
+    @property
+    def _trims(self) -> list[Array]:
+        """Each input's operating value in each task, if the tasks have operating points."""
+        points, names = self.tasks._operating_points, self.tasks.input_names
+        return [np.array([point[name] for point in points]) for name in names] if points else []
+
+    def _operating_inputs(self, parameters: Mapping[str, Array]) -> Array:
+        at = parameters[self.name]
+        return np.column_stack([np.interp(at, self.values, one) for one in self._trims])
 
     def _landmarks(self, ranges: Ranges) -> Array:
         low, high = ranges[self.name]

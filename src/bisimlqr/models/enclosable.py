@@ -1,7 +1,7 @@
 """A model that can give its matrices over whole boxes."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -26,6 +26,13 @@ class Plants(NamedTuple):
     N: Taylor
 
 
+def within_limits(A: Taylor, inputs: Iterable[Taylor], limits: Limits) -> Taylor:
+    """A, with no enclosure on a box where an operating input may reach a limit."""
+    for one, (low, high) in zip(inputs, limits or (), strict=False):
+        A = A.widened(np.where((low < one.lower) & (one.upper < high), 0, np.nan))
+    return A
+
+
 class Source(TaskModel):
     """A model that can enclose its matrices over boxes of parameters, before any shaping."""
 
@@ -41,6 +48,10 @@ class Source(TaskModel):
     @abstractmethod
     def _enclose(self, parameters: Mapping[str, Taylor], limits: Limits = None) -> Plants:
         """The matrices over boxes. A has none where an operating input may reach a limit."""
+
+    def _operating_inputs(self, parameters: Mapping[str, Array]) -> Array:
+        """Rows × inputs, for rows of each parameter, if the plants have operating points."""
+        raise NotImplementedError
 
     def _landmarks(self, ranges: Ranges) -> Array:
         """Points that a search must not miss, as shares of these ranges."""

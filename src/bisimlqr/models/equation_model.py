@@ -6,13 +6,14 @@ from typing import Any, Self, final
 
 import numpy as np
 
+from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import quote, suggestion
 from bisimlqr.enclosures import boxes
 from bisimlqr.enclosures.boxes import Ranges
 from bisimlqr.enclosures.taylor import Taylor
 from bisimlqr.errors import InvalidTaskError
 from bisimlqr.models.dynamics import Dynamics
-from bisimlqr.models.enclosable import Limits, Plants
+from bisimlqr.models.enclosable import Limits, Plants, within_limits
 from bisimlqr.models.equations import Equations, names_in_list
 from bisimlqr.models.formula_model import SymbolicModel
 from bisimlqr.models.steady_states import SteadyStates
@@ -156,9 +157,10 @@ class EquationModel(SymbolicModel):
 
     def _enclose(self, parameters: Mapping[str, Taylor], limits: Limits = None) -> Plants:
         u, A, B, C = self._dynamics.enclose(parameters)
-        for one, (low, high) in zip(u, limits or (), strict=False):
-            A = A.widened(np.where((low < one.lower) & (one.upper < high), 0, np.nan))
-        return self._plants_with(parameters, A=A, B=B, C=C)
+        return self._plants_with(parameters, A=within_limits(A, u, limits), B=B, C=C)
+
+    def _operating_inputs(self, parameters: Mapping[str, Array]) -> Array:
+        return self._dynamics.operating_points(parameters).inputs
 
 
 def _checked_moving(equations: Equations, given: Any) -> list[str]:

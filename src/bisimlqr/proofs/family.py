@@ -173,6 +173,11 @@ def _require_agreement(model: TaskModel, family: Family) -> None:
     for point in np.concatenate((corners(p, 64), spread_points(p, 64))):
         values = boxes.values_at(family.ranges, point)
         built, written = model.task(values), family.model.task(values)
+        if built.operating_point:
+            raise InvalidTaskError(
+                "The model's build gives an operating point, which as_formulas cannot. For a "
+                "proof, write it as an EquationModel, or leave the operating point out."
+            )
         for key in (*Plants._fields, "noise"):
             X, Y = getattr(built, key), getattr(written, key)
             if X.shape != Y.shape or not np.allclose(X, Y, rtol=1e-9, atol=1e-14 * np.abs(X).max()):

@@ -11,6 +11,7 @@ from bisimlqr._support.tables import format_rounded_up, number
 from bisimlqr._support.text import shorten
 from bisimlqr.enclosures import boxes
 from bisimlqr.models.equation_model import EquationModel
+from bisimlqr.models.formula_model import SymbolicModel
 from bisimlqr.proofs import paths
 from bisimlqr.proofs.checker import Checker
 from bisimlqr.proofs.rate_certificate import candidate_powers
@@ -44,7 +45,9 @@ def rate_lines(checker: Checker, evidence: RateEvidence | None) -> list[str]:
         lines.append(
             f"The {loop} is proved stable while {rate_text(certificate.rates, dt)}{others}."
         )
-        if isinstance(family.source, EquationModel):
+        if isinstance(family.source, SymbolicModel) and family.source._continuous:
+            lines.append("Each parameter is taken as held from one sample to the next.")
+        if family.middle._operating_points:
             lines.append("That says nothing of a plant that lags behind a moving operating point.")
     elif verdict == "undecided":
         what = f"neither proved nor refuted while {rate_text(given, dt)}"

@@ -66,13 +66,13 @@ def find_worst_violation(checker: Checker, requirement: Requirement) -> Array:
 
 def find_extreme_inputs(family: Family, among: Array | None = None) -> list[Array]:
     """For each limit, the point whose operating input is nearest or beyond: of these, or of all."""
-    if not isinstance(source := family.source, EquationModel):
+    if not family.middle._operating_points:
         return []
 
     def score(k: int, sign: int, points: Array) -> Array:
         values = boxes.affine(family.ranges, points, np.zeros((0, *points.shape)), 0)
         rows = {name: np.resize(one.terms, len(points)) for name, one in values.items()}
-        return sign * source._dynamics.operating_points(rows).inputs[:, k]
+        return sign * family.source._operating_inputs(rows)[:, k]
 
     return [
         maximize_score(family, functools.partial(score, k, sign)).point

@@ -67,7 +67,8 @@ def rate_remark(controller: Controller, *, single: bool) -> str:
     if rates := controller._origin.rates:
         return (
             f"Its linear loop is proved stable while {rate_text(rates, controller.dt)}, within the "
-            "ranges of the proof, if no other parameter changes."
+            "ranges of the proof. Each parameter is taken as held during a step, and any other as "
+            "constant."
             f"{' That proof is for the unrounded gain.' if single else ''}"
         )
     none = "No rate of change of the values is proved: see bisimlqr prove --max-rate."
