@@ -31,7 +31,7 @@ def table(header="time,power,T", row="{},{},{}".format, rows=ROWS):
 def fit(run):
     def fit(text, *more):
         Path("oven.toml").write_text(MODEL)
-        Path("log.csv").write_text(text)
+        Path("log.csv").write_text(text, encoding="utf-8")
         return run("fit oven.toml log.csv", *more)
 
     return fit
@@ -50,6 +50,8 @@ FORMS = {
     "semicolons": table("time;power;T", lambda *row: ";".join(map(str, row)).replace(".", ",")),
     "tabs": table().replace(",", "\t"),
     "spaces": table("# time  power  T", "  {}   {} {}".format),
+    "spaces and units": table("time (s) power [W] T (deg C) x y", "{} {} {} 7 8".format),
+    "wide brackets": table("time \uff08s\uff09,power,T"),
     "title": "Oven 3, time of test: noon\n\n" + table(),
     "units": table(" TIME (s), Power [W], T (degC)"),
     "row of units": table("time,power,T\ns,W,degC"),
@@ -81,6 +83,8 @@ def test_logs_as_people_save_them(fit, form):
         (table(rows=[(0, "", 0), *ROWS[1:]]), "Line 2: An input has no first value"),
         (table(rows=[*ROWS, (12, 1, "hot")]), "Line 14, column 'T': 'hot' is not a number"),
         (table("time,power,T,T"), "Columns 3 and 4 are both 'T'"),
+        (table("time s,power W,T K"), "only 'time s', 'power W' and 'T K'"),
+        (table("time note power T", "{} {} {}".format), "Line 2 has 3 cells"),
         (table(rows=[]), "three times or more"),
     ],
 )
@@ -90,6 +94,11 @@ def test_a_bad_log_gets_its_cause(fit, text, words):
     assert words in error
 
 
+def test_a_note_gives_the_unit_of_clock_times(fit):
+    assert "time in seconds" in " ".join(fit(FORMS["ISO"]).out.split())
+
+
+@pytest.mark.slow
 def test_the_fitted_file_keeps_comments_and_serves_the_other_commands(fit, run):
     options = "--columns", "T=Oven temp", "--out", "fitted.toml", "--html", "fit.html"
     assert fit(table("time,power,OvenTemp (K)"), *options).status == 0
@@ -113,6 +122,7 @@ def test_analyze_sends_a_log_to_fit(fit, run):
         assert "bisimlqr fit" in run(f"analyze {line}").err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not LOGS.is_dir(), reason="needs the measured logs")
 def test_four_measured_heaters():
     expected = {

@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -109,6 +111,7 @@ def test_a_discrete_model_with_a_delay_and_lost_rows():
         bl.fit(model, log | {"time": np.arange(40) / 4})
 
 
+@pytest.mark.slow
 def test_the_ranges_cover_each_log_and_a_proof_calls_them_estimates(tmp_path):
     fit = bl.fit(lag(), [lag_log(4, 2, 0.02), lag_log(7, 2.5, 0.02, seed=1)])
     low, high = fit.model.ranges["tau"]
@@ -164,6 +167,7 @@ def test_the_uncertainty_of_white_noise_is_the_textbook_one():
     assert fit._uncertainties["gain"] == pytest.approx(0.196 / np.linalg.norm(slope), rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_uncertainty_allows_for_correlated_noise():
     fit = bl.fit(lag(), [lag_log(noise=0.1, rho=0.9, seed=seed) for seed in range(30)])
     # Errors taken as independent would cover about half.
@@ -174,3 +178,50 @@ def test_a_model_that_runs_away_is_an_error():
     model = lag("tau*x' = gain*u + 20*x")
     with pytest.raises(bl.SolverError, match="runs away"):
         bl.fit(model, lag_log())
+
+
+@functools.cache
+def in_units(kind, time=1.0, level=1.0, flow=1.0):
+    """Two tanks, of which `level` scales the lower one and `flow` the parameter `drain`."""
+    ranges = {"area": (1, 4), "drain": (0.6 * flow, 1.2 * flow), "tap": (0.1, 0.45)}
+    ranges |= {"valve": (0.5, 2), "pump": (0.5, 2), "idle": (1, 2)}
+    k = {"ranges": ranges, "constants": {"s": time, "m": level, "f": flow}, "dt": 0.1 * time}
+    power = 0.5 if kind == "nonlinear" else 1
+    if kind == "matrices":
+        A, B = [["-1/area/s", 0], ["m/s", "-drain/f/s"]], [["valve*pump/area/s", 0], [0, "m*tap/s"]]
+        model = bl.FormulaModel(A, B, 1, 1, continuous=True, **k)
+    else:
+        root = "sqrt" if kind == "nonlinear" else ""
+        equations = f"""s*area*x1' = valve*pump*u1 - x1
+            s*x2'/m = x1 + tap*u2 - drain/f*{root}(x2/m)"""
+        point = {"x1": 1, "x2": 3 * level}
+        model = bl.EquationModel(equations, input_names=["u1", "u2"], operating_point=point, **k)
+    times, u = np.arange(40.0), np.repeat([[1.0, 0.2], [1.6, 0.2], [0.7, 0.8], [1.3, 0]], 10, 0)
+
+    def slope(_, x, u):
+        return [(u[0] - x[0]) / 2.3, x[0] + 0.5 * u[1] - 0.8 * x[1] ** power]
+
+    x = integrated(slope, [1.5, 2], times, u) + 0.003 * np.random.default_rng(0).normal(
+        size=u.shape
+    )
+    log = {"t": time * times, "u1": u[:, 0], "u2": u[:, 1], "x1": x[:, 0], "x2": level * x[:, 1]}
+    fit = bl.fit(model, log)
+    tables = (fit.parameters, fit._uncertainties, fit.model.ranges)
+    figures = [
+        np.divide(one[name], flow if name == "drain" else 1) for one in tables for name in one
+    ]
+    return np.concatenate([*figures, fit.rms_errors]), warnings_of(fit)
+
+
+@pytest.mark.parametrize("factor", [1e-4, 1e4])
+@pytest.mark.parametrize("what", ["time", "level", "flow"])
+@pytest.mark.parametrize(
+    "kind",
+    ["matrices", *(pytest.param(one, marks=pytest.mark.slow) for one in ("affine", "nonlinear"))],
+)
+def test_units_decide_nothing(kind, what, factor):
+    (expected, verdicts), (found, warned) = in_units(kind), in_units(kind, **{what: factor})
+    for words in "'tap' ends on the edge", "'idle' is not fixed", "of 'valve' and 'pump'":
+        assert words in verdicts
+    assert warned == verdicts
+    np.testing.assert_allclose(found, expected, rtol=1e-3)

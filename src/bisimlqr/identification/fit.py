@@ -178,17 +178,16 @@ def _rounded_outwards(low: float, high: float) -> tuple[float, float]:
     """The ends, to three digits of their distance."""
     digits = 2 - math.floor(math.log10(max(high - low, 1e-6 * abs(high)) or 1))
     unit = 10.0**-digits
-    return round(math.floor(low / unit) * unit, digits), round(
-        math.ceil(high / unit) * unit, digits
-    )
+    low, high = math.floor(low / unit) * unit, math.ceil(high / unit) * unit
+    return round(low, digits), round(high, digits)
 
 
 def headline(fit: Fit) -> str:
     """What the tables show."""
     return (
         f"Fitted {counted(len(fit._ranges), 'parameter')} to {counted(len(fit._logs), 'log')}. "
-        "The uncertainty under each value aims at 95% confidence, and the ranges cover both. "
-        "They are estimates, and no bounds: another unit may lie outside them."
+        "Each value's uncertainty aims at 95% confidence, and the fitted ranges include it. "
+        "They are estimates, not bounds: another unit may lie outside them."
     )
 
 

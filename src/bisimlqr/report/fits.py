@@ -5,7 +5,8 @@ import functools
 import numpy as np
 from matplotlib.axes import Axes
 
-from bisimlqr._support.text import shorten
+from bisimlqr._support.tables import number
+from bisimlqr._support.text import quote, shorten
 from bisimlqr.identification.fit import Fit, headline, review_fit, signals_of, tables
 from bisimlqr.report.embedding import embed_figure
 from bisimlqr.report.figures import column_or_new
@@ -25,9 +26,18 @@ def fit_page(fit: Fit) -> str:
         "headline": headline(fit),
         "tables": tables(fit),
         "n_logs": len(fit._logs),
-        "pictures": {fit._logs[k].name: embed_figure(plot, k) for k in drawn},
+        "pictures": [(fit._logs[k].name, embed_figure(plot, k), _errors(fit, k)) for k in drawn],
     }
     return render_template("fit.html", context)
+
+
+def _errors(fit: Fit, index: int) -> str:
+    residuals = (fit._logs[index].readings - fit._estimates[index].simulated).T
+    return ", ".join(
+        f"{number(np.sqrt(np.nanmean(errors**2)), 3)} for {quote(name)}"
+        for name, errors in zip(signals_of(fit._given).sensors, residuals, strict=True)
+        if np.isfinite(errors).any()
+    )
 
 
 def _plot_log(fit: Fit, index: int) -> list[Axes]:

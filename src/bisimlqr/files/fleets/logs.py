@@ -98,12 +98,14 @@ def read_logs(
         with naming_file(log):
             extension(log, (".csv", ".tsv", ".txt", ".dat", ".log"))
             text, assumed = read_text(log, encoding)
-            values, lines, header = read_columns(text, names, needed, decimal)
+            values, lines, stated = read_columns(text, names, needed, decimal)
             read.append(_checked(next(labels), values, lines, signals))
         notes += [note for note in assumed if note not in notes]
-        units |= dict.fromkeys(word for word in header if word.endswith((")", "]")))
+        units |= dict.fromkeys(stated)
     if units:
-        notes.append(f"Units are not converted: {listing(list(units))} must be in the model's.")
+        notes.append(
+            f"Units are not converted: the model must use those of {listing(list(units))}."
+        )
     for k, sensor in enumerate(signals.sensors):
         if without := [log.name for log in read if np.isnan(log.readings[:, k]).all()]:
             notes.append(f"There is no reading of {quote(sensor)} in {listing(without)}.")
@@ -142,7 +144,9 @@ def _checked(name: str, values: dict[str, Array], lines: list[int] | None, signa
         for k in np.flatnonzero(rows)[:1]:
             raise FileFormatError(f"{f'Line {lines[k]}' if lines else f'Row {k + 1}'}: {fault}.")
     if len(np.unique(times[np.isfinite(readings).any(axis=1)])) < 3:
-        raise FileFormatError("A log needs readings at three times or more.")
+        raise FileFormatError(
+            f"A log needs readings of {listing(signals.sensors, 20)} at three times or more."
+        )
     # An input keeps its value through a gap.
     latest = np.maximum.accumulate(np.isfinite(inputs) * np.arange(len(times))[:, None])
     return Log(name, times, np.take_along_axis(inputs, latest, axis=0), readings)

@@ -50,7 +50,9 @@ def find_header(
     """
     most, best = (0, 0), (",", 0, 0)
     for index, line in enumerate(itertools.islice(io.StringIO(text), _TITLE_LINES)):
-        for delimiter in reversed(delimiters):
+        # Beside any other delimiter, a space is part of a name.
+        marks = delimiters.strip(" ") if set(line) & set(DELIMITERS) else delimiters
+        for delimiter in reversed(marks):
             words = [word.strip('#%" \t\n') for word in line.split(delimiter, limits.COLUMNS)]
             found = count(words)
             if (merit := (found, 0 if found or delimiter == " " else len(words))) > most:

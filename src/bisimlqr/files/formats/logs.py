@@ -1,6 +1,7 @@
 """The columns of a log, as loggers and spreadsheets save them."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import TypeAlias
@@ -23,17 +24,22 @@ _DAY = 86_400
 
 def find_columns(header: Sequence[str], names: Names) -> dict[str, list[int]]:
     """The indices of the columns that best match each name. Case decides only between rivals."""
-    bare = [re.sub(r"[\s_]|^#|[\[(][^\[(]*+$", "", word) for word in header]
+    bare = [_bare(word) for word in header]
     found: dict[str, list[int]] = {}
     for fold in str, str.casefold:
         taken = {k for indices in found.values() for k in indices}
         for key, words in names.items():
-            for word in (fold(re.sub(r"[\s_]|[\[(][^\[(]*+$", "", word)) for word in words):
+            for word in (fold(_bare(word)) for word in words):
                 if hits := [
                     k for k, one in enumerate(bare) if fold(one) == word and k not in taken
                 ]:
                     found.setdefault(key, hits)
     return found
+
+
+def _bare(word: str) -> str:
+    """A name without its spaces and its unit."""
+    return re.sub(r"[\s_]|^#|[\[(][^\[(]*+$", "", unicodedata.normalize("NFKC", word))
 
 
 def choose_columns(header: Sequence[str], names: Names, needed: Needed) -> dict[str, int]:
@@ -56,21 +62,24 @@ def choose_columns(header: Sequence[str], names: Names, needed: Needed) -> dict[
 def read_columns(
     text: str, names: Names, needed: Needed, mark: str | None
 ) -> tuple[dict[str, Array], list[int], list[str]]:
-    """The numbers in each column, with NaN for a gap; each row's line; and the headers used."""
+    """The numbers in each column, with NaN for a gap; each row's line; and the stated units."""
     delimiter, start, _ = delimited.find_header(
         text, lambda words: len(find_columns(words, names)), len(names), " " + delimited.DELIMITERS
     )
     body = text.split("\n", start)[-1].lstrip("#% ")
     (_, header), *rows = [*delimited.read_rows(body, delimiter, start + 1)] or [(0, [])]
-    columns = choose_columns(header, names, needed)
     rows = [row for row in rows if row[1] != header and not delimited.is_comment(row[1])]
+    if spaced := delimiter == " ":  # a unit belongs to the name before it
+        header = re.findall(r"\S++(?: [\[(][^\])]*+[\])])?", " ".join(header))
+    columns = choose_columns(header, names, needed)
     if rows and not any(re.match(r"[-+.,]?\d", cell) for cell in rows[0][1]):
         del rows[0]  # the units
     for line, row in rows:
-        if len(row) > len(header):
+        # Between spaces, nothing shows which cell is missing.
+        if len(row) > len(header) or (spaced and len(row) < len(header)):
             raise FileFormatError(
                 f"Line {line} has {len(row)} cells, but the header has {len(header)}. "
-                "Name every column."
+                "Give each column one name, and write a gap as NaN."
             )
         row += [""] * (len(header) - len(row))
     mark = mark or delimited.decimal_mark(
@@ -79,15 +88,17 @@ def read_columns(
         remedy="Pass --decimal . or --decimal , to say which is the decimal mark.",
     )
     lines, values = [line for line, _ in rows], {}
+    units = [header[k] for k in columns.values() if header[k].endswith((")", "]"))]
     for key, k in columns.items():
         cells = [(f"Line {line}, column {quote(header[k])}", row[k]) for line, row in rows]
         if key == TIME and rows and ":" in rows[0][1][k]:
             values[key] = clock_seconds(cells)
+            units.append("clock time in seconds")
         else:
             values[key] = np.array(
                 [np.nan if x.lower() in _GAPS else delimited.number(x, mark, at) for at, x in cells]
             )
-    return values, lines, [header[k] for k in columns.values()]
+    return values, lines, units
 
 
 def clock_seconds(cells: Sequence[tuple[str, str]]) -> Array:
