@@ -3,7 +3,7 @@ import functools
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.signal import lfilter
+from scipy.signal import lfilter, lsim
 
 import bisimlqr as bl
 from bisimlqr.identification.fit import review_fit
@@ -135,6 +135,25 @@ def test_what_a_log_cannot_fix_is_named_and_keeps_its_range(noise):
     assert "combination of 'gain' and 'valve' is fixed" in warnings_of(fit)
     assert "'idle' is not fixed" in warnings_of(fit)
     assert fit.tasks.B.item() == pytest.approx(2 * (1 - np.exp(-1 / 5)), rel=0.02)
+
+
+def test_ranges_that_span_decades():
+    fit = bl.fit(lag(tau=(0.1, 1e6), gain=(0.1, 1e6)), log := lag_log(noise=0.01))
+    narrow = bl.fit(lag(), log)
+    assert not warnings_of(fit)
+    assert_found(fit, narrow.parameters)
+    assert fit._uncertainties["tau"] == pytest.approx(narrow._uncertainties["tau"], rel=1e-3)
+
+
+@pytest.mark.parametrize(("w", "angle"), [(6.3, 1), (12.6, 0), (16.8, 0)])
+def test_a_resonance_among_local_minima(w, angle):
+    ranges = {"w": (1, 20), "c": (0, 2), "b": (0.1, 10)}
+    A = [[0, 1], ["-w^2", "-c"]]
+    model = bl.FormulaModel(A, [0, "b"], 1, 1, C=[1, 0], ranges=ranges, continuous=True, dt=0.02)
+    t = np.arange(200) / 20
+    u = 3 * np.sin(1.3 * t) + np.random.default_rng(0).normal(size=200)
+    y = lsim(([[0, 1], [-w * w, -0.15]], [[0], [2]], [1, 0], 0), u, t, [angle, 0], False)[1]
+    assert_found(bl.fit(model, {"t": t, "u1": u, "y1": y}), {"w": w, "c": 0.15, "b": 2})
 
 
 def test_a_log_at_rest_fixes_nothing():

@@ -16,15 +16,13 @@ from bisimlqr._support.text import counted, listing, quote, suggestion
 from bisimlqr.analysis.cautions import Review
 from bisimlqr.enclosures.boxes import Ranges, varying
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.identification.estimation import Estimate, estimate
+from bisimlqr.identification.estimation import UNEXPLAINED, Estimate, estimate
 from bisimlqr.identification.replay import Log, source_of
 from bisimlqr.models.base import TaskModel, as_view, probe_of
 from bisimlqr.models.formula_model import ESTIMATED
 from bisimlqr.tasks.task_set import TaskSet
 
-_EDGE = 1e-4  # of a range's width
-_FEW = 30
-_UNEXPLAINED = 0.25  # of a sensor's standard deviation
+FEW_READINGS = 30
 
 
 class Signals(NamedTuple):
@@ -223,23 +221,17 @@ def review_fit(fit: Fit) -> Review:
             others = " and other unknowns" if len(mixed) == 1 else ""
             finding = f"Only a combination of {listing(mixed, 20)}{others} is fixed by"
             findings.append((finding, "Each keeps its range. Set one to a number, or excite more."))
-        for name in names[fixed & (np.abs(one.shares - 0.5) > 0.5 - _EDGE)]:
+        for name in names[fixed & one.on_edge]:
             advice = "Widen the range, or check the model and the units."
             findings.append((f"{quote(name)} ends on the edge of its range in", advice))
-        for sensor, read, simulated in zip(sensors, log.readings.T, one.simulated.T, strict=True):
-            seen = np.isfinite(read)
-            errors = (simulated - read)[seen]
-            # Products of neighbours leave out white noise, which no model could explain.
-            if seen.any() and errors[1:] @ errors[:-1] > (
-                _UNEXPLAINED**2 * len(errors) * read[seen].var()
-            ):
-                advice = f"Its error is over {_UNEXPLAINED:.0%} of its spread: distrust the values."
-                findings.append((f"The model does not explain {quote(sensor)} in", advice))
-        if one.independent < _FEW:
+        for j in np.flatnonzero(one.unexplained):
+            advice = f"Its error is over {UNEXPLAINED:.0%} of its spread: distrust the values."
+            findings.append((f"The model does not explain {quote(sensors[j])} in", advice))
+        if one.independent < FEW_READINGS:
             advice = (
                 "Their errors drift slowly, or rows are few: the uncertainties may be too small."
             )
-            findings.append((f"There are under {_FEW} independent readings in", advice))
+            findings.append((f"There are under {FEW_READINGS} independent readings in", advice))
         if not one.converged:
             findings.append(("The search did not converge on", "Narrow the ranges."))
         for words in findings:
