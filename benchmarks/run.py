@@ -20,6 +20,7 @@ import compiled  # noqa: E402
 import controllers  # noqa: E402
 import dynamic  # noqa: E402
 import embedded  # noqa: E402
+import fits  # noqa: E402
 import kernels  # noqa: E402
 import proofs  # noqa: E402
 import quality  # noqa: E402
@@ -56,6 +57,9 @@ def main() -> None:
         "rates": rates.rows,
         "rates-sdp": rates.against_clarabel,
         "rates-random": rates.random_models,
+        "fits": fits.measured,
+        "fits-growth": fits.growth,
+        "fits-coverage": fits.coverage,
         "compiled": compiled.rows,
         "reproduce": compiled.reproduce,
         "kernels": kernels.rows,
@@ -73,6 +77,7 @@ def main() -> None:
     packages = ("numpy", "scipy", "clarabel", "cvxpy")
     print(f"Python {platform.python_version()},", ", ".join(f"{p} {version(p)}" for p in packages))
     needs = {"plants": options.ctdsx, "plants-tightness": options.ctdsx, "release": options.release}
+    needs["fits"] = fits.LOGS.is_dir()
     for name in options.tables or [name for name in tables if needs.get(name, True)]:
         rows = tables[name]()
         header = next(rows)

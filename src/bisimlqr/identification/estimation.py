@@ -171,7 +171,6 @@ def _search(
         J = jacobian.reshape(-1, len(unknowns))
         return np.vstack((J, _DAMPING * np.abs(J).max() * np.eye(len(unknowns))))
 
-
     result = least_squares(
         errors,
         start,
