@@ -16,13 +16,13 @@ import bisimlqr as bl
 
 # By the module that defines each public name. The longest match wins.
 SECTIONS = {
-    "Tasks and models": ("tasks", "ranges.formula_model", "ranges.between"),
-    "Controllers": ("tasks.controller",),
-    "Analysing a fleet": ("analysis",),
-    "Judging a gain": ("analysis.assessment", "analysis.simulation"),
+    "Tasks and models": ("plants", "tasks", "models"),
+    "Controllers": ("controller", "structure"),
+    "Analysing a fleet": ("analysis", "verification"),
+    "Judging a gain": ("analysis.assessment", "responses"),
     "Groups and validation": ("grouping",),
     "Fits to logs": ("identification", "files.fleets.logs"),
-    "Proofs over a range": ("ranges",),
+    "Proofs over a range": ("proofs",),
     "Files": ("files",),
     "Costs and their derivatives": ("lqr",),
     "Optimisers": ("optimizers", "analysis.assumptions", "analysis.tracking"),
@@ -35,8 +35,8 @@ SECTIONS = {
 }
 # What public calls return, though nobody needs to import it.
 RETURNED = {
-    "Controllers": ("tasks.controller.RunningController", "tasks.controller.StateSpace"),
-    "Judging a gain": ("analysis.step_responses.StepResponse",),
+    "Controllers": ("controller.running.RunningController", "controller.controller.StateSpace"),
+    "Judging a gain": ("responses.step_responses.StepResponse",),
 }
 ALIASES = {
     "Array": "A NumPy array of floats.",
