@@ -46,13 +46,15 @@ def _plain_fit(name: str) -> bl.Array:
     times, inputs, readings = table[:, 0], table[:, 1:3], table[:, 3:]
     jumps = np.flatnonzero(np.diff(inputs[:-1], axis=0).any(axis=1)) + 1
 
+    def slope(_: float, x: bl.Array, A: bl.Array, push: bl.Array) -> bl.Array:
+        return A @ x + push
+
     def errors(values: bl.Array) -> bl.Array:
         (A, B), x = _matrices(*values[:-1]), np.zeros((len(times), 4))
         for first, last in itertools.pairwise([0, *jumps, len(times) - 1]):
-            span, push = times[first : last + 1], (B @ inputs[first],)
-            x[first : last + 1] = solve_ivp(
-                lambda _, x, push: A @ x + push, span[[0, -1]], x[first], t_eval=span, args=push
-            ).y.T
+            span, push = times[first : last + 1], (A, B @ inputs[first])
+            run = solve_ivp(slope, span[[0, -1]], x[first], "LSODA", span, args=push, rtol=1e-7)
+            x[first : last + 1] = run.y.T
         return (x[:, 2:] + values[-1] - readings).ravel()
 
     low, high = np.transpose(list(bl.load_model(MODEL).ranges.values()))

@@ -118,8 +118,11 @@ def test_the_fitted_file_keeps_comments_and_serves_the_other_commands(fit, run):
 
 def test_analyze_sends_a_log_to_fit(fit, run):
     fit(table())
-    for line in "log.csv", "oven.toml log.csv", "log.csv --model oven.toml":
-        assert "bisimlqr fit" in run(f"analyze {line}").err
+    for name in "log.txt", "log.dat":
+        Path(name).write_text(table())
+    for line in "log.csv", "log.txt", "log.dat", "oven.toml log.csv", "log.csv --model oven.toml":
+        assert "bisimlqr fit" in " ".join(run(f"analyze {line}").err.split())
+    assert "The model comes first" in run("fit log.csv oven.toml").err
 
 
 @pytest.mark.slow

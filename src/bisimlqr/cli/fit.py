@@ -10,6 +10,7 @@ from bisimlqr.cli.shaping import Shaping
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.files.fleets.logs import read_logs
 from bisimlqr.files.fleets.settings import shaped_over_ranges
+from bisimlqr.files.formats.delimited import TABLE_EXTENSIONS
 from bisimlqr.files.results.fits import save_fit, summarize_fit
 from bisimlqr.identification.fit import fit_logs, review_fit
 
@@ -57,11 +58,13 @@ def fit(
         names.setdefault(signal.strip(), []).append(word)
     if out and (out.suffix.lower() != ".toml" or not model.lower().endswith((".toml", ".json"))):
         raise InvalidOptionError("--out needs a model in a task file, and a name ending in .toml.")
-    opened = expand_patterns(logs)
+    if model.lower().endswith(TABLE_EXTENSIONS):
+        raise InvalidOptionError("The model comes first, as in bisimlqr fit model.toml log.csv.")
+    opened = list(paths := expand_patterns(logs))
     read = Reading().read_model(model, Shaping(), opened)
     source = shaped_over_ranges(read.plants, read.shaping)
     check_outputs(opened, out, html)
-    measured, notes = read_logs(source, expand_patterns(logs), names, encoding, decimal)
+    measured, notes = read_logs(source, paths, names, encoding, decimal)
     result = fit_logs(source, measured, shared.replace(",", " ").split(), notes)
     with writing(
         {

@@ -10,6 +10,7 @@ from bisimlqr._support.arrays import Array
 from bisimlqr._support.text import listing, quote, suggestion
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.joining import file_names
+from bisimlqr.files.formats.delimited import TABLE_EXTENSIONS
 from bisimlqr.files.formats.logs import (
     TIME,
     Names,
@@ -96,7 +97,7 @@ def read_logs(
                 read.append(_checked(name, _from_mapping(log, names, needed), None, signals))
             continue
         with naming_file(log):
-            extension(log, (".csv", ".tsv", ".txt", ".dat", ".log"))
+            extension(log, TABLE_EXTENSIONS)
             text, assumed = read_text(log, encoding)
             values, lines, stated = read_columns(text, names, needed, decimal)
             read.append(_checked(next(labels), values, lines, signals))

@@ -23,6 +23,7 @@ from bisimlqr.files.fleets.settings import SETTINGS, shaped_by, shaped_over_rang
 from bisimlqr.files.fleets.workspace import tasks_from_variables
 from bisimlqr.files.formats import limits
 from bisimlqr.files.formats.atomic import PathLike, atomic_write
+from bisimlqr.files.formats.delimited import TABLE_EXTENSIONS
 from bisimlqr.files.formats.mat import read_mat
 from bisimlqr.files.formats.npy import read_npz
 from bisimlqr.files.formats.source import extension, naming_file
@@ -37,7 +38,6 @@ _PARSERS: dict[str, Callable[[str], Any]] = {
     ".toml": parse_toml,
     ".json": functools.partial(parse_json, fleet=True),
 }
-_TABLES = (".csv", ".tsv", ".txt")  # Excel's "Unicode Text" is a TSV named .txt
 _BINARIES = {".mat": (read_mat, "last"), ".npz": (read_npz, "first")}
 _WRITERS = {
     ".toml": writers.to_toml,
@@ -262,7 +262,7 @@ def from_objects(source: TaskSet | TaskModel, options: Options, n_tasks: int) ->
 
 
 def _read(path: PathLike, options: Options) -> TaskSet:
-    suffix = extension(path, (*_PARSERS, *_BINARIES, *_TABLES))
+    suffix = extension(path, (*_PARSERS, *_BINARIES, *TABLE_EXTENSIONS))
     because = f"on a {suffix} file"
     if suffix in _BINARIES:
         options.refuse("model", "encoding", "decimal", because=because)
@@ -270,7 +270,7 @@ def _read(path: PathLike, options: Options) -> TaskSet:
         return tasks_from_variables(read(path), options, usual_axis)
     options.refuse(*OF_WORKSPACES, because=because)
     text, assumed = read_text(path, options.encoding)
-    if suffix in _TABLES:
+    if suffix in TABLE_EXTENSIONS:
         tasks = tasks_from_table(text, options)
     else:
         options.refuse("decimal", because=because)

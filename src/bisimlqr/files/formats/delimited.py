@@ -12,6 +12,8 @@ from bisimlqr.errors import FileFormatError
 from bisimlqr.files.formats import limits
 
 DELIMITERS = "\t;|,"  # the comma is last, because it may be a decimal mark beside any other
+# Excel's "Unicode Text" is a TSV named .txt.
+TABLE_EXTENSIONS = (".csv", ".tsv", ".txt", ".dat", ".log")
 
 _TITLE_LINES = 1_000
 _MINUS_AND_SPACES = str.maketrans("\u2212\u00a0\u202f\u2019", "-  '")
