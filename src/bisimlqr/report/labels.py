@@ -15,6 +15,7 @@ from bisimlqr.analysis.result import Analysis, rank_by_loss
 from bisimlqr.report.figures import FOR_BROWSER
 from bisimlqr.report.style import MARKERS, series_style
 from bisimlqr.report.subject import Subject
+from bisimlqr.requirements.base import violations
 
 _WIDTH = 20
 _MOST_NAMED = 5
@@ -46,6 +47,19 @@ def worst_tasks(subject: Subject) -> list[NamedTask]:
     return [
         known.get(k) or NamedTask(k, series_style(_MOST_NAMED - 1 + rank, labels[k]))
         for rank, k in enumerate(list(dict.fromkeys(map(int, worst)))[:3])
+    ]
+
+
+def critical_tasks(subject: Subject) -> list[NamedTask]:
+    """Every task of a small fleet. Of a large one, the worst for each requirement and overall."""
+    named, crowd = named_tasks(subject.analysis)
+    if not len(crowd):
+        return named
+    found = subject.assessment
+    worst = [*(task.row for task in worst_tasks(subject)), *violations(found._loops).argmax(axis=1)]
+    rows, labels = list(dict.fromkeys(map(int, worst))), task_labels(found.tasks.names)
+    return [
+        NamedTask(k, series_style(rank, labels[k])) for rank, k in enumerate(rows[:_MOST_NAMED])
     ]
 
 

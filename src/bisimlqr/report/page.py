@@ -44,6 +44,7 @@ from bisimlqr.report.bounds import plot_bounds
 from bisimlqr.report.dynamics import dynamics_context
 from bisimlqr.report.embedding import embed_figure
 from bisimlqr.report.fits import fit_page
+from bisimlqr.report.frequencies import plot_loop, plot_sensitivities, sweep_frequencies
 from bisimlqr.report.gaps import MOST_STEPS, plot_gaps
 from bisimlqr.report.heterogeneity import (
     MOST_CELLS,
@@ -61,6 +62,7 @@ from bisimlqr.report.schedules import plot_schedule, plot_unstable_path
 from bisimlqr.report.steps import plot_steps
 from bisimlqr.report.subject import Result, Subject, subject_of
 from bisimlqr.report.templates import render_template
+from bisimlqr.requirements.wording import sheet_table
 from bisimlqr.tasks.task_set import TaskSet
 
 _MOST_ROWS = 20  # in sight; the others unfold
@@ -71,8 +73,8 @@ _MOST_GAIN_ENTRIES = 2000
 def write_html(analysis: Result | RangeProof | Fit, path: PathLike) -> None:
     """Write a result as one page that a reader needs neither the paper nor a network for.
 
-    It answers in turn: does it work, who pays, how does it behave, what is proved, and how was it
-    found. An earlier file stays whole if the writing fails.
+    It answers in turn: does it work, how does it behave, what is proved, how was it found, and who
+    pays. An earlier file stays whole if the writing fails.
 
     Parameters
     ----------
@@ -150,7 +152,7 @@ def _behaviour(subject: Subject, names: list[str]) -> dict[str, Any]:
     found = subject.assessment
     loops, order = found._loops, rank_by_margin(found).tolist()
     notes, searched = subject.analysis.notes, subject.analysis.trajectory is not None
-    signals = len(usual_signals(loops))
+    signals, sweep = len(usual_signals(loops)), sweep_frequencies(subject)
     return {
         "assessment": found,
         "weakest": order[0],
@@ -158,6 +160,7 @@ def _behaviour(subject: Subject, names: list[str]) -> dict[str, Any]:
         "review": review_loops(
             loops, found.disk_margins, found._controller, notes, searched=searched
         ),
+        "sheet": sheet_table(loops),
         "requirements": requirement_lines(subject.analysis, loops),
         "margin_price": embed_figure(plot_margin_price, subject)
         if can_plot_margin_price(subject)
@@ -170,6 +173,12 @@ def _behaviour(subject: Subject, names: list[str]) -> dict[str, Any]:
         "all_signals": signals == sum(found.tasks.B.shape[1:]) - found.tasks._structure.n_memory,
         "responses": embed_figure(plot_responses, subject),
         "steps_of_set_points": _step_responses(subject, names),
+        "sensitivities": found.stable.any() and embed_figure(plot_sensitivities, sweep),
+        "loops": [
+            embed_figure(functools.partial(plot_loop, index=k), sweep)
+            for k in range(sweep.loops.shape[2])
+        ],
+        "sampled": len(sweep.loops) < found.stable.sum(),
         "poles": embed_figure(plot_poles, subject),
         "margins": embed_figure(plot_margins, subject),
     }

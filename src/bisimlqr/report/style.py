@@ -8,11 +8,18 @@ from rich.cells import cell_len
 # Okabe and Ito's colours for colour-blind readers, less the yellow, which is faint on white.
 COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<", ">", "p")
-INK, GREY, FAINT = "#222222", "#8c8c8c", "#e4e4e4"
+INK, GREY, BAND, FAINT = "#222222", "#8c8c8c", "#d4d4d4", "#e4e4e4"
 SMALL = 9  # points
 
 # Marks that are too many to name. As pixels they cost a file the same however many they are.
 CROWD: dict[str, Any] = {"color": GREY, "linestyle": "none", "alpha": 0.5, "rasterized": True}
+# Where a requirement allows no curve.
+FORBIDDEN: dict[str, Any] = {
+    "facecolor": "#fbe0d2",
+    "edgecolor": "#a02c00",
+    "lw": 0.8,
+    "zorder": 0.4,
+}
 # A text with these properties is never read as mathematics.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
