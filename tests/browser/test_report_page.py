@@ -76,8 +76,9 @@ def test_the_policy_admits_the_style_sheet_but_no_script(visit):
 
 def test_every_picture_is_drawn_and_explained(visit):
     figures = visit[0].locator("figure").all()
+    inputs = visit[0].locator(".gain > div").count()
     # The hostile fleet has a task whose optimum is 0, so no margin has a price in per cent.
-    assert len(figures) == (6 if SCRIPT in visit[0].locator("body").inner_text() else 7)
+    assert len(figures) == (7 if SCRIPT in visit[0].locator("body").inner_text() else 8) + inputs
     for figure in figures:
         assert figure.locator("img").evaluate(INK) > 0.01
         assert figure.locator("img").get_attribute("alt")

@@ -8,6 +8,7 @@ import matplotlib as mpl
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from sheets import SPECS
 
 import bisimlqr as bl
 from bisimlqr import report
@@ -41,20 +42,40 @@ def test_the_page_tells_the_analysis_in_order(six, page):
         headline(six),
         verdict(six),
         f"{100 * (six.costs.mean() / six.optimal_costs.mean() - 1):.1f}% of the mean cost",
+        "How does it behave?",
+        "Sensitivity",
+        "Nyquist plot",
+        "Closed-loop poles",
         "discrete time at dt = 0.05",
         *(f"{entry:.6g}" for entry in six.gain[0]),
-        *(" ".join(row) for row in task_table(six, range(6)).rows),
-        "How does it behave?",
-        "Closed-loop poles",
         "What is proved?",
         "How was it found?",
         f"bisimlqr {bl.__version__}",
         "solver = (name = closed-form-sdp, backend = native",
+        *(" ".join(row) for row in task_table(six, range(6)).rows),
     ]
     places = [text.index(part) for part in parts]
     assert places == sorted(places)
-    assert len(pictures(source)) == source.count("<figcaption>") == 7
-    assert len(source) < 450_000
+    assert len(pictures(source)) == source.count("<figcaption>") == 9
+    assert len(source) < 600_000
+
+
+@pytest.mark.slow
+def test_a_sheet_opens_the_page_of_a_range_and_that_of_its_proof(page):
+    tasks = bl.load(SPECS / "heaters.toml")
+    model = bl.load_model(SPECS / "heaters.toml").shaped_like(tasks)
+    proof = bl.prove(model, [5.6, 23.3, 2.5])
+    assert proof.verdict == "refuted"
+    for result, verdict_on_margin in (
+        (bl.assess(model, proof.controller), "met"),
+        (proof, "not proved"),
+    ):
+        text = prose(page(result))
+        parts = ["Three water heaters", "requirement wanted worst", "The envelope of water"]
+        places = [text.index(part) for part in [*parts, "Sensitivity", "The loop at u1", "K has"]]
+        assert places == sorted(places)
+        assert re.search(rf"at least 50 degrees 5[\d.]+ degrees mass=2 {verdict_on_margin}", text)
+        assert re.search(r"settling time at most 4 [\d.]+ mass=\S+ FAILS", text)
 
 
 def test_the_page_neither_reads_nor_changes_the_state_of_matplotlib(extremes, page):
@@ -89,11 +110,11 @@ def test_the_time_base_of_a_file_comes_before_the_gain(page, tmp_path):
 @pytest.mark.slow
 def test_a_crowd_shows_its_worst_and_folds_the_rest(crowd, page):
     source = page(crowd)
-    costs = source[: source.index('id="behaviour"')]
+    costs = source[source.index('id="tasks"') : source.index("Damping and margins")]
     names = [crowd.tasks.names[k] for k in np.argsort(-crowd.ratios)]
     shown, folded = (re.findall(r'"row">(task \d+)<', part) for part in costs.split("<details>"))
     assert (shown, folded) == (names[:20], names[20:])
-    assert len(source) < 800_000
+    assert len(source) < 900_000
 
 
 def test_a_run_that_did_not_converge_and_measured_nothing(long_run, page):

@@ -209,9 +209,9 @@ def mean_line(analysis: Analysis) -> str:
     return f"The {mean} is {cost}, {lost} above that with a gain for each task."
 
 
-def requirement_lines(analysis: Analysis, loops: Evaluation) -> list[str]:
-    """Where the requirements bind, and what they cost against the design without them."""
-    lines, run = met_lines(loops), analysis.trajectory
+def price_lines(analysis: Analysis, loops: Evaluation) -> list[str]:
+    """What any requirements cost against the design without them."""
+    lines, run = [], analysis.trajectory
     if run and run.unconstrained_gain is not None and run.status is not Status.UNMET:
         free = loops.at(run.unconstrained_gain)
         if stated_objective(run) == "worst-ratio":
@@ -339,7 +339,8 @@ def analysis_blocks(analysis: Analysis, price: str = "") -> list[Block]:
         [
             headline(analysis),
             *behaviour_line(tasks, damping, margins),
-            *requirement_lines(analysis, loops),
+            *met_lines(loops),
+            *price_lines(analysis, loops),
             verdict(analysis),
             mean_line(analysis),
             advise_next_step(analysis),

@@ -176,6 +176,13 @@ def as_view(model: TaskModel) -> ModelView:
     return model if isinstance(model, ModelView) else ModelView(model, model.ranges)
 
 
+def description_of(model: object) -> str:
+    """What the model's author calls it, if anything."""
+    if isinstance(model, ModelView):
+        return description_of(model.source)
+    return str(getattr(model, "_description", ""))
+
+
 def change_model(model: TaskModel, changes: Mapping[str, Any]) -> TaskModel:
     """The model whose tasks get these keywords of `Task`."""
     view = as_view(model)

@@ -11,7 +11,7 @@ from bisimlqr._support.checks import Seed
 from bisimlqr._support.text import quote
 from bisimlqr.enclosures.boxes import Ranges
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.models.base import ModelView, TaskModel, as_view, checked_ranges
+from bisimlqr.models.base import ModelView, TaskModel, as_view, checked_ranges, description_of
 from bisimlqr.plants.task import Task
 from bisimlqr.registry import resolve
 from bisimlqr.tasks.task_set import TaskSet
@@ -40,7 +40,8 @@ def sample(
     <TaskSet of 4 tasks with 2 states and 1 input>
     """
     model = as_model(model, ranges)
-    return TaskSet(model.task(parameters) for parameters in model.draw(n_tasks, rng=rng))
+    tasks = map(model.task, model.draw(n_tasks, rng=rng))
+    return TaskSet(tasks, description=description_of(model))
 
 
 def as_model(model: Model, ranges: Ranges | None = None) -> TaskModel:

@@ -11,7 +11,7 @@ from bisimlqr._support.text import quote
 from bisimlqr.controller.controller import Controller
 from bisimlqr.controller.gains import Grouped, Groups
 from bisimlqr.errors import InvalidOptionError
-from bisimlqr.models.base import TaskModel, checked_ranges, values_text
+from bisimlqr.models.base import TaskModel, checked_ranges, description_of, values_text
 from bisimlqr.tasks.matching import with_tables_of
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -33,7 +33,7 @@ def survey_plants(model: TaskModel) -> TaskSet:
         "The tasks are corners of the model's range and plants spread evenly inside it. They say "
         "nothing of those in between, which prove covers."
     )
-    return TaskSet(tasks, notes=[note])
+    return TaskSet(tasks, description=description_of(model), notes=[note])
 
 
 def plants_along(

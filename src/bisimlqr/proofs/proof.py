@@ -46,7 +46,7 @@ from bisimlqr.proofs.required import (
     rests_at_operating_points,
     unreachable_inputs,
 )
-from bisimlqr.requirements.base import requirements_of
+from bisimlqr.requirements.base import Requirement, requirements_of
 from bisimlqr.requirements.wording import demand, failures
 from bisimlqr.responses.behaviour import behaviour, phase_margins
 from bisimlqr.tasks.task_set import TaskSet
@@ -311,19 +311,25 @@ def _constant_lines(proof: RangeProof) -> list[str]:
     ]
 
 
+def requirement_status(proof: RangeProof, requirement: Requirement) -> str:
+    """For one that was not found to fail: ``proved``, ``searched`` or ``not proved``."""
+    if (claim := claim_for(requirement)) is None:
+        return "not proved" if proof._verdict == "refuted" else "searched"
+    holds = (bound_of(proof, claim) or np.inf) <= required_levels(proof._cover.family)[claim]
+    return "proved" if holds else "not proved"
+
+
 def _requirement_lines(proof: RangeProof) -> list[str]:
     """For each requirement, whether it is proved. None was found to fail."""
-    family, lines = proof._cover.family, []
-    for requirement in requirements_of(family.middle):
-        claim = claim_for(requirement)
-        if claim is None:
-            status = "only searched for violations, of which none was found"
-        elif (bound_of(proof, claim) or np.inf) <= required_levels(family)[claim]:
-            status = "proved for every plant"
-        else:
-            status = "neither proved nor refuted"
-        lines.append(f"Required: {demand(requirement)}. This is {status}.")
-    return lines
+    words = {
+        "searched": "only searched for violations, of which none was found",
+        "proved": "proved for every plant",
+        "not proved": "neither proved nor refuted",
+    }
+    return [
+        f"Required: {demand(one)}. This is {words[requirement_status(proof, one)]}."
+        for one in requirements_of(proof._cover.family.middle)
+    ]
 
 
 def _properties(proof: RangeProof) -> str:

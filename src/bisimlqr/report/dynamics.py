@@ -20,6 +20,7 @@ from bisimlqr.plants.lifting import at_order
 from bisimlqr.plants.stacks import mean_over
 from bisimlqr.report.embedding import embed_figure
 from bisimlqr.report.figures import axes_or_new, column_or_new
+from bisimlqr.report.frequencies import decibels, frequency_axis
 from bisimlqr.report.labels import replace_missing_glyphs
 from bisimlqr.report.style import COLOURS, INK, legend_above, style_axes
 from bisimlqr.tasks.task_set import TaskSet
@@ -60,14 +61,11 @@ def plot_frequency_response(
             " to ".join(replace_missing_glyphs([shorten(x, 14) for x in ends])),
             response[:, row, column],
         )
-        axes[0].loglog(frequencies, np.abs(curve), color=colour, label=label)
-        axes[1].semilogx(frequencies, np.degrees(np.unwrap(np.angle(curve))), color=colour)
-    for view, label in zip(axes, ("gain", "phase (degrees)"), strict=True):
-        view.set(xlim=(frequencies[0], frequencies[-1]), ylabel=label)
-        style_axes(view)
-    axes[1].set_xlabel(f"frequency (radians per {'unit of time' if controller.dt else 'step'})")
-    if len(paths):
-        legend_above(axes[0])
+        axes[0].plot(frequencies, decibels(curve), color=colour, label=label)
+        axes[1].plot(frequencies, np.degrees(np.unwrap(np.angle(curve))), color=colour)
+    for view, label in zip(axes, ("gain (dB)", "phase (degrees)"), strict=True):
+        frequency_axis(view, frequencies, controller.dt, label, last=view is axes[1])
+    legend_above(axes[0])
     return axes
 
 

@@ -38,5 +38,9 @@ def embed_figure(plot: Callable[[Any], Any], result: object) -> str:
         if legend := figure.axes[0].get_legend():  # long names must not squeeze the picture
             more = legend.get_window_extent().height / figure.dpi
             figure.set_figheight(figure.get_figheight() + more)
-        figure.savefig(svg, format="svg", dpi=DPI, bbox_inches="tight", metadata={"Date": None})
+        # Laid out here, the figure is drawn only once.
+        figure.get_layout_engine().execute(figure)
+        figure.set_layout_engine(None)
+        box = figure.get_tightbbox().padded(0.1)
+        figure.savefig(svg, format="svg", dpi=DPI, bbox_inches=box, metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

@@ -7,23 +7,23 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 from numpy.typing import NDArray
 
-from bisimlqr._support.arrays import Array, Index
+from bisimlqr._support.arrays import Array
 from bisimlqr._support.batches import chunks, take
 from bisimlqr._support.frequency import frequency_responses
 from bisimlqr._support.text import shorten_apart
+from bisimlqr.analysis.assessment import Assessment
 from bisimlqr.lqr.evaluation import Evaluation, rows_of, stable_loops
 from bisimlqr.report.figures import column_or_new, new_figure
 from bisimlqr.report.labels import NamedTask, critical_tasks, replace_missing_glyphs
 from bisimlqr.report.log_axis import log_ticks
 from bisimlqr.report.style import BAND, FORBIDDEN, GREY, INK, LITERAL, legend_above, style_axes
-from bisimlqr.report.subject import Subject
 from bisimlqr.requirements.base import time_steps
 from bisimlqr.requirements.margins import DiskMargin
 from bisimlqr.requirements.sensitivities import MaxComplementary, MaxSensitivity, PeakLimit
 from bisimlqr.requirements.set_points import MinBandwidth
 from bisimlqr.responses.behaviour import cut_loops
 from bisimlqr.responses.peaks import CutLoops, norms
-from bisimlqr.responses.scaling import scaled
+from bisimlqr.responses.scaling import balance, scaled
 from bisimlqr.responses.set_points import HALF_POWER, Channels, with_set_points
 
 MOST_TASKS, MOST_CHANNELS = 500, 3
@@ -33,17 +33,18 @@ _MOST_FREQUENCIES = 1000
 class Sweep(NamedTuple):
     """Frequency responses of some tasks, the named first. Arrays are tasks × frequencies × …."""
 
-    subject: Subject
+    assessment: Assessment
     named: list[NamedTask]
+    closed: Evaluation  # these tasks, with the paths of any set points
     frequencies: Array  # in radians per unit of time
     loops: NDArray[Any]  # L at each input, with the others closed
     gains: Array  # of S, of T and from each set point; NaN for an unstable task
 
 
 @np.errstate(all="ignore")
-def sweep_frequencies(subject: Subject) -> Sweep:
+def sweep_frequencies(found: Assessment) -> Sweep:
     """The responses of every task; in a very large fleet, of an even spread over the margins."""
-    found, named = subject.assessment, critical_tasks(subject)
+    named = critical_tasks(found)
     first, order = [task.row for task in named], np.argsort(found.disk_margins, kind="stable")
     others = order[found.stable[order] & ~np.isin(order, first)]
     rows = np.append(first, others[:: 1 + len(others) // MOST_TASKS])
@@ -64,7 +65,7 @@ def sweep_frequencies(subject: Subject) -> Sweep:
     L, gains = map(np.concatenate, zip(*each, strict=True))
     aliased = angles > np.pi * (1 + 1e-9)  # for a task that samples more slowly than the others
     L[aliased] = gains[aliased] = np.nan
-    return Sweep(subject, named, frequencies, L, gains)
+    return Sweep(found, named, loops, frequencies, L, gains)
 
 
 def _choose_frequencies(cut: CutLoops, dt: Array, loops: Evaluation) -> Array:
@@ -95,15 +96,13 @@ def _respond(loops: Evaluation, cut: CutLoops, angles: Array) -> tuple[NDArray[A
     gains = np.full((*angles.shape, 2 + len(tracked)), np.nan)
     if len(stable):
         loops, identity = rows_of(loops, stable), np.eye(T.shape[-1])
-        for k, default in enumerate((MaxSensitivity(), MaxComplementary())):
-            # The inputs are scaled as for the verdict, so that the picture agrees with it.
-            limit = next(
-                (one for one in loops.tasks.requirements if type(one) is type(default)), default
-            )
-            M = (1 - default.centre) * identity - T[stable]
-            gains[stable, :, k] = norms(
-                scaled(M, limit._best_variables(loops)) if len(identity) > 1 else M
-            )
+        for k, kind in enumerate((MaxSensitivity, MaxComplementary)):
+            M = (1 - kind.centre) * identity - T[stable]
+            if len(identity) > 1:
+                # Under a limit, the inputs are scaled as for the verdict. Balancing is far quicker.
+                limits = [one for one in loops.tasks.requirements if isinstance(one, kind)]
+                M = scaled(M, limits[0]._best_variables(loops) if limits else balance(M))
+            gains[stable, :, k] = norms(M)
         if loops._paths:
             paths = Channels.of(loops, loops._paths)
             at = angles[stable][paths.tasks]
@@ -114,7 +113,7 @@ def _respond(loops: Evaluation, cut: CutLoops, angles: Array) -> tuple[NDArray[A
 
 def plot_sensitivities(sweep: Sweep) -> list[Axes]:
     """Draw S, T and the gain from each set point to its signal, and shade what is forbidden."""
-    tasks = sweep.subject.assessment.tasks
+    tasks = sweep.assessment.tasks
     tracked = shorten_apart(tasks._names.of(list(tasks._structure.tracked)), 14)[:MOST_CHANNELS]
     names = ["S", "T", *(f"set point to\n{name}" for name in replace_missing_glyphs(tracked))]
     axes, ends = (
@@ -122,18 +121,18 @@ def plot_sensitivities(sweep: Sweep) -> list[Axes]:
         sweep.frequencies[[0, -1]],
     )
     for k, (view, name) in enumerate(zip(axes, names, strict=True)):
-        _draw_curves(view, sweep, _decibels(sweep.gains[..., k]), f"{name} (dB)", view is axes[-1])
+        _draw_curves(view, sweep, decibels(sweep.gains[..., k]), f"{name} (dB)", view is axes[-1])
         limits = []
         for one in tasks.requirements:
             if isinstance(one, MaxSensitivity | MaxComplementary) and one.centre == k:
                 limits.append((np.transpose(one.corners), 1))
             elif isinstance(one, MinBandwidth) and k > 1:
                 limits.append((np.array([[0, one.limit], [np.sqrt(HALF_POWER)] * 2]), -1))
-        levels = [level for (_, gains), _ in limits for level in _decibels(gains)]
+        levels = [level for (_, gains), _ in limits for level in decibels(gains)]
         _fit_decibels(view, levels, 60 if k < 2 else 30)
         for (corners, gains), side in limits:
             corners = corners.clip(ends[0], 1e300)
-            view.fill_between(corners, _decibels(gains), side * 1e3, **FORBIDDEN)
+            view.fill_between(corners, decibels(gains), side * 1e3, **FORBIDDEN)
     legend_above(axes[0])
     return axes
 
@@ -142,7 +141,7 @@ def plot_loop(sweep: Sweep, index: int) -> list[Axes]:
     """Draw the Bode and Nyquist plots of the loop that is cut at this input."""
     L, figure = sweep.loops[..., index], new_figure(6.6)
     gain, phase, plane = axes = figure.subplots(3, height_ratios=(1, 1, 2.1))
-    _draw_curves(gain, sweep, _decibels(L), "loop gain (dB)", False)
+    _draw_curves(gain, sweep, decibels(L), "loop gain (dB)", False)
     _fit_decibels(gain, [-10, 10], 140)
     _draw_curves(phase, sweep, _unwrap_phases(L), "phase (degrees)", True)
     phase.axhline(-180, color=INK, linewidth=0.8)
@@ -155,9 +154,9 @@ def plot_loop(sweep: Sweep, index: int) -> list[Axes]:
 
 
 def _draw_nyquist(view: Axes, sweep: Sweep, L: NDArray[Any]) -> None:
-    found, count = sweep.subject.assessment, len(sweep.named)
+    found, count = sweep.assessment, len(sweep.named)
     for task, curve in zip(sweep.named, L, strict=False):
-        view.plot(curve.real, curve.imag, lw=1.3, **task.style | {"marker": "", "label": ""})
+        view.plot(curve.real, curve.imag, lw=1.3, color=task.style["color"], zorder=3)
     crowd = np.column_stack((L[count:], np.full(len(L) - count, np.nan))).ravel()
     view.plot(crowd.real, crowd.imag, color=BAND, rasterized=bool(len(crowd)), zorder=1)
     disks: list[tuple[float, dict[str, Any]]] = [
@@ -177,18 +176,23 @@ def _draw_nyquist(view: Axes, sweep: Sweep, L: NDArray[Any]) -> None:
     view.set(xlabel="real part of the loop", ylabel="imaginary part")
     style_axes(view)
     if disks:
-        view.legend(loc="upper left", fontsize="small", frameon=False)
+        view.legend(loc="lower right", fontsize="small", frameon=False)
 
 
 def _draw_curves(view: Axes, sweep: Sweep, curves: Array, name: str, last: bool) -> None:
     """The named tasks as lines over the band of all, against frequency."""
-    w, found = sweep.frequencies, sweep.subject.assessment
+    w, found = sweep.frequencies, sweep.assessment
     for rank, (task, curve) in enumerate(zip(sweep.named, curves, strict=False)):
-        look = task.style | {"markevery": (0.04 * rank, 0.3), "markersize": 5}
-        view.plot(w, curve, lw=1.3, **look)
+        if np.isfinite(curve).any():
+            view.plot(w, curve, **task.line(rank))
     if len(curves) > len(sweep.named):
         low, high = np.fmin.reduce(curves), np.fmax.reduce(curves)
         view.fill_between(w, low, high, color=BAND, linewidth=0, label=f"{len(curves):,} tasks")
+    frequency_axis(view, w, found.tasks[0].dt, name, last=last)
+
+
+def frequency_axis(view: Axes, w: Array, dt: float | None, name: str, *, last: bool) -> None:
+    """Make the axes of a Bode plot. Of several above one another, the last shows the numbers."""
     ticks = log_ticks(w[0], w[-1])
     view.set(xscale="log", xlim=w[[0, -1]])
     view.set_xticks(list(ticks), list(ticks.values()))
@@ -196,9 +200,7 @@ def _draw_curves(view: Axes, sweep: Sweep, curves: Array, name: str, last: bool)
     view.set_ylabel(name, **LITERAL)
     view.tick_params(labelbottom=last)
     if last:
-        view.set_xlabel(
-            f"frequency (radians per {'unit of time' if found.tasks[0].dt else 'step'})"
-        )
+        view.set_xlabel(f"frequency (radians per {'unit of time' if dt else 'step'})")
     style_axes(view)
 
 
@@ -212,7 +214,8 @@ def _fit_decibels(view: Axes, levels: list[float], depth: float) -> None:
 
 
 @np.errstate(all="ignore")
-def _decibels(gains: NDArray[Any]) -> Array:
+def decibels(gains: NDArray[Any]) -> Array:
+    """The sizes in dB, with NaN for 0."""
     return np.asarray(20 * np.log10(np.where(gains == 0, np.nan, np.abs(gains))))
 
 

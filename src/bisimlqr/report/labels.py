@@ -10,7 +10,7 @@ from rich.cells import cell_len
 
 from bisimlqr._support.arrays import Index
 from bisimlqr._support.text import shorten_apart
-from bisimlqr.analysis.assessment import rank_by_margin
+from bisimlqr.analysis.assessment import Assessment, rank_by_margin
 from bisimlqr.analysis.result import Analysis, rank_by_loss
 from bisimlqr.report.figures import FOR_BROWSER
 from bisimlqr.report.style import MARKERS, series_style
@@ -26,6 +26,10 @@ class NamedTask(NamedTuple):
 
     row: int
     style: dict[str, Any]
+
+    def line(self, rank: int) -> dict[str, Any]:
+        """The keywords for a curve, with a few markers that keep apart from those of others."""
+        return self.style | {"markevery": (0.04 * rank, 0.3), "markersize": 5, "lw": 1.3}
 
 
 def named_tasks(analysis: Analysis) -> tuple[list[NamedTask], Index]:
@@ -50,17 +54,15 @@ def worst_tasks(subject: Subject) -> list[NamedTask]:
     ]
 
 
-def critical_tasks(subject: Subject) -> list[NamedTask]:
+def critical_tasks(found: Assessment) -> list[NamedTask]:
     """Every task of a small fleet. Of a large one, the worst for each requirement and overall."""
-    named, crowd = named_tasks(subject.analysis)
-    if not len(crowd):
-        return named
-    found = subject.assessment
-    worst = [*(task.row for task in worst_tasks(subject)), *violations(found._loops).argmax(axis=1)]
-    rows, labels = list(dict.fromkeys(map(int, worst))), task_labels(found.tasks.names)
-    return [
-        NamedTask(k, series_style(rank, labels[k])) for rank, k in enumerate(rows[:_MOST_NAMED])
-    ]
+    rows, labels = list(range(len(found.tasks))), task_labels(found.tasks.names)
+    if len(rows) > len(MARKERS):
+        nearest_miss = np.where(found.stable, found.disk_margins, np.inf).argmin()
+        worst = [rank_by_margin(found)[0], nearest_miss, *violations(found._loops).argmax(axis=1)]
+        worst += [found.damping.argmin(), found.radii.argmax()]
+        rows = list(dict.fromkeys(map(int, worst)))[:_MOST_NAMED]
+    return [NamedTask(k, series_style(rank, labels[k])) for rank, k in enumerate(rows)]
 
 
 def task_labels(names: Sequence[str]) -> list[str]:

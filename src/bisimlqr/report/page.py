@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from bisimlqr._support.progress import shows_progress
 from bisimlqr._support.tables import Table
 from bisimlqr._support.text import shorten
 from bisimlqr.analysis.assessment import (
+    Assessment,
+    assess,
     assess_own_gains,
     behaviour_legend,
     behaviour_table,
@@ -26,8 +28,8 @@ from bisimlqr.analysis.result import (
     headline,
     legend,
     mean_ratio,
+    price_lines,
     rank_by_loss,
-    requirement_lines,
     task_table,
     verdict,
 )
@@ -39,12 +41,28 @@ from bisimlqr.files.fleets.plants import step_text
 from bisimlqr.files.formats.atomic import PathLike, atomic_write
 from bisimlqr.grouping.groups import Partition
 from bisimlqr.identification.fit import Fit
-from bisimlqr.proofs.proof import RangeProof, figure_table, range_table, review_proof, verdict_lines
+from bisimlqr.models.base import values_text
+from bisimlqr.models.survey import survey_plants
+from bisimlqr.proofs.proof import (
+    RangeProof,
+    evidence_of,
+    figure_table,
+    range_table,
+    requirement_status,
+    review_proof,
+    verdict_lines,
+)
 from bisimlqr.report.bounds import plot_bounds
 from bisimlqr.report.dynamics import dynamics_context
 from bisimlqr.report.embedding import embed_figure
+from bisimlqr.report.envelopes import plot_envelope
 from bisimlqr.report.fits import fit_page
-from bisimlqr.report.frequencies import plot_loop, plot_sensitivities, sweep_frequencies
+from bisimlqr.report.frequencies import (
+    MOST_CHANNELS,
+    plot_loop,
+    plot_sensitivities,
+    sweep_frequencies,
+)
 from bisimlqr.report.gaps import MOST_STEPS, plot_gaps
 from bisimlqr.report.heterogeneity import (
     MOST_CELLS,
@@ -62,11 +80,14 @@ from bisimlqr.report.schedules import plot_schedule, plot_unstable_path
 from bisimlqr.report.steps import plot_steps
 from bisimlqr.report.subject import Result, Subject, subject_of
 from bisimlqr.report.templates import render_template
+from bisimlqr.requirements.sensitivities import GainLimit
+from bisimlqr.requirements.set_points import MinBandwidth, StepLimit
 from bisimlqr.requirements.wording import sheet_table
 from bisimlqr.tasks.task_set import TaskSet
 
 _MOST_ROWS = 20  # in sight; the others unfold
 _MOST_GAIN_ENTRIES = 2000
+_WIDEST = 200  # characters of a limit
 
 
 @shows_progress
@@ -102,11 +123,15 @@ def write_html(analysis: Result | RangeProof | Fit, path: PathLike) -> None:
 def _of_proof(proof: RangeProof) -> str:
     one = proof._cover.family.middle
     drawn: list[Any] = figures_of(proof) if varying(proof.model.ranges) else []
+    found = _assess_range(proof)
     context = {
+        "sheet": _proof_sheet(proof, found),
+        "loop_pictures": _loop_pictures(found),
         "description": proof._cover.family.description,
         "review": review_proof(proof),
         "proof": proof,
-        "lines": verdict_lines(proof),
+        # The sheet has the lines on requirements.
+        "lines": [line for line in verdict_lines(proof) if not line.startswith("Required:")],
         "tables": [table for table in (figure_table(proof), range_table(proof)) if table],
         "pictures": {
             name: embed_figure(functools.partial(plot_range, show=name), proof) for name in drawn
@@ -119,6 +144,27 @@ def _of_proof(proof: RangeProof) -> str:
         "path": proof.unstable_path and embed_figure(plot_unstable_path, proof),
     }
     return render_template("proof.html", context)
+
+
+def _assess_range(proof: RangeProof) -> Assessment:
+    """The corners of the range, a spread inside it, and the worst plants that the proof found."""
+    plants = {task.name: task for task in survey_plants(proof.model)}
+    for evidence in evidence_of(proof).values():
+        values = evidence.parameters
+        name = values_text({key: values[key] for key in varying(proof.model.ranges)} or values)
+        plants[name] = proof.model.task(values, name=name)
+    return assess(TaskSet(plants.values()), proof.controller)
+
+
+def _proof_sheet(proof: RangeProof, found: Assessment) -> Table | None:
+    """The sheet on those plants, where a line that they all meet says what is proved of it."""
+    if (table := sheet_table(found._loops, _WIDEST)) is None:
+        return None
+    rows = [
+        row if row[-1] == "FAILS" else [*row[:-1], requirement_status(proof, one)]
+        for row, one in zip(table.rows, found.tasks.requirements, strict=True)
+    ]
+    return Table([name.replace("reached", "found") for name in table.header], rows)
 
 
 def _of_fleet(result: Result) -> str:
@@ -152,7 +198,7 @@ def _behaviour(subject: Subject, names: list[str]) -> dict[str, Any]:
     found = subject.assessment
     loops, order = found._loops, rank_by_margin(found).tolist()
     notes, searched = subject.analysis.notes, subject.analysis.trajectory is not None
-    signals, sweep = len(usual_signals(loops)), sweep_frequencies(subject)
+    signals = len(usual_signals(loops))
     return {
         "assessment": found,
         "weakest": order[0],
@@ -160,8 +206,8 @@ def _behaviour(subject: Subject, names: list[str]) -> dict[str, Any]:
         "review": review_loops(
             loops, found.disk_margins, found._controller, notes, searched=searched
         ),
-        "sheet": sheet_table(loops),
-        "requirements": requirement_lines(subject.analysis, loops),
+        "sheet": sheet_table(loops, _WIDEST),
+        "price": price_lines(subject.analysis, loops),
         "margin_price": embed_figure(plot_margin_price, subject)
         if can_plot_margin_price(subject)
         else None,
@@ -173,14 +219,31 @@ def _behaviour(subject: Subject, names: list[str]) -> dict[str, Any]:
         "all_signals": signals == sum(found.tasks.B.shape[1:]) - found.tasks._structure.n_memory,
         "responses": embed_figure(plot_responses, subject),
         "steps_of_set_points": _step_responses(subject, names),
-        "sensitivities": found.stable.any() and embed_figure(plot_sensitivities, sweep),
-        "loops": [
-            embed_figure(functools.partial(plot_loop, index=k), sweep)
-            for k in range(sweep.loops.shape[2])
-        ],
-        "sampled": len(sweep.loops) < found.stable.sum(),
+        "loop_pictures": _loop_pictures(found),
         "poles": embed_figure(plot_poles, subject),
         "margins": embed_figure(plot_margins, subject),
+    }
+
+
+def _loop_pictures(found: Assessment) -> dict[str, Any]:
+    """The steps in their envelope, S and T, and the loop at each input: by name, or None."""
+    tasks, sweep, stable = found.tasks, sweep_frequencies(found), found.stable.any()
+    limited = stable and any(isinstance(one, StepLimit) for one in tasks.requirements)
+    tracked = tasks._names.of(list(tasks._structure.tracked))
+
+    def draw(plot: Callable[..., Any], names: Sequence[str]) -> list[tuple[str, str]]:
+        each = enumerate(names[:MOST_CHANNELS])
+        return [(name, embed_figure(functools.partial(plot, index=k), sweep)) for k, name in each]
+
+    return {
+        "envelopes": draw(plot_envelope, tracked if limited else ()),
+        "sensitivities": stable and embed_figure(plot_sensitivities, sweep),
+        "loops": draw(plot_loop, tasks.input_names[: tasks._layout.n_actuators]),
+        "tracked": tracked,
+        "assessment": found,
+        "crowd": len(sweep.loops) > len(sweep.named),
+        "sampled": len(sweep.loops) < found.stable.sum(),
+        "forbids": any(isinstance(one, GainLimit | MinBandwidth) for one in tasks.requirements),
     }
 
 

@@ -20,6 +20,7 @@ from bisimlqr.report.figures import column_or_new
 from bisimlqr.report.labels import replace_missing_glyphs, worst_tasks
 from bisimlqr.report.style import INK, LITERAL, SMALL, legend_above, style_axes
 from bisimlqr.report.subject import Result, Subject, subject_of
+from bisimlqr.report.time_axis import fit_time_axis
 from bisimlqr.responses.behaviour import gains_in
 from bisimlqr.responses.simulation import starts
 from bisimlqr.structure.signals import Choice, chosen_indices
@@ -92,11 +93,15 @@ def plot_responses(
             if reach := np.nanmax(np.abs(np.concatenate(calm))):
                 bottom, top = view.get_ylim()
                 view.set_ylim(max(bottom, -3 * reach), min(top, 3 * reach))
+        elif span := np.ptp(fitted := np.append(low[:, k], high[:, k])):  # nor may an own gain
+            fitted = np.append(fitted, ours[..., k])
+            ends = np.nanmin(fitted) - span / 2, np.nanmax(fitted) + span / 2
+            view.set_ylim(*np.clip(view.get_ylim(), *ends))
         view.set_ylabel(labels[k], fontsize=SMALL, **LITERAL)
         view.set_xlim(0, clock[-1])
         view.tick_params(labelbottom=view is axes[-1])
         style_axes(view)
-    axes[-1].set_xlabel("time" if dt else "step")
+    fit_time_axis(axes, subject.assessment.poles[lines], dt)
     legend_above(axes[0])
     return axes
 

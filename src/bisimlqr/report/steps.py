@@ -11,6 +11,7 @@ from bisimlqr.report.figures import column_or_new
 from bisimlqr.report.labels import named_tasks, replace_missing_glyphs, task_labels
 from bisimlqr.report.style import GREY, INK, LITERAL, SMALL, legend_above, series_style, style_axes
 from bisimlqr.report.subject import Subject
+from bisimlqr.report.time_axis import fit_time_axis
 from bisimlqr.responses.step_responses import StepResponse, step_signals
 
 MOST_LINES, _MOST_SIGNALS, _NAMED_IN_A_CROWD = 200, 3, 5
@@ -66,12 +67,12 @@ def plot_steps(subject: Subject, response: StepResponse) -> list[Axes]:
             view.plot(clocks[row, seen], signals[row, seen, column], **look)
         reach = np.nanmax(np.abs(signals[:, seen, column]))
         for level in marks:
-            if abs(level) <= 20 * reach or view is axes[0]:  # a far limit would flatten the lines
+            if abs(level) <= 3 * reach or view is axes[0]:  # a far limit would flatten the lines
                 view.axhline(level, color=INK, linestyle="--", linewidth=0.9)
         view.set_ylabel(name, fontsize=SMALL, **LITERAL)
         view.set_xlim(0, end)
         view.tick_params(labelbottom=view is axes[-1])
         style_axes(view)
-    axes[-1].set_xlabel("time" if tasks[0].dt else "step")
+    fit_time_axis(axes, found.poles[some], tasks[0].dt)
     legend_above(axes[0])
     return axes

@@ -47,7 +47,8 @@ def style_axes(ax: Axes) -> None:
 
 def legend_above(ax: Axes) -> None:
     """A legend of the labelled artists, where it hides no data. Its labels are taken literally."""
-    labels = ax.get_legend_handles_labels()[1]
+    if not (labels := ax.get_legend_handles_labels()[1]):
+        return
     legend = ax.legend(
         loc="lower center",
         bbox_to_anchor=(0.5, 1),

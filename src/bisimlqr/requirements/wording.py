@@ -57,7 +57,7 @@ def unmet_text(loops: Evaluation, subject: str = "No gain") -> str:
     return text
 
 
-def sheet_table(loops: Evaluation) -> Table | None:
+def sheet_table(loops: Evaluation, width: int = 42) -> Table | None:
     """Each requirement with the worst figure reached, and by which task. None without any."""
     rows, loops = [], as_run_by(loops)
     for requirement, each in zip(loops.tasks.requirements, violations(loops), strict=True):
@@ -65,7 +65,7 @@ def sheet_table(loops: Evaluation) -> Table | None:
         stable = stable_loops(loops).all()
         if isinstance(requirement, Limit):
             unit = "" if requirement.unit.endswith(("time", "time unit")) else requirement.unit
-            wanted = shorten(requirement.limit_text(4) + unit, 42)
+            wanted = shorten(requirement.limit_text(4) + unit, width)
             if stable:
                 figures = requirement.figures(loops)
                 worst = np.lexsort((each, figures if requirement.at_most else -figures))[-1]
