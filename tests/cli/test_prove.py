@@ -19,7 +19,7 @@ def test_a_design_is_saved_verified_drawn_and_used_again(run):
     outcome = run(line, bicycle := str(ROOT / "examples" / "bicycle.toml"))
     assert (outcome.status, outcome.out[:7]) == (0, "Proved:")
     assert "cover the range" in run("verify proof.json").out
-    assert Path("page.html").read_text("utf-8").count("<img") == 4
+    assert Path("page.html").read_text("utf-8").count("<img") == 6
     for saved in "proof.json", "K.mat":
         assert run(f"prove --gain {saved}", bicycle).out.splitlines()[0] in outcome.out
     assert "stabilises 20 of 20" in run("validate --gain proof.json --samples 20", bicycle).out
