@@ -173,6 +173,9 @@ def test_the_linearised_loop_of_equations_is_proved(tmp_path):
     proof = reloaded(bl.prove(model, 1, rates={"k": 2}), tmp_path)
     assert "The linearised loop is proved stable while k changes by up to 2" in words(proof)
     assert bl.verify(proof)
+    bl.save_gain(proof.controller, path := tmp_path / "law.h")
+    for text in words(proof), path.read_text().replace("\n *", ""):
+        assert "Nothing is proved of how far the plant lags" in text
 
 
 @pytest.mark.slow
@@ -305,6 +308,22 @@ def test_the_pictures_show_the_gains_and_the_growth(tmp_path):
     np.testing.assert_allclose(x[len(p) :], growth(proof, {"p": p}) * x[: -len(p)], atol=1e-12)
     write_html(proof, path := tmp_path / "page.html")
     assert "A path on which the loop grows" in path.read_text("utf-8")
+
+
+def test_a_slow_growth_is_drawn_early_and_late():
+    proof = bl.prove(seesaw(), ZERO, rates={"p": 0.253})
+    *_, early, late = plot_unstable_path(proof)
+    (_, x), (steps, y) = early.lines[0].get_data(), late.lines[0].get_data()
+    factor = growth(proof, proof.unstable_path) ** (steps[0] / len(proof.unstable_path["p"]))
+    np.testing.assert_allclose(np.abs(y), factor * np.abs(x), atol=1e-9)
+    assert 4 <= factor < 4.5
+
+
+def test_the_page_names_a_table_s_columns_by_their_signals(tmp_path):
+    model = bl.FormulaModel("a", 1, 1, 1, ranges={"a": (1, 2)}, state_names=["level"])
+    fleet = bl.TaskSet([model.task({"a": a}) for a in (1, 2)]).scheduled("a", breakpoints=[1, 2])
+    write_html(bl.prove(model.shaped_like(fleet), [1, 2]), path := tmp_path / "page.html")
+    assert path.read_text("utf-8").count("<small>level</small>") == 2
 
 
 def test_simulate_follows_a_path_with_the_scheduled_gain():

@@ -285,9 +285,9 @@ def _constant_lines(proof: RangeProof) -> list[str]:
     remarks = _requirement_lines(proof)
     if not rests_at_operating_points(cover.family):
         remarks.append(
-            "That assumes a controller which knows each plant's operating point. Under any other, "
-            "the plant may rest elsewhere or not at all, and nothing is proved. To remove the "
-            "assumption, give operating_point known values of sensors, and --integrate those."
+            "The proof assumes a controller which knows each plant's operating point. Under any "
+            "other, the plant may rest elsewhere or not at all, and nothing is proved. To remove "
+            "the assumption, give operating_point known values of sensors, and --integrate those."
         )
     if proof._verdict == "proved":
         return [f"Proved: {holds}.", *remarks]

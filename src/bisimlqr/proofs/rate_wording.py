@@ -17,6 +17,8 @@ from bisimlqr.proofs.checker import Checker
 from bisimlqr.proofs.rate_certificate import candidate_powers
 from bisimlqr.proofs.rates import RateEvidence
 
+LAG = "Nothing is proved of how far the plant lags behind an operating point that moves."
+
 
 def rate_text(rates: Mapping[str, float], dt: float | None) -> str:
     """The rest of a sentence that starts with "while"."""
@@ -48,7 +50,7 @@ def rate_lines(checker: Checker, evidence: RateEvidence | None) -> list[str]:
         if isinstance(family.source, SymbolicModel) and family.source._continuous:
             lines.append("Each parameter is taken as held from one sample to the next.")
         if family.middle._operating_points:
-            lines.append("That says nothing of a plant that lags behind a moving operating point.")
+            lines.append(LAG)
     elif verdict == "undecided":
         what = f"neither proved nor refuted while {rate_text(given, dt)}"
         advice = " Leave out the number to find a rate that can be proved."

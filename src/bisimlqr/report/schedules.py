@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -11,7 +13,7 @@ from bisimlqr.proofs import paths
 from bisimlqr.proofs.checker import Checker
 from bisimlqr.proofs.proof import RangeProof
 from bisimlqr.proofs.rate_certificate import time_step
-from bisimlqr.report.figures import column_or_new, new_figure
+from bisimlqr.report.figures import new_figure
 from bisimlqr.report.labels import replace_missing_glyphs
 from bisimlqr.report.style import COLOURS, LITERAL, legend_above, style_axes
 
@@ -48,37 +50,37 @@ def plot_schedule(controller: Controller) -> list[Axes]:
 def plot_unstable_path(proof: RangeProof) -> list[Axes]:
     """Each parameter that moves, and under it the states from the start that grows fastest."""
     family, path = proof._cover.family, proof.unstable_path or {}
-    F, growth = (
-        paths.loops_along(checker := Checker(family, proof.gain), path),
-        paths.growth_along(checker, path),
-    )
-    periods = int(np.clip(np.ceil(np.log(4) / max(growth, 1e-6)), 2, _PERIODS))
+    checker = Checker(family, proof.gain)
+    F, growth = paths.loops_along(checker, path), paths.growth_along(checker, path)
+    periods = max(2, math.ceil(math.log(4) / max(growth, 1e-6)))  # to grow fourfold
+    # A slow growth shows only between the first few periods and the last few.
+    windows = [range(periods)] if periods <= _PERIODS else [range(4), range(periods, periods + 4)]
     transitions = [np.eye(F.shape[-1])]
     for one in F:
         transitions.append(one @ transitions[-1])
     values, vectors = np.linalg.eig(transitions.pop())
     k = np.abs(values).argmax()
-    states = np.concatenate(
-        [(transitions @ vectors[:, k] * values[k] ** t).real for t in range(periods)]
-    )
     # Each state is a share of its own peak in the first period, so all fit on one axis.
-    states = states / np.abs(states[: len(F)]).max(axis=0).clip(min=1e-300)
-    moving, times = (
-        [name for name in path if np.ptp(path[name])],
-        np.arange(len(states)) * time_step(family),
+    first = transitions @ vectors[:, k]
+    first = first / np.abs(first).max(axis=0).clip(min=1e-300)
+    moving = [name for name in path if np.ptp(path[name])]
+    grid = new_figure(2.2 + 1.3 * len(moving)).subplots(
+        len(moving) + 1, len(windows), sharex="col", sharey="row", squeeze=False
     )
-    axes = column_or_new(None, len(moving) + 1, 2.2 + 1.3 * len(moving))
-    for view, name in zip(axes, moving, strict=False):
-        view.plot(times, np.tile(path[name], periods), color=COLOURS[-1])
-        view.set_ylabel(_label(name), **LITERAL)
-    for colour, name, x in zip(COLOURS[:4], family.middle.state_names, states.T, strict=False):
-        axes[-1].plot(times, x, color=colour, linewidth=1, label=f" {_label(name)}")
-    axes[-1].set(xlabel="time" if family.middle[0].dt else "step", ylabel="state / first peak")
-    legend_above(axes[-1])
-    for view in axes:
-        view.set_xlim(0, times[-1])
+    for window, (*above, below) in zip(windows, grid.T, strict=True):
+        times = np.arange(window.start * len(F), window.stop * len(F)) * time_step(family)
+        states = np.concatenate([(first * values[k] ** t).real for t in window])
+        for view, name in zip(above, moving, strict=True):
+            view.plot(times, np.tile(path[name], len(window)), color=COLOURS[-1])
+        for colour, name, x in zip(COLOURS[:4], family.middle.state_names, states.T, strict=False):
+            below.plot(times, x, color=colour, linewidth=1, label=f" {_label(name)}")
+        below.set(xlabel="time" if family.middle[0].dt else "step", xlim=times[[0, -1]])
+    for view, name in zip(grid[:, 0], [*map(_label, moving), "state / first peak"], strict=True):
+        view.set_ylabel(name, **LITERAL)
+    legend_above(grid[-1, 0])
+    for view in grid.flat:
         style_axes(view)
-    return axes
+    return list(grid.ravel())
 
 
 def _label(name: str) -> str:

@@ -19,7 +19,7 @@ from bisimlqr.controller.gains import Groups
 from bisimlqr.controller.law import delta_form
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.plants.lifting import relifted
-from bisimlqr.proofs.rate_wording import rate_text
+from bisimlqr.proofs.rate_wording import LAG, rate_text
 from bisimlqr.requirements.base import violations
 from bisimlqr.requirements.wording import failures
 from bisimlqr.structure.structure import Signal
@@ -69,6 +69,7 @@ def rate_remark(controller: Controller, *, single: bool) -> str:
             f"Its linear loop is proved stable while {rate_text(rates, controller.dt)}, within the "
             "ranges of the proof. Each parameter is taken as held during a step, and any other as "
             "constant."
+            f"{'' if controller._tables.steady.operating_point is None else f' {LAG}'}"
             f"{' That proof is for the unrounded gain.' if single else ''}"
         )
     none = "No rate of change of the values is proved: see bisimlqr prove --max-rate."
