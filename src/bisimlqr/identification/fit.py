@@ -22,7 +22,7 @@ from bisimlqr.models.base import TaskModel, as_view, probe_of
 from bisimlqr.models.formula_model import ESTIMATED
 from bisimlqr.tasks.task_set import TaskSet
 
-FEW_READINGS = 30
+FEW_READINGS = 50
 
 
 class Signals(NamedTuple):
@@ -224,7 +224,7 @@ def review_fit(fit: Fit) -> Review:
         for name in names[fixed & one.on_edge]:
             advice = "Widen the range, or check the model and the units."
             findings.append((f"{quote(name)} ends on the edge of its range in", advice))
-        for j in np.flatnonzero(one.unexplained):
+        for j in np.flatnonzero(one.unexplained).tolist():
             advice = f"Its error is over {UNEXPLAINED:.0%} of its spread: distrust the values."
             findings.append((f"The model does not explain {quote(sensors[j])} in", advice))
         if one.independent < FEW_READINGS:

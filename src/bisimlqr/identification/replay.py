@@ -150,7 +150,7 @@ class Replay:
                     )
                 except ODEintWarning:
                     break
-        return states[self._rows].reshape(-1, count, n).swapaxes(0, 1)
+        return np.asarray(states[self._rows].reshape(-1, count, n).swapaxes(0, 1))
 
 
 def _whole_steps(name: str, steps: Array, dt: float) -> Index:
