@@ -46,8 +46,7 @@ from bisimlqr.responses.set_points import with_set_points
 from bisimlqr.responses.step_responses import (
     StepResponse,
     checked_steps,
-    step_response,
-    usual_steps,
+    step_responses,
 )
 from bisimlqr.tasks.matching import bare_gain, controller_on
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
@@ -162,9 +161,7 @@ class Assessment:
         """
         if not self.tasks._structure.tracked:
             return ()
-        sizes = usual_steps(self._loops) if self._steps is None else self._steps
-        steps = np.diag(sizes)[sizes != 0]
-        return tuple(step_response(self._loops, self._controller, r) for r in steps)
+        return step_responses(self._loops, self._controller, self._steps)
 
     @functools.cached_property
     def _controller(self) -> Controller:
@@ -198,6 +195,8 @@ def assess(
     set_points : array_like, optional
         The height of each tracked signal's step, or 0 for none. The default is its standard
         deviation in `sigma0`, or less if holding that would take over half of an input's limit.
+        With operating points they are absolute: each loop steps there from its own rest, by the
+        nonlinear equations if the tasks have any.
 
     Returns
     -------

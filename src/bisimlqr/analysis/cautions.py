@@ -13,7 +13,7 @@ from bisimlqr._support.arrays import Array, poles, spectral_radius
 from bisimlqr._support.tables import format_rounded_down, number, radius
 from bisimlqr._support.text import listing, quote
 from bisimlqr.analysis.notes import law_notes
-from bisimlqr.analysis.trial_warnings import trial_warnings
+from bisimlqr.analysis.trial_warnings import rest_lines, trial_warnings
 from bisimlqr.controller.controller import Controller, Gain
 from bisimlqr.controller.feedforward import operating_values
 from bisimlqr.controller.gains import one_or_each
@@ -76,6 +76,7 @@ def review_loops(
         return Review(None, tasks.warnings, [], notes)
     cautions = _margin_warnings(tasks, disk_margins, price)
     cautions += find_cautions(loops, controller, int(disk_margins.argmin()))
+    notes += rest_lines(loops, controller)[1]
     return Review(failure_line(loops, searched=searched), tasks.warnings, cautions, notes)
 
 
@@ -89,7 +90,7 @@ def find_cautions(loops: Evaluation, controller: Controller, weakest: int) -> li
     return [
         *_ringing_warnings(loops),
         *_slow_pole_warnings(loops),
-        *_one_sided_warnings(loops, controller),
+        *(_one_sided_warnings(loops, controller) or rest_lines(loops, controller)[0]),
         *trial_warnings(loops.tasks, controller, weakest),
     ]
 

@@ -9,8 +9,9 @@ from bisimlqr._support.tables import Block, Table, number
 from bisimlqr._support.text import listing, quote
 from bisimlqr.controller.controller import Controller
 from bisimlqr.controller.law import weights_of
+from bisimlqr.responses.absolute_runs import MOST_ABSOLUTE_STEPS
 from bisimlqr.responses.simulation import beyond_limits
-from bisimlqr.responses.step_responses import MOST_STEPS, StepResponse
+from bisimlqr.responses.step_responses import MOST_STEPS, StepResponse, step_heights
 from bisimlqr.tasks.task_set import TaskSet
 
 MOST_INPUTS = 3  # in a table or a picture
@@ -28,7 +29,8 @@ def step_table(response: StepResponse, tasks: TaskSet, rows: list[int]) -> Table
     """The figures of the chosen tasks. Of many inputs, it shows those that are used most."""
     structure, inputs = tasks._structure, sorted(rank_inputs_by_use(response, tasks)[:MOST_INPUTS])
     tracked = tasks._names.of(list(structure.tracked))
-    others = np.flatnonzero(response.set_points == 0)
+    heights = step_heights(response)
+    others = np.flatnonzero(~heights.any(axis=0))
     extras = [(f"peak {tracked[j]}", response.peak_signals[:, j]) for j in others]
     extras += [(f"peak {tasks.input_names[i]}", response.peak_inputs[:, i]) for i in inputs]
     if structure.saturation:
@@ -37,25 +39,43 @@ def step_table(response: StepResponse, tasks: TaskSet, rows: list[int]) -> Table
     unstable = spectral_radius(tasks._plants.A) > 1 + 1e-9
 
     def cells(k: int) -> list[str]:
+        if not heights[k].any():
+            return [tasks.names[k], "no step", *["-"] * (len(header) - 2)]
         # An input that never leaves the limit 0 keeps the signal at 0, which has no overshoot.
         idle = np.isinf(response.overshoots[k])
         if np.isinf(response.peak_inputs[k]).any() or (idle and unstable[k]):
             return [tasks.names[k], "runs away", *["-"] * (len(header) - 2)]
         over, error = (f"{100 * X[k]:.1f}%" for X in (response.overshoots, response.steady_errors))
         over, late = ("-", "never") if idle else (over, number(response.settling_times[k], 3))
-        return [tasks.names[k], over, late, error, *(number(X[k], 3) for _, X in extras)]
+        departure = [] if response.departures is None else [f"{100 * response.departures[k]:.1f}%"]
+        return [
+            tasks.names[k],
+            over,
+            late,
+            error,
+            *(number(X[k], 3) for _, X in extras),
+            *departure,
+        ]
 
     header = ["task", "overshoot", "settling time", "steady error", *(name for name, _ in extras)]
+    header += ["departure"] * (response.departures is not None)
     return Table(header, [cells(k) for k in rows])
 
 
 def step_warnings(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[str]:
     """Where the limits keep a stable loop from following the step."""
-    warnings = beyond_limits(tasks, response.set_points)
+    # Far from its operating point, a linearised plant cannot tell what input it needs.
+    warnings = [] if tasks._dynamics else beyond_limits(tasks, response.set_points)
     names, bounded = np.array(tasks.names), np.isfinite(response.peak_inputs).all(axis=1)
     if not warnings and (stuck := names[bounded & np.isinf(response.clipped_times)].tolist()):
         warnings.append(f"For {listing(stuck, 3)}, an input stays at its limit or chatters there.")
-    if lost := names[stable & ~bounded].tolist():
+    if (lost := names[stable & ~bounded].tolist()) and tasks._operating_points:
+        warnings.append(
+            f"For {listing(lost, 3)}, the loop runs away, keeps oscillating, or has not settled "
+            f"after {MOST_ABSOLUTE_STEPS:,} samples. Stability and margins hold only near the "
+            "operating point, while nothing clips. Try a smaller step, or a ramp."
+        )
+    elif lost:
         warnings.append(
             f"The limits keep {listing(lost, 3)} from following this step: the loop runs away, or "
             f"has not settled after {MOST_STEPS:,} samples. Stability and margins hold only while "
@@ -82,11 +102,37 @@ def step_heading(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[s
     within = f", with {text}" if (text := " and ".join(ends)) else ""
     many = response.peak_inputs.shape[1] > MOST_INPUTS
     cut = f" The {MOST_INPUTS} inputs that are used most are shown." if many else ""
+    step, end = f"to {number(response.size)}", "its final value"
+    if response.origins is not None:
+        heights, end = step_heights(response), "the step from its final value"
+        ends = np.unique(response.set_points[:, heights.any(axis=0)])
+        step = (
+            f"to {number(ends[0])}" if len(ends) == 1 else f"by up to {number(abs(response.size))}"
+        )
+        step = f"from each loop's own rest {step}"
     return [
-        f"After a step of the set point of {quote(response.signal)} to {number(response.size)}"
-        f"{within}. It has settled once it stays within 2% of its final value.{cut}",
+        f"After a step of the set point of {quote(response.signal)} {step}{within}. It has settled "
+        f"once it stays within 2% of {end}.{cut}{_nonlinear_text(response)}",
         *(f"Warning: {warning}" for warning in step_warnings(response, tasks, stable)),
     ]
+
+
+def _nonlinear_text(response: StepResponse) -> str:
+    if response.largest_step is None or response.failed_step is None:
+        return ""
+    largest, failed = (number(one, 3) for one in (response.largest_step, response.failed_step))
+    found = f"Every plant tried recovers from steps of up to {largest}, and "
+    if response.failed_step < np.inf:
+        found = f"{found * bool(response.largest_step)}one fails at a step of {failed}"
+    elif response.largest_step:
+        found += "no larger one was tried"
+    else:
+        found = "No step was found that the limits can hold"
+    return (
+        " These runs use the nonlinear equations; the departure is the largest distance from the "
+        f"linearised loop, as a share of the step. {found[0].upper()}{found[1:]}. That is found by "
+        "trial, and not proved."
+    )
 
 
 def rank_by_step_response(response: StepResponse) -> Index:

@@ -4,10 +4,18 @@ import numpy as np
 
 from bisimlqr._support.arrays import spectral_radius
 from bisimlqr._support.tables import number
-from bisimlqr._support.text import counted, quote
+from bisimlqr._support.text import counted, listing, quote
 from bisimlqr.controller.controller import Controller
-from bisimlqr.responses.trials import Event, Failure, Fault, trial_failures
+from bisimlqr.lqr.evaluation import Evaluation
+from bisimlqr.responses.absolute_runs import AbsoluteLoops
+from bisimlqr.responses.trials import Event, Failure, Fault, trial_failures, unlike_tasks
 from bisimlqr.tasks.task_set import TaskSet
+
+_MOST_RESTS = 100
+_AVERAGE = (
+    "The controller knows only the plants' average: integrate the signal that matters, or measure "
+    "a parameter with --feedforward."
+)
 
 
 def trial_warnings(tasks: TaskSet, controller: Controller, weakest: int) -> list[str]:
@@ -26,12 +34,40 @@ def trial_warnings(tasks: TaskSet, controller: Controller, weakest: int) -> list
     return warnings
 
 
+def rest_lines(loops: Evaluation, controller: Controller) -> tuple[list[str], list[str]]:
+    """A warning if a loop has no rest near its operating point; a note if it rests beside it."""
+    if not (tasks := loops.tasks)._operating_points:
+        return [], []
+    some = unlike_tasks(tasks, controller, 0, _MOST_RESTS)
+    runs = AbsoluteLoops.of(loops, controller, some)
+    n, r = runs.Q.shape[1], runs.set_points
+    offsets = (runs.find_rest(r) - runs.closed.operating_states(r))[:, :n]
+    lost = [tasks.names[k] for k in some[np.isnan(offsets[:, 0])]]
+    warnings = [
+        f"For {listing(lost, 3)}, no steady state of the closed loop was found near the operating "
+        f"point and within the limits. {_AVERAGE}"
+    ]
+    # Where Q weighs nothing, an offset does not matter; and a tiny one is the table's rounding.
+    costs = np.nan_to_num(offsets**2 * runs.Q.diagonal(axis1=1, axis2=2))
+    costs[np.abs(offsets) < 1e-3 * runs.spreads[:, :n]] = 0
+    k, i = np.unravel_index(costs.argmax(), costs.shape)
+    notes = [
+        f"{quote(tasks.names[some[k]])} rests beside its operating point, with "
+        f"{quote(tasks.state_names[i])} off by {number(offsets[k, i], 3)}: the most of "
+        f"{counted(len(some), 'plant')} tried. {_AVERAGE}"
+    ]
+    return warnings * bool(lost), notes * bool(costs.any())
+
+
 def _event(failure: Failure, controller: Controller) -> str:
+    digits = 2 if controller._tables.steady.operating_point is None else 4
     names, size, k = controller._names, number(failure.size, 2), failure.signal
     match failure.event:
         case Event.STEP:
             signal = names.of(list(controller._structure.tracked))[k]
-            return f"with a step of the set point of {quote(signal)} to {size}"
+            return (
+                f"with a step of the set point of {quote(signal)} to {number(failure.size, digits)}"
+            )
         case Event.KNOCK:
             return f"with a knock of {size} on {quote(names.state[k])}"
         case Event.KNOCKS:
@@ -49,6 +85,8 @@ def _fault(failure: Failure, tasks: TaskSet, controller: Controller) -> str:
             return "latches: an input stays at its limit, and the plant does not come back"
         case Fault.CHATTERS:
             return "chatters: the loop keeps oscillating against its limits"
+        case Fault.STRAYS:
+            return "comes to rest at another steady state"
         case Fault.OFFSET:
             sensor, offset = failure.figures
             signal = quote(controller.sensor_names[int(sensor)])
@@ -66,6 +104,8 @@ def _remedy(failure: Failure, tasks: TaskSet, controller: Controller) -> str:
             "A limited input holds an unstable plant only near its operating point: keep steps and "
             "disturbances smaller, or widen the limits."
         )
+    if failure.fault is Fault.STRAYS:
+        return "Stability is only local: keep steps and disturbances smaller."
     if structure.integrated and not structure.holds:
         return "Use --anti-windup hold."
     if grave and structure.delay and _stored_gain(tasks, controller, failure.task) > 1:

@@ -60,7 +60,8 @@ def assess(
         K, for u = -Kx: a .mat, .npy, .csv or .json file, or numbers such as "5.1 2.2". It may be
         a saved partition of these tasks.
     set_points
-        The height of the step of each signal in --track, such as 20 or 1,-0.5.
+        The height of the step of each signal in --track, such as 20 or 1,-0.5. With operating
+        points, the absolute set point to which it steps.
     json
         Print every task's figures as JSON.
     html
@@ -134,7 +135,9 @@ def _is_model(text: str, reading: Reading, shaping: Shaping, gain: str) -> bool:
 
 def _step_figures(response: StepResponse) -> dict[str, Any]:
     figures = response._asdict()
-    return {"signal": figures.pop("signal")} | {key: numbers(X) for key, X in figures.items()}
+    return {"signal": figures.pop("signal")} | {
+        key: numbers(X) for key, X in figures.items() if X is not None
+    }
 
 
 def _figures(found: library.Assessment) -> dict[str, Any]:

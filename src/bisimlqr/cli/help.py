@@ -69,7 +69,7 @@ PAGES = {
     "assess": _Page(
         "FILE --gain K [OPTIONS]",
         f"Judge a gain on each plant: its stability, damping, margins and effort.\n{_FLEET}",
-        {"--gain K": _GAIN, "--set-points R": "The height of each tracked signal's step"},
+        {"--gain K": _GAIN, "--set-points R": "Where each tracked signal steps to"},
         _SHOWING | {flag: _SAVING[flag] for flag in ("--save-gain FILE", "--float")},
         ("fleet.mat --gain K.mat --html report.html", 'fleet.toml --gain "5.1 2.2" --delay 2'),
     ),

@@ -118,7 +118,8 @@ class Law(NamedTuple):
         law, state = self._aim(state, y, r)
         z, extras = self.split(state)
         u, z[:], excess = law._feed_back(z, y, *law._steady_signals(extras), self.bounds(state))
-        moves = self.dt * extras.targets * self.travel.any(axis=1)
+        speeds = extras.targets - self.operating_targets(extras.targets)
+        moves = self.dt * speeds * self.travel.any(axis=1)
         if moves.any() and excess.any():  # a position's target waits, as an integrator is held
             pushes = np.matvec(law.travel_gains()[0][:, : u.shape[1]], moves)
             moves[
@@ -202,6 +203,11 @@ class Law(NamedTuple):
             parts = self.structure, self.gains, self.tables
             self.followed[key] = law_at(*parts, self.groups, values, self.dt[:, 0])
         return self.followed[key]
+
+    def operating_targets(self, targets: Array) -> Array | float:
+        """The tracked signals at the operating point that goes with these targets."""
+        centre = self._at_targets(targets).centre
+        return 0.0 if centre is None else centre[:, self.steady.shape[1] :]
 
     def _operating_inputs(self) -> Array:
         m, width = self.limits.shape[2], self.steady.shape[1]

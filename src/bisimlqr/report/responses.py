@@ -14,6 +14,8 @@ from bisimlqr._support.batches import chunks
 from bisimlqr._support.powers import states_at
 from bisimlqr._support.text import counted, shorten_apart
 from bisimlqr.analysis.assessment import assess_own_gains
+from bisimlqr.controller.controller import Controller
+from bisimlqr.controller.feedforward import operating_values
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.plants.stacks import common_step, state_gain
 from bisimlqr.report.figures import column_or_new
@@ -21,6 +23,7 @@ from bisimlqr.report.labels import replace_missing_glyphs, worst_tasks
 from bisimlqr.report.style import INK, LITERAL, SMALL, legend_above, style_axes
 from bisimlqr.report.subject import Result, Subject, subject_of
 from bisimlqr.report.time_axis import fit_time_axis
+from bisimlqr.responses.absolute_runs import MOST_ABSOLUTE_STEPS, AbsoluteLoops
 from bisimlqr.responses.behaviour import gains_in
 from bisimlqr.responses.simulation import starts
 from bisimlqr.structure.signals import Choice, chosen_indices
@@ -44,6 +47,8 @@ def plot_responses(
 ) -> list[Axes]:
     """Draw the stable tasks as a band, the worst as lines, and these under their own gains dashed.
 
+    With operating points, it draws changes from rest, and the solid lines follow any equations.
+
     Parameters
     ----------
     analysis : Analysis, Assessment or Partition
@@ -64,13 +69,18 @@ def plot_responses(
     tasks, named = loops.tasks, worst_tasks(subject)
     if x0 is None:
         state, size = costliest_disturbance(loops)
-        x0 = size * np.eye(1, tasks.n_states, state)
-    names, x = (*tasks.state_names, *tasks.input_names), starts(tasks, x0)
+        x = np.tile(size * np.eye(1, tasks.n_states, state), (len(tasks), 1))
+    else:
+        x = starts(tasks, x0) - starts(tasks, operating_values(tasks, tasks._names.state))
+    names = *tasks.state_names, *tasks.input_names
     shown = usual_signals(loops) if signals is None else chosen_indices("output", signals, names)
     axes = column_or_new(ax, len(shown), 0.5 + 1.05 * len(shown))
     lines = np.array([task.row for task in named])
     times = _times(loops, x, lines)
     ours = _signals(loops, x, lines, times)
+    if tasks._dynamics and subject.assessment.stable[lines].all():
+        nonlinear = _nonlinear_signals(loops, subject.assessment._controller, x, lines, times)
+        ours[..., : nonlinear.shape[2]] = nonlinear
     theirs = _signals(own._loops, x, lines, times) if own else None
     low, high = _band(loops, x, times)
     dt, labels = common_step(tasks), replace_missing_glyphs(shorten_apart(names, 14))
@@ -153,6 +163,25 @@ def _signals(loops: Evaluation, x: Array, some: Index, times: Index) -> Array:
     inputs = -states @ state_gain(loops.tasks[some], gains_in(loops)[some]).mT
     signals = np.concatenate((states, inputs), axis=2)
     return np.where(np.abs(signals) < 1e100, signals, np.nan)
+
+
+@np.errstate(all="ignore")
+def _nonlinear_signals(
+    loops: Evaluation, controller: Controller, x: Array, some: Index, times: Index
+) -> Array:
+    """`_signals` by the equations and the whole law, as changes from each loop's own rest."""
+    runs, size = AbsoluteLoops.of(loops, controller, some), x.shape[1]
+    r, seen = runs.set_points, []
+    rest = runs.find_rest(r)
+    now, steady = (
+        rest + np.pad(x[some], ((0, 0), (0, rest.shape[1] - size))),
+        runs.closed.step(rest, r)[0],
+    )
+    for _ in range(min(times[-1], MOST_ABSOLUTE_STEPS) + 1):
+        u, after = runs.closed.step(now, r)
+        seen.append(np.hstack(((now - rest)[:, :size], u - steady)))
+        now = after
+    return np.stack([*seen, np.nan * seen[0]], axis=1)[:, times.clip(max=len(seen))]
 
 
 def _band(loops: Evaluation, x: Array, times: Index) -> tuple[Array, Array]:

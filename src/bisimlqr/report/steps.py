@@ -7,12 +7,14 @@ from matplotlib.axes import Axes
 
 from bisimlqr._support.text import shorten_apart
 from bisimlqr.analysis.step_tables import MOST_INPUTS, rank_by_step_response, rank_inputs_by_use
+from bisimlqr.controller.feedforward import operating_values
 from bisimlqr.report.figures import column_or_new
 from bisimlqr.report.labels import named_tasks, replace_missing_glyphs, task_labels
 from bisimlqr.report.style import GREY, INK, LITERAL, SMALL, legend_above, series_style, style_axes
 from bisimlqr.report.subject import Subject
 from bisimlqr.report.time_axis import fit_time_axis
-from bisimlqr.responses.step_responses import StepResponse, step_signals
+from bisimlqr.responses.absolute_steps import absolute_signals
+from bisimlqr.responses.step_responses import StepResponse, step_heights, step_signals
 
 MOST_LINES, _MOST_SIGNALS, _NAMED_IN_A_CROWD = 200, 3, 5
 
@@ -20,14 +22,20 @@ MOST_LINES, _MOST_SIGNALS, _NAMED_IN_A_CROWD = 200, 3, 5
 def plot_steps(subject: Subject, response: StepResponse) -> list[Axes]:
     """Draw the stable tasks after this step."""
     found = subject.assessment
-    tasks, stepped = found.tasks, np.flatnonzero(response.set_points)[0]
-    order = rank_by_step_response(response)
-    some = order[found.stable[order]][:MOST_LINES]
-    times, signals, _ = step_signals(found._loops, found._controller, response.set_points, some)
-    clocks = times * np.array([[tasks[k].dt or 1] for k in some])
+    tasks, heights, m = found.tasks, step_heights(response), response.peak_inputs.shape[1]
+    stepped, order = np.flatnonzero(heights.any(axis=0))[0], rank_by_step_response(response)
+    some = order[(found.stable & heights.any(axis=1))[order]][:MOST_LINES]
+    r, loops = np.broadcast_to(response.set_points, heights.shape)[some], found._loops
+    run = step_signals if response.origins is None else absolute_signals
+    times, signals, _ = run(loops, found._controller, r, some)
+    dts = np.array([[tasks[k].dt or 1] for k in some])
+    clocks, linear = times * dts, None
+    if tasks._dynamics:
+        linear_times, linear, _ = step_signals(loops, found._controller, heights[some], some)
+        linear[..., :m] += operating_values(tasks[some], tasks._names.input)[:, None]
+        linear[..., m:] += signals[:, :1, m:]
     # A loop that runs away is cut off far from the set point, so that the others still show.
-    m = response.peak_inputs.shape[1]
-    far = np.abs(signals[..., m + stepped]) > 5 * abs(response.size)
+    far = np.abs(signals - signals[:, :1])[..., m + stepped] > 5 * abs(response.size)
     lost = np.maximum.accumulate(far, axis=1) & np.isinf(response.peak_inputs[some, :1])
     signals[lost] = np.nan
     lost_at = np.where(lost, clocks, np.inf).min(axis=1)
@@ -51,7 +59,7 @@ def plot_steps(subject: Subject, response: StepResponse) -> list[Axes]:
         [*(m + j for j in shown), *inputs],
     )
     levels = [
-        *([response.set_points[j]] for j in shown),
+        *(r[0, [j]] if np.ptp(r[:, j]) == 0 else () for j in shown),
         *(limits[i] if limits else () for i in inputs),
     ]
     axes = column_or_new(None, len(names), 0.8 + 1.35 * len(names))
@@ -65,7 +73,13 @@ def plot_steps(subject: Subject, response: StepResponse) -> list[Axes]:
                     "lw": 1.3,
                 }
             view.plot(clocks[row, seen], signals[row, seen, column], **look)
-        reach = np.nanmax(np.abs(signals[:, seen, column]))
+            if linear is not None and some[row] in looks:
+                when = linear_times * dts[row]
+                near = when <= 1.1 * end
+                view.plot(when[near], linear[row, near, column], ":", color=look["color"], lw=1.3)
+        if linear is not None and view is axes[0]:
+            view.plot([], [], ":", color=INK, label="linearised")
+        reach = np.fmax.reduce(np.abs(signals[:, seen, column]), axis=None)
         for level in marks:
             if abs(level) <= 3 * reach or view is axes[0]:  # a far limit would flatten the lines
                 view.axhline(level, color=INK, linestyle="--", linewidth=0.9)

@@ -6,9 +6,9 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array, Index, Mask, solve, spectral_radius
 from bisimlqr.controller.controller import Controller, law_on
-from bisimlqr.controller.feedforward import operating_values
 from bisimlqr.controller.law import Law
 from bisimlqr.controller.steady_states import steady_paths
+from bisimlqr.responses.absolute_plants import AbsolutePlants
 from bisimlqr.structure.lift import sensor_matrix
 from bisimlqr.tasks.task_set import TaskSet
 
@@ -20,7 +20,7 @@ class ClosedLoops(NamedTuple):
     B: Array
     sensors: Array
     law: Law
-    rest: tuple[Array, Array, Array] | None = None  # the operating point: lifted state, u and y
+    plants: AbsolutePlants | None = None  # None where all signals are deviations
     frame: Array | None = None  # how far the state's origin moves in a step, for each set point
 
     @classmethod
@@ -28,22 +28,15 @@ class ClosedLoops(NamedTuple):
         """For all tasks or some, under a controller that suits them, in absolute units."""
         some = np.arange(len(tasks)) if some is None else some
         tasks = tasks[some]
-        structure, names, labels = controller._structure, tasks._names, controller.labels
+        structure, labels = controller._structure, controller.labels
         n, m = tasks._layout.n_states, tasks._layout.n_actuators
         groups = np.zeros(len(tasks), np.intp) if labels is None else labels[some]
         law = law_on(tasks, structure, controller.gains, controller._tables, groups)
         sensors = sensor_matrix(tasks._plants.C, structure, n)
         sensors = np.broadcast_to(sensors, (len(tasks), *sensors.shape[-2:]))
-        loops = cls(tasks.A[:, :n], tasks.B[:, :n, :m], sensors, law)
-        if not tasks._operating_points:
-            return loops
-        x, u, y = (
-            operating_values(tasks, one)
-            for one in (names.state, names.input, controller.sensor_names)
-        )
-        memory = np.zeros((len(tasks), structure.n_memory))
-        memory[:, structure.queue] = np.tile(u, structure.delay)
-        return loops._replace(rest=(np.hstack((x, memory)), u, y))
+        plants = AbsolutePlants.of(tasks, sensors) if tasks._operating_points else None
+        loops = cls(tasks.A[:, :n], tasks.B[:, :n, :m], sensors, law, plants)
+        return loops._with_frame(tasks) if plants else loops
 
     @classmethod
     def about_rest(
@@ -54,16 +47,19 @@ class ClosedLoops(NamedTuple):
         Under constant set points these come to rest, also where a position travels.
         """
         loops = cls.of(tasks, controller, some)
-        if loops.rest:
-            loops = loops._replace(law=loops.law.about(loops.rest[1]), rest=None)
-        if not loops.law.travel.any():
-            return loops
-        n, speeds = loops.A.shape[1], loops.law.travel.any(axis=(0, 1))
-        frame = np.zeros((np.size(speeds), len(loops.A), loops.size))
-        frame[..., :n] = np.moveaxis(steady_paths(tasks if some is None else tasks[some])[1], 2, 0)
+        if loops.plants:
+            return loops._replace(law=loops.law.about(loops.plants.inputs), plants=None)
+        return loops._with_frame(tasks if some is None else tasks[some])
+
+    def _with_frame(self, tasks: TaskSet) -> "ClosedLoops":
+        if not self.law.travel.any():
+            return self
+        n, speeds = self.A.shape[1], self.law.travel.any(axis=(0, 1))
+        frame = np.zeros((np.size(speeds), len(self.A), self.size))
+        frame[..., :n] = np.moveaxis(steady_paths(tasks)[1], 2, 0)
         for j in np.flatnonzero(speeds):
-            loops.law.split(frame[j, :, n:])[1].travels[:, j] = loops.law.dt[:, 0]
-        return loops._replace(frame=np.moveaxis(frame, 0, 2))
+            self.law.split(frame[j, :, n:])[1].travels[:, j] = self.law.dt[:, 0]
+        return self._replace(frame=np.moveaxis(frame, 0, 2))
 
     @property
     def size(self) -> int:
@@ -72,24 +68,49 @@ class ClosedLoops(NamedTuple):
 
     def select(self, rows: Index) -> "ClosedLoops":
         """These loops, of which one may come several times."""
-        rest = self.rest and (self.rest[0][rows], self.rest[1][rows], self.rest[2][rows])
+        plants = self.plants and self.plants.select(rows)
         frame = None if self.frame is None else self.frame[rows]
         stacks = self.A[rows], self.B[rows], self.sensors[rows]
-        return ClosedLoops(*stacks, self.law.select(rows), rest, frame)
+        return ClosedLoops(*stacks, self.law.select(rows), plants, frame)
 
     def without_limits(self) -> "ClosedLoops":
-        """The same loops, but linear."""
+        """The same loops under a linear law."""
         return self._replace(law=self.law.without_limits())
 
     def step(self, x: Array, r: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
         """The inputs now, and the next states."""
         n, size = self.A.shape[1:]
-        x0, u0, y0 = self.rest or (np.zeros((1, size)), 0.0, 0.0)
-        away = x[:, :size] - x0
-        u, memory = self.law.step(x[:, n:], y0 + np.matvec(self.sensors, away[:, :n]) + noise, r)
-        plant = x0[:, :n] + np.matvec(self.A, away) + np.matvec(self.B, u - u0)
-        after = np.concatenate((plant, memory), axis=1)
-        return u, after if self.frame is None else after - np.matvec(self.frame, r)
+        if not self.plants:
+            u, memory = self.law.step(x[:, n:], np.matvec(self.sensors, x[:, :n]) + noise, r)
+            after = np.hstack((np.matvec(self.A, x[:, :size]) + np.matvec(self.B, u), memory))
+            return u, after if self.frame is None else after - np.matvec(self.frame, r)
+        y = self.plants.read(x)[:, : self.sensors.shape[1]]
+        u, memory = self.law.step(x[:, n:], y + noise, r)
+        plant = self.plants.step(self.A, self.B, x, self.law.structure.queue, u)
+        if self.frame is not None:  # a position is the error from the controller's steady path
+            path = self.law.operating_targets(self.law.split(memory)[1].targets)
+            plant -= np.matvec(self.frame[:, :n], path - self.plants.signals[:, y.shape[1] :])
+        return u, np.hstack((plant, memory))
+
+    def read_tracked(self, x: Array) -> Array:
+        """The tracked signals, in absolute units."""
+        assert self.plants
+        return self.plants.read(x)[:, self.sensors.shape[1] :]
+
+    def operating_states(self, r: Array) -> Array:
+        """The plants at their operating points, under controllers whose targets have reached r."""
+        assert self.plants
+        structure, u = self.law.structure, self.plants.inputs
+        z, extras = self.law.split(state := np.zeros((len(u), self.size - self.A.shape[1])))
+        z[:, structure.queue], extras.inputs[:] = np.tile(u, structure.delay), u
+        extras.started[:], extras.targets[:], extras.origins[:] = 1, r, r
+        return np.hstack((self.plants.states, state))
+
+    def travelled(self, r: Array) -> Array | float:
+        """How far the absolute states move in each step, once the speeds have reached r."""
+        return (
+            0.0 if self.frame is None else np.matvec(self.frame, r - self.law.operating_targets(r))
+        )
 
     def matrices(self) -> tuple[Array, Array]:
         """G and F of u = Gx and x⁺ = Fx, if the law is linear and the set points are 0."""

@@ -13,8 +13,11 @@ from bisimlqr.controller.feedforward import operating_values
 from bisimlqr.controller.steady_states import signal_matrix, steady_states
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lqr.evaluation import Evaluation, stable_loops
+from bisimlqr.responses.absolute_runs import AbsoluteLoops
+from bisimlqr.responses.absolute_steps import absolute_signals, largest_step
 from bisimlqr.responses.closed_loops import ClosedLoops
-from bisimlqr.responses.simulation import checked_set_points
+from bisimlqr.responses.simulation import checked_set_points, operating_set_points
+from bisimlqr.responses.trials import FEW_PLANTS, unlike_tasks
 from bisimlqr.tasks.task_set import TaskSet
 
 SETTLED = 0.02  # the share within which a signal has settled
@@ -31,7 +34,8 @@ class StepResponse(NamedTuple):
     ----------
     signal : str
     set_points : ndarray
-        Those of all tracked signals, of which only this one's is not 0.
+        Those of all tracked signals, of which only this one's is not 0. With operating points they
+        are absolute, with a row for each task.
     overshoots : ndarray
         Beyond the final value, as a share of that value.
     settling_times : ndarray
@@ -46,6 +50,13 @@ class StepResponse(NamedTuple):
         Tasks × tracked signals: the largest absolute value. The others' is the cross-coupling.
     undershoots : ndarray
         How far the signal goes the wrong way, as a share of the final value.
+    origins : ndarray or None
+        With operating points, the set points before the step. The shares are then of the step.
+    departures : ndarray or None
+        With equations, the signal's largest distance from that of the linearised loop, as a share.
+    largest_step, failed_step : float or None
+        With equations, the largest step up to which a few unlike plants all reached their set
+        points, and the least at which one did not. They are found by trial, and not proved.
     """
 
     signal: str
@@ -57,20 +68,56 @@ class StepResponse(NamedTuple):
     clipped_times: Array
     peak_signals: Array
     undershoots: Array
+    origins: Array | None = None
+    departures: Array | None = None
+    largest_step: float | None = None
+    failed_step: float | None = None
 
     @property
     def size(self) -> float:
-        """The height of the step."""
-        return float(self.set_points.sum())
+        """The height of the step. Where tasks start from different set points, the largest."""
+        return float(max(step_heights(self).flat, key=abs))
+
+
+def step_heights(response: StepResponse) -> Array:
+    """Tasks × tracked signals: by how much each set point changes."""
+    origins = 0 * np.isnan(response.peak_signals) if response.origins is None else response.origins
+    return response.set_points - origins
 
 
 def checked_steps(tasks: TaskSet, set_points: ArrayLike | None) -> Array | None:
-    """The height of each tracked signal's step, if a user gives them."""
+    """The set point to which each tracked signal is stepped, if a user gives them."""
     if set_points is None:
         return None
-    if not (sizes := checked_set_points(tasks, set_points)[0]).any():
-        raise InvalidOptionError("A set point of 0 is not stepped, so at least one must differ.")
-    return np.asarray(sizes)
+    if ((r := checked_set_points(tasks, set_points)[0]) == operating_set_points(tasks)).all():
+        value = "at its operating value" if tasks._operating_points else "of 0"
+        raise InvalidOptionError(
+            f"A set point {value} is not stepped, so at least one must differ."
+        )
+    return np.asarray(r)
+
+
+def step_responses(
+    loops: Evaluation, controller: Controller, given: Array | None
+) -> tuple[StepResponse, ...]:
+    """A response for each tracked signal whose set point moves."""
+    tasks = loops.tasks
+    if not tasks._operating_points:
+        sizes = usual_steps(loops) if given is None else given
+        return tuple(step_response(loops, controller, r) for r in np.diag(sizes)[sizes != 0])
+    runs, usual = AbsoluteLoops.of(loops, controller, np.arange(len(tasks))), usual_steps(loops)
+    origins, stable = runs.set_points, np.flatnonzero(stable_loops(loops))
+    up, down = (runs.within_ranges(origins + one) for one in (usual, -usual))
+    inward = np.where(np.abs(up - origins) >= 0.5 * np.abs(down - origins), up, down)
+    ends, responses = inward if given is None else given, []
+    for j in np.flatnonzero((ends != origins).any(axis=0)):
+        r = np.where(np.arange(len(usual)) == j, ends, origins)
+        responses.append(step_response(loops, controller, r, origins))
+        if tasks._dynamics and len(stable):
+            few = unlike_tasks(tasks, controller, stable[loops.costs[stable].argmax()], FEW_PLANTS)
+            largest, failed = largest_step(runs.select(np.intersect1d(few, stable)), j, usual[j])
+            responses[-1] = responses[-1]._replace(largest_step=largest, failed_step=failed)
+    return tuple(responses)
 
 
 def usual_steps(loops: Evaluation) -> Array:
@@ -91,31 +138,50 @@ def usual_steps(loops: Evaluation) -> Array:
     return np.asarray(sizes * np.where(up > 0, up, np.where(down > 0, -down, 1)))
 
 
-def step_response(loops: Evaluation, controller: Controller, r: Array) -> StepResponse:
-    """The figures for set points r, of which all but one are 0."""
-    tasks, size, m = loops.tasks, float(r.sum()), len(controller.actuator_names)
-    place, stable = np.flatnonzero(r)[0], np.flatnonzero(stable_loops(loops))
-    figures = np.full((len(tasks), 4 + m + len(r)), np.inf)
+def step_response(
+    loops: Evaluation, controller: Controller, r: Array, origins: Array | None = None
+) -> StepResponse:
+    """The figures for set points r, of which one differs from 0, or else from its `origins`."""
+    tasks, m = loops.tasks, len(controller.actuator_names)
+    heights = r - (np.zeros((len(tasks), 1)) if origins is None else origins)
+    place, moves = np.flatnonzero(heights.any(axis=0))[0], heights.any(axis=1)
+    stable, departures = np.flatnonzero(stable_loops(loops) & moves), np.where(moves, np.inf, 0)
+    figures = np.full((len(tasks), 4 + m + r.shape[-1]), np.inf)
+    figures[stable_loops(loops) & ~moves] = 0
     under = np.full(len(tasks), np.inf)
     for part in chunks(len(stable), 2**11 // tasks.n_states):
-        times, signals, clipped = step_signals(loops, controller, r, stable[part])
+        some = stable[part]
+        size, short = heights[some, place, None], 0.0
+        if origins is None or tasks._dynamics:
+            times, signals, clipped = step_signals(loops, controller, heights[some], some)
+        if origins is not None:
+            linear = (times, signals[..., m + place]) if tasks._dynamics else None
+            times, signals, clipped = absolute_signals(loops, controller, r[some], some)
+            short = (origins[some, place, None] - signals[:, :1, m + place]) / size
+            signals[..., m:] -= signals[:, :1, m:].copy()
+            if linear:
+                expected = np.array([np.interp(times, linear[0], one) for one in linear[1]])
+                departures[some] = np.abs((signals[..., m + place] - expected) / size).max(axis=1)
         y, final = signals[..., m + place] / size, signals[:, -1:, m + place] / size
         with np.errstate(all="ignore"):
             away = y / final - 1
         outside = ~(np.abs(away) <= SETTLED)
         late = np.where(outside, np.append(times[1:], np.inf), 0).max(axis=1)
         late[late > times[-1] / 2] = np.inf  # it was still moving when the run ended
-        errors = np.where(np.abs(final - 1) <= 1e-9, 0, final - 1)
+        errors = np.where(np.abs(final - short - 1) <= 1e-9, 0, final - short - 1)
         peaks = np.abs(signals).max(axis=1)
-        under[stable[part]] = (-1 - away.min(axis=1)).clip(min=0)
-        figures[stable[part]] = np.column_stack((away.max(axis=1), late, errors, clipped, peaks))
+        under[some] = (-1 - away.min(axis=1)).clip(min=0)
+        figures[some] = np.column_stack((away.max(axis=1), late, errors, clipped, peaks))
     figures[~np.isfinite(figures[:, 4:]).all(axis=1)] = np.inf  # it ran away
     over, late, errors, clipped = np.where(np.isnan(figures), np.inf, figures).T[:4]
     name = tasks._names.of(list(controller._structure.tracked))[place]
     dt = np.array([dt or 1.0 for dt in tasks._dts])
     inputs, tracked = np.split(figures[:, 4:], [m], axis=1)
     under = np.where(np.isinf(over) | np.isnan(under), np.inf, under)
-    return StepResponse(name, r, over, late * dt, errors, inputs, clipped * dt, tracked, under)
+    departed = np.where(np.isnan(departures), np.inf, departures) if tasks._dynamics else None
+    return StepResponse(
+        name, r, over, late * dt, errors, inputs, clipped * dt, tracked, under, origins, departed
+    )
 
 
 @np.errstate(all="ignore")
@@ -142,7 +208,7 @@ def step_signals(
         clips = closed.meet_limits(x, r, demands, ahead)
         moving = clips.copy()
         if t > min(horizon / 8, MOST_STEPS / 2):
-            stepped = np.array(seen[-256:])[..., m:] @ r / (r @ r)
+            stepped = np.vecdot(np.array(seen[-256:])[..., m:], r) / np.vecdot(r, r)
             # Until the end, wait for it to rest. Then a ripple within the band counts as settled.
             band = SETTLED if t >= MOST_STEPS else 1e-5
             moving &= ~np.isclose(stepped, stepped[-1], band, 1e-9).all(axis=0)

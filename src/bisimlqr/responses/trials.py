@@ -14,12 +14,17 @@ import numpy as np
 from bisimlqr._support.arrays import Array, Index, Mask, poles
 from bisimlqr._support.powers import decay_steps, sample_steps, states_at
 from bisimlqr.controller.controller import Controller
+from bisimlqr.controller.gains import one_or_each
 from bisimlqr.controller.law import Law
 from bisimlqr.controller.steady_states import signal_matrix
+from bisimlqr.lqr.evaluation import evaluate_unchecked
+from bisimlqr.responses.absolute_runs import AbsoluteLoops, End
 from bisimlqr.responses.closed_loops import ClosedLoops
+from bisimlqr.tasks.matching import bare_gain
 from bisimlqr.tasks.task_set import TaskSet
 
 _MOST_PLANTS, _MOST_SIGNALS = 12, 6
+FEW_PLANTS = 4  # of those with equations, whose steps take ten times as long
 _SIZES = (
     2.0,
     6.0,
@@ -39,6 +44,7 @@ class Fault(enum.IntEnum):
     RUNS_AWAY = enum.auto()
     LATCHES = enum.auto()
     CHATTERS = enum.auto()
+    STRAYS = enum.auto()
     OFFSET = enum.auto()
     SLOW = enum.auto()
 
@@ -119,32 +125,39 @@ class _Linear(NamedTuple):
 @np.errstate(all="ignore")
 def trial_failures(tasks: TaskSet, controller: Controller, weakest: int) -> list[Failure]:
     """The runs of stable loops that go wrong: the gravest first, and then the smallest."""
-    chosen = _unlike_tasks(tasks, controller, weakest)
+    chosen = unlike_tasks(
+        tasks, controller, weakest, FEW_PLANTS if tasks._dynamics else _MOST_PLANTS
+    )
     closed, plants = ClosedLoops.about_rest(tasks, controller, chosen), tasks[chosen]._plants
     units = _unit_runs(closed)
     linear = _linear_loops(closed, plants, controller, units)
     first, x = linear.loops.without_limits().step(units.x, units.r, units.v)
     demands = np.concatenate((first[:, None], linear.ahead(x)[0]), axis=1)
     radii = np.abs(poles(plants.A))
-    runs = _sized_runs(units, demands, linear.loops.law, radii.max(axis=1) < 1 - 1e-9)
+    stable = (radii.max(axis=1) < 1 - 1e-9) & (not tasks._dynamics)  # these get the largest sizes
+    runs = _sized_runs(units, demands, linear.loops.law, stable)
     # A plant that is left to itself at a limit comes back no sooner than its own poles let it.
     drifts = 1 / (1 - np.where(radii < 1 - 1e-9, radii, 0).max(axis=1))
-    linear = _linear_loops(closed, plants, controller, runs)
-    failures = _recoveries(runs, linear, drifts[runs.task])
+    if tasks._dynamics:
+        loops = evaluate_unchecked(tasks, one_or_each(tasks, bare_gain(controller)))
+        failures = _nonlinear_recoveries(AbsoluteLoops.of(loops, controller, chosen), runs)
+    else:
+        linear = _linear_loops(closed, plants, controller, runs)
+        failures = _recoveries(runs, linear, drifts[runs.task])
     noisy = units.event == Event.BAD_SAMPLE
     failures += _offsets(closed, controller, units.select(noisy), demands[noisy], linear.times)
     failures.sort(key=lambda failure: failure.fault)
     return [failure._replace(task=int(chosen[failure.task])) for failure in failures]
 
 
-def _unlike_tasks(tasks: TaskSet, controller: Controller, weakest: int) -> Index:
+def unlike_tasks(tasks: TaskSet, controller: Controller, weakest: int, most: int) -> Index:
     """The weakest task, and then each that is least like those before it."""
     groups = np.zeros(len(tasks), np.intp) if controller.labels is None else controller.labels
     entries = np.hstack([X.reshape(len(tasks), -1) for X in (tasks.A, tasks.B, tasks.C)])
     spreads = entries.std(axis=0)
     entries = entries / np.where(spreads > 1e-9 * np.abs(entries).max(axis=0), spreads, np.inf)
     chosen, distances = [weakest], np.full(len(tasks), np.inf)
-    while len(chosen) < min(len(tasks), _MOST_PLANTS):
+    while len(chosen) < min(len(tasks), most):
         apart = np.linalg.norm(entries - entries[chosen[-1]], axis=1)
         distances = np.minimum(
             distances, np.where(groups == groups[chosen[-1]], apart, 1e9 + apart)
@@ -274,6 +287,33 @@ def _recoveries(runs: _Runs, linear: _Linear, drifts: Array) -> list[Failure]:
             runs.size[k],
             (late[k], usual[k]),
         )
+        for k in np.flatnonzero(faults)
+    ]
+
+
+def _nonlinear_recoveries(loops: AbsoluteLoops, runs: _Runs) -> list[Failure]:
+    """Run the equations from each loop's own rest. The size of a step is its absolute set point."""
+    rests, loops = loops.find_rest(loops.set_points)[runs.task], loops.select(runs.task)
+    steps, r = runs.event == Event.STEP, loops.set_points + runs.r
+    r, goals = np.where(runs.r, loops.within_ranges(r), r), rests.copy()
+    if steps.any():
+        goals[steps] = loops.select(np.flatnonzero(steps)).find_rest(r[steps])
+    # A knock must not leave the equations' domain at once, as one to a level below 0 would.
+    possible = np.isfinite(loops.closed.step(rests + runs.x, r)[1] + goals).all(axis=1)
+    if not len(tried := np.flatnonzero(possible & (~steps | (r != loops.set_points).any(axis=1)))):
+        return []
+    runs = runs._replace(
+        x=rests + runs.x, r=r, size=np.where(steps, np.vecdot(r, runs.r != 0), runs.size)
+    )
+    runs, stepped = runs.select(tried), np.where(steps, runs.signal, -1)[tried]
+    record = loops.select(tried).run(runs.x, runs.r, goals[tried], stepped, _BAND, runs.v, 2**12)
+    stuck = record.ends == End.RESTS_ELSEWHERE
+    faults = np.select(
+        [record.ends == End.ESCAPED, record.ends == End.OSCILLATES, stuck & record.at_limit, stuck],
+        [Fault.RUNS_AWAY, Fault.CHATTERS, Fault.LATCHES, Fault.STRAYS],
+    )
+    return [
+        Failure(Fault(faults[k]), runs.task[k], Event(runs.event[k]), runs.signal[k], runs.size[k])
         for k in np.flatnonzero(faults)
     ]
 
