@@ -8,6 +8,7 @@ from bisimlqr._support.arrays import Index, Mask, spectral_radius, typical
 from bisimlqr._support.tables import Block, Table, number
 from bisimlqr._support.text import listing, quote
 from bisimlqr.controller.controller import Controller
+from bisimlqr.controller.feedforward import operating_values
 from bisimlqr.controller.law import weights_of
 from bisimlqr.responses.absolute_runs import MOST_ABSOLUTE_STEPS
 from bisimlqr.responses.simulation import beyond_limits
@@ -20,8 +21,9 @@ MOST_INPUTS = 3  # in a table or a picture
 def rank_inputs_by_use(response: StepResponse, tasks: TaskSet) -> list[int]:
     """The indices of the inputs: first those nearest their limits, then those that cost most."""
     limits, weights = tasks._structure.saturation, tasks._plants.R.diagonal(axis1=1, axis2=2)
-    peaks = np.where(np.isfinite(response.peak_inputs), response.peak_inputs, 0).max(axis=0)
-    reach = np.abs(limits).max(axis=1) if limits else np.inf
+    rest = operating_values(tasks, tasks._names.input)
+    peaks = np.abs(np.nan_to_num(response.peak_inputs - rest, posinf=0)).max(axis=0)
+    reach = np.abs(limits - rest.mean(axis=0)[:, None]).max(axis=1) if limits else np.inf
     return [*map(int, np.lexsort((-peaks * typical(weights), -peaks / reach)))]
 
 
@@ -45,7 +47,7 @@ def step_table(response: StepResponse, tasks: TaskSet, rows: list[int]) -> Table
         idle = np.isinf(response.overshoots[k])
         if np.isinf(response.peak_inputs[k]).any() or (idle and unstable[k]):
             return [tasks.names[k], "runs away", *["-"] * (len(header) - 2)]
-        over, error = (f"{100 * X[k]:.1f}%" for X in (response.overshoots, response.steady_errors))
+        over, error = (f"{100 * X[k]:z.1f}%" for X in (response.overshoots, response.steady_errors))
         over, late = ("-", "never") if idle else (over, number(response.settling_times[k], 3))
         departure = [] if response.departures is None else [f"{100 * response.departures[k]:.1f}%"]
         return [
@@ -64,8 +66,7 @@ def step_table(response: StepResponse, tasks: TaskSet, rows: list[int]) -> Table
 
 def step_warnings(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[str]:
     """Where the limits keep a stable loop from following the step."""
-    # Far from its operating point, a linearised plant cannot tell what input it needs.
-    warnings = [] if tasks._dynamics else beyond_limits(tasks, response.set_points)
+    warnings = beyond_limits(tasks, response.set_points)
     names, bounded = np.array(tasks.names), np.isfinite(response.peak_inputs).all(axis=1)
     if not warnings and (stuck := names[bounded & np.isinf(response.clipped_times)].tolist()):
         warnings.append(f"For {listing(stuck, 3)}, an input stays at its limit or chatters there.")
@@ -81,7 +82,21 @@ def step_warnings(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[
             f"has not settled after {MOST_STEPS:,} samples. Stability and margins hold only while "
             "nothing clips. Try a smaller step, a ramp, or wider limits."
         )
-    return warnings
+    return warnings + _range_warnings(response, tasks)
+
+
+def _range_warnings(response: StepResponse, tasks: TaskSet) -> list[str]:
+    """A set point beyond the plants' operating values, as a step's height given for it would be."""
+    if response.origins is None:
+        return []
+    j = step_heights(response).any(axis=0).argmax()
+    ends, low, high = response.set_points[:, j], *np.sort(response.origins[:, j])[[0, -1]]
+    if low == high or np.ptp(ends) or low <= ends[0] <= high:
+        return []
+    return [
+        f"The set point is absolute, and {number(ends[0])} lies outside the plants' operating "
+        f"points, which run from {number(low)} to {number(high)}. No margin covers it."
+    ]
 
 
 def weight_lines(controller: Controller) -> list[str]:

@@ -79,6 +79,8 @@ def _event(failure: Failure, controller: Controller) -> str:
 
 def _fault(failure: Failure, tasks: TaskSet, controller: Controller) -> str:
     match failure.fault:
+        case Fault.RUNS_AWAY if tasks._dynamics and failure.event is not Event.NOISE:
+            return "runs away, or leaves its equations' domain"
         case Fault.RUNS_AWAY:
             return "turns unstable" if failure.event is Event.NOISE else "runs away"
         case Fault.LATCHES:

@@ -46,6 +46,7 @@ class AbsoluteLoops(NamedTuple):
     set_points: Array  # those of the operating point
     spreads: Array  # the states' standard deviations, which stand in for their units
     Q: Array
+    F: Array  # the linearised closed loop
     radii: Array  # of the closed loop, and of the plant
     open_radii: Array
 
@@ -54,15 +55,20 @@ class AbsoluteLoops(NamedTuple):
         """For some of the tasks."""
         closed, plants = ClosedLoops.of(loops.tasks, controller, some), loops.tasks[some]._plants
         assert closed.plants
-        closed = closed._replace(plants=closed.plants._replace(accuracy=(1e-4, 64)))
         spreads = np.sqrt(np.abs(loops.sigma[some].diagonal(axis1=1, axis2=2)))
-        r = closed.plants.signals[:, closed.sensors.shape[1] :]  # type: ignore[union-attr]
+        r = closed.plants.signals[:, closed.sensors.shape[1] :]
         radii = loops.radii[some], spectral_radius(plants.A)
-        return cls(closed, r, np.where(spreads > 0, spreads, 1), plants.Q, *radii)
+        return cls(closed, r, np.where(spreads > 0, spreads, 1), plants.Q, loops.F[some], *radii)
 
     def select(self, rows: Index) -> "AbsoluteLoops":
         """These loops, of which one may come several times."""
         return self._make((self.closed.select(rows), *(X[rows] for X in self[1:])))  # type: ignore[index]
+
+    def with_accuracy(self, tolerance: float, most_substeps: int) -> "AbsoluteLoops":
+        """The same loops, integrated less finely. One that needs more substeps is lost."""
+        assert self.closed.plants
+        plants = self.closed.plants._replace(accuracy=(tolerance, most_substeps))
+        return self._replace(closed=self.closed._replace(plants=plants))
 
     def within_ranges(self, r: Array) -> Array:
         """The set points, kept in the range of any parameter that one of them stands for."""
@@ -80,6 +86,7 @@ class AbsoluteLoops(NamedTuple):
         """
         closed, (count, size) = self.closed, self.spreads.shape
         x, n, found = closed.operating_states(r), closed.A.shape[1], np.zeros(count, bool)
+        closed.law.split(x[:, n:])[1].origins[:] = self.set_points  # from which a weight counts
         rows, nudges = np.arange(count), 1e-6 * np.eye(size + 1, size, -1)
         for _ in range(20):
             each, spreads = rows.repeat(size + 1), self.spreads[rows]
@@ -107,12 +114,14 @@ class AbsoluteLoops(NamedTuple):
         stepped: Index,
         band: float,
         misread: Array | float = 0.0,
-        most: int = MOST_ABSOLUTE_STEPS,
+        *,
+        ends_only: bool = False,
     ) -> Record:
         """Run from x until each loop stays within `band` of its largest distance from its goal.
 
         The distance is that of the tracked signal with the index `stepped`. Where that is −1, it
         is that of the plant's states, weighed by Q. `misread` is added to the first readings.
+        With `ends_only`, a loop has arrived as soon as its linearisation explains what is left.
         """
         x, n, law = x.copy(), self.Q.shape[1], self.closed.law
         wanted = np.column_stack((self.closed.read_tracked(goals), np.zeros(len(x))))
@@ -123,8 +132,9 @@ class AbsoluteLoops(NamedTuple):
         escapes = _ESCAPE / np.log(self.open_radii.clip(min=1)) + 8
         rows, t, seen = np.arange(len(x)), 0, list[Array]()
         (clipped, pinned), at_limit = np.zeros((2, len(x))), np.zeros(len(x), bool)
-        ends = np.zeros(len(x), np.intp)
-        while len(rows) and t < most:
+        ends, calm = np.zeros((2, len(x)), np.intp)
+        while len(rows) and t < MOST_ABSOLUTE_STEPS / (4 if ends_only else 1):
+            clipped_before = clipped[rows]
             closed, now, each = self.closed.select(rows), x[rows], np.arange(len(rows))
             for _ in range(max(t // 8, 24)):
                 u, after = closed.step(now, r[rows], 0.0 if t else misread)
@@ -138,7 +148,7 @@ class AbsoluteLoops(NamedTuple):
                 sides = closed.sides(now, u) != 0
                 clipped[rows] += sides.any(axis=1)
                 pinned[rows] += sides.all(axis=1)
-                now, t = after, t + 1
+                last_x, now, t = now, after, t + 1
             x[rows], at_limit[rows] = now, sides.any(axis=1)
             far = np.array([one[rows, -1] for one in seen])
             _, before, last = np.split(far, np.searchsorted(_TIMES, [t // 3, 2 * t // 3]))
@@ -147,10 +157,14 @@ class AbsoluteLoops(NamedTuple):
             stalled = (t > patience[rows]) & (level >= earlier * 0.98)
             stalled &= ripple >= 0.9 * np.ptp(before, axis=0)
             lost = ~np.isfinite(now).all(axis=1) | (pinned > escapes)[rows]
+            if ends_only:
+                linear = self.select(rows)._is_linear(last_x, now, r[rows], goals[rows])
+                linear &= (clipped[rows] == clipped_before) & (level < earlier)
+                calm[rows] = np.where(linear, calm[rows] + 1, 0)
             ends[rows] = np.select(
                 [
                     lost | (stalled & (level > 1.2 * earlier)),
-                    level <= band * np.abs(far).max(axis=0),
+                    (level <= band * np.abs(far).max(axis=0)) | (calm[rows] > 1),
                     (t > 3 * usual[rows])
                     & (ripple <= band / 5 * np.ptp(far, axis=0))
                     & (level >= earlier * 0.98),
@@ -160,3 +174,14 @@ class AbsoluteLoops(NamedTuple):
             )
             rows = rows[ends[rows] == End.UNFINISHED]
         return Record(_TIMES[: len(seen)], np.stack(seen, axis=1), clipped, at_limit, ends)
+
+    def _is_linear(self, x: Array, after: Array, r: Array, goals: Array) -> Mask:
+        """Whether the linearised loops, going by the step from x, come to rest at their goals."""
+        closed, size = self.closed, self.F.shape[1]
+        away, move = x - goals, after - x - closed.travelled(r)
+        if closed.frame is not None:
+            travels = closed.law.split(x[:, closed.A.shape[1] :])[1].travels
+            away -= np.matvec(closed.frame, travels / closed.law.dt)
+        missed = away[:, :size] + solve(np.eye(size) - self.F, move[:, :size, None])[..., 0]
+        missed, away = (np.abs(X[:, :size] / self.spreads).max(axis=1) for X in (missed, away))
+        return np.asarray((missed < 0.05 * away) & ~closed.ramp(x, r))

@@ -28,7 +28,7 @@ from bisimlqr.plants.stacks import state_gain
 from bisimlqr.plants.systems import control_system
 from bisimlqr.plants.task import Task
 from bisimlqr.responses.closed_loops import ClosedLoops
-from bisimlqr.structure.signals import mended_names
+from bisimlqr.structure.signals import chosen_indices, mended_names
 from bisimlqr.tasks.matching import bare_gain, controller_on, resolve_gain, with_tables_of
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
@@ -37,7 +37,7 @@ from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 def simulate(
     tasks: Tasks | TaskModel,
     gain: Gain,
-    x0: ArrayLike,
+    x0: ArrayLike | Mapping[str, float],
     steps: int,
     *,
     set_points: ArrayLike | None = None,
@@ -46,15 +46,17 @@ def simulate(
 ) -> tuple[Array, Array]:
     """Run every closed loop from `x0`, under the law of `Controller.start` with any saturation.
 
+    Tasks that were made from equations follow those, and not their linearisation.
+
     Parameters
     ----------
     tasks : TaskSet, list of Task, or TaskModel
         A model needs `parameters`, and gives one loop.
     gain : array_like, Controller or Partition
         It need not stabilise.
-    x0 : array_like
+    x0 : array_like or mapping of str to float
         One state for all tasks, or a row for each. The controller's states may be left out, and
-        then start at zero.
+        then start at zero. States that a mapping does not name start at the operating point.
     steps : int
     set_points : array_like, optional
         One for each tracked signal, or such a row for each step. The default is the operating
@@ -113,7 +115,7 @@ def simulate(
 def _simulate_path(
     model: Any,
     gain: Gain,
-    x0: ArrayLike,
+    x0: ArrayLike | Mapping[str, float],
     steps: int,
     set_points: ArrayLike | None,
     parameters: Any,
@@ -192,6 +194,8 @@ def beyond_limits(tasks: TaskSet, r: Array) -> list[str]:
         return []
     low, high = np.transpose(limits)
     away = r - operating_set_points(tasks)
+    if tasks._dynamics and away.any():  # a linearised plant cannot tell what it needs elsewhere
+        return []
     needed = np.matvec(steady_states(tasks)[:, -len(limits) :], away)
     needed += operating_values(tasks, tasks._names.input)
     slack = 1e-9 * np.abs(needed)
@@ -209,8 +213,14 @@ def beyond_limits(tasks: TaskSet, r: Array) -> list[str]:
     ]
 
 
-def starts(tasks: TaskSet, x0: ArrayLike) -> Array:
+def starts(tasks: TaskSet, x0: ArrayLike | Mapping[str, float]) -> Array:
     """Each task's whole first state."""
+    if isinstance(x0, Mapping):
+        named, x0 = x0, operating_values(tasks, tasks._names.state)
+        if (values := real_array("x0", list(named.values()))).shape != (len(named),):
+            raise InvalidOptionError("x0 must give one number for each state that it names.")
+        if named:
+            x0[:, chosen_indices("state", list(named), tasks._names.state)] = values
     x, n = np.atleast_2d(real_array("x0", x0)), tasks.n_states
     sizes = (n, n - tasks._structure.n_memory)
     if x.shape[1:] == (1,) and len(x) in sizes and 1 not in sizes:  # a column

@@ -43,11 +43,13 @@ class StepResponse(NamedTuple):
     steady_errors : ndarray
         The final value less the set point, as a share of the set point.
     peak_inputs : ndarray
-        Tasks × actuators: the largest absolute value.
+        Tasks × actuators: the largest absolute value. With operating points, the value that is
+        farthest from the operating input.
     clipped_times : ndarray
         For how long some input is at its limit.
     peak_signals : ndarray
         Tasks × tracked signals: the largest absolute value. The others' is the cross-coupling.
+        With operating points, the largest change.
     undershoots : ndarray
         How far the signal goes the wrong way, as a share of the final value.
     origins : ndarray or None
@@ -115,7 +117,9 @@ def step_responses(
         responses.append(step_response(loops, controller, r, origins))
         if tasks._dynamics and len(stable):
             few = unlike_tasks(tasks, controller, stable[loops.costs[stable].argmax()], FEW_PLANTS)
-            largest, failed = largest_step(runs.select(np.intersect1d(few, stable)), j, usual[j])
+            # The steps that are tried grow by √2, and this moves one of them onto the table's.
+            unit = usual[j] * 2 ** (np.log2(abs(responses[-1].size / usual[j])) % 0.5)
+            largest, failed = largest_step(runs.select(np.intersect1d(few, stable)), j, unit)
             responses[-1] = responses[-1]._replace(largest_step=largest, failed_step=failed)
     return tuple(responses)
 
@@ -148,7 +152,8 @@ def step_response(
     stable, departures = np.flatnonzero(stable_loops(loops) & moves), np.where(moves, np.inf, 0)
     figures = np.full((len(tasks), 4 + m + r.shape[-1]), np.inf)
     figures[stable_loops(loops) & ~moves] = 0
-    under = np.full(len(tasks), np.inf)
+    under, rest = np.full(len(tasks), np.inf), operating_values(tasks, tasks._names.input)
+    under[stable_loops(loops) & ~moves] = 0
     for part in chunks(len(stable), 2**11 // tasks.n_states):
         some = stable[part]
         size, short = heights[some, place, None], 0.0
@@ -170,6 +175,9 @@ def step_response(
         late[late > times[-1] / 2] = np.inf  # it was still moving when the run ended
         errors = np.where(np.abs(final - short - 1) <= 1e-9, 0, final - short - 1)
         peaks = np.abs(signals).max(axis=1)
+        if origins is not None:
+            swings = np.abs(signals[..., :m] - rest[some, None]).argmax(axis=1, keepdims=True)
+            peaks[:, :m] = np.take_along_axis(signals[..., :m], swings, axis=1)[:, 0]
         under[some] = (-1 - away.min(axis=1)).clip(min=0)
         figures[some] = np.column_stack((away.max(axis=1), late, errors, clipped, peaks))
     figures[~np.isfinite(figures[:, 4:]).all(axis=1)] = np.inf  # it ran away

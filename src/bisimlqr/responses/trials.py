@@ -306,7 +306,8 @@ def _nonlinear_recoveries(loops: AbsoluteLoops, runs: _Runs) -> list[Failure]:
         x=rests + runs.x, r=r, size=np.where(steps, np.vecdot(r, runs.r != 0), runs.size)
     )
     runs, stepped = runs.select(tried), np.where(steps, runs.signal, -1)[tried]
-    record = loops.select(tried).run(runs.x, runs.r, goals[tried], stepped, _BAND, runs.v, 2**12)
+    loops = loops.select(tried).with_accuracy(1e-2, 16)  # a verdict needs few digits
+    record = loops.run(runs.x, runs.r, goals[tried], stepped, _BAND, runs.v, ends_only=True)
     stuck = record.ends == End.RESTS_ELSEWHERE
     faults = np.select(
         [record.ends == End.ESCAPED, record.ends == End.OSCILLATES, stuck & record.at_limit, stuck],
