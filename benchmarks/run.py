@@ -22,6 +22,7 @@ import dynamic  # noqa: E402
 import embedded  # noqa: E402
 import fits  # noqa: E402
 import kernels  # noqa: E402
+import nonlinear_loops  # noqa: E402
 import proofs  # noqa: E402
 import quality  # noqa: E402
 import rates  # noqa: E402
@@ -49,6 +50,9 @@ def main() -> None:
         "dynamic-designs": dynamic.designs,
         "clipping": clipping.rows,
         "trials": clipping.trial_rows,
+        "nonlinear-ramps": nonlinear_loops.ramps,
+        "nonlinear-lane": nonlinear_loops.lane,
+        "nonlinear-cost": nonlinear_loops.cost,
         "embedded": embedded.rows,
         "proofs": proofs.rows,
         "proofs-equations": proofs.equations,

@@ -70,6 +70,13 @@ class AbsolutePlants(NamedTuple):
             signals[rows] = every[:, [names.index(name) for name in self.signal_names]]
         return np.asarray(signals)
 
+    def are_defined(self, x: Array) -> Mask:
+        """Where the equations hold at these states."""
+        x = x[:, : self.states.shape[1]].copy()
+        for model, rows, p in self._by_model():
+            x[rows] = model.derivatives(x[rows], self.inputs[rows], p)
+        return np.asarray(np.isfinite(x).all(axis=1))
+
     def step(self, A: Array, B: Array, x: Array, queue: range, u: Array) -> Array:
         """The plants' next states. A and B are their rows of the lifted matrices."""
         (count, m), n = u.shape, self.states.shape[1]

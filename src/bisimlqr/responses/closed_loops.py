@@ -77,8 +77,13 @@ class ClosedLoops(NamedTuple):
         """The same loops under a linear law."""
         return self._replace(law=self.law.without_limits())
 
-    def step(self, x: Array, r: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
-        """The inputs now, and the next states."""
+    def step(
+        self, x: Array, r: Array, noise: Array | float = 0.0, sent: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The inputs now, and the next states.
+
+        `sent` are the delayed inputs, of which a controller that has just started has only a guess.
+        """
         n, size = self.A.shape[1:]
         if not self.plants:
             u, memory = self.law.step(x[:, n:], np.matvec(self.sensors, x[:, :n]) + noise, r)
@@ -86,6 +91,9 @@ class ClosedLoops(NamedTuple):
             return u, after if self.frame is None else after - np.matvec(self.frame, r)
         y = self.plants.read(x)[:, : self.sensors.shape[1]]
         u, memory = self.law.step(x[:, n:], y + noise, r)
+        if sent is not None:
+            x = x.copy()
+            x[:, n:][:, self.law.structure.queue] = sent
         plant = self.plants.step(self.A, self.B, x, self.law.structure.queue, u)
         if self.frame is not None:  # a position is the error from the controller's steady path
             path = self.law.operating_targets(self.law.split(memory)[1].targets)

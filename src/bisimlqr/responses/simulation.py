@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from bisimlqr._support.arrays import Array
 from bisimlqr._support.checks import Seed, check_count, check_kind, generator
 from bisimlqr._support.cholesky import semidefinite_root
-from bisimlqr._support.matrices import real_array, shape_text
+from bisimlqr._support.matrices import one_number, real_array, shape_text
 from bisimlqr._support.tables import number
 from bisimlqr._support.text import counted, listing, quote
 from bisimlqr.controller.controller import Controller, Gain
@@ -95,20 +95,28 @@ def simulate(
         r = r[:, None] + operating_set_points(tasks)
     for warning in beyond_limits(tasks, r[-1]):
         warnings.warn(warning, BisimLQRWarning, stacklevel=3)
-    states = np.empty((len(tasks), steps, tasks.n_states))
-    inputs = np.empty((len(tasks), steps, len(controller.actuator_names)))
     if rng is None and not r.any() and not (tasks._structure.saturation or loops.law.n_extras):
         G = state_gain(tasks, one_or_each(tasks, bare_gain(controller)))
-        F = tasks.A - tasks.B @ G
+        F, states = tasks.A - tasks.B @ G, np.empty((len(tasks), steps, tasks.n_states))
         for t in range(steps):
             states[:, t], x = x, (F @ x[..., None])[..., 0]
-        return states, -states @ G[..., : inputs.shape[2], :].mT
+        return states, -states @ G[..., : len(controller.actuator_names), :].mT
     noises = itertools.repeat((0.0, 0.0)) if rng is None else _noises(tasks, generator(rng))
-    x = np.pad(x, ((0, 0), (0, loops.law.n_extras)))
-    for t, (on_state, on_sensors) in zip(range(steps), noises, strict=False):
-        states[:, t] = x[:, : tasks.n_states]
-        inputs[:, t], x = loops.step(x, r[t], on_sensors)
-        x[:, : tasks.n_states] += on_state
+    return _run(loops, itertools.repeat(loops), x, r, noises)
+
+
+def _run(
+    first: ClosedLoops, loops: Iterator[ClosedLoops], x: Array, r: Array, noises: Iterator[Any]
+) -> tuple[Array, Array]:
+    """The states and inputs, with the loops, the set points and the noises of each step."""
+    (count, size), (n, m) = x.shape, first.B.shape[1:]
+    states, inputs = np.empty((count, len(r), size)), np.empty((count, len(r), m))
+    x, sent = np.pad(x, ((0, 0), (0, first.law.n_extras))), x[:, n:][:, first.law.structure.queue]
+    for t, now, (on_state, on_sensors) in zip(range(len(r)), loops, noises, strict=False):
+        states[:, t] = x[:, :size]
+        inputs[:, t], x = now.step(x, r[t], on_sensors, sent)
+        x[:, :size] += on_state
+        sent = np.hstack((sent, inputs[:, t]))[:, m:]
     return states, inputs
 
 
@@ -136,15 +144,9 @@ def _simulate_path(
         r = operating_set_points(tasks)[rows]
     for warning in beyond_limits(tasks[rows[-1:]], r[-1]):
         warnings.warn(warning, BisimLQRWarning, stacklevel=4)
-    x = np.pad(starts(tasks[rows[:1]], x0), ((0, 0), (0, loops.law.n_extras)))
-    states, inputs, noise = [], [], None if rng is None else generator(rng)
-    for t, row in enumerate(rows[:, None]):
-        on_state, on_sensors = next(_noises(tasks[row], noise)) if noise else (0.0, 0.0)
-        states.append(x[:, : tasks.n_states])
-        u, x = loops.select(row).step(x, r[t], on_sensors)
-        inputs.append(u)
-        x[:, : tasks.n_states] += on_state
-    return np.stack(states, axis=1), np.stack(inputs, axis=1)
+    noise = None if rng is None else generator(rng)
+    noises = (next(_noises(tasks[row], noise)) if noise else (0.0, 0.0) for row in rows[:, None])
+    return _run(loops, map(loops.select, rows[:, None]), starts(tasks[rows[:1]], x0), r, noises)
 
 
 def _noises(tasks: TaskSet, rng: np.random.Generator) -> Iterator[tuple[Any, Any]]:
@@ -217,10 +219,9 @@ def starts(tasks: TaskSet, x0: ArrayLike | Mapping[str, float]) -> Array:
     """Each task's whole first state."""
     if isinstance(x0, Mapping):
         named, x0 = x0, operating_values(tasks, tasks._names.state)
-        if (values := real_array("x0", list(named.values()))).shape != (len(named),):
-            raise InvalidOptionError("x0 must give one number for each state that it names.")
-        if named:
-            x0[:, chosen_indices("state", list(named), tasks._names.state)] = values
+        for name, value in named.items():
+            columns = chosen_indices("state", [name], tasks._names.state)
+            x0[:, columns] = one_number(f"The start of {quote(str(name))}", value)
     x, n = np.atleast_2d(real_array("x0", x0)), tasks.n_states
     sizes = (n, n - tasks._structure.n_memory)
     if x.shape[1:] == (1,) and len(x) in sizes and 1 not in sizes:  # a column

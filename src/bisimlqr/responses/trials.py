@@ -299,7 +299,8 @@ def _nonlinear_recoveries(loops: AbsoluteLoops, runs: _Runs) -> list[Failure]:
     if steps.any():
         goals[steps] = loops.select(np.flatnonzero(steps)).find_rest(r[steps])
     # A knock must not leave the equations' domain at once, as one to a level below 0 would.
-    possible = np.isfinite(loops.closed.step(rests + runs.x, r)[1] + goals).all(axis=1)
+    assert loops.closed.plants
+    possible = loops.closed.plants.are_defined(rests + runs.x) & np.isfinite(goals).all(axis=1)
     if not len(tried := np.flatnonzero(possible & (~steps | (r != loops.set_points).any(axis=1)))):
         return []
     runs = runs._replace(
