@@ -51,7 +51,7 @@ def car(x, u, curvature, m, mu):
     ]
 
 
-def run(plant, path, law, x, dt, queue=(), method="RK45"):
+def run(plant, path, law, x, dt, queue=(), method="RK45", rtol=1e-9):
     """Steps × states and steps × inputs. `path` has each step's parameters, and u = law(t, x)."""
     states, inputs, queue = [], [], list(queue)
     for t, values in enumerate(path):
@@ -62,7 +62,7 @@ def run(plant, path, law, x, dt, queue=(), method="RK45"):
         def slope(_, x, u=queue.pop(0), values=values):  # noqa: B008
             return plant(x, u, **values)
 
-        x = solve_ivp(slope, (0, dt), x, method, rtol=1e-9, atol=1e-12).y[:, -1]
+        x = solve_ivp(slope, (0, dt), x, method, rtol=rtol, atol=rtol / 1000).y[:, -1]
     return np.array(states), np.array(inputs)
 
 

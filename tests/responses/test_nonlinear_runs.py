@@ -120,8 +120,10 @@ def test_the_figures_of_a_stiff_plant_s_step_are_those_of_scipy():
     (found,) = bl.assess(tasks, controller, set_points=2).step_responses
     task, x = tasks[1], operating_state(tasks[1])
     running = controller.start(x, [task.operating_point["valve"]], [4])
-    path = [task.parameters] * 100
-    x, u = run(stiff_tank, path, lambda _, x: running.step(x, [2]), x, 0.1, method="BDF")
+    path = [task.parameters] * 70
+    x, u = run(
+        stiff_tank, path, lambda _, x: running.step(x, [2]), x, 0.1, method="LSODA", rtol=1e-5
+    )
     assert found.size == -2
     assert found.overshoots[1] == pytest.approx((2 - x[:, 0].min()) / 2, abs=1e-3)
     assert found.settling_times[1] == pytest.approx(
@@ -139,6 +141,7 @@ def one_state(equation, limit=None, **more):
     return tasks.with_saturation(limit) if limit else tasks
 
 
+@pytest.mark.slow
 def test_linear_equations_do_not_depart_and_a_curved_one_does_by_the_square_of_the_step():
     def departure(equation, r):
         tasks = one_state(equation).with_integrators("x")

@@ -32,7 +32,7 @@ def advance(
 ) -> Array:
     """The states x, as rows × states, after the time dt under the constant inputs u.
 
-    Each row takes 1, 4, 16, … equal substeps, until the estimated error of every state is within
+    Each row takes 1, 4, 16, … substeps, until the estimated error of every state is within
     `tolerance` of that state's change. So neither its unit nor its origin matters. A row becomes
     NaN if it leaves the region where the equations are defined, or escapes to infinity.
     """
@@ -53,13 +53,17 @@ def _integrate(
     dynamics: Dynamics, start: Array, u: Array, p: Rows, dt: Array, substeps: int
 ) -> tuple[Array, Array, Array, Array]:
     """The last states, their errors, their changes, and how an error in ẋ moves them."""
-    h, moved, errors, halfway = dt / substeps, 0 * start, 0 * start, 0 * start
+    reach = np.zeros((*start.shape, start.shape[1]))
+    moved, errors, halfway = 0 * start, 0 * start, 0 * start
     for k in range(substeps):
         x = start + moved
         f, J = dynamics.derivatives(x, u, p), dynamics.jacobian(x, u, p)
         J[~np.isfinite(J)] = 0  # as that of sqrt(level) is in an empty tank
-        half, (exp, phi1, _, phi3, phi4) = _phi_functions(h[..., None] * J)
         if k == 0:
+            lengths = dt * _shares(-dt * trace(J)[:, None], substeps)
+        h = lengths[:, [k]]
+        half, (exp, phi1, _, phi3, phi4) = _phi_functions(h[..., None] * J)
+        if k == substeps - 1:
             reach = dt[..., None] * np.abs(phi1)
         # What the linearisation misses, in the middle of the substep and at its end.
         middle = h / 2 * np.matvec(half, f)
@@ -75,6 +79,14 @@ def _integrate(
         if np.isnan(moved).any(axis=1).all():
             break
     return start + moved, np.abs(errors), np.maximum(halfway, np.abs(moved)), reach
+
+
+def _shares(stiffness: Array, substeps: int) -> Array:
+    """Each substep's share of the sample. A jump of the input stirs the fast modes at its start."""
+    if substeps == 1:
+        return np.ones_like(stiffness)
+    shares = (1 + stiffness.clip(min=0)) ** (np.arange(substeps) / substeps)
+    return np.asarray(shares / shares.sum(axis=1, keepdims=True))
 
 
 def _phi_functions(Z: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bisimlqr._support.arrays import Array, Index, Mask, solve, spectral_radius
+from bisimlqr._support.arrays import Array, Index, Mask, poles, solve, spectral_radius
 from bisimlqr._support.powers import sample_steps
 from bisimlqr.controller.controller import Controller
 from bisimlqr.lqr.evaluation import Evaluation
@@ -65,10 +65,15 @@ class AbsoluteLoops(NamedTuple):
         return self._make((self.closed.select(rows), *(X[rows] for X in self[1:])))  # type: ignore[index]
 
     def with_accuracy(self, tolerance: float, most_substeps: int) -> "AbsoluteLoops":
-        """The same loops, integrated less finely. One that needs more substeps is lost."""
+        """The same loops, integrated less finely."""
         assert self.closed.plants
         plants = self.closed.plants._replace(accuracy=(tolerance, most_substeps))
         return self._replace(closed=self.closed._replace(plants=plants))
+
+    def roughly(self) -> "AbsoluteLoops":
+        """The loops for a verdict, where one that needs many substeps counts as lost."""
+        is_stiff = np.abs(poles(self.closed.A[..., : self.Q.shape[1]])).min() < 0.05
+        return self.with_accuracy(1e-2, 64 if is_stiff else 16)
 
     def within_ranges(self, r: Array) -> Array:
         """The set points, kept in the range of any parameter that one of them stands for."""
@@ -133,7 +138,10 @@ class AbsoluteLoops(NamedTuple):
         rows, t, seen = np.arange(len(x)), 0, list[Array]()
         (clipped, pinned), at_limit = np.zeros((2, len(x))), np.zeros(len(x), bool)
         ends, calm = np.zeros((2, len(x)), np.intp)
-        while len(rows) and t < MOST_ABSOLUTE_STEPS / (4 if ends_only else 1):
+        most = (
+            np.minimum(2 * patience, 2**12) if ends_only else np.full(len(x), MOST_ABSOLUTE_STEPS)
+        )
+        while len(rows):
             clipped_before = clipped[rows]
             closed, now, each = self.closed.select(rows), x[rows], np.arange(len(rows))
             for _ in range(max(t // 8, 24)):
@@ -172,7 +180,7 @@ class AbsoluteLoops(NamedTuple):
                 ],
                 [End.ESCAPED, End.ARRIVED, End.RESTS_ELSEWHERE, End.OSCILLATES],
             )
-            rows = rows[ends[rows] == End.UNFINISHED]
+            rows = rows[(ends[rows] == End.UNFINISHED) & (t < most[rows])]
         return Record(_TIMES[: len(seen)], np.stack(seen, axis=1), clipped, at_limit, ends)
 
     def _is_linear(self, x: Array, after: Array, r: Array, goals: Array) -> Mask:

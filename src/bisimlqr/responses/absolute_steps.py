@@ -47,7 +47,7 @@ def largest_step(runs: AbsoluteLoops, index: int, usual: float) -> tuple[float, 
     if not len(tried):
         return 0.0, np.inf
     stepped, heights = np.full(len(tried), index), heights[tried]
-    runs = runs.select(rows[tried]).with_accuracy(3e-3, 16)
+    runs = runs.select(rows[tried]).roughly()
     ends = runs.run(x[tried], r[tried], goals[tried], stepped, 0.05, ends_only=True).ends
     failed = heights[ends != End.ARRIVED].min(initial=np.inf)
     return float(heights[heights < failed * (1 - 1e-9)].max(initial=0)), float(failed)

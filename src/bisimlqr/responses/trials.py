@@ -121,10 +121,16 @@ class _Linear(NamedTuple):
         return np.asarray(np.where(errors > bands[:, None], later, 0).max(axis=1))
 
 
-@functools.lru_cache(2)  # a command prints them, and writes them into its header and its page
-@np.errstate(all="ignore")
 def trial_failures(tasks: TaskSet, controller: Controller, weakest: int) -> list[Failure]:
     """The runs of stable loops that go wrong: the gravest first, and then the smallest."""
+    return _failures(
+        tasks, controller, weakest, tasks._dynamics
+    )  # equal fleets may differ in these
+
+
+@functools.lru_cache(2)  # a command prints them, and writes them into its header and its page
+@np.errstate(all="ignore")
+def _failures(tasks: TaskSet, controller: Controller, weakest: int, _: object) -> list[Failure]:
     chosen = unlike_tasks(
         tasks, controller, weakest, FEW_PLANTS if tasks._dynamics else _MOST_PLANTS
     )
@@ -307,7 +313,7 @@ def _nonlinear_recoveries(loops: AbsoluteLoops, runs: _Runs) -> list[Failure]:
         x=rests + runs.x, r=r, size=np.where(steps, np.vecdot(r, runs.r != 0), runs.size)
     )
     runs, stepped = runs.select(tried), np.where(steps, runs.signal, -1)[tried]
-    loops = loops.select(tried).with_accuracy(1e-2, 16)  # a verdict needs few digits
+    loops = loops.select(tried).roughly()
     record = loops.run(runs.x, runs.r, goals[tried], stepped, _BAND, runs.v, ends_only=True)
     stuck = record.ends == End.RESTS_ELSEWHERE
     faults = np.select(
