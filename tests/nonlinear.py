@@ -107,7 +107,7 @@ def ramp_figures(folder, name, weight):
         beyond = ((y - r) / height).reshape(2, steps) * [[1], [-1]]
         overshoots.append(beyond.max())
         errors.append(np.abs(beyond[:, -1]).max())
-    return max(overshoots), max(errors)
+    return max(0, *overshoots), max(errors)
 
 
 def lane_offset(folder, *, feedforward, integrator):

@@ -238,7 +238,7 @@ def test_a_bad_model_gets_its_line_and_its_cause(equations, more, message):
         ('input_names = ["volts"]\n', "", "Equations need input_names"),
         ("dt =", "A = 1\ndt =", "A follows from the equations"),
         ("dt =", 'time = "discrete"\ndt =', "Equations are in continuous time"),
-        ("equations =", "A =", "operating_point needs equations"),
+        ("equations =", "A =", "guess needs equations"),
         ("[9, 11]", "[9, 11]\nseed = 3", "'seed' stands under [ranges]"),
     ],
 )

@@ -14,7 +14,8 @@ from bisimlqr.enclosures.boxes import middle_values
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.models.base import TaskModel, as_view
 from bisimlqr.models.equation_model import EquationModel
-from bisimlqr.models.formula_model import SymbolicModel
+from bisimlqr.models.formula_model import FormulaModel, SymbolicModel
+from bisimlqr.plants.operating_points import checked_operating_point
 
 _STEPS_PER_CHUNK = 256
 _TOLERANCE = 1e-7  # of the integrator, as a share of each state's size
@@ -52,6 +53,7 @@ class Replay:
         self._source = source = source_of(model)
         self._dynamics = source._dynamics if isinstance(source, EquationModel) else None
         plant = source.task(middle := middle_values(model.ranges))
+        self._signals = plant
         dt, times, self._states = plant.dt or 1.0, log.times - log.times[0], plant.state_names
         if source._continuous:
             changes = times + as_view(model).delay * dt
@@ -89,7 +91,9 @@ class Replay:
         x, dynamics = starts.copy(), self._dynamics
         if dynamics is None:
             AB, C = self._matrices(parameters)
-            return self._run_linear(np.pad(AB, ((0, 0), (0, 0), (0, 1))), x) @ C.mT
+            x0, u0, y0 = self._operating_points(parameters, C)
+            c = x0 * (not self._source._continuous) - np.matvec(AB, np.hstack((x0, u0)))
+            return (self._run_linear(np.dstack((AB, c)), x) - x0[:, None]) @ C.mT + y0[:, None]
         for name, values in dynamics.initial(parameters).items():
             x[:, self._states.index(name)] = values
         if dynamics.is_affine:
@@ -109,6 +113,18 @@ class Replay:
             AB.append(np.hstack((given["A"].reshape(n, n), given["B"].reshape(n, m))))
             C.append(given.get("C", np.eye(n)).reshape(p, n))
         return np.array(AB), np.array(C)
+
+    def _operating_points(self, parameters: Mapping[str, Array], C: Array) -> list[Array]:
+        """The states, inputs and sensors from which a model in formulas measures its own."""
+        source, names = self._source, self._signals
+        points = np.zeros((len(C), sum(source._sizes)))
+        if isinstance(source, FormulaModel) and source._point:
+            for k, row in enumerate(np.column_stack(list(parameters.values())).tolist()):
+                given = source._point_at(dict(zip(parameters, row, strict=True)))
+                point = checked_operating_point(given, names, C[k])
+                every = *names.state_names, *names.input_names, *names.output_names
+                points[k] = [point[name] for name in every]
+        return np.split(points, np.cumsum(source._sizes[:2]), axis=1)
 
     def _run_linear(self, matrices: Array, x: Array) -> Array:
         """The exact states under the matrices [A B c] of Ax + Bu + c, however stiff they are."""

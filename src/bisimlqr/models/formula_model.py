@@ -8,14 +8,15 @@ from typing import Any, final
 
 import numpy as np
 
-from bisimlqr._support.text import listing
+from bisimlqr._support.arrays import Array
+from bisimlqr._support.text import listing, quote
 from bisimlqr.enclosures import boxes
 from bisimlqr.enclosures.boxes import Ranges
 from bisimlqr.enclosures.functions import exponential
 from bisimlqr.enclosures.taylor import Taylor, assemble_fleet
 from bisimlqr.errors import InvalidOptionError, InvalidTaskError
 from bisimlqr.models.base import checked_ranges
-from bisimlqr.models.enclosable import Limits, Plants, Source
+from bisimlqr.models.enclosable import Limits, Plants, Source, within_limits
 from bisimlqr.models.entries import Entry, Scope, entry_of, names_used, unquoted
 from bisimlqr.models.formulas import enclosure_of
 from bisimlqr.models.survey import corners, spread_points
@@ -72,17 +73,15 @@ class SymbolicModel(Source):
         for entry in self._formulas:
             scope.require_no_pole(entry)
 
-    def _measure(self) -> None:
+    def _measure(self) -> Task:
         """Build one plant, which checks the sizes of the matrices and records them."""
         middle = self.task(boxes.middle_values(self._ranges))
         self._sizes = middle.n_states, middle.n_inputs, middle.n_outputs
+        return middle
 
     @property
     def ranges(self) -> Ranges:
         return self._ranges
-
-    def build(self, parameters: Mapping[str, float]) -> Task:
-        return self._task_with(parameters)
 
     def _task_with(self, parameters: Mapping[str, float], **more: Any) -> Task:
         """The task from the matrices that are formulas, and from further keywords."""
@@ -147,9 +146,6 @@ class SymbolicModel(Source):
                     return f"{entry.label} is negative{where}"
         return None
 
-    def _enclose(self, parameters: Mapping[str, Taylor], limits: Limits = None) -> Plants:
-        return self._plants_with(parameters)
-
     def _plants_with(self, parameters: Mapping[str, Taylor], **more: Taylor) -> Plants:
         """The sampled plants from the matrices that are formulas, and from further ones."""
         (n, m, p), known = self._sizes, self._scope.enclosures(parameters)
@@ -210,6 +206,8 @@ class FormulaModel(SymbolicModel):
         As in `Task`, and with formulas too.
     cost : "per-step" or "integral"
     state_names, input_names, output_names : sequence of str, optional
+    operating_point : mapping of str to float or str, optional
+        As in `Task`, and with formulas too. A and B act on deviations from it.
     description : str
         A title for results.
 
@@ -245,6 +243,7 @@ class FormulaModel(SymbolicModel):
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
+        operating_point: Mapping[str, float | str] | None = None,
         description: str = "",
     ) -> None:
         given = {"A": A, "B": B, "Q": Q, "R": R, "sigma0": sigma0, "C": C, "N": N}
@@ -255,10 +254,45 @@ class FormulaModel(SymbolicModel):
             "output_names": output_names,
         }
         self._more |= {key: value for key, value in names.items() if value is not None}
-        self._measure()
+        if not isinstance(point := {} if operating_point is None else operating_point, Mapping):
+            raise InvalidTaskError("operating_point must give each signal's value by name.")
+        self._point = {
+            name: entry_of(f"The operating value of {quote(str(name))}", one, self._scope.names)
+            for name, one in point.items()
+        }
+        self._point_as_given = {
+            name: one if isinstance(one, str) else float(one) for name, one in point.items()
+        }
+        for entry in self._point.values():
+            self._scope.require_no_pole(entry)
+        self._input_names = self._measure().input_names
+
+    def build(self, parameters: Mapping[str, float]) -> Task:
+        return self._task_with(parameters, operating_point=self._point_at(parameters) or None)
 
     def as_formulas(self) -> dict[str, Any]:
         return self._keywords() | {"continuous": self._continuous}
+
+    def _keywords(self) -> dict[str, Any]:
+        point = {"operating_point": self._point_as_given} if self._point else {}
+        return super()._keywords() | point
+
+    def _point_at(self, parameters: Mapping[str, float]) -> dict[str, float]:
+        known = self._scope.values(parameters) if self._point else {}
+        return {name: self._scope.value(entry, known) for name, entry in self._point.items()}
+
+    def _operating_inputs(self, parameters: Mapping[str, Array]) -> Array:
+        rows = np.column_stack(list(parameters.values())).tolist()
+        points = (self._point_at(dict(zip(parameters, row, strict=True))) for row in rows)
+        return np.array([[point[name] for name in self._input_names] for point in points])
+
+    def _enclose(self, parameters: Mapping[str, Taylor], limits: Limits = None) -> Plants:
+        plants = self._plants_with(parameters)
+        if not (self._point and limits):
+            return plants
+        known = self._scope.enclosures(parameters)
+        inputs = (enclosure_of(self._point[name].tree, known) for name in self._input_names)
+        return plants._replace(A=within_limits(plants.A, inputs, limits))
 
 
 def unused_names(keywords: Mapping[str, Any], parameters: Collection[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Mapping
 
 import attrs
@@ -173,10 +174,13 @@ def _require_agreement(model: TaskModel, family: Family) -> None:
     for point in np.concatenate((corners(p, 64), spread_points(p, 64))):
         values = boxes.values_at(family.ranges, point)
         built, written = model.task(values), family.model.task(values)
-        if built.operating_point:
+        ours, theirs = (one.operating_point or {} for one in (built, written))
+        if ours.keys() != theirs.keys() or not all(
+            math.isclose(ours[name], theirs[name]) for name in ours
+        ):
             raise InvalidTaskError(
-                "The model's build gives an operating point, which as_formulas cannot. For a "
-                "proof, write it as an EquationModel, or leave the operating point out."
+                "The model's as_formulas and build differ in the operating point at "
+                f"{values_text(values)}. For a proof, give the same operating_point in both."
             )
         for key in (*Plants._fields, "noise"):
             X, Y = getattr(built, key), getattr(written, key)

@@ -19,7 +19,7 @@ class AbsolutePlants(NamedTuple):
     models: tuple[Dynamics, ...]
     parameter_names: tuple[str, ...]
     signal_names: tuple[str, ...]
-    accuracy: tuple[float, int]  # the integrator's tolerance, and its most substeps
+    accuracy: tuple[float, int] | None  # the tolerance and the most substeps; or Euler's step
     kinds: Index  # the index of the model, or −1 for a linear plant
     parameters: Array
     dt: Array
@@ -87,9 +87,11 @@ class AbsolutePlants(NamedTuple):
         after = self.states + np.matvec(A, away) + np.matvec(B, u - self.inputs)
         acting = queued[np.arange(count), -1 - self.delays]
         for model, rows, p in self._by_model():
-            after[rows] = advance(
-                model, x[rows, :n], acting[rows], p, self.dt[rows], *self.accuracy
-            )
+            now, dt = x[rows, :n], self.dt[rows]
+            if self.accuracy:
+                after[rows] = advance(model, now, acting[rows], p, dt, *self.accuracy)
+            else:
+                after[rows] = now + dt[:, None] * model.derivatives(now, acting[rows], p)
         return np.asarray(after - self.drift * self.dt[:, None])
 
     def _by_model(self) -> Iterator[tuple[Dynamics, Mask, Rows]]:

@@ -64,16 +64,16 @@ class AbsoluteLoops(NamedTuple):
         """These loops, of which one may come several times."""
         return self._make((self.closed.select(rows), *(X[rows] for X in self[1:])))  # type: ignore[index]
 
-    def with_accuracy(self, tolerance: float, most_substeps: int) -> "AbsoluteLoops":
+    def with_accuracy(self, accuracy: tuple[float, int] | None) -> "AbsoluteLoops":
         """The same loops, integrated less finely."""
         assert self.closed.plants
-        plants = self.closed.plants._replace(accuracy=(tolerance, most_substeps))
+        plants = self.closed.plants._replace(accuracy=accuracy)
         return self._replace(closed=self.closed._replace(plants=plants))
 
     def roughly(self) -> "AbsoluteLoops":
         """The loops for a verdict, where one that needs many substeps counts as lost."""
         is_stiff = np.abs(poles(self.closed.A[..., : self.Q.shape[1]])).min() < 0.05
-        return self.with_accuracy(1e-2, 64 if is_stiff else 16)
+        return self.with_accuracy((1e-2, 64 if is_stiff else 16))
 
     def within_ranges(self, r: Array) -> Array:
         """The set points, kept in the range of any parameter that one of them stands for."""
@@ -89,7 +89,8 @@ class AbsoluteLoops(NamedTuple):
 
         They are NaN where it finds none, or one that needs an input beyond its limit.
         """
-        closed, (count, size) = self.closed, self.spreads.shape
+        # Euler's step has the same steady states as the true one, and is quick and smooth.
+        closed, (count, size) = self.with_accuracy(None).closed, self.spreads.shape
         x, n, found = closed.operating_states(r), closed.A.shape[1], np.zeros(count, bool)
         closed.law.split(x[:, n:])[1].origins[:] = self.set_points  # from which a weight counts
         rows, nudges = np.arange(count), 1e-6 * np.eye(size + 1, size, -1)

@@ -15,7 +15,7 @@ def absolute_signals(
     loops: Evaluation, controller: Controller, r: Array, some: Index
 ) -> tuple[Index, Array, Array]:
     """As `step_signals`, for a row of absolute set points for each of these tasks."""
-    runs = AbsoluteLoops.of(loops, controller, some).with_accuracy(1e-4, 1024)
+    runs = AbsoluteLoops.of(loops, controller, some).with_accuracy((1e-4, 1024))
     x, goals = runs.find_rest(runs.set_points), runs.find_rest(r)
     stepped = (r != runs.set_points).argmax(axis=1)
     record = runs.run(x, r, np.where(np.isnan(goals), x, goals), stepped, 2e-3)

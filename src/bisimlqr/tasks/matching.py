@@ -267,7 +267,8 @@ def extrapolation_warnings(
     found = []
     for name, (low, high) in zip(schedule.names, schedule.ranges, strict=True):
         values = np.array([point[name] for point in points])
-        if values.min() < low or values.max() > high:
+        slack = 2e-7 * max(abs(low), abs(high))  # a header in float has rounded ends
+        if values.min() < low - slack or values.max() > high + slack:
             found.append(
                 f"The gain is scheduled for {quote(name)} from {low:g} to {high:g}, and is "
                 f"extrapolated to plants from {values.min():g} to {values.max():g}."

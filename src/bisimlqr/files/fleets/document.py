@@ -165,8 +165,7 @@ def _top_level(document: Any) -> Row:
     for key in ("description", "model"):
         if not isinstance(top.get(key, ""), str):
             raise FileFormatError(f"{key} must be text, in quotes.")
-    is_listed = not (_has_formulas(top) or "model" in top)  # and may give its trims
-    of_equations = [key for key in _OF_EQUATIONS if key != "operating_point" or not is_listed]
+    of_equations = [key for key in _OF_EQUATIONS if key != "operating_point" or "model" in top]
     if "equations" not in top and (stray := _first_in(top, of_equations)):
         raise FileFormatError(f"{stray} needs equations. Add them, or leave it out.")
     if not _has_formulas(top):

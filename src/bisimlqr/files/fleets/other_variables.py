@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bisimlqr._support.text import quote
+from bisimlqr._support.text import counted, quote
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row
 from bisimlqr.files.fleets.plant_variables import Candidate, is_twin
@@ -13,7 +13,7 @@ from bisimlqr.files.fleets.scopes import Column, Field, Scope, analogous_names, 
 from bisimlqr.files.fleets.task_axes import sizes_of
 from bisimlqr.files.fleets.time_base import SAMPLE_TIMES
 from bisimlqr.files.formats.variables import Cells, Variables, is_absent, listed
-from bisimlqr.structure.signals import mended_names
+from bisimlqr.structure.signals import default_names, mended_names
 
 _TEXTS = ("name", "names", "description")
 _SIGNALS = {
@@ -102,6 +102,46 @@ def give_signal_names(rows: list[Row], roles: dict[str, Field]) -> None:
                 row[key], used = mended_names(kind, names), True
         if not used:
             del roles[key]
+
+
+def give_trims(rows: list[Row], field: Field) -> bool:
+    """Give each row its operating point, if the field is a struct of signals, or of x and u."""
+    if not (trims := field.scope.inner(field.key)):
+        return False
+    first, columns = next((row for row in rows if "A" in row), rows[0]), {}
+    (n, m), p = sizes_of(first), np.size(first.get("C", ())) // sizes_of(first)[0]
+    signals = {
+        key: first.get(f"{kind}_names") or default_names(kind, size)
+        for key, kind, size in (("x", "state", n), ("u", "input", m), ("y", "output", p))
+    }
+    if not trims.table.keys() & set(signals).union(*signals.values()):
+        return False
+    for key, value in trims.table.items():
+        is_signal = any(key in names for names in signals.values())
+        names = signals[key] if key in signals and not is_signal else [key]
+        for k, name in enumerate(names):
+            if (values := _trim_values(value, k, len(names), rows)) is None:
+                raise FileFormatError(
+                    f"{quote(trims.name(key))} must hold {counted(len(names), 'number')} for each "
+                    f"of the {len(rows):,} tasks, as a column each."
+                )
+            columns[name] = values
+    for k, row in enumerate(rows):
+        row["operating_point"] = {name: values[k] for name, values in columns.items()}
+    return True
+
+
+def _trim_values(value: Any, k: int, size: int, rows: list[Row]) -> list[float] | None:
+    """Entry k of each task's vector, from an array of columns or from a cell for each task."""
+    if isinstance(value, Cells):
+        each = [np.full(size, np.nan) if is_absent(one) else np.ravel(one) for one in value]
+        value = np.array(each).T if all(len(one) == size for one in each) else None
+    if not isinstance(value, np.ndarray):
+        return None
+    value = value.reshape(size, 1) if value.size == size else value
+    if size > 1 and value.shape[:1] != (size,):
+        return None
+    return numbers_of_tasks(Field(Scope({"": value[k] if size > 1 else value}), ""), rows)
 
 
 def remark_on_weights(

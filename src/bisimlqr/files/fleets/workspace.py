@@ -8,10 +8,12 @@ from bisimlqr._support.text import listing, quote
 from bisimlqr.errors import FileFormatError, InvalidOptionError, InvalidTaskError
 from bisimlqr.files.fleets.delays import read_delays
 from bisimlqr.files.fleets.document import check_version, plant_options, restore_structure
+from bisimlqr.files.fleets.operating_points import with_operating_points
 from bisimlqr.files.fleets.options import WEIGHTS, Options, Row, wanted_variables
 from bisimlqr.files.fleets.other_variables import (
     find_roles,
     give_signal_names,
+    give_trims,
     numbers_of_tasks,
     remark_on_weights,
     warn_of_unused,
@@ -50,6 +52,9 @@ def tasks_from_variables(variables: Variables, options: Options, usual_axis: str
     continuous = read_time_base(rows, roles, copies, options, saved=saved)
     if pair.A.scope.is_system:
         _give_timing(rows, pair.A.scope)
+    for scope in (one for one in pair.A.scope.chain() if "operating_point" in one.table):
+        if give_trims(rows, field := Field(scope, "operating_point")):
+            roles["operating_point"] = field
     rows = _without_holes(rows, options)
     mentioned = warn_of_unused(pair, roles, rows[0], options)
     description = " ".join(listed(roles["description"].value)) if "description" in roles else ""
@@ -65,6 +70,9 @@ def tasks_from_variables(variables: Variables, options: Options, usual_axis: str
     if pair.A.scope.is_system:
         options.remarks.delays.extend(read_delays(rows, tasks, bool(continuous), options))
         options.remarks.time_units.update(row["time_unit"] for row in rows)
+    if "operating_point" in roles:
+        cut = options.states is not None or options.inputs is not None
+        tasks = with_operating_points(tasks, [row["operating_point"] for row in rows], cut=cut)
     if saved:
         mentioned.add("description")  # which may be empty
     if content is not None:

@@ -95,7 +95,7 @@ def summarize_proof(proof: RangeProof) -> dict[str, Any]:
     has_scales = any(evidence.scales is not None for evidence in proof._evidence.values())
     # Readers of format 3 would give the plants as long a delay as the controller remembers.
     is_new = proof._rates is not None or has_scales or one._delays is not None
-    is_new |= isinstance(proof._cover.family.source, EquationModel)
+    is_new |= bool(one._operating_points)
     return {
         "format_version": max(4 if is_new else 2, version_of(fleet_record(one, finished=True))),
         "kind": "proof",
