@@ -315,7 +315,8 @@ def _nonlinear_recoveries(loops: AbsoluteLoops, runs: _Runs) -> list[Failure]:
     runs, stepped = runs.select(tried), np.where(steps, runs.signal, -1)[tried]
     loops = loops.select(tried).roughly()
     record = loops.run(runs.x, runs.r, goals[tried], stepped, _BAND, runs.v, ends_only=True)
-    stuck = record.ends == End.RESTS_ELSEWHERE
+    # Where some runs escape, as a falling body does, it is no news that others end elsewhere.
+    stuck = (record.ends == End.RESTS_ELSEWHERE) & (End.ESCAPED not in record.ends)
     faults = np.select(
         [record.ends == End.ESCAPED, record.ends == End.OSCILLATES, stuck & record.at_limit, stuck],
         [Fault.RUNS_AWAY, Fault.CHATTERS, Fault.LATCHES, Fault.STRAYS],

@@ -93,7 +93,11 @@ def test_a_matlab_file_gives_trims(tmp_path, form):
     ],
 )
 def test_bad_trims_in_a_matlab_file_are_named(tmp_path, trims, text):
-    variables = {"A": np.zeros((2, 2, 3)), "B": np.ones((2, 1)), "Ts": 1.0}
+    variables = {
+        "A": np.full((2, 2, 3), 0.4) + 0.1 * np.eye(2)[..., None],
+        "B": np.ones((2, 1)),
+        "Ts": 1.0,
+    }
     savemat(tmp_path / "other.mat", variables | {"operating_point": {"altitude": 3.0}})
     assert "Ignored variables: 'operating_point'." in bl.load(tmp_path / "other.mat").notes
     savemat(tmp_path / "trims.mat", variables | {"operating_point": trims})
