@@ -365,10 +365,13 @@ def draft_of(point: Evaluation, accuracy: float = 1e-9) -> Evaluation:
     return draft if (np.abs(draft.costs - point.costs) <= accuracy * point.costs).all() else point
 
 
-def rows_of(evaluation: Evaluation, rows: Index) -> Evaluation:
-    """The evaluation of some of the tasks, under the one gain or under each one's own."""
+def rows_of(evaluation: Evaluation, rows: Index, tasks: TaskSet | None = None) -> Evaluation:
+    """The evaluation of some of the tasks, under the one gain or under each one's own.
+
+    A caller that has selected these `tasks` before saves time by giving them.
+    """
     gain = evaluation.gain if evaluation.gain.ndim == 2 else evaluation.gain[rows]
-    return _part(evaluation, rows, evaluation.tasks[rows], gain, None)
+    return _part(evaluation, rows, tasks or evaluation.tasks[rows], gain, None)
 
 
 def stacked(start: Evaluation, gains: Array) -> Evaluation:

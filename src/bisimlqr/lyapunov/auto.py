@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import final
 
 import attrs
@@ -56,15 +57,17 @@ class _Draft(SelfChecking):
 
     @np.errstate(all="ignore")
     def solve_stack(self, F: Array, W: Array) -> Array:
-        X, Ft, sizes = W.copy(), transposed(F), inner(F, F)
-        for count in range(48):
-            X += F @ X @ Ft
-            F = F @ F
-            Ft = F.mT.copy()
-            if count > 4 and count % 2:  # the test costs as much as a doubling
-                sizes = inner(F, F)
-                if not np.count_nonzero((sizes > 1e-16) & (sizes < 1e60)):
-                    break
+        X, Ft, count, due = W.copy(), transposed(F), 0, 6
+        while count < 48:
+            for _ in range(due):
+                X += F @ X @ Ft
+                F = F @ F
+                Ft = F.mT.copy()
+            sizes, count = inner(F, F), count + due
+            # Each doubling about squares the size, which tells how many the slowest loop needs.
+            if (largest := sizes.max(where=sizes < 1e60, initial=0)) <= 1e-16:
+                break
+            due = math.ceil(math.log2(37 / -math.log(largest))) if largest < 0.1 else 2
         X[~(sizes <= 1e-16)] = np.nan
         return symmetric(X)
 

@@ -39,6 +39,7 @@ class Lagrangian:
         self.floor = 0.0 if objective(point) else 1.0  # a cost of 0 has no logarithm
         self.requirements = point.tasks.requirements
         some = rows_of(point, working)
+        self.tasks = some.tasks
         self.start, self.paths, self.places = point.gain.ravel(), some._paths, list[Index]()
         # One controller serves all tasks, so all tasks and requirements share its weights.
         self.weights = np.arange(0)
@@ -60,13 +61,14 @@ class Lagrangian:
                 point, x, np.array([np.inf]), x[None], Constraints(x[:0], np.arange(0), x[:0])
             )
         count, parts = len(self.working), []
-        some = point if count == len(point.tasks) else rows_of(point, self.working)
+        some = point if count == len(point.tasks) else rows_of(point, self.working, self.tasks)
         for kind in range(len(self.requirements)):
-            found = self._constraints(kind, some, np.arange(count), np.tile(x, (count, 1)))
+            found = self._constraints(kind, some, np.arange(count), x[None].repeat(count, axis=0))
             parts.append(found._replace(tasks=kind * count + found.tasks))
         values, owners, gradients = join(parts)
         values = values + np.abs(gradients[:, : point.gain.size]) @ _rounding(point)
-        values += np.abs(gradients[:, self.weights]) @ np.abs(_FLOAT * x[self.weights])
+        if self.paths:
+            values += np.abs(gradients[:, self.weights]) @ np.abs(_FLOAT * x[self.weights])
         terms = self.objective.terms(point.costs) + self.floor
         slopes = np.zeros((len(terms), len(x)))
         slopes[:, : point.gain.size] = self.objective.terms(point.gradients).reshape(len(terms), -1)
@@ -78,7 +80,7 @@ class Lagrangian:
         places = self.places[kind][owners]
         if self.paths and self.requirements[kind]._follows_set_points:
             loops = attrs.evolve(loops, paths=take(self.paths, owners))
-        variables = np.take_along_axis(x, places, axis=1)
+        variables = x[np.arange(len(x))[:, None], places]
         (values, rows, in_gain), slopes = self.requirements[kind]._with_variables(loops, variables)
         gradients, size = np.zeros((len(rows), x.shape[1])), loops.gradients[0].size
         gradients[:, :size] = in_gain.reshape(-1, size)
@@ -154,7 +156,7 @@ def _slope_changes(old: Constraints, new: Constraints, T: Array) -> Array:
     rows, rivals = np.nonzero(old.tasks[:, None] == new.tasks)
     differences = after[rivals] - before[rows]
     order = np.lexsort((np.vecdot(differences, differences), rows))
-    nearest = order[np.diff(rows[order], prepend=-1) > 0]
+    nearest = order[rows != np.concatenate(([-1], rows[:-1]))]  # as `rows` is sorted
     changes = np.zeros((len(before), T.shape[1]))
     changes[rows[nearest]] = differences[nearest, 1:]
     return changes

@@ -76,6 +76,7 @@ class _Search:
         self.flattest = 0.1  # the least curvature of a metric, over that of Gauss–Newton
         self.checked, self.draft = start, draft_of(start)  # the last one given out; for trials
         self.working: Index = np.arange(0)
+        self.guess: Array | None = None  # the last subproblem's multipliers
         self.near, self.paths = self.working, as_run_by(start)._paths
         self.widen()
 
@@ -164,7 +165,7 @@ class _Search:
             if promise < next_look:  # the working tasks are nearly settled, so look at the others
                 if self.widen(whole=False):
                     continue
-                next_look = promise / 100
+                next_look = promise / 1000
             if self.age >= (due if length < 1 else 4 * due):
                 self.measure_metric(step.multipliers)
                 continue
@@ -225,9 +226,10 @@ class _Search:
 
     def _solve(self, values: Array, slopes: Array) -> _Step:
         """Minimise the linearised merit plus ‖z‖²/2. A row of zeros stands for max(0, ·)."""
-        values, slopes = np.append(values, 0), np.vstack((slopes, np.zeros(slopes.shape[1])))
-        limits = np.arange(len(values)) >= len(self.now.terms)
-        u = least_sum_of_maxima(values, slopes, limits.astype(np.intp), np.array([1, self.price]))
+        values = np.concatenate((values, [0]))
+        slopes = np.concatenate((slopes, np.zeros((1, slopes.shape[1]))))
+        limits, totals = np.arange(len(values)) >= len(self.now.terms), np.array([1, self.price])
+        u = self.guess = least_sum_of_maxima(values, slopes, 0 + limits, totals, self.guess)
         heights = values + slopes @ (z := -u @ slopes)
         return _Step(z, u[:-1], heights[~limits].max(), heights[limits].max(), u[-1] > 0)
 

@@ -199,9 +199,10 @@ def mean_over(tasks: Stacks, values: Array, axis: int = 0) -> Array:
     """The mean by importance. It is infinite if any value is, whatever its importance."""
     if tasks._importance is None:
         return np.asarray(np.add.reduce(values, axis) / len(tasks))
-    infinite = np.isposinf(values)
-    mean = np.tensordot(shares(tasks), np.where(infinite, 0, values), (0, axis))
-    return np.where(infinite.any(axis=axis), np.inf, mean)
+    moved = values.swapaxes(axis, -1) if values.ndim < 3 else np.moveaxis(values, axis, -1)
+    if not np.count_nonzero(infinite := moved == np.inf):
+        return np.asarray(moved @ shares(tasks))
+    return np.where(infinite.any(axis=-1), np.inf, np.where(infinite, 0, moved) @ shares(tasks))
 
 
 def state_gain(tasks: Stacks, K: Array) -> Array:

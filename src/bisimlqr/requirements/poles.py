@@ -1,13 +1,14 @@
 """Required damping and speed: limits on each pole z, by way of s = log z."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, final
 
 import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from bisimlqr._support.arrays import Array, solve
+from bisimlqr._support.arrays import Array, Mask, inverses, solve
 from bisimlqr.lqr.evaluation import Evaluation, stable_loops
 from bisimlqr.registry import register
 from bisimlqr.requirements.base import Constraints, Limit
@@ -32,11 +33,11 @@ class MinDamping(Limit):
         return np.asarray(damping_of(loop_poles(loops)).min(axis=1))
 
     def constraints(self, point: Evaluation) -> Constraints:
-        z, changes = _poles_and_gradients(point)
+        z, gradients_of = _poles(point)
         s, slope = logs(z), self.limit / math.sqrt(1 - self.limit**2)
         near = (z.imag >= 0) & (-s.real < _FAR * slope * np.abs(s.imag)) & (np.abs(z) > 1e-9)
         rows, s = np.nonzero(near)[0], s[near][:, None, None]
-        gradients = s.imag * (s.conj() * changes[near]).imag / (-self.limit * np.abs(s) ** 3)
+        gradients = s.imag * (s.conj() * gradients_of(near)).imag / (-self.limit * np.abs(s) ** 3)
         return Constraints(1 - damping_of(z[near]) / self.limit, rows, gradients)
 
 
@@ -58,12 +59,12 @@ class MaxTimeConstant(Limit):
         return time_constants(loops)
 
     def constraints(self, point: Evaluation) -> Constraints:
-        z, changes = _poles_and_gradients(point)
+        z, gradients_of = _poles(point)
         steps = self.limit / np.array(point.tasks._layout.dt)
         values = 1 + steps[:, None] * logs(z).real
         near = (z.imag >= 0) & (values > 1 - _FAR) & (z != 0)
         rows = np.nonzero(near)[0]
-        return Constraints(values[near], rows, steps[rows, None, None] * changes[near].real)
+        return Constraints(values[near], rows, steps[rows, None, None] * gradients_of(near).real)
 
 
 @np.errstate(divide="ignore")
@@ -73,18 +74,21 @@ def time_constants(loops: Evaluation) -> Array:
     return np.where(stable_loops(loops), -steps / np.log(loops.radii), np.inf)
 
 
-@np.errstate(all="ignore")
-def _poles_and_gradients(point: Evaluation) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Tasks × poles: z, and ds/dK from dz = −wᵀB·dK·Cv / wᵀv, with the eigenvectors w and v."""
+def _poles(point: Evaluation) -> tuple[NDArray[Any], Callable[[Mask], NDArray[Any]]]:
+    """Tasks × poles z; and for some of them ds/dK, from dz = −wᵀB·dK·Cv / wᵀv."""
     identity = np.eye(point.F.shape[-1])
     shifts, V = np.linalg.eig(point.F - identity)
-    # The inverse pairs the vectors of a repeated pole, as in a plant with two like axes. Behind a
-    # delay V may be singular, so a step of inverse iteration mends each w.
-    shifted = (point.F.mT - identity)[:, None] - (shifts + 1e-14)[..., None, None] * identity
-    w = np.linalg.pinv(V)[..., None]
-    w = solve(shifted.reshape(-1, *identity.shape), w.reshape(-1, len(identity), 1)).reshape(
-        w.shape
-    )
-    v, z = V.mT[..., None], 1 + shifts.astype(np.complex128)
-    changes = (point.tasks.B.mT[:, None] @ w) @ (point.tasks.C[:, None] @ v).mT
-    return z, -changes / (w.mT @ v) / z[..., None, None]
+    z = 1 + shifts.astype(np.complex128)
+
+    @np.errstate(all="ignore")
+    def gradients_of(chosen: Mask) -> NDArray[Any]:
+        # The inverse pairs the eigenvectors of a repeated pole, as in a plant with two like axes.
+        rows, v, W = chosen.nonzero()[0], V.mT[chosen, :, None], inverses(V)
+        w = W[chosen, :, None]
+        if not np.abs(W).max() < 1e6:  # behind a delay V may be singular: inverse iteration mends w
+            shifted = point.F.mT[rows] - identity - (shifts[chosen, None, None] + 1e-14) * identity
+            w = solve(shifted, np.linalg.pinv(V)[chosen, :, None])
+        changes = (point.tasks.B.mT[rows] @ w) @ (point.tasks.C[rows] @ v).mT
+        return np.asarray(-changes / (w.mT @ v) / z[chosen, None, None])
+
+    return z, gradients_of

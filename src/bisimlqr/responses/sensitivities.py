@@ -20,6 +20,7 @@ from bisimlqr.responses.peaks import CutLoops, norms
 from bisimlqr.responses.scaling import HIGHEST_POWER, balance, minimize_norms, scaled
 
 _ROUNDS = 20  # of fitting D
+_RISE = 1e-6  # for a design, which takes only the frequencies from here
 
 
 class LimitPeaks(NamedTuple):
@@ -41,6 +42,8 @@ def highest_gains(loops: Evaluation, centre: float) -> Array:
 
 def limit_at(corners: Corners, frequencies: Array) -> Array:
     """The limit at frequencies between its first and last corner, in the unit of those."""
+    if len({gain for _, gain in corners}) == 1:
+        return np.full(frequencies.shape, corners[0][1])
     ends, gains = np.log(np.clip(corners, 1e-300, 1e300)).T
     return np.asarray(np.exp(np.interp(np.log(frequencies.clip(min=1e-300)), ends, gains)))
 
@@ -50,6 +53,8 @@ def limit_peaks(
 ) -> LimitPeaks:
     """The corners and the local peaks between them: all, or those that reach about `least`."""
     parts = chunks(len(dt), 2**13 // (loops.F[0].size * (len(corners) - 1)))
+    if len(parts) == 1:
+        return _limit_peaks(loops, centre, corners, dt, least)
     found = [_limit_peaks(take(loops, part), centre, corners, dt[part], least) for part in parts]
     each = zip(found, parts, strict=True)
     return join([one._replace(tasks=one.tasks + part.start) for one, part in each])
@@ -58,26 +63,25 @@ def limit_peaks(
 def _limit_peaks(
     loops: CutLoops, centre: float, corners: Corners, dt: Array, least: float | None
 ) -> LimitPeaks:
-    ends, singular_values = (
-        np.outer(dt, [end for end, _ in corners]),
-        _SingularValues(loops, centre),
-    )
-    tasks, lines = np.nonzero(ends[:, :-1] < np.pi)
-    low, high = ends[tasks, lines], ends[tasks, lines + 1].clip(max=np.pi)
-    spans, rises = np.diff(np.log(np.clip(corners, 1e-300, 1e300)), axis=0).T
-    exponents, firsts = (rises / spans)[lines], np.array(corners)[lines, 1]
+    table, singular_values = np.array(corners), _SingularValues(loops, centre)
+    ends = dt[:, None] * table[:, 0]
+    tasks, lines = (ends[:, :-1] < np.pi).nonzero()
+    low, high = ends[tasks, lines], np.minimum(ends[tasks, lines + 1], np.pi)
+    if not (level := len({gain for _, gain in corners}) == 1):
+        spans, rises = np.diff(np.log(table.clip(1e-300, 1e300)), axis=0).T
+        exponents, firsts = (rises / spans)[lines], table[lines, 1]
 
     def curves(bands: Index, frequencies: Array) -> tuple[Array, Array]:
         heights, slopes = singular_values(tasks[bands], frequencies)
-        if not rises.any():
-            return (heights / corners[0][1]) ** 2, 2 * heights * slopes / corners[0][1] ** 2
+        if level:
+            return (heights / corners[0][1]) ** 2, 2 / corners[0][1] ** 2 * heights * slopes
         above, power = frequencies.clip(min=1e-300), exponents[bands]
         limits = (firsts[bands] * (above / low[bands].clip(min=1e-300)) ** power)[:, None]
         ratios = heights / limits
         return ratios**2, 2 * ratios * (slopes / limits - (power / above)[:, None] * ratios)
 
     mesh = sample_bands(curves, logs(1 + singular_values.shifts)[tasks], low, high)
-    peaks = local_peaks(curves, mesh, least**2 if least else -np.inf)
+    peaks = local_peaks(curves, mesh, least**2, _RISE) if least else local_peaks(curves, mesh)
     return LimitPeaks(tasks[peaks.bands], peaks.curves, peaks.frequencies, np.sqrt(peaks.heights))
 
 
@@ -102,12 +106,15 @@ class _SingularValues:
             moved, rates = left @ B[rows], left @ right
         else:
             terms, residues = 1 / (shifts[:, None] - self.shifts[rows]), self.residues[rows]
-            moved, rates = (
-                np.einsum("ki,kij->kj", X, residues).reshape(-1, *self.direct.shape)
-                for X in (terms, terms**2)
-            )
+            if len(self.direct) == 1:
+                parts = terms * residues[..., 0]
+                T, rates = self.direct[0] - parts.sum(axis=1), (parts * terms).sum(axis=1)
+                turns = np.sign(T).conj() * rates * (1 + shifts)
+                return np.abs(T)[:, None], -turns.imag[:, None]
+            shape = -1, *self.direct.shape
+            moved, rates = ((X[:, None] @ residues).reshape(shape) for X in (terms, terms**2))
         U, heights, Vh = svd(self.direct - moved)
-        turns = np.einsum("kai,kab,kib->ki", U.conj(), rates, Vh.conj())
+        turns = np.vecdot(Vh, U.conj().mT @ rates)
         return heights, (1j * (1 + shifts[:, None]) * turns).real
 
 
