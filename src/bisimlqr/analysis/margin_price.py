@@ -64,7 +64,7 @@ def cost_against_margin(point: Evaluation, optimizer: Optimizer) -> tuple[Array,
         if degrees and found and degrees < found[-1][0] + 1:
             continue
         point = _requiring(point, degrees)
-        run = optimizer.run(point)
+        run = optimizer._rough().run(point)
         point = point.at(run.gain)
         found.append((MinPhaseMargin().figures(point).min(), optimizer.objective_at(point)))
         if run.status is Status.UNMET:

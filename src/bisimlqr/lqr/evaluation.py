@@ -34,7 +34,7 @@ from bisimlqr.lqr.loops import STABLE_BELOW, close_output_loops
 from bisimlqr.lqr.lqg import lqg_costs
 from bisimlqr.lqr.per_task_optimum import OwnBest, search_own_best
 from bisimlqr.lqr.riccati import Optima, own_optima
-from bisimlqr.lyapunov.auto import AUTO, DRAFT
+from bisimlqr.lyapunov.auto import AUTO, DRAFT, KRONECKER_UP_TO
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.lyapunov.bases import has_large_cycles
 from bisimlqr.plants.lifting import at_plant_inputs
@@ -356,10 +356,11 @@ def evaluate_unchecked(
 def draft_of(point: Evaluation, accuracy: float = 1e-9) -> Evaluation:
     """The same point, but with an `at` that checks no solve, if that gives the same costs here.
 
-    Where F has large cycles, checks take most of an evaluation's time. A search makes its trials
-    from this, and evaluates afresh each gain that it gives out.
+    Poles and checks take most of an evaluation's time, unless the fleet is tiny. A search makes its
+    trials from this, and evaluates afresh each gain that it gives out.
     """
-    if point.lyapunov != AUTO or not has_large_cycles(point.F).any():
+    tiny = point.tasks.n_states <= KRONECKER_UP_TO and point.F.size < 2**9
+    if point.lyapunov != AUTO or (tiny and not has_large_cycles(point.F).any()):
         return point
     draft = evaluate_unchecked(point.tasks, point.gain, DRAFT)
     return draft if (np.abs(draft.costs - point.costs) <= accuracy * point.costs).all() else point

@@ -9,9 +9,11 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array, Mask, read_only
 from bisimlqr._support.batches import chunks, join, put, take
+from bisimlqr.lqr.loops import close_output_loops
 from bisimlqr.lqr.realization import balanced, balanced_lqg, resized
 from bisimlqr.lqr.riccati import Optima
-from bisimlqr.lqr.stacked_bfgs import descend, metric_roots, stabilized
+from bisimlqr.lqr.stacked_bfgs import Found, descend, metric_roots, stabilized
+from bisimlqr.lyapunov.auto import AUTO, DRAFT
 from bisimlqr.lyapunov.base import LyapunovSolver
 from bisimlqr.plants.stacks import gain_slopes, output_covariances, within_mask
 from bisimlqr.tasks.task_set import TaskSet
@@ -53,6 +55,19 @@ def _parts(tasks: TaskSet) -> list[slice]:
     return chunks(len(tasks), 2**18 // (size**2 + 4 * tasks.n_states**2))
 
 
+def _descended(tasks: TaskSet, starts: Array, lyapunov: LyapunovSolver) -> OwnBest:
+    """Descend by drafts, and once more with every check where their last cost does not stand."""
+    if lyapunov != AUTO:
+        return OwnBest(*descend(tasks, starts, lyapunov, _ITERATIONS))
+    drafts = descend(tasks, starts, DRAFT, _ITERATIONS)
+    found = Found(
+        drafts.gains, np.fmin(close_output_loops(tasks, drafts.gains, AUTO).costs, np.inf)
+    )
+    if (rows := ~np.isclose(found.costs, drafts.costs, rtol=1e-11, atol=0)).any():
+        put(found, rows, descend(tasks[rows], starts[rows], AUTO, _ITERATIONS))
+    return OwnBest(*found)
+
+
 def _search(
     tasks: TaskSet, optima: Optima, shared: Array | None, lyapunov: LyapunovSolver
 ) -> OwnBest:
@@ -63,13 +78,13 @@ def _search(
         spreads = np.where(spreads > 0, spreads, np.sqrt(optima.costs)[:, None])
     else:
         start = nearest_gains(tasks, optima)
-    best = OwnBest(*descend(tasks, start, lyapunov, _ITERATIONS))
+    best = _descended(tasks, start, lyapunov)
     # Where that is the Riccati optimum, as it is if C has full column rank, nothing can be better.
     exact = best.costs <= (1 + 1e-10) * optima.costs
     best.costs[exact] = optima.costs[exact]
 
     def try_from(rows: Mask, gains: Array) -> None:
-        found = OwnBest(*descend(tasks[rows], gains, lyapunov, _ITERATIONS))
+        found = _descended(tasks[rows], gains, lyapunov)
         better = found.costs < best.costs[rows]
         put(best, np.flatnonzero(rows)[better], take(found, better))
 

@@ -15,7 +15,7 @@ from bisimlqr.lyapunov.doubling import DoublingLyapunov
 from bisimlqr.lyapunov.kronecker import KroneckerLyapunov, direct
 from bisimlqr.registry import register
 
-_KRONECKER_UP_TO = 5
+KRONECKER_UP_TO = 5
 _SMALL, _LARGE = KroneckerLyapunov(), DoublingLyapunov()
 
 
@@ -30,7 +30,7 @@ class AutoLyapunov(SelfChecking):
     """
 
     def solve_stack(self, F: Array, W: Array) -> Array:
-        return (_SMALL if F.shape[-1] <= _KRONECKER_UP_TO else _LARGE).solve_stack(F, W)
+        return (_SMALL if F.shape[-1] <= KRONECKER_UP_TO else _LARGE).solve_stack(F, W)
 
 
 AUTO = AutoLyapunov()
@@ -42,7 +42,7 @@ class _Plain(SelfChecking):
 
     @np.errstate(all="ignore")
     def solve_stack(self, F: Array, W: Array) -> Array:
-        return refined(direct if F.shape[-1] <= _KRONECKER_UP_TO else series, F, W)[0]
+        return refined(direct if F.shape[-1] <= KRONECKER_UP_TO else series, F, W)[0]
 
 
 PLAIN = _Plain()

@@ -6,7 +6,7 @@ import enum
 import warnings
 from abc import abstractmethod
 from collections.abc import Generator, Mapping
-from typing import Any, ClassVar, TypeAlias, final
+from typing import Any, ClassVar, Self, TypeAlias, final
 
 import attrs
 import numpy as np
@@ -140,6 +140,10 @@ class Optimizer(Component):
     def objective_at(self, point: Evaluation) -> float:
         """The number that ranks stable gains, least first: `minimizes`, or else the mean cost."""
         return float(point.ratios.max()) if self.minimizes == "worst-ratio" else point.mean_cost
+
+    def _rough(self) -> Self:
+        """The same, but content with three digits under requirements, for a start or a picture."""
+        return self
 
     @final
     def run(self, start: Evaluation, *, progress: Progress | None = None) -> Trajectory:

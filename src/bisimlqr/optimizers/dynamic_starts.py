@@ -26,6 +26,7 @@ FEWEST, _MOST = 2, 8
 # Each heat has so many iterations, after which this share of the starts is left.
 _HEATS = ((3, 1), (25, 0.75), (60, 0.5), (150, 0.25))
 _SAME = 1e-6  # the share by which costs differ if their starts have met
+_QUORUM = 3  # starts that end a race by meeting in the lead, if they are half of all
 _PROBES = 16
 _KEPT_TASKS = 10  # of a fleet with over twice as many
 
@@ -125,10 +126,12 @@ def race(tasks: TaskSet, gains: Array, few: TaskSet | None = None) -> Found:
         if np.isinf(found.costs[kept[0]]):
             return take(found, kept)
         kept = kept[np.isfinite(found.costs[kept])]
+        met = np.count_nonzero(found.costs <= (1 + _SAME) * found.costs[kept[0]])
+        agreed = met >= max(_QUORUM, len(gains) / 2)
         kept = kept[np.diff(found.costs[kept], prepend=-np.inf) > _SAME * found.costs[kept]]
         settled, before = (found.costs > (1 - _SAME) * before)[kept].all(), found.costs[kept]
         gains = balanced(repeated(few, len(kept)), found.gains[kept])
-        if settled:
+        if settled or agreed:
             break
     loops = close_output_loops(repeated(tasks, len(gains)), gains.repeat(len(tasks), axis=0), AUTO)
     found = Found(gains, mean_over(tasks, loops.costs.reshape(len(gains), -1), axis=1))

@@ -1,6 +1,6 @@
 """The gain that is fairest to the worst task."""
 
-from typing import ClassVar, final
+from typing import ClassVar, Self, final
 
 import attrs
 import numpy as np
@@ -13,7 +13,7 @@ from bisimlqr.optimizers.base import Optimizer, Status, Steps
 from bisimlqr.optimizers.bfgs import STEPS_BEFORE_BFGS, follow_valley
 from bisimlqr.optimizers.line_search import line_search
 from bisimlqr.optimizers.objectives import WorstRatio, minimax_step
-from bisimlqr.optimizers.sqp import constrained_descent
+from bisimlqr.optimizers.sqp import ROUGH, constrained_descent
 from bisimlqr.registry import register
 from bisimlqr.requirements.base import requirements_of
 
@@ -45,6 +45,9 @@ class Minimax(Optimizer):
 
     tolerance: float = attrs.field(default=1e-10, validator=positive(zero=True))
     max_steps: int = attrs.field(default=500, validator=count(least=0))
+
+    def _rough(self) -> Self:
+        return attrs.evolve(self, tolerance=max(self.tolerance, ROUGH))
 
     def steps(self, start: Evaluation) -> Steps:
         objective, own = WorstRatio(start), start.optimal_costs

@@ -1,6 +1,6 @@
 """Newton's method on the mean cost, which is the default optimiser."""
 
-from typing import ClassVar, final
+from typing import ClassVar, Self, final
 
 import attrs
 import numpy as np
@@ -9,11 +9,12 @@ from bisimlqr._support.arrays import EPS, Array
 from bisimlqr._support.checks import count, positive
 from bisimlqr.lqr.curvature import hessian_operator, whitened_gradient
 from bisimlqr.lqr.evaluation import Evaluation, draft_of
+from bisimlqr.lyapunov.bases import has_large_cycles
 from bisimlqr.optimizers.base import Optimizer, Status, Steps
 from bisimlqr.optimizers.bfgs import STEPS_BEFORE_BFGS, follow_valley
 from bisimlqr.optimizers.line_search import line_search
 from bisimlqr.optimizers.objectives import MeanCost
-from bisimlqr.optimizers.sqp import constrained_descent
+from bisimlqr.optimizers.sqp import ROUGH, constrained_descent
 from bisimlqr.plants.stacks import mean_over, shares
 from bisimlqr.registry import register
 from bisimlqr.requirements.base import requirements_of
@@ -46,6 +47,9 @@ class Newton(Optimizer):
     tolerance: float = attrs.field(default=1e-16, validator=positive(zero=True))
     max_steps: int = attrs.field(default=500, validator=count(least=0))
 
+    def _rough(self) -> Self:
+        return attrs.evolve(self, tolerance=max(self.tolerance, ROUGH))
+
     def steps(self, start: Evaluation) -> Steps:
         if requirements_of(start.tasks):
             return constrained_descent(start, MeanCost(start), self.tolerance, self.max_steps)
@@ -67,7 +71,7 @@ def descent(start: Evaluation, tolerance: float, *, rough: bool = False) -> Step
             step += downhill
             decrement, direction = float(-gradient @ step), _as_gain(point, T, step)
             if decrement >= _NOISE * cost:
-                if not (better := _step_along(point, direction, decrement)):
+                if not (better := _step_along(point, direction, decrement, 15 if rough else 50)):
                     return Status.STALLED
             elif decrement <= previous / 2:  # the cost can no longer judge a step; this can
                 trial, previous = point.at(point.gain + direction), decrement
@@ -98,7 +102,8 @@ def _conjugate_gradients(
     """
     step, residual, search = np.zeros_like(target), target, target
     size = target @ target
-    enough, products = accuracy * size, hessian_operator(draft_of(point, 1e-6))
+    costly = has_large_cycles(point.F).any()  # to check
+    enough, products = accuracy * size, hessian_operator(draft_of(point, 1e-6) if costly else point)
     for _ in range(min(2 * len(target), most)):
         product = T.T @ mean_over(point.tasks, products(_as_gain(point, T, search))).ravel()
         curvature = search @ product
@@ -127,13 +132,15 @@ def _leave_saddle(point: Evaluation, T: Array) -> Evaluation | None:
     return None
 
 
-def _step_along(point: Evaluation, direction: Array, decrement: float) -> Evaluation | None:
+def _step_along(
+    point: Evaluation, direction: Array, decrement: float, tries: int
+) -> Evaluation | None:
     """A cheaper gain in Newton's direction, if there is one."""
     cost = point.mean_cost
     found = line_search(
         lambda length: point.at(point.gain + length * direction),
         lambda trial, length: cost - trial.mean_cost >= 1e-4 * length * decrement,
-        tries=50,
+        tries=tries,
     )
     if not found:
         return None

@@ -60,10 +60,11 @@ def designs_by_order(
     optima = own_optima(static, None, lyapunov)
     count = affordable_starts(static) if starts is None else check_count("starts", starts)
     lqg, design = LqgStarts(static, optima, count), None
+    interim = Newton()._rough() if requirements_of(tasks) else Newton()
     K, radii = least_unstable(StartingPoints.of(static, optima), n_starts=2)
     if radii.max() < 1:
         start = evaluate_unchecked(static, K, lyapunov, optima)
-        design = _ended(best_design(Newton(), start), start)
+        design = _ended(best_design(interim, start), start)
     yield design
     lower_designs = [design] if design else []
     above, raced = None, np.inf  # the winners at the next order, if raced, and from what cost
@@ -85,7 +86,7 @@ def designs_by_order(
             if np.isinf(found.costs[0]):
                 K = search_stabilizing(StartingPoints.of(level, own_optima(level)))
             start = evaluate_unchecked(level, K, lyapunov)
-            method = optimizer if order == highest else Newton()
+            method = optimizer if order == highest else interim
             design = _finished(method, start, below, progress)
             design = _without_drift(method, design, lower_designs)
             lower_designs.append(design)
@@ -150,9 +151,13 @@ def _finished(
         # A lower order that fails the requirements ends far out, and is only a last resort.
         if below and (below[0].status is not Status.UNMET or run.status is Status.UNMET):
             [other] = with_one_more_state(tasks, below[1].gain, 1)
-            run = best_run(
-                optimizer, start, [run, optimizer.run(start.at(other), progress=progress)]
-            )
+            rough = optimizer._rough()
+            rival = rough.run(start.at(other), progress=progress)
+            # Most of a search goes to the last digits, which only a winner needs.
+            wins = best_run(optimizer, start, [run, rival]).gains is rival.gains
+            if rough != optimizer and (wins or run.status is Status.UNMET):
+                rival = optimizer.run(start.at(rival.gain), progress=progress)
+            run = best_run(optimizer, start, [run, rival])
     return _ended(attrs.evolve(run, unconstrained_gain=free.gain), start)
 
 

@@ -21,6 +21,7 @@ from bisimlqr.optimizers.objectives import Objective
 from bisimlqr.optimizers.subproblem import least_sum_of_maxima
 from bisimlqr.requirements.base import as_run_by, shortfall, violations
 
+ROUGH = 1e-5  # a tolerance that gives three digits of the objective
 _CLEARANCE = 3e-6  # kept from each limit, since iterates arrive from outside and verdicts are exact
 _WIDER_CLEARANCES = (1e-5, 1e-4, 1e-3, 1e-2)
 _STEPS_TO_RESTORE = 5  # for each of those
@@ -49,7 +50,8 @@ def constrained_descent(
     """Steps towards the least objective that meets the requirements, or the least violation."""
     search, status = _Search(start, objective, max(tolerance, 1e-8)), Status.MAX_STEPS
     budget = max(max_steps - _STEPS_TO_RESTORE * len(_WIDER_CLEARANCES) - 1, max_steps // 2)
-    prices = [_HIGHEST_PRICE, 100.0]  # to try, last first, where a search stops far from the limits
+    # To try, last first, where a search stops far from the limits.
+    prices = [] if search.rough else [_HIGHEST_PRICE, 100.0]
     while search.n_steps < budget:
         before = search.now
         stationary = yield from search.descend(budget)
@@ -59,7 +61,7 @@ def constrained_descent(
         if prices and search.violation(search.now) > _NEARLY_MET:
             search.price = max(search.price, prices.pop())
         # BFGS may have learnt a kink too well, so a fresh metric has the last word.
-        elif stationary or not search.improved_on(before):
+        elif stationary or search.rough or not search.improved_on(before):
             status = Status.CONVERGED
             break
         search.reset_metric()
@@ -72,7 +74,8 @@ class _Search:
 
     def __init__(self, start: Evaluation, objective: Objective, tolerance: float) -> None:
         self.objective, self.tolerance = objective, tolerance
-        self.price, self.clearance, self.n_steps, self.balanced_at = 1.0, _CLEARANCE, 0, 0
+        self.rough, self.clearance = tolerance >= ROUGH, max(_CLEARANCE, 5 * tolerance)
+        self.price, self.n_steps, self.balanced_at = 1.0, 0, 0
         self.flattest = 0.1  # the least curvature of a metric, over that of Gauss–Newton
         self.checked, self.draft = start, draft_of(start)  # the last one given out; for trials
         self.working: Index = np.arange(0)
@@ -181,7 +184,8 @@ class _Search:
 
     def improved_on(self, earlier: Iterate) -> bool:
         """Whether the merit has fallen by enough to go on."""
-        enough = _WORTHWHILE + 1e-2 * self.price * self.violation(self.now)
+        of_merit, of_violation = (100 * ROUGH, 0.1) if self.rough else (_WORTHWHILE, 0.01)
+        enough = of_merit + of_violation * self.price * self.violation(self.now)
         return self._merit(earlier) - min(map(self._merit, self.recent[-_REMEMBERED:])) > enough
 
     def restore(self) -> Generator[Evaluation, None, None]:
@@ -190,7 +194,7 @@ class _Search:
         def excess(at: Iterate) -> float:
             return max(shortfall(at.point), at.constraints.values.max(initial=0))
 
-        for clearance in _WIDER_CLEARANCES:
+        for clearance in [one for one in _WIDER_CLEARANCES if one > self.clearance]:
             self.clearance = clearance
             if not excess(self.now) or shortfall(self.checked) >= _NEARLY_MET:
                 break

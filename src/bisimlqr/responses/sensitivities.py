@@ -113,9 +113,12 @@ class _SingularValues:
                 return np.abs(T)[:, None], -turns.imag[:, None]
             shape = -1, *self.direct.shape
             moved, rates = ((X[:, None] @ residues).reshape(shape) for X in (terms, terms**2))
-        U, heights, Vh = svd(self.direct - moved)
-        turns = np.vecdot(Vh, U.conj().mT @ rates)
-        return heights, (1j * (1 + shifts[:, None]) * turns).real
+        T = self.direct - moved
+        squares, V = np.linalg.eigh(T.conj().mT @ T)  # which takes half the time of an SVD
+        heights = np.sqrt(np.maximum(squares, 1e-16 * squares[:, -1:] + 1e-300))
+        turns = np.vecdot(T @ V, rates @ V, axis=1) * (1 + shifts[:, None])
+        turns[shifts.imag < 1e-15] = 0  # at 0 and π, where values that tie have no own vectors
+        return heights[:, ::-1], -(turns.imag / heights)[:, ::-1]
 
 
 def svd(T: NDArray[Any]) -> tuple[NDArray[Any], Array, NDArray[Any]]:
