@@ -137,16 +137,22 @@ def _step_along(
 ) -> Evaluation | None:
     """A cheaper gain in Newton's direction, if there is one."""
     cost = point.mean_cost
-    found = line_search(
-        lambda length: point.at(point.gain + length * direction),
-        lambda trial, length: cost - trial.mean_cost >= 1e-4 * length * decrement,
-        tries=tries,
-    )
-    if not found:
-        return None
-    trial, length = found
+
+    def shorter(start: Evaluation) -> Evaluation | None:
+        found = line_search(
+            lambda length: start.at(start.gain + length / 2 * direction),
+            lambda trial, length: start.mean_cost - trial.mean_cost >= 5e-5 * length * decrement,
+            tries=tries,
+        )
+        return found and found[0]
+
+    trial, length = point.at(point.gain + direction), 1
+    if not cost - trial.mean_cost >= 1e-4 * decrement:
+        if (draft := draft_of(point)) is not point and (found := shorter(draft)):
+            trial = point.at(found.gain)
+        return trial if draft is not point and trial.mean_cost < cost else shorter(point)
     # Near the edge of stability the cost is like 1/x, and Newton's step is far too timid.
-    while length >= 1 and cost - trial.mean_cost > 0.6 * decrement:
+    while cost - trial.mean_cost > 0.6 * decrement:
         length *= 2
         further = point.at(point.gain + length * direction)
         if not further.mean_cost < trial.mean_cost:

@@ -144,7 +144,11 @@ class _Search:
             return False
         rows = np.arange(len(point.tasks)) if whole else np.union1d(self.near, self.working)
         loops = self.with_weights(point)
-        found = violations(loops if whole else rows_of(loops, rows))
+        if whole and before:  # this look may be the last, and then gives the verdict
+            found = violations(loops)
+        else:
+            loops = loops if len(rows) == len(point.tasks) else rows_of(loops, rows)
+            found = np.array([one._estimates(loops) for one in point.tasks.requirements])
         order = np.argsort(-found, axis=1, kind="stable")
         if whole:
             self.near = np.unique(order[:, : max(_NEAR_TASKS, len(rows) // 10)])
@@ -153,7 +157,10 @@ class _Search:
             level = max(each[known].max(), -_CLEARANCE / 10) if before else -np.inf
             self.working = np.union1d(self.working, rows[worst[each[worst] >= level]])
         if len(self.working) > before:
+            learnt = self.T if before else None
             self.restart_at(point)
+            if learnt is not None and len(learnt) == len(self.T):  # the new tasks bring no variables
+                self.T = learnt
         return len(self.working) > before
 
     def descend(self, budget: int) -> Generator[Evaluation, None, bool]:

@@ -65,6 +65,9 @@ class _WithSlack(Requirement):
     def _violations(self, loops: Evaluation) -> Array:
         return self.requirement._violations(loops) + self.slack
 
+    def _estimates(self, loops: Evaluation) -> Array:
+        return self.requirement._estimates(loops) + self.slack
+
     def _best_variables(self, loops: Evaluation) -> Array:
         return self.requirement._best_variables(loops)
 

@@ -153,6 +153,10 @@ class Requirement(Component):
             np.maximum.at(found, rows[places], values)
         return found
 
+    def _estimates(self, loops: Evaluation) -> Array:
+        """Numbers that rank stable loops as `violations` does, but quicker, and for no verdict."""
+        return self.violations(loops)
+
     def _of_stack(self, loops: Evaluation) -> Constraints:
         """`evaluate`, where each task may have its own gain."""
         parts = [(rows, self.evaluate(point)) for rows, point in _by_gain(loops)]

@@ -78,6 +78,14 @@ class PeakLimit(Limit):
         found, in_scales = self._at_peaks(loops, cut, scales, *peaks[:3])
         return found, in_scales[:, : variables.shape[1]]
 
+    def _estimates(self, loops: Evaluation) -> Array:
+        if loops.tasks._layout.n_actuators > 1:
+            return self.violations(loops)
+        peaks = limit_peaks(_cut(loops), self.centre, self.corners, time_steps(loops.tasks), 1e-3)
+        highest = np.full(len(loops.tasks), 1e-3)
+        np.fmax.at(highest, peaks.tasks, peaks.ratios)
+        return np.log(highest)
+
     def _scaling(self, loops: Evaluation) -> Scaling:
         cut = _cut(loops)._replace(log_poles=logs(poles(loops.F)))
         if isinstance(self.ceiling, tuple):
