@@ -112,14 +112,14 @@ def with_one_more_state(tasks: TaskSet, gain: Array | None, count: int) -> Array
     return np.asarray(gains[np.argsort(tried.costs, kind="stable")[:count]])
 
 
-def race(tasks: TaskSet, gains: Array, few: TaskSet | None = None) -> Found:
+def race(tasks: TaskSet, gains: Array, few: TaskSet | None = None, *, hasty: bool = False) -> Found:
     """Lower the mean cost from each start, and drop the laggards. The best comes first.
 
     The steps are drafts on the `few`, and all tasks judge the survivors. Each heat starts afresh
-    from balanced states, so that the entries of a gain do not drift.
+    from balanced states, so that the entries of a gain do not drift. A `hasty` race has no final.
     """
     count, few, before = len(gains), few or tasks, np.full(len(gains), np.inf)
-    for heat, (iterations, share) in enumerate(_HEATS):
+    for heat, (iterations, share) in enumerate(_HEATS[:-1] if hasty else _HEATS):
         reporter(None)(f"starts of order {tasks._structure.order}", heat, len(_HEATS))
         found = descend(repeated(few, len(gains)), gains, DRAFT, iterations, _SAME / 100)
         kept = np.argsort(found.costs, kind="stable")[: max(1, round(share * count))]

@@ -80,7 +80,7 @@ def designs_by_order(
             extended = with_one_more_state(level, lower and lower.gains[0], 1)
             found = race(level, np.concatenate((above.gains, extended)))
         raced = found.costs[0]
-        found, above = _with_look_ahead(level, lqg, found)
+        found, above = _with_look_ahead(level, lqg, found, last=order == highest)
         if np.isfinite(found.costs[0]) or order == highest:
             K = found.gains[0]
             if np.isinf(found.costs[0]):
@@ -111,28 +111,31 @@ def _unconstrained(run: Trajectory, end: Evaluation) -> Found:
     return Found(free.gain[None], np.array([free.mean_cost]))
 
 
-def _raced(tasks: TaskSet, lqg: LqgStarts, lower: Found | None) -> Found:
+def _raced(tasks: TaskSet, lqg: LqgStarts, lower: Found | None, *, hasty: bool = False) -> Found:
     """The race between the tasks' LQG controllers and the gain of the order below, extended."""
     extended, few = with_one_more_state(tasks, lower and lower.gains[0], lqg.count), thinned(tasks)
 
     def raced_on(some: TaskSet) -> Found:
         own = lqg.stabilizing(some, lower.costs[0] if lower else np.inf, insist=lower is None)
-        return race(tasks, np.concatenate((extended, own)), some)
+        return race(tasks, np.concatenate((extended, own)), some, hasty=hasty)
 
     found = raced_on(few)
     return found if few is tasks or np.isfinite(found.costs[0]) else raced_on(tasks)
 
 
-def _with_look_ahead(tasks: TaskSet, lqg: LqgStarts, found: Found) -> tuple[Found, Found | None]:
+def _with_look_ahead(
+    tasks: TaskSet, lqg: LqgStarts, found: Found, *, last: bool
+) -> tuple[Found, Found | None]:
     """Race at the next order too, since its winner less one state may beat `found`.
 
-    Returns the better of the two, and the result of that race.
+    Returns the better of the two, and the result of that race, which is a hasty one if this
+    order is the `last`.
     """
     if lqg.count <= FEWEST or np.isinf(found.costs[0]):
         return found, None
     order = tasks._structure.order
     higher = at_order(tasks, order + 1)
-    above = _raced(higher, lqg, found)
+    above = _raced(higher, lqg, found, hasty=last)
     cut = race(tasks, resized(higher, above.gains[:1], order))
     return cut if cut.costs[0] < (1 - 1e-6) * found.costs[0] else found, above
 

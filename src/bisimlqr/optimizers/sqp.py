@@ -159,7 +159,9 @@ class _Search:
         if len(self.working) > before:
             learnt = self.T if before else None
             self.restart_at(point)
-            if learnt is not None and len(learnt) == len(self.T):  # the new tasks bring no variables
+            if learnt is not None and len(learnt) == len(
+                self.T
+            ):  # the new tasks bring no variables
                 self.T = learnt
         return len(self.working) > before
 

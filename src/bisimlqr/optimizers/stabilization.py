@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Iterator, Sequence
 
@@ -32,6 +31,7 @@ _STARTS = 8
 _STEPS_PER_LEVEL = 4
 _TASKS_PER_ROUND = 12
 _PREDICTORS, _TRIED_ALONE = 8, 3  # tasks
+_NEAR = 0.01  # a distance between gains, in no units
 _CLEARLY_STABLE = 1 - 1e-9
 
 
@@ -92,7 +92,8 @@ def least_unstable(
             radii = radii_under(tasks, start)
             for k in np.argsort(-radii)[: min(_TASKS_PER_ROUND, int((radii > 1 - 1e-9).sum()))]:
                 require_visible(tasks[k], tasks.mask)
-        K, radii = stabilized_from(points, start, good_start=done < len(predicting))
+        known = best[0] if done and n_starts < _STARTS else None  # a full search takes no shortcut
+        K, radii = stabilized_from(points, start, good_start=done < len(predicting), dead_end=known)
         if radii.max() < 1:
             if (point := evaluate_unchecked(tasks, K.copy())).stable:
                 return K, radii
@@ -218,13 +219,13 @@ def _starts(points: StartingPoints, rng: np.random.Generator) -> Iterator[Array]
 
 
 def stabilized_from(
-    points: StartingPoints, K: Array, *, good_start: bool = False
+    points: StartingPoints, K: Array, *, good_start: bool = False, dead_end: Array | None = None
 ) -> tuple[Array, Array]:
     """Anneal from the gain K; give the gain with the least worst radius, and its radii.
 
     Only the tasks that have been among the worst are annealed: in the mean over a large fleet,
     the few that matter would hardly be felt. Other weights or a large discount would lead a
-    `good_start` out of its basin.
+    `good_start` out of its basin. It gives up on coming near a `dead_end`, where another start failed.
     """
     tasks, radii = points.tasks, radii_under(points.tasks, K)
     if radii.max() >= _CLEARLY_STABLE:  # under a huge gain, only an evaluation has the true poles
@@ -234,9 +235,16 @@ def stabilized_from(
         return best
     barrier, headroom = (tasks, 0.01) if good_start else (_with_barrier_costs(points), 0.1)
     working = np.zeros(len(tasks), dtype=bool)
+
+    def descend(_: Mask, gains: Array, levels: Array) -> tuple[Array, Array]:
+        gains, radii = _discounted_steps(barrier[working], gains, levels)
+        lost = (
+            dead_end is not None and radii[0] >= 1 and points.distances(gains, dead_end)[0] < _NEAR
+        )
+        return gains, np.array([np.inf]) if lost else radii
+
     while radii.max() >= _CLEARLY_STABLE:
         working[np.argsort(np.where(working, np.inf, -radii))[:_TASKS_PER_ROUND]] = True
-        descend = functools.partial(_discounted_steps, barrier[working])
         [K] = anneal(K[None], radii[working].max(keepdims=True), descend, headroom)
         radii = radii_under(tasks, K)
         best = min(best, (K, radii), key=lambda found: found[1].max())
@@ -257,7 +265,7 @@ def _with_barrier_costs(points: StartingPoints) -> TaskSet:
     )
 
 
-def _discounted_steps(tasks: TaskSet, _: Mask, gains: Array, levels: Array) -> tuple[Array, Array]:
+def _discounted_steps(tasks: TaskSet, gains: Array, levels: Array) -> tuple[Array, Array]:
     """A few Newton steps for `anneal`, whose stack holds the one shared gain."""
     discounted = replace_unchecked(tasks, A=tasks.A / levels, B=tasks.B / levels)
     point = evaluate_unchecked(discounted, gains[0])
