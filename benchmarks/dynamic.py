@@ -1,6 +1,8 @@
 """Controllers with states of their own: speed against SciPy, growth, and a published design."""
 
+import functools
 import json
+import time
 
 import numpy as np
 import scipy.linalg
@@ -9,6 +11,8 @@ from timing import Rows, duration, faster, race
 
 import bisimlqr as bl
 from cases import ROOT
+
+_race = functools.partial(race, clock=time.process_time)
 
 
 def rows() -> Rows:
@@ -19,10 +23,10 @@ def rows() -> Rows:
         reached, _, peer = race_with_scipy(tasks, bl.stabilize(tasks))
         yield f"fleet {seed + 1} of 100, from one start, against SciPy", *faster(reached, peer)
     small, large = (_fleet(count, 6, 0).with_order(2) for count in (100, 1000))
-    one, ten = race(lambda: bl.optimize(small), lambda: bl.optimize(large), rounds=1)
+    one, ten = _race(lambda: bl.optimize(small), lambda: bl.optimize(large), rounds=1)
     yield "1,000 plants against 100", duration(ten), duration(one), f"{ten / one:.1f}×"
     wide = _fleet(10, 20, 0).with_order(10)
-    [seconds] = race(lambda: bl.analyze(wide), rounds=1)
+    [seconds] = _race(lambda: bl.analyze(wide), rounds=1)
     yield "10 plants with 20 states, at order 10", duration(seconds), "", ""
 
 
@@ -48,7 +52,7 @@ def designs() -> Rows:
 
 def _timed(tasks: bl.TaskSet, known: float) -> list[str]:
     found: list[bl.Analysis] = []
-    [seconds] = race(lambda: found.append(bl.analyze(tasks)), rounds=2)
+    [seconds] = _race(lambda: found.append(bl.analyze(tasks)), rounds=2)
     return [duration(seconds), f"{found[0].mean_cost:.6g}", f"{known:.6g}"]
 
 

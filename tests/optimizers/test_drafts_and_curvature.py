@@ -10,6 +10,8 @@ from bisimlqr.lyapunov.auto import DRAFT
 from bisimlqr.optimizers.dynamic_starts import thinned
 from bisimlqr.optimizers.lagrangian import Lagrangian
 from bisimlqr.optimizers.objectives import MeanCost, WorstRatio
+from bisimlqr.optimizers.subproblem import least_sum_of_maxima
+from bisimlqr.requirements.margins import MinPhaseMargin
 
 
 def fleet(count=3):
@@ -77,3 +79,31 @@ def test_thinning_keeps_the_importance_and_ignores_units():
     assert few.names == other.names
     assert few.importance.sum() == pytest.approx(1)
     np.testing.assert_array_equal(few.importance, other.importance)
+
+
+@pytest.mark.parametrize("optimizer", [bl.Newton(), bl.Minimax()])
+def test_a_rough_design_meets_its_requirements_and_has_three_digits(optimizer):
+    pendulums = bl.sample("pendulum", 4, rng=0)
+    K = bl.optimize(pendulums).gain
+    limit = bl.assess(pendulums, K).phase_margins.min() + 5
+    start = bl.evaluate(pendulums.requiring(min_phase_margin=limit), K)
+    exact, rough = (start.at(one.run(start).gain) for one in (optimizer, optimizer._rough()))
+    assert bl.assess(pendulums, rough.gain).phase_margins.min() >= limit
+    assert optimizer.objective_at(rough) == pytest.approx(optimizer.objective_at(exact), rel=1e-3)
+
+
+def test_the_mesh_estimates_the_margins_of_the_level_sets():
+    pendulums = bl.sample("pendulum", 8, rng=0)
+    point, required = bl.evaluate(pendulums, bl.optimize(pendulums).gain), MinPhaseMargin(limit=30)
+    disks = bl.assess(pendulums, point.gain).disk_margins
+    np.testing.assert_allclose(required._estimates(point), np.log(required.disk / disks), atol=2e-6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_guess_does_not_change_the_step_of_a_subproblem(seed):
+    rng, groups = np.random.default_rng(seed), np.array([0, 0, 0, 1, 1, 1, 1])
+    problem = rng.standard_normal(7), rng.standard_normal((7, 3)), groups, np.array([1.0, 4.0])
+    cold = least_sum_of_maxima(*problem)
+    for guess in cold, *rng.integers(2, size=(10, 7)):
+        warm = least_sum_of_maxima(*problem, guess)
+        np.testing.assert_allclose(warm @ problem[1], cold @ problem[1], atol=1e-9)

@@ -225,7 +225,7 @@ def stabilized_from(
 
     Only the tasks that have been among the worst are annealed: in the mean over a large fleet,
     the few that matter would hardly be felt. Other weights or a large discount would lead a
-    `good_start` out of its basin. It gives up on coming near a `dead_end`, where another start failed.
+    `good_start` out of its basin. It gives up near a `dead_end`, where another start failed.
     """
     tasks, radii = points.tasks, radii_under(points.tasks, K)
     if radii.max() >= _CLEARLY_STABLE:  # under a huge gain, only an evaluation has the true poles
