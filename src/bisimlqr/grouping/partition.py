@@ -76,6 +76,7 @@ def partition(
     )[-1]
 
 
+@shows_progress
 def partition_path(
     tasks: Tasks,
     n_groups: int | None = None,

@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Mask, read_only
+from bisimlqr._support.progress import shows_progress
 from bisimlqr._support.tables import Block, Table, as_html, as_text, number
 from bisimlqr._support.text import counted, listing, quote, suggestion
 from bisimlqr.analysis.cautions import Review
@@ -137,6 +138,7 @@ class Fit:
         return [review.head, headline(self), *tables(self), review.foot]
 
 
+@shows_progress
 def fit_logs(
     model: TaskModel, logs: Sequence[Log], shared: Sequence[str], notes: Sequence[str] = ()
 ) -> Fit:

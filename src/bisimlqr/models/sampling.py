@@ -8,6 +8,7 @@ from typing import TypeAlias
 import attrs
 
 from bisimlqr._support.checks import Seed
+from bisimlqr._support.progress import shows_progress
 from bisimlqr._support.text import quote
 from bisimlqr.enclosures.boxes import Ranges
 from bisimlqr.errors import InvalidOptionError
@@ -19,6 +20,7 @@ from bisimlqr.tasks.task_set import TaskSet
 Model: TypeAlias = str | TaskModel | Callable[..., Task]
 
 
+@shows_progress
 def sample(
     model: Model, n_tasks: int, *, rng: Seed = None, ranges: Ranges | None = None
 ) -> TaskSet:

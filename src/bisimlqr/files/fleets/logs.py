@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bisimlqr._support.arrays import Array
+from bisimlqr._support.progress import shows_progress
 from bisimlqr._support.text import listing, quote, suggestion
 from bisimlqr.errors import FileFormatError, InvalidOptionError
 from bisimlqr.files.fleets.joining import file_names
@@ -29,6 +30,7 @@ from bisimlqr.models.sampling import as_model
 Columns = Mapping[str, str | Sequence[str]]
 
 
+@shows_progress
 def fit(
     model: TaskModel, logs: Any, columns: Columns | None = None, shared: Sequence[str] = ()
 ) -> Fit:
