@@ -187,7 +187,7 @@ def test_formulas_do_not_drop_an_operating_point():
         def as_formulas(self):
             return {"A": 0.5, "B": 1, "Q": 1, "R": 1}
 
-    with pytest.raises(bl.InvalidTaskError, match="gives an operating point"):
+    with pytest.raises(bl.InvalidTaskError, match="differ in the operating point"):
         bl.prove(Trimmed(), 0.2)
 
 
