@@ -31,7 +31,14 @@ def rows(release: Path, published: Path) -> Rows:
     command, limits = ["-m", "bisimlqr"], ["--min-phase-margin", "25", "--max-time-constant", "2"]
     saved = ["--gain", "proof.json", "--html", "page.html"]
     jobs = {
-        "the tutorial's `prove`": [*command, "prove", robot, *limits, "--out", "proof.json"],
+        "`prove` on the balancing robot": [
+            *command,
+            "prove",
+            robot,
+            *limits,
+            "--out",
+            "proof.json",
+        ],
         "`assess --html` on its result": [*command, "assess", robot, *saved],
         "`analyze fragile_jet.py:fleet`": [*command, "analyze", f"{jets}:fleet"],
         "the designs of `dynamic.json` and `requirements.json`": [__file__, "designs", published],

@@ -20,7 +20,9 @@ import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import nonlinear
 import pytest
+from headers import compiled
 
 import bisimlqr as bl
 from bisimlqr.cli import main
@@ -125,14 +127,26 @@ def test_the_tutorial():
     drawn = {path.name for path in Path().glob("*.png")}
     assert drawn == {path.name for path in (ROOT / "docs" / "images").glob("robot-*.png")}
 
-    # The simulation can fail: this robot is far too tall and heavy for the motors.
-    run = subprocess.run(["./robot_sim", "5", "0.5"], capture_output=True, text=True)
-    assert run.returncode == 1
-    assert "The robot fell" in run.stderr
+    assert re.search(r"steps of up to 10, and one fails at a step of\s+14.1", printed)
+
+    # The header drives the lightest robot as the page says, and cannot hold it at 14 rad/s.
+    controller = bl.load("examples/robot_equations.toml").tracking("wheel_rate", rate=10)
+    step, reset = compiled(Path.cwd(), controller.controller(bl.load_gain("proof.json")), "float32")
+
+    def drive(speed):
+        def law(_, x):
+            return step([x[0] - x[1], x[2] - x[3], x[3]], speed)
+
+        reset()
+        return nonlinear.run(nonlinear.robot, [{"m": 0.5, "l": 0.06}] * 300, law, [0] * 4, 0.01)[0]
+
+    overshoot = float(re.search(r"light, low +(\S+)%", printed)[1])
+    assert drive(10)[:, 2].max() == pytest.approx(10 + overshoot / 10, abs=0.01)
+    assert abs(drive(14.1)[:, 1]).max() > 1.5
 
 
 def test_the_tutorial_shows_the_model_that_it_runs():
-    model = (ROOT / "examples" / "robot.toml").read_text(encoding="utf-8")
+    model = (ROOT / "examples" / "robot_equations.toml").read_text(encoding="utf-8")
     assert f"```toml\n{model}```" in TUTORIAL.read_text(encoding="utf-8")
 
 

@@ -117,9 +117,9 @@ def step_heading(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[s
     within = f", with {text}" if (text := " and ".join(ends)) else ""
     many = response.peak_inputs.shape[1] > MOST_INPUTS
     cut = f" The {MOST_INPUTS} inputs that are used most are shown." if many else ""
-    step, end = f"to {number(response.size)}", "its final value"
+    step, end = f"to {number(response.size)}", "within 2% of its final value"
     if response.origins is not None:
-        heights, end = step_heights(response), "the step from its final value"
+        heights, end = step_heights(response), "near its final value, within 2% of the step"
         ends = np.unique(response.set_points[:, heights.any(axis=0)])
         step = (
             f"to {number(ends[0])}" if len(ends) == 1 else f"by up to {number(abs(response.size))}"
@@ -127,7 +127,7 @@ def step_heading(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[s
         step = f"from each loop's own rest {step}"
     return [
         f"After a step of the set point of {quote(response.signal)} {step}{within}. It has settled "
-        f"once it stays within 2% of {end}.{cut}{_nonlinear_text(response)}",
+        f"once it stays {end}.{cut}{_nonlinear_text(response)}",
         *(f"Warning: {warning}" for warning in step_warnings(response, tasks, stable)),
     ]
 
