@@ -244,3 +244,35 @@ def test_units_decide_nothing(kind, what, factor):
         assert words in verdicts
     assert warned == verdicts
     np.testing.assert_allclose(found, expected, rtol=1e-3)
+
+
+def test_an_excitation_is_added_before_clipping():
+    A, B, K = (
+        np.array([[0.9, 0.2, 0], [0, 0.5, 1], [0, 0, 0.3]]),
+        np.eye(3, 2, -1),
+        np.eye(2, 3) / 9,
+    )
+    tasks = bl.TaskSet(bl.Task(A, k * B, 1, 1) for k in (1, 2))
+    added = np.random.default_rng(0).normal(size=(2, 20, 2))
+    for fleet, limit, given in (tasks, np.inf, added[0]), (tasks.with_saturation(1), 1, added):
+        x, u = bl.simulate(fleet, K, [0, 0, 0], 20, excitation=given)
+        assert u == pytest.approx((given - x @ K.T).clip(-limit, limit))
+        assert x[1, 1:] == pytest.approx(x[1, :-1] @ A.T + 2 * u[1, :-1] @ B.T)
+    with pytest.raises(bl.InvalidOptionError, match="must be 20 x 2"):
+        bl.simulate(tasks, K, [0, 0, 0], 20, excitation=added[0].T)
+
+
+def test_an_excitation_along_a_path_of_parameters():
+    model = bl.FormulaModel("a", 1, 1, 1, ranges={"a": (0, 1)})
+    x, _ = bl.simulate(model, 0, 0, 4, parameters={"a": [0, 0.5, 0.2]}, excitation=[1, 0, 1, 0])
+    assert x.ravel() == pytest.approx([0, 1, 0.5, 1.1])
+
+
+@pytest.mark.slow
+def test_an_excited_nonlinear_loop_with_a_delay_gives_back_its_parameters():
+    tasks = bl.TaskSet([tanks().task(TRUE)]).with_delay(2).with_saturation([(0, 2), (0, 1)])
+    added = np.random.default_rng(0).normal(size=(12, 2)).repeat(5, axis=0) / 2
+    added[:5] = 0  # a log does not show the inputs that were under way at its start
+    [x], [u] = bl.simulate(tasks, bl.optimize(tasks).gain, {}, 60, excitation=added)
+    log = dict(zip(["upper", "lower", "pump", "tap"], [*x.T[:2], *u.T], strict=True))
+    assert_found(bl.fit(tanks().shaped_like(tasks), log | {"t": np.arange(60) / 10}), TRUE, 1e-4)

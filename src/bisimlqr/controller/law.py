@@ -110,14 +110,17 @@ class Law(NamedTuple):
         return np.asarray(np.stack((last - most, last + most)).clip(*self.limits))
 
     @np.errstate(over="ignore", invalid="ignore")
-    def step(self, state: Array, y: Array, r: Array) -> tuple[Array, Array]:
-        """The inputs u and the next state, with a row for each controller."""
+    def step(
+        self, state: Array, y: Array, r: Array, added: Array | float = 0.0
+    ) -> tuple[Array, Array]:
+        """The inputs u and the next state, with a row for each. `added` joins the demands."""
         if not self.n_extras:
             whole, fed = np.matvec(self.steady, r), np.matvec(self.steady, self.weights * r)
-            return self._feed_back(state, y, whole, fed, self.limits)[:2]
+            return self._feed_back(state, y, whole, fed, self.limits, added)[:2]
         law, state = self._aim(state, y, r)
         z, extras = self.split(state)
-        u, z[:], excess = law._feed_back(z, y, *law._steady_signals(extras), self.bounds(state))
+        whole, fed = law._steady_signals(extras)
+        u, z[:], excess = law._feed_back(z, y, whole, fed, self.bounds(state), added)
         speeds = extras.targets - self.operating_targets(extras.targets)
         moves = self.dt * speeds * self.travel.any(axis=1)
         if moves.any() and excess.any():  # a position's target waits, as an integrator is held
@@ -234,12 +237,12 @@ class Law(NamedTuple):
         return base + np.matvec(self.steady, whole), base + np.matvec(self.steady, weighted)
 
     def _feed_back(
-        self, z: Array, y: Array, whole: Array, fed: Array, bounds: Array
+        self, z: Array, y: Array, whole: Array, fed: Array, bounds: Array, added: Array | float
     ) -> tuple[Array, Array, Array]:
         """u, the next memory, and the part w − u that was clipped."""
         wiring, m, signals = self.wiring, bounds.shape[2], np.concatenate((y, z), axis=1)
         w = np.matvec(self.G, signals - fed[:, :-m])
-        demands = w[:, :m] + fed[:, -m:]
+        demands = w[:, :m] + fed[:, -m:] + added
         w[:, :m] = u = np.minimum(np.maximum(demands, bounds[0]), bounds[1])
         sums = self.dt * ((signals - whole[:, :-m]) @ wiring.summed.T)
         if (excess := demands - u).any():

@@ -56,7 +56,9 @@ class Replay:
         self._signals = plant
         dt, times, self._states = plant.dt or 1.0, log.times - log.times[0], plant.state_names
         if source._continuous:
-            changes = times + as_view(model).delay * dt
+            # LSODA refuses a step that is only rounding, as between 0.1 + 0.2 and 0.3.
+            tick, delays = 1e-12 * times[-1], [[0], [as_view(model).delay * dt]]
+            times, changes = tick * np.rint((times + delays) / tick)
             grid = np.union1d(times, changes[changes < times[-1]])
         else:
             times = _whole_steps(log.name, times / dt, dt)

@@ -78,7 +78,12 @@ class ClosedLoops(NamedTuple):
         return self._replace(law=self.law.without_limits())
 
     def step(
-        self, x: Array, r: Array, noise: Array | float = 0.0, sent: Array | None = None
+        self,
+        x: Array,
+        r: Array,
+        noise: Array | float = 0.0,
+        sent: Array | None = None,
+        added: Array | float = 0.0,
     ) -> tuple[Array, Array]:
         """The inputs now, and the next states.
 
@@ -86,11 +91,12 @@ class ClosedLoops(NamedTuple):
         """
         n, size = self.A.shape[1:]
         if not self.plants:
-            u, memory = self.law.step(x[:, n:], np.matvec(self.sensors, x[:, :n]) + noise, r)
+            y = np.matvec(self.sensors, x[:, :n])
+            u, memory = self.law.step(x[:, n:], y + noise, r, added)
             after = np.hstack((np.matvec(self.A, x[:, :size]) + np.matvec(self.B, u), memory))
             return u, after if self.frame is None else after - np.matvec(self.frame, r)
         y = self.plants.read(x)[:, : self.sensors.shape[1]]
-        u, memory = self.law.step(x[:, n:], y + noise, r)
+        u, memory = self.law.step(x[:, n:], y + noise, r, added)
         if sent is not None:
             x = x.copy()
             x[:, n:][:, self.law.structure.queue] = sent

@@ -42,6 +42,7 @@ def simulate(
     *,
     set_points: ArrayLike | None = None,
     parameters: Mapping[str, ArrayLike] | None = None,
+    excitation: ArrayLike | None = None,
     rng: Seed = None,
 ) -> tuple[Array, Array]:
     """Run every closed loop from `x0`, under the law of `Controller.start` with any saturation.
@@ -64,6 +65,9 @@ def simulate(
     parameters : mapping of str to array_like, optional
         The path of a model's parameters: for each, one value or one for each step. A shorter path
         repeats, such as `RangeProof.unstable_path`.
+    excitation : array_like, optional
+        Steps × inputs, or that for each task. It is added to the controller's demands before any
+        clipping, so that `fit` can identify the plants from the run.
     rng : int or numpy.random.Generator, optional
         With one, the sensors have their noise, and each step adds noise with the covariance
         `sigma0` to the state; times dt, where the cost is an integral.
@@ -86,7 +90,7 @@ def simulate(
     """
     if isinstance(tasks, TaskModel) or parameters is not None:
         return _simulate_path(
-            tasks, gain, x0, check_count("steps", steps), set_points, parameters, rng
+            tasks, gain, x0, check_count("steps", steps), set_points, parameters, excitation, rng
         )
     tasks, controller = controller_on(as_task_set(tasks), gain)
     loops, x = ClosedLoops.of(tasks, controller), starts(tasks, x0)
@@ -95,29 +99,49 @@ def simulate(
         r = r[:, None] + operating_set_points(tasks)
     for warning in beyond_limits(tasks, r[-1]):
         warnings.warn(warning, BisimLQRWarning, stacklevel=3)
-    if rng is None and not r.any() and not (tasks._structure.saturation or loops.law.n_extras):
+    quiet = rng is None and excitation is None and not r.any()
+    if quiet and not (tasks._structure.saturation or loops.law.n_extras):
         G = state_gain(tasks, one_or_each(tasks, bare_gain(controller)))
         F, states = tasks.A - tasks.B @ G, np.empty((len(tasks), steps, tasks.n_states))
         for t in range(steps):
             states[:, t], x = x, (F @ x[..., None])[..., 0]
         return states, -states @ G[..., : len(controller.actuator_names), :].mT
     noises = itertools.repeat((0.0, 0.0)) if rng is None else _noises(tasks, generator(rng))
-    return _run(loops, itertools.repeat(loops), x, r, noises)
+    return _run(loops, itertools.repeat(loops), x, r, noises, excitation)
 
 
 def _run(
-    first: ClosedLoops, loops: Iterator[ClosedLoops], x: Array, r: Array, noises: Iterator[Any]
+    first: ClosedLoops,
+    loops: Iterator[ClosedLoops],
+    x: Array,
+    r: Array,
+    noises: Iterator[Any],
+    excitation: ArrayLike | None,
 ) -> tuple[Array, Array]:
     """The states and inputs, with the loops, the set points and the noises of each step."""
     (count, size), (n, m) = x.shape, first.B.shape[1:]
     states, inputs = np.empty((count, len(r), size)), np.empty((count, len(r), m))
     x, sent = np.pad(x, ((0, 0), (0, first.law.n_extras))), x[:, n:][:, first.law.structure.queue]
+    added = _checked_excitation(excitation, inputs.shape)
     for t, now, (on_state, on_sensors) in zip(range(len(r)), loops, noises, strict=False):
         states[:, t] = x[:, :size]
-        inputs[:, t], x = now.step(x, r[t], on_sensors, sent)
+        inputs[:, t], x = now.step(x, r[t], on_sensors, sent, added[:, t])
         x[:, :size] += on_state
         sent = np.hstack((sent, inputs[:, t]))[:, m:]
     return states, inputs
+
+
+def _checked_excitation(given: ArrayLike | None, shape: tuple[int, ...]) -> Array:
+    """Tasks × steps × inputs. For one input, the last axis may be left out."""
+    added = np.zeros(shape[1:]) if given is None else real_array("The excitation", given)
+    if shape[2] == 1 and added.shape in (shape[1:2], shape[:2]):
+        added = added[..., None]
+    if added.shape not in (shape[1:], shape):
+        raise InvalidOptionError(
+            f"The excitation must be {shape[1]} x {shape[2]}, for the steps and the inputs, or "
+            f"that for each task, but is {shape_text(added)}."
+        )
+    return np.broadcast_to(added, shape)
 
 
 def _simulate_path(
@@ -127,6 +151,7 @@ def _simulate_path(
     steps: int,
     set_points: ArrayLike | None,
     parameters: Any,
+    excitation: ArrayLike | None,
     rng: Seed,
 ) -> tuple[Array, Array]:
     """`simulate` for one loop, whose plant and scheduled gain change from step to step."""
@@ -146,7 +171,8 @@ def _simulate_path(
         warnings.warn(warning, BisimLQRWarning, stacklevel=4)
     noise = None if rng is None else generator(rng)
     noises = (next(_noises(tasks[row], noise)) if noise else (0.0, 0.0) for row in rows[:, None])
-    return _run(loops, map(loops.select, rows[:, None]), starts(tasks[rows[:1]], x0), r, noises)
+    x = starts(tasks[rows[:1]], x0)
+    return _run(loops, map(loops.select, rows[:, None]), x, r, noises, excitation)
 
 
 def _noises(tasks: TaskSet, rng: np.random.Generator) -> Iterator[tuple[Any, Any]]:
