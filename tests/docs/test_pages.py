@@ -44,6 +44,7 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="the examples are for
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.syspath_prepend(ROOT / "plugins" / "bisimlqr-learning" / "src")
     monkeypatch.setitem(sys.modules, "page", types.ModuleType("page"))
     yield tmp_path
     plt.close("all")
