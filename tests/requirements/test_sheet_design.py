@@ -246,7 +246,7 @@ def test_the_commands(run, tmp_path):
     assert status == 0
     assert "overshoot at most 2% 2% task 1 binds" in out
     assert "undershoot at most 1% 0% task 3 met" in out
-    assert "complementary sensitivity under 18.85:-10dB, inf:-10dB" in out
+    assert "complementary sensitivity at most -10 dB from 18.85 up" in out
     status, out = run("assess h.toml --gain K.json --max-settling-time 3")
     assert status == 1
     assert "settling time at most 3 4 task 3 FAILS" in out
@@ -254,7 +254,22 @@ def test_the_commands(run, tmp_path):
     status, out = run("analyze h.toml --max-settling-time 0.3 --starts 1")
     assert status == 3
     assert "conflict" in out
+    assert "% off from 0.3 on" in out
     assert "worst reached" in out
+
+
+def test_the_sheet_shows_no_figure_worse_than_it_is():
+    plant = bl.TaskSet([bl.Task(1, 1, 1, 1, dt=0.2)]).tracking("x1")
+    # y = 1 − 0.5ᵗ, and S peaks at 4/3 where T is 1/3.
+    sheet = {"max_sensitivity": 1.33334, "max_complementary": [(15.7, 0.5), (np.inf, 0.5)]}
+    text = " ".join(repr(bl.assess(plant.requiring(max_settling_time=2, **sheet), 0.5)).split())
+    assert "settling time at most 2 1.2 task 1 met" in text
+    assert "sensitivity at most 1.333 1.333 task 1 binds" in text
+    assert "at most -6.021 dB from 15.7 up -9.542 dB task 1 met" in text
+    late = " ".join(repr(bl.assess(plant.requiring(max_settling_time=0.8), 0.5)).split())
+    assert "up to 6.25% off from 0.8 on" in late
+    with pytest.raises(bl.InvalidOptionError, match="An integrator makes T equal 1"):
+        bl.optimize(plant.with_integrators("x1").requiring(max_complementary="-3dB"))
 
 
 def test_a_sheet_on_a_speed_whose_position_is_a_state():

@@ -15,6 +15,7 @@ from bisimlqr._support.batches import join
 from bisimlqr._support.frequency import resolvents
 from bisimlqr._support.tables import format_rounded_up, number
 from bisimlqr._support.units import Corners, parse_limit
+from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.plants.lifting import at_plant_inputs
 from bisimlqr.plants.stacks import state_gain, within_mask
@@ -159,15 +160,26 @@ class GainLimit(PeakLimit):
 
     def limit_text(self, digits: int) -> str:
         if not isinstance(self.limit, tuple):
-            return super().limit_text(digits)
-        return "under " + ", ".join(
-            f"{number(frequency, 4)}:{number(20 * math.log10(gain), 4)}dB"
-            for frequency, gain in self.limit
-        )
+            return super().limit_text(min(digits, 6))
+        if (level := self._level) is None:
+            each = (f"{number(end)}:{number(_decibels(gain))}dB" for end, gain in self.limit)
+            return f"under {', '.join(each)}"
+        low, high = (number(self.limit[k][0]) for k in (0, -1))
+        band = f"from {low} up" if high == "inf" else f"from {low} to {high}"
+        return f"at most {number(_decibels(level))} dB {band}"
 
     def figure_text(self, figure: float) -> str:
-        text = format_rounded_up(figure)
-        return f"{text} times the limit" if isinstance(self.limit, tuple) else text
+        if not isinstance(self.limit, tuple):
+            return format_rounded_up(figure)
+        if (level := self._level) is None or not figure:
+            return f"{format_rounded_up(figure)} times the limit"
+        return f"{format_rounded_up(_decibels(figure * level))} dB"
+
+    @property
+    def _level(self) -> float | None:
+        """The gain of the corners, if they all have the same."""
+        gains = {gain for _, gain in self.corners}
+        return gains.pop() if len(gains) == 1 else None
 
 
 @final
@@ -196,6 +208,19 @@ class MaxComplementary(GainLimit):
     reason: ClassVar[str] = "It is a factor, or text such as 2dB."
 
     limit: Any = attrs.field(default=1.5, converter=parse_limit)
+
+    def _check(self, tasks: TaskSet) -> None:
+        super()._check(tasks)
+        first, gain = self.corners[0]
+        if tasks._structure.integrated and first == 0 and gain < 1:
+            raise InvalidOptionError(
+                f"An integrator makes T equal 1 at the frequency 0, so it cannot stay under "
+                f'{number(gain)}. For a roll-off, give corners, as in "200Hz:-25dB, inf:-25dB".'
+            )
+
+
+def _decibels(gain: float) -> float:
+    return 20 * math.log10(gain)
 
 
 def _cut(point: Evaluation) -> CutLoops:

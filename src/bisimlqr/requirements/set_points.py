@@ -220,6 +220,13 @@ class MaxSettlingTime(StepLimit):
         excess = super()._violations(loops)
         return np.where(excess <= SETTLED / _ENVELOPE - 1, np.minimum(excess, 0), excess)
 
+    def figure_text(self, figure: float) -> str:
+        return super().figure_text(figure * (1 - 1e-12))  # six steps of 0.2 are not above 1.2
+
+    def largest_error(self, loops: Evaluation) -> float:
+        """How far any signal is from its set point from `limit` on, as a share of the step."""
+        return float(_ENVELOPE * (1 + self._excesses(*_channels(loops)).max()))
+
     def _figures(self, channels: Channels, dt: Array) -> Array:
         found = np.empty(len(dt))
         for k, times, y, tails in channels.steps():

@@ -1,5 +1,7 @@
 """Requirements in words: which ones bind or fail, and on which tasks."""
 
+import re
+
 import numpy as np
 
 from bisimlqr._support.tables import Table, number
@@ -7,6 +9,7 @@ from bisimlqr._support.text import listing, quote, shorten
 from bisimlqr.lqr.evaluation import Evaluation, rows_of, stable_loops
 from bisimlqr.registry import name_of
 from bisimlqr.requirements.base import Limit, Requirement, as_run_by, requirements_of, violations
+from bisimlqr.requirements.set_points import MaxSettlingTime
 
 _BINDING = 2e-3  # how near its limit a figure must be, as a share
 
@@ -32,6 +35,10 @@ def failures(loops: Evaluation, *, only_worst: bool = False) -> list[str]:
             figures = requirement.figures(rows_of(loops, failing))
             figure = figures.max() if requirement.at_most else figures.min()
             reached = f"it reaches {requirement.figure_text(figure)}{requirement.unit}"
+            if isinstance(requirement, MaxSettlingTime) and np.isfinite(each.max()):
+                # A small ripple can last very long, so the time alone hides how near it came.
+                error = number(100 * requirement.largest_error(rows_of(loops, failing)), 3)
+                reached += f", and is up to {error}% off from {number(requirement.limit)} on"
         else:
             reached = f"its value, which must not be positive, is {number(each.max(), 3)}"
         names = listing([loops.tasks.names[k] for k in failing])
@@ -71,11 +78,22 @@ def sheet_table(loops: Evaluation, width: int = 42) -> Table | None:
                 worst = np.lexsort((each, figures if requirement.at_most else -figures))[-1]
                 reached = requirement.figure_text(figures[worst]) + unit
         state = "FAILS" if each.max() > 0 else "binds" if each.max() > -_BINDING else "met"
+        if state == "binds" and isinstance(requirement, Limit):
+            reached = _within(reached, wanted)
         cells = wanted, reached if stable else "unstable", shorten(loops.tasks.names[worst], 24)
         rows.append([_title(requirement), *cells, state])
     return (
         Table(["requirement", "wanted", "worst reached", "on", "verdict"], rows) if rows else None
     )
+
+
+def _within(reached: str, wanted: str) -> str:
+    """A figure that meets its limit, which rounding alone must not show beyond that limit."""
+    if not (limit := re.match(r"at (most|least) (-?[\d.]+(e[+-]?\d+)?)", wanted)):
+        return reached
+    figure = re.split("[ %]", reached)[0]
+    nearer = min if limit[1] == "most" else max
+    return reached.replace(figure, nearer(figure, limit[2], key=float), 1)
 
 
 def _title(requirement: Requirement) -> str:
