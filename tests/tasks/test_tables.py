@@ -73,9 +73,11 @@ def test_a_row_for_each_plant_is_its_own_best_gain(optimizer):
 
 def test_two_breakpoints_are_a_line_under_any_structure():
     plants = cars().measuring("offset,heading,yaw").with_integrators("offset").with_delay(1)
-    plants = plants.masked([1, 1, 1, 1, 0]).with_noise(0.01).requiring(min_phase_margin=40)
-    line, table = (bl.optimize(plants.scheduled("speed", breakpoints=n)) for n in (None, 2))
-    assert table.costs[-1].mean() == pytest.approx(line.costs[-1].mean(), rel=1e-9)
+    plants = plants.masked([1, 1, 1, 1, 0]).with_noise(0.01)
+    # A search under requirements stops once a step promises under 1e-8, and Newton's much later.
+    for fleet, precision in (plants, 1e-12), (plants.requiring(min_phase_margin=40), 2e-8):
+        line, table = (bl.optimize(fleet.scheduled("speed", breakpoints=n)) for n in (None, 2))
+        assert table.costs[-1].mean() == pytest.approx(line.costs[-1].mean(), rel=precision)
 
 
 def test_a_table_of_controllers_with_a_state():

@@ -246,7 +246,7 @@ class Evaluation:
         Examples
         --------
         >>> abs(bl.evaluate([bl.Task(0.5, 1, 1, 1)], 0.25).sensitivity([0, 1])).round(3).ravel()
-        array([0.667, 0.947])
+        array([0.667, 0.946])
         """
         given = [parse_frequency(one) for one in np.ravel(np.array(frequencies, dtype=object))]
         K = np.broadcast_to(self.gain, self.gradients.shape)

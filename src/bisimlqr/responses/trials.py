@@ -25,16 +25,12 @@ from bisimlqr.tasks.task_set import TaskSet
 
 _MOST_PLANTS, _MOST_SIGNALS = 12, 6
 FEW_PLANTS = 4  # of those with equations, whose steps take ten times as long
-_SIZES = (
-    2.0,
-    6.0,
-    20.0,
-    100.0,
-)  # unclipped demand over limit; the last is for stable plants
+_SIZES = (2.0, 6.0, 20.0, 100.0)  # unclipped demand over limit; the last is for stable plants
 _MOST_STEPS, _NOISY_STEPS = 2**13, 2**10
 _BAND = 0.05  # of the largest error, within which a run has recovered
 _SLOWER = 5  # times as long as the linear loop, besides the time at the limits
 _MIXED_KNOCKS = 600  # a limit cycle may be reached from few directions
+_LEAST_PATIENCE = 2000  # steps; after a huge knock a sound loop may clip for nearly that long
 _MOST_SWINGS = 40  # from one limit to the other
 
 
@@ -123,9 +119,8 @@ class _Linear(NamedTuple):
 
 def trial_failures(tasks: TaskSet, controller: Controller, weakest: int) -> list[Failure]:
     """The runs of stable loops that go wrong: the gravest first, and then the smallest."""
-    return _failures(
-        tasks, controller, weakest, tasks._dynamics
-    )  # equal fleets may differ in these
+    # Equal fleets may differ in their equations, so those are part of the cache's key.
+    return _failures(tasks, controller, weakest, tasks._dynamics)
 
 
 @functools.lru_cache(2)  # a command prints them, and writes them into its header and its page
@@ -250,7 +245,7 @@ def _recoveries(runs: _Runs, linear: _Linear, drifts: Array) -> list[Failure]:
     scales = np.maximum(unclipped.max(axis=1, initial=0), linear.errors(runs.x))
     usual = linear.recovery(unclipped, scales * _BAND / 5) + runs.x.shape[1]
     ramping = (np.abs(runs.r) / closed.law.ramps / closed.law.dt).max(axis=1, initial=0)
-    patience = np.maximum(20 * usual, 4 * drifts).clip(min=256) + 4 * ramping
+    patience = np.maximum(20 * usual, 4 * drifts).clip(min=_LEAST_PATIENCE) + 4 * ramping
     x, rows, t = closed.step(runs.x, runs.r, runs.v)[1], np.flatnonzero(scales > 0), 1
     peaks, before, (clipped, swings, late) = scales.copy(), scales.copy(), np.zeros((3, len(x)))
     faults = np.zeros(len(x), np.intp)
@@ -271,13 +266,14 @@ def _recoveries(runs: _Runs, linear: _Linear, drifts: Array) -> list[Failure]:
         judged = clips & (t > patience[rows])
         # A latch or a limit cycle is no smaller for a larger knock, so it has no band.
         stalled = judged & (level > 0.9 * before[rows]) & (level > 1e-6 * scales[rows])
+        swinging = clips & (t > _LEAST_PATIENCE) & (swings[rows] > _MOST_SWINGS)
         still = (sides[steps // 2 :] == sides[-1]).all(axis=(0, 2)) & sides[-1].any(axis=1)
         found = np.select(
             [
                 ~(level < 1e4 * scales[rows])
                 | (stalled & (level > 1.5 * before[rows]) & (level > 3 * scales[rows])),
                 stalled & still,
-                stalled | (clips & (swings[rows] > _MOST_SWINGS) & (level > 0.9 * before[rows])),
+                stalled | (swinging & (level > 0.9 * before[rows])),
                 ~clips & (late[rows] - clipped[rows] - ramping[rows] > _SLOWER * usual[rows]),
             ],
             [Fault.RUNS_AWAY, Fault.LATCHES, Fault.CHATTERS, Fault.SLOW],
