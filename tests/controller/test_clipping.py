@@ -214,6 +214,13 @@ def test_a_latch_is_named_in_every_result_and_in_the_header(unit, tmp_path):
         assert "The gains on the stored inputs are large" in words(text)
 
 
+def test_a_long_stay_at_a_limit_that_ends_is_no_latch():
+    A = [[0.1, 0, -0.1], [-0.1, 0.1, 0.2], [-0.5, 0, -0.8]]
+    tasks = bl.TaskSet([bl.Task(A, [[0.3, 0.6], [0.2, 0.3], [0.6, -0.7]], 1, 0.03)])
+    tasks = tasks.with_integrators("x1", 0.3).with_delay(2).with_saturation(1)
+    assert "latches" not in words(bl.assess(tasks, bl.optimize(tasks, starts=1).gain))
+
+
 def test_one_odd_plant_among_hundreds_gets_its_trial():
     plants = [bl.Task(a, 1, 1, 1) for a in np.linspace(0.3, 0.6, 300)]
     plants[170] = bl.Task(1.1, 1, 1, 1, name="odd")
