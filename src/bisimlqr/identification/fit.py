@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, final
@@ -226,9 +227,9 @@ def review_fit(fit: Fit) -> Review:
         for name in names[fixed & one.on_edge]:
             advice = "Widen the range, or check the model and the units."
             findings.append((f"{quote(name)} ends on the edge of its range in", advice))
-        for j in np.flatnonzero(one.unexplained).tolist():
+        for sensor in itertools.compress(sensors, one.unexplained):
             advice = f"Its error is over {UNEXPLAINED:.0%} of its spread: distrust the values."
-            findings.append((f"The model does not explain {quote(sensors[j])} in", advice))
+            findings.append((f"The model does not explain {quote(sensor)} in", advice))
         if one.independent < FEW_READINGS:
             advice = (
                 "Their errors drift slowly, or rows are few: the uncertainties may be too small."
