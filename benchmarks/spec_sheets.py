@@ -26,13 +26,14 @@ def rows() -> Rows:
         yield f"`{name}.toml`: time and mean cost", f"{duration(seconds)}; {cost:.6f}"
     pattern, model = bl.load(_SPECS / "servo.toml"), bl.load_model(_SPECS / "servo.toml")
     small, large = (bl.sample(model.shaped_like(pattern), n, rng=0) for n in (100, 1000))
-    start = bl.optimize(small).unconstrained_gain  # for both rivals
+    # For both rivals. From the optimum without requirements itself, SLSQP misses the sheet by far.
+    start = bl.optimize(small).unconstrained_gain / 10
     for size in 200, 1500:
         rivals = (
             functools.partial(_slsqp, small, start, size),
             lambda: bl.Newton().run(bl.evaluate(small, start)).gain,
         )
-        peer, own = race(*rivals, rounds=2, clock=time.process_time)
+        peer, own = race(*rivals, rounds=1, clock=time.process_time)
         label = f"SLSQP on {size:,} frequencies against ours, 100 servos"
         yield f"{label}: time", f"{duration(peer)} / {duration(own)} = {peer / own:.1f}×"
         ends = [bl.assess(small, rival()) for rival in rivals]

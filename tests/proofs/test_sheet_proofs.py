@@ -68,3 +68,15 @@ def test_a_sheet_over_a_range(tmp_path, monkeypatch, capsys):
     assert main(["verify", "p.json"]) == 0
     made = bl.load_controller("three.json")._tables.set_point_weights
     assert bl.load_proof("p.json").controller._structure.stated_weights == [made.item()]
+
+
+@pytest.mark.slow
+def test_a_design_and_its_proof_share_one_feedforward():
+    """The steady input grows fast towards one end, so its mean depends on the plants drawn."""
+    lags = bl.FormulaModel([["1 - a^4"]], [[1]], 1, 1, ranges={"a": (0.3, 0.9)})
+    pattern = bl.sample(lags, 3, rng=0).with_integrators("x1", 0.01).tracking("x1", weight=1)
+    model = lags.shaped_like(pattern.requiring(max_overshoot=10, max_settling_time=40))
+    rounds = []
+    proof = bl.prove(model, progress=lambda stage, done, _: rounds.append((stage, done)))
+    assert proof.verdict == "proved"
+    assert ("design", 3) not in rounds

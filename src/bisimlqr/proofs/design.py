@@ -12,7 +12,7 @@ from bisimlqr._support.parallel import Progress, reporter
 from bisimlqr.errors import StabilizationError
 from bisimlqr.lqr.evaluation import Evaluation, evaluate, evaluate_unchecked
 from bisimlqr.lyapunov.auto import AUTO
-from bisimlqr.models.survey import spread_points
+from bisimlqr.models.survey import spread_points, survey_plants
 from bisimlqr.optimizers.base import Optimizer, Status, Trajectory
 from bisimlqr.optimizers.optimize import optimized
 from bisimlqr.plants.lifting import schedule_values
@@ -30,6 +30,7 @@ from bisimlqr.requirements.base import (
     Constraints,
     Requirement,
     WeightChooser,
+    needs_set_points,
     requirements_of,
     shortfall,
 )
@@ -40,6 +41,7 @@ from bisimlqr.tasks.task_set import TaskSet
 
 _SAMPLE, _ROUNDS = 96, 20
 _LANDMARKS_SHARE = 0.1  # of the mean cost
+_NEXT_TO_NOTHING = 1e-6  # as an importance
 _SLACK = 0.02  # by this share the sample beats each requirement; the range must keep half of it
 
 
@@ -105,10 +107,15 @@ class Design:
             require_fixed(schedule, schedule_values(tasks, tasks._structure))
         # Corners and counterexamples get a small weight, which keeps them well inside stability.
         weight = _LANDMARKS_SHARE * len(sample) / len(landmarks)
+        if needs_set_points(self.family.middle):
+            # The range's feedforward is fitted to its survey. A design that fitted another would
+            # judge other step responses, and could never cure a counterexample.
+            sample, weight = list(survey_plants(self.family.model)), _NEXT_TO_NOTHING
         for done in range(_ROUNDS):
             reporter(self.progress)("design", done, _ROUNDS)
             extra = self.family.plants(np.array([*landmarks, *self.counterexamples]))
-            tasks = TaskSet([*sample, *(attrs.evolve(task, importance=weight) for task in extra)])
+            new = (attrs.evolve(task, importance=weight) for task in extra if task not in sample)
+            tasks = TaskSet([*sample, *new])
             run = self._optimize(_tighten(tasks, _SLACK))
             if run.status is Status.UNMET and shortfall(end := evaluate_unchecked(tasks, run.gain)):
                 raise StabilizationError(unmet_text(end))
