@@ -74,9 +74,10 @@ def test_a_sheet_over_a_range(tmp_path, monkeypatch, capsys):
 def test_a_design_and_its_proof_share_one_feedforward():
     """The steady input grows fast towards one end, so its mean depends on the plants drawn."""
     lags = bl.FormulaModel([["1 - a^4"]], [[1]], 1, 1, ranges={"a": (0.3, 0.9)})
-    pattern = bl.sample(lags, 3, rng=0).with_integrators("x1", 0.01).tracking("x1", weight=1)
-    model = lags.shaped_like(pattern.requiring(max_overshoot=10, max_settling_time=40))
-    rounds = []
-    proof = bl.prove(model, progress=lambda stage, done, _: rounds.append((stage, done)))
+    pattern = bl.sample(lags, 3, rng=0).with_integrators("x1", 0.01).tracking("x1")
+    model = lags.shaped_like(pattern.requiring(max_overshoot=2, max_settling_time=30))
+    proof = bl.prove(model)
     assert proof.verdict == "proved"
-    assert ("design", 3) not in rounds
+    # A design beats each limit by 2% of it.
+    overshoots = bl.assess(model, proof.controller).step_responses[0].overshoots
+    assert overshoots.max() == pytest.approx(0.98 * 0.02, rel=1e-3)
