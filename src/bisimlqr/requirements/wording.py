@@ -29,6 +29,8 @@ def failures(loops: Evaluation, *, only_worst: bool = False) -> list[str]:
     for requirement, each in zip(requirements_of(loops.tasks), violations(loops), strict=True):
         least = max(each.max() - _BINDING, 0) if only_worst else 0
         failing = np.argsort(-each, kind="stable")[: np.count_nonzero(each > least)]
+        if only_worst:  # among ties, rounding would choose the order
+            failing.sort()
         if not len(failing):
             continue
         if isinstance(requirement, Limit):
