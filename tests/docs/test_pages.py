@@ -128,7 +128,9 @@ def test_the_tutorial():
     drawn = {path.name for path in Path().glob("*.png")}
     assert drawn == {path.name for path in (ROOT / "docs" / "images").glob("robot-*.png")}
 
-    assert re.search(r"steps of up to 10, and one fails at a step of\s+14.1", printed)
+    assert re.search(
+        r"up to 10 that it can hold, and one fails at a step of 14.1", " ".join(printed.split())
+    )
 
     # The header drives the lightest robot as the page says, and cannot hold it at 14 rad/s.
     controller = bl.load("examples/robot_equations.toml").tracking("wheel_rate", rate=10)

@@ -2,6 +2,7 @@
 
 import json
 
+import matplotlib.pyplot as plt
 import nonlinear
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from nonlinear import load, operating_state, run
 
 import bisimlqr as bl
 from bisimlqr.cli import main
+from bisimlqr.report.steps import plot_steps
+from bisimlqr.report.subject import subject_of
 
 needs_cc = pytest.mark.skipif(COMPILER is None, reason="there is no C compiler")
 
@@ -232,3 +235,18 @@ def test_a_measured_curvature_keeps_a_car_in_its_lane(tmp_path):
         nonlinear.lane_offset(tmp_path, feedforward=one, integrator=False) for one in (False, True)
     )
     assert fed[0] < blind[0] / 5
+
+
+@pytest.mark.slow
+def test_the_page_draws_the_absolute_steps_beside_the_linearised_ones(tmp_path):
+    found = bl.assess(
+        one_state("x' = u - a*x^2", "0:9").with_integrators("x"), [3, 4], set_points=2
+    )
+    axes = plot_steps(subject_of(found), found.step_responses[0])
+    lines = [line for line in axes[0].lines if len(line.get_ydata()) > 2]
+    assert sorted(line.get_linestyle() == ":" for line in lines) == [False, False, True, True]
+    for line in lines:
+        assert line.get_ydata()[[0, -1]] == pytest.approx([1, 2], abs=0.03)
+    plt.close(axes[0].figure)
+    bl.report.write_html(found, tmp_path / "page.html")
+    assert "found by trial, and not proved" in (tmp_path / "page.html").read_text("utf-8")

@@ -33,7 +33,8 @@ def step_table(response: StepResponse, tasks: TaskSet, rows: list[int]) -> Table
     tracked = tasks._names.of(list(structure.tracked))
     heights = step_heights(response)
     others = np.flatnonzero(~heights.any(axis=0))
-    extras = [(f"peak {tracked[j]}", response.peak_signals[:, j]) for j in others]
+    peak = "peak" if response.origins is None else "swing of"
+    extras = [(f"{peak} {tracked[j]}", response.peak_signals[:, j]) for j in others]
     extras += [(f"peak {tasks.input_names[i]}", response.peak_inputs[:, i]) for i in inputs]
     if structure.saturation:
         extras.append(("time at a limit", response.clipped_times))
@@ -72,8 +73,8 @@ def step_warnings(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[
         warnings.append(f"For {listing(stuck, 3)}, an input stays at its limit or chatters there.")
     if (lost := names[stable & ~bounded].tolist()) and tasks._operating_points:
         warnings.append(
-            f"For {listing(lost, 3)}, the loop runs away, keeps oscillating, or has not settled "
-            f"after {MOST_ABSOLUTE_STEPS:,} samples. Stability and margins hold only near the "
+            f"For {listing(lost, 3)}, the loop runs away, leaves the plant's domain, or has not "
+            f"settled after {MOST_ABSOLUTE_STEPS:,} samples. Stability and margins hold only near the "
             "operating point, while nothing clips. Try a smaller step, or a ramp."
         )
     elif lost:
@@ -136,7 +137,7 @@ def _nonlinear_text(response: StepResponse) -> str:
     if response.largest_step is None or response.failed_step is None:
         return ""
     largest, failed = (number(one, 3) for one in (response.largest_step, response.failed_step))
-    found = f"Every plant tried recovers from steps of up to {largest}, and "
+    found = f"Every plant tried recovers from steps of up to {largest} that it can hold, and "
     if response.failed_step < np.inf:
         found = f"{found * bool(response.largest_step)}one fails at a step of {failed}"
     elif response.largest_step:
