@@ -114,6 +114,7 @@ def test_page(page):
 def test_the_tutorial():
     shutil.copytree(ROOT / "examples", "examples")
     printed, shown = follow(TUTORIAL), TUTORIAL.read_text(encoding="utf-8")
+    printed, shown = (" ".join(text.split()) for text in (printed, shown))
     # Under four BLAS kernels, the bound spread by 0.5%, and the other figures by 0.11% at most.
     for figure, spread in {
         r"phase margin of at least (\S+) degrees, and": 0,
@@ -128,9 +129,7 @@ def test_the_tutorial():
     drawn = {path.name for path in Path().glob("*.png")}
     assert drawn == {path.name for path in (ROOT / "docs" / "images").glob("robot-*.png")}
 
-    assert re.search(
-        r"up to 10 that it can hold, and one fails at a step of 14.1", " ".join(printed.split())
-    )
+    assert "up to 10 that it can hold, and one fails at a step of 14.1" in printed
 
     # The header drives the lightest robot as the page says, and cannot hold it at 14 rad/s.
     controller = bl.load("examples/robot_equations.toml").tracking("wheel_rate", rate=10)

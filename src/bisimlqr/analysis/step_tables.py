@@ -74,8 +74,8 @@ def step_warnings(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[
     if (lost := names[stable & ~bounded].tolist()) and tasks._operating_points:
         warnings.append(
             f"For {listing(lost, 3)}, the loop runs away, leaves the plant's domain, or has not "
-            f"settled after {MOST_ABSOLUTE_STEPS:,} samples. Stability and margins hold only near the "
-            "operating point, while nothing clips. Try a smaller step, or a ramp."
+            f"settled after {MOST_ABSOLUTE_STEPS:,} samples. Stability and margins hold only near "
+            "the operating point, while nothing clips. Try a smaller step, or a ramp."
         )
     elif lost:
         warnings.append(
@@ -121,10 +121,8 @@ def step_heading(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[s
     step, end = f"to {number(response.size)}", "within 2% of its final value"
     if response.origins is not None:
         heights, end = step_heights(response), "near its final value, within 2% of the step"
-        ends = np.unique(response.set_points[:, heights.any(axis=0)])
-        step = (
-            f"to {number(ends[0])}" if len(ends) == 1 else f"by up to {number(abs(response.size))}"
-        )
+        r = np.unique(response.set_points[:, heights.any(axis=0)])
+        step = f"to {number(r[0])}" if len(r) == 1 else f"by up to {number(abs(response.size))}"
         step = f"from each loop's own rest {step}"
     return [
         f"After a step of the set point of {quote(response.signal)} {step}{within}. It has settled "

@@ -40,8 +40,12 @@ class AbsolutePlants(NamedTuple):
         signals = signals[:s] + signals[s + len(names.input) :]
         if tracked := list(tasks._structure.tracked):
             sensors = np.concatenate((sensors, signal_matrix(tasks._plants, tracked)), axis=1)
+        x, u, y = (operating_values(tasks, one) for one in (names.state, names.input, signals))
         plants = cls(
-            *(models, keys, signals, (1e-6, 1024)),
+            models,
+            keys,
+            signals,
+            (1e-6, 1024),
             np.array([models.index(one) if one else -1 for one in each]),
             np.array([[one.get(key, np.nan) for key in keys] for one in known]),
             np.array(layout.dt),
@@ -49,7 +53,9 @@ class AbsolutePlants(NamedTuple):
                 tasks._structure.delay if tasks._delays is None else tasks._delays, len(tasks)
             ),
             sensors,
-            *(operating_values(tasks, one) for one in (names.state, names.input, signals)),
+            x,
+            u,
+            y,
             np.zeros((len(tasks), n)),
         )
         for model, rows, p in plants._by_model():
@@ -58,7 +64,7 @@ class AbsolutePlants(NamedTuple):
 
     def select(self, rows: Index) -> "AbsolutePlants":
         """These plants, of which one may come several times."""
-        return self._make(X[rows] if isinstance(X, np.ndarray) else X for X in self)
+        return AbsolutePlants._make(X[rows] if isinstance(X, np.ndarray) else X for X in self)
 
     def read(self, x: Array) -> Array:
         """The signals, from states that begin with the plant's."""

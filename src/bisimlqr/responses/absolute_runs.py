@@ -62,7 +62,7 @@ class AbsoluteLoops(NamedTuple):
 
     def select(self, rows: Index) -> "AbsoluteLoops":
         """These loops, of which one may come several times."""
-        return self._make((self.closed.select(rows), *(X[rows] for X in self[1:])))  # type: ignore[index]
+        return AbsoluteLoops(self.closed.select(rows), *(X[rows] for X in self[1:]))
 
     def with_accuracy(self, accuracy: tuple[float, int] | None) -> "AbsoluteLoops":
         """The same loops, integrated less finely."""
@@ -140,7 +140,7 @@ class AbsoluteLoops(NamedTuple):
         (clipped, pinned), at_limit = np.zeros((2, len(x))), np.zeros(len(x), bool)
         ends, calm = np.zeros((2, len(x)), np.intp)
         most = (
-            np.minimum(2 * patience, 2**12) if ends_only else np.full(len(x), MOST_ABSOLUTE_STEPS)
+            np.minimum(1.4 * patience, 2**12) if ends_only else np.full(len(x), MOST_ABSOLUTE_STEPS)
         )
         while len(rows):
             clipped_before = clipped[rows]

@@ -112,7 +112,7 @@ def step_responses(
     up, down = (runs.within_ranges(origins + one) for one in (usual, -usual))
     inward = np.where(np.abs(up - origins) >= 0.5 * np.abs(down - origins), up, down)
     ends, responses = inward if given is None else given, []
-    for j in np.flatnonzero((ends != origins).any(axis=0)):
+    for j in np.flatnonzero((ends != origins).any(axis=0)).tolist():
         r = np.where(np.arange(len(usual)) == j, ends, origins)
         responses.append(step_response(loops, controller, r, origins))
         if tasks._dynamics and len(stable):
@@ -156,7 +156,7 @@ def step_response(
     under[stable_loops(loops) & ~moves] = 0
     for part in chunks(len(stable), 2**11 // tasks.n_states):
         some = stable[part]
-        size, short = heights[some, place, None], 0.0
+        size, short = heights[some, place, None], np.zeros((len(some), 1))
         if origins is None or tasks._dynamics:
             times, signals, clipped = step_signals(loops, controller, heights[some], some)
         if origins is not None:
