@@ -85,7 +85,7 @@ class PeakLimit(Limit):
         peaks = limit_peaks(_cut(loops), self.centre, self.corners, time_steps(loops.tasks), 1e-3)
         highest = np.full(len(loops.tasks), 1e-3)
         np.fmax.at(highest, peaks.tasks, peaks.ratios)
-        return np.log(highest)
+        return np.asarray(np.log(highest))
 
     def _scaling(self, loops: Evaluation) -> Scaling:
         cut = _cut(loops)._replace(log_poles=logs(poles(loops.F)))

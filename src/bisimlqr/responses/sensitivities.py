@@ -116,7 +116,7 @@ class _SingularValues:
         T = self.direct - moved
         squares, V = np.linalg.eigh(T.conj().mT @ T)  # which takes half the time of an SVD
         heights = np.sqrt(np.maximum(squares, 1e-16 * squares[:, -1:] + 1e-300))
-        turns = np.vecdot(T @ V, rates @ V, axis=1) * (1 + shifts[:, None])
+        turns = np.vecdot((T @ V).mT, (rates @ V).mT) * (1 + shifts[:, None])
         turns[shifts.imag < 1e-15] = 0  # at 0 and π, where values that tie have no own vectors
         return heights[:, ::-1], -(turns.imag / heights)[:, ::-1]
 
