@@ -71,6 +71,9 @@ def test_a_controller_with_states_drives_the_robot_at_a_speed(tmp_path):
     tasks = tasks.tracking("wheel_rate", rate=20)
     controller = tasks.controller(bl.optimize(tasks, starts=1).gain)
     states = bl.simulate(tasks, controller, {"tilt": 0.05}, 150, set_points=8)[0]
+    # No sensor reads the speed, so its ramp starts at rest.
+    first = [controller.start().step([0, 0, 0], [speed]) for speed in (8, 0.2)]
+    assert first[0] == pytest.approx(first[1])
     step, reset = compiled(tmp_path, controller)
     for ours, task in zip(states, tasks, strict=True):
         reset()

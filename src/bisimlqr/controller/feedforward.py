@@ -71,6 +71,14 @@ def tracked_sensors(structure: Structure) -> list[int | None]:
     return [sensors.index(signal) if signal in sensors else None for signal in signals]
 
 
+def resting_target(tables: Feedforward, j: int, n_tracked: int) -> float | None:
+    """A tracked signal's mean operating value, or None if that follows its set point."""
+    if tables.grid and j in tables.grid.set_points:
+        return None
+    points = tables.operating_point
+    return 0.0 if points is None else float(points[..., j - n_tracked].mean())
+
+
 def operating_signals(tasks: Stacks) -> tuple[str, ...]:
     """The names of the sensors, the actuators and the tracked signals."""
     structure, names = full_structure(tasks), tasks._names

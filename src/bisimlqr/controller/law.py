@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from bisimlqr._support.arrays import Array, Index
 from bisimlqr.controller.anti_windup import cells_at
-from bisimlqr.controller.feedforward import Feedforward, tracked_sensors
+from bisimlqr.controller.feedforward import Feedforward, resting_target, tracked_sensors
 from bisimlqr.controller.holding import Hold, hold_gains, least_squares, row_scales
 from bisimlqr.structure.structure import Structure
 from bisimlqr.structure.wiring import Wiring, wiring_of
@@ -171,11 +171,14 @@ class Law(NamedTuple):
         return state[:, : z.shape[1] + self.n_extras]
 
     def _first_targets(self, y: Array, r: Array) -> Array:
-        """A ramp starts at its signal's reading; without a sensor, at 0 or at the set point."""
+        """A ramp starts at its signal's reading; without a sensor, at its operating value."""
         first = np.array(np.broadcast_to(r, self.weights.shape))
         for j, row in enumerate(tracked_sensors(self.structure)):
-            if self.ramps[j] < np.inf and (row is not None or self.centre is None):
-                first[:, j] = 0 if row is None else y[:, row]
+            rest = (
+                0.0 if self.centre is None else resting_target(self.tables.steady, j, len(first.T))
+            )
+            if self.ramps[j] < np.inf and (row is not None or rest is not None):
+                first[:, j] = rest if row is None else y[:, row]
         return first
 
     def _aim(self, state: Array, y: Array, r: Array) -> tuple["Law", Array]:

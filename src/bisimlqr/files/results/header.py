@@ -20,7 +20,7 @@ from bisimlqr.controller.controller import (
     Controller,
     integrator_step,
 )
-from bisimlqr.controller.feedforward import tracked_sensors
+from bisimlqr.controller.feedforward import resting_target, tracked_sensors
 from bisimlqr.controller.gains import members_of
 from bisimlqr.controller.holding import DEPENDENT, hold_gains, row_scales
 from bisimlqr.controller.law import delta_form, position_sensors, steady_signals, weights_of
@@ -103,10 +103,13 @@ def _tables(controller: Controller) -> dict[str, Any]:
 def _rates(controller: Controller, literal: Literal) -> dict[str, Any]:
     """In C: the most that each target and input may change in a step, and where a ramp starts."""
     structure, dt = controller._structure, integrator_step(controller)
-    absolute = controller._tables.steady.operating_point is not None
+    sensors = tracked_sensors(structure)
+    rests = (
+        resting_target(controller._tables.steady, j, len(sensors)) for j in range(len(sensors))
+    )
     firsts = (
-        f"y[{row}]" if row is not None else f"r[{j}]" if absolute else "0"
-        for j, row in enumerate(tracked_sensors(structure))
+        f"y[{row}]" if row is not None else f"r[{j}]" if rest is None else literal(rest)
+        for j, (row, rest) in enumerate(zip(sensors, rests, strict=True))
     )
     ramps, rates = (
         enumerate(zip(structure.ramps, firsts, strict=True)),
