@@ -35,8 +35,8 @@ def join(parts: Sequence[_Stacks]) -> _Stacks:
 
 def renumbered(i: Index, j: Index) -> tuple[Index, Index]:
     """The rows that occur in some pairs, and the pairs as positions among those rows."""
-    members, places = np.unique(np.concatenate((i, j)), return_inverse=True)
-    return members, places.reshape(2, -1)
+    members, indices = np.unique(np.concatenate((i, j)), return_inverse=True)
+    return members, indices.reshape(2, -1)
 
 
 def keep_freed_memory() -> None:

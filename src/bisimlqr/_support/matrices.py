@@ -36,9 +36,9 @@ def real_array(label: str, value: Any) -> Array:
     if array.size == 0:
         raise InvalidTaskError(f"{label} is empty.")
     if not (np.abs(array) <= _LARGEST_ENTRY).all():
-        place = np.argwhere(~(np.abs(np.atleast_1d(array)) <= _LARGEST_ENTRY))[0]
-        where = f" in row {place[0] + 1}, column {place[1] + 1}" if len(place) == 2 else ""
-        entry = np.atleast_1d(array)[tuple(place)]
+        index = np.argwhere(~(np.abs(np.atleast_1d(array)) <= _LARGEST_ENTRY))[0]
+        where = f" in row {index[0] + 1}, column {index[1] + 1}" if len(index) == 2 else ""
+        entry = np.atleast_1d(array)[tuple(index)]
         what = "NaN" if np.isnan(entry) else f"{entry.real:g}"
         raise InvalidTaskError(
             f"{label} has {what}{where}. Entries must be finite, and at most "

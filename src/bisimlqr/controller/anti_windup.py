@@ -137,14 +137,14 @@ def memory_dynamics(
 
     dt matters only where an integrator sums another.
     """
-    m, places = gains.shape[1] - structure.order, structure.summed_states
+    m, indices = gains.shape[1] - structure.order, structure.summed_states
     wiring = wiring_of(structure, m)
     factors = np.array([structure.factors(rows) for rows in values])
     terms = gains.reshape(*gains.shape[:2], structure.n_terms, -1)
-    memory = len(structure.sensors) + np.array(places)
+    memory = len(structure.sensors) + np.array(indices)
     demands = -np.einsum("cpt,gitj->gcpij", factors, terms) @ wiring.columns[:, memory]
-    A = wiring.kept[:, places] + dt * wiring.summed[:, memory]
-    return (A + wiring.stored @ demands)[..., places, :], demands[..., :m, :]
+    A = wiring.kept[:, indices] + dt * wiring.summed[:, memory]
+    return (A + wiring.stored @ demands)[..., indices, :], demands[..., :m, :]
 
 
 def _corrected_dynamics(

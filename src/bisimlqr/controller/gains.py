@@ -106,5 +106,5 @@ def one_or_each(tasks: Stacks, gain: Any) -> Array:
 
 def members_of(labels: Index, names: Sequence[str]) -> list[tuple[str, ...]]:
     """The names of each group's tasks."""
-    places = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
-    return [tuple(names[k] for k in group) for group in places]
+    indices = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+    return [tuple(names[k] for k in group) for group in indices]

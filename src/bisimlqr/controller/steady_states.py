@@ -66,7 +66,7 @@ def _with_travel(plants: Stacks, H: Array, n_tracked: int) -> tuple[Stacks, Arra
 def signal_matrix(plants: Stacks, signals: list[Signal]) -> Array:
     """The stack H that gives these states and outputs from the plant's state."""
     rows = {"state": np.broadcast_to(np.eye(plants.n_states), plants.A.shape), "output": plants.C}
-    return np.stack([rows[kind][:, place] for kind, place in signals], axis=1)
+    return np.stack([rows[kind][:, index] for kind, index in signals], axis=1)
 
 
 def _cheapest(plants: Stacks, H: Array, n_tracked: int) -> tuple[Array, Mask]:

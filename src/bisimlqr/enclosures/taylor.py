@@ -44,13 +44,13 @@ def monomials(n_variables: int, order: int) -> Basis:
     degrees = [
         list(itertools.combinations_with_replacement(variables, k)) for k in range(order + 1)
     ]
-    places = {term: k for k, term in enumerate(itertools.chain(*degrees))}
-    powers = np.array([[term.count(k) for k in variables] for term in places], dtype=np.intp)
+    indices = {term: k for k, term in enumerate(itertools.chain(*degrees))}
+    powers = np.array([[term.count(k) for k in variables] for term in indices], dtype=np.intp)
     targets = [
         np.array(
-            [places[tuple(sorted(a + b))] for b in itertools.chain(*degrees[: order + 1 - len(a)])]
+            [indices[tuple(sorted(a + b))] for b in itertools.chain(*degrees[: order + 1 - len(a)])]
         )
-        for a in places
+        for a in indices
     ]
     starts = np.cumsum([0, *map(len, degrees)])
     return Basis(order, powers, starts, (powers % 2 == 0).all(axis=1), targets)
@@ -208,6 +208,6 @@ def assemble_fleet(background: Array, blocks: Sequence[tuple[int, int, Taylor]])
     terms[0], radius = background, np.zeros(terms.shape[1:])
     for row, column, block in blocks:
         height, width = block.terms.shape[2:]
-        place = slice(row, row + height), slice(column, column + width)
-        terms[:, :, *place], radius[:, *place] = _padded(block, basis), block.radius
+        index = slice(row, row + height), slice(column, column + width)
+        terms[:, :, *index], radius[:, *index] = _padded(block, basis), block.radius
     return Taylor(terms, radius, basis)

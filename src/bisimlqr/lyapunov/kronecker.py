@@ -57,5 +57,5 @@ def direct(F: Array, W: Array) -> Array:
 @functools.cache
 def _kronecker_indices(n: int) -> tuple[Array, Index, Index]:
     """I, and where in F the two factors of each entry of F ⊗ F lie; all of them flat."""
-    places, ones = np.arange(n * n).reshape(n, n), np.ones((n, n), np.intp)
-    return np.eye(n * n).ravel(), np.kron(places, ones).ravel(), np.kron(ones, places).ravel()
+    indices, ones = np.arange(n * n).reshape(n, n), np.ones((n, n), np.intp)
+    return np.eye(n * n).ravel(), np.kron(indices, ones).ravel(), np.kron(ones, indices).ravel()

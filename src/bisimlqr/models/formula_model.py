@@ -120,11 +120,11 @@ class SymbolicModel(Source):
 
     def _parsed(self, key: str, X: Any) -> list[Entry]:
         entries = []
-        for place, value in np.ndenumerate(X):
+        for index, value in np.ndenumerate(X):
             if isinstance(value, list | tuple):
                 lengths = ", ".join(str(np.array(row, object).size) for row in X)
                 raise InvalidTaskError(f"The rows of {key} differ in length: {lengths}.")
-            label = key + (f"({', '.join(str(k + 1) for k in place)})" if place else "")
+            label = key + (f"({', '.join(str(k + 1) for k in index)})" if index else "")
             entries.append(entry_of(label, value, self._scope.names))
         return entries
 
@@ -154,13 +154,13 @@ class SymbolicModel(Source):
             if key not in self._entries:
                 return Taylor.of(np.eye(rows, columns) * (key != "N"))
             trees = [entry.tree for entry in self._entries[key]]
-            places = list(np.ndindex(rows, columns))
-            if len(trees) < len(places) and key == "N":  # which can only be one 0
+            indices = list(np.ndindex(rows, columns))
+            if len(trees) < len(indices) and key == "N":  # which can only be one 0
                 return Taylor.of(np.zeros((rows, columns)))
-            if len(trees) < len(places):  # a weight's diagonal, or one number for all of it
-                places, trees = [(k, k) for k in range(rows)], trees * (rows // len(trees))
+            if len(trees) < len(indices):  # a weight's diagonal, or one number for all of it
+                indices, trees = [(k, k) for k in range(rows)], trees * (rows // len(trees))
             background, blocks = np.zeros((rows, columns)), []
-            for (row, column), tree in zip(places, trees, strict=True):
+            for (row, column), tree in zip(indices, trees, strict=True):
                 if isinstance(tree, float):
                     background[row, column] = tree
                 else:

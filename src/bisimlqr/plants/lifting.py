@@ -37,10 +37,10 @@ def full_structure(tasks: Stacks) -> Structure:
 
 def with_outputs_of(plants: Stacks, structure: Structure) -> Structure:
     """The structure, with a record of which of these plants' outputs are states."""
-    places = plants.C[0].argmax(axis=1)
-    same = (plants.C == np.eye(plants.n_states)[places]).all(axis=(0, 2))
+    indices = plants.C[0].argmax(axis=1)
+    same = (plants.C == np.eye(plants.n_states)[indices]).all(axis=(0, 2))
     states = (
-        int(place) if is_state else None for place, is_state in zip(places, same, strict=True)
+        int(index) if is_state else None for index, is_state in zip(indices, same, strict=True)
     )
     return attrs.evolve(structure, output_states=tuple(states))
 

@@ -147,16 +147,16 @@ def arrays_of(tasks: Stacks) -> dict[str, Array]:
     return {key: value for key in _ARRAYS if (value := getattr(tasks, key)) is not None}
 
 
-def rows_at(tasks: _S, places: Index) -> _S:
-    """The fleet of the tasks at these places."""
-    listed = places.tolist()
+def rows_at(tasks: _S, indices: Index) -> _S:
+    """The fleet of the tasks at these indices."""
+    listed = indices.tolist()
     tuples = {
         key: tuple(map(values.__getitem__, listed))
         for key in _TUPLES
         if (values := getattr(tasks, key))
     }
     return replace_unchecked(
-        tasks, **tuples, **{key: X[places] for key, X in arrays_of(tasks).items()}
+        tasks, **tuples, **{key: X[indices] for key, X in arrays_of(tasks).items()}
     )
 
 
@@ -182,7 +182,7 @@ def in_coordinates(tasks: _S, T: Array, inverse: Array) -> _S:
 
 
 def first_twins(tasks: Stacks) -> Index:
-    """For each task, the place of the first one with the very same matrices."""
+    """For each task, the index of the first one with the very same matrices."""
     rows = np.hstack([X.reshape(len(tasks), -1) for X in arrays_of(tasks).values() if X.ndim > 1])
     seen: dict[bytes, int] = {}
     return np.array([seen.setdefault(row.tobytes(), k) for k, row in enumerate(rows)])

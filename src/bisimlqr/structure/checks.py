@@ -24,8 +24,8 @@ def in_order(kind: str, given: Any, names: Names, default: Any = None) -> Any:
     """A mapping by the signals' names as a list in their order. Anything else stays as it is."""
     if not isinstance(given, Mapping):
         return given
-    places = dict(zip(chosen_indices(kind, list(given), names), given.values(), strict=False))
-    return [places.get(k, default) for k in range(len(names))]
+    indices = dict(zip(chosen_indices(kind, list(given), names), given.values(), strict=False))
+    return [indices.get(k, default) for k in range(len(names))]
 
 
 def checked_integrators(signals: tuple[Signal, ...], Q: Any) -> Integrators:

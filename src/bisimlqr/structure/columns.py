@@ -30,8 +30,8 @@ class Columns(NamedTuple):
         """Which columns are the plant's signals, and what the others remember."""
         own = self.structure
         return (
-            [place if kind == "memory" else None for kind, place in own.columns],
-            [place if kind == "memory" else None for kind, place in own.integrated],
+            [index if kind == "memory" else None for kind, index in own.columns],
+            [index if kind == "memory" else None for kind, index in own.integrated],
             own.queue,
             own.order,
             own.n_terms,
@@ -131,8 +131,8 @@ def with_longer_delay(structure: Structure, steps: int) -> Structure:
 
     def shifted(signals: Sequence[Signal]) -> tuple[Signal, ...]:
         return tuple(
-            Signal(kind, place + added * (kind == "memory" and place >= start))
-            for kind, place in signals
+            Signal(kind, index + added * (kind == "memory" and index >= start))
+            for kind, index in signals
         )
 
     memory = tuple(

@@ -103,8 +103,8 @@ def sensor_matrix(C: Any, structure: Structure, n_states: int) -> Any:
     sensors = structure.sensors
     picks = {"state": np.zeros((len(sensors), n_states))}
     picks["output"] = np.zeros((len(sensors), len(structure.output_states)))
-    for row, (kind, place) in enumerate(sensors):
-        picks[kind][row, place] = 1
+    for row, (kind, index) in enumerate(sensors):
+        picks[kind][row, index] = 1
     return picks["state"] if structure.measured else picks["output"] @ C + picks["state"]
 
 

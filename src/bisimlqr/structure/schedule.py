@@ -74,11 +74,11 @@ class Schedule:
         """Each term's power of each variable. A table has none."""
         if self.breakpoints:
             return []
-        places = range(len(self.names))
+        indices = range(len(self.names))
         products = (
-            itertools.combinations_with_replacement(places, k) for k in range(self.degree + 1)
+            itertools.combinations_with_replacement(indices, k) for k in range(self.degree + 1)
         )
-        return [tuple(map(product.count, places)) for product in itertools.chain(*products)]
+        return [tuple(map(product.count, indices)) for product in itertools.chain(*products)]
 
     @property
     def terms(self) -> list[str]:

@@ -12,7 +12,7 @@ from bisimlqr.errors import InvalidOptionError, InvalidTaskError
 
 Names: TypeAlias = tuple[str, ...]
 Choice: TypeAlias = str | int | Iterable[str | int]
-"""Names, spans such as ``"x1:x4"``, or places from 0. One string may list several, with commas."""
+"""Names, spans such as ``"x1:x4"``, or indices from 0. One string may list several, with commas."""
 
 NUMBERED = re.compile(r"[xuy]\[(\d+)\]")  # the labels that python-control gives by default
 _LETTERS = {"state": "x", "input": "u", "output": "y", "sensor": "y", "tracked": "r"}
@@ -91,7 +91,7 @@ def mended_names(kind: str, names: Sequence[str]) -> Names:
 
 
 def common_names(kind: str, each: Sequence[Names | None], tasks: Sequence[str]) -> Names | None:
-    """The first names that any task gives. A name in two different places is an error."""
+    """The first names that any task gives. A name at two different indices is an error."""
     named = next(filter(None, each), None)
     if named and all(map(NUMBERED.fullmatch, named)):  # a task without names has these in order
         in_order = tuple(sorted(named, key=lambda name: int(name[2:-1])))
@@ -99,21 +99,21 @@ def common_names(kind: str, each: Sequence[Names | None], tasks: Sequence[str]) 
     owners = {names: task for names, task in zip(each[::-1], tasks[::-1], strict=True) if names}
     seen: dict[str, tuple[int, str]] = {}
     for names in filter(None, dict.fromkeys(each)):
-        for place, name in enumerate(names):
-            first, owner = seen.setdefault(name, (place, owners[names]))
-            if first != place:
+        for index, name in enumerate(names):
+            first, owner = seen.setdefault(name, (index, owners[names]))
+            if first != index:
                 raise InvalidTaskError(
                     f"{quote(name)} is {kind} {first + 1} of {quote(owner)}, but {kind} "
-                    f"{place + 1} of {quote(owners[names])}. One gain needs the {kind}s of every "
+                    f"{index + 1} of {quote(owners[names])}. One gain needs the {kind}s of every "
                     "task in one order."
                 )
     return named
 
 
 def chosen_indices(kind: str, choice: Choice, names: Names, numbered: int = 0) -> list[int]:
-    """The places of the chosen signals, in the order given.
+    """The indices of the chosen signals, in the order given.
 
-    x1, x2, … and places from 0 work beside the names: for all signals, or the first `numbered`.
+    x1, x2, … and indices from 0 work beside the names: for all signals, or the first `numbered`.
     """
     first = names[: numbered or None]
     known = {name: k for k, name in enumerate(default_names(kind.split()[0], len(first)))}
@@ -142,14 +142,14 @@ def chosen_indices(kind: str, choice: Choice, names: Names, numbered: int = 0) -
         if whole and item in range(len(first)):
             return [int(cast(int, item))]
         raise InvalidOptionError(
-            f"A {kind} is given by its name or by its place from 0 to {len(first) - 1}, "
+            f"A {kind} is given by its name or by its index from 0 to {len(first) - 1}, "
             f"not by {item!r}."
         )
 
     items = choice if isinstance(choice, Iterable) and not isinstance(choice, str) else [choice]
-    places = [k for item in items for k in several(item)]
-    if not places:
+    indices = [k for item in items for k in several(item)]
+    if not indices:
         raise InvalidOptionError(f"Choose at least one {kind}.")
-    if twice := [names[k] for k, uses in Counter(places).items() if uses > 1]:
+    if twice := [names[k] for k, uses in Counter(indices).items() if uses > 1]:
         raise InvalidOptionError(f"The {kind} {quote(twice[0])} is chosen twice.")
-    return places
+    return indices

@@ -148,7 +148,7 @@ class Structure:
 
     @property
     def queue(self) -> range:
-        """The places of the delayed inputs in the memory."""
+        """The indices of the delayed inputs in the memory."""
         for start, block in self.blocks:
             if isinstance(block, Delay):
                 return range(start, start + block.size)
@@ -156,8 +156,8 @@ class Structure:
 
     @property
     def summed_states(self) -> list[int]:
-        """The places of the integrators and of ξ in the memory, which are sums and can wind up."""
-        return [place for place in range(self.n_memory) if place not in self.queue]
+        """The indices of the integrators and of ξ in the memory, which are sums and can wind up."""
+        return [index for index in range(self.n_memory) if index not in self.queue]
 
     @property
     def integrators(self) -> list[int]:
@@ -193,7 +193,7 @@ class Structure:
 
     @property
     def blocks(self) -> list[tuple[int, Block]]:
-        """A pair for each block of the memory: the place at which it starts, and the block."""
+        """A pair for each block of the memory: the index at which it starts, and the block."""
         sizes = [block.size for block in self.memory]
         return [(sum(sizes[:k]), block) for k, block in enumerate(self.memory)]
 

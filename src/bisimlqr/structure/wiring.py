@@ -26,7 +26,7 @@ class Wiring(NamedTuple):
 def wiring_of(structure: Structure, n_actuators: int) -> Wiring:
     """The constant matrices of a controller with this structure."""
     sensors, size, m, k = structure.sensors, structure.n_memory, n_actuators, structure.order
-    signals = [*sensors, *(Signal("memory", place) for place in range(size))]
+    signals = [*sensors, *(Signal("memory", index) for index in range(size))]
     rows = dict(zip(signals, np.eye(len(signals)), strict=True))
     kept, stored, summed = (np.zeros((size, width)) for width in (size, m + k, len(signals)))
     for start, block in structure.blocks:
@@ -67,7 +67,7 @@ class SignalNames(NamedTuple):
 
     def of(self, signals: list[Signal]) -> Names:
         """The names of these signals."""
-        return tuple(getattr(self, kind)[place] for kind, place in signals)
+        return tuple(getattr(self, kind)[index] for kind, index in signals)
 
     def of_gain(self, structure: Structure) -> dict[str, Names]:
         """The names of the lifted states, and of the gain's rows and columns, by their keys."""

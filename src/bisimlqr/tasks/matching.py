@@ -101,7 +101,7 @@ def check_columns(controller: Controller, tasks: Stacks) -> list[str]:
     """`compare_columns` for a shaped fleet. A gain may ignore inputs that it does not remember."""
     made, used = controller._structure, full_structure(tasks)
     if used.delay and not made.delay and isinstance(used.memory[-1], Delay):
-        measured = [place for kind, place in used.measured or () if kind == "memory"]
+        measured = [index for kind, index in used.measured or () if kind == "memory"]
         if set(used.queue).isdisjoint(measured):
             n_hidden = min(used.n_hidden, used.queue.start)
             used = attrs.evolve(used, memory=used.memory[:-1], n_hidden=n_hidden)
@@ -160,7 +160,7 @@ def merge_structure(
             f"The gain in {source} was made for {counted(len(delays), 'task')} with delays up to "
             f"{counted(made.delay, 'step')}. Give the delay of these with --delay or with_delay."
         )
-    # These two go by places in the memory, so the fleet's blocks must stay where they are.
+    # These two go by indices in the memory, so the fleet's blocks must stay where they are.
     if (own.mask or own.n_hidden) and structure.memory[: len(own.memory)] != ours.memory:
         raise columns_error(_columns(made, names or tasks._names), _columns(ours, tasks._names))
     _require_signals(tasks, structure, source)
@@ -226,7 +226,7 @@ def _require_signals(tasks: Stacks, structure: Structure, source: str) -> None:
     sizes = {"state": n, "output": plants.n_outputs, "memory": structure.n_memory}
     width = len(structure.columns) - structure.order
     signals = (*structure.columns, *structure.integrated, *structure.tracked)
-    fits = [place < sizes[kind] for kind, place in signals]
+    fits = [index < sizes[kind] for kind, index in signals]
     fits += [block.n_inputs == m for block in structure.memory if isinstance(block, Delay)]
     fits += [
         not values or len(values) == size

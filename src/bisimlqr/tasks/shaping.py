@@ -200,7 +200,7 @@ def with_feedforward(tasks: _S, names: Any) -> _S:
 
 
 def chosen_signals(tasks: Stacks, choice: Choice, *, outputs: bool = True) -> tuple[Signal, ...]:
-    """The states, or the outputs, that a user names. A number is the place of a state."""
+    """The states, or the outputs, that a user names. A number is the index of a state."""
     structure, names = tasks._structure, tasks._names
     known = [Signal("state", k) for k in range(len(names.state))]
     known += [Signal("memory", k) for k in range(structure.n_memory - structure.order)]

@@ -39,7 +39,7 @@ class TaskSet(Stacks, Sequence[Task]):
     Parameters
     ----------
     tasks : iterable of Task
-        One without a name is called ``task 1``, ``task 2``, … after its place.
+        One without a name is called ``task 1``, ``task 2``, … after its index.
     description : str, optional
         A title for reports.
     notes : iterable of str, optional
@@ -120,7 +120,7 @@ class TaskSet(Stacks, Sequence[Task]):
             raise InvalidTaskError("Every importance is 0. Give some task a positive one.")
 
     def measuring(self, states: Choice) -> TaskSet:
-        """Let the gain act on these states only: names, spans such as ``"x1:x3"``, or places."""
+        """Let the gain act on these states only: names, spans such as ``"x1:x3"``, or indices."""
         return shaping.measuring(self, states)
 
     def masked(self, mask: ArrayLike) -> TaskSet:
@@ -333,10 +333,12 @@ class TaskSet(Stacks, Sequence[Task]):
         if isinstance(index, int | np.integer):
             return self._task(index)
         if isinstance(index, str):
-            raise TypeError("A TaskSet is indexed by place; tasks.names.index(name) gives one.")
-        if not len(places := np.arange(len(self))[index]):
+            raise TypeError(
+                "A TaskSet takes an index, not a name; tasks.names.index(name) gives one."
+            )
+        if not len(indices := np.arange(len(self))[index]):
             raise InvalidTaskError("The selection is empty. A fleet needs at least one task.")
-        return rows_at(self, places)
+        return rows_at(self, indices)
 
     def _task(self, k: int | np.integer[Any]) -> Task:
         """One row of the stacks, with the fields of `Task` in their order."""
@@ -391,9 +393,9 @@ def as_task_set(tasks: Tasks) -> TaskSet:
     return tasks if isinstance(tasks, TaskSet) else TaskSet(tasks)
 
 
-def default_name(place: int) -> str:
+def default_name(index: int) -> str:
     """What a task without a name is called. People count from 1."""
-    return f"task {place + 1}"
+    return f"task {index + 1}"
 
 
 def require_one_size(names: Sequence[str], shapes: Sequence[tuple[int, ...]]) -> None:

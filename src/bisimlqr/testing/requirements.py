@@ -59,7 +59,7 @@ def _check_fleet(
     [alone] = _largest_values(requirement, rows_of(point, np.array([len(here) - 1])))
     trial.require(
         np.isclose(alone, here[-1], rtol=1e-6, atol=1e-9, equal_nan=True),
-        "give each value the place of its task, whichever tasks are present",
+        "give each value the index of its task, whichever tasks are present",
         f"the last task's largest is {here[-1]:.6g} in the fleet, and {alone:.6g} alone",
     )
     step = _random_step(point, rng, 1e-6)

@@ -295,12 +295,12 @@ def _rows(
         raise FileFormatError("The file has no tasks. Give tasks a list with one table for each.")
     limits.check_fleet(len(tables))
     rows, labels = [], []
-    for place, table in enumerate(tables):
-        name = _name(table, place)
-        labels.append(f"task {quote(name)}" if name else default_name(place))
+    for index, table in enumerate(tables):
+        name = _name(table, index)
+        labels.append(f"task {quote(name)}" if name else default_name(index))
         extra = [word for word in wanted if not spelling(word, keys)]
         known = ("name", *keys, *others, "parameters", *extra)
-        with naming(name or default_name(place)):
+        with naming(name or default_name(index)):
             table = _without_feedthrough(table, known)
         row = known_keys(table, known, labels[-1])
         values = row.pop("parameters", {})
@@ -316,12 +316,12 @@ def _rows(
     return rows, labels
 
 
-def _name(table: Any, place: int) -> str:
+def _name(table: Any, index: int) -> str:
     for word, name in table.items() if isinstance(table, Mapping) else ():
         if spelling(word, ["name"]) and name is not None:
             if isinstance(name, str) or (type(name) in (int, float) and abs(name) < 2**63):
                 return str(name)
-            raise FileFormatError(f"The name of {default_name(place)} must be text, in quotes.")
+            raise FileFormatError(f"The name of {default_name(index)} must be text, in quotes.")
     return ""
 
 

@@ -1,7 +1,7 @@
 """The record ``shaped``, in which files hold a controller's structure.
 
 It is a list of tables, each with the name of a method of `TaskSet` and that method's arguments.
-Signals go by their places among the lifted states, and outputs as ``"y1"``, ``"y2"`` and so on.
+Signals go by their indices among the lifted states, and outputs as ``"y1"``, ``"y2"`` and so on.
 
 From format 4 on, the matrices beside the record are the plants'. Before, they were lifted already.
 """
@@ -65,7 +65,7 @@ _ARGUMENTS = {
 def record_of(structure: Structure, n_states: int, delays: Index | None = None) -> Record:
     """A structure in JSON's types, for plants with this many states."""
 
-    def places(signals: tuple[Signal, ...]) -> list[int | str]:
+    def indices(signals: tuple[Signal, ...]) -> list[int | str]:
         firsts = {"state": 0, "memory": n_states}
         return [firsts[kind] + k if kind in firsts else f"y{k + 1}" for kind, k in signals]
 
@@ -80,10 +80,10 @@ def record_of(structure: Structure, n_states: int, delays: Index | None = None) 
             record.append({"method": "with_delay", "steps": steps, **longer})
         else:
             Q = list(map(list, block.Q))
-            record.append({"method": "with_integrators", "states": places(block.signals), "Q": Q})
+            record.append({"method": "with_integrators", "states": indices(block.signals), "Q": Q})
     if structure.measured:  # which goes before the memory that it does not hide
         later = sum(start >= structure.n_hidden for start, _ in structure.blocks)
-        entry = {"method": "measuring", "states": places(structure.measured)}
+        entry = {"method": "measuring", "states": indices(structure.measured)}
         record.insert(len(record) - later, entry)
     if (schedule := structure.schedule) and schedule.breakpoints:
         axes = list(map(list, schedule.breakpoints))
@@ -102,7 +102,7 @@ def record_of(structure: Structure, n_states: int, delays: Index | None = None) 
     if structure.order:
         record.append({"method": "with_order", "order": structure.order})
     if structure.tracked:
-        record.append({"method": "tracking", "states": places(structure.tracked)})
+        record.append({"method": "tracking", "states": indices(structure.tracked)})
         if any(weight != 1 for weight in structure.stated_weights):
             record[-1]["weight"] = ["auto" if x is None else x for x in structure.stated_weights]
         if min(structure.ramps) < math.inf:
@@ -150,7 +150,7 @@ def version_of(record: Record) -> int:
         entry["method"] not in _OF_FORMAT_2
         or isinstance(entry.get("steps"), list)
         or "hold" in entry
-        or any(isinstance(place, str) for place in entry.get("states", ()))
+        or any(isinstance(index, str) for index in entry.get("states", ()))
         for entry in record
     )
     return 3 if newer else 2 if record else 1
@@ -218,7 +218,7 @@ def _changes(structure: Structure, entry: Any, n: int, m: int) -> dict[str, Any]
         known: dict[Any, Signal] = {k: Signal("state", k) for k in range(n)}
         known |= {n + k: Signal("memory", k) for k in range(structure.n_memory)}
         known |= {f"y{k + 1}": Signal("output", k) for k in range(len(structure.output_states))}
-        return tuple(known[place] for place in entry["states"])
+        return tuple(known[index] for index in entry["states"])
 
     if entry.keys() - {"method"} - _ARGUMENTS[entry["method"]]:
         raise ValueError(entry)

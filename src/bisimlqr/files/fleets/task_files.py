@@ -105,7 +105,7 @@ def load(
     outputs : bool
         Let the gain act on the outputs of a workspace's C or of a system, whose D must be 0.
     states, inputs : sequence of str or int, optional
-        Keep only these, before sampling: names, spans such as ``"x1:x4"``, or places from 0.
+        Keep only these, before sampling: names, spans such as ``"x1:x4"``, or indices from 0.
     importance : array_like, optional
         One for each task. It overrules the file.
     cost : {"per-step", "integral"}, optional

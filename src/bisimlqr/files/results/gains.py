@@ -230,10 +230,12 @@ def _controller(saved: SavedGain, record: Any, details: Any) -> Controller:
     structure = structure_from(record, len(states), len(inputs), len(outputs))
     names = plant_names(structure, states, outputs, inputs)
     details = details if isinstance(details, dict) else {}
-    places = details.get("output_states")
-    if not isinstance(places, list) or len(places) != len(names.output):
-        places = [names.state.index(name) if name in names.state else None for name in names.output]
-    structure = attrs.evolve(structure, output_states=tuple(places))
+    indices = details.get("output_states")
+    if not isinstance(indices, list) or len(indices) != len(names.output):
+        indices = [
+            names.state.index(name) if name in names.state else None for name in names.output
+        ]
+    structure = attrs.evolve(structure, output_states=tuple(indices))
     one_dt, tables = details.get("one_dt") is not False, _tables(details, structure, gains)
     origin = Origin(tuple(saved.names), delays_in(record), one_dt, tables=tables)
     return Controller(gains.copy(), saved.labels, saved.dt, structure, names, origin)

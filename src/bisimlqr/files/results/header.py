@@ -219,8 +219,8 @@ def _statements(controller: Controller, literal: Literal) -> dict[str, Any]:
     def errors(steady: str) -> list[str]:
         terms = [f"y[{k}]" for k in range(len(structure.sensors))]
         terms += [f"state->memory[{k}]" for k in range(structure.n_memory)]
-        for row, place in np.argwhere(steady_signals(structure, m)[:-m]) if shifted else ():
-            terms[row] = f"({terms[row]} - {steady}[{place}])"
+        for row, index in np.argwhere(steady_signals(structure, m)[:-m]) if shifted else ():
+            terms[row] = f"({terms[row]} - {steady}[{index}])"
         return terms
 
     fed = "fed" if weighted else "steady"
@@ -240,7 +240,7 @@ def _statements(controller: Controller, literal: Literal) -> dict[str, Any]:
             if (signal := Signal("memory", k)) in structure.columns
         },
         "signals": [total(row, errors(fed)).strip("()") for row in wiring.columns],
-        "changes": {place: total(changes[place], terms) for place in structure.summed_states},
+        "changes": {index: total(changes[index], terms) for index in structure.summed_states},
     }
 
 
