@@ -253,3 +253,21 @@ def test_the_page_draws_the_absolute_steps_beside_the_linearised_ones(tmp_path):
     plt.close(axes[0].figure)
     bl.report.write_html(found, tmp_path / "page.html")
     assert "found by trial, and not proved" in (tmp_path / "page.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_a_slow_tail_is_leapt_over_and_keeps_its_figures():
+    tasks = one_state("x' = u - a*x^2").with_integrators("x").tracking("x", weight=0.5)
+    (found,) = bl.assess(tasks, [3, 0.1], set_points=1.5).step_responses
+    x = bl.simulate(tasks, [3, 0.1], [[1, 5], [1, -5]], 3600, set_points=1.5)[0][..., 0]
+    settled = 0.1 * (np.abs(x - 1.5) > 0.01).cumsum(axis=1).argmax(axis=1)
+    assert settled.min() > 100
+    assert found.settling_times == pytest.approx(settled, rel=0.02)
+
+
+def test_a_path_beyond_the_schedule_is_warned_of_once():
+    model = bl.FormulaModel("a", 1, 1, 1, ranges={"a": (0, 1)})
+    tasks = bl.TaskSet(model.task({"a": a}) for a in (0.2, 0.5)).scheduled("a")
+    with pytest.warns(bl.BisimLQRWarning, match="extrapolated") as given:
+        bl.simulate(model, tasks.controller([0.3, 0.1]), 1, 4, parameters={"a": [0, 1]})
+    assert len(given) == 1

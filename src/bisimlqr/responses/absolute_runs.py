@@ -1,6 +1,7 @@
 """Loops in absolute units: where they rest, and runs from there until they rest again.
 
-The linear design says nothing far from the operating point, so every step of a run is taken.
+The linear design says nothing far from the operating point, so a run takes every step
+until only slow motion is left.
 """
 
 import enum
@@ -15,7 +16,8 @@ from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.responses.closed_loops import ClosedLoops
 
 MOST_ABSOLUTE_STEPS = 2**14
-_TIMES = sample_steps(2 * MOST_ABSOLUTE_STEPS)
+_FIRST_LEAP = 512  # steps, after which only slow modes may be left
+_TIMES = np.union1d(np.arange(_FIRST_LEAP), sample_steps(2 * MOST_ABSOLUTE_STEPS, 64))
 _ESCAPE = 20  # time constants of an unstable plant, for which it cannot be left at its limits
 
 
@@ -145,7 +147,8 @@ class AbsoluteLoops(NamedTuple):
         while len(rows):
             clipped_before = clipped[rows]
             closed, now, each = self.closed.select(rows), x[rows], np.arange(len(rows))
-            for _ in range(max(t // 8, 24)):
+            end, loops, may_leap = t + max(t // 8, 24), self.select(rows), t > _FIRST_LEAP
+            while t < end:
                 u, after = closed.step(now, r[rows], 0.0 if t else misread)
                 if t == _TIMES[len(seen)]:
                     away, tracked = (now - goals[rows])[:, :n], closed.read_tracked(now)
@@ -155,9 +158,13 @@ class AbsoluteLoops(NamedTuple):
                     seen.append(seen[-1].copy() if seen else latest)
                     seen[-1][rows] = latest
                 sides = closed.sides(now, u) != 0
-                clipped[rows] += sides.any(axis=1)
-                pinned[rows] += sides.all(axis=1)
-                last_x, now, t = now, after, t + 1
+                last_x, steps = now, min(_TIMES[len(seen)], end) - t
+                leapt = loops._leap(now, r[rows], steps) if may_leap and steps > 2 else None
+                may_leap &= steps <= 2 or leapt is not None
+                now, steps = (after, 1) if leapt is None else (leapt, steps)
+                clipped[rows] += steps * sides.any(axis=1)
+                pinned[rows] += steps * sides.all(axis=1)
+                t += steps
             x[rows], at_limit[rows] = now, sides.any(axis=1)
             far = np.array([one[rows, -1] for one in seen])
             _, before, last = np.split(far, np.searchsorted(_TIMES, [t // 3, 2 * t // 3]))
@@ -167,7 +174,7 @@ class AbsoluteLoops(NamedTuple):
             stalled &= ripple >= 0.9 * np.ptp(before, axis=0)
             lost = ~np.isfinite(now).all(axis=1) | (pinned > escapes)[rows]
             if ends_only:
-                linear = self.select(rows)._is_linear(last_x, now, r[rows], goals[rows])
+                linear = loops._is_linear(last_x, after, r[rows], goals[rows])
                 linear &= (clipped[rows] == clipped_before) & (level < earlier)
                 calm[rows] = np.where(linear, calm[rows] + 1, 0)
             ends[rows] = np.select(
@@ -183,6 +190,31 @@ class AbsoluteLoops(NamedTuple):
             )
             rows = rows[(ends[rows] == End.UNFINISHED) & (t < most[rows])]
         return Record(_TIMES[: len(seen)], np.stack(seen, axis=1), clipped, at_limit, ends)
+
+    def _leap(self, x: Array, r: Array, steps: int) -> Array | None:
+        """The states so many steps later, by each loop's slope at x; None unless that holds."""
+        closed, (count, size) = self.closed, self.spreads.shape
+        if closed.frame is not None or closed.ramp(x, r).any():
+            return None
+        each = np.arange(count).repeat(size + 1)
+        trial, spreads = x[each], self.spreads[:, None]
+        trial[:, :size] += (1e-5 * np.eye(size + 1, size, -1) * spreads).reshape(-1, size)
+        u, after = closed.select(each).step(trial, r[each])
+        moves = (after - x[each])[:, :size].reshape(count, -1, size) / spreads
+        affine = np.tile(np.eye(size + 1), (count, 1, 1))
+        affine[:, :size, :size], affine[:, :size, size] = (
+            (moves[:, 1:] - moves[:, :1]).mT / 1e-5,
+            moves[:, 0],
+        )
+        moved = np.linalg.matrix_power(affine, steps)[..., size]
+        leapt = after[:: size + 1].copy()
+        leapt[:, :size] = x[:, :size] + moved[:, :size] * self.spreads
+        # The true step from there must be the expected one, with the same inputs at their limits.
+        last_u, next_x = closed.step(leapt, r)
+        missed = (next_x - x)[:, :size] / self.spreads - np.matvec(affine, moved)[:, :size]
+        near = np.abs(missed).max(axis=1) <= 0.01 * np.abs(moved[:, :size]).max(axis=1) + 1e-12
+        alike = closed.sides(x, u[:: size + 1]) == closed.sides(leapt, last_u)
+        return leapt if near.all() and alike.all() else None
 
     def _is_linear(self, x: Array, after: Array, r: Array, goals: Array) -> Mask:
         """Whether the linearised loops, going by the step from x, come to rest at their goals."""

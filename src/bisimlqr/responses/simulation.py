@@ -159,7 +159,9 @@ def _simulate_path(
         raise InvalidOptionError(
             'A path needs a model in place of the tasks, and parameters such as {"v": [1, 2]}.'
         )
-    shaped, numbers = resolve_model_gain(model, gain)
+    with warnings.catch_warnings():  # only the path counts, and that is checked below
+        warnings.filterwarnings("ignore", "The gain is scheduled for", BisimLQRWarning)
+        shaped, numbers = resolve_model_gain(model, gain)
     # The feedforward is that for the whole range, as in a proof's header.
     controller = with_tables_of(gain, survey_plants(shaped).controller(numbers))
     tasks, rows = plants_along(shaped, parameters, steps)
