@@ -10,7 +10,6 @@ from bisimlqr._support.text import listing, quote
 from bisimlqr.controller.controller import Controller
 from bisimlqr.controller.feedforward import operating_values
 from bisimlqr.controller.law import weights_of
-from bisimlqr.responses.absolute_runs import MOST_ABSOLUTE_STEPS
 from bisimlqr.responses.simulation import beyond_limits
 from bisimlqr.responses.step_responses import MOST_STEPS, StepResponse, step_heights
 from bisimlqr.tasks.task_set import TaskSet
@@ -74,8 +73,8 @@ def step_warnings(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[
     if (lost := names[stable & ~bounded].tolist()) and tasks._operating_points:
         warnings.append(
             f"For {listing(lost, 3)}, the loop runs away, leaves the plant's domain, or has not "
-            f"settled after {MOST_ABSOLUTE_STEPS:,} samples. Stability and margins hold only near "
-            "the operating point, while nothing clips. Try a smaller step, or a ramp."
+            "settled when the run ends. Stability and margins hold only near the operating point, "
+            "while nothing clips. Try a smaller step, or a ramp."
         )
     elif lost:
         warnings.append(

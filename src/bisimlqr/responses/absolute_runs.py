@@ -15,9 +15,10 @@ from bisimlqr.controller.controller import Controller
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.responses.closed_loops import ClosedLoops
 
-MOST_ABSOLUTE_STEPS = 2**14
+MOST_ABSOLUTE_STEPS = 2**14  # or leaps
+_LAST_TIME = 2**24
 _FIRST_LEAP = 512  # steps, after which only slow modes may be left
-_TIMES = np.union1d(np.arange(_FIRST_LEAP), sample_steps(2 * MOST_ABSOLUTE_STEPS, 64))
+_TIMES = np.union1d(np.arange(_FIRST_LEAP), sample_steps(2 * _LAST_TIME, 64))
 _ESCAPE = 20  # time constants of an unstable plant, for which it cannot be left at its limits
 
 
@@ -141,14 +142,13 @@ class AbsoluteLoops(NamedTuple):
         rows, t, seen = np.arange(len(x)), 0, list[Array]()
         (clipped, pinned), at_limit = np.zeros((2, len(x))), np.zeros(len(x), bool)
         ends, calm = np.zeros((2, len(x)), np.intp)
-        most = (
-            np.minimum(1.4 * patience, 2**12) if ends_only else np.full(len(x), MOST_ABSOLUTE_STEPS)
-        )
-        while len(rows):
+        most = np.minimum(1.4 * patience, 2**12) if ends_only else np.full(len(x), _LAST_TIME)
+        taken, reach = 0, 8.0  # the steps and leaps so far, and the longest leap to try
+        while len(rows) and taken < MOST_ABSOLUTE_STEPS:
             clipped_before = clipped[rows]
             closed, now, each = self.closed.select(rows), x[rows], np.arange(len(rows))
-            end, loops, may_leap = t + max(t // 8, 24), self.select(rows), t > _FIRST_LEAP
-            while t < end:
+            end, loops = t + max(t // 8, 24), self.select(rows)
+            while t < end and taken < MOST_ABSOLUTE_STEPS:
                 u, after = closed.step(now, r[rows], 0.0 if t else misread)
                 if t == _TIMES[len(seen)]:
                     away, tracked = (now - goals[rows])[:, :n], closed.read_tracked(now)
@@ -158,9 +158,11 @@ class AbsoluteLoops(NamedTuple):
                     seen.append(seen[-1].copy() if seen else latest)
                     seen[-1][rows] = latest
                 sides = closed.sides(now, u) != 0
-                last_x, steps = now, min(_TIMES[len(seen)], end) - t
-                leapt = loops._leap(now, r[rows], steps) if may_leap and steps > 2 else None
-                may_leap &= steps <= 2 or leapt is not None
+                last_x, leapt = now, None
+                if (steps := int(min(_TIMES[len(seen)] - t, end - t, reach))) > 2:
+                    leapt = loops._leap(now, r[rows], steps)
+                    reach = steps / 4 if leapt is None else max(reach, 2 * steps)
+                reach, taken = reach + 0.1, taken + 1
                 now, steps = (after, 1) if leapt is None else (leapt, steps)
                 clipped[rows] += steps * sides.any(axis=1)
                 pinned[rows] += steps * sides.all(axis=1)
