@@ -12,7 +12,7 @@ jobs:
   nox:
     name: ${{ matrix.session }}
     runs-on: ubuntu-latest
-    timeout-minutes: 20
+    timeout-minutes: 30
     strategy:
       fail-fast: false
       matrix:
