@@ -36,10 +36,8 @@ def set_point_weights(tasks: Stacks, gains: Array, labels: Index, law: Law) -> A
         for part in chunks(len(stable), 2**13 // tasks.n_states):
             k = stable[part]
             times = sample_steps(decay_steps(radii[k], tasks.n_states), 32)
-            bare, whole = (
-                _step_response(F[k], drive[k, j], paths.h[k, j], times)
-                for drive in (paths.summed, fed)
-            )
+            drives = np.stack((paths.summed[k, j], fed[k, j]), axis=2)
+            bare, whole = _step_responses(F[k], drives, paths.h[k, j], times)
             # The response is bare + share·whole, so only points above 1 at either end can count.
             high = np.maximum(bare, bare + whole) > 1
             peaks = (bare[high] + _SHARES[:, None] * whole[high]).max(axis=1, initial=1)
@@ -57,8 +55,7 @@ def set_point_weights(tasks: Stacks, gains: Array, labels: Index, law: Law) -> A
     return weights
 
 
-def _step_response(F: Array, drive: Array, h: Array, times: Index) -> Array:
-    """Tasks × times: h·x, where x⁺ = Fx + drive from x = 0."""
-    rest = solve(np.eye(F.shape[1]) - F, drive[..., None])[..., 0]
-    states = rest[:, None] - states_at(F, rest, times)
-    return np.asarray(np.matvec(states, h))
+def _step_responses(F: Array, drives: Array, h: Array, times: Index) -> Array:
+    """Drives × tasks × times: h·x, where x⁺ = Fx + drive from x = 0. A drive is a column."""
+    rests = solve(np.eye(F.shape[1]) - F, drives)
+    return np.moveaxis((h[:, None] - states_at(F.mT, h, times)) @ rests, 2, 0)

@@ -62,6 +62,7 @@ class Lagrangian:
             )
         count, parts = len(self.working), []
         some = point if count == len(point.tasks) else rows_of(point, self.working, self.tasks)
+        some = attrs.evolve(some, paths=self.paths) if self.paths else some
         for kind in range(len(self.requirements)):
             found = self._constraints(kind, some, np.arange(count), x[None].repeat(count, axis=0))
             parts.append(found._replace(tasks=kind * count + found.tasks))
@@ -78,8 +79,6 @@ class Lagrangian:
     def _constraints(self, kind: int, loops: Evaluation, owners: Index, x: Array) -> Constraints:
         """Those of one requirement, for loops of these working tasks, each with its row of x."""
         places = self.places[kind][owners]
-        if self.paths and self.requirements[kind]._follows_set_points:
-            loops = attrs.evolve(loops, paths=take(self.paths, owners))
         variables = x[np.arange(len(x))[:, None], places]
         (values, rows, in_gain), slopes = self.requirements[kind]._with_variables(loops, variables)
         gradients, size = np.zeros((len(rows), x.shape[1])), loops.gradients[0].size
@@ -112,7 +111,9 @@ class Lagrangian:
                 tasks, places = np.unique(owners[own], return_inverse=True)
                 loops = (len(rows) * nudges + np.searchsorted(rows, self.working[tasks])).ravel()
                 each = np.tile(tasks, len(x)), x.repeat(len(tasks), axis=0)
-                new = self._constraints(kind, rows_of(stack, loops), *each)
+                paths = self.paths and take(self.paths, each[0])
+                nudged = attrs.evolve(rows_of(stack, loops), paths=paths)
+                new = self._constraints(kind, nudged, *each)
                 old = take(binding, np.tile(own, len(x)))
                 old = old._replace(tasks=(len(tasks) * nudges + places).ravel())
                 changes += prices[own] @ _slope_changes(old, new, T).reshape(len(x), len(own), -1)

@@ -80,6 +80,7 @@ class _Search:
         self.checked, self.draft = start, draft_of(start)  # the last one given out; for trials
         self.working: Index = np.arange(0)
         self.guess: Array | None = None  # the last subproblem's multipliers
+        self.seen: Evaluation | None = None  # at the last look over the fleet
         self.near, self.paths = self.working, as_run_by(start)._paths
         self.widen()
 
@@ -140,12 +141,12 @@ class _Search:
         """
         before = len(self.working)
         point = self.now.point if before else self.checked
-        if before == len(point.tasks):
+        if before == len(point.tasks) or (point is self.seen and not whole):
             return False
         rows = np.arange(len(point.tasks)) if whole else np.union1d(self.near, self.working)
-        loops = self.with_weights(point)
+        loops, self.seen = self.with_weights(point), point
         if whole and before:  # this look may be the last, and then gives the verdict
-            found = violations(loops)
+            found = violations(loops if shortfall(point) else point)
         else:
             loops = loops if len(rows) == len(point.tasks) else rows_of(loops, rows)
             found = np.array([one._estimates(loops) for one in point.tasks.requirements])

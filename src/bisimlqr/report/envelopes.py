@@ -71,7 +71,8 @@ def _unit_steps(sweep: Sweep, index: int) -> dict[int, tuple[Array, Array]]:
     assert loops._paths is not None
     channels, dt = Channels.of(loops, loops._paths), time_steps(loops.tasks)
     return {
-        int(stable[k]): (steps.times * dt[k], 100 * y)
-        for steps in take(channels, channels.signals == index).steps()
+        int(stable[channels.tasks[k]]): (steps.times * dt[k], 100 * y)
+        for steps in channels.steps()
         for k, y in zip(steps.channels, steps.y, strict=True)
+        if channels.signals[k] == index
     }

@@ -141,7 +141,8 @@ class Requirement(Component):
         loops = with_set_points(loops) if self._follows_set_points else loops
         found, stable = np.full(len(loops.tasks), np.inf), np.flatnonzero(stable_loops(loops))
         if len(stable):
-            found[stable] = self._violations(rows_of(loops, stable))
+            found[stable] = self._violations(
+ loops if len(stable) == len(found) else rows_of(loops, stable))
         return found
 
     def _violations(self, loops: Evaluation) -> Array:
@@ -156,6 +157,11 @@ class Requirement(Component):
     def _estimates(self, loops: Evaluation) -> Array:
         """Numbers that rank stable loops as `violations` does, but quicker, and for no verdict."""
         return self.violations(loops)
+
+    def _tangents(self, loops: Evaluation, variables: Array) -> tuple[Array, Array]:
+        """The values of `_with_variables` and their slopes, where no gradient in K is needed."""
+        found, slopes = self._with_variables(loops, variables)
+        return found.values, slopes
 
     def _of_stack(self, loops: Evaluation) -> Constraints:
         """`evaluate`, where each task may have its own gain."""

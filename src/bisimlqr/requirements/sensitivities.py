@@ -6,6 +6,7 @@ D is each plant's best constant diagonal, so it moves with the gain.
 import math
 from abc import abstractmethod
 from typing import Any, ClassVar, final
+from weakref import WeakKeyDictionary
 
 import attrs
 import numpy as np
@@ -36,6 +37,7 @@ from bisimlqr.tasks.task_set import TaskSet
 
 _NEAR = 0.5  # a peak below this share of the limit is left out
 _RESCALING = 0.1  # how far log D is taken to move in one step of a design
+_CUTS: WeakKeyDictionary[Evaluation, CutLoops] = WeakKeyDictionary()  # shared by a sheet
 
 
 class PeakLimit(Limit):
@@ -225,5 +227,7 @@ def _decibels(gain: float) -> float:
 
 def _cut(point: Evaluation) -> CutLoops:
     """In the fleet's own coordinates, which gradients need; and without the poles, to save time."""
-    B, G = at_plant_inputs(point.tasks, state_gain(point.tasks, gains_in(point)))
-    return CutLoops(point.F, B, G, np.empty((len(B), 0)))
+    if point not in _CUTS:
+        B, G = at_plant_inputs(point.tasks, state_gain(point.tasks, gains_in(point)))
+        _CUTS[point] = CutLoops(point.F, B, G, np.empty((len(B), 0)))
+    return _CUTS[point]

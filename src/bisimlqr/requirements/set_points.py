@@ -8,12 +8,13 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, final
+from weakref import WeakKeyDictionary
 
 import attrs
 import numpy as np
 
 from bisimlqr._support.arrays import Array, Index
-from bisimlqr._support.batches import join, take
+from bisimlqr._support.batches import join
 from bisimlqr._support.units import parse_frequency
 from bisimlqr.controller.set_point_paths import SetPointPaths
 from bisimlqr.errors import InvalidOptionError
@@ -35,15 +36,16 @@ _ENVELOPE = 0.0199  # for a design: on the edge of the band, rounding would make
 _NEAR = -0.7  # a lower value is left out
 _MOST_PEAKS = 5  # for each channel and side
 _ROOM = 0.05  # a weight gives up its usual value until the limits are kept by this share
+_CHANNELS: WeakKeyDictionary[Evaluation, Channels] = WeakKeyDictionary()  # shared by a sheet
 
 
 class _Values(NamedTuple):
-    """Values that must not be positive, each one's channel, and its gradients in F and d."""
+    """Values that must not be positive, and each one's channel. Derivatives are made on demand."""
 
     values: Array
     channels: Index
-    in_F: Array
-    in_d: Array
+    slopes: Callable[[], Array]  # in the weight
+    gradients: Callable[[], tuple[Array, Array]]  # in F and in d
 
 
 class SetPointLimit(Limit):
@@ -87,13 +89,21 @@ class SetPointLimit(Limit):
         free = np.array([weight is None for weight in loops.tasks._structure.stated_weights])
         channels, dt = _channels(loops, np.where(free, variables, _paths(loops).weights))
         found, units = self._values(channels, dt), np.diag(1.0 * free)
-        own = take(channels, found.channels)
-        gradients, slopes = own.chain(loops.tasks, found.in_F, found.in_d)
-        limits = Constraints(found.values, own.tasks, within_mask(loops.tasks, gradients))
+        own, (in_F, in_d) = found.channels, found.gradients()
+        gradients = within_mask(loops.tasks, channels.chain(loops.tasks, own, in_F, in_d))
+        limits = Constraints(found.values, channels.tasks[own], gradients)
+        slopes = np.vecdot(in_d, channels.fed[own])
         rows, signals = low = np.nonzero(free & (-variables > _NEAR))
         floors = Constraints(-variables[low], rows, np.zeros((len(rows), *gradients.shape[1:])))
-        in_weights = slopes[:, None] * units[own.signals], -units[signals]
+        in_weights = slopes[:, None] * units[channels.signals[own]], -units[signals]
         return join([limits, floors]), np.vstack(in_weights)
+
+    def _tangents(self, loops: Evaluation, variables: Array) -> tuple[Array, Array]:
+        channels, dt = _channels(loops, variables)
+        found, units = self._values(channels, dt), np.eye(variables.shape[1])
+        slopes = found.slopes()[:, None] * units[channels.signals[found.channels]]
+        low = -variables[0] > _NEAR  # all tasks have the same weights
+        return np.append(found.values, -variables[0, low]), np.vstack((slopes, -units[low]))
 
     @property
     def _weight_chooser(self) -> WeightChooser:
@@ -115,7 +125,8 @@ class StepLimit(SetPointLimit):
 
     def _beyond(self, steps: Steps, first: Index, side: int, base: float, width: float) -> Array:
         """Channels × times: by what share of the width the response is beyond a line."""
-        values = (steps.y - base) * (side / width) - 1
+        values = steps.y * (side / width)
+        values -= 1 + base * side / width
         values[:, -1] += steps.tails / width
         if (first := first[steps.channels]).any():
             # The sample at or before the first step moves there, and earlier ones do not count.
@@ -124,7 +135,7 @@ class StepLimit(SetPointLimit):
             after = np.minimum(last + 1, len(times) - 1)
             share = (first - times[last]) / (times[after] - times[last]).clip(min=1)
             values[rows, last] += share * (values[rows, after] - values[rows, last])
-            values[np.arange(len(times)) < last[:, None]] = -np.inf
+            values[:, : last.max()][np.arange(last.max()) < last[:, None]] = -np.inf
         return values
 
     def _excesses(self, channels: Channels, dt: Array) -> Array:
@@ -144,8 +155,12 @@ class StepLimit(SetPointLimit):
                 times = np.maximum(steps.times[columns], first[own])
                 parts.append((values[at], own, times, np.full(len(own), side / width)))
         values, rows, times, scales = map(np.concatenate, zip(*parts, strict=True))
-        in_F, in_d = take(channels, rows).step_gradients(times)
-        return _Values(values, rows, scales[:, None, None] * in_F, scales[:, None] * in_d)
+
+        def gradients() -> tuple[Array, Array]:
+            in_F, in_d = channels.step_gradients(rows, times)
+            return scales[:, None, None] * in_F, scales[:, None] * in_d
+
+        return _Values(values, rows, lambda: scales * channels.step_slopes(rows, times), gradients)
 
 
 class _PerCent(StepLimit):
@@ -274,7 +289,12 @@ class MinBandwidth(SetPointLimit):
         gains, left, right = channels.sines(dips.bands, dips.frequencies)
         left *= -np.sign(gains).conj()[:, None] / math.sqrt(HALF_POWER)
         values = 1 - np.abs(gains) / math.sqrt(HALF_POWER)
-        return _Values(values, dips.bands, (left[:, :, None] * right[:, None]).real, left.real)
+        return _Values(
+            values,
+            dips.bands,
+            lambda: np.vecdot(left.real, channels.fed[dips.bands]),
+            lambda: ((left[:, :, None] * right[:, None]).real, left.real),
+        )
 
 
 def _paths(loops: Evaluation) -> SetPointPaths:
@@ -286,7 +306,11 @@ def _paths(loops: Evaluation) -> SetPointPaths:
 def _channels(loops: Evaluation, weights: Array | None = None) -> tuple[Channels, Array]:
     """The channels, under any other weights, and each one's sample time."""
     paths = _paths(loops)
-    channels = Channels.of(loops, paths if weights is None else paths._replace(weights=weights))
+    weights = (paths.weights if weights is None else weights).flatten()
+    channels = _CHANNELS.get(loops) or Channels.of(loops, paths)
+    if not np.array_equal(channels.weights, weights):
+        channels = attrs.evolve(channels, weights=weights)
+    _CHANNELS[loops] = channels
     return channels, time_steps(loops.tasks)[channels.tasks]
 
 
@@ -296,6 +320,8 @@ def _peaks_in_time(values: Array) -> tuple[Index, Index]:
     A neighbour takes over as a peak moves, and a search must see that coming.
     """
     peaks = values > _NEAR
+    end = np.flatnonzero(peaks.any(axis=0)).max(initial=0) + 2  # most of a response is its tail
+    values, peaks = values[:, :end], peaks[:, :end]
     peaks[:, 1:] &= values[:, 1:] > values[:, :-1]
     peaks[:, :-1] &= values[:, :-1] >= values[:, 1:]
     rows, times = np.nonzero(peaks)
@@ -315,10 +341,10 @@ def _best_weights(tasks: TaskSet, gain: Array, paths: SetPointPaths) -> Array:
     def tangents(weight: float) -> tuple[Array, Array]:
         weights[j] = weight
         each = np.tile(weights, (len(loops.tasks), 1))
-        parts = [one._with_variables(loops, each) for one in sheet]
+        parts = [one._tangents(loops, each) for one in sheet]
         slopes = np.concatenate([in_weights[:, j] for _, in_weights in parts])
         moving = np.abs(slopes) > 1e-7  # unlike a final value, and those of the other signals
-        return np.concatenate([found.values for found, _ in parts])[moving], slopes[moving]
+        return np.concatenate([values for values, _ in parts])[moving], slopes[moving]
 
     for j, stated in enumerate(loops.tasks._structure.stated_weights):
         if stated is None:

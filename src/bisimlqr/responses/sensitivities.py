@@ -3,6 +3,7 @@
 The centre is 0 for S, 1 for T = I − S, and ½ for a disk margin.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,7 +64,7 @@ def limit_peaks(
 def _limit_peaks(
     loops: CutLoops, centre: float, corners: Corners, dt: Array, least: float | None
 ) -> LimitPeaks:
-    table, singular_values = np.array(corners), _SingularValues(loops, centre)
+    table, singular_values = np.array(corners), SingularValues(loops, centre)
     ends = dt[:, None] * table[:, 0]
     tasks, lines = (ends[:, :-1] < np.pi).nonzero()
     low, high = ends[tasks, lines], np.minimum(ends[tasks, lines + 1], np.pi)
@@ -85,14 +86,20 @@ def _limit_peaks(
     return LimitPeaks(tasks[peaks.bands], peaks.curves, peaks.frequencies, np.sqrt(peaks.heights))
 
 
-class _SingularValues:
+@functools.lru_cache(maxsize=1)
+def _modes(entries: bytes, n: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The eigenvalues and vectors of F − I. The lines of a sheet ask for the same ones in turn."""
+    return np.linalg.eig(np.frombuffer(entries).reshape(-1, n, n) - np.eye(n))
+
+
+class SingularValues:
     """Every singular value and its slope in ω, as frequencies × ranks."""
 
     @np.errstate(all="ignore")
     def __init__(self, loops: CutLoops, centre: float) -> None:
         (count, n, m), self.loops = loops.B.shape, loops
         self.direct = (1 - centre) * np.eye(m)
-        self.shifts, V = np.linalg.eig(loops.F - np.eye(n))
+        self.shifts, V = _modes(loops.F.tobytes(), n)
         # Partial fractions make a frequency cheap, unless poles nearly meet and their terms cancel.
         residues = (loops.G @ V).mT[..., None] * solve(V, loops.B)[:, :, None]
         sizes = np.abs(residues).max(axis=(2, 3)) / (1 - np.abs(1 + self.shifts))

@@ -4,7 +4,8 @@ With x⁺ = Fx + d·r and y = hx, a unit step gives y(t) = h(I − Fᵗ)(I − F
 with the gain |h(zI − F)⁻¹d|.
 """
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -12,7 +13,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from bisimlqr._support.arrays import Array, Index, poles, solve
+from bisimlqr._support.arrays import Array, Index, solve
 from bisimlqr._support.batches import chunks, join, take
 from bisimlqr._support.frequency import resolvents
 from bisimlqr.controller.controller import Controller, law_on
@@ -22,6 +23,8 @@ from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.lyapunov.auto import AUTO
 from bisimlqr.responses.behaviour import gains_in, logs
 from bisimlqr.responses.local_peaks import Samples, local_peaks, sample_bands
+from bisimlqr.responses.peaks import CutLoops
+from bisimlqr.responses.sensitivities import SingularValues
 from bisimlqr.tasks.task_set import TaskSet
 
 HALF_POWER = 0.5  # the squared gain at which a bandwidth ends
@@ -64,34 +67,43 @@ class Steps(NamedTuple):
     tails: Array  # no later y is further from the final value
 
 
-class Channels(NamedTuple):
+@attrs.frozen(eq=False)
+class Channels:
     """One row for each task and set point, of loops that are stable."""
 
     tasks: Index
     signals: Index
     F: Array
-    d: Array
     h: Array
+    gramians: Callable[[], Array]  # xᵀWx sums y² from the state x on; found once for all weights
+    weights: Array
+    summed: Array  # d at the weight 0
     fed: Array  # the derivative of d in the weight
-    outputs: Array  # d moves by B·dK·outputs
+    outputs: Array  # d moves by weight·B·dK·outputs
 
     @classmethod
     def of(cls, loops: Evaluation, paths: SetPointPaths) -> "Channels":
         """The channels of these loops."""
-        fed, weights = paths.fed(loops.tasks.B, loops.gain), paths.weights[..., None]
         tasks, signals = np.indices(paths.weights.shape).reshape(2, -1)
-        each = weights * fed + paths.summed, paths.h, fed, weights * paths.outputs
-        return cls(tasks, signals, loops.F[tasks], *(X.reshape(len(tasks), -1) for X in each))
+        each = paths.h, paths.summed, paths.fed(loops.tasks.B, loops.gain), paths.outputs
+        h, *others = (X.reshape(len(tasks), -1) for X in each)
+        F = loops.F[tasks]
+        gramians = functools.cache(lambda: AUTO.solve_stack(F.mT, h[:, :, None] * h[:, None]))
+        return cls(tasks, signals, F, h, gramians, paths.weights.ravel(), *others)
 
-    def chain(self, fleet: TaskSet, in_F: Array, in_d: Array) -> tuple[Array, Array]:
-        """The gradients in K and the slopes in the weight, from those in F and in d."""
-        moved = in_d[:, :, None] * self.outputs[:, None] - in_F @ fleet.C[self.tasks].mT
-        return fleet.B[self.tasks].mT @ moved, np.vecdot(in_d, self.fed)
+    @functools.cached_property
+    def d(self) -> Array:
+        return self.weights[:, None] * self.fed + self.summed
+
+    def chain(self, fleet: TaskSet, rows: Index, in_F: Array, in_d: Array) -> Array:
+        """The gradients in K, from those in F and in d of these rows."""
+        tasks, outputs = self.tasks[rows], self.weights[rows, None] * self.outputs[rows]
+        moved = in_d[:, :, None] * outputs[:, None] - in_F @ fleet.C[tasks].mT
+        return fleet.B[tasks].mT @ moved
 
     def steps(self) -> Iterator[Steps]:
         """The responses at every step, and then at a stride, until the rest is negligible."""
-        rest = solve(np.eye(self.F.shape[1]) - self.F, self.d[..., None])
-        powers, plans, tails = self._plan_samples(rest)
+        rest, (powers, plans, tails) = self._rests[..., :1], self._plan
         for dense, stride, end in set(map(tuple, plans.tolist())):
             alike = np.flatnonzero((plans == (dense, stride, end)).all(axis=1))
             later = np.arange(2**dense, 2**end + 1, 2**stride)
@@ -101,16 +113,25 @@ class Channels(NamedTuple):
                 if len(later) > 1:
                     strided = _free_response(self.h[k], powers[stride:end, k], rest[k])
                     away = np.hstack((away, strided[:, 2 ** (dense - stride) :]))
-                yield Steps(k, times, away[:, :1] - np.hstack((away, 0 * away[:, :1])), tails[k])
+                y = np.empty((len(k), len(times)))
+                np.subtract(away[:, :1], away, out=y[:, :-1])
+                y[:, -1] = away[:, 0]
+                yield Steps(k, times, y, tails[k])
 
+    @functools.cached_property
+    def _rests(self) -> Array:
+        """The final state and its derivative in the weight, as two columns."""
+        return solve(np.eye(self.F.shape[1]) - self.F, np.stack((self.d, self.fed), axis=2))
+
+    @functools.cached_property
     @np.errstate(all="ignore")
-    def _plan_samples(self, rest: Array) -> tuple[Array, Index, Array]:
+    def _plan(self) -> tuple[Array, Index, Array]:
         """F to each power of 2; each row's plan; and a bound on its error e after the end.
 
         A plan is log₂ of three numbers: the last dense step, the stride from there, and the end.
         """
         change, powers = self.F - np.eye(self.F.shape[1]), [self.F]
-        W = AUTO.solve_stack(self.F.mT, self.h[:, :, None] * self.h[:, None])
+        W, rest = self.gramians(), self._rests[..., :1]
 
         def bounds(x: Array) -> Array:
             """From the state x on, e(t)² ≤ 2‖e‖·‖Δe‖, and W gives both norms."""
@@ -135,17 +156,26 @@ class Channels(NamedTuple):
         best = np.minimum(best, ends)
         return stack, np.column_stack((best, strides[best, rows], ends)), tails[ends, rows]
 
-    def step_gradients(self, times: Index) -> tuple[Array, Array]:
+    def step_slopes(self, rows: Index, times: Index) -> Array:
+        """The slope of each row's y(t) in the weight."""
+        power, away = self.F, (rest := self._rests[rows, :, 1])
+        for bit in range(int(times.max(initial=0)).bit_length()):
+            away = np.where((times >> bit & 1)[:, None], np.matvec(power[rows], away), away)
+            power = power @ power
+        return np.asarray(np.vecdot(self.h[rows], rest - away))
+
+    def step_gradients(self, rows: Index, times: Index) -> tuple[Array, Array]:
         """The gradients of each row's y(t) in F and in d.
 
         With A = [F d; 0 1], y is h·Aᵗ·e. Its gradient in A is a block of [Aᵀ hᵀeᵀ; 0 Aᵀ]ᵗ.
         """
-        count, n = self.d.shape
+        F, d, h = self.F[rows], self.d[rows], self.h[rows]
+        count, n = d.shape
         power = np.zeros((count, 2 * n + 2, 2 * n + 2))
         for first in 0, n + 1:
             block = power[:, first : first + n + 1, first : first + n + 1]
-            block[:, :n, :n], block[:, n, :n], block[:, n, n] = self.F.mT, self.d, 1
-        power[:, :n, -1] = self.h
+            block[:, :n, :n], block[:, n, :n], block[:, n, n] = F.mT, d, 1
+        power[:, :n, -1] = h
         found = np.tile(np.eye(2 * n + 2, n + 1, -n - 1), (count, 1, 1))
         for bit in range(int(times.max(initial=0)).bit_length()):
             found = np.where((times >> bit & 1)[:, None, None], power @ found, found)
@@ -162,13 +192,14 @@ class Channels(NamedTuple):
         """Minus the squared gain up to these frequencies: on a mesh, and at its peaks and ends."""
 
         def curves(rows: Index, frequencies: Array) -> tuple[Array, Array]:
-            gains, left, right = self.sines(part.start + rows, frequencies)
-            rates = 1j * np.exp(1j * frequencies) * (left * right).sum(axis=1)
-            return -(np.abs(gains) ** 2)[:, None], 2 * (gains.conj() * rates).real[:, None]
+            heights, slopes = gains(rows, frequencies)
+            return -(heights**2), -2 * heights * slopes
 
         meshes, dips = [], []
         for part in chunks(len(highest), 2**12 // self.F[0].size):
-            mesh = sample_bands(curves, logs(poles(self.F[part])), 0 * highest[part], highest[part])
+            F, d, h = self.F[part], self.d[part, :, None], self.h[part, None]
+            gains = SingularValues(CutLoops(F, d, h, np.empty((len(F), 0))), 1)
+            mesh = sample_bands(curves, logs(1 + gains.shifts), 0 * highest[part], highest[part])
             found = local_peaks(curves, mesh)
             meshes.append(mesh._replace(bands=part.start + mesh.bands))
             dips.append(found._replace(bands=part.start + found.bands))
