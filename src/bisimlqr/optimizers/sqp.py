@@ -19,7 +19,7 @@ from bisimlqr.optimizers.base import Status, Steps
 from bisimlqr.optimizers.lagrangian import Iterate, Lagrangian, slope_change
 from bisimlqr.optimizers.objectives import Objective
 from bisimlqr.optimizers.subproblem import least_sum_of_maxima
-from bisimlqr.requirements.base import as_run_by, shortfall, violations
+from bisimlqr.requirements.base import shortfall, usual_paths, violations
 
 ROUGH = 1e-5  # a tolerance that gives three digits of the objective
 _CLEARANCE = 3e-6  # kept from each limit, since iterates arrive from outside and verdicts are exact
@@ -81,7 +81,7 @@ class _Search:
         self.working: Index = np.arange(0)
         self.guess: Array | None = None  # the last subproblem's multipliers
         self.seen: Evaluation | None = None  # at the last look over the fleet
-        self.near, self.paths = self.working, as_run_by(start)._paths
+        self.near, self.paths = self.working, usual_paths(start)
         self.widen()
 
     def restart_at(self, point: Evaluation) -> None:

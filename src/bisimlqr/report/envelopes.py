@@ -4,7 +4,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bisimlqr._support.arrays import Array
-from bisimlqr._support.batches import take
 from bisimlqr.lqr.evaluation import rows_of, stable_loops
 from bisimlqr.report.figures import column_or_new
 from bisimlqr.report.frequencies import Sweep

@@ -24,6 +24,7 @@ from bisimlqr.lqr.evaluation import Evaluation, require_stable, rows_of, stable_
 from bisimlqr.plants.stacks import within_mask
 from bisimlqr.registry import Component, name_of
 from bisimlqr.responses.set_points import with_set_points
+from bisimlqr.tasks.requiring import with_requirements
 from bisimlqr.tasks.task_set import TaskSet
 
 _NUDGE = 1e-6  # for a finite difference, in a metric in which 1 about doubles a cost
@@ -142,7 +143,8 @@ class Requirement(Component):
         found, stable = np.full(len(loops.tasks), np.inf), np.flatnonzero(stable_loops(loops))
         if len(stable):
             found[stable] = self._violations(
- loops if len(stable) == len(found) else rows_of(loops, stable))
+                loops if len(stable) == len(found) else rows_of(loops, stable)
+            )
         return found
 
     def _violations(self, loops: Evaluation) -> Array:
@@ -257,6 +259,15 @@ def as_run_by(loops: Evaluation, controller: Controller | None = None) -> Evalua
     for requirement in loops.tasks.requirements:
         requirement._check(loops.tasks)
     return with_set_points(loops, controller) if needs_set_points(loops.tasks) else loops
+
+
+def usual_paths(loops: Evaluation) -> SetPointPaths | None:
+    """The paths of `as_run_by`, but under weights that ignore the requirements, which is quick."""
+    for requirement in loops.tasks.requirements:
+        requirement._check(loops.tasks)
+    if loops._paths or not needs_set_points(loops.tasks):
+        return loops._paths
+    return with_set_points(attrs.evolve(loops, tasks=with_requirements(loops.tasks, ())))._paths
 
 
 def requirements_of(tasks: TaskSet) -> tuple[Requirement, ...]:
