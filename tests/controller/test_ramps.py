@@ -23,9 +23,24 @@ def tank(**more):
 def test_a_ramp_starts_at_the_first_reading():
     tasks = tank().with_integrators("level")
     ramp = np.minimum(2 + 0.25 * np.arange(1, 41), 7)
-    found = bl.simulate(tasks.tracking("level", rate=0.5), [2, 0.3], [2], 40, set_points=7)
-    wanted = bl.simulate(tasks.tracking("level"), [2, 0.3], [2], 40, set_points=ramp)
+    ramped, plain = (tasks.tracking("level", rate=rate, weight=1) for rate in (0.5, None))
+    found = bl.simulate(ramped, [2, 0.3], [2], 40, set_points=7)
+    wanted = bl.simulate(plain, [2, 0.3], [2], 40, set_points=ramp)
     np.testing.assert_allclose(found[1], wanted[1], rtol=1e-12)
+
+
+@needs_cc
+@pytest.mark.parametrize("point", [None, {"level": 20, "u1": 20}])
+def test_a_ramp_under_a_weight_starts_without_a_kick(tmp_path, point):
+    # This level rests anywhere, so a controller that is to keep it there has nothing to do.
+    plant = bl.Task(1, 0.1, 1, 1, dt=0.5, state_names=["level"], operating_point=point)
+    tasks = bl.TaskSet([plant]).with_integrators("level").tracking("level", rate=0.5, weight=0.4)
+    controller, rest = tasks.controller([2, 0.3]), 20 if point else 0
+    step, reset = compiled(tmp_path, controller)
+    reset()
+    for law in controller.start().step, step:
+        assert [law([7], [7]).item() for _ in range(3)] == pytest.approx([rest] * 3)
+        assert law([7], [9]) == pytest.approx(rest + 2 * 0.4 * 0.25)
 
 
 def test_an_input_keeps_to_its_rate_even_after_a_bad_reading_and_does_not_wind_up():
@@ -172,6 +187,18 @@ def trims():
     points = [{"level": h, "u1": 10 + h * h} for h in (1.0, 2, 4)]
     tasks = bl.TaskSet(tank(operating_point=point)[0] for point in points)
     return tasks.scheduled({"h": [1, 2, 4]}, 0).with_saturation("5:30")
+
+
+def test_the_header_says_which_set_point_stands_for_a_parameter(tmp_path):
+    bl.save_gain(trims().tracking("level").controller(2), path := tmp_path / "law.h")
+    assert 'set point of "level", which is also "h", from 1.0 to 4.0\n' in path.read_text()
+
+
+def test_a_step_s_heading_names_the_ramp_and_the_limited_rate():
+    tasks = tank().tracking("level", rate=0.25).with_saturation(9, rate=4)
+    text = " ".join(str(bl.assess(tasks, 2, set_points=3)).split())
+    assert "with 'u1' from -9 to 9. The set point is ramped at 0.25 per unit of time." in text
+    assert "The rate of 'u1' is limited." in text
 
 
 def test_trims_are_interpolated_and_a_set_point_stands_for_its_parameter(tmp_path):

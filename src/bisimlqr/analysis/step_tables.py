@@ -124,10 +124,22 @@ def step_heading(response: StepResponse, tasks: TaskSet, stable: Mask) -> list[s
         step = f"to {number(r[0])}" if len(r) == 1 else f"by up to {number(abs(response.size))}"
         step = f"from each loop's own rest {step}"
     return [
-        f"After a step of the set point of {quote(response.signal)} {step}{within}. It has settled "
-        f"once it stays {end}.{cut}{_nonlinear_text(response)}",
+        f"After a step of the set point of {quote(response.signal)} {step}{within}."
+        f"{_rate_text(response, tasks)} It has settled once it stays {end}.{cut}"
+        f"{_nonlinear_text(response)}",
         *(f"Warning: {warning}" for warning in step_warnings(response, tasks, stable)),
     ]
+
+
+def _rate_text(response: StepResponse, tasks: TaskSet) -> str:
+    """The ramp and the limits on rates, which slow this step but not that of the requirements."""
+    structure, unit = tasks._structure, "unit of time" if tasks[0].dt else "step"
+    ramp = structure.ramps[step_heights(response).any(axis=0).argmax()]
+    rates = zip(tasks.input_names, structure.input_rates or (), strict=False)
+    text = f" The set point is ramped at {number(ramp)} per {unit}." if ramp < np.inf else ""
+    if slow := [name for name, rate in rates if rate < np.inf]:
+        text += f" The rate of {listing(slow, MOST_INPUTS)} is limited."
+    return text
 
 
 def _nonlinear_text(response: StepResponse) -> str:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bisimlqr._support.arrays import Array, Index
+from bisimlqr._support.arrays import Array, Index, Mask
 from bisimlqr.controller.anti_windup import cells_at
 from bisimlqr.controller.feedforward import Feedforward, resting_target, tracked_sensors
 from bisimlqr.controller.holding import Hold, hold_gains, least_squares, row_scales
@@ -27,7 +27,7 @@ class Extras(NamedTuple):
 
     started: Array  # 1 once a sample has been taken
     targets: Array  # the set points, as ramped
-    origins: Array  # the first targets, from which the weights count
+    origins: Array  # from where the weights count: see `Law._origins`
     travels: Array  # the integrals of the targets, by which a speed's position has moved
     inputs: Array  # the last u
 
@@ -148,14 +148,14 @@ class Law(NamedTuple):
         structure, m, u = self.structure, u.shape[1], u.clip(*self.limits)
         state = np.zeros((len(y), structure.n_memory + 1 + 3 * r.shape[1] + m))
         z, extras = self.split(state)
-        extras.targets[:] = extras.origins[:] = self._first_targets(y, r)
+        law, aimed = self._aim(state, y, r)
+        next_extras = self.split(aimed)[1]
+        extras.targets[:], extras.origins[:] = self._first_targets(y, r), next_extras.origins
         extras.started[:], extras.inputs[:], z[:, structure.queue] = (
             1,
             u,
             np.tile(u, structure.delay),
         )
-        law, aimed = self._aim(state, y, r)
-        next_extras = self.split(aimed)[1]
         for j, row in position_sensors(self.tables).items():
             away = y[:, row] - law._steady_signals(next_extras)[0][:, row]
             extras.travels[:, j] = next_extras.travels[:, j] = away / law.travel[:, row, j]
@@ -185,16 +185,30 @@ class Law(NamedTuple):
         """The law at the next targets, and a copy of the state with those targets."""
         z, extras = self.split(state := state.copy())
         if len(new := np.flatnonzero(extras.started == 0)):
-            extras.targets[new] = extras.origins[new] = self._first_targets(y, r)[new]
-        gaps, most = r - extras.targets, self.ramps * self.dt
-        extras.targets[:] = np.where(
-            np.abs(gaps) > most, extras.targets + np.copysign(most, gaps), r
-        )
+            extras.targets[new] = self._first_targets(y, r)[new]
+        before = extras.targets.copy()
+        gaps, most = r - before, self.ramps * self.dt
+        extras.targets[:] = np.where(np.abs(gaps) > most, before + np.copysign(most, gaps), r)
         law = self._at_targets(extras.targets)
+        if len(new):
+            extras.origins[new] = self._origins(before, extras.targets)[new]
         if len(new) and self.centre is not None:
             extras.inputs[new] = rest = law._operating_inputs().clip(*self.limits)[new]
             z[new[:, None], self.structure.queue] = np.tile(rest, self.structure.delay)
         return law, state
+
+    def _origins(self, first: Array, targets: Array) -> Array:
+        """A weight counts from the operating point, or from where a ramp starts relative to that.
+
+        An operating point that follows the target is no fixed origin, so there the first target is.
+        """
+        starts = np.where(np.isfinite(self.ramps), first - self.operating_targets(targets), 0)
+        return np.where(self.moves_operating_point(), first, starts)
+
+    def moves_operating_point(self) -> Mask:
+        """Which targets are also values of parameters of the operating point."""
+        grid = None if self.centre is None else self.tables.steady.grid
+        return np.array([bool(grid and j in grid.set_points) for j in range(len(self.ramps))], bool)
 
     def _at_targets(self, targets: Array) -> "Law":
         """The law with the targets as the values of the parameters whose set points they are."""
@@ -226,17 +240,11 @@ class Law(NamedTuple):
     def _steady_signals(self, extras: Extras) -> tuple[Array, Array]:
         """s̄ and ū for the targets, and the same under the weights."""
         base, width = np.matvec(self.travel, extras.travels), self.steady.shape[1]
-        whole, weighted = extras.targets, self.weights * extras.targets
-        if self.centre is not None and (grid := self.tables.steady.grid):
+        whole, origins = extras.targets, extras.origins
+        if self.centre is not None:
             base, at_centre = base + self.centre[:, :width], self.centre[:, width:]
-            # An operating point that follows the target is no fixed origin, so the first one is.
-            origins = np.where(
-                [j in grid.set_points for j in range(len(self.ramps))], extras.origins, at_centre
-            )
-            whole, weighted = (
-                whole - at_centre,
-                self.weights * (whole - origins) + origins - at_centre,
-            )
+            whole, origins = whole - at_centre, origins - self.moves_operating_point() * at_centre
+        weighted = self.weights * (whole - origins) + origins
         return base + np.matvec(self.steady, whole), base + np.matvec(self.steady, weighted)
 
     def _feed_back(

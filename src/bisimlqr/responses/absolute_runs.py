@@ -95,7 +95,8 @@ class AbsoluteLoops(NamedTuple):
         # Euler's step has the same steady states as the true one, and is quick and smooth.
         closed, (count, size) = self.with_accuracy(None).closed, self.spreads.shape
         x, n, found = closed.operating_states(r), closed.A.shape[1], np.zeros(count, bool)
-        closed.law.split(x[:, n:])[1].origins[:] = self.set_points  # from which a weight counts
+        origins = closed.law.moves_operating_point() * self.set_points  # from which a weight counts
+        closed.law.split(x[:, n:])[1].origins[:] = origins
         rows, nudges = np.arange(count), 1e-6 * np.eye(size + 1, size, -1)
         for _ in range(20):
             each, spreads = rows.repeat(size + 1), self.spreads[rows]

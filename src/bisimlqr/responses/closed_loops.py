@@ -117,7 +117,8 @@ class ClosedLoops(NamedTuple):
         structure, u = self.law.structure, self.plants.inputs
         z, extras = self.law.split(state := np.zeros((len(u), self.size - self.A.shape[1])))
         z[:, structure.queue], extras.inputs[:] = np.tile(u, structure.delay), u
-        extras.started[:], extras.targets[:], extras.origins[:] = 1, r, r
+        extras.started[:], extras.targets[:] = 1, r
+        extras.origins[:] = self.law.moves_operating_point() * r
         return np.hstack((self.plants.states, state))
 
     def travelled(self, r: Array) -> Array | float:

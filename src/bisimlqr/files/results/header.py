@@ -67,6 +67,7 @@ def header(controller: Controller, stem: str, *, single: bool = False) -> str:
         dt=dt,
         reads=_quoted(controller.sensor_names),
         tracked=_quoted(names.of(list(structure.tracked))),
+        doubles=_doubles(controller),
         inputs=_quoted(names.input),
         memory=_quoted(names.memory),
         groups=list(map(_quoted, groups)),
@@ -83,6 +84,17 @@ def header(controller: Controller, stem: str, *, single: bool = False) -> str:
     )
     # The guard holds a checksum, so that another controller of the same name is not skipped.
     return text.replace("\0", f"{zlib.crc32(text.encode())}UL")
+
+
+def _doubles(controller: Controller) -> dict[int, str]:
+    """For each set point that is also the value of a parameter, the words that say so."""
+    if not (grid := controller._tables.steady.grid):
+        return {}
+    return {
+        j: f", which is also {name}, from {axis[0]} to {axis[-1]}"
+        for name, axis, j in zip(_quoted(grid.names), grid.axes, grid.set_points, strict=True)
+        if j is not None
+    }
 
 
 def _tables(controller: Controller) -> dict[str, Any]:

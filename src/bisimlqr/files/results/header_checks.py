@@ -72,7 +72,10 @@ def rate_remark(controller: Controller, *, single: bool) -> str:
             f"{'' if controller._tables.steady.operating_point is None else f' {LAG}'}"
             f"{' That proof is for the unrounded gain.' if single else ''}"
         )
-    none = "No rate of change of the values is proved: see bisimlqr prove --max-rate."
+    none = (
+        "No rate of change of the schedule's variables is vouched for here. A header that bisimlqr "
+        "prove --max-rate writes states one."
+    )
     return none if controller._structure.n_terms > 1 else ""
 
 
