@@ -188,6 +188,20 @@ def test_a_trial_finds_what_only_the_equations_show():
     assert "runs away" in warnings("x' = u - a*(x - 1) + (x - 1)^3")
 
 
+def test_a_limit_of_0_is_not_blamed_where_signals_are_absolute():
+    tasks = one_state("x' = u - a*x + (x - 1)^3", "0:4")
+    [warning] = [one for one in bl.assess(tasks, 2)._review.warnings if "runs away" in one]
+    assert warning.endswith("see whether your plant can meet a disturbance so large.")
+
+
+def test_a_cone_that_drains_slowly_does_not_chatter():
+    equations = "(0.05 + 0.2*level^2)*level' = flow/1000 - a*sqrt(level)"
+    about = {"operating_point": {"level": 0.4}, "ranges": {"a": (0.001, 0.002)}, "dt": 1}
+    model = bl.EquationModel(equations, input_names=["flow"], **about)
+    tasks = bl.TaskSet([model.task({"a": 0.0017})]).with_saturation("0.2:4.5")
+    assert not bl.assess(tasks, 9)._review.warnings
+
+
 def test_without_an_integrator_a_plant_rests_beside_its_operating_point():
     # The controller gives u = 1.5 - 2(x - 1), so a = 1 rests at x = 3.5/3.
     found = bl.assess(one_state("x' = u - a*x"), 2)

@@ -115,7 +115,9 @@ def _remedy(failure: Failure, tasks: TaskSet, controller: Controller) -> str:
             "The gains on the stored inputs are large, so a clipped input drives the next one out "
             "too. Make R larger, or keep those gains at 0 with --mask."
         )
-    if grave and 0 in np.ravel(structure.saturation or ()):
+    if failure.fault is Fault.RUNS_AWAY and tasks._dynamics and failure.event is not Event.NOISE:
+        return "Stability is only local: see whether your plant can meet a disturbance so large."
+    if grave and not tasks._operating_points and 0 in np.ravel(structure.saturation or ()):
         return "Choose an operating point inside the limits, or make R larger."
     if failure.fault is Fault.SLOW and structure.integrated:
         return "A larger --integrator-Q clears the integrators sooner; a larger R clips less."

@@ -175,6 +175,8 @@ class AbsoluteLoops(NamedTuple):
             ripple = np.ptp(last, axis=0)
             stalled = (t > patience[rows]) & (level >= earlier * 0.98)
             stalled &= ripple >= 0.9 * np.ptp(before, axis=0)
+            # A steady fall, however slow, is no oscillation: a tank drains at its own pace.
+            stalled &= ~(np.diff(np.abs(np.vstack((before, last))), axis=0) < 0).all(axis=0)
             lost = ~np.isfinite(now).all(axis=1) | (pinned > escapes)[rows]
             if ends_only:
                 linear = loops._is_linear(last_x, after, r[rows], goals[rows])
