@@ -107,3 +107,13 @@ def test_a_guess_does_not_change_the_step_of_a_subproblem(seed):
     for guess in cold, *rng.integers(2, size=(10, 7)):
         warm = least_sum_of_maxima(*problem, guess)
         np.testing.assert_allclose(warm @ problem[1], cold @ problem[1], atol=1e-9)
+
+
+def test_a_large_fleet_gets_exact_margins_wherever_they_are_near_the_limit():
+    point = bl.evaluate(tasks := fleet(30), bl.optimize(fleet()).gain)
+    margins = bl.assess(tasks, point.gain).phase_margins
+    limit = np.quantile(margins, 0.2)
+    found, exact = MinPhaseMargin(limit=limit).violations(point), 1 - margins / limit
+    np.testing.assert_allclose(found[exact > -0.025], exact[exact > -0.025], atol=1e-6)
+    assert (found > exact - 1e-6).all()
+    assert (found > exact + 1e-5).any()  # so some were spared their best D

@@ -122,5 +122,5 @@ def radii_under(tasks: TaskSet, gains: Array) -> Array:
 
 def worst_radii(tasks: TaskSet, gains: Array) -> Array:
     """The largest spectral radius in the fleet under each of a stack of gains."""
-    parts = chunks(len(gains), 2**18 // tasks.C.size)
+    parts = chunks(len(gains), 2**16 // tasks.C.size)
     return np.concatenate([radii_under(tasks, gains[part, None]).max(axis=1) for part in parts])

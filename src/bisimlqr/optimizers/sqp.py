@@ -19,7 +19,7 @@ from bisimlqr.optimizers.base import Status, Steps
 from bisimlqr.optimizers.lagrangian import Iterate, Lagrangian, slope_change
 from bisimlqr.optimizers.objectives import Objective
 from bisimlqr.optimizers.subproblem import least_sum_of_maxima
-from bisimlqr.requirements.base import shortfall, usual_paths, violations
+from bisimlqr.requirements.base import estimates, shortfall, usual_paths, violations
 
 ROUGH = 1e-5  # a tolerance that gives three digits of the objective
 _CLEARANCE = 3e-6  # kept from each limit, since iterates arrive from outside and verdicts are exact
@@ -148,8 +148,7 @@ class _Search:
         if whole and before:  # this look may be the last, and then gives the verdict
             found = violations(loops if shortfall(point) else point)
         else:
-            loops = loops if len(rows) == len(point.tasks) else rows_of(loops, rows)
-            found = np.array([one._estimates(loops) for one in point.tasks.requirements])
+            found = estimates(loops if len(rows) == len(point.tasks) else rows_of(loops, rows))
         order = np.argsort(-found, axis=1, kind="stable")
         if whole:
             self.near = np.unique(order[:, : max(_NEAR_TASKS, len(rows) // 10)])

@@ -283,6 +283,13 @@ def violations(loops: Evaluation) -> Array:
     return _VIOLATIONS[loops]
 
 
+def estimates(loops: Evaluation) -> Array:
+    """`violations` of stable loops if those are known, and otherwise numbers that rank alike."""
+    if loops in _VIOLATIONS:
+        return _VIOLATIONS[loops]
+    return np.array([one._estimates(loops) for one in requirements_of(loops.tasks)])
+
+
 def meets_requirements(loops: Evaluation) -> Mask:
     """Which loops are stable and meet every requirement."""
     return np.asarray(stable_loops(loops) & (violations(loops) <= 0).all(axis=0))

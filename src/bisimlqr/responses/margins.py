@@ -39,6 +39,13 @@ def least_peaks(loops: CutLoops, centre: float) -> Array:
     return peak_gains(loops, centre).heights if single else best_scaling(loops, centre).peaks
 
 
+@np.errstate(all="ignore")
+def disk_floors(loops: CutLoops) -> Array:
+    """A disk margin that each loop surely has, from a D that only balances it. That is quick."""
+    d = balance(_samples(loops, likely_frequencies(loops), DISK_CENTRE))
+    return 1 / peak_gains(loops.scaled(np.exp(d)), DISK_CENTRE).heights
+
+
 def disk_ceilings(loops: CutLoops) -> Array:
     """A disk margin that no D can show to be exceeded."""
     best = best_scaling(loops)

@@ -53,7 +53,8 @@ def limit_peaks(
     loops: CutLoops, centre: float, corners: Corners, dt: Array, least: float | None = None
 ) -> LimitPeaks:
     """The corners and the local peaks between them: all, or those that reach about `least`."""
-    parts = chunks(len(dt), 2**13 // (loops.F[0].size * (len(corners) - 1)))
+    n, m = loops.B.shape[1:]
+    parts = chunks(len(dt), 2**12 // (n**2 * m * (len(corners) - 1)))
     if len(parts) == 1:
         return _limit_peaks(loops, centre, corners, dt, least)
     found = [_limit_peaks(take(loops, part), centre, corners, dt[part], least) for part in parts]
