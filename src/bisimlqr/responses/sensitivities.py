@@ -15,13 +15,14 @@ from bisimlqr._support.frequency import resolvents
 from bisimlqr._support.units import Corners
 from bisimlqr.lqr.evaluation import Evaluation, rows_of, stable_loops
 from bisimlqr.responses.behaviour import cut_loops, logs
-from bisimlqr.responses.local_peaks import local_peaks, sample_bands
+from bisimlqr.responses.local_peaks import Curves, Samples, local_peaks, sample_bands
 from bisimlqr.responses.margins import Scaling, least_peaks
 from bisimlqr.responses.peaks import CutLoops, norms
 from bisimlqr.responses.scaling import HIGHEST_POWER, balance, minimize_norms, scaled
 
 _ROUNDS = 20  # of fitting D
 _RISE = 1e-6  # for a design, which takes only the frequencies from here
+_TOP, _PARTS = 0.98, 8  # above this share of a band's highest sample, an interval is cut in parts
 
 
 class LimitPeaks(NamedTuple):
@@ -83,8 +84,26 @@ def _limit_peaks(
         return ratios**2, 2 * ratios * (slopes / limits - (power / above)[:, None] * ratios)
 
     mesh = sample_bands(curves, logs(1 + singular_values.shifts)[tasks], low, high)
+    if len(singular_values.direct) > 1:
+        mesh = _finer_at_tops(curves, mesh)
     peaks = local_peaks(curves, mesh, least**2, _RISE) if least else local_peaks(curves, mesh)
     return LimitPeaks(tasks[peaks.bands], peaks.curves, peaks.frequencies, np.sqrt(peaks.heights))
+
+
+def _finer_at_tops(curves: Curves, mesh: Samples) -> Samples:
+    """More samples of the largest singular value, near its highest in each band.
+
+    Where two nearly meet they bend, with no pole near. A design flattens the top and makes them
+    meet, so one interval may hold two peaks.
+    """
+    bands, _, at, heights, _ = take(mesh, mesh.curves == 0)
+    highest = np.maximum.reduceat(heights, np.flatnonzero(np.diff(bands, prepend=-1)))
+    high = heights > _TOP * highest[bands]
+    [k] = ((high[:-1] | high[1:]) & (bands[:-1] == bands[1:])).nonzero()
+    at = (at[k, None] + np.diff(at)[k, None] * np.arange(1, _PARTS) / _PARTS).ravel()
+    heights, slopes = curves(bands := bands[k].repeat(_PARTS - 1), at)
+    mesh = join([mesh, Samples(bands, 0 * bands, at, heights[:, 0], slopes[:, 0])])
+    return take(mesh, np.lexsort((mesh.frequencies, mesh.bands, mesh.curves)))
 
 
 @functools.lru_cache(maxsize=1)
