@@ -172,7 +172,9 @@ class _Search:
         due = max(2, self.T.shape[1] * self.checked.tasks.n_states // 50)
         while self.n_steps < budget:
             step, promise = self._priced_step()
-            if promise <= self.tolerance:
+            # Far from the limits at the highest price, three digits of the violation will do.
+            hopeless = self.price >= _HIGHEST_PRICE and step.violation > _NEARLY_MET
+            if promise <= self.tolerance + hopeless * 1e-3 * self.price * step.violation:
                 return True
             if promise < next_look:  # the working tasks are nearly settled, so look at the others
                 if self.widen(whole=False):

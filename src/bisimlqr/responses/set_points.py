@@ -31,6 +31,7 @@ HALF_POWER = 0.5  # the squared gain at which a bandwidth ends
 _TOLERANCE = 1e-8  # of the set point: for the tail of a step response, and between its samples
 _DOUBLINGS = 44  # of the time
 _FEW, _MOST = 12, 21  # a stretch has at most 2 to this power of samples: without a stride, and ever
+_DRAFT = 15  # the same for a search, which may push a pole to the very edge of stability
 _OWN: WeakKeyDictionary[Evaluation, Evaluation] = WeakKeyDictionary()  # weights take a search
 
 
@@ -101,11 +102,17 @@ class Channels:
         moved = in_d[:, :, None] * outputs[:, None] - in_F @ fleet.C[tasks].mT
         return fleet.B[tasks].mT @ moved
 
-    def steps(self) -> Iterator[Steps]:
-        """The responses at every step, and then at a stride, until the rest is negligible."""
+    def steps(self, *, draft: bool = False) -> Iterator[Steps]:
+        """The responses at every step, and then at a stride, until the rest is negligible.
+
+        A `draft` thins the late samples of a very long response, and so is good for no verdict.
+        """
         rest, (powers, plans, tails) = self._rests[..., :1], self._plan
         for dense, stride, end in set(map(tuple, plans.tolist())):
             alike = np.flatnonzero((plans == (dense, stride, end)).all(axis=1))
+            if draft and max(dense, end - stride) > _DRAFT:
+                stride = max(stride, end - _DRAFT)
+                dense = max(stride, _DRAFT)
             later = np.arange(2**dense, 2**end + 1, 2**stride)
             times = np.append(np.arange(2**dense), later)
             for k in (alike[part] for part in chunks(len(alike), 2**18 // len(times))):
