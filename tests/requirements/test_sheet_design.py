@@ -124,6 +124,26 @@ def test_two_inputs_and_two_set_points(shape, optimizer):
 
 
 @pytest.mark.slow
+def test_one_start_meets_a_limit_whose_top_it_flattens_into_two_peaks():
+    tasks = pumps().with_delay([1, 0, 1]).tracking("a,c").requiring(**SHEET)
+    run = bl.optimize(tasks, starts=1)
+    assert run.status is bl.Status.CONVERGED
+    require_met(tasks.controller(run.gain), delays=[1, 0, 1])
+
+
+def test_a_per_cent_sign_changes_nothing(capsys):
+    printed = []
+    for sign in "", "%":
+        flags = "--max-overshoot", f"6{sign}", "--max-undershoot", f"0.5{sign}"
+        assert main(["analyze", str(SPECS / "servo.toml"), *flags, "--starts", "1"]) == 0
+        printed.append(capsys.readouterr().out)
+    assert printed[0] == printed[1]
+    assert tanks().requiring(max_overshoot="6 %").requirements[0].limit == 6
+    with pytest.raises(bl.InvalidOptionError, match="must be a number above 0, not 'six%'"):
+        tanks().requiring(max_overshoot="six%")
+
+
+@pytest.mark.slow
 def test_each_group_has_its_own_weights():
     groups = bl.partition(pumps().tracking("a,c").requiring(**SHEET), 2)
     require_met(groups.controller)

@@ -165,7 +165,7 @@ def test_frequencies_gains_and_corners_as_text():
     ("limits", "words"),
     [
         ({"max_overshoot": 0}, "overshoot must be a number above 0"),
-        ({"max_undershoot": "5%"}, "in per cent"),
+        ({"max_undershoot": "5 per cent"}, "in per cent"),
         ({"max_settling_time": 0.1}, "shorter than one step of 0.2"),
         ({"min_bandwidth": "2.6Hz"}, "not below the Nyquist frequency pi/dt = 15.71"),
         ({"min_bandwidth": "fast"}, "like 4Hz"),

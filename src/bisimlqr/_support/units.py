@@ -31,6 +31,12 @@ def parse_gain(given: Any) -> float:
     return gain
 
 
+def parse_per_cent(given: Any) -> Any:
+    """The number in text such as ``5%``. Anything else is left for its owner to judge."""
+    found = _parse(given, {"%": float}) if isinstance(given, str) else math.nan
+    return given if math.isnan(found) else found
+
+
 def parse_limit(given: Any) -> float | Corners:
     """One gain, or corners as pairs or as text such as ``200Hz:-25dB, inf:-25dB``."""
     if isinstance(given, str) and ":" in given:

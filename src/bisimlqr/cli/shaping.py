@@ -119,8 +119,8 @@ class Shaping:
     min_gain_margin: _Limit = None
     min_damping: _Limit = None
     max_time_constant: _Limit = None
-    max_overshoot: _Limit = None
-    max_undershoot: _Limit = None
+    max_overshoot: _LimitText = None
+    max_undershoot: _LimitText = None
     max_settling_time: _Limit = None
     min_bandwidth: _LimitText = None
     max_sensitivity: _LimitText = None

@@ -15,7 +15,7 @@ import numpy as np
 
 from bisimlqr._support.arrays import Array, Index
 from bisimlqr._support.batches import join
-from bisimlqr._support.units import parse_frequency
+from bisimlqr._support.units import parse_frequency, parse_per_cent
 from bisimlqr.controller.set_point_paths import SetPointPaths
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
@@ -147,7 +147,7 @@ class StepLimit(SetPointLimit):
 
     def _values(self, channels: Channels, dt: Array) -> _Values:
         parts, first = [], self._first_steps(dt)
-        for steps in channels.steps():
+        for steps in channels.steps(draft=True):
             for side, base, width in self._envelope():
                 values = self._beyond(steps, first, side, base, width)
                 rows, columns = at = _peaks_in_time(values)
@@ -183,7 +183,7 @@ class MaxOvershoot(_PerCent):
 
     figure: ClassVar[str] = "overshoot"
 
-    limit: float = 5.0
+    limit: float = attrs.field(default=5.0, converter=parse_per_cent)
 
     def _envelope(self) -> Sequence[tuple[int, float, float]]:
         return [(1, 1, self.limit / 100)]
@@ -197,7 +197,7 @@ class MaxUndershoot(_PerCent):
 
     figure: ClassVar[str] = "undershoot"
 
-    limit: float = 5.0
+    limit: float = attrs.field(default=5.0, converter=parse_per_cent)
 
     def _envelope(self) -> Sequence[tuple[int, float, float]]:
         return [(-1, 0, self.limit / 100)]

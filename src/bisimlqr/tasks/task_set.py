@@ -272,8 +272,8 @@ class TaskSet(Stacks, Sequence[Task]):
         min_gain_margin: float | None = None,
         min_damping: float | None = None,
         max_time_constant: float | None = None,
-        max_overshoot: float | None = None,
-        max_undershoot: float | None = None,
+        max_overshoot: float | str | None = None,
+        max_undershoot: float | str | None = None,
         max_settling_time: float | None = None,
         min_bandwidth: float | str | None = None,
         max_sensitivity: GainLimit | None = None,
@@ -295,7 +295,7 @@ class TaskSet(Stacks, Sequence[Task]):
             Of every pole, below 1.
         max_time_constant : float, optional
             In the model's time unit, such as seconds. Where dt is unknown, it is in steps.
-        max_overshoot, max_undershoot : float, optional
+        max_overshoot, max_undershoot : float or str, optional
             In per cent of an unclipped step of each set point; see `tracking`.
         max_settling_time : float, optional
             After such a step, until the signal stays within 2% of the set point.
