@@ -68,7 +68,8 @@ def _unit_steps(sweep: Sweep, index: int) -> dict[int, tuple[Array, Array]]:
     """The times and the response in per cent, for each row of the sweep that is stable."""
     loops = rows_of(sweep.closed, stable := np.flatnonzero(stable_loops(sweep.closed)))
     assert loops._paths is not None
-    channels, dt = Channels.of(loops, loops._paths), time_steps(loops.tasks)
+    channels = Channels.of(loops, loops._paths)
+    dt = time_steps(loops.tasks)[channels.tasks]
     return {
         int(stable[channels.tasks[k]]): (steps.times * dt[k], 100 * y)
         for steps in channels.steps()
