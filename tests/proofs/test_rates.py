@@ -296,6 +296,16 @@ def test_the_verdict_and_the_header_state_the_rate(rates, verdict, header, tmp_p
     assert "No rate" in path.read_text()
 
 
+@pytest.mark.parametrize(("ramp", "outrun"), [(None, True), (3, True), (2, False)])
+def test_the_header_says_if_a_set_point_can_outrun_the_proved_rate(ramp, outrun, tmp_path):
+    about = {"operating_point": {"x": "a"}, "ranges": {"a": (1, 2)}, "dt": 0.1}
+    model = bl.EquationModel("x' = u - x^2", input_names=["u"], **about)
+    tasks = bl.TaskSet(model.task({"a": a}) for a in (1, 2)).scheduled("a").tracking("x", rate=ramp)
+    proof = bl.prove(model.shaped_like(tasks), [1, 0.1], rates={"a": 2})
+    bl.save_gain(proof.controller, path := tmp_path / "law.h")
+    assert ("keeps r[0], which is a, to" in path.read_text().replace("\n *", "")) == outrun
+
+
 def test_the_pictures_show_the_gains_and_the_growth(tmp_path):
     [view] = plot_schedule(bl.prove(scheduled(), [1.2, 0.5]).controller)
     a, gain = view.lines[0].get_data()

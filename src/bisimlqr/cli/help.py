@@ -23,6 +23,7 @@ _CONTROLLER = {
     "--track NAMES": "These signals get set points",
     "--set-point-rate RATE": "Ramp them at so much per unit of time",
     "--saturate LIMITS": "The actuators' limits: 12 for -12 to 12, or 0:5",
+    "--max-input-rate RATE": "The most that an input may change per unit of time",
 }
 _REQUIREMENTS = {
     "--min-phase-margin DEG": "The least phase margin of any plant, in degrees",
@@ -41,7 +42,7 @@ _SAVING = {
     "--float": "The C code computes in float",
 }
 _FLEET = "FILE holds the plants: .mat, .toml, .json, .npz, .csv, or FILE.py:NAME."
-_MODEL = "MODEL is a .toml file with formulas and ranges, or the name of a model."
+_MODEL = "MODEL is a .toml file of formulas or equations with ranges, or a model's name."
 
 
 class _Page(NamedTuple):
@@ -90,6 +91,7 @@ PAGES = {
         {
             "--gain K": "Prove this gain, and design none",
             "--between VALUES": "MODEL is a list of plants; prove those in between",
+            "--max-rate v=2": "Also prove stability while v changes at this rate",
             "--tolerance SHARE": "How loose a bound may be. The default is 0.1",
         },
         _SHOWING | _SAVING,

@@ -1,5 +1,7 @@
 """What is checked before a header is written: its loops, under the coefficients that it holds."""
 
+from collections.abc import Iterator
+
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
@@ -71,12 +73,24 @@ def rate_remark(controller: Controller, *, single: bool) -> str:
             "constant."
             f"{'' if controller._tables.steady.operating_point is None else f' {LAG}'}"
             f"{' That proof is for the unrounded gain.' if single else ''}"
+            f"{''.join(_outrun(controller, rates))}"
         )
     none = (
         "No rate of change of the schedule's variables is vouched for here. A header that bisimlqr "
         "prove --max-rate writes states one."
     )
     return none if controller._structure.n_terms > 1 else ""
+
+
+def _outrun(controller: Controller, rates: dict[str, float]) -> Iterator[str]:
+    """A sentence for each parameter that its set point can move faster than was proved."""
+    grid, ramps = controller._tables.steady.grid, controller._structure.ramps
+    for name, j in zip(grid.names, grid.set_points, strict=True) if grid else ():
+        if j is not None and ramps[j] > rates.get(name, np.inf):
+            yield (
+                f" Nothing here keeps r[{j}], which is {name}, to that rate: ramp it yourself, or "
+                "with --set-point-rate."
+            )
 
 
 def _own_warnings(controller: Controller) -> list[str]:
