@@ -193,7 +193,7 @@ def test_the_built_in_ones_conform(name):
     ("slip", "words"),
     [
         (lambda c, k, g: (c, k, 1.05 * g), "gradients of its values"),
-        (lambda c, k, g: (c, k[::-1], g), "place of its task"),
+        (lambda c, k, g: (c, k[::-1], g), "index of its task"),
         (lambda c, k, g: (c, k + 1, g), "places of their k tasks"),
         (lambda c, k, g: (c, k), "must give k numbers"),
         (lambda c, k, g: ([], [], []), "smooth values"),
