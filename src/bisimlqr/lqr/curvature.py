@@ -126,11 +126,14 @@ def _solver(point: Evaluation) -> Callable[[Array], Array]:
     F, N, n = point.F, *point.F.shape[:2]
     benign = point.radii.max() <= _QUICK and is_well_conditioned(point.P, point.sigma).all()
     benign = benign and isinstance(point.lyapunov, AutoLyapunov) and n > 5 and F.size < 2**20
+    general = functools.partial(solutions, point.lyapunov, np.concatenate((F.mT, F)))
     if not (benign or (point.lyapunov is DRAFT and F.size < 2**12)):
-        return functools.partial(solutions, point.lyapunov, np.concatenate((F.mT, F)))
+        return general
     powers: list[Array] = []
     # As in `doubling`. The radius alone would miss how long repeated poles linger.
-    while inner(F, F).max() > EPS**2 and len(powers) < 64:
+    while (size := inner(F, F).max()) > EPS**2 and len(powers) < 64:
+        if size > 1e150:  # rounding has made the powers of a draft grow
+            return general
         powers.append(np.concatenate((F.mT, F, F.mT)))
         F = F @ F
 

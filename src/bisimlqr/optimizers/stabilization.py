@@ -28,7 +28,7 @@ from bisimlqr.plants.stacks import replace_unchecked, state_gain
 from bisimlqr.tasks.task_set import Tasks, TaskSet, as_task_set
 
 _STARTS = 8
-_STEPS_PER_LEVEL = 4
+_STEPS_PER_LEVEL, _STEPS_IN_A_BASIN = 4, 10
 _TASKS_PER_ROUND = 12
 _PREDICTORS, _TRIED_ALONE = 8, 3  # tasks
 _NEAR = 0.01  # a distance between gains, in no units
@@ -115,9 +115,9 @@ def _least_unstable_with_states(points: StartingPoints, n_starts: int) -> tuple[
     return K, radii_under(tasks, K)
 
 
-def stabilize_alone(tasks: TaskSet, place: int) -> Array | None:
+def stabilize_alone(tasks: TaskSet, index: int) -> Array | None:
     """A gain that stabilises this one task, if one is found."""
-    one = tasks[[place]]
+    one = tasks[[index]]
     K, radii = least_unstable(StartingPoints.of(one, own_optima(one)))
     return K if radii.max() < 1 else None
 
@@ -234,10 +234,12 @@ def stabilized_from(
     if radii.max() < _CLEARLY_STABLE:
         return best
     barrier, headroom = (tasks, 0.01) if good_start else (_with_barrier_costs(points), 0.1)
+    # With little headroom the cost is ill-conditioned, and too few steps let the level close in.
+    steps = _STEPS_IN_A_BASIN if good_start else _STEPS_PER_LEVEL
     working = np.zeros(len(tasks), dtype=bool)
 
     def descend(_: Mask, gains: Array, levels: Array) -> tuple[Array, Array]:
-        gains, radii = _discounted_steps(barrier[working], gains, levels)
+        gains, radii = _discounted_steps(barrier[working], gains, levels, steps)
         lost = (
             dead_end is not None and radii[0] >= 1 and points.distances(gains, dead_end)[0] < _NEAR
         )
@@ -265,12 +267,14 @@ def _with_barrier_costs(points: StartingPoints) -> TaskSet:
     )
 
 
-def _discounted_steps(tasks: TaskSet, gains: Array, levels: Array) -> tuple[Array, Array]:
+def _discounted_steps(
+    tasks: TaskSet, gains: Array, levels: Array, steps: int
+) -> tuple[Array, Array]:
     """A few Newton steps for `anneal`, whose stack holds the one shared gain."""
     discounted = replace_unchecked(tasks, A=tasks.A / levels, B=tasks.B / levels)
     point = evaluate_unchecked(discounted, gains[0])
     if not point.stable:
         return gains, np.array([np.inf])
     point = draft_of(point, 1e-6)
-    end = _last(point, descent(point, 1e-3, rough=True), _STEPS_PER_LEVEL)
+    end = _last(point, descent(point, 1e-3, rough=True), steps)
     return end.gain[None], levels * end.radii.max()
