@@ -86,6 +86,7 @@ class Counting:
         return self.futures[-1]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "measure", ["bisimulation", "envelope", bl.Bisimulation(solver="direct-socp")]
 )
@@ -128,6 +129,7 @@ def workers(folder):
     return {int(path.name[4:]) for path in folder.glob("pid-*")} - {os.getpid()}
 
 
+@pytest.mark.slow
 def test_jobs(plugin, tmp_path, capsys):
     assert main(command(tmp_path)) == 0
     serial = capsys.readouterr().out
@@ -138,6 +140,7 @@ def test_jobs(plugin, tmp_path, capsys):
     assert "worker died" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("die", "status"), [("false", 0), pytest.param("true", 1, marks=pytest.mark.slow)]
 )
@@ -175,6 +178,7 @@ def interrupt(arguments, started):
     return process.returncode, err
 
 
+@pytest.mark.sweep
 @pytest.mark.skipif(os.name != "posix", reason="needs process groups")
 @pytest.mark.parametrize("jobs", ["1", "2"])
 def test_ctrl_c_does_not_wait_for_the_chunks_under_way(plugin, tmp_path, jobs):

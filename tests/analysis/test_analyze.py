@@ -180,6 +180,7 @@ def test_printed_numbers_keep_their_meaning():
     ]
 
 
+@pytest.mark.slow
 def test_the_main_job_imports_nothing_heavy():
     code = (
         "import sys, bisimlqr as bl; bl.analyze(bl.sample('pendulum', 3, rng=0));"

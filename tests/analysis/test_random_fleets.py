@@ -24,6 +24,7 @@ def values(analyses, name):
     return np.concatenate([upper(analysis.heterogeneity[name]) for analysis in analyses])
 
 
+@pytest.mark.sweep
 def test_every_pair_has_a_certificate_that_verifies(analyses):
     assert all(bl.verify(analysis).n_certificates == 45 for analysis in analyses[:3])
     assert all(map(bl.verify, analyses))

@@ -40,6 +40,7 @@ def test_a_file_of_format_1_verifies_without_any_solver(monkeypatch):
     assert "6 certificates" in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [0.9999, pytest.param(1.0001, marks=pytest.mark.slow)])
 def test_every_changed_number_fails_and_names_a_task(factor, tmp_path):
     # Options and the sample time are records of the run; nothing is derived from them.
@@ -114,6 +115,7 @@ def test_converged_must_be_stationary_for_the_objective_named(optimizer, other):
     assert "convergence is not checked" in renamed("mine").notes[0]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("core", ["", "Sandybridge", "Nehalem"])
 def test_an_honest_file_on_another_processor(core):
     if core and platform.machine() != "x86_64":

@@ -67,6 +67,7 @@ def test_the_readmes_pendulums():
     assert 1 < np.median(analysis.bounds["exact"].weighted / analysis.gaps) < 1.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("patience", [0, 10])
 def test_it_is_saved_and_drawn(patience, tmp_path):
     analysis = bl.analyze(TASKS, measures="exact", patience=patience)

@@ -92,6 +92,7 @@ sys.exit(main("analyze f.json --measure bisimulation --backend scs --json".split
 """
 
 
+@pytest.mark.sweep
 @pytest.mark.skipif(sys.platform == "win32", reason="it needs POSIX signals")
 @pytest.mark.parametrize("n_states", [3, 8])
 def test_scs_does_not_swallow_ctrl_c(tmp_path, n_states):
@@ -131,6 +132,7 @@ sys.exit(main("analyze f.json --measure bisimulation --backend scs --json".split
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs sigtimedwait")
 @pytest.mark.parametrize("n_states", [2, pytest.param(7, marks=pytest.mark.slow)])
 def test_ctrl_c_is_not_lost_while_scs_sets_up(tmp_path, n_states):

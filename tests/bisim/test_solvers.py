@@ -24,6 +24,7 @@ def expected(case, key):
     return [pair[key] for pair in case["pairs"]]
 
 
+@pytest.mark.sweep
 @each_reference
 @pytest.mark.parametrize(
     ("name", "backend"),
@@ -73,6 +74,7 @@ def test_an_unconverged_answer_is_valid_looser_and_marked(solver):
     assert "6 of 6 pairs the solver did not converge" in result.notes[0]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("plant", published("ctdsx"), ids=lambda plant: plant["name"])
 def test_fleets_of_published_plants(plant):
     small = len(plant["A"]) < 10

@@ -23,6 +23,7 @@ def test_the_default_output_is_the_librarys(run):
     assert len({text.split("\n\n", 1)[1] for text in outputs}) == 1
 
 
+@pytest.mark.slow
 @needs_plants
 def test_the_bicycle(run):
     status, out, _ = run("analyze", str(PLANTS / "bicycle.json"))
@@ -165,6 +166,7 @@ def test_long_work_draws_a_bar_on_a_terminal_only(run, monkeypatch):
     assert "%" in run("analyze fleet.toml").err
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "example", sorted((ROOT / "examples").glob("*.[tc][os][mv]*")), ids=lambda p: p.name
 )
@@ -173,6 +175,7 @@ def test_the_examples(run, example):
     assert "pays most" in run("analyze", str(example), *model).out
 
 
+@pytest.mark.slow
 def test_as_a_process_on_a_console_without_unicode(tmp_path):
     bl.save([bl.Task(0.5, 1, 1, 1, name="[/bold]倒立")], tmp_path / "one.json")
     done = subprocess.run(

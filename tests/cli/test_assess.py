@@ -11,6 +11,7 @@ import bisimlqr as bl
 from cases import ROOT, cars
 
 
+@pytest.mark.slow
 def test_a_gain_that_fails_gets_a_table_a_page_and_status_1(run):
     outcome = run("assess opposed.json --gain 1 --html page.html")
     assert outcome.status == 1
@@ -32,6 +33,7 @@ def test_a_saved_gain_shapes_its_fleet_and_knows_its_sample_time(run, saved):
     assert "found at dt = 0.02" in run(f"assess finer.json --gain {saved}").err
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "flags", ["", "--schedule length --degree 0 --mask 1,1", "--measured x2,x1"]
 )

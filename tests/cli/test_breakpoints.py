@@ -29,6 +29,7 @@ def _model(run):
     Path("m.toml").write_text(MODEL.format(""))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "options", ["v --degree 2", "v --breakpoints 1,2.5,9", "v,w --breakpoints v=1:4:9,w=0.9,1.1"]
 )
@@ -61,6 +62,7 @@ def test_a_wide_gain_that_is_printed_in_parts_is_taken_back(run):
     np.testing.assert_allclose(np.load("again.npy"), gain, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_count_is_placed_along_a_models_range_and_saved(run):
     assert run("prove m.toml --schedule v --breakpoints 4 --out p.json").status == 0
     ((first, second, third, last),) = bl.load_controller("p.json").schedule.breakpoints

@@ -10,6 +10,7 @@ from bisimlqr.cli.help import PAGES
 from cases import ROOT, cars
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("command", PAGES)
 def test_the_help_is_short_and_names_only_real_options(run, command):
     short, whole = run(f"{command} --help"), run(f"{command} --help-all")

@@ -61,6 +61,7 @@ def test_several_files_or_a_pattern(run):
     assert "is the input" in run(f"analyze p*.mat {SPRINGS} --save-gain p2.mat").err
 
 
+@pytest.mark.slow
 def test_a_warning_stands_above_every_result(run):
     shutil.copy(DATA / "mass_matrix.mat", "m.mat")
     status, out, err = run(f"analyze m.mat {SPRINGS} --out r.json --html r.html")
@@ -116,6 +117,7 @@ def test_only_a_typed_path_is_run(run):
         bl.load("mine.py:tasks")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["K.mat", "r.json"])
 def test_a_gain_from_another_sample_time(run, name):
     run("analyze fleet.toml --save-gain K.mat --out r.json")
@@ -161,6 +163,7 @@ def test_a_loop_of_links(run):
         assert (status, "symbolic links" in err) == (2, True)
 
 
+@pytest.mark.sweep
 @posix
 @pytest.mark.parametrize("tail", ["/dev/stdout >> log", "log 2>> log", "/dev/fd/5 5>> log"])
 def test_a_log_behind_a_stream_is_kept(run, tail):
@@ -169,6 +172,7 @@ def test_a_log_behind_a_stream_is_kept(run, tail):
     assert Path("log").read_text().startswith("earlier\n")
 
 
+@pytest.mark.slow
 @posix
 def test_closed_streams(run):
     done = shell("analyze fleet.toml --save-gain K.npy >&-")

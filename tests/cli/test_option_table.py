@@ -51,6 +51,7 @@ def command(run, tmp_path):
     return lambda name, options: run(f"{COMMANDS[name]} {options} --json")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("option", EVERYWHERE)
 def test_an_option_gives_every_command_the_same_problem(command, option):
     def result(name, more=""):
@@ -72,6 +73,7 @@ def test_an_option_gives_every_command_the_same_problem(command, option):
     assert result("assess", gain)["radii"] == pytest.approx(given["radii"], rel=1e-6)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("name", "option"),
     [*itertools.product(COMMANDS, NOWHERE), *itertools.product(["prove", "validate"], FOR_FLEETS)],
@@ -93,6 +95,7 @@ def _with_mask(options):
     return f"{options} --mask {','.join(ones)};{','.join(['0', *ones[1:]])}"
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "options",
     [

@@ -14,6 +14,7 @@ from cases import ROOT, cars
 MODELS = ROOT / "tests" / "data" / "models"
 
 
+@pytest.mark.slow
 def test_a_design_is_saved_verified_drawn_and_used_again(run):
     line = "prove --schedule v --delay 1 --out proof.json --html page.html --save-gain K.mat"
     outcome = run(line, bicycle := str(ROOT / "examples" / "bicycle.toml"))
@@ -25,6 +26,7 @@ def test_a_design_is_saved_verified_drawn_and_used_again(run):
     assert "stabilises 20 of 20" in run("validate --gain proof.json --samples 20", bicycle).out
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("flags", "verdict"), [("--gain 1,1", "refuted"), ("--max-boxes 3", "undecided")]
 )
@@ -36,6 +38,7 @@ def test_anything_but_a_proof_has_status_1(run, flags, verdict):
     assert run("verify proof.json").status == 0
 
 
+@pytest.mark.slow
 def test_a_page_shows_a_controller_with_states_as_the_terminal_does(run):
     Path("lag.toml").write_text('A = "a"\nB = 1\nnoise = 1\n[ranges]\na = [0.5, 0.6]')
     outcome = run("prove lag.toml --order 1 --integrate x1 --html page.html")
@@ -62,6 +65,7 @@ def test_workers_give_the_same_proof(run):
     assert run(line + " --jobs 2", car).out == run(line, car).out
 
 
+@pytest.mark.slow
 def test_a_design_starts_from_a_saved_gain_with_its_wiring(run):
     model = str(MODELS / "pendulum.toml")
     first = json.loads(run("prove --delay 1 --starts 1 --json --save-gain K.json", model).out)
@@ -134,6 +138,7 @@ def test_a_delay_of_zero_leaves_an_earlier_delay_alone(run):
     assert not Path("K.h").exists()
 
 
+@pytest.mark.slow
 def test_options_beside_a_saved_gain_are_heeded_or_refused(run):
     model = str(MODELS / "pendulum.toml")
     run("prove --input-limits 5 --save-gain limits.json", model)

@@ -56,6 +56,7 @@ def test_a_design_says_what_binds_and_what_it_costs(run):
     assert "20.01 degrees fails on" in bl.verify(stricter).failures[0]
 
 
+@pytest.mark.slow
 def test_unmet_requirements_exit_with_3_and_save_no_gain(run, tmp_path):
     status, out, err = run("analyze p.toml --min-phase-margin 30 --save-gain K.mat --out a.json")
     assert status == 3

@@ -22,6 +22,7 @@ OPTIONS = "--integrate level --schedule c --hold --track level --saturate valve=
 OPTIONS += " --set-point-weight 1"
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["analyze", "partition --groups 1", "prove"])
 def test_every_design_carries_the_options_into_its_files(run, name):
     Path("tank.toml").write_text(MODEL)
@@ -36,6 +37,7 @@ def test_every_design_carries_the_options_into_its_files(run, name):
     assert run("validate tank.toml --gain saved.json --samples 3").status == 0
 
 
+@pytest.mark.slow
 def test_a_task_file_takes_the_same_keys(run):
     keys = 'integrate = "level"\nschedule = "c"\nhold = true\ntrack = "level"\n'
     keys += "set_point_weight = 1\n"
@@ -46,6 +48,7 @@ def test_a_task_file_takes_the_same_keys(run):
     assert bl.load_controller("keys.json") == bl.load_controller("flags.json")
 
 
+@pytest.mark.slow
 def test_assess_adds_the_options_to_a_saved_design_and_exports_it(run):
     shutil.copy(DATA / "windup.toml", ".")
     design = "--integrate speed --delay 2 --schedule 1,2 --saturate 3 --save-gain gain.json"
@@ -68,6 +71,7 @@ def test_assess_keeps_the_saved_feedforward(run):
     assert bl.load_controller("again.json") == controller
 
 
+@pytest.mark.slow
 def test_a_header_that_is_refused_costs_no_other_file(run):
     bl.save([bl.Task(2, 1, 1, 1)], "edge.json")
     outcome = run("assess edge.json --gain 1.000000001 --save-gain k.h --float --html page.html")

@@ -26,6 +26,7 @@ def saved(run, command, form="--save-gain K.json"):
     return form.split()[1]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(
     ("made", "used"),
@@ -97,6 +98,7 @@ def test_an_integrator_keeps_to_its_sensor_where_that_is_off():
     assert bl.assess(plant(3), controller).radii[0] == pytest.approx(expected, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_default_weight_does_not_override_the_recorded_one(run):
     gain = saved(run, "analyze tanks.toml --integrate h2 --integrator-Q 50")
 
@@ -134,6 +136,7 @@ def delayed_loop(plant, controller, steps):
     return control.feedback(loop, controller.to_control(), sign=1)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("steps", [0, 2, 5])
 def test_a_controller_is_tried_at_any_delay(run, steps):
     gain = saved(
@@ -145,6 +148,7 @@ def test_a_controller_is_tried_at_any_delay(run, steps):
     np.testing.assert_allclose(radii, [abs(loop.poles()).max() for loop in loops], rtol=1e-10)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("steps", [0, 4, pytest.param(9, marks=pytest.mark.slow)])
 def test_a_gain_for_several_delays_is_proved_at_one(run, steps):
     model = bl.FormulaModel("a", 0.1, 1, 1, ranges={"a": (0.9, 0.95)}, dt=0.1)

@@ -111,6 +111,7 @@ def test_an_input_at_its_limit_does_not_stall_an_integrator_that_has_another():
     assert (x[0, -1, 0], *u[0, -1]) == pytest.approx([3, 0.2, 2.8])
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("seed", range(3))
 def test_the_designed_weight_is_the_largest_that_keeps_every_overshoot_small(seed):
     tasks = random_plants(np.random.default_rng(seed)).with_integrators("a,b", 5).with_delay(1)
@@ -167,6 +168,7 @@ def test_the_anti_windup_of_a_gain_that_was_edited_is_found_again():
     assert inputs[0, -1] == pytest.approx(0.75, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_weight_of_a_gain_that_was_edited_is_designed_again(tmp_path):
     tasks, K = case(*KETTLE)
     bl.save_gain(K, path := tmp_path / "gain.json", tasks=tasks)
@@ -189,6 +191,7 @@ def test_own_states_whose_saved_anti_windup_is_stale_need_their_plants(tmp_path)
         bl.load_controller(path).start()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("fleet", [SHAFT, KETTLE, JOINT])
 def test_the_trials_pass_hold_and_find_what_is_wrong_with_the_reset(fleet):
     assert "trial run" not in words(bl.assess(*case(*fleet)))
@@ -198,6 +201,7 @@ def test_the_trials_pass_hold_and_find_what_is_wrong_with_the_reset(fleet):
     assert "Use --anti-windup hold" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 1e-5, 1e5])
 def test_a_latch_is_named_in_every_result_and_in_the_header(unit, tmp_path):
     plants, s = bl.load(DATA / "latch.json"), np.array([[unit], [1], [1 / unit], [1]])

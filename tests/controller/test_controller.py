@@ -13,6 +13,7 @@ from cases import Car, cars
 each_combination = pytest.mark.parametrize(("seed", "features"), list(enumerate(COMBINATIONS)))
 
 
+@pytest.mark.sweep
 @each_combination
 def test_python_control_closes_the_loop_that_was_designed(seed, features):
     plants, delays, tasks, gain = random_design(features, seed)
@@ -36,6 +37,7 @@ def test_python_control_closes_the_loop_that_was_designed(seed, features):
         np.testing.assert_allclose(theirs, np.pad(ours, (0, 2 * delays[k])), rtol=0, atol=1e-10)
 
 
+@pytest.mark.sweep
 @each_combination
 def test_a_controller_survives_its_file_and_shapes_plain_plants(tmp_path, seed, features):
     plants, _, tasks, gain = random_design(features, seed)

@@ -73,6 +73,7 @@ def design(seed):
     return tasks.with_saturation(limits, rate=[5, np.inf] if seed % 5 else None).controller(gain)
 
 
+@pytest.mark.sweep
 @needs_cc
 @pytest.mark.parametrize(
     "seed", [*range(10), *(pytest.param(k, marks=pytest.mark.slow) for k in range(10, 60))]

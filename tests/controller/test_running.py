@@ -49,6 +49,7 @@ def test_simulate_runs_the_law_of_start(seed):
             x = plant.A @ x + plant.B @ waiting.pop(0)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("seed", range(24))
 def test_under_a_limit_that_never_lets_go_the_state_stays_bounded(seed):
     _, _, tasks, gain = running_design(seed)
@@ -244,6 +245,7 @@ def test_a_set_point_beyond_the_limits_is_warned_of():
         bl.simulate(tasks, 1, [0], 5, set_points=2)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("seed", "suffix"), [*itertools.product(range(4), ["json", "mat"])])
 def test_files_carry_all_that_a_controller_needs_to_run(tmp_path, seed, suffix):
     _, _, tasks, gain = running_design(seed)
@@ -304,12 +306,14 @@ def test_names_in_the_head_of_a_table_cannot_steer_a_terminal():
     assert max(map(len, text.splitlines())) < 170
 
 
+@pytest.mark.slow
 def test_the_size_that_is_printed_keeps_the_plant_apart_from_the_controller():
     tasks = coupled_zones()[0].with_delay(2)
     text = " ".join(str(bl.assess(tasks, bl.optimize(tasks).gain)).split())
     assert "(3 states, 3 inputs, 2 integrators, a delay of 2 steps)" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pole", "gain"), [(1.5, 1.0), pytest.param(1.0002, 4e-4, marks=pytest.mark.slow)]
 )
@@ -343,6 +347,7 @@ def test_a_set_point_of_0_is_not_stepped(tmp_path):
         bl.assess(tasks, gain, set_points={"a": 1})
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("unit", [1, 1e-6, 1e6])
 def test_a_loop_that_is_unstable_at_a_limit_of_0_gets_a_warning_everywhere(unit, tmp_path):
     # Each input's demand holds the last two inputs. They cancel, but only while both are free.

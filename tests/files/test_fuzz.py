@@ -60,6 +60,7 @@ def read(path):
     return load(path, model="pendulum" if path.suffix in (".csv", ".tsv") else None).A
 
 
+@pytest.mark.sweep
 @pytest.mark.filterwarnings("ignore::bisimlqr.BisimLQRWarning")
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=pytest.mark.slow if name in SLOW else ()) for name in SAMPLES]

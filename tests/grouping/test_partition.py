@@ -24,6 +24,7 @@ def test_reference(case):
     assert_consistent(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 20))]
 )
@@ -39,6 +40,7 @@ def test_the_split_in_two_against_trying_every_split(seed):
     assert bl.partition(tasks, 2).costs.sum() <= 1.005 * least
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("n_tasks", "n_groups"), [(10, 10), (60, 4)])
 def test_more_groups_never_cost_more_and_a_seed_repeats(n_tasks, n_groups):
     tasks = bl.sample("pendulum", n_tasks, rng=1)
@@ -50,6 +52,7 @@ def test_more_groups_never_cost_more_and_a_seed_repeats(n_tasks, n_groups):
     assert_consistent(path[-1])
 
 
+@pytest.mark.slow
 def test_fleets_that_no_single_gain_stabilises():
     assert bl.partition(opposed() * 20, 2).labels.tolist() == [0, 1] * 20
     # 0.5 < B·K < 2.5 is stable, so one gain spans at most a factor of 5 in B.

@@ -32,6 +32,7 @@ def test_against_closed_forms():
     assert "<table>" in result._repr_html_()
 
 
+@pytest.mark.slow
 def test_the_coverage_of_the_bound():
     runs = [validate(n_samples=25, confidence=0.8, rng=seed) for seed in range(200)]
     # Exactly, over all outcomes of 25 draws: at least the confidence, and not far above it.

@@ -17,6 +17,7 @@ def close_poles(apart):
     return [bl.Task(np.diag([1.1, 1.1 + apart]), [b, b], 1, 1) for b in (1, 1.1)]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 @pytest.mark.parametrize("solver", ["auto", "doubling", "schur"])
 def test_reference(case, solver):
@@ -35,6 +36,7 @@ def test_a_solver_alone_on_a_loop_far_from_normal(solver):
     assert_allclose(bl.create(bl.LyapunovSolver, solver).solve(F, np.eye(2)), truth, rtol=1e-7)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("apart", 10.0 ** np.arange(-15, -5))
 def test_poles_closer_still_are_right_or_refused(apart):
     tasks = close_poles(apart)

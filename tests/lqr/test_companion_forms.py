@@ -114,6 +114,7 @@ def test_the_envelope_follows_the_outputs_in_any_units(seed, spread):
         assert abs(error).max() < 1e-6 * np.abs(truth).max()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("seed", [24, 37, 59, 66])
 def test_a_saved_envelope_verifies(seed, tmp_path):
     tasks, K = companion_fleet(np.random.default_rng(seed))

@@ -90,6 +90,7 @@ def test_an_output_fixes_the_operating_point():
     np.testing.assert_allclose(task.C, [[-math.sqrt(3) / 2, 0]], rtol=1e-14)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("seed", range(4))
 def test_derivatives_match_sympy_and_operating_points_python_control(seed):
     ours, exact = random_model(seed)
@@ -170,6 +171,7 @@ def test_the_guess_chooses_the_branch_for_the_whole_range():
             assert angle == pytest.approx(4 * k + math.pi / 6 + 2 * math.pi * turns, rel=1e-14)
 
 
+@pytest.mark.slow
 def test_definitions_that_double_are_not_expanded():
     steps = [f"d{k + 1} = (d{k} + d{k})/2" for k in range(1500)]
     doubling = model(["θ'' = -k*d1500 - 0.3*θ' + u", "d0 = sin(θ)", *steps[::-1]])

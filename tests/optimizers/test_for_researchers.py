@@ -101,6 +101,7 @@ class Fair(bl.Optimizer):
         return bl.Minimax().steps(start)
 
 
+@pytest.mark.slow
 def test_a_plugin_that_states_the_worst_ratio_gets_what_minimax_gets():
     for tasks in two_valleys(0)[0], cars(speeds=(5, 45)).measuring([0, 2]):
         ours, built_in = (bl.optimize(tasks, optimizer) for optimizer in (Fair(), "minimax"))

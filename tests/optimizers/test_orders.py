@@ -29,6 +29,7 @@ DESIGNS = [
 ]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("case", "design"), DESIGNS)
 def test_the_reference_design_is_reached(case, design):
     tasks = bl.TaskSet(bl.Task(**task) for task in case["tasks"]).with_order(design["order"])
@@ -39,6 +40,7 @@ def test_the_reference_design_is_reached(case, design):
     assert run.status is bl.Status.CONVERGED
 
 
+@pytest.mark.slow
 def test_the_cost_is_that_of_a_long_noisy_run():
     rng, steps, runs = np.random.default_rng(0), 3000, 1000
     found = bl.analyze(ROBOTS.with_order(2))
@@ -65,6 +67,7 @@ def test_the_flexible_beam_reaches_the_published_figure():
     assert np.sqrt(found.mean_cost) == pytest.approx(0.478, rel=0.01)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("noise", [0, [0.3, 1, 0.1]])
 def test_a_higher_order_never_costs_more(noise):
     tasks = random_plants(np.random.default_rng(2), outputs=True).with_noise(noise)

@@ -18,6 +18,7 @@ if PUBLISHED.exists():
 SEEN = cars().measuring("offset,heading,yaw")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 def test_reference(case, tmp_path):
     keys = ("time", "dt", "cost", "tasks", "mask", "with_integrators", "with_delay", "scheduled")
@@ -32,6 +33,7 @@ def test_reference(case, tmp_path):
     assert bl.verify(analysis)
 
 
+@pytest.mark.slow
 @needs_plants
 def test_the_bicycle_on_a_schedule():
     bicycle = bl.load(PLANTS / "bicycle.json")
@@ -40,6 +42,7 @@ def test_the_bicycle_on_a_schedule():
     assert [one.mean_cost for one in found] == pytest.approx(costs, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_two_losses_are_told_apart_and_no_gap_bound_is_claimed():
     analysis = bl.analyze(SEEN)
     free = bl.evaluate(cars(), np.zeros(4)).optimal_costs

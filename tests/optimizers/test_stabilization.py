@@ -48,6 +48,7 @@ def test_a_conflict_is_reported_with_the_best_radius():
     assert "bystander" not in str(error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("delay", "least"),
     [
@@ -73,6 +74,7 @@ def test_an_unused_state_of_the_controller_is_no_trap():
     assert np.isfinite(bl.partition(pair, 2).costs).all()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("search", [bl.stabilize, lambda tasks: bl.partition(tasks, 2)])
 def test_tasks_that_fail_alone_are_not_said_to_conflict(search):
     with pytest.raises(bl.StabilizationError, match=r"'task 1' and 'task 2' even alone.*--order"):

@@ -64,6 +64,7 @@ def assert_sharp(checker, claim, truth, depth, count, scales=None):
     assert (checker.on_boxes(claim, some, above, "", scales).bounds <= above).all()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("order", "depth"), [(3, 5), (5, 4), (5, 16)])
 @pytest.mark.parametrize(("claim", "truth"), [(MARGIN, precise_peak), (RATIO, precise_ratio)])
 def test_no_box_proves_less_than_its_corners_have_in_600_bits(claim, truth, order, depth):
@@ -74,6 +75,7 @@ def test_no_box_proves_less_than_its_corners_have_in_600_bits(claim, truth, orde
     assert_sharp(checker, claim, lambda tasks: [truth(one, K) for one in tasks], depth, 4, scales)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("changes", "shape"),
     [
@@ -161,6 +163,7 @@ def test_a_sliver_of_thin_margin_is_found():
     assert least <= proof.worst_phase_margin * (1 + 1e-5) <= 1.1 * least
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("method", "given"), [("measuring", [0, 1]), ("masked", [[1, 1, 0]] * 2)])
 def test_no_loss_is_stated_for_a_gain_that_misses_a_state(method, given):
     tasks = getattr(bl.sample(model := two_inputs(), 5, rng=0), method)(given)

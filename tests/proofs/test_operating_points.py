@@ -70,6 +70,7 @@ def count_enclosed_points(seed):
     return count
 
 
+@pytest.mark.slow
 def test_enclosures_hold_the_operating_point():
     assert sum(map(count_enclosed_points, range(3))) >= 18
 
@@ -118,6 +119,7 @@ def scalar(equations="x' = u - x - k*sin(x)/4", limits=None, **more):
     return model.shaped_like(bl.sample(model, 1, ranges={"k": 1}).with_saturation(limits))
 
 
+@pytest.mark.slow
 def test_a_proof_is_local_and_is_saved_with_its_equations(tmp_path):
     proof, path = bl.prove(scalar()), tmp_path / "proof.json"
     assert "every plant in the range is locally stable" in " ".join(str(proof).split())
@@ -197,6 +199,7 @@ def test_other_ranges_keep_the_branch():
     assert proof.model.task({"k": 2}).operating_point["x"] == pytest.approx(16 + math.pi / 6)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("high", "verdict"), [(2.001, "proved"), (1.999, "refuted")])
 def test_an_operating_input_beyond_a_limit_refutes_the_range(high, verdict, tmp_path):
     model = scalar("x' = u - 2*sin(x)", (-1, high), operating_point={"x": "k"})
@@ -234,6 +237,7 @@ def test_the_folds_of_the_reactor_are_named(guess, folds):
     assert list(map(float, named)) == pytest.approx(folds, abs=0.05)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("equations", "more", "message"),
     [

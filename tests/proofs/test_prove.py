@@ -21,6 +21,7 @@ def sampled_costs(model, K, count=200):
     return bl.evaluate(bl.sample(model, count, rng=0), K).costs
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["bicycle", "car", "margin", "motor", "pendulum"])
 def test_the_reference_models(name):
     model, K, worst = formula_model(name)
@@ -40,6 +41,7 @@ def test_a_slightly_wider_range_is_refuted():
     assert bl.verify(proof)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("width", [1e-5, 1e-11])
 def test_a_needle_that_sampling_misses(width):
     A = f"0.5 + 0.52/(1 + ((a - 0.3137)/{width})**2)"
@@ -88,6 +90,7 @@ def test_a_side_that_plays_no_part_is_never_cut():
     assert (bl.prove(model, 0)._cover.boxes[:, 0] == 1).all()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("n", [4, 5])
 def test_a_stable_companion_form_is_not_refuted_and_rounding_is_named(n):
     proof = bl.prove(bl.load_model(MODELS / f"butter{n}.toml"), np.zeros(n))
@@ -143,6 +146,7 @@ def test_shaped_loops_are_those_of_the_shaped_tasks(cost):
         np.testing.assert_allclose(Checker(family, K).estimates(COST, points), expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_whole_controller_is_designed_and_proved():
     car = formula_model("car")[0]
     tasks = bl.sample(car, 20, rng=0).measuring([0, 2, 3]).with_integrators([0]).with_delay(1)
@@ -153,6 +157,7 @@ def test_a_whole_controller_is_designed_and_proved():
     assert sampled_costs(proof.model, proof.gain).max() <= proof.worst_cost <= proof.cost_bound
 
 
+@pytest.mark.slow
 def test_minimax_designs_for_the_worst_loss_of_the_range():
     model = formula_model("pendulum")[0]
     grid = [
@@ -169,6 +174,7 @@ def test_minimax_designs_for_the_worst_loss_of_the_range():
     assert mean.mean_cost < fair.mean_cost
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["pendulum", "unicycle"])
 def test_the_built_in_models(name):
     proof = bl.prove(name, max_boxes=60)
@@ -221,6 +227,7 @@ def test_between_with_shaping_before_or_after():
         bl.between(plants.scheduled("speed"), "speed")
 
 
+@pytest.mark.sweep
 @needs_plants
 @pytest.mark.parametrize("name", ["bicycle", "f4e", "quadruple_tank"])
 def test_between_published_plants(name):
@@ -230,6 +237,7 @@ def test_between_published_plants(name):
     assert bl.evaluate(tasks, proof.gain).costs.max() <= proof.cost_bound
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("sigma0", [[1, 1, 1], [0, 1, 0]])
 def test_units_decide_nothing(sigma0):
     model, K, _ = formula_model("motor")
@@ -245,6 +253,7 @@ def test_units_decide_nothing(sigma0):
     assert proofs[0].cost_bound == pytest.approx(proofs[1].cost_bound, rel=1e-7)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "changes",
     [{"dt": 1e-8}, {"dt": 0.02}, {"Q": 0}, {"ranges": {"tau": 1}}, {"sigma0": [1, 0], "N": 0}],

@@ -64,6 +64,7 @@ def test_the_rates_that_are_found_enclose_the_true_limit():
     assert "can be unstable while p changes by up to 0.25" in words(proof)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("unit", "dt", "low", "width"), [(1, None, 0, 1), (1e6, 1e-3, 5e3, 40)])
 def test_a_given_rate_is_decided_in_any_units(unit, dt, low, width):
     model = seesaw(f"((p - {low})/{width})", unit, dt, p=(low, low + width))
@@ -81,6 +82,7 @@ def test_a_given_rate_is_decided_in_any_units(unit, dt, low, width):
     assert re.match("REFUTED: the loop can be .* For constant parameters it is proved", words(fast))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("rates", "verdict"),
     [
@@ -130,6 +132,7 @@ STRUCTURES = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", STRUCTURES)
 def test_the_certificate_of_each_structure_falls_along_the_real_law(name, tmp_path):
     A = [[0.9, 0.2], ["-0.2*k", 0.8]]
@@ -278,6 +281,7 @@ def scheduled():
     return model.shaped_like(bl.TaskSet([model.task({"a": a}) for a in (1, 2)]).scheduled("a"))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("rates", "verdict", "header"),
     [
@@ -306,6 +310,7 @@ def test_the_header_says_if_a_set_point_can_outrun_the_proved_rate(ramp, outrun,
     assert ("keeps r[0], which is a, to" in path.read_text().replace("\n *", "")) == outrun
 
 
+@pytest.mark.slow
 def test_the_pictures_show_the_gains_and_the_growth(tmp_path):
     [view] = plot_schedule(bl.prove(scheduled(), [1.2, 0.5]).controller)
     a, gain = view.lines[0].get_data()

@@ -22,6 +22,7 @@ def requiring(model, **limits):
     return model.shaped_like(bl.sample(model, 2, rng=0).requiring(**limits))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("key", TRUE)
 def test_a_limit_is_proved_just_inside_the_truth_and_refuted_just_outside(key, tmp_path):
     harder = 1.0001 if key.startswith("min") else 1 / 1.0001
@@ -60,6 +61,7 @@ def test_a_sliver_that_fails_is_found(limit):
     assert abs(proof.worst_parameters["a"] - 0.3137) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_damping_that_fails_at_the_plant_of_least_margin_is_refuted(tmp_path):
     # The pole dips from 0.1 to −0.4, in a sliver that only the margin's boxes have to find.
     A = "0.8 - 0.5/(1 + ((a - 0.3137)/5e-6)^2)"
@@ -74,6 +76,7 @@ def test_a_damping_that_fails_at_the_plant_of_least_margin_is_refuted(tmp_path):
     assert "margin refutes the gain" in " ".join(bl.verify(bl.load_proof(path)).failures)
 
 
+@pytest.mark.slow
 def test_a_design_leaves_the_room_that_its_proof_needs():
     model = formula_model("bicycle")[0]
     free = bl.prove(model, max_boxes=1)
@@ -101,6 +104,7 @@ def test_a_requirement_that_no_gain_meets_is_an_error():
         bl.prove(requiring(LAG, min_phase_margin=89))
 
 
+@pytest.mark.slow
 def test_a_damping_is_only_searched():
     model = bl.FormulaModel(
         [[0, 1], ["-k", 0]], [0, 1], 1, 1, ranges={"k": (1, 2)}, dt=0.1, continuous=True

@@ -24,6 +24,7 @@ def requiring(model, **limits):
 LEAST = bl.assess([coupled().task({"a": a}) for a in (0.9, 1, 1.1)], K).phase_margins.min()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("R", "unit"), [(1, 1), (("100*a", 0.01), 1), (1, 1e6)])
 def test_the_limit_of_a_proof_depends_on_the_loop_alone(R, unit):
     model, gain = coupled(R, unit), np.multiply(K, [[1], [unit]])
@@ -48,6 +49,7 @@ def poor_scaling(T, start, first, last):
     return np.tile([2.0, -2.0], (len(T), 1)), np.ones(T.shape[:3])
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("scales", "words"),
     [
@@ -74,6 +76,7 @@ def test_the_scales_are_saved_and_checked(tmp_path, scales, words):
             bl.load_proof(path)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "scales", [[1, 1], [-1, 1], [0, 1], [1e-170, 1e-170], [5e-324, 1], [1e154, 1e154], [1e308, 1]]
 )
@@ -126,6 +129,7 @@ def test_a_state_out_of_reach_at_one_plant():
     assert proof.phase_margin_bound > 44.9
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("changes", "gain"),
     [

@@ -32,6 +32,7 @@ def test_a_constant_limit_is_proved_just_where_it_holds(key, tmp_path):
     assert "does not prove" in " ".join(bl.verify(bl.load_proof(path)).failures)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("limit", [None, "0.5:1, inf:1"])
 def test_two_inputs_in_unlike_units(limit, tmp_path):
     B, K = [[1, 300], [-0.002, 1]], np.array([[0.4, -50], [0.001, 0.5]])

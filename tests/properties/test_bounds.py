@@ -14,6 +14,7 @@ from bisimlqr.testing import fleets
 MEASURES = bl.available(bl.HeterogeneityMeasure)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimal", [False, True], ids=["any gain", "shared optimum"])
 @share(0.3)
 @given(fleet=fleets() | fleets(n_tasks=1) | close_modes() | companion_fleets())
@@ -33,6 +34,7 @@ def test_all_four_bounds_are_above_the_true_gap(optimal, fleet):
     assert bl.verify(analysis)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("measure", ["envelope", "bisimulation"])
 @share(0.3)
 @given(fleets(n_tasks=1) | close_modes(n_tasks=1), seeds, st.integers(9, 15), st.booleans())
@@ -67,6 +69,7 @@ def change_of_cost(task, K, step, direction):
     return float(plant.cost(precise(K) - float(step) * precise(direction)) - plant.cost(K))
 
 
+@pytest.mark.slow
 @share(0.3)
 @given(fleets())
 def test_one_small_step_descends_as_in_the_proof_of_theorem_3(fleet):

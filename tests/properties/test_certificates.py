@@ -86,6 +86,7 @@ def assert_lemma_1(V, point):
     assert distance(point, point.sigma) <= V.bound + slack
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("measure", MEASURES.values(), ids=MEASURES)
 @share(0.15)
 @given(pair=fleets(n_tasks=2), backwards=st.booleans(), data=st.data())
@@ -175,6 +176,7 @@ def test_the_exact_test_of_semidefiniteness_sees_one_rounding():
     assert not semidefinite(fractions(np.array([[0, EPS], [EPS, 1]])))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("measure", ["bisimulation", "envelope"])
 def test_most_hard_pairs_have_a_finite_and_converged_bound(measure):
     """Other properties say little of an infinite or unconverged bound, so those must be few."""

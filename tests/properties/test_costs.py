@@ -15,6 +15,7 @@ EPS = np.finfo(float).eps
 SOLVERS = bl.available(bl.LyapunovSolver)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("solver", SOLVERS)
 @share(0.5)
 @given(fleet=fleets() | fleets(n_states=7))
@@ -33,6 +34,7 @@ def test_lyapunov_residuals_are_rounding(solver, fleet):
 single = fleets(n_tasks=1) | close_modes(n_tasks=1)
 
 
+@pytest.mark.slow
 @share(0.5)
 @given(single)
 def test_costs_and_gradients_match_finite_differences(fleet):
@@ -67,6 +69,7 @@ def test_the_own_best_cost_and_the_gap(fleet):
     assert abs(point.gaps[0] - gap(task, K)) <= for_cost + for_least
 
 
+@pytest.mark.slow
 @share(0.1)
 @given(companion_fleets(n_tasks=1))
 def test_companion_forms_keep_their_digits(fleet):

@@ -1,6 +1,7 @@
 """Whatever lies inside the stated margins leaves the loop stable."""
 
 import numpy as np
+import pytest
 from hypothesis import given, strategies as st
 from properties.hard import seeds
 
@@ -23,6 +24,7 @@ def lightly_damped(draw):
     return bl.TaskSet([bl.Task(plant.A + plant.B @ G, plant.B, 1, 1)]), G
 
 
+@pytest.mark.slow
 @given(lightly_damped() | fleets(mild=True) | fleets(restricted=True, mild=True), seeds)
 def test_every_change_inside_the_margins_is_stable(fleet, rng):
     tasks, K = fleet

@@ -36,6 +36,7 @@ def rounding(tasks, K):
     return errors[:, None] + errors
 
 
+@pytest.mark.slow
 @share(0.15)
 @given(fleets())
 @example((bl.TaskSet([bl.Task(0, 1, 1, 1)] * 2), np.zeros((1, 1))))  # E = 0
@@ -47,6 +48,7 @@ def test_exact_is_the_least_measure_and_the_joint_search_only_helps(fleet):
     assert (b["joint-sdp"] <= b["bisimulation"]).all()
 
 
+@pytest.mark.slow
 @share(0.3)
 @given(fleets(n_tasks=2))
 def test_the_cone_program_and_the_sdp_have_one_optimum(pair):
@@ -67,6 +69,7 @@ def scaled(tasks, c, s):
     return [attrs.evolve(t, Q=c * t.Q, R=c * t.R, sigma0=s * t.sigma0) for t in tasks]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", MEASURES)
 @share(0.1)
 @given(pair=fleets(n_tasks=2), weights=st.floats(-6, 6), start=st.floats(-6, 6))

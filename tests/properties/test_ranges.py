@@ -59,6 +59,7 @@ def assert_encloses(x, delta, truth):
     return known
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["add", "sub", "mul", "matmul"])
 @given(seeds)
 def test_sums_and_products(name, rng):
@@ -82,6 +83,7 @@ for exponent in -3, 2, 0.3, 2.5, -1.7:
 FUNCTIONS["x**x"] = lambda x: functions.power(x, x), lambda x: x**x
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", FUNCTIONS)
 @given(seeds)
 def test_functions(name, rng):
@@ -95,6 +97,7 @@ def test_functions(name, rng):
             assert known or not (0 < 0.99 * x.upper < x.lower) or name == "tan"
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_the_exponential_and_the_integral_of_a_weight(rng):
     M, units = drawn(rng, 3), 10.0 ** rng.integers(-6, 7, 3)
@@ -176,6 +179,7 @@ def random_models(draw):
     return model, bl.optimize([model.task(dict.fromkeys(names, 0))]).gain
 
 
+@pytest.mark.slow
 @share(0.15)
 @given(random_models(), seeds)
 def test_no_sampled_plant_breaks_a_verdict_or_its_boxs_bound(drawn_model, rng):

@@ -2,6 +2,7 @@
 
 import flint
 import numpy as np
+import pytest
 from hypothesis import example, given
 from properties.hard import seeds
 from properties.oracles import lyapunov, precise, share
@@ -29,6 +30,7 @@ def lingering():
     return bl.TaskSet([bl.Task(A, np.eye(6, 1, -5), 1, 1)]), np.zeros((1, 6))
 
 
+@pytest.mark.slow
 @share(0.6)
 @example(lingering(), np.random.default_rng(0))
 @given(

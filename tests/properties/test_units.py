@@ -11,6 +11,7 @@ import bisimlqr as bl
 from bisimlqr.testing import fleets
 
 
+@pytest.mark.slow
 @share(0.3)
 @given(fleets(mild=True), seeds)
 def test_figures(fleet, rng):
@@ -26,6 +27,7 @@ def test_figures(fleet, rng):
         assert_allclose(after.bounds[name].weighted, before.bounds[name].weighted, rtol=accuracy)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("optimizer", ["newton", "minimax"])
 @share(0.1)
 @given(fleets(mild=True), seeds)

@@ -35,6 +35,7 @@ def pictures(source):
     return [{text.text for text in root.findall(".//{*}text")} for root in roots]
 
 
+@pytest.mark.slow
 def test_the_page_tells_the_analysis_in_order(six, page):
     source = page(six)
     text = prose(source)
@@ -78,6 +79,7 @@ def test_a_sheet_opens_the_page_of_a_range_and_that_of_its_proof(page):
         assert re.search(r"settling time at most 4 [\d.]+ mass=\S+ FAILS", text)
 
 
+@pytest.mark.slow
 def test_the_page_neither_reads_nor_changes_the_state_of_matplotlib(extremes, page):
     plain, figures = page(extremes), pyplot.get_fignums()
     with mpl.rc_context({"text.usetex": True, "axes.facecolor": "black"}):
@@ -87,6 +89,7 @@ def test_the_page_neither_reads_nor_changes_the_state_of_matplotlib(extremes, pa
     assert pyplot.get_fignums() == figures
 
 
+@pytest.mark.slow
 def test_users_words_stay_text(hostile, page):
     source = page(hostile)
     assert not re.search('<script|<img src="x|<b>{|[\0\x1b]', source)
@@ -96,6 +99,7 @@ def test_users_words_stay_text(hostile, page):
     assert sum(set(names) <= texts for texts in pictures(source)) == 5  # responses name few
 
 
+@pytest.mark.slow
 def test_the_time_base_of_a_file_comes_before_the_gain(page, tmp_path):
     (tmp_path / "fleet.toml").write_text("[[tasks]]\nA = 0.5\nB = 1\n")
     analysis = bl.analyze(bl.load(tmp_path / "fleet.toml"))
@@ -117,12 +121,14 @@ def test_a_crowd_shows_its_worst_and_folds_the_rest(crowd, page):
     assert len(source) < 900_000
 
 
+@pytest.mark.slow
 def test_a_run_that_did_not_converge_and_measured_nothing(long_run, page):
     text = prose(page(long_run))
     for words in ("not converge (max-steps)", "only a sample", "No heterogeneity", "No measure"):
         assert words in text
 
 
+@pytest.mark.slow
 def test_a_measure_without_bounds_and_with_infinite_values(extremes, page):
     measure = bl.Baseline(as_published=True)
     analysis = bl.analyze(extremes.tasks, gain=extremes.gain, measures=measure)
@@ -136,6 +142,7 @@ def test_a_fleet_that_could_cost_nothing(page):
     assert re.search("Fleet's loss (inf|∞)", prose(page(analysis)))
 
 
+@pytest.mark.slow
 def test_the_page_of_a_gain_that_fails(six, page):
     text = prose(page(bl.assess(six.tasks, [2, 0.2])))
     assert re.search(r"FAILS on \d of 6 tasks", text)
@@ -147,6 +154,7 @@ def test_the_page_of_a_task_that_no_gain_can_serve(page):
     assert "losses cannot be told" in page(bl.assess([bl.Task(2, 0, 1, 1)], 1))
 
 
+@pytest.mark.slow
 def test_the_page_of_a_partition_lists_every_member(crowd, page):
     found = bl.partition(crowd.tasks[:40], 2)
     text = prose(page(found))

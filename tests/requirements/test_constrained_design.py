@@ -35,6 +35,7 @@ def assert_met(tasks, gain, limits):
     assert found.time_constants.max() <= limits.get("max_time_constant", np.inf)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "case",
     [pytest.param(one, marks=[pytest.mark.slow] * (one["name"] == "jets")) for one in REFERENCE],
@@ -167,6 +168,7 @@ def test_nonsense_is_refused(limits):
         PENDULUMS.requiring(**limits)
 
 
+@pytest.mark.slow
 def test_groups_meet_what_one_gain_cannot():
     tasks = PENDULUMS.requiring(min_phase_margin=30)
     with pytest.raises(bl.StabilizationError, match=r"reaches 22\.6.*more groups"):
@@ -184,6 +186,7 @@ def test_groups_say_when_a_task_is_beyond_help():
         bl.partition(PENDULUMS[:2].requiring(min_phase_margin=55), max_loss=0.1)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["min-phase-margin", "min-damping", "max-time-constant"])
 def test_the_built_in_ones_conform(name):
     check_requirement(name, max_examples=8)
@@ -227,6 +230,7 @@ def test_the_subproblem_has_no_duality_gap(seed):
     assert primal == pytest.approx(u @ values - z @ z / 2, abs=1e-7 * totals.sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [4, 4.3, 4.9])
 def test_a_design_leaves_room_for_rounding_to_float(tmp_path, limit):
     tasks = bl.load(DATA / "rounded.json").with_delay(1).scheduled([4, 6, 8, 10])

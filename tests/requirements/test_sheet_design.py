@@ -33,6 +33,7 @@ def designed(request):
     return tomllib.loads(path.read_text()), tasks, tasks.controller(run.gain)
 
 
+@pytest.mark.sweep
 def test_the_files_are_met_by_the_measure_of_python_control(designed):
     sheet, tasks, controller = designed
     for plant in tasks._plants:
@@ -50,6 +51,7 @@ def test_the_files_are_met_by_the_measure_of_python_control(designed):
             assert abs(1 - gains(S, np.linspace(400, 1000) * np.pi)).max() <= 10 ** (-25 / 20)
 
 
+@pytest.mark.sweep
 @pytest.mark.skipif(not COMPILER, reason="needs a C compiler")
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_the_files_are_met_by_the_compiled_header(designed, tmp_path, dtype):
@@ -92,6 +94,7 @@ def pumps(**units):
     return tanks(**units).with_integrators("a,c", np.array([3, 3 * scale**2]) / time**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "optimizer"),
     [

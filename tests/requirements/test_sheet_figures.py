@@ -34,6 +34,7 @@ def design(shape, weight=None):
     return tasks, K * (1 + 0.1 * np.cos(np.arange(K.size)).reshape(K.shape))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_figures_are_those_of_python_control(shape):
     tasks, K = design(shape)
@@ -82,6 +83,7 @@ def test_the_gradients_in_the_gain_and_in_the_variables(shape):
         assert_allclose(stated, (ahead.values - behind.values) / 2, atol=1e-4 * abs(stated).max())
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["max-settling-time", "min-bandwidth", "max-sensitivity"])
 def test_they_conform(name):
     check_requirement(name, max_examples=4)

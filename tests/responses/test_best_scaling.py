@@ -54,6 +54,7 @@ def least_peak(task, K, centre=0.5):
     return np.exp(logs(x).max())
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("n", "m"), [(4, 2), (3, 3), (5, 4)])
 @pytest.mark.parametrize("seed", range(4))
 def test_the_margin_is_that_of_the_best_scaling(seed, n, m):
@@ -124,6 +125,7 @@ def test_gradients_against_finite_differences_also_where_peaks_tie():
     assert ties == 6
 
 
+@pytest.mark.slow
 def test_a_margin_designed_under_one_weight_stays_under_another(tmp_path):
     fleet, path = DATA / "tanks.toml", tmp_path / "gain.json"
     flags = "--R 100,0.01 --integrate h2 --measured h2,temp --min-phase-margin 55"

@@ -143,6 +143,7 @@ def test_a_gain_is_taken_with_its_blocks_below_each_other(options):
             tasks.controller(np.hstack((nodes[::-1], rows)))
 
 
+@pytest.mark.sweep
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("suffix", [".json", ".mat"])
 def test_a_saved_table_serves_other_plants(tmp_path, suffix):

@@ -28,21 +28,25 @@ REGISTERED = [
 ]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("check", "name"), REGISTERED)
 def test_every_registered_implementation_conforms(check, name):
     check(name)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", bl.available(bl.Optimizer))
 def test_every_optimizer_conforms_on_restricted_fleets(name):
     testing.check_optimizer(name, restricted=True)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", bl.available(bl.HeterogeneityMeasure))
 def test_every_measure_conforms_on_restricted_fleets(name):
     testing.check_measure(name, restricted=True)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "solver", [bl.ClosedFormSdp(backend="clarabel"), bl.DirectSocp(backend="scs")]
 )
@@ -99,6 +103,7 @@ class Momentum(bl.Optimizer):
             yield point
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("check", "implementation"),
     [
@@ -152,10 +157,12 @@ def gains_seen(**options):
     return measure.calls
 
 
+@pytest.mark.slow
 def test_every_run_tries_the_same_examples():
     assert gains_seen(max_examples=6) == gains_seen(max_examples=6)
 
 
+@pytest.mark.slow
 def test_the_number_of_examples_follows_the_argument_or_else_the_profile(monkeypatch):
     # Beyond the six fixed fleets, the measure itself sees every other example and a copy the rest.
     assert len(gains_seen(max_examples=6)) == 6 + 3
@@ -181,6 +188,7 @@ def errors_of(code, *flags):
     return run.stderr
 
 
+@pytest.mark.slow
 def test_checks_fail_under_python_o_and_show_the_example():
     error = errors_of(
         "import bisimlqr as bl, bisimlqr.testing as t; "

@@ -164,6 +164,7 @@ def in_place(start):
     yield start
 
 
+@pytest.mark.sweep
 @each(
     {
         "ascent": (descent(lambda point: -mean(point)), "lower the mean cost"),

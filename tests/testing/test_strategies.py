@@ -63,6 +63,7 @@ HARD = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("condition", HARD.values(), ids=HARD)
 def test_fleets_reach_the_hard_cases(condition):
     assert reaches(fleets(n_states=2), lambda fleet: condition(bl.evaluate(*fleet)))

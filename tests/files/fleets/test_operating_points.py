@@ -30,6 +30,7 @@ def levitators():
     return tasks.tracking("gap", rate=0.03)
 
 
+@pytest.mark.slow
 def test_a_task_file_gives_trims_which_a_header_and_a_proof_follow(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "trims.toml").write_text(

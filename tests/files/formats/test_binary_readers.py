@@ -114,6 +114,7 @@ def nested_cell(depth):
     return matrix("Q", 1, (1, 1), nested_cell(depth - 1)) if depth else element(14, b"")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("variable", "words"),
     [
@@ -158,6 +159,7 @@ def child(monkeypatch):
     isolation._stop()
 
 
+@pytest.mark.slow
 def test_a_crash_or_a_hang_is_an_error_and_the_next_file_is_read(matlab, monkeypatch, child):
     path, start = matlab(PAGES), isolation._START
     greet = f"os.write(1, {isolation._GREETING!r} + bytes([10]))"
@@ -191,6 +193,7 @@ def test_a_path_object_on_the_path_and_a_talkative_python(matlab, tmp_path, monk
     assert (site / "ran").exists()
 
 
+@pytest.mark.slow
 def test_nothing_is_imported_from_beside_the_file(matlab, tmp_path):
     write(tmp_path / "matio.py", "raise SystemExit")
     code = "import bisimlqr as bl, sys; print(len(bl.load('fleet.mat')), 'matio' in sys.modules)"

@@ -50,6 +50,7 @@ def test_a_malformed_file_names_the_key(change, message, tmp_path):
         bl.load_analysis(tmp_path / "bad.json")
 
 
+@pytest.mark.slow
 def test_damaged_files_end_in_a_verdict_or_in_our_own_error(tmp_path):
     rng, text, path = np.random.default_rng(0), SAVED.read_text(), tmp_path / "damaged.json"
     outcomes = set()

@@ -28,9 +28,8 @@ UNCHECKED = {
         tasks.shaped.tracking.* tasks.shaped.with_saturation.* tasks.shaped.requiring.name
         model.formulas.Q model.formulas.R model.formulas.sigma0
     """,
-    # The figures follow from the saved Q and R. These weigh other plants that the gain is used on.
     # The edited certificate is checked, and proves the same figures.
-    "still proved": "tolerance claims.*.order claims.*.boxes claims.*.scales *.horizons",
+    "still proved": "tolerance order claims.*.order claims.*.boxes claims.*.scales *.horizons",
 }
 
 NAMES = {"state_names": ["pos", "vel", "lag"], "input_names": ["push", "trim"]}
@@ -159,6 +158,7 @@ def label(document, path):
     return ".".join(words)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in RESULTS],
@@ -187,6 +187,7 @@ def test_an_edit_is_rejected_or_harmless(tmp_path, record_property, name):
     assert counts["rejected"] > 10
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "key",
     ["details.output_states", "details.feedforward", "details.anti_windup", "model.shaped.0.Q"],

@@ -103,6 +103,7 @@ def test_two_inputs_with_a_delay_integrators_and_a_schedule(tmp_path, seed):
     np.testing.assert_allclose(inputs, expected, rtol=0, atol=1e-12 * abs(expected).max())
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "seed", [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 60))]
 )
@@ -126,6 +127,7 @@ def test_a_random_header_is_the_python_law(tmp_path, seed):
             assert ((ours >= [-0.3, -0.2]) & (ours <= [0.1, 0.2])).all()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("order", "rule"), [(0, "hold"), (1, "reset"), (1, "hold")])
 def test_a_header_with_a_table_is_the_python_law(tmp_path, order, rule):
     rng, axes = np.random.default_rng(order), {"speed": [-1, 2.1, 7], "load": [1, 5]}
@@ -163,6 +165,7 @@ def servo():
     return plants, tasks.controller(bl.optimize(tasks).gain)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize(("rule", "weight", "settled"), [("reset", 1, 359), ("hold", "auto", 399)])
 def test_the_servo_follows_large_steps_without_windup(
@@ -194,6 +197,7 @@ def test_in_float_a_cortex_m4_needs_no_library(tmp_path, servo):
     subprocess.run(command.split(), cwd=tmp_path, check=True)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("c++"), reason="there is no C++ compiler")
 def test_a_header_is_also_cpp(tmp_path):
     for seed, dtype in zip(range(4), itertools.cycle(["float32", "float64"])):
