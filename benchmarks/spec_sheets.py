@@ -33,7 +33,7 @@ def rows() -> Rows:
             functools.partial(_slsqp, small, start, size),
             lambda: bl.Newton().run(bl.evaluate(small, start)).gain,
         )
-        peer, own = race(*rivals, rounds=1, clock=time.process_time)
+        peer, own = cpu(*rivals)
         label = f"SLSQP on {size:,} frequencies against ours, 100 servos"
         yield f"{label}: time", f"{duration(peer)} / {duration(own)} = {peer / own:.1f}×"
         ends = [bl.assess(small, rival()) for rival in rivals]

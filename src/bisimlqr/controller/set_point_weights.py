@@ -38,8 +38,8 @@ def set_point_weights(tasks: Stacks, gains: Array, labels: Index, law: Law) -> A
             times = sample_steps(decay_steps(radii[k], tasks.n_states), 32)
             drives = np.stack((paths.summed[k, j], fed[k, j]), axis=2)
             bare, whole = _step_responses(F[k], drives, paths.h[k, j], times)
-            # The response is bare + share·whole, so only points above 1 at either end can count.
-            high = np.maximum(bare, bare + whole) > 1
+            # The response is bare + share·whole, so a point counts only if it is high at an end.
+            high = np.maximum(bare, bare + whole) > 1 + _OVERSHOOT / 2
             peaks = (bare[high] + _SHARES[:, None] * whole[high]).max(axis=1, initial=1)
             overshoots[group, j] = np.maximum(overshoots[group, j], peaks - 1)
     excess = np.where(overshoots < _OVERSHOOT, 0, overshoots.round(6))

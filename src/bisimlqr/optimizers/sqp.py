@@ -176,7 +176,8 @@ class _Search:
             hopeless = self.price >= _HIGHEST_PRICE and step.violation > _NEARLY_MET
             if promise <= self.tolerance + hopeless * 1e-3 * self.price * step.violation:
                 return True
-            if promise < next_look:  # the working tasks are nearly settled, so look at the others
+            # Once the working tasks nearly settle, look at the others. At the end, all get a look.
+            if self.clearance < promise < next_look:
                 if self.widen(whole=False):
                     continue
                 next_look = promise / 1000

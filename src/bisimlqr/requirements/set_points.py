@@ -365,7 +365,7 @@ def _least_violation(tangents: Callable[[float], tuple[Array, Array]], weight: f
         near, far = weight, max(low, 0) if rising else min(high, 2 * weight + 1)
         for _ in range(50):
             lines = values + slopes * ((middle := (near + far) / 2) - weight)
-            falls = lines.max() > -_ROOM and (slopes[lines.argmax()] > 0) == rising
+            falls = lines[top := lines.argmax()] > -_ROOM and (slopes[top] > 0) == rising
             near, far = (middle, far) if falls else (near, middle)
         if abs(far - weight) <= 1e-9:
             break

@@ -107,6 +107,16 @@ class Channels:
 
         A `draft` thins the late samples of a very long response, and so is good for no verdict.
         """
+        return iter(self._short_steps or self._steps(draft))
+
+    @functools.cached_property
+    def _short_steps(self) -> list[Steps]:
+        """The responses, if they are small enough to keep for the sheet's other lines."""
+        ends = self._plan[1][:, 2]
+        short = ends.max() <= _FEW and (2**ends).sum() <= 2**19
+        return list(self._steps(draft=False)) if short else []
+
+    def _steps(self, draft: bool) -> Iterator[Steps]:
         rest, (powers, plans, tails) = self._rests[..., :1], self._plan
         for dense, stride, end in set(map(tuple, plans.tolist())):
             alike = np.flatnonzero((plans == (dense, stride, end)).all(axis=1))
@@ -145,17 +155,19 @@ class Channels:
             first, second = (np.abs(v.mT @ W @ v)[..., 0, 0] for v in (x, change @ x))
             return np.asarray((4 * first * second) ** 0.25)
 
-        while len(powers) <= _DOUBLINGS and not (
-            len(powers) > 8 and (bounds(powers[-1] @ rest) <= _TOLERANCE).all()
-        ):
+        while len(powers) <= 8:
             powers.append(powers[-1] @ powers[-1])
-        states, rows = (stack := np.array(powers)) @ rest, np.arange(len(rest))
-        tails, dense = bounds(states), np.arange(len(powers))[:, None]
-        ends = np.where((tails <= _TOLERANCE) & (dense >= 8), dense, len(powers) - 1).min(axis=0)
+        found = [np.full(len(rest), np.inf)] * 8 + [bounds(powers[-1] @ rest)]
+        while len(powers) <= _DOUBLINGS and not (found[-1] <= _TOLERANCE).all():
+            powers.append(powers[-1] @ powers[-1])
+            found.append(bounds(powers[-1] @ rest))
+        stack, tails, rows = np.array(powers), np.array(found), np.arange(len(rest))
+        dense = np.arange(len(powers))[:, None]
+        ends = np.where(tails <= _TOLERANCE, dense, len(powers) - 1).min(axis=0)
         if ends.max() <= _FEW:
             return stack, np.column_stack((ends, ends, ends)), tails[ends, rows]
         # Between samples that are s apart, e leaves their chord by at most s²·max|Δ²e|/8.
-        strides = np.log2(8 * _TOLERANCE / bounds(change @ (change @ states))) / 2
+        strides = np.log2(8 * _TOLERANCE / bounds(change @ (change @ (stack @ rest)))) / 2
         strides = np.nan_to_num(strides).clip(0, dense).astype(np.intp)
         work = np.where(dense <= _MOST, 2.0**dense + 2.0 ** (ends - strides), np.inf)
         best = work.argmin(axis=0)
