@@ -17,7 +17,7 @@ _STEPS, _SETTLED = 600, 200  # of SLSQP's step responses
 
 def rows() -> Rows:
     """Times are of the processor."""
-    cpu = functools.partial(race, rounds=3, clock=time.process_time)
+    cpu = functools.partial(race, rounds=5, clock=time.process_time)
     yield "work", "measured"
     for name in "heaters", "servo":
         tasks = bl.load(_SPECS / f"{name}.toml")
