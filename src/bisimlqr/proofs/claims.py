@@ -35,6 +35,7 @@ class Attempt(NamedTuple):
     slopes: Array  # boxes × variables: which way the figure rises
     suspicion: Array  # highest for the boxes that may hold a worse plant
     faint: Mask  # where a state is nearly out of reach, so that a `wide` attempt may do better
+    blame: Array  # boxes × variables: each one's share in the errors, or NaN where that is unknown
 
 
 class Claim(ABC):
@@ -79,12 +80,14 @@ class Cost(Claim):
         return _costs(feedback.loop, gramian(F, sigma0), W)
 
     def attempt(self, feedback: Feedback, levels: Array, *, wide: bool) -> Attempt:
-        ceiling, errors, middle, _, faint = _ceiling(feedback.loop, wide)
+        ceiling, errors, middle, _, faint, _ = _ceiling(feedback.loop, wide)
         bounds, slopes = ceiling.upper.ravel(), _slopes(ceiling.terms, ceiling)
         # The linear terms are real variation; bisection removes only the remainder.
         suspicion = middle + np.abs(slopes).sum(axis=1)
         errors = np.fmax(errors, (bounds - suspicion) / np.abs(levels - middle))
-        return Attempt(np.where(bounds < np.inf, bounds, np.inf), errors, slopes, suspicion, faint)
+        bounds = np.where(bounds < np.inf, bounds, np.inf)
+        # A cut also has to narrow the cost's own spread, which `blame` knows nothing of.
+        return Attempt(bounds, errors, slopes, suspicion, faint, np.full(slopes.shape, np.nan))
 
 
 @final
@@ -100,10 +103,11 @@ class Decay(Claim):
         return spectral_radius(feedback.loop.F.terms[0])
 
     def attempt(self, feedback: Feedback, levels: Array, *, wide: bool) -> Attempt:
-        ceiling, errors, *_, faint = _ceiling(loop := check.divided(feedback.loop, levels), wide)
+        loop = check.divided(feedback.loop, levels)
+        ceiling, errors, *_, faint, blame = _ceiling(loop, wide)
         bounds = check.radius_bounds(ceiling, levels)
         return Attempt(
-            bounds, errors, _slopes(ceiling.terms, loop.F), self.estimates(feedback), faint
+            bounds, errors, _slopes(ceiling.terms, loop.F), self.estimates(feedback), faint, blame
         )
 
     def allowed(self, worst: float, tolerance: float) -> float:
@@ -144,11 +148,11 @@ class Peak(Claim):
         driven = B / R.diagonal(axis1=1, axis2=2)[:, None] @ B.mT
         # `driven` makes the weight on v about 1, whether or not v moves anything.
         spread, faint = _spread(F, -Q, candidates.resonant_spread(F, driven), wide, least_cost=1)
-        P, residuals, slack, _ = _storage(system, middles, spread)
+        P, residuals, slack, _, blame = _storage(system, middles, spread)
         slopes = -_slopes(np.einsum("tkii->tk", P.terms), P)
         suspicion = np.where(slack > 0, 1 / slack, np.inf)
         bounds = dissipation.peak_bounds(residuals, levels)
-        return Attempt(bounds, residuals, slopes, suspicion, faint)
+        return Attempt(bounds, residuals, slopes, suspicion, faint, blame)
 
     def allowed(self, worst: float, tolerance: float) -> float:
         """Any bound will do for a claim that is only ever proved at a required level."""
@@ -211,7 +215,7 @@ class Ratio(Claim):
         return np.fmax(1, inner(sigma, W) / optimal)
 
     def attempt(self, feedback: Feedback, levels: Array, *, wide: bool) -> Attempt:
-        ceiling, errors, middle, (T, guess), faint = _ceiling(feedback.loop, wide)
+        ceiling, errors, middle, (T, guess), faint, blame = _ceiling(feedback.loop, wide)
         F, _, sigma0 = loop_at_middles(feedback.loop)
         system = dissipation.cost_system(feedback)
         middles = Middles.of(system, F)
@@ -224,14 +228,15 @@ class Ratio(Claim):
         spread = gramian(best, sigma0) / room[:, None, None]
         spread += 2 * candidates.resonant_spread(best, near.B @ own.H_inverse @ near.B.mT)
         spread, faint_at_best = _spread(best, own.P, spread, wide)
-        P, residuals, _, inverse = _storage(system, middles, T @ spread @ T.mT)
+        P, residuals, _, inverse, of_floor = _storage(system, middles, T @ spread @ T.mT)
         floor = dissipation.cost_floor(P, inverse, feedback.loop.sigma0)
         bounds, excess = dissipation.ratio_bounds(ceiling, floor, residuals, levels)
         slopes = _slopes(ceiling.terms / ceiling.terms[0] - floor.terms / floor.terms[0], P)
         spent = (excess.upper - excess.terms[0]).ravel() / np.abs(excess.terms[0]).ravel()
         errors = np.fmax(errors, np.fmax(residuals, spent))
         suspicion = middle / optimal * (1 + np.abs(slopes).sum(axis=1))
-        return Attempt(bounds, errors, slopes, suspicion, faint | faint_at_best)
+        blame = np.where(np.isnan(residuals)[:, None], blame, of_floor)
+        return Attempt(bounds, errors, slopes, suspicion, faint | faint_at_best, blame)
 
 
 COST, DECAY, MARGIN, RATIO = Cost(), Decay(), Margin(), Ratio()
@@ -278,8 +283,18 @@ def _costs(loop: Loop, sigma: Array, W: Array) -> Array:
     return np.where(np.isnan(costs), np.inf, costs)
 
 
-def _ceiling(loop: Loop, wide: bool) -> tuple[Taylor, Array, Array, tuple[Array, Array], Mask]:
-    """What `check.cost_ceiling` gives; the costs at the middles; T and T⁻¹ for Σ ≈ I; `faint`."""
+class _Ceiling(NamedTuple):
+    """What `check.cost_ceiling` gives, and what was found on the way."""
+
+    ceiling: Taylor
+    errors: Array
+    costs: Array  # at the middles
+    coordinates: tuple[Array, Array]  # T and T⁻¹, for Σ ≈ I
+    faint: Mask
+    blame: Array
+
+
+def _ceiling(loop: Loop, wide: bool) -> _Ceiling:
     F, W, sigma0 = loop_at_middles(loop)
     sigma = gramian(F, sigma0)
     spread, faint = _spread(F, W, sigma, wide)
@@ -289,23 +304,39 @@ def _ceiling(loop: Loop, wide: bool) -> tuple[Taylor, Array, Array, tuple[Array,
         loop.F.basis, np.nan_to_num(loop.F.terms), identity[None, None], symmetric(loop.W.terms)
     )
     root = cholesky_factors(X[0] - identity / 2)[0]
-    return *check.cost_ceiling(loop, X, P, root), _costs(loop, sigma, W), coordinates, faint
+    ceiling, errors = check.cost_ceiling(loop, X, P, root)
+    return _Ceiling(ceiling, errors, _costs(loop, sigma, W), coordinates, faint, _blame(P, *loop))
 
 
 def _storage(
     system: System, middles: Middles, spread: Array
-) -> tuple[Taylor, Array, Array, Taylor]:
-    """A certificate P for the weight lowered by ε·spread⁻¹, its residual, ε, and T⁻¹ for its z."""
+) -> tuple[Taylor, Array, Array, Taylor, Array]:
+    """A certificate P for the weight lowered by ε·spread⁻¹, its residual, ε, T⁻¹ and `_blame`."""
     T, guess = cholesky_factors(spread)
     slack, gain = candidates.affordable_slack(middles.in_coordinates(T, guess))
     root = np.sqrt(slack)[:, None, None]
     inverse = check.enclosed_inverse(T := T / root, guess * root)
     system = dissipation.system_in_coordinates(system, T, inverse)
     P, residuals = dissipation.storage(system, *candidates.riccati_series(system, gain / root))
-    return P, residuals, slack, inverse
+    return P, residuals, slack, inverse, _blame(P.terms, *system)
 
 
 def _slopes(terms: Array, like: Taylor) -> Array:
     """The first-order coefficients of a scalar polynomial, as boxes × variables."""
     p = like.basis.powers.shape[1]
     return np.nan_to_num(terms[1 : 1 + p].reshape(p, terms.shape[1]).T)
+
+
+def _blame(P: Array, F: Taylor, *others: Taylor) -> Array:
+    """Boxes × variables: each one's share in the variation of F and of the certificate P.
+
+    What a check neglects are products of those. The shares are NaN where the polynomials follow
+    a matrix badly, as at a kink, since the radius does not tell which variable it comes from.
+    """
+    sizes = [np.abs(X[1:]).sum(axis=(2, 3)).T @ F.basis.powers[1:] for X in (F.terms, P)]
+    shares = np.mean([one / one.sum(axis=1, keepdims=True) for one in sizes], axis=0)
+    for X in F, *others:
+        middle, variation = np.abs(X.terms[0]).sum(axis=(1, 2)), np.abs(X.terms[1:]).sum((0, 2, 3))
+        rough = X.radius.sum(axis=(1, 2)) > 0.25 * variation + 1e-6 * middle
+        shares = np.where(rough[:, None], np.nan, shares)
+    return np.asarray(shares)

@@ -37,6 +37,7 @@ def refine_boxes(checker: Checker, claim: Claim, start: Refinement, goal: Goal) 
     """Prove the claim on the boxes of `start` that have no bound yet, and cut those that fail."""
     proved, worst, obstacle = np.isfinite(start.bounds), start.worst, ""
     cover, bounds, fresh = start.boxes[proved], start.bounds[proved], start.boxes[~proved]
+    blame = np.full(cover.shape, np.nan)
     patience, stage = _PATIENCE, f"prove the {claim.title}"
 
     def level() -> float:
@@ -49,6 +50,7 @@ def refine_boxes(checker: Checker, claim: Claim, start: Refinement, goal: Goal) 
         found = checker.on_boxes(claim, fresh, level(), stage)
         new = claim.headroom * found.bounds.clip(min=0)
         cover, bounds = np.concatenate((cover, fresh)), np.concatenate((bounds, new))
+        blame = np.concatenate((blame, found.blame))
         failed = np.flatnonzero(new > level())
         suspects = failed[np.argsort(-found.suspicion[failed])[:_SUSPECTS]]
         centres, halves = boxes.middles(fresh[suspects])
@@ -71,8 +73,11 @@ def refine_boxes(checker: Checker, claim: Claim, start: Refinement, goal: Goal) 
                 checker, claim, boxes.middles(cover[smallest])[0][0]
             )
         rows = _most_urgent(np.where(failing & ~smallest, bounds, 0), goal.max_boxes - len(cover))
-        fresh = _bisect(checker, claim, cover[rows], level(), goal.max_boxes - len(cover), stage)
-        cover, bounds = np.delete(cover, rows, axis=0), np.delete(bounds, rows)
+        errors = blame[rows]
+        if cover.shape[1] > 1 and len(unknown := np.flatnonzero(np.isnan(errors).any(axis=1))):
+            errors[unknown] = checker.on_axes(claim, cover[rows[unknown]], level(), stage)
+        fresh = _bisect(cover[rows], errors, goal.max_boxes - len(cover))
+        cover, bounds, blame = (np.delete(one, rows, axis=0) for one in (cover, bounds, blame))
         full = len(cover) + len(fresh) >= goal.max_boxes
         if full and claim is not COST and np.isinf(bounds).any():
             # Some boxes fail and cannot be cut, so only a looser level is worth a check.
@@ -87,13 +92,8 @@ def _most_urgent(bounds: Array, most: int) -> Index:
     return rows[np.argsort(-bounds[rows], kind="stable")][: max(most, 0)]
 
 
-def _bisect(
-    checker: Checker, claim: Claim, some: Index, level: float, room: int, stage: str
-) -> Index:
+def _bisect(some: Index, errors: Array, room: int) -> Index:
     """Halve each box across the side along which the check fails worst. A few are cut twice."""
-    errors: Array = np.ones(some.shape)
-    if len(some) and some.shape[1] > 1:
-        errors = checker.on_axes(claim, some, level, stage)
     for _ in range(2 if 3 * len(some) <= min(room, 3 * _FEW) else 1):
         depths, unknown = boxes.depths(some), ~np.isfinite(errors)
         if not len(some) or (depths == boxes.DEEPEST).all(axis=1).any():
