@@ -16,6 +16,7 @@ from bisimlqr._support.arrays import EPS, Array, Index, Mask
 
 _UP = 1 + 2.0**-36  # covers the rounding of a sum of 10⁵ positive terms
 _TINY = 2.0**-500  # covers underflow, and is still a normal number when squared
+_GATHERED = 2**15  # numbers at a time, which stay in the processor's cache
 
 Operand: TypeAlias = "Taylor | Array | float"
 Product: TypeAlias = Callable[[Array, Array], Array]
@@ -26,6 +27,14 @@ def up(sizes: Any) -> Array:
     return np.asarray(sizes * _UP + _TINY)
 
 
+class Factorings(NamedTuple):
+    """Monomials that are a product of two in equally many ways."""
+
+    products: Index
+    left: Index  # products × ways
+    right: Index
+
+
 class Basis(NamedTuple):
     """The monomials up to an order, by rising degree."""
 
@@ -33,7 +42,7 @@ class Basis(NamedTuple):
     powers: Index  # monomials × variables
     starts: Index  # where each degree begins
     even: Mask
-    targets: list[Index]  # for each monomial, its products with the first ones
+    factorings: list[list[Factorings]]  # by degree
 
 
 @functools.cache
@@ -46,40 +55,49 @@ def monomials(n_variables: int, order: int) -> Basis:
     ]
     indices = {term: k for k, term in enumerate(itertools.chain(*degrees))}
     powers = np.array([[term.count(k) for k in variables] for term in indices], dtype=np.intp)
-    targets = [
-        np.array(
-            [indices[tuple(sorted(a + b))] for b in itertools.chain(*degrees[: order + 1 - len(a)])]
+    ways: list[list[tuple[int, int]]] = [[] for _ in indices]
+    for a in indices:
+        for b in itertools.chain(*degrees[: order + 1 - len(a)]):
+            ways[indices[tuple(sorted(a + b))]].append((indices[a], indices[b]))
+    starts, factorings = np.cumsum([0, *map(len, degrees)]), []
+    for degree in itertools.starmap(range, itertools.pairwise(starts)):
+        counts = sorted({len(ways[k]) for k in degree})
+        groups = ([k for k in degree if len(ways[k]) == count] for count in counts)
+        factorings.append(
+            [
+                Factorings(np.array(some), *np.array([ways[k] for k in some]).transpose(2, 0, 1))
+                for some in groups
+            ]
         )
-        for a in indices
-    ]
-    starts = np.cumsum([0, *map(len, degrees)])
-    return Basis(order, powers, starts, (powers % 2 == 0).all(axis=1), targets)
+    return Basis(order, powers, starts, (powers % 2 == 0).all(axis=1), factorings)
 
 
 CONSTANT = monomials(0, 0)
 
 
-def truncated(product: Product, basis: Basis, x: Array, y: Array) -> Array:
-    """The coefficients of a product up to the basis's order, in plain floating point."""
-    top, stacked = max(1, basis.starts[-2]), _side_by_side(x) if product is np.matmul else x
-
-    def first_times(count: int, term: Array) -> Array:
-        if product is not np.matmul:
-            return product(x[:count], term)
-        # One tall product for each box takes a fraction of the time of many small ones.
-        tall = stacked[:, : count * x.shape[2]] @ term
-        return tall.reshape(len(tall), count, x.shape[2], -1).swapaxes(0, 1)
-
-    result = np.ascontiguousarray(first_times(len(x), y[0]))
-    for k in 1 + np.flatnonzero(y[1:top].reshape(top - 1, y[0].size).any(axis=1)):
-        result[basis.targets[k]] += first_times(len(basis.targets[k]), y[k])
-    result[top:] += product(x[0], y[top:])  # terms of the highest degree meet only the constant
+def truncated(product: Product, basis: Basis, x: Array, y: Array, lowest: int = 0) -> Array:
+    """A product's coefficients from the lowest degree to the order, in plain floating point."""
+    first, (rows, inner), columns = basis.starts[lowest], x.shape[2:], y.shape[3]
+    result = np.empty((len(basis.powers) - first, *product(x[0], y[0]).shape))
+    if product is np.matmul:
+        x, y = np.ascontiguousarray(x.transpose(0, 3, 1, 2)), np.ascontiguousarray(y.swapaxes(1, 2))
+    longest = 2 * inner + 3 * 2**basis.order // 2  # of a sum, so that `_multiplied` covers it
+    for products, left, right in itertools.chain(*basis.factorings[lowest:]):
+        step = 1 + _GATHERED // (left.shape[1] * max(x[0].size, y[0].size, 1))
+        for some in (slice(k, k + step) for k in range(0, len(products), step)):
+            a, b = x.take(left[some], axis=0), y.take(right[some], axis=0)
+            if product is not np.matmul:
+                result[products[some] - first] = product(a, b).sum(axis=1)
+                continue
+            # Side by side, a coefficient's factors make one product in place of many small ones.
+            length = left.shape[1] * inner
+            a = a.reshape(len(a), length, x.shape[2], rows).transpose(0, 2, 3, 1)
+            b = b.reshape(len(b), length, y.shape[2], columns).swapaxes(1, 2)
+            total = a[..., :longest] @ b[:, :, :longest]
+            for k in range(longest, length, longest):
+                total += a[..., k : k + longest] @ b[:, :, k : k + longest]
+            result[products[some] - first] = total
     return result
-
-
-def _side_by_side(x: Array) -> Array:
-    """For each box, all its coefficients as one tall matrix."""
-    return x.swapaxes(0, 1).reshape(x.shape[1], -1, x.shape[3])
 
 
 class Taylor:
@@ -175,7 +193,8 @@ class Taylor:
 
 def _multiplied(product: Product, x: Taylor, y: Taylor, inner: int) -> Taylor:
     basis = max(x.basis, y.basis, key=lambda one: one.order)
-    # Each coefficient is a sum of at most 2^order products, each of `inner` terms.
+    # Each coefficient is a sum of at most 2^order products, each of `inner` terms. As `truncated`
+    # adds them, none is rounded 2·(inner + 2^order) times, and each rounding is within EPS/2.
     rounding = (inner + 2**basis.order) * EPS
     radius = product(x._size, y.radius + rounding * y._size) + product(x.radius, y._size + y.radius)
     if not (x.basis.order and y.basis.order):

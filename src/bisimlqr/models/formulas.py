@@ -39,6 +39,7 @@ ON_BOXES: dict[str, Any] = (
     _ARITHMETIC
     | {name: getattr(functions, name) for name in _FUNCTIONS}
     | {"^": functions.power, "/": lambda x, y: x * functions.reciprocal(y)}
+    | {"1/": functions.reciprocal}
 )
 NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -174,6 +175,8 @@ def enclosure_of(tree: Tree, known: dict[Any, Taylor]) -> Taylor:
     """The Taylor model of a tree. `known` holds those of its names, and caches shared parts."""
     if not isinstance(tree, tuple):
         return known[tree] if isinstance(tree, str) else Taylor.of(tree)
+    if tree not in known and tree[0] == "/":  # many terms are divided by the same mass
+        known[tree] = enclosure_of(tree[1], known) * enclosure_of(("1/", tree[2]), known)
     if tree not in known:
         known[tree] = ON_BOXES[tree[0]](*(enclosure_of(part, known) for part in tree[1:]))
     return known[tree]

@@ -163,16 +163,17 @@ def lyapunov_series(basis: Basis, F: Array, *weights: Array) -> list[Array]:
     Ft, summed = transposed(F), _lyapunov_operator(F[0], len(F))
     solutions: list[Array] = []
     for W in weights:
-        Y = np.zeros(F.shape)
+        Y, YF = np.zeros((2, *F.shape))
         for order in range(basis.order + 1):
             lower = monomials(basis.powers.shape[1], order)
             degree = slice(*basis.starts[order : order + 2])
             known = slice(degree.stop)
-            terms = truncated(
-                np.matmul, lower, Ft[known], truncated(np.matmul, lower, Y[known], F[known])
-            )[degree]
+            YF[degree] = truncated(np.matmul, lower, Y[known], F[known], order)
+            terms = truncated(np.matmul, lower, Ft[known], YF[known], order)
             terms += W[degree] if len(W) > degree.start else 0
             Y[degree] = summed(terms)
+            if order < basis.order:
+                YF[degree] += Y[degree] @ F[0]
         solutions.append(Y)
     return solutions
 

@@ -13,6 +13,7 @@ from bisimlqr.proofs.worst import Worst, update_worst
 
 _SUSPECTS = 16  # boxes in each round whose plants are looked at
 _FEW = 24  # so few boxes take about as long to check as one
+_HOPELESS = 1.5  # the error that is expected of a box's halves
 _PATIENCE = 100  # boxes, before it is asked whether cutting can help at all
 
 
@@ -50,7 +51,8 @@ def refine_boxes(checker: Checker, claim: Claim, start: Refinement, goal: Goal) 
         found = checker.on_boxes(claim, fresh, level(), stage)
         new = claim.headroom * found.bounds.clip(min=0)
         cover, bounds = np.concatenate((cover, fresh)), np.concatenate((bounds, new))
-        blame = np.concatenate((blame, found.blame))
+        with np.errstate(invalid="ignore"):
+            blame = np.concatenate((blame, found.errors[:, None] * found.blame))
         failed = np.flatnonzero(new > level())
         suspects = failed[np.argsort(-found.suspicion[failed])[:_SUSPECTS]]
         centres, halves = boxes.middles(fresh[suspects])
@@ -73,10 +75,8 @@ def refine_boxes(checker: Checker, claim: Claim, start: Refinement, goal: Goal) 
                 checker, claim, boxes.middles(cover[smallest])[0][0]
             )
         rows = _most_urgent(np.where(failing & ~smallest, bounds, 0), goal.max_boxes - len(cover))
-        errors = blame[rows]
-        if cover.shape[1] > 1 and len(unknown := np.flatnonzero(np.isnan(errors).any(axis=1))):
-            errors[unknown] = checker.on_axes(claim, cover[rows[unknown]], level(), stage)
-        fresh = _bisect(cover[rows], errors, goal.max_boxes - len(cover))
+        room = goal.max_boxes - len(cover)
+        fresh = _bisect(checker, claim, cover[rows], blame[rows], level(), room, stage)
         cover, bounds, blame = (np.delete(one, rows, axis=0) for one in (cover, bounds, blame))
         full = len(cover) + len(fresh) >= goal.max_boxes
         if full and claim is not COST and np.isinf(bounds).any():
@@ -92,19 +92,40 @@ def _most_urgent(bounds: Array, most: int) -> Index:
     return rows[np.argsort(-bounds[rows], kind="stable")][: max(most, 0)]
 
 
-def _bisect(some: Index, errors: Array, room: int) -> Index:
-    """Halve each box across the side along which the check fails worst. A few are cut twice."""
-    for _ in range(2 if 3 * len(some) <= min(room, 3 * _FEW) else 1):
-        depths, unknown = boxes.depths(some), ~np.isfinite(errors)
-        if not len(some) or (depths == boxes.DEEPEST).all(axis=1).any():
-            break
-        # Among sides with no enclosure, or where no side alone is to blame, the longest is cut.
-        scores = np.where(errors.max(axis=1, keepdims=True) > 1e-6, errors, -depths)
-        scores = np.where(unknown.any(axis=1, keepdims=True), -depths - 100 * ~unknown, scores)
-        sides = np.where(depths < boxes.DEEPEST, scores, -np.inf).argmax(axis=1)
-        errors[np.arange(len(some)), sides] /= 8  # a guess, between the third and the fourth order
-        some, errors = boxes.halved(some, sides), np.tile(errors, (2, 1))
-    return some
+@np.errstate(all="ignore")
+def _bisect(
+    checker: Checker, claim: Claim, some: Index, blame: Array, level: float, room: int, stage: str
+) -> Index:
+    """Halve each box across the side with the most blame for its error, and some boxes twice.
+
+    Where the blame is unknown, a check along each side finds it.
+    """
+    if not len(some) or (boxes.depths(some) == boxes.DEEPEST).all(axis=1).any():
+        return some
+    errors, total = blame.copy(), blame.sum(axis=1)
+    if (unknown := ~(total > 0) | np.isinf(total)).any():
+        several = some.shape[1] > 1
+        errors[unknown] = checker.on_axes(claim, some[unknown], level, stage) if several else 1
+    # The halves of a box that fails by far are not worth a check.
+    again = total * (1 - blame.max(axis=1) / total / 2) ** (checker.order + 1) > _HOPELESS
+    again |= len(some) <= _FEW
+    sides = _sides(some, errors)
+    # A guess: the error along one side is of the third or the fourth order, its blame of the first.
+    errors[np.arange(len(some)), sides] /= np.where(unknown, 8, 2)
+    halves, again = boxes.halved(some, sides), np.tile(again, 2)
+    if len(some) + again.sum() > room or (boxes.depths(halves) == boxes.DEEPEST).all(axis=1).any():
+        return halves
+    quarters = boxes.halved(halves[again], _sides(halves, np.tile(errors, (2, 1)))[again])
+    return np.concatenate((halves[~again], quarters))
+
+
+def _sides(some: Index, errors: Array) -> Index:
+    """The side of each box with the largest error."""
+    depths, unknown = boxes.depths(some), ~np.isfinite(errors)
+    # Among sides with no enclosure, or where no side alone is to blame, the longest is cut.
+    scores = np.where(errors.max(axis=1, keepdims=True) > 1e-6, errors, -depths)
+    scores = np.where(unknown.any(axis=1, keepdims=True), -depths - 100 * ~unknown, scores)
+    return np.asarray(np.where(depths < boxes.DEEPEST, scores, -np.inf).argmax(axis=1))
 
 
 def _rounding_obstacle(checker: Checker, claim: Claim, point: Array) -> str:
