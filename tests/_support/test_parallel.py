@@ -178,6 +178,7 @@ def interrupt(arguments, started):
     return process.returncode, err
 
 
+@pytest.mark.slow
 @pytest.mark.sweep
 @pytest.mark.skipif(os.name != "posix", reason="needs process groups")
 @pytest.mark.parametrize("jobs", ["1", "2"])

@@ -15,6 +15,7 @@ def loop(task, K):
     return control.ss(task.A, task.B, K @ task.C, 0, task.dt or 1)
 
 
+@pytest.mark.slow
 @pytest.mark.sweep
 @needs_plants
 @pytest.mark.parametrize("name", ["bicycle", "f4e", "quadruple_tank"])

@@ -24,6 +24,7 @@ def values(analyses, name):
     return np.concatenate([upper(analysis.heterogeneity[name]) for analysis in analyses])
 
 
+@pytest.mark.slow
 @pytest.mark.sweep
 def test_every_pair_has_a_certificate_that_verifies(analyses):
     assert all(bl.verify(analysis).n_certificates == 45 for analysis in analyses[:3])
@@ -34,6 +35,7 @@ def test_every_pair_has_a_certificate_that_verifies(analyses):
         assert 1 <= excess.min() <= excess.max() < np.inf
 
 
+@pytest.mark.sweep
 def test_the_cone_program_on_clarabel_agrees_with_the_native_solver(analyses):
     ratios = values(analyses, "bisimulation-2") / values(analyses, "bisimulation")
     assert np.mean(np.abs(ratios - 1) <= 0.02) >= 0.99

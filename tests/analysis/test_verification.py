@@ -115,6 +115,7 @@ def test_converged_must_be_stationary_for_the_objective_named(optimizer, other):
     assert "convergence is not checked" in renamed("mine").notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.sweep
 @pytest.mark.parametrize("core", ["", "Sandybridge", "Nehalem"])
 def test_an_honest_file_on_another_processor(core):

@@ -92,6 +92,7 @@ sys.exit(main("analyze f.json --measure bisimulation --backend scs --json".split
 """
 
 
+@pytest.mark.slow
 @pytest.mark.sweep
 @pytest.mark.skipif(sys.platform == "win32", reason="it needs POSIX signals")
 @pytest.mark.parametrize("n_states", [3, 8])

@@ -33,6 +33,7 @@ def test_a_saved_gain_shapes_its_fleet_and_knows_its_sample_time(run, saved):
     assert "found at dt = 0.02" in run(f"assess finer.json --gain {saved}").err
 
 
+@pytest.mark.slow
 @pytest.mark.sweep
 @pytest.mark.parametrize(
     "flags", ["", "--schedule length --degree 0 --mask 1,1", "--measured x2,x1"]

@@ -18,6 +18,7 @@ def words(text):
     return " ".join(text.split())
 
 
+@pytest.mark.slow
 @pytest.mark.sweep
 @pytest.mark.parametrize("command", COMMANDS)
 def test_a_new_caution_and_a_note_on_the_law_reach_every_output(run, monkeypatch, command):

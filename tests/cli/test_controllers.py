@@ -70,6 +70,7 @@ def limited_gain(run, more=""):
     return bl.load_gain("K.mat")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("flags", "limits", "weights"),
     [

@@ -95,6 +95,7 @@ def _with_mask(options):
     return f"{options} --mask {','.join(ones)};{','.join(['0', *ones[1:]])}"
 
 
+@pytest.mark.slow
 @pytest.mark.sweep
 @pytest.mark.parametrize(
     "options",

@@ -111,6 +111,7 @@ def test_an_input_at_its_limit_does_not_stall_an_integrator_that_has_another():
     assert (x[0, -1, 0], *u[0, -1]) == pytest.approx([3, 0.2, 2.8])
 
 
+@pytest.mark.slow
 @pytest.mark.sweep
 @pytest.mark.parametrize("seed", range(3))
 def test_the_designed_weight_is_the_largest_that_keeps_every_overshoot_small(seed):

@@ -132,6 +132,7 @@ def test_a_proof_is_local_and_is_saved_with_its_equations(tmp_path):
     assert not bl.verify(bl.load_proof(path))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("equation", "point", "shape", "rests"),
     [

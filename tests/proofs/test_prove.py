@@ -90,6 +90,7 @@ def test_a_side_that_plays_no_part_is_never_cut():
     assert (bl.prove(model, 0)._cover.boxes[:, 0] == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.sweep
 @pytest.mark.parametrize("n", [4, 5])
 def test_a_stable_companion_form_is_not_refuted_and_rounding_is_named(n):
@@ -237,6 +238,7 @@ def test_between_published_plants(name):
     assert bl.evaluate(tasks, proof.gain).costs.max() <= proof.cost_bound
 
 
+@pytest.mark.slow
 @pytest.mark.sweep
 @pytest.mark.parametrize("sigma0", [[1, 1, 1], [0, 1, 0]])
 def test_units_decide_nothing(sigma0):

@@ -300,6 +300,7 @@ def test_the_verdict_and_the_header_state_the_rate(rates, verdict, header, tmp_p
     assert "No rate" in path.read_text()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("ramp", "outrun"), [(None, True), (3, True), (2, False)])
 def test_the_header_says_if_a_set_point_can_outrun_the_proved_rate(ramp, outrun, tmp_path):
     about = {"operating_point": {"x": "a"}, "ranges": {"a": (1, 2)}, "dt": 0.1}
@@ -334,6 +335,7 @@ def test_a_slow_growth_is_drawn_early_and_late():
     assert 4 <= factor < 4.5
 
 
+@pytest.mark.slow
 def test_the_page_names_a_table_s_columns_by_their_signals(tmp_path):
     model = bl.FormulaModel("a", 1, 1, 1, ranges={"a": (1, 2)}, state_names=["level"])
     fleet = bl.TaskSet([model.task({"a": a}) for a in (1, 2)]).scheduled("a", breakpoints=[1, 2])
@@ -396,6 +398,7 @@ def test_the_reference_rates(name, variable, degree, proved, refuted):
         assert growth(proof, proof.unstable_path) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("order", "pole"), [(3, 0.999), (4, 0.99)])
 def test_rounding_refutes_nothing(order, pole, tmp_path):
     """The loop is one stable companion matrix, whose computed powers grow."""

@@ -34,6 +34,7 @@ def test_all_four_bounds_are_above_the_true_gap(optimal, fleet):
     assert bl.verify(analysis)
 
 
+@pytest.mark.slow
 @pytest.mark.sweep
 @pytest.mark.parametrize("measure", ["envelope", "bisimulation"])
 @share(0.3)

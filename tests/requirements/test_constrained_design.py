@@ -186,6 +186,7 @@ def test_groups_say_when_a_task_is_beyond_help():
         bl.partition(PENDULUMS[:2].requiring(min_phase_margin=55), max_loss=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.sweep
 @pytest.mark.parametrize("name", ["min-phase-margin", "min-damping", "max-time-constant"])
 def test_the_built_in_ones_conform(name):
@@ -197,7 +198,7 @@ def test_the_built_in_ones_conform(name):
     [
         (lambda c, k, g: (c, k, 1.05 * g), "gradients of its values"),
         (lambda c, k, g: (c, k[::-1], g), "index of its task"),
-        (lambda c, k, g: (c, k + 1, g), "places of their k tasks"),
+        (lambda c, k, g: (c, k + 1, g), "indices of their k tasks"),
         (lambda c, k, g: (c, k), "must give k numbers"),
         (lambda c, k, g: ([], [], []), "smooth values"),
     ],

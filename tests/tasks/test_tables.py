@@ -44,6 +44,7 @@ def test_distant_rows_count_for_exactly_nothing():
     assert (tasks.scheduled(values, breakpoints=points).schedule.factors(points) == np.eye(4)).all()
 
 
+@pytest.mark.sweep
 @pytest.mark.skipif(not BICYCLE.exists(), reason="the bicycle's plants are not here")
 @pytest.mark.parametrize(
     ("options", "mean", "worst"),

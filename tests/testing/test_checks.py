@@ -34,6 +34,7 @@ def test_every_registered_implementation_conforms(check, name):
     check(name)
 
 
+@pytest.mark.slow
 @pytest.mark.sweep
 @pytest.mark.parametrize("name", bl.available(bl.Optimizer))
 def test_every_optimizer_conforms_on_restricted_fleets(name):

@@ -140,13 +140,15 @@ def _hidden_mode(
     logs, reached = _own_units(A, direct)
     # States that no path reaches form a plant of their own, all of whose modes are hidden.
     for part in ~reached, reached:
-        places = np.flatnonzero(part)
-        if not len(places):
+        indices = np.flatnonzero(part)
+        if not len(indices):
             continue
         with np.errstate(divide="ignore"):
-            shifts = logs[places] - logs[places, None]
+            shifts = logs[indices] - logs[indices, None]
             block = np.sign(A[part][:, part]) * np.exp(np.log(abs(A[part][:, part])) + shifts)
-            drive = np.sign(columns[part]) * np.exp(np.log(abs(columns[part])) - logs[places, None])
+            drive = np.sign(columns[part]) * np.exp(
+                np.log(abs(columns[part])) - logs[indices, None]
+            )
         drive = drive[:, drive.any(axis=0)]
         drive = drive / abs(drive).max(axis=0, initial=0) * max(1, abs(block).max())
         for pole in _doubtful_poles(block, on_circle=on_circle):
@@ -154,7 +156,7 @@ def _hidden_mode(
             values = np.linalg.svd(pencil, compute_uv=False)
             if values[-1] <= tolerance * max(1.0, values[0]):
                 left = abs(np.linalg.svd(pencil)[0][:, -1])
-                return pole, np.isin(np.arange(len(A)), places[left > 1e-6 * left.max()])
+                return pole, np.isin(np.arange(len(A)), indices[left > 1e-6 * left.max()])
     return None
 
 

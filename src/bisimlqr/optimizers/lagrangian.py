@@ -27,7 +27,7 @@ class Iterate(NamedTuple):
     x: Array
     terms: Array
     term_gradients: Array
-    constraints: Constraints  # whose `tasks` are requirement × working tasks + place among those
+    constraints: Constraints  # whose `tasks` are requirement × working tasks + index among those
 
 
 class Lagrangian:
@@ -40,7 +40,7 @@ class Lagrangian:
         self.requirements = point.tasks.requirements
         some = rows_of(point, working)
         self.tasks = some.tasks
-        self.start, self.paths, self.places = point.gain.ravel(), some._paths, list[Index]()
+        self.start, self.paths, self.indices = point.gain.ravel(), some._paths, list[Index]()
         # One controller serves all tasks, so all tasks and requirements share its weights.
         self.weights = np.arange(0)
         if self.paths:
@@ -48,10 +48,10 @@ class Lagrangian:
             self.start = np.append(self.start, self.paths.weights[0])
         for one in self.requirements:
             if one._follows_set_points:
-                self.places.append(np.tile(self.weights, (len(working), 1)))
+                self.indices.append(np.tile(self.weights, (len(working), 1)))
             else:
                 X = one._best_variables(some)
-                self.places.append(len(self.start) + np.arange(X.size).reshape(X.shape))
+                self.indices.append(len(self.start) + np.arange(X.size).reshape(X.shape))
                 self.start = np.append(self.start, X)
 
     def at(self, point: Evaluation, x: Array) -> Iterate:
@@ -78,12 +78,12 @@ class Lagrangian:
 
     def _constraints(self, kind: int, loops: Evaluation, owners: Index, x: Array) -> Constraints:
         """Those of one requirement, for loops of these working tasks, each with its row of x."""
-        places = self.places[kind][owners]
-        variables = x[np.arange(len(x))[:, None], places]
+        indices = self.indices[kind][owners]
+        variables = x[np.arange(len(x))[:, None], indices]
         (values, rows, in_gain), slopes = self.requirements[kind]._with_variables(loops, variables)
         gradients, size = np.zeros((len(rows), x.shape[1])), loops.gradients[0].size
         gradients[:, :size] = in_gain.reshape(-1, size)
-        gradients[np.arange(len(rows))[:, None], places[rows]] = slopes
+        gradients[np.arange(len(rows))[:, None], indices[rows]] = slopes
         return Constraints(values, rows, np.where(np.isfinite(gradients), gradients, 0))
 
     def hessian(self, at: Iterate, multipliers: Array, T: Array) -> Array:
@@ -108,14 +108,14 @@ class Lagrangian:
             changes = weights[rows] @ moved @ T[:size]
             for kind in np.unique(kinds):
                 own, nudges = np.flatnonzero(kinds == kind), np.arange(len(x))[:, None]
-                tasks, places = np.unique(owners[own], return_inverse=True)
+                tasks, indices = np.unique(owners[own], return_inverse=True)
                 loops = (len(rows) * nudges + np.searchsorted(rows, self.working[tasks])).ravel()
                 each = np.tile(tasks, len(x)), x.repeat(len(tasks), axis=0)
                 paths = self.paths and take(self.paths, each[0])
                 nudged = attrs.evolve(rows_of(stack, loops), paths=paths)
                 new = self._constraints(kind, nudged, *each)
                 old = take(binding, np.tile(own, len(x)))
-                old = old._replace(tasks=(len(tasks) * nudges + places).ravel())
+                old = old._replace(tasks=(len(tasks) * nudges + indices).ravel())
                 changes += prices[own] @ _slope_changes(old, new, T).reshape(len(x), len(own), -1)
             columns.append(changes / _NUDGE)
         slopes = at.term_gradients @ T

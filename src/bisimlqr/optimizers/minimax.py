@@ -76,7 +76,7 @@ class Minimax(Optimizer):
 
 
 def _only_largest(values: Array) -> Array:
-    """1 in the place of the largest value, and 0 elsewhere."""
+    """1 at the index of the largest value, and 0 elsewhere."""
     return np.asarray(np.eye(1, len(values), int(values.argmax()))[0])
 
 

@@ -35,7 +35,7 @@ WeightChooser: TypeAlias = Callable[[TaskSet, Array, SetPointPaths], Array]
 
 
 class Constraints(NamedTuple):
-    """Values that must not be positive, the place of each one's task, and their gradients in K."""
+    """Values that must not be positive, the index of each one's task, and their gradients in K."""
 
     values: Array
     tasks: Index
@@ -52,8 +52,8 @@ class Requirement(Component):
     >>> import bisimlqr as bl
     >>> class SmallGain(bl.Requirement):
     ...     def constraints(self, point):  # K ≤ 0.25, for a fleet with one input and one state
-    ...         places = range(len(point.tasks))
-    ...         return [4 * point.gain.item() - 1 for _ in places], places, [[[4]] for _ in places]
+    ...         indices = range(len(point.tasks))
+    ...         return [4 * point.gain.item() - 1 for _ in indices], indices, [[[4]] for _ in indices]
     >>> tasks = bl.TaskSet([bl.Task(1, 1, 1, 1)]).requiring(SmallGain())
     >>> round(bl.optimize(tasks).gain.item(), 4)
     0.25
@@ -63,7 +63,7 @@ class Requirement(Component):
 
     @abstractmethod
     def constraints(self, point: Evaluation) -> tuple[ArrayLike, ArrayLike, ArrayLike | None]:
-        """Values that must not be positive, the place of each one's task, and their gradients.
+        """Values that must not be positive, the index of each one's task, and their gradients.
 
         `point` holds some of the fleet's tasks under one gain, which stabilises them. A task may
         have any number of values, in any order. They should have no units, as ``figure/limit − 1``
@@ -77,10 +77,10 @@ class Requirement(Component):
         """`constraints` as arrays, checked."""
         require_stable(point, "A requirement")
         self._check(point.tasks)
-        values, places, gradients = self._answer(point)
+        values, indices, gradients = self._answer(point)
         if gradients is None:
-            gradients = self._differences(point, values, places)
-        return Constraints(values, places, within_mask(point.tasks, gradients))
+            gradients = self._differences(point, values, indices)
+        return Constraints(values, indices, within_mask(point.tasks, gradients))
 
     @property
     def _weight_chooser(self) -> WeightChooser | None:
@@ -102,25 +102,25 @@ class Requirement(Component):
         """What `constraints` gives, as arrays of the right shapes."""
         answer = self.constraints(point)
         try:
-            values, places, gradients = (np.asarray(part, dtype=np.float64) for part in answer)
+            values, indices, gradients = (np.asarray(part, dtype=np.float64) for part in answer)
             given = answer[2] is not None
         except (TypeError, ValueError):
-            values = places = gradients = np.array(np.nan)
+            values = indices = gradients = np.array(np.nan)
             given = True
         shape = (values.size, *point.gain.shape)
         if not (
-            values.shape == places.shape == shape[:1]
+            values.shape == indices.shape == shape[:1]
             and (not given or gradients.shape == shape or gradients.size == values.size == 0)
-            and np.isin(places, np.arange(len(point.tasks))).all()
+            and np.isin(indices, np.arange(len(point.tasks))).all()
             and not np.isnan(values).any()
         ):
             raise SolverError(
-                f"The requirement {quote(name_of(self))} must give k numbers, the places of their "
+                f"The requirement {quote(name_of(self))} must give k numbers, the indices of their "
                 f"k tasks, and gradients of the shape k x {shape[1]} x {shape[2]}, or None."
             )
-        return values, places.astype(np.intp), gradients.reshape(shape) if given else None
+        return values, indices.astype(np.intp), gradients.reshape(shape) if given else None
 
-    def _differences(self, point: Evaluation, values: Array, places: Index) -> Array:
+    def _differences(self, point: Evaluation, values: Array, indices: Index) -> Array:
         """Central differences. Each entry moves by what the costs feel alike, in any units."""
         weights = 1 / (len(point.costs) * np.where(point.costs > 0, point.costs, np.inf))
         curvatures = gauss_newton(point, weights).diagonal().reshape(point.gain.shape)
@@ -130,7 +130,7 @@ class Requirement(Component):
             nudge[i, j] = _NUDGE / np.sqrt(curvatures[i, j] or 1)
             for moved in (point.at(point.gain + nudge), point.at(point.gain - nudge)):
                 # A side on which a value comes or goes is left out.
-                if moved.stable and np.array_equal((found := self._answer(moved))[1], places):
+                if moved.stable and np.array_equal((found := self._answer(moved))[1], indices):
                     sides.append((found[0] - values) / (moved.gain[i, j] - point.gain[i, j]))
             gradients[:, i, j] = np.mean(sides, axis=0) if sides else 0
         return gradients
@@ -152,8 +152,8 @@ class Requirement(Component):
         found = np.full(len(loops.tasks), -np.inf)
         for rows, point in _by_gain(loops):
             require_stable(point, "A requirement")
-            values, places, _ = self._answer(point)
-            np.maximum.at(found, rows[places], values)
+            values, indices, _ = self._answer(point)
+            np.maximum.at(found, rows[indices], values)
         return found
 
     def _estimates(self, loops: Evaluation) -> Array:

@@ -97,9 +97,9 @@ class PeakLimit(Limit):
 
     def _at_best_scaling(self, loops: Evaluation, scaling: Scaling) -> Constraints:
         """Each task's least value over D. Under the weights, the shift of D has no effect."""
-        rows, places, ranks = used = np.nonzero(scaling.weights > 1e-12)
+        rows, indices, ranks = used = np.nonzero(scaling.weights > 1e-12)
         cut, weights = _cut(loops).scaled(scaling.scales), scaling.weights[used]
-        at = rows, ranks, scaling.frequencies[rows, places]
+        at = rows, ranks, scaling.frequencies[rows, indices]
         values, _, gradients = self._at_peaks(loops, cut, scaling.scales, *at)[0]
         firsts = np.flatnonzero(np.diff(rows, prepend=-1))
         gradients = np.add.reduceat(weights[:, None, None] * gradients, firsts)

@@ -49,9 +49,9 @@ def sample_bands(curves: Curves, log_poles: NDArray[Any], low: Array, high: Arra
     distances = (around[:, None] - centres[bands, :, 0]) ** 2 + widths[bands, :, 0] ** 2
     nearest = distances.argmin(axis=1) == owners
     even = np.pi / (2 * n + 1) * np.arange(2 * n + 2)  # for the ripple of a delay
-    rows, places = ((even > low[:, None]) & (even < high[:, None] - 1e-9)).nonzero()
+    rows, indices = ((even > low[:, None]) & (even < high[:, None] - 1e-9)).nonzero()
     bands = np.concatenate((bands[nearest], rows, np.arange(2 * count) % count))
-    mesh = np.concatenate((around[nearest], even[places], low, high))
+    mesh = np.concatenate((around[nearest], even[indices], low, high))
     order = np.lexsort((mesh, bands))
     heights, slopes = curves(bands := bands[order], mesh := mesh[order])
     m = heights.shape[1]
@@ -70,14 +70,14 @@ def local_peaks(
     bands, ranks, points = samples.bands, samples.curves, np.array(samples[2:])
     ends, tall = np.ones(len(bands) + 1, bool), samples.heights > least
     ends[1:-1] = (bands[1:] != bands[:-1]) | (ranks[1:] != ranks[:-1])
-    [places] = (~ends[1:-1] & (tall[:-1] | tall[1:])).nonzero()
+    [indices] = (~ends[1:-1] & (tall[:-1] | tall[1:])).nonzero()
     ends = ends[1:] | ends[:-1]
-    shares = _summits(points[:, places], points[:, places + 1])
+    shares = _summits(points[:, indices], points[:, indices + 1])
     # A curve is level at 0 and π, where its end must not count twice.
-    near = (shares >= 1e-6 * ends[places]) & (shares <= 1 - 1e-6 * ends[places + 1])
-    places, shares = places[near], shares[near]
-    low, high = points[:, places], points[:, places + 1]
-    summits, left, last = low[0] + shares * (high[0] - low[0]), places, np.nan * low
+    near = (shares >= 1e-6 * ends[indices]) & (shares <= 1 - 1e-6 * ends[indices + 1])
+    indices, shares = indices[near], shares[near]
+    low, high = points[:, indices], points[:, indices + 1]
+    summits, left, last = low[0] + shares * (high[0] - low[0]), indices, np.nan * low
     for _ in range(_REFINEMENTS):
         if not len(left):
             break
@@ -93,7 +93,7 @@ def local_peaks(
         points[:, left] = np.where(going | astray, last, (summits, heights + promised / 2, slopes))
         left, summits = left[going], summits[going]
         low, high, last = low[:, going], high[:, going], last[:, going]
-    peaks = Samples(bands[places], ranks[places], *points[:, places])
+    peaks = Samples(bands[indices], ranks[indices], *points[:, indices])
     return join([take(samples, ends & tall), peaks])
 
 

@@ -148,7 +148,7 @@ def step_response(
     """The figures for set points r, of which one differs from 0, or else from its `origins`."""
     tasks, m = loops.tasks, len(controller.actuator_names)
     heights = r - (np.zeros((len(tasks), 1)) if origins is None else origins)
-    place, moves = np.flatnonzero(heights.any(axis=0))[0], heights.any(axis=1)
+    index, moves = np.flatnonzero(heights.any(axis=0))[0], heights.any(axis=1)
     stable, departures = np.flatnonzero(stable_loops(loops) & moves), np.where(moves, np.inf, 0)
     figures = np.full((len(tasks), 4 + m + r.shape[-1]), np.inf)
     figures[stable_loops(loops) & ~moves] = 0
@@ -156,18 +156,18 @@ def step_response(
     under[stable_loops(loops) & ~moves] = 0
     for part in chunks(len(stable), 2**11 // tasks.n_states):
         some = stable[part]
-        size, short = heights[some, place, None], np.zeros((len(some), 1))
+        size, short = heights[some, index, None], np.zeros((len(some), 1))
         if origins is None or tasks._dynamics:
             times, signals, clipped = step_signals(loops, controller, heights[some], some)
         if origins is not None:
-            linear = (times, signals[..., m + place]) if tasks._dynamics else None
+            linear = (times, signals[..., m + index]) if tasks._dynamics else None
             times, signals, clipped = absolute_signals(loops, controller, r[some], some)
-            short = (origins[some, place, None] - signals[:, :1, m + place]) / size
+            short = (origins[some, index, None] - signals[:, :1, m + index]) / size
             signals[..., m:] -= signals[:, :1, m:].copy()
             if linear:
                 expected = np.array([np.interp(times, linear[0], one) for one in linear[1]])
-                departures[some] = np.abs((signals[..., m + place] - expected) / size).max(axis=1)
-        y, final = signals[..., m + place] / size, signals[:, -1:, m + place] / size
+                departures[some] = np.abs((signals[..., m + index] - expected) / size).max(axis=1)
+        y, final = signals[..., m + index] / size, signals[:, -1:, m + index] / size
         with np.errstate(all="ignore"):
             away = y / final - 1
         outside = ~(np.abs(away) <= SETTLED)
@@ -182,7 +182,7 @@ def step_response(
         figures[some] = np.column_stack((away.max(axis=1), late, errors, clipped, peaks))
     figures[~np.isfinite(figures[:, 4:]).all(axis=1)] = np.inf  # it ran away
     over, late, errors, clipped = np.where(np.isnan(figures), np.inf, figures).T[:4]
-    name = tasks._names.of(list(controller._structure.tracked))[place]
+    name = tasks._names.of(list(controller._structure.tracked))[index]
     dt = np.array([dt or 1.0 for dt in tasks._dts])
     inputs, tracked = np.split(figures[:, 4:], [m], axis=1)
     under = np.where(np.isinf(over) | np.isnan(under), np.inf, under)

@@ -173,6 +173,7 @@ def test_a_crash_or_a_hang_is_an_error_and_the_next_file_is_read(matlab, monkeyp
     assert load(path) == fleet()
 
 
+@pytest.mark.slow
 def test_a_broken_installation_is_not_blamed_on_the_file(matlab, child):
     child(f"sys.modules['matio'] = None; {isolation._START}")
     assert "cannot start: ModuleNotFoundError" in refusal(matlab(PAGES))
