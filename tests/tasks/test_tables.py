@@ -1,7 +1,6 @@
 """Gain tables: their terms, their breakpoints, designs with them, and their printed form."""
 
 import itertools
-from pathlib import Path
 
 import attrs
 import numpy as np
@@ -10,9 +9,9 @@ from scipy.interpolate import RegularGridInterpolator
 from structures import VALUES, random_plants
 
 import bisimlqr as bl
-from cases import cars
+from cases import PLANTS, cars
 
-BICYCLE = Path("/work/shared/plants/bicycle.json")
+BICYCLE = PLANTS / "bicycle.json"
 AXES = {"speed": [5.0, 15, 45], "mass": [1300.0, 1900]}
 
 

@@ -52,8 +52,8 @@ class Requirement(Component):
     >>> import bisimlqr as bl
     >>> class SmallGain(bl.Requirement):
     ...     def constraints(self, point):  # K ≤ 0.25, for a fleet with one input and one state
-    ...         indices = range(len(point.tasks))
-    ...         return [4 * point.gain.item() - 1 for _ in indices], indices, [[[4]] for _ in indices]
+    ...         n = len(point.tasks)
+    ...         return [4 * point.gain.item() - 1] * n, range(n), [[[4]]] * n
     >>> tasks = bl.TaskSet([bl.Task(1, 1, 1, 1)]).requiring(SmallGain())
     >>> round(bl.optimize(tasks).gain.item(), 4)
     0.25
