@@ -11,7 +11,7 @@ from properties.oracles import precise, rounded, share
 
 import bisimlqr as bl
 from bisimlqr.enclosures import boxes, functions
-from bisimlqr.enclosures.taylor import Taylor, monomials
+from bisimlqr.enclosures.taylor import Taylor, monomials, truncated
 from bisimlqr.proofs import check, dissipation
 from bisimlqr.proofs.checker import Checker
 from bisimlqr.proofs.claims import COST
@@ -68,6 +68,20 @@ def test_sums_and_products(name, rng):
     found, exact = getattr(operator, name)(x, y), getattr(operator, name.removeprefix("mat"))
     for delta in points(rng):
         assert assert_encloses(found, delta, exact(member(x, delta, rng), member(y, delta, rng)))
+
+
+@pytest.mark.parametrize(("n_variables", "order"), [(1, 5), (3, 5), (8, 3)])
+def test_each_coefficient_of_a_product_of_whole_numbers(n_variables, order):
+    basis, rng = monomials(n_variables, order), np.random.default_rng(0)
+    place = {tuple(powers): k for k, powers in enumerate(basis.powers)}
+    x, y = (1.0 * rng.integers(-9, 9, (len(place), *shape)) for shape in [(20, 3, 9), (1, 9, 2)])
+    exact = np.zeros((len(place), 20, 3, 2))
+    for a, b in np.ndindex(len(place), len(place)):
+        if (powers := tuple(basis.powers[a] + basis.powers[b])) in place:
+            exact[place[powers]] += x[a] @ y[b]
+    for lowest in 0, order:
+        found = truncated(np.matmul, basis, x, y, lowest)
+        np.testing.assert_array_equal(found, exact[basis.starts[lowest] :])
 
 
 FUNCTIONS = {

@@ -1,5 +1,6 @@
 """The ``bisimlqr`` command."""
 
+import gc
 import io
 import itertools
 import os
@@ -48,6 +49,8 @@ def _dispatch(app: App, arguments: list[str]) -> Any:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. A user's mistake never shows a traceback."""
+    if arguments is None:  # the process is ours, and what it has imported is never garbage
+        gc.freeze()
     closed = sys.stdout is None
     for stream in "stdout", "stderr":
         if getattr(sys, stream) is None:  # or the first file that we open would take its place

@@ -113,17 +113,22 @@ class Taylor:
         """A number, a matrix or a stack that does not depend on δ."""
         if isinstance(value, Taylor):
             return value
-        centre, spread = np.broadcast_arrays(np.array(value, np.float64, ndmin=3), radius)
+        centre = np.array(value, np.float64, ndmin=3)
+        spread = np.zeros(centre.shape) + radius
+        if spread.shape != centre.shape:
+            centre = np.broadcast_to(centre, spread.shape)
         return cls(centre[None], spread)
 
     @functools.cached_property
     def _by_degree(self) -> Array:
         sizes = np.abs(self.terms)
+        if not self.basis.order:
+            return np.asarray(sizes)
         return np.array([sizes[a:b].sum(axis=0) for a, b in itertools.pairwise(self.basis.starts)])
 
     @functools.cached_property
     def _size(self) -> Array:
-        return np.asarray(self._by_degree.sum(axis=0))
+        return np.asarray(self._by_degree.sum(axis=0) if self.basis.order else self._by_degree[0])
 
     @property
     def magnitude(self) -> Array:

@@ -192,9 +192,12 @@ def _lyapunov_operator(F: Array, n_terms: int) -> Callable[[Array], Array]:
         powers.append((powers[-1][0] @ powers[-1][0], powers[-1][1] @ powers[-1][1]))
 
     def summed(W: Array) -> Array:
+        # In this order a box's terms are both one wide matrix and one tall one.
+        Y = np.ascontiguousarray(W.transpose(1, 2, 0, 3))
+        wide, tall = Y.reshape(count, n, -1), Y.reshape(count, -1, n)
         for left, right in powers[: max(1, len(powers) - 1)]:
-            W += left @ W @ right
-        return W
+            tall += (left @ wide).reshape(tall.shape) @ right
+        return Y.transpose(2, 0, 1, 3)
 
     return summed
 

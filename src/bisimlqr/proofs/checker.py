@@ -45,6 +45,7 @@ class Checker:
     order: int = 3
     executor: Executor | None = None
     progress: Progress | None = None
+    worst_points: dict[Claim, Array] = attrs.field(factory=dict)  # found so far, at any order
 
     @functools.cached_property
     def _controller(self) -> Controller:

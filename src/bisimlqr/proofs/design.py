@@ -94,10 +94,10 @@ class Design:
     counterexamples: list[Array] = attrs.field(factory=list)
     _latest: Array | None = None
 
-    def run(self) -> tuple[Trajectory, Family]:
+    def run(self) -> tuple[Trajectory, Checker]:
         """Optimise on the sample, add the worst plant of the range to it, and repeat.
 
-        The family is given back with any set-point weights that were designed with the gain.
+        The checker's family has any set-point weights that were designed with the gain.
         """
         landmarks = self.family.landmarks(64)
         p = landmarks.shape[1]
@@ -120,11 +120,12 @@ class Design:
             if run.status is Status.UNMET and shortfall(end := evaluate_unchecked(tasks, run.gain)):
                 raise StabilizationError(unmet_text(end))
             family = hold_weights(self.family, functools.partial(tasks.controller, run.gain))
-            self._latest, point = run.gain, next(self._failures(family, tasks, run), None)
+            checker = Checker(family, run.gain)
+            self._latest, point = run.gain, next(self._failures(checker, tasks, run), None)
             if point is None:
                 break
             self.counterexamples.append(point)
-        return run, family
+        return run, checker
 
     def _optimize(self, tasks: TaskSet) -> Trajectory:
         """From the latest gain if it stabilises these tasks, and otherwise as at first."""
@@ -136,10 +137,10 @@ class Design:
                 start = None
         return optimized(tasks, self.optimizer, start, starts, AUTO, None)[0]
 
-    def _failures(self, family: Family, tasks: TaskSet, run: Trajectory) -> Iterator[Array]:
+    def _failures(self, checker: Checker, tasks: TaskSet, run: Trajectory) -> Iterator[Array]:
         """Points of the range that the gain serves worse than the sample shows."""
-        K = run.gain
-        costliest = find_worst_plant(checker := Checker(family, K), COST)
+        family, K = checker.family, checker.K
+        costliest = find_worst_plant(checker, COST)
         if costliest.figure == np.inf:
             yield costliest.point
         points = [find_worst_plant(checker, claim).point for claim in required_levels(family)]

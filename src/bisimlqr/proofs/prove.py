@@ -143,8 +143,9 @@ def prove(
     start = None if initial_gain is None else checked_gain(family.middle, initial_gain)
     design = Design(family, optimizer, start, starts, progress)
     for _ in range(_REDESIGNS):
-        run, family = design.run()
-        proof, worst = _prove_gain(Checker(family, run.gain, order, executor, progress), goal)
+        run, checker = design.run()
+        checker = attrs.evolve(checker, order=order, executor=executor, progress=progress)
+        (proof, worst), family = _prove_gain(checker, goal), checker.family
         # No other gain would bring an operating input within its limits.
         if proof.verdict != "refuted" or unreachable_inputs(family.plants(worst[None])):
             break

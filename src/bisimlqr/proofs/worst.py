@@ -43,7 +43,10 @@ def find_worst_plant(checker: Checker, claim: Claim) -> Worst:
     """The worst plant that a search finds. For the cost, it is an unstable one if any is found."""
     found = []
     for guide in (DECAY, COST) if claim is COST else (claim,):
-        point = maximize_score(checker.family, functools.partial(checker.estimates, guide)).point
+        if guide not in checker.worst_points:
+            score = functools.partial(checker.estimates, guide)
+            checker.worst_points[guide] = maximize_score(checker.family, score).point
+        point = checker.worst_points[guide]
         found.append(Worst(point, checker.figure(claim, point)))
         if found[-1].figure == np.inf:
             break

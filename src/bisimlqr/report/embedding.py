@@ -1,10 +1,12 @@
 """A picture as a ``data:`` URL, which a page shows without any other file."""
 
 import base64
+import contextlib
+import gc
 import io
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import matplotlib.style
@@ -25,6 +27,7 @@ def embed_figure(plot: Callable[[Any], Any], result: object) -> str:
     svg = io.BytesIO()
     with (
         _SETTINGS_IN_USE,
+        _collected_afterwards(),
         matplotlib.style.context(["default", _SETTINGS]),
         warnings.catch_warnings(),
     ):
@@ -43,4 +46,18 @@ def embed_figure(plot: Callable[[Any], Any], result: object) -> str:
         figure.set_layout_engine(None)
         box = figure.get_tightbbox().padded(0.1)
         figure.savefig(svg, format="svg", dpi=DPI, bbox_inches=box, metadata={"Date": None})
+        del figure, legend
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+
+@contextlib.contextmanager
+def _collected_afterwards() -> Iterator[None]:
+    """Free a figure, which is full of cycles, without a search through all older objects."""
+    enabled = gc.isenabled()
+    gc.disable()  # so that all of it stays in the youngest generation
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.collect(0)
+            gc.enable()
