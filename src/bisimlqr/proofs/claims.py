@@ -330,13 +330,13 @@ def _slopes(terms: Array, like: Taylor) -> Array:
 def _blame(P: Array, F: Taylor, *others: Taylor) -> Array:
     """Boxes × variables: each one's share in the variation of F and of the certificate P.
 
-    What a check neglects are products of those. The shares are NaN where the polynomials follow
-    a matrix badly, as at a kink, since the radius does not tell which variable it comes from.
+    What a check neglects are products of those. The shares are NaN where a matrix's radius dwarfs
+    its last terms, as at a kink, since a radius does not tell which variable it comes from.
     """
     sizes = [np.abs(X[1:]).sum(axis=(2, 3)).T @ F.basis.powers[1:] for X in (F.terms, P)]
     shares = np.mean([one / one.sum(axis=1, keepdims=True) for one in sizes], axis=0)
     for X in F, *others:
-        middle, variation = np.abs(X.terms[0]).sum(axis=(1, 2)), np.abs(X.terms[1:]).sum((0, 2, 3))
-        rough = X.radius.sum(axis=(1, 2)) > 0.25 * variation + 1e-6 * middle
+        middle, last = (np.abs(X.terms[k]).sum((0, 2, 3)) for k in np.s_[:1, F.basis.starts[-2] :])
+        rough = X.radius.sum(axis=(1, 2)) > 10 * last + 1e-6 * middle
         shares = np.where(rough[:, None], np.nan, shares)
     return np.asarray(shares)
