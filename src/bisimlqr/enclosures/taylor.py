@@ -114,7 +114,7 @@ class Taylor:
         if isinstance(value, Taylor):
             return value
         centre = np.array(value, np.float64, ndmin=3)
-        spread = np.zeros(centre.shape) + radius
+        spread = np.zeros(centre.shape) + np.asarray(radius, np.float64)
         if spread.shape != centre.shape:
             centre = np.broadcast_to(centre, spread.shape)
         return cls(centre[None], spread)

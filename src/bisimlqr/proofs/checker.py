@@ -133,7 +133,8 @@ class Checker:
     def _check(self, claim: Claim, some: _Boxes, stage: str) -> Attempt:
         """In chunks of bounded memory, which are the same with any executor."""
         keep_freed_memory()
-        n_terms = len(monomials(len(some.slopes), self.order).powers)
+        # The work at the middle of a box takes memory too, however few its terms are.
+        n_terms = max(len(monomials(len(some.slopes), self.order).powers), 16)
         parts = chunks(
             len(some.centres), 2**17 // (n_terms * (self.family.middle.n_states + 1) ** 2)
         )
