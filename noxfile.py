@@ -49,7 +49,7 @@ def lowest(session: nox.Session) -> None:
 def slow(session: nox.Session) -> None:
     """Run only the tests that are too slow for every day."""
     install_wheel(session, "dev")
-    session.run("pytest", "-q", "-n", "auto", "-m", "slow", *session.posargs)
+    session.run("pytest", "-q", "-n", "auto", "-m", "slow and not installs", *session.posargs)
 
 
 @nox.session
@@ -92,10 +92,10 @@ def plugins(session: nox.Session) -> None:
 
 @nox.session
 def docs(session: nox.Session) -> None:
-    """Build the manual with warnings as errors, and run its examples."""
+    """Build the manual with warnings as errors, and run its short examples."""
     install_wheel(session, "control,testing", *group("docs"))
     session.run("sphinx-build", "-q", "-E", "-W", "--keep-going", "docs", "docs/_build")
-    session.run("pytest", "-q", "-m", "not installs", "tests/docs")
+    session.run("pytest", "-q", "tests/docs")  # the longer pages are slow tests
 
 
 @nox.session
