@@ -168,7 +168,9 @@ def test_long_work_draws_a_bar_on_a_terminal_only(run, monkeypatch):
 
 @pytest.mark.sweep
 @pytest.mark.parametrize(
-    "example", sorted((ROOT / "examples").glob("*.[tc][os][mv]*")), ids=lambda p: p.name
+    "example",  # the oven's files are for a fit, which the page on logs runs
+    [p for p in sorted((ROOT / "examples").glob("*.[tc][os][mv]*")) if "oven" not in p.name],
+    ids=lambda p: p.name,
 )
 def test_the_examples(run, example):
     model = ["--model", "pendulum"] if example.suffix == ".csv" else []

@@ -13,6 +13,7 @@ from sheets import SPECS
 import bisimlqr as bl
 from bisimlqr import report
 from bisimlqr.analysis.result import headline, task_table, verdict
+from bisimlqr.report.dynamics import plot_orders
 
 
 @pytest.fixture
@@ -176,3 +177,14 @@ def test_a_failed_run_leaves_the_old_page(single, tmp_path):
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
     with pytest.raises(bl.FileFormatError, match="folder does not exist"):
         report.write_html(single, tmp_path / "no" / "report.html")
+
+
+@pytest.mark.slow
+def test_the_cost_at_each_order_is_drawn(page):
+    plants = bl.TaskSet(bl.Task([[0.9, 0.2], [0, a]], [0, 1], 1, 1, C=[1, 0]) for a in (0.7, 0.95))
+    static, dynamic = (bl.analyze(plants.with_noise(2).with_order(k)) for k in (0, 1))
+    drawn = plot_orders(dynamic).lines[0].get_ydata()
+    pyplot.close()
+    np.testing.assert_allclose(drawn, [static.mean_cost, dynamic.mean_cost], rtol=1e-4)
+    assert dynamic.mean_cost < 0.99 * static.mean_cost
+    assert page(dynamic).count("<img") > page(static).count("<img")

@@ -359,7 +359,8 @@ def draft_of(point: Evaluation, accuracy: float = 1e-9) -> Evaluation:
     Poles and checks take most of an evaluation's time, unless the fleet is tiny. A search makes its
     trials from this, and evaluates afresh each gain that it gives out.
     """
-    tiny = point.tasks.n_states <= KRONECKER_UP_TO and point.F.size < 2**9
+    n = point.tasks.n_states  # with two, the poles have a closed form
+    tiny = n <= 2 or (n <= KRONECKER_UP_TO and point.F.size < 2**9)
     if point.lyapunov != AUTO or (tiny and not has_large_cycles(point.F).any()):
         return point
     draft = evaluate_unchecked(point.tasks, point.gain, DRAFT)
