@@ -231,6 +231,11 @@ def noise_matrices(tasks: Stacks) -> tuple[Array, Array] | None:
     return None if tasks._D is None or tasks._M is None else (tasks._D, tasks._M)
 
 
+def time_steps(tasks: Stacks) -> Array:
+    """Each task's dt, which counts as 1 where it is unknown."""
+    return np.array(tasks._layout.dt, dtype=np.float64)
+
+
 def common_step(tasks: Stacks) -> float | None:
     """The sample time, if all tasks state the same one."""
     return tasks._dts[0] if len(set(tasks._dts)) == 1 else None

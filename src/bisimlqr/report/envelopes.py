@@ -5,10 +5,10 @@ from matplotlib.axes import Axes
 
 from bisimlqr._support.arrays import Array
 from bisimlqr.lqr.evaluation import rows_of, stable_loops
+from bisimlqr.plants.stacks import time_steps
 from bisimlqr.report.figures import column_or_new
 from bisimlqr.report.frequencies import Sweep
 from bisimlqr.report.style import BAND, FORBIDDEN, INK, legend_above, style_axes
-from bisimlqr.requirements.base import time_steps
 from bisimlqr.requirements.set_points import MaxOvershoot, MaxSettlingTime, MaxUndershoot
 from bisimlqr.responses.set_points import Channels
 from bisimlqr.responses.step_responses import SETTLED

@@ -13,11 +13,11 @@ from bisimlqr._support.frequency import frequency_responses
 from bisimlqr._support.text import shorten_apart
 from bisimlqr.analysis.assessment import Assessment
 from bisimlqr.lqr.evaluation import Evaluation, rows_of, stable_loops
+from bisimlqr.plants.stacks import time_steps
 from bisimlqr.report.figures import column_or_new, new_figure
 from bisimlqr.report.labels import NamedTask, critical_tasks, replace_missing_glyphs
 from bisimlqr.report.log_axis import log_ticks
 from bisimlqr.report.style import BAND, FORBIDDEN, GREY, INK, LITERAL, legend_above, style_axes
-from bisimlqr.requirements.base import time_steps
 from bisimlqr.requirements.margins import DiskMargin
 from bisimlqr.requirements.sensitivities import MaxComplementary, MaxSensitivity, PeakLimit
 from bisimlqr.requirements.set_points import MinBandwidth

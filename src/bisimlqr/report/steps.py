@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from bisimlqr._support.text import shorten_apart
 from bisimlqr.analysis.step_tables import MOST_INPUTS, rank_by_step_response, rank_inputs_by_use
 from bisimlqr.controller.feedforward import operating_values
+from bisimlqr.plants.stacks import time_steps
 from bisimlqr.report.figures import column_or_new
 from bisimlqr.report.labels import named_tasks, replace_missing_glyphs, task_labels
 from bisimlqr.report.style import GREY, INK, LITERAL, SMALL, legend_above, series_style, style_axes
@@ -28,7 +29,7 @@ def plot_steps(subject: Subject, response: StepResponse) -> list[Axes]:
     r, loops = np.broadcast_to(response.set_points, heights.shape)[some], found._loops
     run = step_signals if response.origins is None else absolute_signals
     times, signals, _ = run(loops, found._controller, r, some)
-    dts = np.array([[tasks[k].dt or 1] for k in some])
+    dts = time_steps(tasks)[some, None]
     clocks, linear = times * dts, None
     if tasks._dynamics:
         linear_times, linear, _ = step_signals(loops, found._controller, heights[some], some)

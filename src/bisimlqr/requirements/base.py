@@ -21,7 +21,7 @@ from bisimlqr.controller.set_point_paths import SetPointPaths
 from bisimlqr.errors import InvalidOptionError, SolverError
 from bisimlqr.lqr.curvature import gauss_newton
 from bisimlqr.lqr.evaluation import Evaluation, require_stable, rows_of, stable_loops
-from bisimlqr.plants.stacks import within_mask
+from bisimlqr.plants.stacks import time_steps, within_mask
 from bisimlqr.registry import Component, name_of
 from bisimlqr.responses.set_points import with_set_points
 from bisimlqr.tasks.requiring import with_requirements
@@ -232,11 +232,6 @@ def _by_gain(loops: Evaluation) -> Iterator[tuple[Index, Evaluation]]:
     for label, gain in enumerate(gains):
         rows = np.flatnonzero(labels.ravel() == label)
         yield rows, attrs.evolve(rows_of(loops, rows), gain=gain)
-
-
-def time_steps(tasks: TaskSet) -> Array:
-    """Each task's dt, which counts as 1 where it is unknown."""
-    return np.array(tasks._layout.dt, dtype=np.float64)
 
 
 def require_below_nyquist(tasks: TaskSet, frequency: float, subject: str) -> None:

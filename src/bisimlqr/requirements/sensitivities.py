@@ -19,9 +19,9 @@ from bisimlqr._support.units import Corners, parse_limit
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lqr.evaluation import Evaluation
 from bisimlqr.plants.lifting import at_plant_inputs
-from bisimlqr.plants.stacks import state_gain, within_mask
+from bisimlqr.plants.stacks import state_gain, time_steps, within_mask
 from bisimlqr.registry import register
-from bisimlqr.requirements.base import Constraints, Limit, require_below_nyquist, time_steps
+from bisimlqr.requirements.base import Constraints, Limit, require_below_nyquist
 from bisimlqr.responses.behaviour import cut_loops, gains_in, logs
 from bisimlqr.responses.margins import Scaling, best_scaling
 from bisimlqr.responses.peaks import CutLoops

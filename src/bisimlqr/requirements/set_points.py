@@ -19,14 +19,13 @@ from bisimlqr._support.units import parse_frequency, parse_per_cent
 from bisimlqr.controller.set_point_paths import SetPointPaths
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lqr.evaluation import Evaluation, evaluate_unchecked
-from bisimlqr.plants.stacks import within_mask
+from bisimlqr.plants.stacks import time_steps, within_mask
 from bisimlqr.registry import register
 from bisimlqr.requirements.base import (
     Constraints,
     Limit,
     WeightChooser,
     require_below_nyquist,
-    time_steps,
 )
 from bisimlqr.responses.set_points import HALF_POWER, Channels, Steps, with_set_points
 from bisimlqr.responses.step_responses import SETTLED

@@ -13,6 +13,7 @@ from bisimlqr.controller.feedforward import operating_values
 from bisimlqr.controller.steady_states import signal_matrix, steady_states
 from bisimlqr.errors import InvalidOptionError
 from bisimlqr.lqr.evaluation import Evaluation, stable_loops
+from bisimlqr.plants.stacks import time_steps
 from bisimlqr.responses.absolute_runs import AbsoluteLoops
 from bisimlqr.responses.absolute_steps import absolute_signals, largest_step
 from bisimlqr.responses.closed_loops import ClosedLoops
@@ -83,8 +84,9 @@ class StepResponse(NamedTuple):
 
 def step_heights(response: StepResponse) -> Array:
     """Tasks × tracked signals: by how much each set point changes."""
-    origins = 0 * np.isnan(response.peak_signals) if response.origins is None else response.origins
-    return response.set_points - origins
+    if response.origins is None:
+        return response.set_points - np.zeros_like(response.peak_signals)
+    return response.set_points - response.origins
 
 
 def checked_steps(tasks: TaskSet, set_points: ArrayLike | None) -> Array | None:
@@ -151,9 +153,9 @@ def step_response(
     index, moves = np.flatnonzero(heights.any(axis=0))[0], heights.any(axis=1)
     stable, departures = np.flatnonzero(stable_loops(loops) & moves), np.where(moves, np.inf, 0)
     figures = np.full((len(tasks), 4 + m + r.shape[-1]), np.inf)
-    figures[stable_loops(loops) & ~moves] = 0
     under, rest = np.full(len(tasks), np.inf), operating_values(tasks, tasks._names.input)
-    under[stable_loops(loops) & ~moves] = 0
+    resting = stable_loops(loops) & ~moves
+    figures[resting], under[resting] = 0, 0
     for part in chunks(len(stable), 2**11 // tasks.n_states):
         some = stable[part]
         size, short = heights[some, index, None], np.zeros((len(some), 1))
@@ -183,7 +185,7 @@ def step_response(
     figures[~np.isfinite(figures[:, 4:]).all(axis=1)] = np.inf  # it ran away
     over, late, errors, clipped = np.where(np.isnan(figures), np.inf, figures).T[:4]
     name = tasks._names.of(list(controller._structure.tracked))[index]
-    dt = np.array([dt or 1.0 for dt in tasks._dts])
+    dt = time_steps(tasks)
     inputs, tracked = np.split(figures[:, 4:], [m], axis=1)
     under = np.where(np.isinf(over) | np.isnan(under), np.inf, under)
     departed = np.where(np.isnan(departures), np.inf, departures) if tasks._dynamics else None
